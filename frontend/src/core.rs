@@ -1,0 +1,266 @@
+//! Core rules: flat atoms over variables and literals. Both engines run these.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::builtin::{Builtin, Fold};
+use crate::source::Span;
+use crate::term::Signature;
+
+/// How deep a computed relation may call itself.
+pub const MAX_CALL_DEPTH: u32 = 100_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RelId(pub u32);
+
+impl RelId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Var(pub u32);
+
+impl Var {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Arg {
+    Var(Var),
+    Int(i64),
+    Str(Arc<str>),
+}
+
+impl Arg {
+    pub fn var(&self) -> Option<Var> {
+        if let Self::Var(var) = self { Some(*var) } else { None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Atom {
+    pub rel: RelId,
+    /// Names the fact itself.
+    pub id: Option<Var>,
+    pub args: Vec<Arg>,
+}
+
+impl Atom {
+    pub fn field_vars(&self) -> impl Iterator<Item = Var> + '_ {
+        self.args.iter().filter_map(Arg::var)
+    }
+
+    pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
+        self.field_vars().chain(self.id)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Callee {
+    Builtin(Builtin),
+    /// An index into [`Program::computed`].
+    Computed(u32),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Call {
+    pub callee: Callee,
+    pub args: Vec<Arg>,
+    /// Where negated: which arguments are wildcards.
+    pub negated: Option<Vec<bool>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Literal {
+    Match(Atom),
+    /// All of its arguments are bound elsewhere.
+    Absent(Atom),
+    Call(Call),
+}
+
+impl Literal {
+    pub fn vars(&self) -> Vec<Var> {
+        match self {
+            Self::Match(atom) | Self::Absent(atom) => atom.vars().collect(),
+            Self::Call(call) => call.args.iter().filter_map(Arg::var).collect(),
+        }
+    }
+
+    pub fn matched(&self) -> Option<&Atom> {
+        if let Self::Match(atom) = self { Some(atom) } else { None }
+    }
+
+    pub fn absent(&self) -> Option<&Atom> {
+        if let Self::Absent(atom) = self { Some(atom) } else { None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Rule {
+    pub body: Vec<Literal>,
+    /// A nested fact comes before the fact that holds it.
+    pub heads: Vec<Atom>,
+    pub var_count: u32,
+    /// The rule that the user wrote.
+    pub origin: Span,
+    /// For each literal, the clause that the user wrote.
+    pub clauses: Vec<Span>,
+}
+
+impl Rule {
+    pub fn atoms(&self) -> impl Iterator<Item = &Atom> {
+        self.body.iter().filter_map(Literal::matched)
+    }
+
+    /// The body's atoms that are not nested in another, with their positions. A nested fact exists before any fact that
+    /// holds it, so only these can be the last to arrive, and only these make the rule wait for other rules.
+    pub fn roots(&self) -> Vec<(usize, &Atom)> {
+        let mut nested = vec![false; self.var_count as usize];
+        self.atoms().flat_map(Atom::field_vars).for_each(|var| nested[var.index()] = true);
+        let atoms = self.body.iter().enumerate().filter_map(|(at, literal)| Some((at, literal.matched()?)));
+        atoms.filter(|(_, atom)| atom.id.is_none_or(|id| !nested[id.index()])).collect()
+    }
+}
+
+/// A relation that is run, not stored. The one head of each rule holds its parameters, and names no real relation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Computed {
+    pub signature: Signature,
+    pub rules: Vec<Rule>,
+}
+
+/// Folds `source` by the columns in `group`. A row of `result` is a group, then its value.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Aggregate {
+    pub fold: Fold,
+    pub source: RelId,
+    pub group: Vec<usize>,
+    pub result: RelId,
+    pub origin: Span,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Relation {
+    pub signature: Signature,
+    /// Its facts have identities, because something nests or names them.
+    pub keyed: bool,
+    /// It is shown in sizes and dumps.
+    pub listed: bool,
+}
+
+/// Rules that run together to a fixed point, after the aggregates.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stratum {
+    pub aggregates: Vec<Aggregate>,
+    pub rules: Vec<Rule>,
+    /// Rules that negate a relation still being built. When all else is at rest, the first level that has new facts to
+    /// read fires, and its results fire nothing until it has finished.
+    pub gates: Vec<Vec<Rule>>,
+}
+
+impl Stratum {
+    pub fn all_rules(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().chain(self.gates.iter().flatten())
+    }
+}
+
+/// A run fails if `witness` holds a fact: a gate found it absent, and it was derived later.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contradiction {
+    pub witness: RelId,
+    pub negated: RelId,
+    pub clause: Span,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Program {
+    pub relations: Vec<Relation>,
+    pub computed: Vec<Computed>,
+    pub strata: Vec<Stratum>,
+    pub contradictions: Vec<Contradiction>,
+}
+
+impl Program {
+    pub fn relation(&self, rel: RelId) -> &Relation {
+        &self.relations[rel.index()]
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = RelId> + use<> {
+        (0..self.relations.len() as u32).map(RelId)
+    }
+
+    pub fn find(&self, signature: &Signature) -> Option<RelId> {
+        self.ids().find(|&rel| self.relation(rel).signature == *signature)
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.strata.iter().flat_map(Stratum::all_rules)
+    }
+
+    fn show_atom(&self, atom: &Atom) -> String {
+        let clause = show_clause(&self.relation(atom.rel).signature.name, &atom.args);
+        atom.id.map_or(clause.clone(), |id| format!("(= v{} {clause})", id.0))
+    }
+
+    pub fn callee_name(&self, callee: Callee) -> &str {
+        match callee {
+            Callee::Builtin(builtin) => builtin.name(),
+            Callee::Computed(index) => &self.computed[index as usize].signature.name,
+        }
+    }
+
+    fn show_body(&self, rule: &Rule) -> String {
+        let show = |literal: &Literal| match literal {
+            Literal::Match(atom) => format!("{} ", self.show_atom(atom)),
+            Literal::Absent(atom) => format!("~{} ", self.show_atom(atom)),
+            Literal::Call(call) => {
+                let sign = if call.negated.is_some() { "~" } else { "" };
+                format!("{sign}{} ", show_clause(self.callee_name(call.callee), &call.args))
+            }
+        };
+        rule.body.iter().map(show).collect()
+    }
+
+    pub fn show_rule(&self, rule: &Rule) -> String {
+        let heads: String = rule.heads.iter().map(|head| format!(" {}", self.show_atom(head))).collect();
+        format!("[{}-->{heads}]", self.show_body(rule))
+    }
+}
+
+fn show_clause(name: &str, args: &[Arg]) -> String {
+    let show = |arg: &Arg| match arg {
+        Arg::Var(var) => format!(" v{}", var.0),
+        Arg::Int(n) => format!(" {n}"),
+        Arg::Str(text) => format!(" {}", fmt::from_fn(|f| crate::term::write_string(f, text))),
+    };
+    format!("({name}{})", args.iter().map(show).collect::<String>())
+}
+
+impl fmt::Display for Program {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        for Computed { signature, rules } in &self.computed {
+            writeln!(f, "; computed {signature}")?;
+            for rule in rules {
+                writeln!(f, "[{}--> {}]", self.show_body(rule), show_clause(&signature.name, &rule.heads[0].args))?;
+            }
+        }
+        for (number, stratum) in self.strata.iter().enumerate() {
+            writeln!(f, "; stratum {}", number + 1)?;
+            for Aggregate { fold, source, group, result, .. } in &stratum.aggregates {
+                let (result, source) = (&self.relation(*result).signature, &self.relation(*source).signature);
+                writeln!(f, "; {result} = {fold:?} of {source} by columns {group:?}")?;
+            }
+            stratum.rules.iter().try_for_each(|rule| writeln!(f, "{}", self.show_rule(rule)))?;
+            for (level, gates) in stratum.gates.iter().enumerate() {
+                gates.iter().try_for_each(|rule| writeln!(f, "{} ; at rest, level {level}", self.show_rule(rule)))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,23 @@
+//! From Slog text to join plans. Internal to `slog-jit`: nothing here is a stable API.
+//!
+//! [`syntax`] reads text into rules and facts, `lower` turns rules into [`core`] rules, `strata` orders them, and
+//! [`plan`] chooses joins and indexes once the sizes of the data are known. [`Script`] runs all but the last.
+
+#![forbid(unsafe_code)]
+
+pub mod binding;
+pub mod builtin;
+pub mod core;
+pub mod diagnostic;
+mod lint;
+mod lower;
+pub mod plan;
+mod script;
+pub mod source;
+mod strata;
+pub mod syntax;
+pub mod term;
+pub mod text;
+
+pub use lint::nearest;
+pub use script::{Compiled, Query, Script};

@@ -1,0 +1,232 @@
+//! Joins one atom: picks its index, goes to the rank that holds it, and looks it up.
+
+use super::catalog::{Home, Index, Link};
+use super::ir::{Class, Destination, Operand, Part, Reg, Source, Step};
+use super::pipeline::{Pipeline, Place};
+use crate::core::{Arg, Atom};
+
+/// The price of sending one message, and of copying one fact into a new index.
+const MESSAGE: f64 = 4.0;
+const COPY: f64 = 1.0;
+
+/// An atom's arguments, as its index stores them.
+pub fn stored_args(atom: &Atom, index: &Index) -> Vec<Arg> {
+    if atom.args.len() < index.columns { vec![Arg::Int(0)] } else { atom.args.clone() }
+}
+
+impl Pipeline<'_> {
+    /// Starts from the records of an atom's first index.
+    pub fn scan(&mut self, atom: &Atom) {
+        let index = self.planner.catalog.primary(atom.rel);
+        let (args, stats) = (stored_args(atom, index), &self.planner.stats[&atom.rel]);
+        let key: Vec<Option<Reg>> = index.key_columns().map(|_| Some(self.reg(Class::Word))).collect();
+        let payload = self.reg(if index.vector.is_some() { Class::List } else { Class::Word });
+        self.source = Some(Source { table: index.ir(), key: key.clone(), payload });
+        self.rows = stats.combinations(index.key_columns());
+        self.cost = self.rows * 0.2;
+        self.place = match &index.home {
+            Home::Root => Place::Root,
+            Home::Hashed { columns, coarse, split: false } if index.vector.is_some() => {
+                Place::Bucket(columns.iter().map(|&column| args[column].clone()).collect(), *coarse)
+            }
+            _ => Place::Unknown,
+        };
+        self.bind_record(atom, index, &key, payload);
+    }
+
+    fn bind_record(&mut self, atom: &Atom, index: &Index, key: &[Option<Reg>], payload: Reg) {
+        let (args, stats) = (stored_args(atom, index), &self.planner.stats[&atom.rel]);
+        for (column, reg) in index.key_columns().zip(key) {
+            reg.iter().for_each(|&reg| self.unify(&args[column], reg, 1.0, stats.distinct[column]));
+        }
+        match index.vector {
+            Some(column) => {
+                let size = (stats.facts / stats.combinations(index.key_columns())).max(1.0);
+                self.unify(&args[column], payload, size, stats.distinct[column]);
+            }
+            None => atom.id.iter().for_each(|&id| self.unify(&Arg::Var(id), payload, 1.0, stats.facts)),
+        }
+    }
+
+    /// Goes from a fact's identity to its fields.
+    pub fn open(&mut self, atom: &Atom, id: &Arg) {
+        let (index, stats) = (self.planner.catalog.primary(atom.rel), &self.planner.stats[&atom.rel]);
+        let fact = self.word(id);
+        self.push(Step::IsFact { table: index.ir(), value: fact }, 0.1);
+        self.rows *= 0.7;
+        let is_repeated = |arg: &Arg| atom.args.iter().filter(|other| *other == arg).count() > 1;
+        let is_wanted = |arg: &Arg| self.is_bound(arg) || is_repeated(arg) || arg.var().is_some_and(|var| self.is_needed(var));
+        let wanted: Vec<bool> = atom.args.iter().map(is_wanted).collect();
+        if !wanted.contains(&true) {
+            return;
+        }
+        match index.home {
+            Home::Root => self.go(Destination::Root, Place::Root, false),
+            _ => self.go(Destination::Minter(fact), Place::Unknown, false),
+        }
+        let fields: Vec<Option<Reg>> = wanted.iter().map(|&wanted| wanted.then(|| self.reg(Class::Word))).collect();
+        self.push(Step::Open { table: index.ir(), fact, fields: fields.clone() }, 0.3);
+        for (column, reg) in fields.into_iter().enumerate() {
+            reg.iter().for_each(|&reg| self.unify(&atom.args[column], reg, 1.0, stats.distinct[column]));
+        }
+    }
+
+    /// Looks an atom up, with the values of column `vector` coming as a set.
+    pub fn join(&mut self, atom: &Atom, vector: Option<usize>, negated: bool) {
+        let primary = self.planner.catalog.primary(atom.rel);
+        let (args, stats) = (stored_args(atom, primary), &self.planner.stats[&atom.rel]);
+        let key_columns: Vec<usize> = (0..args.len()).filter(|&column| Some(column) != vector).collect();
+        let given: Vec<usize> = key_columns.iter().copied().filter(|&column| self.is_bound(&args[column])).collect();
+        if given.len() == key_columns.len() && vector.is_some_and(|column| self.is_scalar(&args[column])) {
+            // Trying a set's members one by one is what makes a cycle quadratic on a hub, whatever the average says.
+            self.cost += self.rows * 4.0 * given.iter().filter(|&&column| !self.is_scalar(&args[column])).count() as f64;
+        }
+        let words: Vec<Operand> = given.iter().map(|&column| self.word(&args[column])).collect();
+        let index = self.index_for(atom, vector, &given);
+        self.travel(&index, &args, false);
+        let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
+        let domain = |&column: &usize| args[column].var().map_or(1.0, |var| self.bindings[var.index()].domain);
+        let found = (stats.combinations(given.iter().copied()).min(stats.facts) / given.iter().map(domain).fold(1.0, f64::max)).min(1.0);
+        let mut key = vec![None; key_columns.len()];
+        if given.len() == key_columns.len() {
+            self.push(Step::Find { table: index.ir(), key: words, payload, or_empty: negated }, 1.0);
+        } else {
+            let positions: Vec<usize> = (0..key.len()).filter(|&at| given.contains(&key_columns[at])).collect();
+            let link = (!given.is_empty()).then(|| (self.link_for(&index, positions).ir(), words));
+            let mut fresh: Vec<&Arg> = (0..args.len()).filter(|column| !given.contains(column)).map(|column| &args[column]).collect();
+            let id = atom.id.map(Arg::Var);
+            fresh.extend(&id);
+            let is_idle = |arg: &&Arg| {
+                !self.is_bound(arg) && fresh.iter().filter(|other| *other == arg).count() == 1 && !arg.var().is_some_and(|var| self.is_needed(var))
+            };
+            let first_only = fresh.iter().all(is_idle);
+            for (at, column) in key_columns.iter().enumerate() {
+                key[at] = (!given.contains(column)).then(|| self.reg(Class::Word));
+            }
+            let records = stats.combinations(key_columns.iter().copied()) / stats.combinations(given.iter().copied());
+            let records = if first_only { 1.0 } else { records };
+            self.push(Step::Each { table: index.ir(), link, key: key.clone(), payload, first_only }, 1.0 + 0.5 * records);
+            self.rows *= records;
+        }
+        if negated {
+            return self.exclude(vector.map(|column| &args[column]), payload);
+        }
+        self.rows *= found.max(1e-3).sqrt();
+        self.bind_record(atom, &index, &key, payload);
+    }
+
+    fn exclude(&mut self, vector: Option<&Arg>, payload: Reg) {
+        let step = match vector.map(|arg| (arg, arg.var().and_then(|var| self.bindings[var.index()].candidates.as_mut()))) {
+            Some((_, Some(candidates))) => return candidates.none.push(payload),
+            Some((arg, None)) => Step::Has { set: payload, word: self.word(arg), wanted: false },
+            None => Step::Same { left: Operand::Reg(payload), right: Operand::Word(0), wanted: true },
+        };
+        self.push(step, 0.5);
+        self.rows *= 0.8;
+    }
+
+    /// An index with this vector column in which `given` finds the right rank. One is added if none will do.
+    fn index_for(&mut self, atom: &Atom, vector: Option<usize>, given: &[usize]) -> Index {
+        let (primary, stats) = (self.planner.catalog.primary(atom.rel), &self.planner.stats[&atom.rel]);
+        if vector.is_none() {
+            return primary.clone();
+        }
+        let intersects = vector.and_then(|column| self.candidates(atom.args.get(column)?)).is_some_and(|set| set.all[0].1 == Class::Set);
+        let stays_home = primary.home == Home::Root && self.place == Place::Root;
+        let is_local = primary.vector == vector && self.bucket_of(primary, &stored_args(atom, primary)) == Some(self.place.clone());
+        let home = match &primary.home {
+            _ if stays_home || is_local => primary.home.clone(),
+            _ if stats.is_small || (stats.is_finished && intersects) => Home::Everywhere,
+            Home::Hashed { columns, coarse, .. } if *coarse || columns.iter().all(|column| given.contains(column)) => {
+                Home::Hashed { columns: columns.clone(), coarse: *coarse, split: false }
+            }
+            Home::Hashed { .. } if given.is_empty() => Home::Hashed { columns: vector.into_iter().collect(), coarse: true, split: false },
+            Home::Hashed { .. } => Home::Hashed { columns: given.to_vec(), coarse: false, split: false },
+            home => home.clone(),
+        };
+        let same_home = |other: &Home| match (other, &home) {
+            (Home::Hashed { columns, coarse, .. }, Home::Hashed { columns: wanted, coarse: grain, .. }) => (columns, coarse) == (wanted, grain),
+            _ => *other == home,
+        };
+        let mut known = self.planner.catalog.indexes[atom.rel.index()].iter().chain(&self.indexes);
+        let index = match known.find(|index| index.rel == atom.rel && index.vector == vector && same_home(&index.home)) {
+            Some(index) => index.clone(),
+            None => {
+                self.table_count += 1;
+                Index { table: self.table_count - 1, vector, home, ..primary.clone() }
+            }
+        };
+        // A copy of a growing relation costs its upkeep even if it is already there.
+        let is_paid = index.table == primary.table || self.indexes.contains(&index) || (stats.is_finished && index.table < self.planner.catalog.table_count);
+        if !is_paid {
+            self.cost += stats.facts * if vector == primary.vector { COPY / 4.0 } else { COPY };
+        }
+        self.indexes.push(index.clone());
+        index
+    }
+
+    fn link_for(&mut self, index: &Index, positions: Vec<usize>) -> Link {
+        let mut known = self.planner.catalog.links[index.rel.index()].iter().chain(self.links.iter().map(|(_, link)| link));
+        let link = known.find(|link| link.of == index.table && link.positions == positions).cloned().unwrap_or_else(|| {
+            self.table_count += 1;
+            self.cost += self.planner.stats[&index.rel].combinations(index.key_columns()) * COPY;
+            Link { table: self.table_count - 1, of: index.table, positions }
+        });
+        self.links.push((index.rel, link.clone()));
+        link
+    }
+
+    /// The one bucket that holds all matches for `args`, if there is one.
+    pub fn bucket_of(&self, index: &Index, args: &[Arg]) -> Option<Place> {
+        let Home::Hashed { columns, coarse, split: false } = &index.home else { return None };
+        let key: Vec<Arg> = columns.iter().map(|&column| args[column].clone()).collect();
+        key.iter().all(|arg| self.is_bound(arg)).then_some(Place::Bucket(key, *coarse))
+    }
+
+    /// Goes to where `index` keeps the facts that match `args`.
+    pub fn travel(&mut self, index: &Index, args: &[Arg], updates_index: bool) {
+        let (columns, coarse, split) = match &index.home {
+            Home::Root => return self.go(Destination::Root, Place::Root, updates_index),
+            Home::Everywhere if updates_index => return self.go(Destination::All, Place::Unknown, true),
+            Home::Everywhere => return,
+            Home::Hashed { columns, coarse, split } => (columns, *coarse, *split),
+        };
+        if !columns.iter().all(|&column| self.is_bound(&args[column])) {
+            return self.go(Destination::All, Place::Unknown, updates_index);
+        }
+        let place = self.bucket_of(index, args).unwrap_or(Place::Unknown);
+        if place != Place::Unknown && place == self.place {
+            return;
+        }
+        let parts = columns.iter().map(|&column| self.part(&args[column], coarse)).collect();
+        let is_known = split && args.iter().all(|arg| self.is_bound(arg));
+        let row = is_known.then(|| (0..args.len()).map(|column| self.part(&args[column], index.vector == Some(column))).collect());
+        self.go(Destination::Bucket { parts, split: split.then_some((index.table, row)) }, place, updates_index);
+    }
+
+    fn part(&mut self, arg: &Arg, coarse: bool) -> Part {
+        let set = arg.var().filter(|_| coarse && self.candidates(arg).is_some());
+        let value = match set {
+            Some(var) => Operand::Reg(self.chunk(var, false)),
+            None => self.word(arg),
+        };
+        Part { value, coarse }
+    }
+
+    fn go(&mut self, to: Destination, place: Place, updates_index: bool) {
+        if place == Place::Root && self.place == Place::Root {
+            return;
+        }
+        // A message carries one chunk of each set, so an intersection is worked out before it leaves.
+        let mut messages = if to == Destination::All { self.planner.ranks as f64 } else { 1.0 };
+        for var in (0..self.rule.var_count).map(crate::core::Var) {
+            match self.candidates(&Arg::Var(var)) {
+                Some(candidates) if candidates.may_be_empty() => drop(self.chunk(var, false)),
+                Some(candidates) if self.is_needed(var) => messages *= candidates.chunks(),
+                _ => {}
+            }
+        }
+        self.push(Step::Route { to, updates_index }, MESSAGE * messages);
+        self.place = place;
+    }
+}

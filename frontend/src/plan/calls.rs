@@ -1,0 +1,121 @@
+//! Plans built-ins and computed relations.
+
+use super::Planner;
+use super::ir::{Class, Function, Operand, Step};
+use super::pipeline::Pipeline;
+use crate::binding::{bound_args, given_vars, stored_vars};
+use crate::builtin::{Builtin, TextOp};
+use crate::core::{Arg, Call, Callee, Literal};
+
+/// How many matches a generator is taken to have.
+const GENERATED: f64 = 30.0;
+
+impl Pipeline<'_> {
+    pub fn call(&mut self, call: &Call) {
+        let given = bound_args(call, &self.bound());
+        if let (Callee::Builtin(builtin @ (Builtin::Equal | Builtin::Unequal)), [true, true]) = (call.callee, &given[..]) {
+            let is_wide = call.args.iter().filter_map(Arg::var).any(|var| self.bindings[var.index()].wide.is_some());
+            let [left, right] = [0, 1].map(|at| if is_wide { self.wide(&call.args[at]) } else { self.word(&call.args[at]) });
+            return self.push(Step::Same { left, right, wanted: (builtin == Builtin::Equal) == call.negated.is_none() }, 0.1);
+        }
+        let values: Vec<Option<Operand>> = call.args.iter().zip(&given).map(|(arg, &given)| given.then(|| self.wide(arg))).collect();
+        let start = self.steps.len();
+        match call.callee {
+            Callee::Builtin(builtin) => self.builtin(builtin, call, &values),
+            Callee::Computed(index) => {
+                let mode = (index, given);
+                let function = self.calls.iter().position(|other| *other == mode).unwrap_or_else(|| {
+                    self.calls.push(mode);
+                    self.calls.len() - 1
+                });
+                let results: Vec<&Arg> = call.args.iter().zip(&values).filter(|(_, value)| value.is_none()).map(|(arg, _)| arg).collect();
+                let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Wide)).collect();
+                self.push(Step::Call { function, inputs: values.into_iter().flatten().collect(), outputs: outputs.clone() }, 20.0);
+                results.into_iter().zip(outputs).for_each(|(arg, reg)| self.unify(arg, reg, 1.0, 1.0));
+            }
+        }
+        if call.negated.is_some() {
+            let steps = self.steps.split_off(start);
+            self.steps.push(Step::Unless(steps));
+        }
+    }
+
+    fn builtin(&mut self, builtin: Builtin, call: &Call, values: &[Option<Operand>]) {
+        use Builtin::*;
+        let missing = values.iter().position(Option::is_none).unwrap_or(values.len() - 1);
+        let known: Vec<Operand> = values.iter().enumerate().filter(|&(at, _)| at != missing).filter_map(|(_, value)| *value).collect();
+        let (one, first_result) = (Operand::Wide(1 << 1), values.len() - builtin.results());
+        let (builtin, inputs, results) = match (builtin, missing) {
+            (Add, 2) | (Subtract, 0) => (Add, known, missing..missing + 1),
+            (Add, _) => (Subtract, vec![known[1], known[0]], missing..missing + 1),
+            (Subtract, _) => (Subtract, known, missing..missing + 1),
+            (Add1, 1) | (Sub1, 0) => (Add, vec![known[0], one], missing..missing + 1),
+            (Add1 | Sub1, _) => (Subtract, vec![known[0], one], missing..missing + 1),
+            (Equal, _) => (Equal, known, missing..missing + 1),
+            (Text(TextOp::NumberToString), _) => {
+                let kind = if missing == 1 { IsNumber } else { IsString };
+                self.push(Step::Compute { builtin: kind, inputs: known.clone(), outputs: Vec::new(), strict: false }, 0.1);
+                (builtin, known, missing..missing + 1)
+            }
+            (Range, _) if values[2].is_some() => {
+                let [low, high, value] = [0, 1, 2].map(|at| values[at].expect("all are bound"));
+                self.push(Step::Compute { builtin: AtMost, inputs: vec![low, value], outputs: Vec::new(), strict: false }, 0.1);
+                (Less, vec![value, high], 0..0)
+            }
+            _ => (builtin, values[..first_result].iter().flatten().copied().collect(), first_result..values.len()),
+        };
+        let (results, stored) = (&call.args[results], stored_vars(self.rule));
+        let strict = results.iter().any(|arg| !self.is_bound(arg) && arg.var().is_some_and(|var| !stored[var.index()]));
+        let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Wide)).collect();
+        let price = if matches!(builtin, Text(_) | Depth) { 10.0 } else { 0.1 };
+        self.push(Step::Compute { builtin, inputs, outputs: outputs.clone(), strict }, price);
+        self.rows *= match () {
+            () if builtin.is_generator() => GENERATED,
+            () if outputs.is_empty() => 0.5,
+            () => 1.0,
+        };
+        results.iter().zip(outputs).for_each(|(arg, reg)| self.unify(arg, reg, 1.0, 1.0));
+    }
+
+    /// Runs the waiting calls and negations in the order that both engines share.
+    pub fn finish_body(&mut self) {
+        let order = self.planner.binder.order(&self.rule.body, self.waiting.clone(), &mut self.bound());
+        for at in order {
+            self.waiting.retain(|&other| other != at);
+            match &self.rule.body[at] {
+                Literal::Call(call) => {
+                    // A call that can fail the run must see only bindings that every atom matches.
+                    self.confirm_candidates();
+                    self.call(call);
+                }
+                Literal::Absent(atom) => self.join(atom, self.planner.catalog.primary(atom.rel).vector, true),
+                Literal::Match(_) => unreachable!("the search joins every atom"),
+            }
+        }
+    }
+}
+
+/// The functions for `calls`, and for all that those call in turn.
+pub fn functions(planner: &Planner, mut calls: Vec<(u32, Vec<bool>)>) -> Vec<Function> {
+    let mut functions = Vec::new();
+    while let Some((index, given)) = calls.get(functions.len()).cloned() {
+        let computed = &planner.program.computed[index as usize];
+        let inputs = given.iter().filter(|&&given| given).count();
+        let mut function = Function { name: computed.signature.name.clone(), inputs, rules: Vec::new() };
+        for rule in &computed.rules {
+            let mut pipeline = Pipeline::new(planner, rule);
+            pipeline.calls = calls;
+            let parameters = |wanted| rule.heads[0].args.iter().zip(&given).filter(move |(_, given)| **given == wanted).map(|(arg, _)| arg);
+            let regs: Vec<_> = (0..inputs).map(|_| pipeline.reg(Class::Wide)).collect();
+            parameters(true).zip(regs).for_each(|(arg, reg)| pipeline.unify(arg, reg, 1.0, 1.0));
+            debug_assert_eq!(pipeline.bound(), given_vars(rule, &given));
+            pipeline.finish_body();
+            let results = parameters(false).map(|arg| pipeline.wide(arg)).collect();
+            pipeline.steps.push(Step::Yield(results));
+            calls = pipeline.calls;
+            function.rules.push((rule.origin, pipeline.steps));
+        }
+        functions.push(function);
+    }
+    functions
+}

@@ -1,0 +1,90 @@
+//! The tables of a database, and where each lives. Every rank keeps the same catalog.
+
+use super::ir;
+use crate::core::RelId;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Home {
+    /// All on rank 0: too small, or too sequential, to be worth spreading.
+    Root,
+    /// A copy on every rank.
+    Everywhere,
+    /// By the hash of some columns: of their blocks of 32 words if `coarse`.
+    Hashed { columns: Vec<usize>, coarse: bool, split: bool },
+}
+
+/// One arrangement of a relation's facts.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Index {
+    pub table: u32,
+    pub rel: RelId,
+    /// A relation with no columns is stored with one, which holds a constant.
+    pub columns: usize,
+    /// The column whose values form sets. The others are the key. A relation with identities has none.
+    pub vector: Option<usize>,
+    pub home: Home,
+}
+
+impl Index {
+    pub fn key_columns(&self) -> impl Iterator<Item = usize> + use<> {
+        let vector = self.vector;
+        (0..self.columns).filter(move |&column| Some(column) != vector)
+    }
+
+    pub fn ir(&self) -> ir::Table {
+        ir::Table { id: self.table, width: self.columns - self.vector.iter().len(), has_identities: self.vector.is_none() }
+    }
+}
+
+/// Lists the records of table `of` by some of the words in their keys.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub table: u32,
+    pub of: u32,
+    pub positions: Vec<usize>,
+}
+
+impl Link {
+    pub fn ir(&self) -> ir::Table {
+        ir::Table { id: self.table, width: self.positions.len(), has_identities: false }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Catalog {
+    /// By relation. The first index decides whether a fact is new, and the others are copies.
+    pub indexes: Vec<Vec<Index>>,
+    /// By relation.
+    pub links: Vec<Vec<Link>>,
+    pub table_count: u32,
+}
+
+impl Catalog {
+    pub fn primary(&self, rel: RelId) -> &Index {
+        &self.indexes[rel.index()][0]
+    }
+
+    pub fn new_table(&mut self) -> u32 {
+        self.table_count += 1;
+        self.table_count - 1
+    }
+}
+
+/// What the planner knows, or guesses, about a relation's contents.
+#[derive(Clone, Debug, Default)]
+pub struct Stats {
+    pub facts: f64,
+    /// By column.
+    pub distinct: Vec<f64>,
+    /// It may be copied to every rank.
+    pub is_small: bool,
+    /// It may be copied to every rank, if that lets a cyclic join intersect.
+    pub is_finished: bool,
+}
+
+impl Stats {
+    /// How many different values these columns have together.
+    pub fn combinations(&self, columns: impl IntoIterator<Item = usize>) -> f64 {
+        columns.into_iter().map(|column| self.distinct[column]).product::<f64>().clamp(1.0, self.facts.max(1.0))
+    }
+}

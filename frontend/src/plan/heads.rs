@@ -1,0 +1,73 @@
+//! Plans a rule's heads. Each is emitted in the outermost loop that has its values, and a set goes in by whole chunks.
+
+use super::access::stored_args;
+use super::catalog::Index;
+use super::ir::{Class, Operand, Step};
+use super::pipeline::Pipeline;
+use crate::core::{Arg, Atom, Var};
+
+impl Pipeline<'_> {
+    /// Makes sure that no variable's set is empty.
+    pub fn confirm_candidates(&mut self) {
+        for var in (0..self.rule.var_count).map(Var) {
+            if self.candidates(&Arg::Var(var)).is_some_and(|candidates| candidates.may_be_empty()) {
+                self.chunk(var, false);
+            }
+        }
+    }
+
+    /// As above, for the variables that nothing more will read: one chunk of those is enough.
+    pub fn retire_candidates(&mut self) {
+        for var in (0..self.rule.var_count).map(Var) {
+            if self.candidates(&Arg::Var(var)).is_some_and(|candidates| candidates.may_be_empty()) && !self.is_needed(var) {
+                self.chunk(var, true);
+            }
+        }
+    }
+
+    /// Inserts the heads into their relations' first indexes, or the only head into `copy`.
+    pub fn conclude(&mut self, copy: Option<&Index>) {
+        let catalog = &self.planner.catalog;
+        let mut heads: Vec<(&Atom, &Index)> = self.rule.heads.iter().map(|head| (head, copy.unwrap_or(catalog.primary(head.rel)))).collect();
+        self.confirm_candidates();
+        loop {
+            heads.retain(|&(head, index)| {
+                let is_chunk = |arg: &Arg| self.candidates(arg).is_some_and(|candidates| candidates.all[0].1 == Class::Chunk);
+                let is_ready = head.args.iter().enumerate().all(|(column, arg)| self.is_scalar(arg) || (index.vector == Some(column) && is_chunk(arg)));
+                if is_ready {
+                    self.insert(head, index, copy.is_some());
+                }
+                !is_ready
+            });
+            let sets = |as_vector: bool| {
+                let columns = heads.iter().flat_map(|&(head, index)| head.args.iter().enumerate().map(move |(column, arg)| (arg, index.vector == Some(column))));
+                let mut sets = columns.filter(|&(arg, is_vector)| is_vector == as_vector && self.candidates(arg).is_some());
+                sets.next().and_then(|(arg, _)| Some((arg.var()?, self.candidates(arg)?.all[0].1)))
+            };
+            match sets(false).or(sets(true)) {
+                Some((var, Class::Chunk)) => drop(self.word(&Arg::Var(var))),
+                Some((var, _)) => drop(self.chunk(var, false)),
+                None => return,
+            }
+        }
+    }
+
+    fn insert(&mut self, head: &Atom, index: &Index, is_copy: bool) {
+        let args = stored_args(head, index);
+        let key: Vec<Operand> = index.key_columns().map(|column| self.word(&args[column])).collect();
+        let value = index.vector.map(|column| match self.candidates(&args[column]) {
+            Some(candidates) => Operand::Reg(candidates.all[0]),
+            None => self.word(&args[column]),
+        });
+        self.travel(index, &args, is_copy);
+        let Some(value) = value else {
+            let fact = self.reg(Class::Word);
+            self.push(Step::Intern { table: index.ir(), fields: key, fact }, 1.5);
+            return head.id.iter().for_each(|&id| self.unify(&Arg::Var(id), fact, 1.0, 1.0));
+        };
+        // The group is looked up again only when its key changes.
+        let last_loop = self.steps.iter().rposition(Step::is_loop).unwrap_or(0);
+        let is_new_key = self.steps[last_loop..].iter().flat_map(Step::writes).any(|reg| key.contains(&Operand::Reg(reg)));
+        self.push(Step::Insert { table: index.ir(), key, value }, if is_new_key { 2.0 } else { 0.7 });
+    }
+}

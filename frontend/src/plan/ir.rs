@@ -1,0 +1,280 @@
+//! The join IR. A kernel is a source and a row of steps; each step runs the rest once for each of its matches.
+
+use std::fmt;
+
+use crate::builtin::Builtin;
+
+/// Holds a word, a wide value, or a set, as the step that defines it says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Reg(pub u32, pub Class);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Class {
+    /// A value as it is stored.
+    Word,
+    /// A value as built-ins compute with it.
+    Wide,
+    Set,
+    /// A set of new facts, which can be iterated but not searched.
+    List,
+    /// A set of at most 32 neighbouring words, never empty.
+    Chunk,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Operand {
+    Reg(Reg),
+    Word(u32),
+    Wide(i64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Table {
+    pub id: u32,
+    /// The number of words in a key.
+    pub width: usize,
+    /// Whether a key leads to a fact's identity, rather than to a set.
+    pub has_identities: bool,
+}
+
+/// A word to hash for routing. Words in one chunk go to the same rank if `coarse`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Part {
+    pub value: Operand,
+    pub coarse: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Destination {
+    Root,
+    All,
+    /// The rank that handed out this key.
+    Minter(Operand),
+    /// The owner of a bucket. If `split` names a table that has split this bucket: the owner of the row's part of it,
+    /// or every rank if the row is not known.
+    Bucket {
+        parts: Vec<Part>,
+        split: Option<(u32, Option<Vec<Part>>)>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Step {
+    /// Carries on at another rank.
+    Route { to: Destination, updates_index: bool },
+    /// The payload at `key`. If there is none: no match, or an empty set if `or_empty`.
+    Find { table: Table, key: Vec<Operand>, payload: Reg, or_empty: bool },
+    /// Each record that `link` lists under its key, or else every record.
+    Each { table: Table, link: Option<(Table, Vec<Operand>)>, key: Vec<Option<Reg>>, payload: Reg, first_only: bool },
+    /// Matches if the value is a fact of this table.
+    IsFact { table: Table, value: Operand },
+    Open { table: Table, fact: Operand, fields: Vec<Option<Reg>> },
+    /// Each chunk of what is in `all` the sets and `none` of the others.
+    Chunks { all: Vec<Reg>, none: Vec<Reg>, chunk: Reg, first_only: bool },
+    Words { chunk: Reg, word: Reg },
+    Has { set: Reg, word: Operand, wanted: bool },
+    Same { left: Operand, right: Operand, wanted: bool },
+    Widen { word: Operand, wide: Reg },
+    Narrow { wide: Operand, word: Reg },
+    /// An overflow fails the run if `strict`, and is otherwise no match.
+    Compute { builtin: Builtin, inputs: Vec<Operand>, outputs: Vec<Reg>, strict: bool },
+    /// Calls one of the kernel's functions.
+    Call { function: usize, inputs: Vec<Operand>, outputs: Vec<Reg> },
+    /// Matches if these steps do not.
+    Unless(Vec<Step>),
+    Intern { table: Table, fields: Vec<Operand>, fact: Reg },
+    /// Adds a word or a chunk.
+    Insert { table: Table, key: Vec<Operand>, value: Operand },
+    /// One result of a function.
+    Yield(Vec<Operand>),
+}
+
+/// One way of calling a computed relation. Each rule is a pipeline over the inputs, which are wide registers 0, 1, ….
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Function {
+    pub name: String,
+    pub inputs: usize,
+    pub rules: Vec<(crate::source::Span, Vec<Step>)>,
+}
+
+/// The records that a kernel is given.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Source {
+    pub table: Table,
+    pub key: Vec<Option<Reg>>,
+    pub payload: Reg,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Kernel {
+    /// With none, the steps run once.
+    pub source: Option<Source>,
+    pub steps: Vec<Step>,
+    pub functions: Vec<Function>,
+    /// Whether a string or a large integer may be on another rank.
+    pub may_wait: bool,
+}
+
+impl Operand {
+    pub fn reg(self) -> Option<Reg> {
+        if let Self::Reg(reg) = self { Some(reg) } else { None }
+    }
+}
+
+impl Step {
+    pub fn reads(&self) -> Vec<Reg> {
+        let values = |parts: &[Part]| parts.iter().map(|part| part.value).collect::<Vec<_>>();
+        let operands = match self {
+            Self::Route { to: Destination::Minter(key), .. } => vec![*key],
+            Self::Route { to: Destination::Bucket { parts, split }, .. } => {
+                [values(parts), split.iter().flat_map(|(_, row)| row).flat_map(|row| values(row)).collect()].concat()
+            }
+            Self::Route { .. } | Self::Each { link: None, .. } => Vec::new(),
+            Self::Find { key: all, .. }
+            | Self::Each { link: Some((_, all)), .. }
+            | Self::Compute { inputs: all, .. }
+            | Self::Call { inputs: all, .. }
+            | Self::Intern { fields: all, .. }
+            | Self::Yield(all) => all.clone(),
+            Self::IsFact { value: one, .. }
+            | Self::Open { fact: one, .. }
+            | Self::Widen { word: one, .. }
+            | Self::Narrow { wide: one, .. } => vec![*one],
+            Self::Chunks { all, none, .. } => return [&all[..], none].concat(),
+            Self::Words { chunk, .. } => return vec![*chunk],
+            Self::Has { set, word, .. } => vec![Operand::Reg(*set), *word],
+            Self::Same { left, right, .. } => vec![*left, *right],
+            Self::Unless(steps) => return live(steps),
+            Self::Insert { key, value, .. } => [&key[..], &[*value]].concat(),
+        };
+        operands.into_iter().filter_map(Operand::reg).collect()
+    }
+
+    pub fn writes(&self) -> Vec<Reg> {
+        match self {
+            Self::Find { payload: one, .. }
+            | Self::Chunks { chunk: one, .. }
+            | Self::Words { word: one, .. }
+            | Self::Widen { wide: one, .. }
+            | Self::Narrow { word: one, .. }
+            | Self::Intern { fact: one, .. } => vec![*one],
+            Self::Each { key, payload, .. } => key.iter().flatten().chain([payload]).copied().collect(),
+            Self::Open { fields, .. } => fields.iter().flatten().copied().collect(),
+            Self::Compute { outputs, .. } | Self::Call { outputs, .. } => outputs.clone(),
+            _ => Vec::new(),
+        }
+    }
+
+    pub fn is_loop(&self) -> bool {
+        matches!(self, Self::Each { .. } | Self::Chunks { .. } | Self::Words { .. } | Self::Call { .. })
+            || matches!(self, Self::Compute { builtin, .. } if builtin.is_generator())
+    }
+}
+
+/// The registers that `steps` need from before them, in a fixed order.
+pub fn live(steps: &[Step]) -> Vec<Reg> {
+    let mut live = std::collections::BTreeSet::new();
+    for step in steps.iter().rev() {
+        for written in step.writes() {
+            live.remove(&written);
+        }
+        live.extend(step.reads());
+    }
+    live.into_iter().collect()
+}
+
+impl fmt::Display for Reg {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}{}", ["w", "n", "set", "new", "chunk"][self.1 as usize], self.0)
+    }
+}
+
+impl fmt::Display for Operand {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Reg(reg) => write!(f, "{reg}"),
+            Self::Word(word) => write!(f, "#{word}"),
+            Self::Wide(wide) if wide & 1 == 0 => write!(f, "{}", wide >> 1),
+            Self::Wide(wide) => write!(f, "#{}", wide >> 1),
+        }
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "t{}", self.id)
+    }
+}
+
+fn list<T: fmt::Display>(items: impl IntoIterator<Item = T>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+fn pattern(regs: &[Option<Reg>]) -> String {
+    list(regs.iter().map(|reg| reg.map_or("_".into(), |reg| reg.to_string())))
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let each = |first_only: &bool| if *first_only { "for one" } else { "for" };
+        match self {
+            Self::Route { to: Destination::Root, .. } => write!(f, "at rank 0"),
+            Self::Route { to: Destination::All, .. } => write!(f, "at every rank"),
+            Self::Route { to: Destination::Minter(key), .. } => write!(f, "at the owner of {key}"),
+            Self::Route { to: Destination::Bucket { parts, split }, .. } => {
+                let split = if split.is_some() { ", or its parts" } else { "" };
+                write!(f, "at the bucket of ({}){split}", list(parts.iter().map(|part| part.value)))
+            }
+            Self::Find { table, key, payload, or_empty } => {
+                write!(f, "{payload} = {table}[{}]{}", list(key), if *or_empty { " or empty" } else { "" })
+            }
+            Self::Each { table, link, key, payload, first_only } => {
+                write!(f, "{} [{}] {payload} in {table}", each(first_only), pattern(key))?;
+                link.iter().try_for_each(|(link, key)| write!(f, " listed by {link}[{}]", list(key)))
+            }
+            Self::IsFact { table, value } => write!(f, "if {value} is from {table}"),
+            Self::Open { table, fact, fields } => write!(f, "({}) = fields of {fact} in {table}", pattern(fields)),
+            Self::Chunks { all, none, chunk, first_only } => {
+                write!(f, "{} {chunk} in {}", each(first_only), list(all).replace(",", " and"))?;
+                none.iter().try_for_each(|set| write!(f, " but not {set}"))
+            }
+            Self::Words { chunk, word } => write!(f, "for {word} in {chunk}"),
+            Self::Has { set, word, wanted } => write!(f, "if {word} {} {set}", if *wanted { "in" } else { "not in" }),
+            Self::Same { left, right, wanted } => write!(f, "if {left} {} {right}", if *wanted { "==" } else { "!=" }),
+            Self::Widen { word, wide } => write!(f, "{wide} = value of {word}"),
+            Self::Narrow { wide, word } => write!(f, "{word} = word for {wide}"),
+            Self::Compute { builtin, inputs, outputs, .. } => write!(f, "({}) = {}({})", list(outputs), builtin.name(), list(inputs)),
+            Self::Call { function, inputs, outputs } => write!(f, "for ({}) in f{function}({})", list(outputs), list(inputs)),
+            Self::Unless(steps) => write!(f, "unless {{ {} }}", list(steps)),
+            Self::Intern { table, fields, fact } => write!(f, "{fact} = intern {table}({})", list(fields)),
+            Self::Insert { table, key, value } => write!(f, "{table}[{}] += {value}", list(key)),
+            Self::Yield(values) => write!(f, "yield ({})", list(values)),
+        }
+    }
+}
+
+fn write_steps(f: &mut fmt::Formatter, steps: &[Step]) -> fmt::Result {
+    let mut depth = 1;
+    for step in steps {
+        writeln!(f, "{}{step}", "  ".repeat(depth))?;
+        depth += usize::from(step.is_loop());
+    }
+    Ok(())
+}
+
+impl fmt::Display for Kernel {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match &self.source {
+            Some(Source { table, key, payload }) => writeln!(f, "for [{}] {payload} in {table}", pattern(key))?,
+            None => writeln!(f, "once")?,
+        }
+        write_steps(f, &self.steps)?;
+        for (number, function) in self.functions.iter().enumerate() {
+            for (_, steps) in &function.rules {
+                writeln!(f, "f{number}, a rule of {} with {} inputs", function.name, function.inputs)?;
+                write_steps(f, steps)?;
+            }
+        }
+        Ok(())
+    }
+}

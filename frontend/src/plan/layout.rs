@@ -1,0 +1,68 @@
+//! Chooses how each relation is first arranged, from how the rules use its columns.
+
+use crate::core::{Atom, Literal, Program, Rule};
+
+#[derive(Clone, Debug)]
+pub struct Layout {
+    /// The column that is best kept as sets.
+    pub vector: usize,
+    /// The columns to partition by, if the relation grows large.
+    pub partition: Vec<usize>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Uses {
+    /// Rules that derive this relation from itself and pass this column on untouched.
+    kept: i32,
+    /// Other rules that take it from, or pass it to, another relation untouched.
+    copied: i32,
+    joined: i32,
+}
+
+fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
+    let mut in_body = vec![0; rule.var_count as usize];
+    let mut is_computed = vec![false; rule.var_count as usize];
+    for literal in &rule.body {
+        match literal {
+            Literal::Match(atom) => atom.vars().for_each(|var| in_body[var.index()] += 1),
+            Literal::Call(_) => literal.vars().iter().for_each(|var| is_computed[var.index()] = true),
+            Literal::Absent(_) => {}
+        }
+    }
+    let nested = rule.heads.iter().filter(|head| program.relation(head.rel).keyed).flat_map(Atom::field_vars);
+    nested.for_each(|var| is_computed[var.index()] = true);
+    let is_carried = |arg: &crate::core::Arg| arg.var().is_some_and(|var| in_body[var.index()] == 1 && !is_computed[var.index()]);
+    for atom in rule.atoms() {
+        for (column, arg) in atom.args.iter().enumerate() {
+            let uses = &mut uses[atom.rel.index()][column];
+            uses.joined += i32::from(arg.var().is_none_or(|var| in_body[var.index()] > 1));
+            uses.copied += i32::from(is_carried(arg));
+            uses.kept += i32::from(is_carried(arg) && rule.heads.iter().any(|head| head.rel == atom.rel && head.args[column] == *arg));
+        }
+    }
+    for head in &rule.heads {
+        for (column, arg) in head.args.iter().enumerate() {
+            uses[head.rel.index()][column].copied += i32::from(is_carried(arg));
+        }
+    }
+}
+
+/// By relation.
+pub fn layouts(program: &Program) -> Vec<Layout> {
+    let columns = |relation: &crate::core::Relation| vec![Uses::default(); relation.signature.arity.max(1)];
+    let mut uses: Vec<Vec<Uses>> = program.relations.iter().map(columns).collect();
+    program.rules().for_each(|rule| count_uses(rule, program, &mut uses));
+    let choose = |uses: &Vec<Uses>| {
+        let vector = (0..uses.len()).max_by_key(|&at| (uses[at].kept, uses[at].copied - uses[at].joined)).unwrap_or(0);
+        let keys = (0..uses.len()).filter(|&column| column != vector);
+        let partition = match keys.clone().max_by_key(|&column| uses[column].joined) {
+            // Recursion that keeps a column never leaves the rank that owns that column's value.
+            _ if uses[vector].kept > 0 => vec![vector],
+            None => vec![vector],
+            Some(column) if uses[column].joined > 0 => vec![column],
+            Some(_) => keys.collect(),
+        };
+        Layout { vector, partition }
+    };
+    uses.iter().map(choose).collect()
+}

@@ -1,0 +1,18 @@
+//! Core rules to pipelines of steps, once the sizes of the data are known.
+//!
+//! A lookup yields a whole *set* of values for one column, and the variable stays a set for as long as it can: further
+//! atoms intersect with it, and a head takes its union. Intersecting from the smallest set makes cyclic joins
+//! worst-case optimal. Which atom comes next, and through which index, is found by a beam search over estimated costs.
+
+mod access;
+mod calls;
+mod catalog;
+mod heads;
+pub mod ir;
+mod layout;
+mod pipeline;
+mod search;
+
+pub use catalog::{Catalog, Home, Index, Link, Stats};
+pub use layout::{Layout, layouts};
+pub use search::{Planned, Planner};

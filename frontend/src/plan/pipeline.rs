@@ -1,0 +1,200 @@
+//! A partly planned rule: its steps so far, the form that each variable is in, and the estimated cost.
+
+use super::Planner;
+use super::catalog::{Index, Link};
+use super::ir::{Class, Operand, Reg, Source, Step};
+use crate::core::{Arg, Rule, Var};
+
+/// How many words a chunk is taken to hold, in a set large enough to fill it.
+const WORDS_PER_CHUNK: f64 = 8.0;
+
+/// The values that a variable may still take: those in `all` of some sets and `none` of some others.
+#[derive(Clone)]
+pub struct Candidates {
+    pub all: Vec<Reg>,
+    pub none: Vec<Reg>,
+    pub size: f64,
+}
+
+impl Candidates {
+    pub fn chunks(&self) -> f64 {
+        if self.all[0].1 == Class::Chunk { 1.0 } else { (self.size / WORDS_PER_CHUNK).max(1.0) }
+    }
+
+    /// One stored set is never empty, but an intersection may be.
+    pub fn may_be_empty(&self) -> bool {
+        self.all.len() + self.none.len() > 1
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Binding {
+    pub word: Option<Operand>,
+    pub wide: Option<Operand>,
+    pub candidates: Option<Candidates>,
+    /// How many values the column that it came from has.
+    pub domain: f64,
+}
+
+/// Which rank a pipeline is known to be running on.
+#[derive(Clone, PartialEq)]
+pub enum Place {
+    Root,
+    Bucket(Vec<Arg>, bool),
+    Unknown,
+}
+
+#[derive(Clone)]
+pub struct Pipeline<'a> {
+    pub planner: &'a Planner<'a>,
+    pub rule: &'a Rule,
+    pub source: Option<Source>,
+    pub steps: Vec<Step>,
+    pub bindings: Vec<Binding>,
+    /// The literals still to be joined.
+    pub waiting: Vec<usize>,
+    pub place: Place,
+    /// The tables that it reads or adds. A number past the catalog's last is of a table that it would add.
+    pub indexes: Vec<Index>,
+    pub links: Vec<(crate::core::RelId, Link)>,
+    pub table_count: u32,
+    /// The computed relations that it calls, and with which arguments given.
+    pub calls: Vec<(u32, Vec<bool>)>,
+    /// How often the next step will run.
+    pub rows: f64,
+    pub cost: f64,
+    reg_count: u32,
+}
+
+impl<'a> Pipeline<'a> {
+    pub fn new(planner: &'a Planner<'a>, rule: &'a Rule) -> Self {
+        Self {
+            planner,
+            rule,
+            source: None,
+            steps: Vec::new(),
+            bindings: vec![Binding::default(); rule.var_count as usize],
+            waiting: (0..rule.body.len()).collect(),
+            place: Place::Root,
+            indexes: Vec::new(),
+            links: Vec::new(),
+            table_count: planner.catalog.table_count,
+            calls: Vec::new(),
+            rows: 1.0,
+            cost: 0.0,
+            reg_count: 0,
+        }
+    }
+
+    pub fn reg(&mut self, class: Class) -> Reg {
+        self.reg_count += 1;
+        Reg(self.reg_count - 1, class)
+    }
+
+    /// `price` is relative to one hash probe.
+    pub fn push(&mut self, step: Step, price: f64) {
+        self.cost += self.rows * price;
+        self.steps.push(step);
+    }
+
+    pub fn candidates(&self, arg: &Arg) -> Option<&Candidates> {
+        self.bindings[arg.var()?.index()].candidates.as_ref()
+    }
+
+    pub fn is_scalar(&self, arg: &Arg) -> bool {
+        arg.var().map(|var| &self.bindings[var.index()]).is_none_or(|binding| binding.word.or(binding.wide).is_some())
+    }
+
+    pub fn is_bound(&self, arg: &Arg) -> bool {
+        self.is_scalar(arg) || self.candidates(arg).is_some()
+    }
+
+    pub fn bound(&self) -> Vec<bool> {
+        (0..self.rule.var_count).map(|var| self.is_bound(&Arg::Var(Var(var)))).collect()
+    }
+
+    /// Whether a literal still to be joined, or a head, has this variable.
+    pub fn is_needed(&self, var: Var) -> bool {
+        self.waiting.iter().any(|&at| self.rule.body[at].vars().contains(&var))
+            || self.rule.heads.iter().any(|head| head.field_vars().any(|other| other == var))
+    }
+
+    /// Loops over the chunks of a variable that is a set.
+    pub fn chunk(&mut self, var: Var, first_only: bool) -> Reg {
+        let candidates = self.bindings[var.index()].candidates.take().expect("the variable is a set");
+        let (chunks, Candidates { all, none, size }) = (candidates.chunks(), candidates);
+        let chunk = match all[..] {
+            [only @ Reg(_, Class::Chunk)] if none.is_empty() => only,
+            _ => {
+                let (chunk, probes) = (self.reg(Class::Chunk), (all.len() + none.len() - 1) as f64);
+                self.push(Step::Chunks { all, none, chunk, first_only }, chunks * (0.2 + 0.5 * probes));
+                self.rows *= if first_only { size.min(1.0) } else { chunks.min(size) };
+                chunk
+            }
+        };
+        self.bindings[var.index()].candidates = Some(Candidates { all: vec![chunk], none: Vec::new(), size: (size / chunks).max(1.0) });
+        chunk
+    }
+
+    /// The argument as one word, looping over its set if it is one.
+    pub fn word(&mut self, arg: &Arg) -> Operand {
+        let Some(var) = arg.var() else { return Operand::Word((self.planner.word_of)(arg)) };
+        if let Some(word) = self.bindings[var.index()].word {
+            return word;
+        }
+        let word = self.reg(Class::Word);
+        if let Some(wide) = self.bindings[var.index()].wide {
+            self.push(Step::Narrow { wide, word }, 0.1);
+        } else {
+            let chunk = self.chunk(var, false);
+            self.rows *= self.bindings[var.index()].candidates.take().map_or(1.0, |candidates| candidates.size);
+            self.push(Step::Words { chunk, word }, 0.1);
+        }
+        *self.bindings[var.index()].word.insert(Operand::Reg(word))
+    }
+
+    pub fn wide(&mut self, arg: &Arg) -> Operand {
+        let var = match arg {
+            Arg::Int(n) => return Operand::Wide(n << 1),
+            Arg::Str(_) => return Operand::Wide(i64::from((self.planner.word_of)(arg)) << 1 | 1),
+            Arg::Var(var) => var.index(),
+        };
+        if let Some(wide) = self.bindings[var].wide {
+            return wide;
+        }
+        let (word, wide) = (self.word(arg), self.reg(Class::Wide));
+        self.push(Step::Widen { word, wide }, 0.1);
+        *self.bindings[var].wide.insert(Operand::Reg(wide))
+    }
+
+    /// Gives an argument the value or the set in `reg`, or tests it against that if it already has one.
+    pub fn unify(&mut self, arg: &Arg, reg: Reg, size: f64, domain: f64) {
+        let is_set = matches!(reg.1, Class::Set | Class::List);
+        match arg.var().map(|var| var.index()) {
+            Some(var) if !self.is_bound(arg) => {
+                let binding = &mut self.bindings[var];
+                binding.domain = domain;
+                match reg.1 {
+                    Class::Word => binding.word = Some(Operand::Reg(reg)),
+                    Class::Wide => binding.wide = Some(Operand::Reg(reg)),
+                    _ => binding.candidates = Some(Candidates { all: vec![reg], none: Vec::new(), size }),
+                }
+            }
+            Some(var) if is_set && !self.is_scalar(arg) => {
+                let Binding { candidates: Some(candidates), domain: known, .. } = &mut self.bindings[var] else { unreachable!("it is a set") };
+                candidates.all.push(reg);
+                candidates.size = candidates.size.min(size) * (candidates.size.max(size) / known.max(domain)).sqrt().min(1.0);
+            }
+            _ => {
+                let step = match reg.1 {
+                    Class::Word => Step::Same { left: self.word(arg), right: Operand::Reg(reg), wanted: true },
+                    Class::Wide => Step::Same { left: self.wide(arg), right: Operand::Reg(reg), wanted: true },
+                    _ => Step::Has { set: reg, word: self.word(arg), wanted: true },
+                };
+                self.push(step, if is_set { 0.5 } else { 0.1 });
+                // Values that are compared tend to be related, so take the match to be likelier than chance.
+                self.rows *= (size / domain.max(1.0)).sqrt().min(1.0);
+            }
+        }
+    }
+}

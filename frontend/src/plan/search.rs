@@ -1,0 +1,212 @@
+//! Searches for the cheapest order of a rule's body.
+
+use rustc_hash::FxHashMap;
+
+use super::access::stored_args;
+use super::calls::functions;
+use super::catalog::{Catalog, Index, Link, Stats};
+use super::ir::Kernel;
+use super::pipeline::Pipeline;
+use crate::binding::{Binder, is_test};
+use crate::core::{Arg, Atom, Literal, Program, RelId, Rule, Var};
+use crate::source::Span;
+
+/// How many partial plans are kept, and how many literals each tries next. A long body gets a greedy search.
+const BEAM: usize = 16;
+const CHOICES: usize = 8;
+const LONG_BODY: usize = 24;
+
+pub struct Planner<'a> {
+    pub program: &'a Program,
+    pub catalog: &'a mut Catalog,
+    pub stats: &'a FxHashMap<RelId, Stats>,
+    /// The word for a literal.
+    pub word_of: &'a dyn Fn(&Arg) -> u32,
+    pub ranks: usize,
+    /// Whether anything is partitioned over the ranks.
+    pub is_distributed: bool,
+    pub binder: Binder<'a>,
+}
+
+#[derive(Clone)]
+pub struct Planned {
+    pub kernel: Kernel,
+    /// The position of the atom that it starts from, and its relation.
+    pub start: Option<(usize, RelId)>,
+    /// The tables that it looks things up in.
+    pub indexes: Vec<Index>,
+    pub links: Vec<(RelId, Link)>,
+}
+
+#[derive(Clone, Copy)]
+enum Move {
+    /// A literal, and its vector column.
+    Join(usize, Option<usize>),
+    /// Goes to the head's rank now, before further joins multiply the messages.
+    Travel,
+}
+
+impl Planner<'_> {
+    /// Plans a rule from the atom at `start`, or from whichever is best.
+    pub fn rule(&mut self, rule: &Rule, start: Option<usize>) -> Planned {
+        let atoms = || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
+        let starts: Vec<usize> = start.map_or_else(|| atoms().take(LONG_BODY).collect(), |at| vec![at]);
+        let best = starts.into_iter().map(|at| (self.search(rule, Some(at)), Some(at))).min_by(|a, b| a.0.cost.total_cmp(&b.0.cost));
+        let (pipeline, start) = best.unwrap_or_else(|| (self.search(rule, None), None));
+        let planned = self.finish(pipeline, start);
+        for index in &planned.indexes {
+            if !self.catalog.indexes[index.rel.index()].contains(index) {
+                self.catalog.indexes[index.rel.index()].push(index.clone());
+            }
+        }
+        for (rel, link) in &planned.links {
+            if !self.catalog.links[rel.index()].contains(link) {
+                self.catalog.links[rel.index()].push(link.clone());
+            }
+        }
+        let tables = planned.indexes.iter().map(|index| index.table).chain(planned.links.iter().map(|(_, link)| link.table));
+        self.catalog.table_count = tables.map(|table| table + 1).fold(self.catalog.table_count, u32::max);
+        planned
+    }
+
+    /// Plans the copying of a relation's facts into another of its indexes.
+    pub fn copy(&self, index: &Index) -> Planned {
+        let atom = Atom { rel: index.rel, id: None, args: (0..index.columns as u32).map(|var| Arg::Var(Var(var))).collect() };
+        let body = vec![Literal::Match(atom.clone())];
+        let rule = Rule { body, heads: vec![atom.clone()], var_count: index.columns as u32, origin: Span::default(), clauses: Vec::new() };
+        let mut pipeline = Pipeline::new(self, &rule);
+        pipeline.waiting.clear();
+        pipeline.scan(&atom);
+        pipeline.conclude(Some(index));
+        self.finish(pipeline, Some(0))
+    }
+
+    fn finish(&self, pipeline: Pipeline, start: Option<usize>) -> Planned {
+        let Pipeline { source, steps, calls, indexes, links, rule, .. } = pipeline;
+        let kernel = Kernel { source, steps, functions: functions(self, calls), may_wait: self.is_distributed };
+        Planned { kernel, start: start.and_then(|at| Some((at, rule.body[at].matched()?.rel))), indexes, links }
+    }
+
+    fn search<'b>(&'b self, rule: &'b Rule, start: Option<usize>) -> Pipeline<'b> {
+        let mut first = Pipeline::new(self, rule);
+        if let Some(at) = start {
+            first.waiting.remove(at);
+            first.scan(rule.body[at].matched().expect("a rule starts from an atom"));
+        }
+        let width = if rule.body.len() + rule.heads.len() / 4 > LONG_BODY { 1 } else { BEAM };
+        let (mut beam, mut best): (_, Option<Pipeline>) = (vec![first], None);
+        while !beam.is_empty() {
+            let mut next = Vec::new();
+            for mut pipeline in beam {
+                pipeline.take_free_steps();
+                for choice in pipeline.moves(width > 1) {
+                    next.push(pipeline.clone().after(choice));
+                }
+                if pipeline.waiting.iter().all(|&at| rule.body[at].matched().is_none()) {
+                    pipeline.finish_body();
+                    pipeline.conclude(None);
+                    best = best.filter(|best| best.cost <= pipeline.cost).or(Some(pipeline));
+                }
+            }
+            next.retain(|pipeline| best.as_ref().is_none_or(|best| pipeline.cost < best.cost));
+            next.sort_by(|a, b| a.outlook().total_cmp(&b.outlook()));
+            next.truncate(width);
+            beam = next;
+        }
+        best.expect("any atom can be joined next")
+    }
+}
+
+impl Pipeline<'_> {
+    /// The cost so far, with a guess at what its matches will go on to cost.
+    fn outlook(&self) -> f64 {
+        let sets = self.bindings.iter().filter_map(|binding| binding.candidates.as_ref());
+        self.cost + 2.0 * self.rows * sets.map(|candidates| candidates.size.sqrt()).product::<f64>()
+    }
+
+    /// Takes the steps that only ever cut the work down.
+    fn take_free_steps(&mut self) {
+        loop {
+            self.retire_candidates();
+            let is_free = |literal: &Literal| match literal {
+                Literal::Match(atom) => atom.id.is_some_and(|id| self.is_scalar(&Arg::Var(id))),
+                Literal::Call(call) => call.args.iter().all(|arg| self.is_scalar(arg)) && is_test(literal, &self.bound()),
+                Literal::Absent(_) => false,
+            };
+            let Some(&at) = self.waiting.iter().find(|&&at| is_free(&self.rule.body[at])) else { return };
+            self.join_literal(at, None);
+        }
+    }
+
+    fn join_literal(&mut self, at: usize, vector: Option<usize>) {
+        self.waiting.retain(|&other| other != at);
+        match &self.rule.body[at] {
+            Literal::Match(atom) => match atom.id.map(Arg::Var).filter(|id| self.is_bound(id)) {
+                Some(id) => self.open(atom, &id),
+                None => self.join(atom, vector, false),
+            },
+            Literal::Absent(atom) => self.join(atom, vector, true),
+            Literal::Call(call) => {
+                if !is_test(&self.rule.body[at], &self.bound()) {
+                    self.confirm_candidates();
+                }
+                self.call(call);
+            }
+        }
+    }
+
+    fn after(mut self, choice: Move) -> Self {
+        match choice {
+            Move::Join(at, vector) => self.join_literal(at, vector),
+            Move::Travel => {
+                let index = self.planner.catalog.primary(self.rule.heads[0].rel);
+                self.travel(index, &stored_args(&self.rule.heads[0], index), false);
+            }
+        }
+        self
+    }
+
+    fn moves(&self, is_thorough: bool) -> Vec<Move> {
+        let (bound, body) = (self.bound(), &self.rule.body);
+        let mut ready: Vec<usize> = self.waiting.clone();
+        ready.retain(|&at| match &body[at] {
+            literal @ Literal::Call(_) => self.planner.binder.can_run(literal, &bound) && (is_test(literal, &bound) || self.feeds_atom(at, &bound)),
+            literal => self.planner.binder.can_run(literal, &bound),
+        });
+        let unbound_share = |at: &usize| {
+            let vars = body[*at].vars();
+            100 * vars.iter().filter(|var| !bound[var.index()]).count() / vars.len().max(1)
+        };
+        ready.sort_by_key(unbound_share);
+        let mut moves = Vec::new();
+        for &at in ready.iter().take(CHOICES) {
+            let atom = body[at].matched().or(body[at].absent());
+            let vector = atom.and_then(|atom| self.planner.catalog.primary(atom.rel).vector);
+            moves.push(Move::Join(at, vector));
+            let others = atom.filter(|_| vector.is_some()).into_iter().flat_map(|atom| atom.args.iter().enumerate());
+            let others = others.filter(|&(column, arg)| Some(column) != vector && !self.is_scalar(arg));
+            moves.extend(others.take(if is_thorough { CHOICES } else { 1 }).map(|(column, _)| Move::Join(at, Some(column))));
+        }
+        if let ([head], true) = (&self.rule.heads[..], is_thorough && !moves.is_empty()) {
+            let index = self.planner.catalog.primary(head.rel);
+            moves.extend(self.bucket_of(index, &stored_args(head, index)).filter(|place| *place != self.place).map(|_| Move::Travel));
+        }
+        moves
+    }
+
+    /// Whether a call's results lead, perhaps through more calls, to a variable of an atom still to be joined.
+    fn feeds_atom(&self, call: usize, bound: &[bool]) -> bool {
+        let unbound = |at: usize| self.rule.body[at].vars().into_iter().filter(|var| !bound[var.index()]);
+        let (mut reached, mut next) = (vec![call], 0);
+        while let Some(&at) = reached.get(next) {
+            if self.rule.body[at].matched().is_some() {
+                return true;
+            }
+            let shares = |other: &&usize| self.rule.body[**other].absent().is_none() && unbound(**other).any(|var| unbound(at).any(|own| own == var));
+            let more: Vec<usize> = self.waiting.iter().filter(|other| !reached.contains(other)).filter(shares).copied().collect();
+            reached.extend(more);
+            next += 1;
+        }
+        false
+    }
+}

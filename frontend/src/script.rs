@@ -1,0 +1,245 @@
+//! A program as it has been written so far, and its compilation.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::core::{Computed, Literal, Program, RelId, Relation};
+use crate::diagnostic::Diagnostic;
+use crate::lower::{self, Meaning, Schema};
+use crate::source::{Sources, Span};
+use crate::syntax::{Expr, Forest, Form, Kind, Name, ground_fact};
+use crate::term::{Batch, Signature, Terms, Value};
+use crate::{lint, strata};
+
+#[derive(Clone, Default)]
+pub struct Script {
+    pub sources: Sources,
+    rules: Vec<Expr>,
+    computed: FxHashSet<Name>,
+    /// Relations that were given facts, and whether any of those are nested.
+    given: BTreeMap<Signature, bool>,
+    included: FxHashSet<PathBuf>,
+    /// Each query as a rule, with the clauses that an answer shows.
+    queries: Vec<(Expr, Vec<Signature>)>,
+}
+
+/// A row of `answers` holds the fields of one fact for each of `clauses`.
+#[derive(Clone, Debug)]
+pub struct Query {
+    pub answers: RelId,
+    pub clauses: Vec<Signature>,
+}
+
+#[derive(Clone, Default)]
+pub struct Compiled {
+    pub program: Program,
+    pub queries: Vec<Query>,
+    pub warnings: Vec<Diagnostic>,
+    patterns: FxHashMap<RelId, Expr>,
+}
+
+impl Compiled {
+    /// A fact that a negation tests, as the user would write it.
+    pub fn show_negated(&self, rel: RelId, row: &[Value], terms: &Terms) -> String {
+        let Some(pattern) = self.patterns.get(&rel) else {
+            return terms.show_fact(&self.program.relation(rel).signature.name, row).to_string();
+        };
+        let columns = pattern.variables();
+        let value = |name: &str| {
+            let column = columns.iter().position(|column| column.name().is_some_and(|other| **other == *name));
+            column.map_or(name.to_owned(), |column| terms.show(row[column]).to_string())
+        };
+        std::fmt::from_fn(|f| pattern.write(f, &value)).to_string()
+    }
+}
+
+impl Script {
+    /// Reads source files, each a name, a text and the path that its `#include`s start from, and returns their ground
+    /// facts. `read` fetches an included file.
+    pub fn add(
+        &mut self,
+        files: Vec<(String, String, Option<PathBuf>)>,
+        read: &dyn Fn(&Path) -> Result<String, String>,
+    ) -> Result<Batch, Vec<Diagnostic>> {
+        let (mut errors, mut batch) = (Vec::new(), Batch::default());
+        let mut pending: Vec<_> = files.into_iter().filter(|(.., path)| path.as_deref().is_none_or(|path| self.is_new(path))).collect();
+        // A `comp` anywhere decides what the facts everywhere mean, so every file is read before any is interpreted.
+        let texts: Vec<std::sync::OnceLock<std::sync::Arc<str>>> = vec![Default::default(); MAX_FILES];
+        let mut forests = Vec::new();
+        while !pending.is_empty() {
+            let (name, text, path) = pending.remove(0);
+            let file = self.sources.add(&name, &text);
+            let Some(slot) = texts.get(forests.len()) else {
+                return Err(vec![Diagnostic::error(Span { file, start: 0, end: 0 }, format!("a program may have at most {MAX_FILES} files"))]);
+            };
+            let forest = Forest::read(slot.get_or_init(|| self.sources.files()[file as usize].text.clone()), file, &mut errors);
+            for (directive, target) in includes(&forest) {
+                match self.include(target, path.as_deref(), read) {
+                    Ok(file) => pending.extend(file),
+                    Err(cause) => errors.push(Diagnostic::error(directive.span(), cause)),
+                }
+            }
+            forest.forms().filter_map(computed_names).for_each(|names| self.computed.extend(names));
+            forests.push(forest);
+        }
+        // Forms that were repaired after an error would only give more errors.
+        let forests = forests.iter().filter(|_| errors.is_empty()).collect::<Vec<_>>();
+        forests.into_iter().for_each(|forest| self.interpret(forest, &mut batch, &mut errors));
+        self.note(batch.relations());
+        if errors.is_empty() { Ok(batch) } else { Err(errors) }
+    }
+
+    fn is_new(&mut self, path: &Path) -> bool {
+        self.included.insert(path.canonicalize().unwrap_or(path.to_owned()))
+    }
+
+    fn include(
+        &mut self,
+        target: Option<String>,
+        from: Option<&Path>,
+        read: &dyn Fn(&Path) -> Result<String, String>,
+    ) -> Result<Option<(String, String, Option<PathBuf>)>, String> {
+        let target = target.ok_or("`#include` needs a file name in quotes")?;
+        let path = from.and_then(Path::parent).unwrap_or(Path::new("")).join(target);
+        let text = read(&path)?;
+        Ok(self.is_new(&path).then(|| (path.display().to_string(), text, Some(path))))
+    }
+
+    fn interpret(&mut self, forest: &Forest, batch: &mut Batch, errors: &mut Vec<Diagnostic>) {
+        let mut forms = forest.forms();
+        while let Some(form) = forms.next() {
+            let reserved = |tag: &str| matches!(tag, "=" | "or" | "~") || self.computed.contains(tag);
+            if form.text() == "#include" {
+                forms.next();
+            } else if computed_names(form).is_none() && !ground_fact(form, reserved, batch) {
+                match Expr::parse(form, false) {
+                    Ok(rule) => self.rules.push(rule),
+                    Err(error) => errors.push(error),
+                }
+            }
+        }
+    }
+
+    /// Records that these relations have facts from outside the rules.
+    pub fn note(&mut self, relations: impl IntoIterator<Item = (Signature, bool)>) {
+        for (signature, is_nested) in relations {
+            *self.given.entry(signature).or_default() |= is_nested;
+        }
+    }
+
+    /// Adds a pattern to be answered: one or more clauses, as in a body.
+    pub fn ask(&mut self, text: &str) -> Result<(), Vec<Diagnostic>> {
+        let file = self.sources.add("query", text);
+        let (text, mut errors) = (self.sources.files()[file as usize].text.clone(), Vec::new());
+        let forest = Forest::read(&text, file, &mut errors);
+        let span = Span { file, start: 0, end: text.len() as u32 };
+        let mut body: Vec<Expr> = forest.forms().filter_map(|form| Expr::parse(form, false).map_err(|error| errors.push(error)).ok()).collect();
+        body.iter().for_each(|clause| clause.walk(&mut |part| {
+            if matches!(part.kind, Kind::Assert | Kind::Rule | Kind::Forward | Kind::Backward) {
+                errors.push(Diagnostic::error(part.span, "a query only matches: it cannot assert facts or hold rules"));
+            }
+        }));
+        let (schema, mut columns, mut clauses) = (self.schema(&[], &lint::mentions(&self.rules)), Vec::new(), Vec::new());
+        for clause in &mut body {
+            let named = clause.parts.iter().position(|part| part.tag().is_some()).filter(|_| clause.is_equation());
+            let shown = if let Some(at) = named { &mut clause.parts[at] } else { clause };
+            let is_stored = |tag: &&str| schema.meaning(tag, shown.parts.len(), shown.parts.first()) == Meaning::Stored;
+            let Some(tag) = shown.tag().filter(is_stored).filter(|_| !shown.connects("or") && !shown.connects("and")) else { continue };
+            clauses.push(Signature::new(tag, shown.parts.len()));
+            for part in &mut shown.parts {
+                columns.push(Expr::var(&format!("$answer{}", columns.len()), part.span));
+                *part = Expr::clause("=", vec![columns[columns.len() - 1].clone(), part.clone()], part.span);
+            }
+        }
+        if errors.is_empty() && clauses.is_empty() {
+            errors.push(Diagnostic::error(span, "a query needs a pattern over a relation, such as `(path 1 _)`"));
+        }
+        body.extend([Expr::new(Kind::Forward, Vec::new(), span), Expr::clause(&query_name(self.queries.len()), columns, span)]);
+        self.queries.push((Expr::new(Kind::Rule, body, span), clauses));
+        if errors.is_empty() { Ok(()) } else { Err(errors) }
+    }
+
+    fn forms(&self) -> Vec<Expr> {
+        self.rules.iter().chain(self.queries.iter().map(|(rule, _)| rule)).cloned().collect()
+    }
+
+    /// Every relation that a rule or a query may name, if facts were given for it.
+    pub fn mentioned(&self) -> BTreeSet<Signature> {
+        let mentions = lint::mentions(&self.forms()).into_iter();
+        let named = mentions.flat_map(|mention| mention.folded.into_iter().chain([mention.signature]));
+        named.chain(self.given.keys().cloned()).filter(|signature| !signature.is_internal()).collect()
+    }
+
+    fn schema(&self, earlier: &[Relation], mentions: &[lint::Mention]) -> Schema {
+        let mut schema = Schema::continuing(earlier);
+        schema.computed_names = self.computed.clone();
+        for mention in mentions.iter().filter(|mention| mention.is_written) {
+            if schema.defined.insert(mention.signature.clone()) && self.computed.contains(mention.signature.name.as_str()) {
+                schema.computed.push(Computed { signature: mention.signature.clone(), rules: Vec::new() });
+            }
+        }
+        for (signature, &is_nested) in &self.given {
+            let rel = schema.relation(&signature.name, signature.arity);
+            schema.relations[rel.index()].keyed |= is_nested;
+            schema.defined.insert(signature.clone());
+        }
+        schema
+    }
+
+    /// `earlier` are the relations of the version that a database already holds.
+    pub fn compile(&self, earlier: &[Relation]) -> Result<Compiled, Vec<Diagnostic>> {
+        let forms = self.forms();
+        let mentions = lint::mentions(&forms);
+        let (mut schema, mut messages) = (self.schema(earlier, &mentions), Vec::new());
+        if let Some(signature) = self.given.keys().find(|signature| self.computed.contains(signature.name.as_str())) {
+            let span = mentions.iter().find(|mention| mention.signature.name == signature.name).map(|mention| mention.span);
+            messages.push(Diagnostic::error(span.unwrap_or_default(), format!("`{signature}` is computed, but has stored facts")));
+        }
+        messages.extend(lower::check_relation_count(&schema));
+        let rules = lower::lower(&forms, &mut schema, &mut messages);
+        let (strata, contradictions) = strata::stratify(rules, &mut schema).unwrap_or_else(|errors| {
+            messages.extend(errors);
+            Default::default()
+        });
+        let mut warnings = lint::never_written(&mentions, &schema.defined);
+        warnings.extend(self.rules.iter().flat_map(lint::used_once));
+        warnings.retain(|warning| messages.iter().all(|error| error.span != warning.span));
+        messages.extend(warnings);
+        messages.sort_by(|a, b| (a.span, &a.message).cmp(&(b.span, &b.message)));
+        messages.dedup_by(|a, b| (a.span, &a.message) == (b.span, &b.message));
+        if messages.iter().any(|message| message.is_error) {
+            return Err(messages);
+        }
+        let query = |(number, (_, clauses)): (usize, &(Expr, Vec<Signature>))| {
+            let answers = schema.relation(&query_name(number), clauses.iter().map(|clause| clause.arity).sum());
+            Query { answers, clauses: clauses.clone() }
+        };
+        let queries = self.queries.iter().enumerate().map(query).collect();
+        let Schema { mut relations, computed, patterns, .. } = schema;
+        for rule in strata.iter().flat_map(|stratum| stratum.all_rules()) {
+            let atoms = rule.body.iter().filter_map(Literal::matched).chain(&rule.heads);
+            atoms.filter(|atom| atom.id.is_some()).for_each(|atom| relations[atom.rel.index()].keyed = true);
+        }
+        Ok(Compiled { program: Program { relations, computed, strata, contradictions }, queries, warnings: messages, patterns })
+    }
+}
+
+const MAX_FILES: usize = 4096;
+
+fn query_name(number: usize) -> String {
+    format!("$query{number}")
+}
+
+fn includes<'a>(forest: &'a Forest<'a>) -> impl Iterator<Item = (Form<'a>, Option<String>)> {
+    let followers = forest.forms().skip(1).map(Some).chain([None]);
+    let directives = forest.forms().zip(followers).filter(|(form, _)| form.text() == "#include");
+    directives.map(|(form, next)| (form, next.and_then(Form::string)))
+}
+
+/// The names in `(comp name …)`.
+fn computed_names(form: Form) -> Option<Vec<Name>> {
+    let names = || form.children().skip(1).map(|name| crate::syntax::is_name(name.text()).then(|| name.text().into()));
+    (form.tag() == Some("comp")).then(|| names().collect::<Option<Vec<Name>>>())?.filter(|names| !names.is_empty())
+}

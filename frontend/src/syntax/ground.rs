@@ -1,0 +1,75 @@
+//! Ground facts are data: they are interned as they are read, at any depth, and never become rules.
+
+use super::lex::{self, Prefix, Token};
+use super::{Forest, Form};
+use crate::diagnostic::Diagnostic;
+use crate::source::Span;
+use crate::term::{Batch, Value};
+
+/// The first part of `form` that a plain fact cannot hold.
+fn obstacle<'a>(form: Form<'a>, reserved: &impl Fn(&str) -> bool) -> Option<Form<'a>> {
+    let mut expects_tag = false;
+    let bad = form.preorder().find(|part| {
+        let is_tag = std::mem::replace(&mut expects_tag, part.token() == Token::Open(Prefix::None, '('));
+        match part.token() {
+            Token::Word => !is_tag && !(lex::is_integer(part.text()) && lex::integer(part.text()).is_ok()),
+            Token::Str => lex::unescape(part.text()).is_err(),
+            Token::Open(Prefix::None, '(') => part.tag().is_none_or(|tag| !lex::is_name(tag) || reserved(tag)),
+            token => token != Token::Open(Prefix::None, '['),
+        }
+    });
+    bad.or(form.tag().is_none().then_some(form))
+}
+
+fn intern(form: Form, batch: &mut Batch) {
+    // Backwards, so that each form finds its parts on top of the stack.
+    let (mut stack, mut row): (Vec<Value>, Vec<Value>) = (Vec::new(), Vec::new());
+    for part in form.preorder().rev() {
+        let value = match part.token() {
+            Token::Word if !lex::is_integer(part.text()) => continue,
+            Token::Word => lex::integer(part.text()).ok().and_then(Value::int).expect("checked to be ground"),
+            Token::Str => batch.terms.string(&lex::unescape(part.text()).expect("checked to be ground")),
+            _ => {
+                let count = part.children().count() - usize::from(part.tag().is_some());
+                row.clear();
+                row.extend(stack.drain(stack.len() - count..).rev());
+                match part.tag() {
+                    Some(tag) if part.span() == form.span() => return batch.push(tag, &row),
+                    Some(tag) => batch.terms.fact(tag, &row),
+                    None => batch.terms.list(&row),
+                }
+            }
+        };
+        stack.push(value);
+    }
+}
+
+/// Adds `form` to the batch if it is a ground fact that uses no `reserved` tag.
+pub fn ground_fact(form: Form, reserved: impl Fn(&str) -> bool, batch: &mut Batch) -> bool {
+    let is_ground = obstacle(form, &reserved).is_none();
+    if is_ground {
+        intern(form, batch);
+    }
+    is_ground
+}
+
+/// Reads a data file, in which every form is a fact and no tag has a special meaning.
+pub fn read_facts(text: &str, batch: &mut Batch) -> Result<(), (Span, String)> {
+    let mut errors: Vec<Diagnostic> = Vec::new();
+    let forest = Forest::read(text, 0, &mut errors);
+    if let Some(error) = errors.into_iter().next() {
+        return Err((error.span, error.message));
+    }
+    for form in forest.forms() {
+        if let Some(part) = obstacle(form, &|_| false) {
+            let cause = match part.token() {
+                Token::Word if lex::is_integer(part.text()) => lex::integer(part.text()).err(),
+                Token::Str => lex::unescape(part.text()).err(),
+                _ => None,
+            };
+            return Err((part.span(), cause.unwrap_or("a data file holds only facts, without variables or rules".into())));
+        }
+        intern(form, batch);
+    }
+    Ok(())
+}

@@ -1,0 +1,120 @@
+//! Text to tokens. Nesting is left to `tree`, which needs no recursion for it.
+
+use std::borrow::Cow;
+
+use chumsky::prelude::*;
+
+use crate::term::{MAX_INT, MIN_INT};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Prefix {
+    None,
+    Match,
+    Assert,
+    Not,
+    MatchDo,
+    AssertDo,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Token {
+    Open(Prefix, char),
+    Close(char),
+    /// A name, an integer, an arrow or another mark.
+    Word,
+    Str,
+    SkipForm,
+    UnclosedString,
+    UnclosedComment,
+}
+
+fn is_word_char(char: &char) -> bool {
+    !char.is_whitespace() && !matches!(char, '(' | ')' | '[' | ']' | '{' | '}' | '"' | ';')
+}
+
+pub fn is_integer(word: &str) -> bool {
+    let digits = word.strip_prefix(['-', '+']).unwrap_or(word);
+    !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+pub fn integer(word: &str) -> Result<i64, String> {
+    let in_range = word.parse().ok().filter(|n| (MIN_INT..=MAX_INT).contains(n));
+    in_range.ok_or_else(|| format!("this integer is out of range: integers go from {MIN_INT} to {MAX_INT}"))
+}
+
+/// Whether a user can write `word` as the name of a relation.
+pub fn is_name(word: &str) -> bool {
+    let is_mark = matches!(word, "" | "-->" | "<--" | "--" | "..." | "…" | "_" | "#");
+    !is_mark && !is_integer(word) && !word.starts_with('$') && !word.starts_with("#|") && word.chars().all(|c| is_word_char(&c))
+}
+
+/// Every text has tokens: what is malformed becomes a token that says so.
+pub fn tokens(text: &str) -> Vec<(Token, u32, u32)> {
+    let prefix = choice((
+        just("?do").to(Prefix::MatchDo),
+        just("!do").to(Prefix::AssertDo),
+        just('?').to(Prefix::Match),
+        just('!').to(Prefix::Assert),
+        just('~').to(Prefix::Not),
+    ));
+    let opener = any().filter(|char| matches!(char, '(' | '[' | '{'));
+    let string = just('"')
+        .ignore_then(just('\\').then(any()).ignored().or(any().filter(|&char| char != '"').ignored()).repeated())
+        .ignore_then(just('"').to(Token::Str).or(end().to(Token::UnclosedString)));
+    let block_comment = just("#|").ignore_then(custom(|input| {
+        let (mut depth, mut previous) = (1, ' ');
+        while let Some(char) = input.next() {
+            let change = i32::from((previous, char) == ('#', '|')) - i32::from((previous, char) == ('|', '#'));
+            depth += change;
+            previous = if change == 0 { char } else { ' ' };
+            if depth == 0 {
+                return Ok(None);
+            }
+        }
+        Ok(Some(Token::UnclosedComment))
+    }));
+    let token = choice((
+        opener.map(|bracket| Some(Token::Open(Prefix::None, bracket))),
+        any().filter(|char| matches!(char, ')' | ']' | '}')).map(|bracket| Some(Token::Close(bracket))),
+        string.map(Some),
+        just(';').then(any().filter(|&char| char != '\n').repeated()).to(None),
+        block_comment,
+        just("#;").to(Some(Token::SkipForm)),
+        prefix.then(opener).map(|(prefix, bracket)| Some(Token::Open(prefix, bracket))),
+        any().filter(is_word_char).repeated().at_least(1).to(Some(Token::Word)),
+    ));
+    let blank = any::<&str, extra::Default>().filter(|char| char.is_whitespace()).repeated();
+    let spanned = token.map_with(|token, extra| {
+        let span: SimpleSpan = extra.span();
+        token.map(|token| (token, span.start as u32, span.end as u32))
+    });
+    let all = blank.ignore_then(spanned.then_ignore(blank).repeated().collect::<Vec<_>>());
+    all.parse(text).into_output().expect("every character starts a token").into_iter().flatten().collect()
+}
+
+/// The text of a string literal, given with its quotes.
+pub fn unescape(literal: &str) -> Result<Cow<'_, str>, String> {
+    let mut rest = &literal[1..literal.len() - 1];
+    if !rest.contains('\\') {
+        return Ok(rest.into());
+    }
+    let mut text = String::new();
+    while let Some((before, after)) = rest.split_once('\\') {
+        text += before;
+        let (char, length) = match after.as_bytes() {
+            [b'n', ..] => ('\n', 1),
+            [b't', ..] => ('\t', 1),
+            [b'r', ..] => ('\r', 1),
+            [byte @ (b'"' | b'\\'), ..] => (char::from(*byte), 1),
+            [b'u', b'{', ..] => {
+                let digits = after[2..].split_once('}').map_or("", |(digits, _)| digits);
+                let char = u32::from_str_radix(digits, 16).ok().and_then(char::from_u32);
+                (char.ok_or("`\\u{…}` needs the hexadecimal number of a Unicode character")?, digits.len() + 3)
+            }
+            _ => ('\\', 0),
+        };
+        text.push(char);
+        rest = &after[length..];
+    }
+    Ok((text + rest).into())
+}

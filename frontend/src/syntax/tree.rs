@@ -1,0 +1,165 @@
+//! Tokens to bracketed forms, laid out flat in pre-order so that depth costs no stack.
+
+use super::lex::{self, Prefix, Token};
+use crate::diagnostic::Diagnostic;
+use crate::source::Span;
+
+#[derive(Clone, Copy)]
+struct Node {
+    token: Token,
+    start: u32,
+    end: u32,
+    /// The index just past this node's descendants.
+    after: u32,
+}
+
+/// All the forms of one file.
+pub struct Forest<'a> {
+    text: &'a str,
+    file: u32,
+    nodes: Vec<Node>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Form<'a> {
+    forest: &'a Forest<'a>,
+    index: usize,
+}
+
+fn closer(opener: char) -> char {
+    match opener {
+        '(' => ')',
+        '[' => ']',
+        _ => '}',
+    }
+}
+
+impl<'a> Forest<'a> {
+    /// Forms that are malformed are reported and left out.
+    pub fn read(text: &'a str, file: u32, errors: &mut Vec<Diagnostic>) -> Self {
+        let mut forest = Self { text, file, nodes: Vec::new() };
+        if u32::try_from(text.len()).is_err() {
+            errors.push(Diagnostic::error(Span { file, start: 0, end: 0 }, "a source file may hold at most 4 GB"));
+            return forest;
+        }
+        let mut open: Vec<usize> = Vec::new();
+        // For each `#;` that waits for its form: the depth, and where it stands.
+        let mut skips: Vec<(usize, Span)> = Vec::new();
+        for (token, start, end) in lex::tokens(text) {
+            let span = Span { file, start, end };
+            let node = Node { token, start, end, after: forest.nodes.len() as u32 + 1 };
+            let finished = match token {
+                Token::Open(..) => {
+                    open.push(forest.nodes.len());
+                    forest.nodes.push(node);
+                    continue;
+                }
+                Token::SkipForm => {
+                    skips.push((open.len(), span));
+                    continue;
+                }
+                Token::UnclosedString | Token::UnclosedComment => {
+                    let what = if token == Token::UnclosedString { "string" } else { "comment" };
+                    errors.push(Diagnostic::error(Span { end: start + 1, ..span }, format!("this {what} is never closed")));
+                    forest.nodes.truncate(open.first().copied().unwrap_or(forest.nodes.len()));
+                    return forest;
+                }
+                Token::Close(bracket) => {
+                    while let Some((_, skip)) = skips.pop_if(|(depth, _)| *depth == open.len()) {
+                        errors.push(Diagnostic::error(skip, "`#;` needs a form after it"));
+                    }
+                    let Some(index) = forest.close(&mut open, bracket, span, errors) else { continue };
+                    index
+                }
+                Token::Word | Token::Str => {
+                    forest.nodes.push(node);
+                    forest.nodes.len() - 1
+                }
+            };
+            if skips.pop_if(|(depth, _)| *depth == open.len()).is_some() {
+                forest.nodes.truncate(finished);
+            }
+        }
+        if let (Some(&outermost), Some(&innermost)) = (open.first(), open.last()) {
+            errors.push(forest.unclosed(innermost));
+            forest.nodes.truncate(outermost);
+        } else if let Some((_, skip)) = skips.pop() {
+            errors.push(Diagnostic::error(skip, "`#;` needs a form after it"));
+        }
+        forest
+    }
+
+    /// Returns the form that the bracket finishes.
+    fn close(&mut self, open: &mut Vec<usize>, bracket: char, span: Span, errors: &mut Vec<Diagnostic>) -> Option<usize> {
+        let matches = |node: &Node| matches!(node.token, Token::Open(_, opener) if closer(opener) == bracket);
+        let Some(&innermost) = open.last() else {
+            errors.push(Diagnostic::error(span, format!("this `{bracket}` closes nothing")));
+            return None;
+        };
+        let mut closed = 1;
+        if !matches(&self.nodes[innermost]) {
+            let error = self.unclosed(innermost);
+            let opened = error.span;
+            errors.push(error.label(opened, "opened here").label(span, format!("but this is `{bracket}`")));
+            // Most often a closer was left out, and this one belongs to a form further out.
+            closed += open.iter().rev().take(8).position(|&index| matches(&self.nodes[index])).unwrap_or(0);
+        }
+        let (first, after) = (open[open.len() - closed], self.nodes.len() as u32);
+        for index in open.drain(open.len() - closed..) {
+            self.nodes[index] = Node { end: span.end, after, ..self.nodes[index] };
+        }
+        Some(first)
+    }
+
+    fn unclosed(&self, index: usize) -> Diagnostic {
+        let form = Form { forest: self, index };
+        Diagnostic::error(form.span(), format!("unclosed bracket: this `{}` is never closed", form.text()))
+    }
+
+    pub fn forms(&'a self) -> impl Iterator<Item = Form<'a>> {
+        self.siblings(0, self.nodes.len())
+    }
+
+    fn siblings(&'a self, first: usize, end: usize) -> impl Iterator<Item = Form<'a>> {
+        let within = move |index: usize| (index < end).then_some(index);
+        std::iter::successors(within(first), move |&index| within(self.nodes[index].after as usize))
+            .map(|index| Form { forest: self, index })
+    }
+}
+
+impl<'a> Form<'a> {
+    fn node(self) -> Node {
+        self.forest.nodes[self.index]
+    }
+
+    pub(super) fn token(self) -> Token {
+        self.node().token
+    }
+
+    pub fn span(self) -> Span {
+        Span { file: self.forest.file, start: self.node().start, end: self.node().end }
+    }
+
+    pub fn text(self) -> &'a str {
+        &self.forest.text[self.node().start as usize..self.node().end as usize]
+    }
+
+    pub fn children(self) -> impl Iterator<Item = Form<'a>> {
+        self.forest.siblings(self.index + 1, self.node().after as usize)
+    }
+
+    /// This form and all inside it, each before its children.
+    pub(super) fn preorder(self) -> impl DoubleEndedIterator<Item = Form<'a>> {
+        (self.index..self.node().after as usize).map(move |index| Form { index, ..self })
+    }
+
+    /// The first word of a plain `( … )` form.
+    pub fn tag(self) -> Option<&'a str> {
+        let first = self.children().next().filter(|first| first.token() == Token::Word)?;
+        (self.token() == Token::Open(Prefix::None, '(')).then(|| first.text())
+    }
+
+    pub fn string(self) -> Option<String> {
+        (self.token() == Token::Str).then(|| lex::unescape(self.text()).ok())?.map(String::from)
+    }
+}

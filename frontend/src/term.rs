@@ -1,0 +1,366 @@
+//! Values outside the engine: hash-consed terms in an arena, so that no operation recurses on their depth.
+
+use std::cmp::Ordering;
+use std::fmt::{self, Write};
+use std::hash::BuildHasher;
+
+use hashbrown::HashTable;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+use serde::{Deserialize, Serialize};
+
+pub const MIN_INT: i64 = i64::MIN >> 1;
+pub const MAX_INT: i64 = i64::MAX >> 1;
+pub const CONS: &str = "$cons";
+pub const NIL: &str = "$nil";
+
+/// What identifies a relation.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Signature {
+    pub name: String,
+    pub arity: usize,
+}
+
+impl Signature {
+    pub fn new(name: &str, arity: usize) -> Self {
+        Self { name: name.to_owned(), arity }
+    }
+
+    pub fn is_internal(&self) -> bool {
+        self.name.starts_with('$')
+    }
+}
+
+impl fmt::Display for Signature {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}/{}", self.name, self.arity)
+    }
+}
+
+/// A 63-bit integer, or a node of some [`Terms`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Value(i64);
+
+impl Value {
+    pub fn int(n: i64) -> Option<Self> {
+        (MIN_INT..=MAX_INT).contains(&n).then_some(Self(n << 1))
+    }
+
+    pub fn small(n: i32) -> Self {
+        Self(i64::from(n) << 1)
+    }
+
+    pub fn node(index: usize) -> Self {
+        Self((index as i64) << 1 | 1)
+    }
+
+    pub fn as_int(self) -> Option<i64> {
+        (self.0 & 1 == 0).then_some(self.0 >> 1)
+    }
+
+    pub fn as_node(self) -> Option<usize> {
+        (self.0 & 1 == 1).then_some((self.0 >> 1) as usize)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Tag(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Term<'a> {
+    Int(i64),
+    Str(&'a str),
+    Fact(Tag, &'a [Value]),
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Node {
+    Str { start: usize, len: u32 },
+    Fact { start: usize, tag: Tag },
+}
+
+#[derive(Clone, Debug, Default)]
+struct Arena {
+    nodes: Vec<Node>,
+    text: String,
+    fields: Vec<Value>,
+    signatures: Vec<Signature>,
+}
+
+impl Arena {
+    fn get(&self, index: usize) -> Term<'_> {
+        match self.nodes[index] {
+            Node::Str { start, len } => Term::Str(&self.text[start..start + len as usize]),
+            Node::Fact { start, tag } => {
+                Term::Fact(tag, &self.fields[start..start + self.signatures[tag.0 as usize].arity])
+            }
+        }
+    }
+}
+
+/// Strings and facts, each stored once. A node's fields come before it.
+#[derive(Clone, Debug, Default)]
+pub struct Terms {
+    arena: Arena,
+    /// Each node's number beside half of its hash, so that growing the table reads no node.
+    index: HashTable<(u32, u32)>,
+    tags: FxHashMap<String, Vec<Tag>>,
+}
+
+fn short_hash(term: Term) -> u32 {
+    FxBuildHasher.hash_one(term) as u32
+}
+
+fn spread(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
+impl Terms {
+    pub fn node_count(&self) -> usize {
+        self.arena.nodes.len()
+    }
+
+    pub fn get(&self, value: Value) -> Term<'_> {
+        value.as_node().map_or(Term::Int(value.0 >> 1), |index| self.arena.get(index))
+    }
+
+    pub fn signatures(&self) -> &[Signature] {
+        &self.arena.signatures
+    }
+
+    pub fn signature(&self, tag: Tag) -> &Signature {
+        &self.arena.signatures[tag.0 as usize]
+    }
+
+    pub fn tag(&mut self, name: &str, arity: usize) -> Tag {
+        let mut known = self.tags.get(name).into_iter().flatten();
+        if let Some(&tag) = known.find(|&&tag| self.signature(tag).arity == arity) {
+            return tag;
+        }
+        let tag = Tag(self.arena.signatures.len() as u32);
+        self.arena.signatures.push(Signature::new(name, arity));
+        self.tags.entry(name.to_owned()).or_default().push(tag);
+        tag
+    }
+
+    pub fn find(&self, term: Term) -> Option<Value> {
+        if let Term::Int(n) = term {
+            return Value::int(n);
+        }
+        let hash = short_hash(term);
+        let found = self.index.find(spread(hash), |&(at, other)| other == hash && self.arena.get(at as usize) == term);
+        found.map(|&(at, _)| Value::node(at as usize))
+    }
+
+    pub fn intern(&mut self, term: Term) -> Value {
+        if let Some(value) = self.find(term) {
+            return value;
+        }
+        let arena = &mut self.arena;
+        match term {
+            Term::Int(n) => unreachable!("{n} was checked to be in range"),
+            Term::Str(text) => {
+                arena.nodes.push(Node::Str { start: arena.text.len(), len: text.len() as u32 });
+                arena.text.push_str(text);
+            }
+            Term::Fact(tag, fields) => {
+                arena.nodes.push(Node::Fact { start: arena.fields.len(), tag });
+                arena.fields.extend_from_slice(fields);
+            }
+        }
+        let (at, hash) = (arena.nodes.len() - 1, short_hash(term));
+        self.index.insert_unique(spread(hash), (at as u32, hash), |&(_, hash)| spread(hash));
+        Value::node(at)
+    }
+
+    pub fn string(&mut self, text: &str) -> Value {
+        self.intern(Term::Str(text))
+    }
+
+    pub fn fact(&mut self, name: &str, fields: &[Value]) -> Value {
+        let tag = self.tag(name, fields.len());
+        self.intern(Term::Fact(tag, fields))
+    }
+
+    pub fn list(&mut self, items: &[Value]) -> Value {
+        let (cons, nil) = (self.tag(CONS, 2), self.fact(NIL, &[]));
+        items.iter().rev().fold(nil, |tail, &item| self.intern(Term::Fact(cons, &[item, tail])))
+    }
+
+    /// Copies all of `other`, and returns the function that translates its values.
+    pub fn absorb(&mut self, other: &Terms) -> impl Fn(Value) -> Value + use<> {
+        let tags: Vec<Tag> = other.signatures().iter().map(|it| self.tag(&it.name, it.arity)).collect();
+        let translate = |copies: &[Value], value: Value| value.as_node().map_or(value, |at| copies[at]);
+        let (mut copies, mut row) = (Vec::with_capacity(other.node_count()), Vec::new());
+        for index in 0..other.node_count() {
+            copies.push(match other.arena.get(index) {
+                Term::Fact(tag, fields) => {
+                    row.clear();
+                    row.extend(fields.iter().map(|&field| translate(&copies, field)));
+                    self.intern(Term::Fact(tags[tag.0 as usize], &row))
+                }
+                atom => self.intern(atom),
+            });
+        }
+        move |value| translate(&copies, value)
+    }
+
+    /// The order of output: integers, strings, then facts by tag, arity and fields.
+    pub fn compare(&self, mut left: Value, mut right: Value) -> Ordering {
+        while left != right {
+            match (self.get(left), self.get(right)) {
+                (Term::Int(a), Term::Int(b)) => return a.cmp(&b),
+                (Term::Str(a), Term::Str(b)) => return a.cmp(b),
+                (Term::Fact(a, these), Term::Fact(b, those)) if a == b => {
+                    // Equal terms are identical, so the first fields that differ decide.
+                    let differing = these.iter().zip(those).find(|(a, b)| a != b);
+                    (left, right) = differing.map_or((left, left), |(a, b)| (*a, *b));
+                }
+                (Term::Fact(a, _), Term::Fact(b, _)) => {
+                    // A list sorts before the lists that extend it.
+                    let key = |tag| (self.signature(tag).name != NIL, self.signature(tag));
+                    let both_lists = self.is_list(a) && self.is_list(b);
+                    return if both_lists { key(a).cmp(&key(b)) } else { self.signature(a).cmp(self.signature(b)) };
+                }
+                (Term::Int(_), _) | (Term::Str(_), Term::Fact(..)) => return Ordering::Less,
+                _ => return Ordering::Greater,
+            }
+        }
+        Ordering::Equal
+    }
+
+    pub fn is_list(&self, tag: Tag) -> bool {
+        matches!(self.signature(tag).name.as_str(), CONS | NIL)
+    }
+
+    /// The fields of a fact, or the elements of a list.
+    pub fn parts(&self, value: Value) -> Vec<Value> {
+        let (mut parts, mut rest) = (Vec::new(), value);
+        while let Term::Fact(tag, fields) = self.get(rest) {
+            match fields {
+                &[first, tail] if self.is_list(tag) => {
+                    parts.push(first);
+                    rest = tail;
+                }
+                _ if rest == value => return fields.to_vec(),
+                _ => break,
+            }
+        }
+        parts
+    }
+
+    /// Writes a value as it is typed.
+    pub fn write(&self, out: &mut impl Write, value: Value) -> fmt::Result {
+        enum Todo {
+            Value(Value),
+            Char(char),
+        }
+        let mut stack = Vec::new();
+        let mut next = Some(Todo::Value(value));
+        while let Some(todo) = next {
+            match todo {
+                Todo::Char(char) => out.write_char(char)?,
+                Todo::Value(value) => match self.get(value) {
+                    Term::Int(n) => write!(out, "{n}")?,
+                    Term::Str(text) => write_string(out, text)?,
+                    Term::Fact(tag, _) => {
+                        let (is_list, parts) = (self.is_list(tag), self.parts(value));
+                        stack.push(Todo::Char(if is_list { ']' } else { ')' }));
+                        stack.extend(parts.iter().rev().flat_map(|&part| [Todo::Value(part), Todo::Char(' ')]));
+                        if is_list {
+                            stack.truncate(stack.len() - usize::from(!parts.is_empty()));
+                            out.write_char('[')?;
+                        } else {
+                            write!(out, "({}", self.signature(tag).name)?;
+                        }
+                    }
+                },
+            }
+            next = stack.pop();
+        }
+        Ok(())
+    }
+
+    pub fn show(&self, value: Value) -> impl fmt::Display {
+        fmt::from_fn(move |f| self.write(f, value))
+    }
+
+    pub fn show_fact(&self, name: &str, fields: &[Value]) -> impl fmt::Display {
+        fmt::from_fn(move |f| {
+            write!(f, "({name}")?;
+            fields.iter().try_for_each(|&field| write!(f, " {}", self.show(field)))?;
+            f.write_char(')')
+        })
+    }
+}
+
+/// Writes a string literal.
+pub fn write_string(out: &mut impl Write, text: &str) -> fmt::Result {
+    out.write_char('"')?;
+    for char in text.chars() {
+        match char {
+            '"' | '\\' => write!(out, "\\{char}")?,
+            '\n' => out.write_str("\\n")?,
+            '\t' => out.write_str("\\t")?,
+            '\r' => out.write_str("\\r")?,
+            _ if char.is_control() => write!(out, "\\u{{{:x}}}", char as u32)?,
+            _ => out.write_char(char)?,
+        }
+    }
+    out.write_char('"')
+}
+
+/// Facts on their way into a database. Every fact in `terms` is one of them too: it is nested somewhere.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    pub terms: Terms,
+    /// By tag.
+    rows: Vec<Rows>,
+}
+
+/// Rows of one relation, end to end. The count is kept because a row may have no cells.
+#[derive(Clone, Debug, Default)]
+pub struct Rows {
+    pub count: usize,
+    pub cells: Vec<Value>,
+}
+
+impl Rows {
+    pub fn push(&mut self, row: &[Value]) {
+        self.count += 1;
+        self.cells.extend_from_slice(row);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[Value]> {
+        let arity = self.cells.len().checked_div(self.count).unwrap_or(0);
+        (0..self.count).map(move |row| &self.cells[row * arity..(row + 1) * arity])
+    }
+}
+
+impl Batch {
+    pub fn rows_mut(&mut self, tag: Tag) -> &mut Rows {
+        if self.rows.len() <= tag.0 as usize {
+            self.rows.resize_with(tag.0 as usize + 1, Rows::default);
+        }
+        &mut self.rows[tag.0 as usize]
+    }
+
+    pub fn push(&mut self, name: &str, row: &[Value]) {
+        let tag = self.terms.tag(name, row.len());
+        self.rows_mut(tag).push(row);
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = (Tag, &Rows)> {
+        self.rows.iter().enumerate().map(|(tag, rows)| (Tag(tag as u32), rows)).filter(|(_, rows)| rows.count > 0)
+    }
+
+    /// Each relation here, and whether its facts are nested in others.
+    pub fn relations(&self) -> Vec<(Signature, bool)> {
+        let mut nested = vec![false; self.terms.signatures().len()];
+        for node in &self.terms.arena.nodes {
+            if let Node::Fact { tag, .. } = node {
+                nested[tag.0 as usize] = true;
+            }
+        }
+        self.terms.signatures().iter().cloned().zip(nested).collect()
+    }
+}

@@ -1,0 +1,244 @@
+//! The facts of one table that have not yet fired their rules, and the order in which they will.
+//!
+//! New facts wait by group, where they merge into chunks: the longer a group waits, the more facts each operation
+//! moves. So a relation that feeds itself fires its groups in topological order, as a dataflow analysis visits blocks.
+//! The order is learnt by firing depth-first once, and numbering the groups as they finish.
+
+use std::collections::{BinaryHeap, VecDeque};
+
+use crate::set::{Heap, Set, compact};
+use crate::table::{Entry, Table};
+
+/// A group that has never fired is wholly new, and needs no copy of what is new in it.
+const WHOLE: Set = Set(u64::MAX >> 1);
+/// Places from here up are of groups that are not yet in the order; the rest of the number says who last reached it.
+const UNPLACED: u32 = 1 << 31;
+const BEING_PLACED: u32 = 0;
+/// Enough work to pay for calling a kernel, and little enough to stay in cache.
+const BATCH_CHUNKS: usize = 256;
+
+/// Entries for a kernel to read.
+#[derive(Default)]
+pub struct Batch {
+    pub entries: Vec<Entry>,
+    /// The sets of the entries: each is a count and that many chunks.
+    lists: Vec<u64>,
+    scratch: Vec<u64>,
+    /// The entries whose payload is still an offset into `lists`.
+    unlinked: Vec<usize>,
+}
+
+impl Batch {
+    fn clear(&mut self) {
+        self.entries.clear();
+        self.lists.clear();
+    }
+
+    fn is_full(&self) -> bool {
+        self.entries.len() + self.lists.len() >= BATCH_CHUNKS
+    }
+
+    /// Copies the set, so that kernels may add to the original while they read this.
+    #[inline]
+    fn push(&mut self, record: u32, set: Set) {
+        if let [chunk] = set.span() {
+            return self.entries.push(Entry { payload: *chunk, record });
+        }
+        self.scratch.clear();
+        compact(set.span(), &mut self.scratch);
+        for piece in self.scratch.chunks(BATCH_CHUNKS) {
+            self.unlinked.push(self.entries.len());
+            self.entries.push(Entry { payload: self.lists.len() as u64, record });
+            self.lists.push(piece.len() as u64);
+            self.lists.extend_from_slice(piece);
+        }
+    }
+
+    #[inline]
+    fn link(&mut self) {
+        while let Some(at) = self.unlinked.pop() {
+            self.entries[at].payload = Set::list(&self.lists[self.entries[at].payload as usize..]).0;
+        }
+    }
+
+    /// Takes whole records from `first` on, and returns where the next batch starts.
+    pub fn scan(&mut self, table: &Table, first: u32) -> u32 {
+        self.clear();
+        let mut record = first;
+        while record < table.len && !self.is_full() {
+            if table.shape.has_identities {
+                self.entries.push(Entry { payload: table.identity(record).into(), record });
+            } else {
+                self.push(record, table.set(record));
+            }
+            record += 1;
+        }
+        self.link();
+        record
+    }
+
+    /// The chunks of each entry, for a table of groups.
+    pub fn for_each_chunk(&self, mut visit: impl FnMut(u32, u64)) {
+        for entry in &self.entries {
+            Set(entry.payload).chunks().for_each(|chunk| visit(entry.record, chunk));
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Visit {
+    Enter(u32),
+    Leave(u32),
+}
+
+#[derive(Default)]
+struct Order {
+    /// By group. A group fires before those with lower places.
+    places: Vec<u32>,
+    placed: u32,
+    firings: u32,
+    stack: Vec<Visit>,
+    /// The place that this sweep has reached.
+    reached: u32,
+    this_sweep: BinaryHeap<(u32, u32)>,
+    next_sweep: BinaryHeap<(u32, u32)>,
+}
+
+#[derive(Default)]
+pub struct Agenda {
+    feeds_itself: bool,
+    /// For a table of identities, which never changes a record: the first that has not fired.
+    unfired: Option<u32>,
+    /// By group.
+    pending: Vec<Set>,
+    heap: Heap,
+    queue: VecDeque<u32>,
+    order: Option<Order>,
+    /// How many batches, and how many entries and chunks in them, have been taken.
+    pub taken: (u64, u64),
+}
+
+impl Agenda {
+    /// `fired` says whether the facts that the table already has are done with.
+    pub fn new(table: &Table, fired: bool, feeds_itself: bool) -> Self {
+        let mut agenda = Self::default();
+        let known = if fired { table.len } else { 0 };
+        agenda.feeds_itself = feeds_itself;
+        if table.shape.has_identities {
+            agenda.unfired = Some(known);
+        } else {
+            agenda.pending = vec![Set::EMPTY; known as usize];
+            agenda.note(table.len, &[]);
+        }
+        agenda
+    }
+
+    #[inline]
+    pub(crate) fn note(&mut self, records: u32, log: &[Entry]) {
+        if self.unfired.is_some() {
+            return;
+        }
+        if self.pending.len() < records as usize {
+            self.queue.extend(self.pending.len() as u32..records);
+            self.pending.resize(records as usize, WHOLE);
+            self.order.iter_mut().for_each(|order| order.places.resize(records as usize, UNPLACED));
+        }
+        for &Entry { payload, record } in log {
+            let pending = &mut self.pending[record as usize];
+            let was_idle = *pending == Set::EMPTY;
+            if *pending != WHOLE {
+                pending.add(payload, &mut self.heap);
+            }
+            match &mut self.order {
+                Some(order) => order.reach(record, was_idle),
+                None if was_idle => self.queue.push_back(record),
+                None => {}
+            }
+        }
+        self.heap.reclaim();
+    }
+
+    /// Fills `batch` with facts to fire. Returns false if there are none.
+    #[inline]
+    pub fn take(&mut self, table: &Table, batch: &mut Batch) -> bool {
+        if let Some(unfired) = &mut self.unfired {
+            *unfired = batch.scan(table, *unfired);
+        } else {
+            batch.clear();
+            // Ordering costs something for each group, which pays only where groups are large.
+            if self.feeds_itself && self.order.is_none() && table.facts >= 3 * u64::from(table.len).max(2) {
+                self.order = Some(Order { places: vec![UNPLACED; self.pending.len()], ..Order::default() });
+            }
+            while let Some(record) = self.next_group() {
+                let set = std::mem::take(&mut self.pending[record as usize]);
+                batch.push(record, if set == WHOLE { table.set(record) } else { set });
+                self.heap.retire(set);
+                if self.order.is_some() || batch.is_full() {
+                    break;
+                }
+            }
+            batch.link();
+        }
+        self.taken = (self.taken.0 + 1, self.taken.1 + (batch.entries.len() + batch.lists.len()) as u64);
+        !batch.entries.is_empty()
+    }
+
+    /// Whether more should fire before another relation has its turn.
+    pub fn is_in_sweep(&self) -> bool {
+        !self.queue.is_empty() && self.order.is_some()
+            || self.order.as_ref().is_some_and(|order| !order.stack.is_empty() || !order.this_sweep.is_empty())
+    }
+
+    #[inline]
+    fn next_group(&mut self) -> Option<u32> {
+        let Some(order) = &mut self.order else { return self.queue.pop_front() };
+        order.firings = order.firings.wrapping_add(1);
+        while let Some(visit) = order.stack.pop().or_else(|| self.queue.pop_front().map(Visit::Enter)) {
+            match visit {
+                Visit::Enter(group) if order.places[group as usize] >= UNPLACED => {
+                    order.places[group as usize] = BEING_PLACED;
+                    order.stack.push(Visit::Leave(group));
+                    return Some(group);
+                }
+                Visit::Enter(_) => {}
+                Visit::Leave(group) => {
+                    order.placed += 1;
+                    order.places[group as usize] = order.placed;
+                    if self.pending[group as usize] != Set::EMPTY {
+                        order.next_sweep.push((order.placed, group));
+                    }
+                }
+            }
+        }
+        if order.this_sweep.is_empty() {
+            std::mem::swap(&mut order.this_sweep, &mut order.next_sweep);
+        }
+        let next = order.this_sweep.pop();
+        order.reached = next.map_or(0, |(place, _)| place);
+        next.map(|(_, group)| group)
+    }
+}
+
+impl Order {
+    #[inline]
+    fn reach(&mut self, group: u32, was_idle: bool) {
+        match self.places[group as usize] {
+            BEING_PLACED => {}
+            place if place >= UNPLACED => {
+                if was_idle || place != self.firings | UNPLACED {
+                    self.places[group as usize] = self.firings | UNPLACED;
+                    self.stack.push(Visit::Enter(group));
+                }
+            }
+            _ if !was_idle => {}
+            place if place < self.reached => self.this_sweep.push((place, group)),
+            place => self.next_sweep.push((place, group)),
+        }
+    }
+}
+
+impl Drop for Agenda {
+    fn drop(&mut self) {
+        self.pending.iter().for_each(|&set| self.heap.retire(set));
+    }
+}

@@ -1,0 +1,54 @@
+//! Zeroed arrays of words that generated code points into.
+
+use memmap2::MmapMut;
+
+/// From this size on an array is mapped, so that it costs memory only where it is used, and can have huge pages.
+const MAPPED_WORDS: usize = 1 << 19;
+
+pub enum Buffer {
+    Small(Vec<u32>),
+    Mapped(MmapMut),
+}
+
+impl Buffer {
+    pub fn zeroed(words: usize) -> Self {
+        if words < MAPPED_WORDS {
+            return Self::Small(vec![0; words]);
+        }
+        let buffer = Self::sparse(words);
+        #[cfg(target_os = "linux")]
+        if let Self::Mapped(map) = &buffer {
+            // Only advice: a kernel without huge pages refuses it, and nothing is lost.
+            let _ = map.advise(memmap2::Advice::HugePage);
+        }
+        buffer
+    }
+
+    /// For an array of which little will be touched.
+    pub fn sparse(words: usize) -> Self {
+        let out_of_memory = |_| std::alloc::handle_alloc_error(std::alloc::Layout::array::<u32>(words).expect("a size in memory"));
+        Self::Mapped(MmapMut::map_anon(4 * words).unwrap_or_else(out_of_memory))
+    }
+}
+
+impl std::ops::Deref for Buffer {
+    type Target = [u32];
+
+    #[inline]
+    fn deref(&self) -> &[u32] {
+        match self {
+            Self::Small(words) => words,
+            Self::Mapped(map) => bytemuck::cast_slice(map),
+        }
+    }
+}
+
+impl std::ops::DerefMut for Buffer {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u32] {
+        match self {
+            Self::Small(words) => words,
+            Self::Mapped(map) => bytemuck::cast_slice_mut(map),
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! What a rank holds, and how ranks meet. Internal to `slog-jit`: nothing here is a stable API.
+//!
+//! A [`store::Store`] is one rank's share of a database: [`table`]s of [`set`]s of [`word`]s. Generated code reads these
+//! structures directly, at the offsets that each module publishes. Ranks share nothing, and meet in an [`exchange`].
+
+pub mod agenda;
+pub mod atoms;
+mod buffer;
+pub mod comm;
+pub mod exchange;
+pub mod keys;
+pub mod partition;
+pub mod post;
+pub mod remote;
+pub mod set;
+pub mod store;
+pub mod table;
+pub mod threads;
+pub mod word;

@@ -1,0 +1,296 @@
+//! A table is an array of records, in the order of their arrival, with a hash index on their keys.
+//!
+//! A record is its key's words and then a payload. In a table of *groups* the key is all of a relation's columns but
+//! one, and the payload is the [`Set`] of that column's values. In a table of *identities* the key is a fact's fields,
+//! and the payload is the fact's own key.
+
+use serde::{Deserialize, Serialize};
+
+use crate::agenda::Agenda;
+use crate::buffer::Buffer;
+use crate::set::{Chunk, Heap, Set, with_mask};
+use crate::word::Word;
+
+pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+pub const HASH_ROTATION: u32 = 26;
+const LOG_ENTRIES: usize = 2048;
+
+#[inline]
+pub fn hash(key: &[Word]) -> u64 {
+    key.iter().fold(0, |hash, &word| (hash.rotate_left(HASH_ROTATION) ^ u64::from(word)).wrapping_mul(HASH_MULTIPLIER))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Shape {
+    /// The number of words in a key.
+    pub width: usize,
+    pub has_identities: bool,
+}
+
+impl Shape {
+    /// The number of words in a record.
+    #[inline]
+    pub fn stride(self) -> usize {
+        self.width + if self.has_identities { 1 } else { 2 }
+    }
+}
+
+/// Some of one record's facts: a kernel's input, and a line of a table's log.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Entry {
+    /// A set, or the key of a fact.
+    pub payload: u64,
+    pub record: u32,
+}
+
+#[repr(C)]
+pub struct Table {
+    /// A slot is 0, or a record's number plus one, with spare bits of its hash above `mask`.
+    pub slots: *mut u32,
+    pub records: *mut Word,
+    /// A hash shifted right by this is a slot's number.
+    pub shift: u32,
+    pub mask: u32,
+    pub len: u32,
+    /// The table must grow before it holds more records than this.
+    pub limit: u32,
+    /// The next key to hand out. At the start of a page, a page must be claimed first.
+    pub next_key: Word,
+    /// The facts that this rank owns here.
+    pub facts: u64,
+    /// Kernels note here each chunk that they add.
+    pub log_next: *mut Entry,
+    pub log_end: *mut Entry,
+    /// For each bucket, whether it is split.
+    pub split: *const u8,
+    pub shape: Shape,
+    pub(crate) heap: Heap,
+    slot_buffer: Buffer,
+    record_buffer: Buffer,
+    log: Vec<Entry>,
+    split_buffer: Vec<u8>,
+    pub agenda: Option<Box<Agenda>>,
+}
+
+// SAFETY: the raw pointers lead only into buffers that the table owns.
+unsafe impl Send for Table {}
+
+impl Table {
+    pub fn new(shape: Shape) -> Self {
+        let (mut slot_buffer, mut record_buffer) = (Buffer::zeroed(2), Buffer::zeroed(shape.stride()));
+        Self {
+            slots: slot_buffer.as_mut_ptr(),
+            records: record_buffer.as_mut_ptr(),
+            shift: 63,
+            mask: 1,
+            len: 0,
+            limit: 1,
+            next_key: 0,
+            facts: 0,
+            log_next: std::ptr::null_mut(),
+            log_end: std::ptr::null_mut(),
+            split: std::ptr::null(),
+            shape,
+            heap: Heap::default(),
+            slot_buffer,
+            record_buffer,
+            log: Vec::new(),
+            split_buffer: Vec::new(),
+            agenda: None,
+        }
+    }
+
+    #[inline]
+    fn record(&self, record: u32) -> &[Word] {
+        assert!(record < self.len);
+        let stride = self.shape.stride();
+        // SAFETY: the buffer holds `limit` records, and `len` is at most that.
+        unsafe { std::slice::from_raw_parts(self.records.add(record as usize * stride), stride) }
+    }
+
+    #[inline]
+    pub fn key(&self, record: u32) -> &[Word] {
+        &self.record(record)[..self.shape.width]
+    }
+
+    #[inline]
+    pub fn identity(&self, record: u32) -> Word {
+        self.record(record)[self.shape.width]
+    }
+
+    #[inline]
+    pub fn set(&self, record: u32) -> Set {
+        let payload = &self.record(record)[self.shape.width..];
+        Set(u64::from(payload[0]) | u64::from(payload[1]) << 32)
+    }
+
+    #[inline]
+    fn write(&mut self, record: u32, offset: usize, words: &[Word]) {
+        assert!(record < self.len && offset + words.len() <= self.shape.stride());
+        for (at, &word) in words.iter().enumerate() {
+            // SAFETY: just checked to be inside a record.
+            unsafe { *self.records.add(record as usize * self.shape.stride() + offset + at) = word };
+        }
+    }
+
+    #[inline]
+    fn slot(&self, at: u32) -> *mut u32 {
+        // SAFETY: there are `mask + 1` slots.
+        unsafe { self.slots.add((at & self.mask) as usize) }
+    }
+
+    /// The record with this key, or else the number of the free slot for it.
+    #[inline]
+    fn search(&self, key: &[Word], hash: u64) -> Result<u32, u32> {
+        let mut at = (hash >> self.shift) as u32;
+        loop {
+            // SAFETY: `slot` returns a slot.
+            let slot = unsafe { *self.slot(at) };
+            if slot == 0 {
+                return Err(at);
+            }
+            let record = (slot & self.mask) - 1;
+            if (slot ^ hash as u32) <= self.mask && self.key(record).iter().zip(key).all(|(a, b)| a == b) {
+                return Ok(record);
+            }
+            at = at.wrapping_add(1);
+        }
+    }
+
+    #[inline]
+    pub fn find(&self, key: &[Word]) -> Option<u32> {
+        self.search(key, hash(key)).ok()
+    }
+
+    /// Starts to fetch the slot for `key`, so that a batch of searches can wait for memory together.
+    #[inline]
+    pub fn prefetch(&self, key: &[Word]) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch has no effect but on the cache, and every x86-64 has the instruction.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(self.slot((hash(key) >> self.shift) as u32).cast());
+        }
+    }
+
+    /// The record with this key, which is added with a zero payload if it is new.
+    #[inline]
+    pub fn upsert(&mut self, key: &[Word]) -> u32 {
+        if self.len == self.limit {
+            self.grow();
+        }
+        let hash = hash(key);
+        self.search(key, hash).unwrap_or_else(|at| {
+            self.len += 1;
+            // SAFETY: `slot` returns a slot.
+            unsafe { *self.slot(at) = hash as u32 & !self.mask | self.len };
+            self.write(self.len - 1, 0, key);
+            self.len - 1
+        })
+    }
+
+    #[cold]
+    pub fn grow(&mut self) {
+        // Small tables grow in longer strides, since they have so many still to go.
+        let slots = (self.mask as usize + 1) * if self.mask < 1 << 12 { 4 } else { 2 };
+        self.mask = u32::try_from(slots - 1).expect("a rank's table holds fewer than 2³² records");
+        self.shift = 64 - slots.ilog2();
+        self.limit = (if slots < 1 << 20 { slots / 2 } else { slots / 4 * 3 }) as u32;
+        self.slot_buffer = Buffer::zeroed(slots);
+        self.slots = self.slot_buffer.as_mut_ptr();
+        let (mut records, used) = (Buffer::zeroed(self.limit as usize * self.shape.stride()), self.len as usize * self.shape.stride());
+        records[..used].copy_from_slice(&self.record_buffer[..used]);
+        self.record_buffer = records;
+        self.records = self.record_buffer.as_mut_ptr();
+        for record in 0..self.len {
+            if slots > 1 << 18 && record + 16 < self.len {
+                self.prefetch(self.key(record + 16));
+            }
+            let hash = hash(self.key(record));
+            let mut at = (hash >> self.shift) as u32;
+            // SAFETY: `slot` returns a slot.
+            unsafe {
+                while *self.slot(at) != 0 {
+                    at = at.wrapping_add(1);
+                }
+                *self.slot(at) = hash as u32 & !self.mask | (record + 1);
+            }
+        }
+    }
+
+    pub fn set_identity(&mut self, record: u32, identity: Word) {
+        self.write(record, self.shape.width, &[identity]);
+    }
+
+    /// Adds a chunk to a record's set, and logs what was new.
+    #[inline]
+    pub fn add(&mut self, record: u32, chunk: Chunk) {
+        let mut set = self.set(record);
+        let new = set.add(chunk, &mut self.heap);
+        self.write(record, self.shape.width, &[set.0 as Word, (set.0 >> 32) as Word]);
+        self.facts += u64::from(new.count_ones());
+        if new != 0 && self.agenda.is_some() {
+            if self.log_next == self.log_end {
+                self.empty_log();
+            }
+            // SAFETY: the log has room, as just ensured.
+            unsafe {
+                *self.log_next = Entry { payload: with_mask(chunk, new), record };
+                self.log_next = self.log_next.add(1);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn insert(&mut self, key: &[Word], chunk: Chunk) {
+        let record = self.upsert(key);
+        self.add(record, chunk);
+        self.heap.reclaim();
+    }
+
+    /// Hands the log to the agenda, and makes room in it.
+    #[inline]
+    pub fn empty_log(&mut self) {
+        let logged = (self.log_next as usize - self.log.as_ptr() as usize * usize::from(!self.log.is_empty())) / size_of::<Entry>();
+        if let Some(agenda) = &mut self.agenda {
+            agenda.note(self.len, &self.log[..logged]);
+        }
+        if logged == self.log.len() && logged < LOG_ENTRIES {
+            self.log = vec![Entry::default(); (4 * logged).clamp(8, LOG_ENTRIES)];
+        }
+        let range = self.log.as_mut_ptr_range();
+        (self.log_next, self.log_end) = (range.start, range.end);
+    }
+
+    /// Catches up with what a kernel did, once it has returned.
+    #[inline]
+    pub fn settle(&mut self) {
+        self.empty_log();
+        self.heap.reclaim();
+    }
+
+    pub fn split_buckets(&self) -> &[u8] {
+        &self.split_buffer
+    }
+
+    pub fn set_split_buckets(&mut self, split: Vec<u8>) {
+        self.split_buffer = split;
+        self.split = self.split_buffer.as_ptr();
+    }
+
+    pub fn bytes(&self) -> usize {
+        4 * (self.slot_buffer.len() + self.len as usize * self.shape.stride()) + self.heap.bytes
+    }
+}
+
+impl Drop for Table {
+    fn drop(&mut self) {
+        if self.heap.bytes > 0 {
+            for record in 0..self.len {
+                self.heap.retire(self.set(record));
+                self.heap.reclaim();
+            }
+        }
+    }
+}

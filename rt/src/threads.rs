@@ -1,0 +1,94 @@
+//! Ranks that are threads of one process.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Condvar, Mutex};
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHashMap;
+
+use crate::comm::{Communicator, Message};
+
+/// About what it costs to park a thread and wake it again.
+const SPIN: Duration = Duration::from_micros(100);
+
+#[derive(Default)]
+struct Letters {
+    by_sender: FxHashMap<usize, VecDeque<Message>>,
+    /// The sender whose message the owner is parked for.
+    awaited: Option<usize>,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Mailbox {
+    letters: Mutex<Letters>,
+    deliveries: AtomicUsize,
+    bell: Condvar,
+}
+
+pub struct ThreadRank {
+    rank: usize,
+    mailboxes: Arc<[Mailbox]>,
+    /// Spinning pays only while every rank has a core.
+    may_spin: bool,
+}
+
+/// One communicator for each of `size` threads.
+pub fn connect(size: usize) -> Vec<ThreadRank> {
+    let mailboxes: Arc<[Mailbox]> = (0..size).map(|_| Mailbox::default()).collect();
+    let may_spin = size > 1 && std::thread::available_parallelism().is_ok_and(|cores| size <= cores.get());
+    (0..size).map(|rank| ThreadRank { rank, mailboxes: mailboxes.clone(), may_spin }).collect()
+}
+
+impl ThreadRank {
+    fn receive(&self, sender: usize, patient: bool) -> Message {
+        let mailbox = &self.mailboxes[self.rank];
+        let spin_until = (self.may_spin && !patient).then(|| Instant::now() + SPIN);
+        loop {
+            let seen = mailbox.deliveries.load(Ordering::Acquire);
+            let mut letters = mailbox.letters.lock().expect("no holder panics");
+            if let Some(message) = letters.by_sender.get_mut(&sender).and_then(VecDeque::pop_front) {
+                letters.awaited = None;
+                return message;
+            }
+            match spin_until.filter(|&end| Instant::now() < end) {
+                Some(end) => {
+                    drop(letters);
+                    while mailbox.deliveries.load(Ordering::Acquire) == seen && Instant::now() < end {
+                        std::hint::spin_loop();
+                    }
+                }
+                None => {
+                    letters.awaited = Some(sender);
+                    drop(mailbox.bell.wait(letters));
+                }
+            }
+        }
+    }
+}
+
+impl Communicator for ThreadRank {
+    fn rank(&self) -> usize {
+        self.rank
+    }
+
+    fn size(&self) -> usize {
+        self.mailboxes.len()
+    }
+
+    fn transfer(&mut self, outgoing: Vec<(usize, Message)>, senders: &[usize], patient: bool) -> Vec<Message> {
+        for (rank, message) in outgoing {
+            let mailbox = &self.mailboxes[rank];
+            let mut letters = mailbox.letters.lock().expect("no holder panics");
+            letters.by_sender.entry(self.rank).or_default().push_back(message);
+            let is_parked = letters.awaited == Some(self.rank);
+            drop(letters);
+            mailbox.deliveries.fetch_add(1, Ordering::Release);
+            if is_parked {
+                mailbox.bell.notify_one();
+            }
+        }
+        senders.iter().map(|&sender| self.receive(sender, patient)).collect()
+    }
+}
