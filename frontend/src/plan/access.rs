@@ -82,6 +82,10 @@ impl Pipeline<'_> {
             self.cost += self.rows * 4.0 * given.iter().filter(|&&column| !self.is_scalar(&args[column])).count() as f64;
         }
         let words: Vec<Operand> = given.iter().map(|&column| self.word(&args[column])).collect();
+        if let Some(arg) = vector.map(|column| &args[column]).filter(|arg| self.is_scalar(arg)) {
+            // Before the lookup, so that nothing waits while a negated set is in hand.
+            self.word(arg);
+        }
         let index = self.index_for(atom, vector, &given);
         self.travel(&index, &args, false);
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
@@ -156,11 +160,14 @@ impl Pipeline<'_> {
                 Index { table: self.table_count - 1, vector, home, ..primary.clone() }
             }
         };
-        // A copy of a growing relation costs its upkeep even if it is already there.
-        let is_paid = index.table == primary.table || self.indexes.contains(&index) || (stats.is_finished && index.table < self.planner.catalog.table_count);
-        if !is_paid {
-            self.cost += stats.facts * if vector == primary.vector { COPY / 4.0 } else { COPY };
-        }
+        let share = match () {
+            () if index.table == primary.table || self.indexes.contains(&index) => 0.0,
+            () if index.table >= self.planner.catalog.table_count => 1.0,
+            // A copy of a growing relation costs its upkeep even if it is already there.
+            () if stats.is_finished => 0.0,
+            () => 0.5,
+        };
+        self.cost += share * stats.facts * if vector == primary.vector { COPY / 4.0 } else { COPY };
         self.indexes.push(index.clone());
         index
     }

@@ -19,6 +19,7 @@ impl Pipeline<'_> {
             return self.push(Step::Same { left, right, wanted: (builtin == Builtin::Equal) == call.negated.is_none() }, 0.1);
         }
         let values: Vec<Option<Operand>> = call.args.iter().zip(&given).map(|(arg, &given)| given.then(|| self.wide(arg))).collect();
+        self.prepare_to_wait();
         let start = self.steps.len();
         match call.callee {
             Callee::Builtin(builtin) => self.builtin(builtin, call, &values),

@@ -144,6 +144,7 @@ impl<'a> Pipeline<'a> {
         }
         let word = self.reg(Class::Word);
         if let Some(wide) = self.bindings[var.index()].wide {
+            self.prepare_to_wait();
             self.push(Step::Narrow { wide, word }, 0.1);
         } else {
             let chunk = self.chunk(var, false);
@@ -151,6 +152,13 @@ impl<'a> Pipeline<'a> {
             self.push(Step::Words { chunk, word }, 0.1);
         }
         *self.bindings[var.index()].word.insert(Operand::Reg(word))
+    }
+
+    /// A step that must ask another rank is put aside as a message, and a message cannot carry an intersection.
+    pub fn prepare_to_wait(&mut self) {
+        if self.planner.is_distributed {
+            self.confirm_candidates();
+        }
     }
 
     pub fn wide(&mut self, arg: &Arg) -> Operand {
@@ -163,6 +171,7 @@ impl<'a> Pipeline<'a> {
             return wide;
         }
         let (word, wide) = (self.word(arg), self.reg(Class::Wide));
+        self.prepare_to_wait();
         self.push(Step::Widen { word, wide }, 0.1);
         *self.bindings[var].wide.insert(Operand::Reg(wide))
     }

@@ -1,0 +1,220 @@
+//! The saved database. `docs/data.md` specifies the format, which every later release must go on reading.
+//!
+//! A header, blocks of terms and of rows in any order, a directory that locates and checksums each, and a trailer that
+//! locates and checksums the directory.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use slog_frontend::syntax::is_name;
+use slog_frontend::term::{Batch, CONS, NIL, Signature, Term, Terms, Value};
+
+use crate::decode::{self, Bytes};
+
+const MAGIC: &[u8; 8] = b"SLOGDB\r\n";
+const VERSION: u32 = 1;
+const TRAILER_BYTES: usize = 20;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Block {
+    pub offset: u64,
+    pub length: u64,
+    /// Of rows, or of terms.
+    pub count: u64,
+    pub checksum: u32,
+}
+
+impl Block {
+    pub fn of(bytes: &[u8], offset: u64, count: usize) -> Self {
+        Self { offset, length: bytes.len() as u64, count: count as u64, checksum: crc32fast::hash(bytes) }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoredRelation {
+    pub name: String,
+    pub arity: usize,
+    pub blocks: Vec<Block>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Directory {
+    /// Empty, except in a checkpoint: there it identifies the program and its input.
+    pub label: String,
+    /// The names and arities that terms refer to by number.
+    pub tags: Vec<(String, usize)>,
+    pub terms: Block,
+    pub relations: Vec<StoredRelation>,
+}
+
+pub fn header() -> Vec<u8> {
+    [&MAGIC[..], &VERSION.to_le_bytes()].concat()
+}
+
+/// The directory and the trailer, for a file whose blocks end at `offset`.
+pub fn ending(directory: &Directory, offset: u64) -> Vec<u8> {
+    let json = serde_json::to_vec(directory).expect("a directory is plain data");
+    [&json[..], &offset.to_le_bytes(), &crc32fast::hash(&json).to_le_bytes(), MAGIC].concat()
+}
+
+fn put(out: &mut Vec<u8>, n: i64) {
+    let mut buffer = [0; 10];
+    out.extend_from_slice(postcard::to_slice(&n, &mut buffer).expect("ten bytes hold any varint"));
+}
+
+fn take(bytes: &mut &[u8]) -> Option<i64> {
+    let (n, rest) = postcard::take_from_bytes(bytes).ok()?;
+    *bytes = rest;
+    Some(n)
+}
+
+fn number(value: Value) -> i64 {
+    value.as_int().map_or_else(|| (value.as_node().unwrap_or(0) as i64) << 1 | 1, |n| n << 1)
+}
+
+/// The value that a number stands for, if it is an integer or one of the first `terms` terms.
+fn value(number: i64, terms: usize) -> Option<Value> {
+    if number & 1 == 0 { Value::int(number >> 1) } else { usize::try_from(number >> 1).ok().filter(|&at| at < terms).map(Value::node) }
+}
+
+pub fn encode_terms(terms: &Terms) -> Vec<u8> {
+    let mut out = Vec::new();
+    for index in 0..terms.node_count() {
+        match terms.get(Value::node(index)) {
+            Term::Str(text) => {
+                put(&mut out, -1 - text.len() as i64);
+                out.extend_from_slice(text.as_bytes());
+            }
+            Term::Fact(tag, fields) => [tag.0.into()].into_iter().chain(fields.iter().map(|&field| number(field))).for_each(|n| put(&mut out, n)),
+            Term::Int(_) => unreachable!("an integer is no node"),
+        }
+    }
+    out
+}
+
+/// Each cell is stored as its difference from the one above it.
+pub fn encode_rows(cells: &[Value], arity: usize) -> Vec<u8> {
+    let mut out = Vec::new();
+    for (at, &cell) in cells.iter().enumerate() {
+        put(&mut out, number(cell).wrapping_sub(at.checked_sub(arity).map_or(0, |above| number(cells[above]))));
+    }
+    out
+}
+
+pub struct Database {
+    name: String,
+    bytes: Bytes,
+    pub directory: Directory,
+}
+
+impl Database {
+    pub fn open(path: &Path) -> Result<Self, String> {
+        Self::new(path.display().to_string(), decode::open(path)?)
+    }
+
+    pub fn from_bytes(bytes: Vec<u8>) -> Result<Self, String> {
+        Self::new("the database".into(), Bytes::Owned(bytes))
+    }
+
+    fn new(name: String, bytes: Bytes) -> Result<Self, String> {
+        if !MAGIC.starts_with(&bytes[..bytes.len().min(MAGIC.len())]) {
+            return Err(format!("{name} is not a slog-jit database"));
+        }
+        let truncated = || format!("{name} is truncated: its end is missing");
+        let (version, rest) = bytes.get(MAGIC.len()..).and_then(<[u8]>::split_first_chunk).ok_or_else(truncated)?;
+        let version = u32::from_le_bytes(*version);
+        if version != VERSION {
+            let age = if version > VERSION { "from a newer slog-jit" } else { "corrupt" };
+            return Err(format!("{name} is {age}: it has format version {version}, and this release reads version {VERSION}"));
+        }
+        let trailer = rest.last_chunk::<TRAILER_BYTES>().filter(|trailer| trailer.ends_with(MAGIC)).ok_or_else(truncated)?;
+        let (offset, checksum) = (u64::from_le_bytes(*trailer.first_chunk().expect("20 bytes")), &trailer[8..12]);
+        let json = bytes.get(offset as usize..bytes.len() - TRAILER_BYTES).filter(|json| crc32fast::hash(json).to_le_bytes() == checksum);
+        let is_sound = |directory: &Directory| {
+            let is_valid = |name: &str, arity: usize| arity < 1 << 20 && (is_name(name) || name.starts_with('$'));
+            directory.tags.iter().all(|(name, arity)| is_valid(name, *arity) && [(CONS, 2), (NIL, 0)].iter().all(|list| list.0 != name || list.1 == *arity))
+                && directory.relations.iter().all(|relation| is_valid(&relation.name, relation.arity) && (is_name(&relation.name) || !directory.label.is_empty()))
+        };
+        let directory = json.and_then(|json| serde_json::from_slice(json).ok()).filter(is_sound);
+        Ok(Self { directory: directory.ok_or_else(|| format!("{name} is corrupt: its directory is damaged"))?, name, bytes })
+    }
+
+    fn block(&self, block: &Block) -> Option<&[u8]> {
+        let bytes = self.bytes.get(block.offset as usize..block.offset.checked_add(block.length)? as usize)?;
+        (crc32fast::hash(bytes) == block.checksum).then_some(bytes)
+    }
+
+    /// Reads one of `parts` shares of the `wanted` relations, with the terms that its rows hold.
+    pub fn read(&self, wanted: impl Fn(&Signature) -> bool, part: usize, parts: usize) -> Result<Batch, String> {
+        let corrupt = |what: &str| format!("{} is corrupt: the block of {what} is damaged", self.name);
+        let (mut batch, mut blocks_seen, mut tags) = (Batch::default(), 0, Vec::new());
+        for relation in self.directory.relations.iter().filter(|relation| wanted(&Signature::new(&relation.name, relation.arity))) {
+            let tag = batch.terms.tag(&relation.name, relation.arity);
+            tags.extend(Some(tag).filter(|tag| !tags.contains(tag)));
+            for block in &relation.blocks {
+                if blocks_seen % parts == part {
+                    self.read_rows(block, relation.arity, batch.rows_mut(tag)).ok_or_else(|| corrupt(&format!("`{}`", relation.name)))?;
+                }
+                blocks_seen += 1;
+            }
+        }
+        if batch.tables().any(|(_, rows)| rows.cells.iter().any(|cell| cell.as_node().is_some())) {
+            let copies = self.read_terms(&mut batch).ok_or_else(|| corrupt("terms"))?;
+            for tag in tags {
+                batch.rows_mut(tag).cells.iter_mut().for_each(|cell| *cell = cell.as_node().map_or(*cell, |at| copies[at]));
+            }
+        }
+        Ok(batch)
+    }
+
+    fn read_rows(&self, block: &Block, arity: usize, rows: &mut slog_frontend::term::Rows) -> Option<()> {
+        let (mut bytes, mut above) = (self.block(block)?, vec![0i64; arity]);
+        for _ in 0..block.count.min(if arity == 0 { 1 } else { u64::MAX }) {
+            for cell in &mut above {
+                *cell = cell.wrapping_add(take(&mut bytes)?);
+                rows.cells.push(value(*cell, self.directory.terms.count as usize)?);
+            }
+            rows.count += 1;
+        }
+        bytes.is_empty().then_some(())
+    }
+
+    /// Interns the terms that the batch's rows reach, and returns the new value of each by its number.
+    fn read_terms(&self, batch: &mut Batch) -> Option<Vec<Value>> {
+        let (mut bytes, mut fields) = (self.block(&self.directory.terms)?, Vec::new());
+        let mut nodes: Vec<Result<&str, (usize, usize)>> = Vec::new();
+        for index in 0..self.directory.terms.count as usize {
+            let first = take(&mut bytes)?;
+            let Ok(tag) = usize::try_from(first) else {
+                let (text, rest) = bytes.split_at_checked(!first as usize)?;
+                nodes.push(Ok(str::from_utf8(text).ok()?));
+                bytes = rest;
+                continue;
+            };
+            nodes.push(Err((tag, fields.len())));
+            for _ in 0..self.directory.tags.get(tag)?.1 {
+                fields.push(value(take(&mut bytes)?, index)?);
+            }
+        }
+        let fields_of = |(tag, start): (usize, usize)| &fields[start..start + self.directory.tags[tag].1];
+        let mut is_reached = vec![false; nodes.len()];
+        batch.tables().flat_map(|(_, rows)| &rows.cells).filter_map(|cell| cell.as_node()).for_each(|at| is_reached[at] = true);
+        for (index, node) in nodes.iter().enumerate().rev() {
+            if let (true, Err(fact)) = (is_reached[index], node) {
+                fields_of(*fact).iter().filter_map(|field| field.as_node()).for_each(|at| is_reached[at] = true);
+            }
+        }
+        let mut copies: Vec<Value> = Vec::with_capacity(nodes.len());
+        for (node, is_reached) in nodes.iter().zip(is_reached) {
+            copies.push(match *node {
+                _ if !is_reached => Value::small(0),
+                Ok(text) => batch.terms.string(text),
+                Err(fact) => {
+                    let row: Vec<Value> = fields_of(fact).iter().map(|&field| field.as_node().map_or(field, |at| copies[at])).collect();
+                    batch.terms.fact(&self.directory.tags[fact.0].0, &row)
+                }
+            });
+        }
+        Some(copies)
+    }
+}

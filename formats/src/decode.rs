@@ -1,0 +1,97 @@
+//! Bytes to text: compression, encodings and line ends are all dealt with here.
+
+use std::borrow::Cow;
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+const GZIP: [u8; 2] = [0x1f, 0x8b];
+
+pub enum Bytes {
+    Owned(Vec<u8>),
+    Mapped(memmap2::Mmap),
+}
+
+impl std::ops::Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Owned(bytes) => bytes,
+            Self::Mapped(map) => map,
+        }
+    }
+}
+
+/// The path `-` is standard input.
+pub fn open(path: &Path) -> Result<Bytes, String> {
+    let read = || {
+        let mut bytes = Vec::new();
+        if path == Path::new("-") {
+            return std::io::stdin().read_to_end(&mut bytes).map(|_| Bytes::Owned(bytes));
+        }
+        let mut file = std::fs::File::open(path)?;
+        if file.metadata()?.len() >= 1 << 20 {
+            // SAFETY: as for any reader of mapped files, an input must not be changed while it is read.
+            if let Ok(map) = unsafe { memmap2::Mmap::map(&file) } {
+                return Ok(Bytes::Mapped(map));
+            }
+        }
+        file.read_to_end(&mut bytes).map(|_| Bytes::Owned(bytes))
+    };
+    read().map_err(|error: std::io::Error| format!("cannot read {}: {error}", path.display()))
+}
+
+/// The text, and whether it had to be taken for Windows-1252.
+pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, bool), String> {
+    if bytes.starts_with(&GZIP) {
+        let mut plain = Vec::new();
+        flate2::read::MultiGzDecoder::new(bytes).read_to_end(&mut plain).map_err(|error| format!("damaged gzip data: {error}"))?;
+        if plain.starts_with(&GZIP) {
+            return Err("it is gzipped twice".into());
+        }
+        return decode(&plain).map(|(text, guessed)| (Cow::Owned(text.into_owned()), guessed));
+    }
+    let zeroes = |parity| bytes.iter().take(256).skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
+    let mostly = bytes.len().min(256) / 4 + 1;
+    let unmarked = [(UTF_16LE, 1), (UTF_16BE, 0)].into_iter().find(|&(_, parity)| zeroes(parity) >= mostly && zeroes(1 - parity) < mostly);
+    let (text, guessed) = match Encoding::for_bom(bytes).or(unmarked.map(|(encoding, _)| (encoding, 0))) {
+        Some((encoding, mark)) => {
+            let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+            (text.ok_or_else(|| format!("it is marked as {} but is not", encoding.name()))?, false)
+        }
+        None => str::from_utf8(bytes).map_or_else(|_| (WINDOWS_1252.decode_without_bom_handling(bytes).0, true), |text| (text.into(), false)),
+    };
+    if memchr::memchr(0, text.as_bytes()).is_some() {
+        return Err("it holds NUL bytes, so it is no text file (or is UTF-32: save it as UTF-8)".into());
+    }
+    Ok((text, guessed))
+}
+
+/// A whole text file, such as a program.
+pub fn read_text(path: &Path) -> Result<String, String> {
+    let bytes = open(path)?;
+    decode(&bytes).map(|(text, _)| text.into_owned()).map_err(|cause| format!("cannot read {}: {cause}", path.display()))
+}
+
+/// Splits off the first line. It ends at LF, CRLF or CR.
+pub fn first_line(text: &str) -> (&str, &str) {
+    match memchr::memchr2(b'\n', b'\r', text.as_bytes()) {
+        Some(end) => (&text[..end], &text[end + if text[end..].starts_with("\r\n") { 2 } else { 1 }..]),
+        None => (text, ""),
+    }
+}
+
+pub fn lines(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let (line, rest) = first_line(text);
+        (!std::mem::replace(&mut text, rest).is_empty()).then_some(line)
+    })
+}
+
+/// The number of the line on which `rest`, a suffix of `text`, starts.
+pub fn line_number(text: &str, rest: &str) -> usize {
+    let before = &text[..text.len() - rest.len()];
+    lines(before).count() + usize::from(before.is_empty() || before.ends_with(['\n', '\r']))
+}

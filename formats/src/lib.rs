@@ -1,0 +1,15 @@
+//! The files that facts come from and go to. Internal to `slog-jit`: nothing here is a stable API.
+//!
+//! Every reader fills a [`slog_frontend::term::Batch`], and fails with a message that names the file and the place.
+
+pub mod database;
+mod decode;
+mod input;
+mod json;
+mod matrix;
+pub mod names;
+pub mod output;
+mod table;
+
+pub use decode::read_text;
+pub use input::{DataFile, Kind, Loaded};

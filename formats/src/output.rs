@@ -1,0 +1,143 @@
+//! Facts as lines of text. Whatever is written here reads back as the same facts.
+
+use std::fmt::Write;
+
+use serde::{Deserialize, Serialize};
+use slog_frontend::term::{Term, Terms, Value};
+
+use crate::json::{FIELDS, TAG};
+use crate::table::cells::{ESCAPE, NO_FIELDS, is_formula, is_integer};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Format {
+    Tsv,
+    Csv,
+    Jsonl,
+    Slog,
+}
+
+impl Format {
+    pub fn extension(self) -> &'static str {
+        ["tsv", "csv", "jsonl", "slog"][self as usize]
+    }
+
+    /// Appends a fact, without a line end. See [`could_pass_for_header`] for `shielded`.
+    pub fn write(self, out: &mut String, terms: &Terms, name: &str, row: &[Value], shielded: bool) {
+        match self {
+            Self::Slog => write!(out, "{}", terms.show_fact(name, row)).expect("a string takes any text"),
+            Self::Jsonl => write_json(out, terms, name, row),
+            _ if row.is_empty() => out.push_str(NO_FIELDS),
+            _ => {
+                for (column, &value) in row.iter().enumerate() {
+                    if column > 0 {
+                        out.push(if self == Self::Tsv { '\t' } else { ',' });
+                    }
+                    self.write_cell(out, terms, value, shielded && column == 0);
+                }
+            }
+        }
+    }
+
+    fn write_cell(self, out: &mut String, terms: &Terms, value: Value, shielded: bool) {
+        let needs_escape = |text: &str| text.starts_with(ESCAPE) || text.contains('\0') || (self == Self::Tsv && text.contains(['\t', '\n', '\r']));
+        let text = match terms.get(value) {
+            Term::Int(n) => return out.push_str(itoa::Buffer::new().format(n)),
+            Term::Str(text) if !shielded && !needs_escape(text) => text,
+            _ => &format!("{ESCAPE}{}", terms.show(value)),
+        };
+        let is_defused = self == Self::Csv && is_formula(text);
+        let needs_quotes = text.is_empty()
+            || is_defused
+            || is_integer(text)
+            || text.starts_with(char::is_whitespace)
+            || text.ends_with(char::is_whitespace)
+            || text.starts_with(['"', '#', '%', '\u{feff}', '\u{1f}'])
+            || text.starts_with("sep=")
+            || (self == Self::Csv && text.contains([',', ';', '"', '\t', '\n', '\r']));
+        if needs_quotes {
+            out.extend(["\"", if is_defused { "'" } else { "" }, &text.replace('"', "\"\""), "\""]);
+        } else {
+            out.push_str(text);
+        }
+    }
+}
+
+/// Whether a reader could skip `first` as a header above `later` rows. If so it must be written shielded.
+pub fn could_pass_for_header<'a>(first: &[Value], mut later: impl Iterator<Item = &'a [Value]>) -> bool {
+    let has_integer = |row: &[Value]| row.iter().any(|value| value.as_int().is_some());
+    !has_integer(first) && later.any(has_integer)
+}
+
+fn write_json(out: &mut String, terms: &Terms, name: &str, row: &[Value]) {
+    let quoted = |text: &str| serde_json::Value::from(text).to_string();
+    // Each open array: what is left of it, in reverse, and what closes it.
+    let mut stack: Vec<(Vec<Value>, &str)> = Vec::new();
+    let open = |out: &mut String, name: Option<&str>, mut parts: Vec<Value>| {
+        out.extend(name.map(|name| format!("{{\"{TAG}\":{},\"{FIELDS}\":", quoted(name))));
+        out.push('[');
+        parts.reverse();
+        (parts, if name.is_some() { "]}" } else { "]" })
+    };
+    stack.push(open(out, Some(name), row.to_vec()));
+    while let Some((parts, close)) = stack.last_mut() {
+        let Some(value) = parts.pop() else {
+            out.push_str(close);
+            stack.pop();
+            continue;
+        };
+        if !out.ends_with('[') {
+            out.push(',');
+        }
+        match terms.get(value) {
+            Term::Int(n) => out.push_str(itoa::Buffer::new().format(n)),
+            Term::Str(text) => out.push_str(&quoted(text)),
+            Term::Fact(tag, _) => stack.push(open(out, (!terms.is_list(tag)).then(|| &*terms.signature(tag).name), terms.parts(value))),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::{DataFile, Kind};
+
+    fn cell() -> impl Strategy<Value = (u8, String)> {
+        let pieces = ["a", "12", "0", "-", "=", "'", "\"", ",", ";", " ", "\t", "\n", "\r", "#", "%", "\\", "é", "\0", "\u{feff}", "\u{a0}", "slog:", "()", "sep=", "["];
+        (0..6u8, prop::collection::vec(prop::sample::select(pieces.to_vec()), 0..4).prop_map(|pieces| pieces.concat()))
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 3000, rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn what_is_written_reads_back(width in 0..4usize, cells in prop::collection::vec(prop::collection::vec(cell(), 3), 1..5)) {
+            let mut terms = Terms::default();
+            let mut value = |(kind, text): &(u8, String)| {
+                let string = terms.string(text);
+                match kind {
+                    0 => Value::small(text.len() as i32 - 2),
+                    1 => {
+                        let list = terms.list(&[string]);
+                        terms.fact("wrap", &[list, string])
+                    }
+                    _ => string,
+                }
+            };
+            let rows: Vec<Vec<Value>> = cells.iter().map(|row| row[..width].iter().map(&mut value).collect()).collect();
+            let wanted: Vec<String> = rows.iter().map(|row| terms.show_fact("r", row).to_string()).collect();
+            for (format, kind) in [(Format::Tsv, Kind::Table), (Format::Csv, Kind::Csv), (Format::Jsonl, Kind::JsonLines), (Format::Slog, Kind::Slog)] {
+                let mut text = String::new();
+                for (at, row) in rows.iter().enumerate() {
+                    format.write(&mut text, &terms, "r", row, at == 0 && could_pass_for_header(row, rows[1..].iter().map(Vec::as_slice)));
+                    text.push('\n');
+                }
+                let file = DataFile { path: "r".into(), kind, relation: "r".into(), arities: vec![width], header: None };
+                let batch = file.parse(text.as_bytes()).map_err(|error| TestCaseError::fail(format!("{error} in {text:?}")))?.batch;
+                let read: Vec<String> = batch.tables().flat_map(|(_, rows)| rows.iter()).map(|row| batch.terms.show_fact("r", row).to_string()).collect();
+                prop_assert_eq!(&read, &wanted, "in {:?}", text);
+            }
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Splits rows into cells, and gives each cell its value.
+//!
+//! The `csv` crate would not do: whether a cell was quoted decides its type, and with tabs a stray quote is text.
+
+use std::borrow::Cow;
+
+use slog_frontend::syntax::read_facts;
+use slog_frontend::term::{Batch, MAX_INT, MIN_INT, Terms, Value};
+
+use crate::decode::first_line;
+
+/// Starts a cell that holds a value in Slog's own syntax.
+pub const ESCAPE: &str = "slog:";
+/// The whole row of a fact with no fields.
+pub const NO_FIELDS: &str = "slog:()";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Separator {
+    Tab,
+    Comma,
+    Semicolon,
+    Spaces,
+}
+
+impl Separator {
+    pub fn byte(self) -> u8 {
+        b"\t,; "[self as usize]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cell<'a> {
+    pub text: Cow<'a, str>,
+    pub is_quoted: bool,
+}
+
+impl Cell<'_> {
+    pub fn is_blank(&self) -> bool {
+        self.text.is_empty() && !self.is_quoted
+    }
+
+    pub fn is_integer(&self) -> bool {
+        !self.is_quoted && is_integer(&self.text)
+    }
+
+    pub fn value(&self, separator: Separator, terms: &mut Terms) -> Result<Value, String> {
+        let text = &*self.text;
+        if self.is_integer() {
+            let value = text.parse().ok().and_then(Value::int);
+            return value.ok_or_else(|| format!("{text} is out of range: integers go from {MIN_INT} to {MAX_INT} (quote it to make it a string)"));
+        }
+        if let Some(value) = text.strip_prefix(ESCAPE).and_then(|value| escaped(value, terms)) {
+            return Ok(value);
+        }
+        let is_defused = self.is_quoted && separator != Separator::Tab && text.starts_with('\'') && is_formula(text);
+        Ok(terms.string(&text[usize::from(is_defused)..]))
+    }
+}
+
+/// Only the spelling that would be written back: `007` and `+7` are strings.
+pub fn is_integer(text: &str) -> bool {
+    match text.strip_prefix('-').unwrap_or(text).as_bytes() {
+        [b'1'..=b'9', rest @ ..] => rest.iter().all(u8::is_ascii_digit),
+        _ => text == "0",
+    }
+}
+
+/// Whether a spreadsheet would run this text, were it not for any apostrophes before it.
+pub fn is_formula(text: &str) -> bool {
+    text.trim_start_matches('\'').trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r'])
+}
+
+fn escaped(text: &str, terms: &mut Terms) -> Option<Value> {
+    let mut batch = Batch::default();
+    text.starts_with(['"', '(', '[']).then(|| read_facts(&format!("(cell {text})"), &mut batch).ok())??;
+    let [value] = batch.tables().flat_map(|(_, rows)| &rows.cells).copied().collect::<Vec<_>>()[..] else { return None };
+    Some(terms.absorb(&batch.terms)(value))
+}
+
+fn trim(text: &str) -> &str {
+    text.trim_matches([' ', '\u{a0}'])
+}
+
+/// Splits one line at tabs. A quote counts only at both ends of a cell.
+pub fn split_line<'a>(text: &'a str, cells: &mut Vec<Cell<'a>>) -> &'a str {
+    let (line, rest) = first_line(text);
+    cells.clear();
+    cells.extend(line.split('\t').map(trim).map(|cell| match cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"')) {
+        Some(inner) if inner.contains('"') && !inner.replace("\"\"", "").contains('"') => Cell { text: inner.replace("\"\"", "\"").into(), is_quoted: true },
+        Some(inner) => Cell { text: inner.into(), is_quoted: true },
+        None => Cell { text: cell.into(), is_quoted: false },
+    }));
+    rest
+}
+
+/// Splits one row as RFC 4180 says: a quoted cell may hold separators and line ends. Returns the text after it.
+pub fn split_quoted<'a>(mut text: &'a str, separator: Separator, cells: &mut Vec<Cell<'a>>) -> Result<&'a str, &'static str> {
+    cells.clear();
+    let ends_cell = |char: char| char == separator.byte() as char || matches!(char, '\n' | '\r') || (separator == Separator::Spaces && char == '\t');
+    let padding: &[char] = if separator == Separator::Tab { &[' '] } else { &[' ', '\t'] };
+    loop {
+        text = text.trim_start_matches(padding);
+        if let Some(mut rest) = text.strip_prefix('"') {
+            loop {
+                rest = rest.split_once('"').ok_or("a quoted cell is never closed")?.1;
+                let Some(more) = rest.strip_prefix('"') else { break };
+                rest = more;
+            }
+            let inner = &text[1..text.len() - rest.len() - 1];
+            cells.push(Cell { text: if inner.contains('"') { inner.replace("\"\"", "\"").into() } else { inner.into() }, is_quoted: true });
+            text = if separator == Separator::Spaces { rest } else { rest.trim_start_matches(padding) };
+            if !text.is_empty() && !text.starts_with(ends_cell) {
+                return Err("there is text after a closing quote (inside quotes, write a quote twice)");
+            }
+        } else {
+            let (cell, rest) = text.split_at(text.find(ends_cell).unwrap_or(text.len()));
+            if separator != Separator::Spaces || !cell.is_empty() {
+                cells.push(Cell { text: trim(cell.trim_end_matches(padding)).into(), is_quoted: false });
+            }
+            text = rest;
+        }
+        if text.is_empty() || text.starts_with(['\n', '\r']) {
+            return Ok(first_line(text).1);
+        }
+        text = &text[1..];
+    }
+}
+
+/// The fast path: appends a row of exactly `width` plain integers, and returns how many bytes it took.
+#[inline]
+pub fn integer_row(bytes: &[u8], separator: u8, width: usize, out: &mut Vec<Value>) -> Option<usize> {
+    let mut at = 0;
+    for column in 1..=width {
+        let is_negative = bytes.get(at) == Some(&b'-');
+        at += usize::from(is_negative);
+        let (start, mut n) = (at, 0i64);
+        while let Some(digit @ 0..=9) = bytes.get(at).map(|byte| byte.wrapping_sub(b'0')) {
+            n = n.wrapping_mul(10).wrapping_add(digit.into());
+            at += 1;
+        }
+        let is_canonical = (1..=18).contains(&(at - start)) && (bytes[start] != b'0' || (at - start == 1 && !is_negative));
+        let ends_well = bytes.get(at).is_some_and(|&end| if column < width { end == separator } else { matches!(end, b'\n' | b'\r') });
+        out.push((is_canonical && ends_well).then(|| Value::int(if is_negative { -n } else { n }))??);
+        at += 1;
+    }
+    (width > 0).then(|| at + usize::from(bytes[at - 1] == b'\r' && bytes.get(at) == Some(&b'\n')))
+}

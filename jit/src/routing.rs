@@ -1,0 +1,151 @@
+//! Emits the parts of a kernel that cross ranks. A message is a tag, which names the step to resume at, and then the
+//! registers that are live there.
+
+use std::mem::offset_of;
+
+use cranelift_codegen::ir::{Block, Value};
+use slog_frontend::plan::ir::{Class, Destination, Part, Reg, live};
+use slog_rt::keys::keys_per_rank;
+use slog_rt::partition::{BUCKET_BITS, MULTIPLIER, ROTATION};
+use slog_rt::set::BLOCK_BITS;
+use slog_rt::table::Table;
+use slog_rt::word::FIRST_KEY;
+
+use crate::emit::Emitter;
+use crate::helpers::{self, EVERY_RANK, PARKED, WAITING};
+use crate::machine::Machine;
+
+/// Each register's offset in a message, and the message's size, in bytes.
+fn layout(regs: Vec<Reg>) -> (Vec<(Reg, usize)>, usize) {
+    let mut size = 4;
+    let place = |reg: Reg| {
+        let offset = size;
+        size += if reg.1 == Class::Word { 4 } else { 8 };
+        (reg, offset)
+    };
+    (regs.into_iter().map(place).collect(), size)
+}
+
+impl Emitter<'_, '_, '_> {
+    fn tag(&mut self, step: usize) -> Value {
+        let channel = self.asm.load32(self.machine, offset_of!(Machine, channel));
+        self.asm.add(channel, step)
+    }
+
+    /// Starts a loop over the messages for `step`, which ends at the first that is not.
+    pub fn receive(&mut self, step: usize, begin: Value, end: Value) {
+        let (fields, size) = layout(live(&self.kernel.steps[step..]));
+        let message = self.asm.repeat(begin, end, size, &mut self.next);
+        self.pause_if_full(message);
+        let (tag, expected) = (self.asm.load32(message, 0), self.tag(step));
+        let (is_ours, ours, other) = (self.asm.eq(tag, expected), self.asm.block(), self.asm.block());
+        self.asm.branch(is_ours, (ours, &[]), (other, &[]));
+        self.asm.at(other);
+        self.asm.leave(message);
+        self.asm.at(ours);
+        self.charge(1);
+        for (reg, offset) in fields {
+            let value = if reg.1 == Class::Word { self.asm.load32(message, offset) } else { self.asm.load(message, offset) };
+            self.regs.insert(reg, value);
+        }
+    }
+
+    /// Sends what `step` needs, then goes to `after`. A set goes one chunk to a message: a chunk is a set too.
+    fn send(&mut self, step: usize, rank: Value, updates_index: bool, after: Block) {
+        let outer = std::mem::replace(&mut self.next, after);
+        let (fields, size) = layout(live(&self.kernel.steps[step..]));
+        let (message, tag) = (self.asm.scratch(size), self.tag(step));
+        self.asm.store32(message, 0, tag);
+        for (reg, offset) in fields {
+            let value = self.regs[&reg];
+            match reg.1 {
+                Class::Word => self.asm.store32(message, offset, value),
+                Class::Wide | Class::Chunk => self.asm.store(message, offset, value),
+                Class::Set | Class::List => {
+                    let chunk = self.each_chunk(value);
+                    self.asm.store(message, offset, chunk);
+                }
+            }
+        }
+        let (lane, words) = (self.asm.constant(u32::from(updates_index)), self.asm.constant(size / 4));
+        self.asm.call(helpers::send as _, &[self.machine, rank, lane, message, words]);
+        self.asm.jump(std::mem::replace(&mut self.next, outer), &[]);
+    }
+
+    /// Gives this step up for now if a helper's result says that it has asked another rank.
+    pub fn wait_if_told(&mut self, result: Value) {
+        // With no other rank to wait for, the cause is that the keys have run out.
+        let block = if self.kernel.may_wait { *self.waiting.get_or_insert_with(|| self.asm.cold_block()) } else { self.failed };
+        let must_wait = self.asm.eq(result, WAITING);
+        self.asm.jump_if(must_wait, block, &[]);
+    }
+
+    /// If the step just emitted can wait: emits the code that puts it aside and goes to `next`.
+    pub fn park_if_waiting(&mut self, next: Block) {
+        let Some(waiting) = self.waiting else { return };
+        let rest = self.asm.block();
+        self.asm.jump(rest, &[]);
+        self.asm.at(waiting);
+        let parked = self.asm.constant(PARKED);
+        self.send(self.step, parked, false, next);
+        self.asm.at(rest);
+    }
+
+    fn bucket(&mut self, parts: &[Part]) -> Value {
+        let word = |part: &Part| {
+            let value = self.value(part.value);
+            match part.value.reg() {
+                Some(Reg(_, Class::Chunk)) => self.asm.shr(value, 32),
+                _ if part.coarse => self.asm.shr(value, BLOCK_BITS),
+                _ => value,
+            }
+        };
+        let words: Vec<Value> = parts.iter().map(word).collect();
+        let hash = self.asm.hash(&words, ROTATION, MULTIPLIER);
+        self.asm.shr(hash, 64 - BUCKET_BITS)
+    }
+
+    fn owner(&mut self, bucket: Value) -> Value {
+        let scaled = self.asm.mul(bucket, self.linker.target.ranks);
+        self.asm.shr(scaled, BUCKET_BITS)
+    }
+
+    fn destination(&mut self, to: &Destination) -> Value {
+        let ranks = self.linker.target.ranks;
+        match to {
+            Destination::Root => self.asm.constant(0),
+            Destination::All => self.asm.constant(EVERY_RANK),
+            Destination::Minter(key) => {
+                let key = self.value(*key);
+                let offset = self.asm.sub(key, FIRST_KEY);
+                self.asm.udiv(offset, keys_per_rank(ranks))
+            }
+            Destination::Bucket { parts, split } => {
+                let bucket = self.bucket(parts);
+                let owner = self.owner(bucket);
+                let Some((table, row)) = split else { return owner };
+                let table = self.table(*table);
+                let flags = self.asm.load(table, offset_of!(Table, split));
+                let flag = self.asm.add(flags, bucket);
+                let is_split = self.asm.load8(flag);
+                let Some(row) = row else { return self.asm.select(is_split, EVERY_RANK, owner) };
+                let part = self.bucket(row);
+                let part = self.owner(part);
+                let dealt = self.asm.add(owner, part);
+                let dealt = self.asm.urem(dealt, ranks);
+                self.asm.select(is_split, dealt, owner)
+            }
+        }
+    }
+
+    pub fn route(&mut self, to: &Destination, updates_index: bool) {
+        let (rank, own) = (self.destination(to), self.asm.load32(self.machine, offset_of!(Machine, rank)));
+        let (is_here, here, sent) = (self.asm.eq(rank, own), self.asm.block(), self.asm.block());
+        self.asm.jump_if(is_here, here, &[]);
+        self.send(self.step + 1, rank, updates_index, sent);
+        self.asm.at(sent);
+        let is_here_too = self.asm.eq(rank, EVERY_RANK);
+        self.asm.branch(is_here_too, (here, &[]), (self.next, &[]));
+        self.asm.at(here);
+    }
+}
