@@ -62,10 +62,9 @@ impl Format {
     }
 }
 
-/// Whether a reader could skip `first` as a header above `later` rows. If so it must be written shielded.
-pub fn could_pass_for_header<'a>(first: &[Value], mut later: impl Iterator<Item = &'a [Value]>) -> bool {
-    let has_integer = |row: &[Value]| row.iter().any(|value| value.as_int().is_some());
-    !has_integer(first) && later.any(has_integer)
+/// Whether a reader could skip a table's `first` row as a header. If so it must be written shielded.
+pub fn could_pass_for_header(first: &[Value], table_has_integers: bool) -> bool {
+    table_has_integers && first.iter().all(|value| value.as_int().is_none())
 }
 
 fn write_json(out: &mut String, terms: &Terms, name: &str, row: &[Value]) {
@@ -130,7 +129,7 @@ mod tests {
             for (format, kind) in [(Format::Tsv, Kind::Table), (Format::Csv, Kind::Csv), (Format::Jsonl, Kind::JsonLines), (Format::Slog, Kind::Slog)] {
                 let mut text = String::new();
                 for (at, row) in rows.iter().enumerate() {
-                    format.write(&mut text, &terms, "r", row, at == 0 && could_pass_for_header(row, rows[1..].iter().map(Vec::as_slice)));
+                    format.write(&mut text, &terms, "r", row, at == 0 && could_pass_for_header(row, rows.iter().flatten().any(|value| value.as_int().is_some())));
                     text.push('\n');
                 }
                 let file = DataFile { path: "r".into(), kind, relation: "r".into(), arities: vec![width], header: None };

@@ -47,7 +47,7 @@ fn file(index: &mut Index, columns: &[bool], terms: &Terms, fact: Value) {
 impl Database {
     pub fn new(program: &Program) -> Self {
         let mut terms = Terms::default();
-        program.relations.iter().for_each(|relation| drop(terms.tag(&relation.signature.name, relation.signature.arity)));
+        program.relations.iter().for_each(|relation| _ = terms.tag(&relation.signature.name, relation.signature.arity));
         let relations = program.relations.iter().map(|relation| Relation { is_listed: relation.listed, ..Relation::default() }).collect();
         Self { terms, relations, history: Vec::new(), listed: 0 }
     }

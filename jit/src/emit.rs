@@ -409,7 +409,9 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
         if values.is_empty() {
             values.push(frame);
         }
-        values.into_iter().for_each(|value| drop(self.asm.call(helpers::push_result as _, &[self.machine, frame, value])));
+        for value in values {
+            self.asm.call(helpers::push_result as _, &[self.machine, frame, value]);
+        }
     }
 
     /// Loops over the rows that a call, which ended with `status`, left in its frame.

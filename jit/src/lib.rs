@@ -13,4 +13,5 @@ mod routing;
 mod tables;
 
 pub use compiler::{Code, Compiler, Listing, Target, Tier};
+pub use emit::shape;
 pub use machine::{Fault, Guard, Input, Machine};

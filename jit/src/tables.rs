@@ -128,7 +128,7 @@ impl Asm<'_> {
     fn make_room(&mut self, table: Value) {
         let (len, limit) = (self.load32(table, offset_of!(Table, len)), self.load32(table, offset_of!(Table, limit)));
         let is_full = self.eq(len, limit);
-        self.rarely(is_full, |asm| drop(asm.call(helpers::grow_table as _, &[table])));
+        self.rarely(is_full, |asm| _ = asm.call(helpers::grow_table as _, &[table]));
     }
 
     fn append(&mut self, table: Value, shape: Shape, key: &[Value], vacancy: Vacancy) -> Value {
@@ -281,7 +281,7 @@ impl Asm<'_> {
     fn log(&mut self, table: Value, record: Value, chunk: Value) {
         let (next, end) = (self.load(table, offset_of!(Table, log_next)), self.load(table, offset_of!(Table, log_end)));
         let is_full = self.eq(next, end);
-        self.rarely(is_full, |asm| drop(asm.call(helpers::empty_log as _, &[table])));
+        self.rarely(is_full, |asm| _ = asm.call(helpers::empty_log as _, &[table]));
         let entry = self.load(table, offset_of!(Table, log_next));
         self.store(entry, offset_of!(Entry, payload), chunk);
         self.store32(entry, offset_of!(Entry, record), record);

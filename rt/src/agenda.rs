@@ -76,13 +76,6 @@ impl Batch {
         self.link();
         record
     }
-
-    /// The chunks of each entry, for a table of groups.
-    pub fn for_each_chunk(&self, mut visit: impl FnMut(u32, u64)) {
-        for entry in &self.entries {
-            Set(entry.payload).chunks().for_each(|chunk| visit(entry.record, chunk));
-        }
-    }
 }
 
 #[derive(Clone, Copy)]
@@ -119,16 +112,15 @@ pub struct Agenda {
 }
 
 impl Agenda {
-    /// `fired` says whether the facts that the table already has are done with.
-    pub fn new(table: &Table, fired: bool, feeds_itself: bool) -> Self {
+    /// Starts with the facts that are not yet old.
+    pub(crate) fn new(table: &Table, feeds_itself: bool) -> Self {
         let mut agenda = Self::default();
-        let known = if fired { table.len } else { 0 };
         agenda.feeds_itself = feeds_itself;
         if table.shape.has_identities {
-            agenda.unfired = Some(known);
+            agenda.unfired = Some(table.old_records);
         } else {
-            agenda.pending = vec![Set::EMPTY; known as usize];
-            agenda.note(table.len, &[]);
+            agenda.pending = bytemuck::zeroed_vec(table.old_records as usize);
+            agenda.note(table.len, &table.journal);
         }
         agenda
     }
@@ -160,7 +152,7 @@ impl Agenda {
 
     /// Fills `batch` with facts to fire. Returns false if there are none.
     #[inline]
-    pub fn take(&mut self, table: &Table, batch: &mut Batch) -> bool {
+    pub(crate) fn take(&mut self, table: &Table, batch: &mut Batch) -> bool {
         if let Some(unfired) = &mut self.unfired {
             *unfired = batch.scan(table, *unfired);
         } else {
@@ -183,10 +175,9 @@ impl Agenda {
         !batch.entries.is_empty()
     }
 
-    /// Whether more should fire before another relation has its turn.
-    pub fn is_in_sweep(&self) -> bool {
-        !self.queue.is_empty() && self.order.is_some()
-            || self.order.as_ref().is_some_and(|order| !order.stack.is_empty() || !order.this_sweep.is_empty())
+    /// Whether this is a good time to let another relation have its turn.
+    pub fn has_ended_sweep(&self) -> bool {
+        self.queue.is_empty() && self.order.as_ref().is_some_and(|order| order.stack.is_empty() && order.this_sweep.is_empty())
     }
 
     #[inline]
@@ -239,6 +230,8 @@ impl Order {
 
 impl Drop for Agenda {
     fn drop(&mut self) {
-        self.pending.iter().for_each(|&set| self.heap.retire(set));
+        if self.heap.bytes > 0 {
+            self.pending.iter().for_each(|&set| self.heap.retire(set));
+        }
     }
 }

@@ -64,7 +64,7 @@ pub struct Header {
 }
 
 /// A handle, which the [`Heap`] that made it must outlive. Its holder frees it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bytemuck::Zeroable)]
 #[repr(transparent)]
 pub struct Set(pub(crate) u64);
 

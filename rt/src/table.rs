@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::agenda::Agenda;
+use crate::agenda::{Agenda, Batch};
 use crate::buffer::Buffer;
 use crate::set::{Chunk, Heap, Set, with_mask};
 use crate::word::Word;
@@ -71,6 +71,9 @@ pub struct Table {
     log: Vec<Entry>,
     split_buffer: Vec<u8>,
     pub agenda: Option<Box<Agenda>>,
+    /// The records that an earlier run has done with, but for what the journal says has been added to them since.
+    pub(crate) old_records: u32,
+    pub(crate) journal: Vec<Entry>,
 }
 
 // SAFETY: the raw pointers lead only into buffers that the table owns.
@@ -98,6 +101,8 @@ impl Table {
             log: Vec::new(),
             split_buffer: Vec::new(),
             agenda: None,
+            old_records: 0,
+            journal: Vec::new(),
         }
     }
 
@@ -230,7 +235,7 @@ impl Table {
         let new = set.add(chunk, &mut self.heap);
         self.write(record, self.shape.width, &[set.0 as Word, (set.0 >> 32) as Word]);
         self.facts += u64::from(new.count_ones());
-        if new != 0 && self.agenda.is_some() {
+        if new != 0 && (self.agenda.is_some() || record < self.old_records) {
             if self.log_next == self.log_end {
                 self.empty_log();
             }
@@ -256,6 +261,9 @@ impl Table {
         if let Some(agenda) = &mut self.agenda {
             agenda.note(self.len, &self.log[..logged]);
         }
+        if self.old_records > 0 {
+            self.journal.extend(self.log[..logged].iter().filter(|entry| entry.record < self.old_records));
+        }
         if logged == self.log.len() && logged < LOG_ENTRIES {
             self.log = vec![Entry::default(); (4 * logged).clamp(8, LOG_ENTRIES)];
         }
@@ -268,6 +276,27 @@ impl Table {
     pub fn settle(&mut self) {
         self.empty_log();
         self.heap.reclaim();
+    }
+
+    /// From now on, keeps track of which facts have yet to fire: at first, all that are not old.
+    pub fn start_agenda(&mut self, feeds_itself: bool) {
+        self.settle();
+        self.agenda = Some(Box::new(Agenda::new(self, feeds_itself)));
+    }
+
+    /// Fills `batch` with facts that have yet to fire. Returns false if there are none.
+    #[inline]
+    pub fn take_news(&mut self, batch: &mut Batch) -> bool {
+        let Some(mut agenda) = self.agenda.take() else { return false };
+        let has_news = agenda.take(self, batch);
+        self.agenda = Some(agenda);
+        has_news
+    }
+
+    /// Makes all the present facts old.
+    pub fn age(&mut self) {
+        self.settle();
+        (self.old_records, self.journal) = (self.len, Vec::new());
     }
 
     pub fn split_buckets(&self) -> &[u8] {

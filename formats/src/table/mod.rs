@@ -13,7 +13,7 @@ use crate::input::{DataFile, Loaded};
 pub fn read(file: &DataFile, text: &str, loaded: &mut Loaded) -> Result<(), String> {
     let Some((dialect, rows)) = sniff(file, text, &mut loaded.messages)? else {
         // An empty file still says that its relation is an input.
-        file.arities.iter().for_each(|&arity| drop(loaded.batch.terms.tag(&file.relation, arity)));
+        file.arities.iter().for_each(|&arity| _ = loaded.batch.terms.tag(&file.relation, arity));
         return Ok(());
     };
     read_rows(file, dialect, rows, true, loaded).map_err(|(row, cause)| file.error(line_number(text, row), cause))

@@ -8,6 +8,8 @@ pub struct Layout {
     pub vector: usize,
     /// The columns to partition by, if the relation grows large.
     pub partition: Vec<usize>,
+    /// Its recursion keeps that column, and so never leaves the rank that owns the column's value.
+    pub stays_local: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -56,13 +58,12 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
         let vector = (0..uses.len()).max_by_key(|&at| (uses[at].kept, uses[at].copied - uses[at].joined)).unwrap_or(0);
         let keys = (0..uses.len()).filter(|&column| column != vector);
         let partition = match keys.clone().max_by_key(|&column| uses[column].joined) {
-            // Recursion that keeps a column never leaves the rank that owns that column's value.
             _ if uses[vector].kept > 0 => vec![vector],
             None => vec![vector],
             Some(column) if uses[column].joined > 0 => vec![column],
             Some(_) => keys.collect(),
         };
-        Layout { vector, partition }
+        Layout { vector, partition, stays_local: uses[vector].kept > 0 }
     };
     uses.iter().map(choose).collect()
 }

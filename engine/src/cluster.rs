@@ -1,0 +1,180 @@
+//! The leader's handle on all the ranks, and the loop in which the others follow it.
+
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+use slog_formats::DataFile;
+use slog_formats::output::Format;
+use slog_frontend::core::{Program, RelId};
+use slog_frontend::term::{Batch, Signature, Terms, Value};
+use slog_kernels::Compiler;
+use slog_rt::comm::Communicator;
+use slog_rt::exchange::Failure;
+
+use crate::data::{Input, Page, Relations};
+use crate::rank::Rank;
+use crate::report::Report;
+use crate::{Controls, Outcome, Settings, Tuning};
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Command {
+    Read(DataFile),
+    Open(PathBuf, Vec<Signature>),
+    Retract(usize),
+    Run(Arc<Program>, Settings),
+    Visit(Page),
+    Write(Vec<(RelId, PathBuf)>, Option<Format>),
+    Save(PathBuf, Vec<RelId>),
+    Report,
+    Quit,
+}
+
+pub struct Cluster {
+    leader: Rank,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Rank {
+    /// Does this rank's part of a command. If any rank fails, all return the same failure.
+    fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
+        let start = Instant::now();
+        let caught = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(self)));
+        let outcome = caught.unwrap_or_else(|_| Err(Failure::fault("internal error: a rank panicked")));
+        let outcome = outcome.and_then(|value| self.exchange.any(false).map(|_| value)).map_err(|failure| self.exchange.fail(failure));
+        self.busy += start.elapsed();
+        outcome
+    }
+
+    /// As `attempt`, for work whose failure may lose messages, after which the database must be built again.
+    fn risk<T>(&mut self, work: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
+        self.attempt(work).inspect_err(|_| self.is_sound = false)
+    }
+
+    fn follow(mut self) {
+        loop {
+            // The leader reports any failure.
+            _ = match self.exchange.broadcast(None, true) {
+                Command::Read(file) => self.attempt(|rank| rank.read(&file).map(drop)),
+                Command::Open(path, wanted) => self.attempt(|rank| rank.open(&path, &wanted).map(drop)),
+                Command::Retract(step) => self.attempt(|rank| rank.retract(step)),
+                Command::Run(program, settings) => self.risk(|rank| rank.run(program, settings).map(drop)),
+                Command::Visit(page) => self.risk(|rank| rank.visit(&page, &mut |_, _| ControlFlow::Continue(()))),
+                Command::Write(files, format) => self.risk(|rank| rank.write(&files, format)),
+                Command::Save(path, relations) => self.risk(|rank| rank.save(&path, &relations, String::new())),
+                Command::Report => self.attempt(|rank| rank.report().map(drop)),
+                Command::Quit => return,
+            };
+        }
+    }
+}
+
+fn joined(comm: Box<dyn Communicator>, compiler: Arc<Compiler>, controls: Arc<Controls>) -> Rank {
+    let mut rank = Rank::new(comm, compiler, controls);
+    rank.tuning = rank.exchange.broadcast(None, true);
+    rank
+}
+
+/// Does what the leader says until it drops its cluster. For every rank but 0.
+pub fn follow(comm: Box<dyn Communicator>, controls: Arc<Controls>) {
+    joined(comm, Arc::default(), controls).follow();
+}
+
+impl Cluster {
+    /// Leads the ranks of `comm`, which must all [`follow`].
+    pub fn lead(comm: Box<dyn Communicator>, controls: Arc<Controls>, tuning: Tuning) -> Self {
+        let mut leader = Rank::new(comm, Arc::default(), controls);
+        leader.tuning = leader.exchange.broadcast(Some(tuning), false);
+        Self { leader, threads: Vec::new() }
+    }
+
+    pub fn on_threads(count: usize, controls: Arc<Controls>, tuning: Tuning) -> Result<Self, String> {
+        let mut comms = slog_rt::threads::connect(count).into_iter();
+        let mut cluster = Self::lead(Box::new(comms.next().ok_or("there must be at least one thread")?), controls.clone(), tuning);
+        for comm in comms {
+            let (compiler, controls) = (cluster.leader.compiler.clone(), controls.clone());
+            let thread = std::thread::Builder::new().spawn(move || joined(Box::new(comm), compiler, controls).follow());
+            cluster.threads.push(thread.map_err(|error| format!("cannot start {count} threads: {error}"))?);
+        }
+        Ok(cluster)
+    }
+
+    fn order(&mut self, command: Command) -> &mut Rank {
+        self.leader.exchange.broadcast(Some(command), false);
+        &mut self.leader
+    }
+
+    /// Adds facts for the next run to load.
+    pub fn give(&mut self, batch: Batch) {
+        self.leader.inputs.push(Input::new(batch));
+    }
+
+    /// As `give`, from a file. With `shared`, all ranks may read parts of it, and then [`Self::inputs`] is incomplete.
+    pub fn read(&mut self, file: DataFile, shared: bool) -> Outcome<Relations> {
+        let size = file.path.metadata().map_or(0, |metadata| metadata.len());
+        if shared && self.leader.exchange.size() > 1 && size >= self.leader.tuning.share_bytes {
+            return self.order(Command::Read(file.clone())).attempt(|rank| rank.read(&file));
+        }
+        self.leader.read_alone(&file)
+    }
+
+    /// As `read`, for some relations of a saved database.
+    pub fn open(&mut self, path: &Path, wanted: Vec<Signature>, shared: bool) -> Outcome<Relations> {
+        if shared {
+            return self.order(Command::Open(path.into(), wanted.clone())).attempt(|rank| rank.open(path, &wanted));
+        }
+        self.leader.open_share(path, &wanted, false)
+    }
+
+    /// The leader's inputs, which an incremental run keeps.
+    pub fn inputs(&self) -> &[Input] {
+        &self.leader.inputs
+    }
+
+    /// Takes back all but the first `count` of the leader's inputs.
+    pub fn retract(&mut self, count: usize) -> Outcome {
+        self.order(Command::Retract(count)).attempt(|rank| rank.retract(count))
+    }
+
+    /// Whether the database is as the last run left it.
+    pub fn is_sound(&self) -> bool {
+        self.leader.is_sound
+    }
+
+    /// Brings the database to the program's fixed point. Returns the listing, if the settings ask for one.
+    pub fn run(&mut self, program: Arc<Program>, settings: Settings) -> Outcome<String> {
+        self.order(Command::Run(program.clone(), settings.clone())).risk(|rank| rank.run(program, settings))
+    }
+
+    pub fn count(&self, rel: RelId) -> u64 {
+        self.leader.accounts.get(rel.index()).map_or(0, |account| account.facts)
+    }
+
+    /// Shows `visit` some of a relation's facts, in order.
+    pub fn visit(&mut self, page: Page, visit: &mut dyn FnMut(&Terms, &[Value]) -> ControlFlow<()>) -> Outcome {
+        self.order(Command::Visit(page.clone())).risk(|rank| rank.visit(&page, visit))
+    }
+
+    /// Writes each relation to its path, with the format's extension added.
+    pub fn write(&mut self, files: Vec<(RelId, PathBuf)>, format: Option<Format>) -> Outcome {
+        self.order(Command::Write(files.clone(), format)).risk(|rank| rank.write(&files, format))
+    }
+
+    pub fn save(&mut self, path: &Path, relations: Vec<RelId>) -> Outcome {
+        self.order(Command::Save(path.into(), relations.clone())).risk(|rank| rank.save(path, &relations, String::new()))
+    }
+
+    pub fn report(&mut self) -> Outcome<Report> {
+        self.order(Command::Report).attempt(Rank::report)
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.order(Command::Quit);
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}

@@ -1,0 +1,91 @@
+//! Puts facts into their relations' first indexes, on whichever rank owns them. This mirrors the kernels' routing.
+
+use slog_frontend::core::RelId;
+use slog_frontend::plan::{Home, Index};
+use slog_rt::partition;
+use slog_rt::set::{Chunk, block, chunk_of};
+use slog_rt::store::{Store, TableId};
+use slog_rt::word::Word;
+
+use crate::Outcome;
+use crate::rank::Rank;
+
+fn hash(index: &Index, columns: impl Iterator<Item = usize>, key: &[Word], chunk: Chunk) -> u64 {
+    partition::hash(columns.map(|column| match index.vector {
+        Some(vector) if column == vector => block(chunk),
+        Some(vector) if column > vector => key[column - 1],
+        _ => key[column],
+    }))
+}
+
+/// The bucket of the facts with this key and chunk, if the index is partitioned.
+#[inline]
+pub fn bucket(index: &Index, key: &[Word], chunk: Chunk) -> Option<usize> {
+    let Home::Hashed { columns, .. } = &index.home else { return None };
+    Some(partition::bucket(hash(index, columns.iter().copied(), key, chunk)))
+}
+
+#[inline]
+pub fn owner(store: &Store, index: &Index, key: &[Word], chunk: Chunk) -> usize {
+    let Some(bucket) = bucket(index, key, chunk) else { return 0 };
+    let owner = partition::owner(bucket, store.ranks);
+    match store.table(TableId(index.table)).split_buckets().get(bucket) {
+        Some(1) => partition::part_owner(owner, hash(index, 0..index.columns, key, chunk), store.ranks),
+        _ => owner,
+    }
+}
+
+/// Holds the facts for other ranks. Each is its relation, its key, and two words of payload.
+pub struct Dealer {
+    parcels: Vec<Vec<u32>>,
+    key: Vec<Word>,
+}
+
+#[inline]
+fn insert(store: &mut Store, index: &Index, key: &[Word], payload: u64) {
+    let table = TableId(index.table);
+    match index.vector {
+        Some(_) => store.table_mut(table).insert(key, payload),
+        None if payload == 0 => _ = store.intern(table, key),
+        None => store.adopt(table, key, payload as Word),
+    }
+}
+
+impl Dealer {
+    pub fn new(ranks: usize) -> Self {
+        Self { parcels: vec![Vec::new(); ranks], key: Vec::new() }
+    }
+
+    /// The payload is a chunk, or for a nested fact its key, or 0 if it has none yet.
+    #[inline]
+    pub fn put(&mut self, store: &mut Store, index: &Index, key: &[Word], payload: u64) {
+        match owner(store, index, key, payload) {
+            owner if owner == store.rank => insert(store, index, key, payload),
+            owner => self.parcels[owner].extend([index.rel.0].iter().chain(key).chain(&[payload as u32, (payload >> 32) as u32])),
+        }
+    }
+
+    #[inline]
+    pub fn put_row(&mut self, store: &mut Store, index: &Index, row: &[Word]) {
+        let Some(vector) = index.vector else { return self.put(store, index, row, 0) };
+        let mut key = std::mem::take(&mut self.key);
+        key.clear();
+        key.extend(row.iter().enumerate().filter(|&(column, _)| column != vector).map(|(_, &word)| word));
+        let word = row.get(vector).copied().unwrap_or_else(|| store.small_ints.word(0).expect("0 is always small"));
+        self.put(store, index, &key, chunk_of(word));
+        self.key = key;
+    }
+
+    pub fn deliver(self, rank: &mut Rank) -> Outcome {
+        for parcel in rank.exchange.all_to_all(self.parcels, 0)?.0 {
+            let mut rest = &parcel[..];
+            while let [rel, tail @ ..] = rest {
+                let index = rank.catalog.primary(RelId(*rel));
+                let (key, [low, high, tail @ ..]) = tail.split_at(index.ir().width) else { unreachable!("a payload follows") };
+                insert(&mut rank.machine.store, index, key, u64::from(*low) | u64::from(*high) << 32);
+                rest = tail;
+            }
+        }
+        rank.meet(0).map(drop)
+    }
+}

@@ -1,0 +1,105 @@
+//! Stops a run that passes a limit, even in the middle of a kernel, and tells onlookers how far it has got.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use crate::settings::Limits;
+
+/// Shared between a cluster's threads and whoever started it.
+#[derive(Debug, Default)]
+pub struct Controls {
+    /// Stop now.
+    pub interrupted: Arc<AtomicBool>,
+    /// Save a checkpoint, then stop.
+    pub terminated: Arc<AtomicBool>,
+    pub stratum: AtomicU64,
+    pub round: AtomicU64,
+    pub facts: AtomicU64,
+}
+
+/// A figure in kilobytes from a file in the style of `/proc/meminfo`, as bytes.
+fn kilobytes(path: &str, label: &str) -> Option<u64> {
+    let text = std::fs::read_to_string(path).ok()?;
+    let line = text.lines().find_map(|line| line.strip_prefix(label))?;
+    Some(1024 * line.split_whitespace().next()?.parse::<u64>().ok()?)
+}
+
+pub fn resident_bytes() -> u64 {
+    kilobytes("/proc/self/status", "VmRSS:").unwrap_or(0)
+}
+
+pub fn peak_bytes() -> u64 {
+    kilobytes("/proc/self/status", "VmHWM:").unwrap_or(0)
+}
+
+/// The least of the machine's memory and the limits of this process's cgroups, of either version.
+fn installed_bytes() -> u64 {
+    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let own = groups.lines().filter_map(|line| Some(std::path::Path::new(line.splitn(3, ':').nth(2)?.trim_start_matches('/'))));
+    let files = own.flat_map(std::path::Path::ancestors).flat_map(|group| {
+        let group = group.display();
+        [format!("/sys/fs/cgroup/{group}/memory.max"), format!("/sys/fs/cgroup/memory/{group}/memory.limit_in_bytes")]
+    });
+    let limits = files.filter_map(|file| std::fs::read_to_string(file).ok()?.trim().parse().ok());
+    limits.chain(kilobytes("/proc/meminfo", "MemTotal:")).min().unwrap_or(u64::MAX)
+}
+
+#[derive(Clone)]
+pub struct Guard {
+    controls: Arc<Controls>,
+    limits: Limits,
+    started: Instant,
+    /// When the facts and the memory are next worth a look.
+    next_looks: [Instant; 2],
+    installed: Option<u64>,
+}
+
+impl Guard {
+    pub fn new(controls: Arc<Controls>, limits: Limits) -> Self {
+        let started = Instant::now();
+        Self { controls, limits, started, next_looks: [started, started + Duration::from_millis(5)], installed: None }
+    }
+
+    /// `facts` gives a lower bound on the number of facts.
+    pub fn check(&mut self, facts: impl FnOnce() -> u64) -> Result<(), String> {
+        let now = Instant::now();
+        if self.controls.interrupted.load(Relaxed) {
+            return Err("interrupted".into());
+        }
+        if self.limits.time.is_some_and(|limit| now - self.started > limit) {
+            return Err("the run passed its time limit (--timeout)".into());
+        }
+        if now >= self.next_looks[0] {
+            self.next_looks[0] = now + Duration::from_millis(1);
+            self.check_facts(facts())?;
+        }
+        if now >= self.next_looks[1] {
+            self.next_looks[1] = now + Duration::from_millis(10);
+            self.check_memory()?;
+        }
+        Ok(())
+    }
+
+    pub fn check_facts(&self, facts: u64) -> Result<(), String> {
+        self.controls.facts.fetch_max(facts, Relaxed);
+        match self.limits.facts {
+            Some(limit) if facts > limit => Err(format!("the run passed its limit of {limit} facts (--max-facts)")),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_memory(&mut self) -> Result<(), String> {
+        let (resident, installed) = (resident_bytes(), *self.installed.get_or_insert_with(installed_bytes));
+        // The rest is room for one table to double. Other ranks on this machine show in what is available.
+        let limit = self.limits.memory.unwrap_or(installed / 4 * 3);
+        let is_scarce = || kilobytes("/proc/meminfo", "MemAvailable:").is_some_and(|available| available < installed / 16);
+        if resident > limit {
+            Err(format!("the run passed its limit of {} MB of memory (--max-memory)", limit >> 20))
+        } else if self.limits.memory.is_none() && resident > installed / 64 && is_scarce() {
+            Err("the machine is almost out of memory (--max-memory overrides this)".into())
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Takes a program to its fixed point: works out what an earlier run leaves to do, loads the inputs, and runs the strata.
+
+mod aggregate;
+mod interpret;
+mod placement;
+mod revision;
+mod schedule;
+mod statistics;
+mod stratum;
+mod superstep;
+mod unit;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use revision::Revision;
+use rustc_hash::FxHashMap;
+use slog_frontend::core::{Arg, Literal, Program, RelId, Rule};
+use slog_frontend::plan::layouts;
+use slog_frontend::term::Batch;
+use slog_rt::exchange::Failure;
+use slog_rt::store::TableId;
+use slog_rt::word::Word;
+
+use crate::guard::Guard;
+use crate::rank::Rank;
+use crate::report::StratumCost;
+use crate::{Outcome, Settings};
+
+/// What all the strata of one run share.
+struct Run<'a> {
+    program: &'a Program,
+    revision: Revision<'a>,
+    literals: FxHashMap<Arg, Word>,
+    last_checkpoint: Instant,
+    listing: String,
+}
+
+fn literals(rule: &Rule) -> impl Iterator<Item = &Arg> {
+    let body = rule.body.iter().flat_map(|literal| match literal {
+        Literal::Match(atom) | Literal::Absent(atom) => &atom.args,
+        Literal::Call(call) => &call.args,
+    });
+    body.chain(rule.heads.iter().flat_map(|head| &head.args))
+}
+
+impl Rank {
+    pub(crate) fn run(&mut self, program: Arc<Program>, settings: Settings) -> Outcome<String> {
+        self.guard = Guard::new(self.controls.clone(), settings.limits);
+        self.exchange.algorithm = settings.algorithm;
+        (self.settings, self.strata, self.rule_costs) = (settings, vec![StratumCost::default(); program.strata.len()], Vec::new());
+        self.controls.facts.store(0, Relaxed);
+        // Only computed relations recur on the stack. What is not touched costs nothing.
+        let stack = if program.computed.is_empty() { 1 << 26 } else { 1 << 31 };
+        stacker::grow(stack, || self.run_on_stack(&program))
+    }
+
+    fn run_on_stack(&mut self, program: &Arc<Program>) -> Outcome<String> {
+        let earlier = std::mem::replace(&mut self.program, program.clone());
+        let revision = self.prepare(&earlier, program)?;
+        let all_rules = program.rules().chain(program.computed.iter().flat_map(|computed| &computed.rules));
+        let literals = self.words_of(all_rules.flat_map(literals).chain([&Arg::Int(0)]))?;
+        let mut run = Run { program, revision, literals, last_checkpoint: Instant::now(), listing: String::new() };
+        let mut last_reader = vec![0; program.relations.len()];
+        for (number, stratum) in program.strata.iter().enumerate() {
+            stratum.all_rules().flat_map(stratum::reads).for_each(|rel| last_reader[rel.index()] = number);
+        }
+        let finished = self.settings.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.finished_strata);
+        for (number, stratum) in program.strata.iter().enumerate().skip(if self.settings.interprets { usize::MAX } else { finished }) {
+            let start = Instant::now();
+            self.controls.stratum.store(number as u64 + 1, Relaxed);
+            self.run_stratum(&mut run, number)?;
+            if !self.settings.is_incremental {
+                let done_with = stratum.all_rules().flat_map(stratum::reads).filter(|rel| last_reader[rel.index()] == number);
+                done_with.for_each(|rel| self.drop_derived(rel, |_| true));
+            }
+            self.strata[number].time = start.elapsed();
+        }
+        self.guard.check_facts(self.listed().map(|rel| self.accounts[rel.index()].facts).sum()).map_err(Failure::stopped)?;
+        for rel in program.ids() {
+            let facts = self.accounts[rel.index()].facts;
+            let outdated: Vec<u32> = self.catalog.indexes[rel.index()][1..].iter().map(|copy| copy.table).filter(|table| self.derived.get(table) != Some(&facts)).collect();
+            self.drop_derived(rel, |table| outdated.contains(&table));
+            self.accounts[rel.index()].old_facts = facts;
+            self.machine.store.table_mut(self.primary_id(rel)).age();
+        }
+        self.is_sound = self.settings.emit.is_none();
+        Ok(run.listing)
+    }
+
+    fn listed(&self) -> impl Iterator<Item = RelId> {
+        self.program.ids().filter(|&rel| self.program.relation(rel).listed)
+    }
+
+    /// Clears what is stale, makes the new relations, and loads the inputs.
+    fn prepare<'a>(&mut self, earlier: &'a Program, program: &'a Program) -> Outcome<Revision<'a>> {
+        let fresh = self.inputs.iter().filter(|input| !input.is_loaded).flat_map(|input| input.batch.terms.signatures().to_vec());
+        let given = self.exchange.reduce(fresh.collect::<Vec<_>>(), |all| all.concat())?;
+        let may_continue = std::mem::take(&mut self.is_sound) && !self.settings.interprets;
+        let revision = match may_continue.then(|| Revision::between(earlier, program, &given)).flatten() {
+            Some(revision) => revision,
+            None => {
+                let small_ints = self.choose_small_ints(program)?;
+                self.reset(small_ints);
+                Revision::default()
+            }
+        };
+        for (rel, layout) in program.ids().zip(layouts(program)) {
+            if rel.index() >= self.accounts.len() || revision.is_stale(rel) {
+                self.clear(rel, layout);
+            }
+        }
+        let listed: Vec<TableId> = self.listed().map(|rel| self.primary_id(rel)).collect();
+        let mut guard = self.guard.clone();
+        self.machine.guard = Box::new(move |store| guard.check(|| listed.iter().map(|&table| store.table(table).facts).sum()));
+        self.machine.outbox_limit = self.tuning.outbox_words;
+        let mut inputs = std::mem::take(&mut self.inputs);
+        let outcome = if self.settings.interprets {
+            self.interpret(&inputs)
+        } else {
+            let refills = |batch: &Batch| batch.tables().any(|(tag, _)| revision.clears(batch.terms.signature(tag)));
+            let due: Vec<_> = inputs.iter().filter(|input| !input.is_loaded || refills(&input.batch)).collect();
+            self.load(&due.iter().map(|input| &input.batch).collect::<Vec<_>>(), |at, rel| !due[at].is_loaded || revision.is_stale(rel))
+        };
+        if self.settings.is_incremental {
+            inputs.iter_mut().for_each(|input| input.is_loaded = true);
+            self.inputs = inputs;
+        }
+        outcome?;
+        self.place(&program.ids().collect::<Vec<_>>())?;
+        Ok(revision)
+    }
+}

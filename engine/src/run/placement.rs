@@ -1,0 +1,130 @@
+//! Decides where each relation lives. It starts on rank 0, where a round costs no exchange, and is partitioned once it
+//! is large. A bucket that makes its rank much fuller than the others is then split over all of them.
+
+use rustc_hash::FxHashMap;
+use slog_frontend::core::RelId;
+use slog_frontend::plan::Home;
+use slog_rt::partition::BUCKETS;
+use slog_rt::table::Table;
+
+use crate::Outcome;
+use crate::data::{Dealer, bucket};
+use crate::rank::Rank;
+
+/// How much fuller than the mean a rank may be before its buckets are weighed.
+const TOLERATED_SKEW: f64 = 1.15;
+/// A bucket is heavy if it is more than this part of a fair share.
+const HEAVY_PART: u64 = 8;
+/// A relation that fires fewer entries than this at a time would spend its time in exchanges.
+const WIDE_BATCH: u64 = 24;
+
+impl Rank {
+    /// Adds up a row of numbers over all ranks.
+    pub fn sum(&mut self, own: Vec<u64>) -> Outcome<Vec<u64>> {
+        self.exchange.reduce(own, |all| (0..all[0].len()).map(|at| all.iter().map(|row| row[at]).sum()).collect())
+    }
+
+    /// The number of facts from which a relation that is on rank 0 should be spread.
+    pub(super) fn spreading_size(&self, rel: RelId) -> u64 {
+        let (index, layout) = (self.catalog.primary(rel), &self.accounts[rel.index()].layout);
+        let is_wide = self.primary(rel).agenda.as_ref().is_none_or(|agenda| agenda.taken.1 >= WIDE_BATCH * agenda.taken.0);
+        match index.vector {
+            _ if self.exchange.size() == 1 || index.home != Home::Root || index.columns == 0 => u64::MAX,
+            Some(_) if is_wide || layout.stays_local => self.tuning.spread_wide,
+            _ => self.tuning.spread_any,
+        }
+    }
+
+    /// Counts these relations, and moves those that need it. Returns the ones that moved.
+    pub(super) fn place(&mut self, relations: &[RelId]) -> Outcome<Vec<RelId>> {
+        let own = relations.iter().map(|&rel| (self.primary(rel).facts, self.primary(rel).facts >= self.spreading_size(rel))).collect::<Vec<_>>();
+        let atoms = self.machine.store.atoms.iter().map(|atoms| atoms.own().len()).sum::<usize>();
+        let (summaries, atoms) = self.exchange.reduce((own, atoms), |all| {
+            let summary = |at: usize| all.iter().map(|(own, _)| own[at]).fold((0, 0, false), |(total, most, any), (facts, is_due)| (total + facts, facts.max(most), any || is_due));
+            ((0..relations.len()).map(summary).collect::<Vec<(u64, u64, bool)>>(), all[0].1)
+        })?;
+        let (mut due, mut skewed, ranks) = (Vec::new(), Vec::new(), self.exchange.size());
+        for (&rel, (total, most, is_due)) in relations.iter().zip(summaries) {
+            self.accounts[rel.index()].facts = total;
+            let is_skewed = is_due || self.catalog.primary(rel).home != Home::Root && most as f64 > TOLERATED_SKEW * total as f64 / ranks as f64;
+            due.extend(is_due.then_some(rel));
+            skewed.extend(Some(rel).filter(|_| is_skewed && self.tuning.splits_buckets && !self.program.relation(rel).keyed));
+        }
+        if ranks > 1 && atoms >= self.tuning.spread_atoms {
+            self.spread_atoms()?;
+        }
+        let mut moved = self.spread(&due)?;
+        for rel in skewed {
+            if self.split_heavy_buckets(rel)? && !moved.contains(&rel) {
+                moved.push(rel);
+            }
+        }
+        Ok(moved)
+    }
+
+    pub fn spread_atoms(&mut self) -> Outcome {
+        if !self.machine.store.atoms_are_spread {
+            self.machine.store.spread_atoms();
+            self.is_distributed = true;
+            self.meet(0)?;
+        }
+        Ok(())
+    }
+
+    /// Partitions those of these relations that are on rank 0, and returns them.
+    pub fn spread(&mut self, relations: &[RelId]) -> Outcome<Vec<RelId>> {
+        let moving: Vec<RelId> = relations.iter().copied().filter(|&rel| self.catalog.primary(rel).home == Home::Root).collect();
+        for &rel in &moving {
+            let (index, layout) = (&mut self.catalog.indexes[rel.index()][0], &self.accounts[rel.index()].layout);
+            index.home = match index.vector {
+                Some(vector) => Home::Hashed { columns: layout.partition.clone(), coarse: layout.partition == [vector], split: false },
+                None => Home::Hashed { columns: (0..index.columns).collect(), coarse: false, split: false },
+            };
+            self.is_distributed = true;
+            self.redeal(rel, Vec::new())?;
+        }
+        Ok(moving)
+    }
+
+    fn split_heavy_buckets(&mut self, rel: RelId) -> Outcome<bool> {
+        let (index, mut split) = (self.catalog.primary(rel), self.primary(rel).split_buckets().to_vec());
+        split.resize(BUCKETS, 0);
+        let mut weights: FxHashMap<usize, u64> = FxHashMap::default();
+        self.view(rel, &[]).for_each_chunk(|key, chunk| *weights.entry(bucket(index, key, chunk).unwrap_or(0)).or_default() += u64::from((chunk as u32).count_ones()));
+        let least = self.accounts[rel.index()].facts / self.exchange.size() as u64 / HEAVY_PART;
+        let heavy: Vec<usize> = weights.into_iter().filter(|&(bucket, weight)| weight > least && split[bucket] == 0).map(|(bucket, _)| bucket).collect();
+        let heavy = self.exchange.reduce(heavy, |all| all.concat())?;
+        if let (Home::Hashed { split: is_split, .. }, false) = (&mut self.catalog.indexes[rel.index()][0].home, heavy.is_empty()) {
+            *is_split = true;
+            heavy.iter().for_each(|&bucket| split[bucket] = 1);
+            self.redeal(rel, split)?;
+        }
+        Ok(!heavy.is_empty())
+    }
+
+    /// Sends a relation's facts to where its index now says. Plain facts arrive as new, and fire again.
+    fn redeal(&mut self, rel: RelId, split: Vec<u8>) -> Outcome {
+        self.drop_derived(rel, |_| true);
+        let (id, index, mut dealer) = (self.primary_id(rel), self.catalog.primary(rel), Dealer::new(self.exchange.size()));
+        let store = &mut self.machine.store;
+        let shape = store.table(id).shape;
+        if shape.has_identities {
+            // Rank 0 keeps its records, since the keys that it handed out lead to them.
+            for record in 0..store.table(id).len {
+                let (fields, key) = (store.table(id).key(record).to_vec(), store.table(id).identity(record));
+                dealer.put(store, index, &fields, key.into());
+            }
+        } else {
+            let old: Table = store.replace_table(id, shape);
+            store.table_mut(id).set_split_buckets(split);
+            (0..old.len).for_each(|record| old.set(record).chunks().for_each(|chunk| dealer.put(store, index, old.key(record), chunk)));
+        }
+        dealer.deliver(self)?;
+        if shape.has_identities && !self.is_leader() {
+            let table = self.machine.store.table_mut(id);
+            table.agenda = None;
+            table.age();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! What a database built by one program is still good for under the next.
+//!
+//! Rules only add facts, so old facts stay true unless a rule has gone, or something that a rule negates or folds may
+//! have grown. Then its relation is *stale*, and so is all that was derived from it: those are cleared and derived again.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use slog_frontend::core::{Aggregate, Callee, Literal, Program, RelId, Rule};
+use slog_frontend::term::Signature;
+
+#[derive(Default)]
+pub struct Revision<'a> {
+    old_rules: FxHashSet<&'a Rule>,
+    old_aggregates: FxHashSet<&'a Aggregate>,
+    stale: FxHashSet<RelId>,
+    stale_signatures: FxHashSet<&'a Signature>,
+}
+
+fn aggregates(program: &Program) -> impl Iterator<Item = &Aggregate> {
+    program.strata.iter().flat_map(|stratum| &stratum.aggregates)
+}
+
+fn heads(rule: &Rule) -> impl Iterator<Item = RelId> {
+    rule.heads.iter().map(|head| head.rel)
+}
+
+/// The seeds, and all that is derived from them.
+fn downstream(seeds: impl IntoIterator<Item = RelId>, program: &Program) -> FxHashSet<RelId> {
+    let mut feeds: FxHashMap<RelId, Vec<RelId>> = FxHashMap::default();
+    for rule in program.rules() {
+        let read = rule.roots().into_iter().map(|(_, atom)| atom).chain(rule.body.iter().filter_map(Literal::absent));
+        read.for_each(|atom| feeds.entry(atom.rel).or_default().extend(heads(rule)));
+    }
+    aggregates(program).for_each(|aggregate| feeds.entry(aggregate.source).or_default().push(aggregate.result));
+    let (mut reached, mut stack) = (FxHashSet::default(), Vec::from_iter(seeds));
+    while let Some(rel) = stack.pop() {
+        if reached.insert(rel) {
+            stack.extend(feeds.get(&rel).into_iter().flatten());
+        }
+    }
+    reached
+}
+
+impl<'a> Revision<'a> {
+    /// `given` are the relations that have new input. With no revision, the database must be built afresh.
+    pub fn between(earlier: &'a Program, program: &'a Program, given: &[Signature]) -> Option<Self> {
+        let pairs = || earlier.relations.iter().zip(&program.relations);
+        if earlier.relations.len() > program.relations.len() || pairs().any(|(old, new)| old.signature != new.signature) {
+            return None;
+        }
+        let is_called = |literal: &Literal| matches!(literal, Literal::Call(call) if matches!(call.callee, Callee::Computed(_)));
+        let (rules, folds): (FxHashSet<_>, FxHashSet<_>) = (program.rules().collect(), aggregates(program).collect());
+        let same_calls = earlier.computed == program.computed;
+        let (kept, gone): (Vec<_>, Vec<_>) = earlier.rules().partition(|rule| rules.contains(rule) && (same_calls || !rule.body.iter().any(is_called)));
+        let (kept_folds, gone_folds): (Vec<_>, Vec<_>) = aggregates(earlier).partition(|aggregate| folds.contains(aggregate));
+        let mut revision = Self { old_rules: kept.into_iter().collect(), old_aggregates: kept_folds.into_iter().collect(), ..Self::default() };
+
+        let mut invalid: Vec<RelId> = gone.into_iter().flat_map(heads).chain(gone_folds.iter().map(|aggregate| aggregate.result)).collect();
+        invalid.extend(program.ids().zip(pairs()).filter(|(_, (old, new))| old.keyed != new.keyed).map(|(rel, _)| rel));
+        let given: FxHashSet<&Signature> = given.iter().collect();
+        let added = program.rules().filter(|rule| !revision.is_done(rule)).flat_map(heads);
+        let added = added.chain(aggregates(program).filter(|aggregate| !revision.is_folded(aggregate)).map(|aggregate| aggregate.result));
+        let loaded = program.ids().filter(|&rel| given.contains(&program.relation(rel).signature));
+        let changing = downstream(added.chain(loaded).chain(invalid.iter().copied()), program);
+        let negates_change = |rule: &&&Rule| rule.body.iter().filter_map(Literal::absent).any(|atom| changing.contains(&atom.rel));
+        invalid.extend(revision.old_rules.iter().filter(negates_change).flat_map(|rule| heads(rule)));
+        invalid.extend(revision.old_aggregates.iter().filter(|aggregate| changing.contains(&aggregate.source)).map(|aggregate| aggregate.result));
+
+        revision.stale = downstream(invalid, program);
+        revision.stale_signatures = revision.stale.iter().map(|&rel| &program.relation(rel).signature).collect();
+        // Other facts may hold the keys of a stale relation's facts.
+        let has_keys = |rel: &RelId| earlier.relations.get(rel.index()).is_some_and(|relation| relation.keyed);
+        (!revision.stale.iter().any(has_keys)).then_some(revision)
+    }
+
+    pub fn is_stale(&self, rel: RelId) -> bool {
+        self.stale.contains(&rel)
+    }
+
+    pub fn clears(&self, signature: &Signature) -> bool {
+        self.stale_signatures.contains(signature)
+    }
+
+    /// Whether the database has all that this rule derives from old facts.
+    pub fn is_done(&self, rule: &Rule) -> bool {
+        self.old_rules.contains(rule) && !heads(rule).any(|rel| self.is_stale(rel))
+    }
+
+    pub fn is_folded(&self, aggregate: &Aggregate) -> bool {
+        self.old_aggregates.contains(aggregate) && !self.is_stale(aggregate.result)
+    }
+}

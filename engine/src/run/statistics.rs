@@ -1,0 +1,91 @@
+//! Estimates, from samples, how many values each column of a relation has.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use slog_frontend::core::RelId;
+use slog_frontend::plan::{Home, Stats};
+use slog_rt::set::{Chunk, block, chunk_of};
+
+use crate::Outcome;
+use crate::rank::Rank;
+
+const SAMPLED_RECORDS: u32 = 2048;
+const SAMPLED_CHUNKS: usize = 1 << 15;
+
+/// For each block, the words seen, and those seen again.
+#[derive(Clone, Default)]
+struct Sample {
+    blocks: FxHashMap<u32, (u32, u32)>,
+    size: u64,
+}
+
+impl Sample {
+    fn add(&mut self, chunk: Chunk) {
+        let (seen, again) = self.blocks.entry(block(chunk)).or_default();
+        *again |= *seen & chunk as u32;
+        *seen |= chunk as u32;
+        self.size += u64::from((chunk as u32).count_ones());
+    }
+
+    /// Haas and Stokes's estimator: the more values were seen only once, the more were not seen at all.
+    fn distinct(&self, population: u64) -> f64 {
+        let count = |mask: fn(&(u32, u32)) -> u32| self.blocks.values().map(|masks| f64::from(mask(masks).count_ones())).sum::<f64>();
+        let (size, distinct, once) = (self.size as f64, count(|masks| masks.0), count(|masks| masks.0 & !masks.1));
+        if self.size == 0 { 0.0 } else { size * distinct / (size - once + once * size / population.max(self.size) as f64) }
+    }
+}
+
+impl Rank {
+    fn sample(&self, rel: RelId) -> Vec<f64> {
+        let (view, table) = (self.view(rel, &[]), self.primary(rel));
+        let (mut samples, mut row, mut chunks) = (vec![Sample::default(); view.columns], vec![0; view.columns], 0);
+        // Steps of a large prime visit the records in a scattered order, each once.
+        let scattered = (0..table.len.min(SAMPLED_RECORDS)).map(|at| (u64::from(at) * 4_294_967_311 % u64::from(table.len)) as u32);
+        for (record, key) in scattered.filter_map(|record| Some((record, view.key(record)?))) {
+            view.spread_key(key, &mut row, |word| word);
+            (0..view.columns).filter(|&column| column != view.vector).for_each(|column| samples[column].add(chunk_of(row[column])));
+            if chunks < SAMPLED_CHUNKS {
+                view.chunks(record, |chunk| {
+                    samples[view.vector].add(chunk);
+                    chunks += 1;
+                });
+            }
+        }
+        let population = |column| if column == view.vector { table.facts } else { table.len.into() };
+        samples.iter().enumerate().map(|(column, sample)| sample.distinct(population(column))).collect()
+    }
+
+    /// What the planner is to assume about the relations that a stratum reads. Those that are `growing` get guesses.
+    pub(super) fn statistics(&mut self, read: &[RelId], growing: &FxHashSet<RelId>) -> Outcome<FxHashMap<RelId, Stats>> {
+        let is_known = |rel: &RelId| {
+            let account = &self.accounts[rel.index()];
+            account.stats.as_ref().is_some_and(|stats| account.facts as f64 <= 1.5 * stats.facts)
+        };
+        let unknown: Vec<RelId> = read.iter().copied().filter(|rel| !is_known(rel)).collect();
+        let own: Vec<Vec<f64>> = unknown.iter().map(|&rel| self.sample(rel)).collect();
+        let merged = self.exchange.reduce(own, |all| {
+            let merge = |at: usize, column: usize| match &self.catalog.primary(unknown[at]).home {
+                Home::Hashed { columns, .. } if *columns == [column] => all.iter().map(|own| own[at][column]).sum(),
+                _ => all.iter().map(|own| own[at][column]).fold(0.0, f64::max),
+            };
+            (0..unknown.len()).map(|at| (0..all[0][at].len()).map(|column| merge(at, column).max(1.0)).collect()).collect::<Vec<Vec<f64>>>()
+        })?;
+        for (rel, distinct) in unknown.into_iter().zip(merged) {
+            let account = &mut self.accounts[rel.index()];
+            account.stats = Some(Stats { facts: account.facts as f64, distinct, ..Stats::default() });
+        }
+        let facts = |rel: &RelId| self.accounts[rel.index()].facts;
+        let typical = read.iter().filter(|rel| !growing.contains(rel)).map(facts).max().unwrap_or(0).clamp(64, self.tuning.review.max(64));
+        let assume = |rel: &RelId| {
+            let (mut stats, is_finished) = (self.accounts[rel.index()].stats.clone().unwrap_or_default(), !growing.contains(rel));
+            if !is_finished || stats.facts == 0.0 {
+                let expected = (2 * facts(rel)).max(typical) as f64;
+                let growth = (expected / stats.facts.max(1.0)).powf(if stats.distinct.len() == 1 { 1.0 } else { 0.75 });
+                stats.distinct.iter_mut().for_each(|distinct| *distinct = (*distinct * growth).min(expected));
+                stats.facts = expected;
+            }
+            let is_small = facts(rel) < self.tuning.replicate / if is_finished { 1 } else { 8 };
+            (*rel, Stats { is_small, is_finished, ..stats })
+        };
+        Ok(read.iter().map(assume).collect())
+    }
+}

@@ -1,0 +1,100 @@
+//! What the leader tells every rank about a run.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use slog_rt::exchange::Algorithm;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Settings {
+    /// Use the reference interpreter.
+    pub interprets: bool,
+    /// Keep the inputs and indexes, so that a later run can continue from this one.
+    pub is_incremental: bool,
+    pub is_profiled: bool,
+    pub algorithm: Algorithm,
+    pub limits: Limits,
+    pub checkpoint: Option<Checkpoint>,
+    /// Plan every stratum and list it, in place of running it.
+    pub emit: Option<Emit>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Limits {
+    pub facts: Option<u64>,
+    /// Bytes, for each process.
+    pub memory: Option<u64>,
+    pub time: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Checkpoint {
+    pub path: PathBuf,
+    /// Identifies the program and its input. A saved label is this, a space, and the number of finished strata.
+    pub fingerprint: String,
+    pub interval: Duration,
+    pub finished_strata: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Emit {
+    Ir,
+    Clif,
+    Asm,
+}
+
+/// The sizes at which the engine changes its ways. Tests shrink them, so that small programs meet every change.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tuning {
+    /// Facts from which a relation is partitioned, if it offers parallel work.
+    pub spread_wide: u64,
+    /// Facts from which any relation is partitioned.
+    pub spread_any: u64,
+    /// Strings and large integers from which they are partitioned.
+    pub spread_atoms: usize,
+    /// Facts up to which a finished relation may be copied to every rank. A growing one may have an eighth of this.
+    pub replicate: u64,
+    pub splits_buckets: bool,
+    /// Facts from which growth can lead to a new plan.
+    pub review: u64,
+    /// Rows visited between two looks at the clock and at the sizes.
+    pub tick: u64,
+    /// Rows visited from which a kernel is optimised.
+    pub hot: u64,
+    pub outbox_words: usize,
+    /// Rows that are sorted at a time for output.
+    pub sort_rows: u64,
+    /// Bytes from which all ranks share the reading of a file.
+    pub share_bytes: u64,
+    /// Overrides how many integers, from 0 up, are stored as themselves.
+    pub small_ints: Option<u32>,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            spread_wide: 1 << 16,
+            spread_any: 1 << 22,
+            spread_atoms: 1 << 18,
+            replicate: 1 << 20,
+            splits_buckets: true,
+            review: 1 << 12,
+            tick: 1 << 13,
+            hot: 1 << 16,
+            outbox_words: 1 << 18,
+            sort_rows: 1 << 22,
+            share_bytes: 1 << 22,
+            small_ints: None,
+        }
+    }
+}
+
+impl Tuning {
+    /// The defaults, but for those in the JSON object in `SLOG_JIT_TUNING`.
+    pub fn from_environment() -> Result<Self, String> {
+        let parse = |json: String| serde_json::from_str(&json).map_err(|error| format!("SLOG_JIT_TUNING: {error}"));
+        std::env::var("SLOG_JIT_TUNING").map_or(Ok(Self::default()), parse)
+    }
+}
