@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 use slog_formats::DataFile;
 use slog_formats::output::Format;
@@ -30,11 +31,28 @@ enum Command {
     Write(Vec<(RelId, PathBuf)>, Option<Format>),
     Save(PathBuf, Vec<RelId>),
     Report,
+    Switch(u64, Option<u64>),
     Quit,
+}
+
+/// A rank's shares of the databases other than the one that it is working on.
+#[derive(Default)]
+struct Shelf(FxHashMap<u64, Rank>);
+
+impl Shelf {
+    fn switch(&mut self, rank: &mut Rank, to: u64, shelve_as: Option<u64>) {
+        let unconnected = || Box::new(slog_rt::threads::connect(1).remove(0));
+        let mut next = self.0.remove(&to).unwrap_or_else(|| Rank::new(unconnected(), Arc::default(), rank.controls.clone()));
+        next.tuning = rank.tuning;
+        std::mem::swap(&mut next.exchange, &mut rank.exchange);
+        let previous = std::mem::replace(rank, next);
+        self.0.extend(shelve_as.map(|number| (number, previous)));
+    }
 }
 
 pub struct Cluster {
     leader: Rank,
+    shelf: Shelf,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -55,6 +73,7 @@ impl Rank {
     }
 
     fn follow(mut self) {
+        let mut shelf = Shelf::default();
         loop {
             // The leader reports any failure.
             _ = match self.exchange.broadcast(None, true) {
@@ -66,6 +85,10 @@ impl Rank {
                 Command::Write(files, format) => self.risk(|rank| rank.write(&files, format)),
                 Command::Save(path, relations) => self.risk(|rank| rank.save(&path, &relations, String::new())),
                 Command::Report => self.attempt(|rank| rank.report().map(drop)),
+                Command::Switch(to, shelve_as) => {
+                    shelf.switch(&mut self, to, shelve_as);
+                    continue;
+                }
                 Command::Quit => return,
             };
         }
@@ -88,7 +111,7 @@ impl Cluster {
     pub fn lead(comm: Box<dyn Communicator>, controls: Arc<Controls>, tuning: Tuning) -> Self {
         let mut leader = Rank::new(comm, Arc::default(), controls);
         leader.tuning = leader.exchange.broadcast(Some(tuning), false);
-        Self { leader, threads: Vec::new() }
+        Self { leader, shelf: Shelf::default(), threads: Vec::new() }
     }
 
     pub fn on_threads(count: usize, controls: Arc<Controls>, tuning: Tuning) -> Result<Self, String> {
@@ -165,6 +188,12 @@ impl Cluster {
 
     pub fn save(&mut self, path: &Path, relations: Vec<RelId>) -> Outcome {
         self.order(Command::Save(path.into(), relations.clone())).risk(|rank| rank.save(path, &relations, String::new()))
+    }
+
+    /// Takes up the database shelved as `to`, or an empty one. The present one is shelved, or else dropped.
+    pub fn switch(&mut self, to: u64, shelve_as: Option<u64>) {
+        self.order(Command::Switch(to, shelve_as));
+        self.shelf.switch(&mut self.leader, to, shelve_as);
     }
 
     pub fn report(&mut self) -> Outcome<Report> {

@@ -13,7 +13,8 @@ mod settings;
 
 pub use cluster::{Cluster, follow};
 pub use data::{Input, Page, Relations};
-pub use guard::{Controls, resident_bytes};
+pub use guard::{Controls, Guard, resident_bytes};
+pub use run::failure;
 pub use settings::{Checkpoint, Emit, Limits, Settings, Tuning};
 pub use slog_rt::exchange::{Algorithm, Cause, Failure};
 

@@ -68,6 +68,8 @@ pub struct Tuning {
     pub sort_rows: u64,
     /// Bytes from which all ranks share the reading of a file.
     pub share_bytes: u64,
+    /// The most words in one MPI message.
+    pub piece_words: usize,
     /// Overrides how many integers, from 0 up, are stored as themselves.
     pub small_ints: Option<u32>,
 }
@@ -86,6 +88,7 @@ impl Default for Tuning {
             outbox_words: 1 << 18,
             sort_rows: 1 << 22,
             share_bytes: 1 << 22,
+            piece_words: 1 << 28,
             small_ints: None,
         }
     }

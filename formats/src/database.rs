@@ -47,6 +47,12 @@ pub struct Directory {
     pub relations: Vec<StoredRelation>,
 }
 
+/// Whether a file starts as a database does.
+pub fn is_database(path: &Path) -> bool {
+    let mut start = [0; MAGIC.len()];
+    std::fs::File::open(path).and_then(|mut file| std::io::Read::read_exact(&mut file, &mut start)).is_ok() && start == *MAGIC
+}
+
 pub fn header() -> Vec<u8> {
     [&MAGIC[..], &VERSION.to_le_bytes()].concat()
 }

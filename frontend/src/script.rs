@@ -32,6 +32,13 @@ pub struct Query {
     pub clauses: Vec<Signature>,
 }
 
+impl Query {
+    /// The facts in one answer, each as its name and fields.
+    pub fn split<'a>(&'a self, mut row: &'a [Value]) -> impl Iterator<Item = (&'a str, &'a [Value])> {
+        self.clauses.iter().map(move |clause| (clause.name.as_str(), row.split_off(..clause.arity).unwrap_or_default()))
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Compiled {
     pub program: Program,
@@ -41,6 +48,10 @@ pub struct Compiled {
 }
 
 impl Compiled {
+    pub fn can_show_negated(&self, rel: RelId) -> bool {
+        self.patterns.contains_key(&rel) || !self.program.relation(rel).signature.is_internal()
+    }
+
     /// A fact that a negation tests, as the user would write it.
     pub fn show_negated(&self, rel: RelId, row: &[Value], terms: &Terms) -> String {
         let Some(pattern) = self.patterns.get(&rel) else {
@@ -89,6 +100,15 @@ impl Script {
         forests.into_iter().for_each(|forest| self.interpret(forest, &mut batch, &mut errors));
         self.note(batch.relations());
         if errors.is_empty() { Ok(batch) } else { Err(errors) }
+    }
+
+    /// Whether a file is part of the program.
+    pub fn has_read(&self, path: &Path) -> bool {
+        path.canonicalize().is_ok_and(|path| self.included.contains(&path))
+    }
+
+    pub fn has_rules(&self) -> bool {
+        !self.rules.is_empty()
     }
 
     fn is_new(&mut self, path: &Path) -> bool {

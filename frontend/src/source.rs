@@ -46,6 +46,13 @@ impl Sources {
         &self.file(span).text[span.start as usize..span.end as usize]
     }
 
+    /// The text on one line, cut to a length that fits in a message.
+    pub fn summary(&self, span: Span) -> String {
+        let lines = self.text(span).lines().map(|line| if line.contains('"') { line } else { line.split(';').next().unwrap_or(line) });
+        let text = lines.flat_map(str::split_whitespace).collect::<Vec<_>>().join(" ");
+        text.char_indices().nth(100).map_or(text.clone(), |(end, _)| format!("{}…", &text[..end]))
+    }
+
     /// The line and column of a byte offset, both counted from 1, and the column in characters.
     pub fn position(&self, file: u32, offset: u32) -> (usize, usize) {
         let text = &self.files[file as usize].text;

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub const MIN_INT: i64 = i64::MIN >> 1;
 pub const MAX_INT: i64 = i64::MAX >> 1;
+const LONGEST_ABRIDGED: usize = 1 << 14;
 pub const CONS: &str = "$cons";
 pub const NIL: &str = "$nil";
 
@@ -204,6 +205,26 @@ impl Terms {
         move |value| translate(&copies, value)
     }
 
+    /// Copies one value of `other`, with what is nested in it.
+    pub fn copy(&mut self, other: &Terms, value: Value) -> Value {
+        let (mut copies, mut stack) = (FxHashMap::<Value, Value>::default(), vec![value]);
+        while let Some(&top) = stack.last() {
+            let copy = match other.get(top) {
+                Term::Fact(tag, fields) => match fields.iter().map(|field| copies.get(field).copied()).collect::<Option<Vec<_>>>() {
+                    Some(row) => self.fact(&other.signature(tag).name, &row),
+                    None => {
+                        stack.extend(fields.iter().filter(|field| !copies.contains_key(field)));
+                        continue;
+                    }
+                },
+                atom => self.intern(atom),
+            };
+            copies.insert(top, copy);
+            stack.pop();
+        }
+        copies[&value]
+    }
+
     /// The order of output: integers, strings, then facts by tag, arity and fields.
     pub fn compare(&self, mut left: Value, mut right: Value) -> Ordering {
         while left != right {
@@ -282,6 +303,20 @@ impl Terms {
 
     pub fn show(&self, value: Value) -> impl fmt::Display {
         fmt::from_fn(move |f| self.write(f, value))
+    }
+
+    /// As `show`, but cut short where it grows too long to read: a term that shares its parts can be vast as text.
+    pub fn abridge(&self, value: Value) -> String {
+        struct Bounded(String);
+        impl Write for Bounded {
+            fn write_str(&mut self, text: &str) -> fmt::Result {
+                let fits = &text[..text.floor_char_boundary(LONGEST_ABRIDGED - self.0.len())];
+                self.0.push_str(fits);
+                if fits.len() == text.len() { Ok(()) } else { Err(fmt::Error) }
+            }
+        }
+        let mut text = Bounded(String::new());
+        if self.write(&mut text, value).is_ok() { text.0 } else { text.0 + "…" }
     }
 
     pub fn show_fact(&self, name: &str, fields: &[Value]) -> impl fmt::Display {

@@ -46,7 +46,7 @@ impl<'a, F: Facts> Matcher<'a, F> {
         self.pattern(args, env).into_iter().flatten().collect()
     }
 
-    fn unify(&mut self, args: &[Arg], values: impl IntoIterator<Item = Option<Value>>, env: &Env) -> Option<Env> {
+    pub fn unify(&mut self, args: &[Arg], values: impl IntoIterator<Item = Option<Value>>, env: &Env) -> Option<Env> {
         let mut env = env.clone();
         for (arg, value) in args.iter().zip(values).filter(|(_, value)| value.is_some()) {
             match (self.value(arg, &env), arg) {

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+pub use interpret::failure;
 use revision::Revision;
 use rustc_hash::FxHashMap;
 use slog_frontend::core::{Arg, Literal, Program, RelId, Rule};
@@ -26,7 +27,7 @@ use slog_rt::word::Word;
 use crate::guard::Guard;
 use crate::rank::Rank;
 use crate::report::StratumCost;
-use crate::{Outcome, Settings};
+use crate::{Limits, Outcome, Settings};
 
 /// What all the strata of one run share.
 struct Run<'a> {
@@ -53,7 +54,9 @@ impl Rank {
         self.controls.facts.store(0, Relaxed);
         // Only computed relations recur on the stack. What is not touched costs nothing.
         let stack = if program.computed.is_empty() { 1 << 26 } else { 1 << 31 };
-        stacker::grow(stack, || self.run_on_stack(&program))
+        let outcome = stacker::grow(stack, || self.run_on_stack(&program));
+        self.guard = Guard::new(self.controls.clone(), Limits { memory: self.settings.limits.memory, ..Limits::default() });
+        outcome
     }
 
     fn run_on_stack(&mut self, program: &Arc<Program>) -> Outcome<String> {

@@ -1,0 +1,262 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use slog_engine::{Algorithm, Limits, Settings};
+
+const EXAMPLES: &str = "\
+Examples:
+  slog-jit paths.slog -F edge=graph.txt            print the size of each relation
+  slog-jit paths.slog -F data --query '(path 1 _)' print the facts that match
+  slog-jit paths.slog -F data -D out               write the derived relations to out/
+  slog-jit why paths.slog '(path 1 3)' -F data     show how a fact was derived
+  mpirun -np 64 slog-jit paths.slog -F data        run on a cluster";
+
+/// Runs Slog, a Datalog with nested facts, as machine code on threads or MPI ranks.
+#[derive(Parser)]
+#[command(name = "slog-jit", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true, subcommand_negates_reqs = true, arg_required_else_help = true)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten)]
+    pub run: Run,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a program: the same as giving no command
+    Run(Run),
+    /// Report a program's errors and warnings, without running it
+    Check {
+        /// Slog files
+        #[arg(required = true, value_name = "PROG")]
+        programs: Vec<PathBuf>,
+        #[command(flatten)]
+        inputs: Inputs,
+        /// How to write the messages
+        #[arg(long, value_enum, default_value = "text")]
+        format: MessageFormat,
+    },
+    /// Show what a program compiles to, without running it
+    Plan {
+        /// Slog files
+        #[arg(required = true, value_name = "PROG")]
+        programs: Vec<PathBuf>,
+        #[command(flatten)]
+        inputs: Inputs,
+        /// Which stage to show
+        #[arg(long, value_enum, default_value = "ir")]
+        emit: Emit,
+    },
+    /// Answer queries from a saved database
+    Query {
+        /// A file written by --save
+        #[arg(value_name = "DB")]
+        database: PathBuf,
+        /// One or more clauses, such as '(path 1 _)'
+        #[arg(required = true, value_name = "PATTERN")]
+        patterns: Vec<String>,
+        /// How to write the answers [default: slog]
+        #[arg(long, value_enum)]
+        format: Option<Format>,
+        #[command(flatten)]
+        running: Running,
+    },
+    /// Show how a fact is derived, or what stops it
+    Why {
+        /// A Slog file
+        #[arg(value_name = "PROG")]
+        program: PathBuf,
+        /// A fact, or a pattern whose first answer is meant
+        fact: String,
+        #[command(flatten)]
+        inputs: Inputs,
+        /// How to write the explanation
+        #[arg(long, value_enum, default_value = "text")]
+        format: WhyFormat,
+        #[command(flatten)]
+        running: Running,
+    },
+    /// Type facts, rules and queries, and see the results at once
+    Repl {
+        /// Slog files to start with
+        #[arg(value_name = "PROG")]
+        programs: Vec<PathBuf>,
+        #[command(flatten)]
+        inputs: Inputs,
+        /// Work on a server, at the URL that it printed
+        #[arg(long, value_name = "URL", conflicts_with_all = ["facts", "load"])]
+        connect: Option<String>,
+        /// Which of the server's databases to work on
+        #[arg(long, value_name = "NAME", default_value = "main")]
+        database: String,
+        #[command(flatten)]
+        running: Running,
+    },
+    /// Keep databases behind an HTTP API and a web page, on this machine only
+    Serve {
+        /// 0 is any free port
+        #[arg(long, default_value = "7564")]
+        port: u16,
+        /// The largest request to accept
+        #[arg(long, value_name = "SIZE", default_value = "16M", value_parser = size)]
+        max_request: u64,
+        #[command(flatten)]
+        running: Running,
+    },
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Run {
+    /// Slog files, which together are the program
+    #[arg(value_name = "PROG", required_unless_present_any = ["facts", "load"])]
+    pub programs: Vec<PathBuf>,
+    #[command(flatten)]
+    pub inputs: Inputs,
+    /// Print the facts that match, in place of the sizes
+    #[arg(long, value_name = "PATTERN", help_heading = "Output")]
+    pub query: Vec<String>,
+    /// Print all facts, in place of the sizes
+    #[arg(long, conflicts_with = "query", help_heading = "Output")]
+    pub dump: bool,
+    /// Write the derived relations into a folder
+    #[arg(short = 'D', long, value_name = "DIR", help_heading = "Output")]
+    pub output_dir: Option<PathBuf>,
+    /// Write or print only this relation: NAME or NAME/ARITY
+    #[arg(long, value_name = "NAME", help_heading = "Output")]
+    pub output: Vec<String>,
+    /// How to write facts [default: slog, but tsv for flat relations in -D]
+    #[arg(long, value_enum, help_heading = "Output")]
+    pub format: Option<Format>,
+    /// Save all relations in one file
+    #[arg(long, value_name = "DB", help_heading = "Output")]
+    pub save: Option<PathBuf>,
+    /// Report the cost of each rule and relation
+    #[arg(long, help_heading = "Output")]
+    pub profile: bool,
+    /// Write each rank's and each stratum's figures as JSON
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    pub stats: Option<PathBuf>,
+    #[command(flatten)]
+    pub running: Running,
+    /// Save progress here now and then, and on SIGTERM, and resume from it
+    #[arg(long, value_name = "DIR", help_heading = "Running")]
+    pub checkpoint: Option<PathBuf>,
+    /// How often to save progress
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = time, requires = "checkpoint", help_heading = "Running")]
+    pub checkpoint_interval: Duration,
+}
+
+#[derive(Args)]
+pub struct Inputs {
+    /// Load facts from DIR, FILE or NAME=FILE, where FILE may be - for standard input
+    #[arg(short = 'F', long, value_name = "DATA", help_heading = "Input")]
+    pub facts: Vec<PathBuf>,
+    /// Load a saved database
+    #[arg(long, value_name = "DB", help_heading = "Input")]
+    pub load: Vec<PathBuf>,
+    /// Skip the first row of every table
+    #[arg(long, conflicts_with = "no_header", help_heading = "Input")]
+    pub header: bool,
+    /// Never skip a table's first row
+    #[arg(long, help_heading = "Input")]
+    pub no_header: bool,
+}
+
+#[derive(Args, Clone, Default)]
+pub struct Running {
+    /// How many threads [default: the cores, or 1 under an MPI launcher]
+    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096), help_heading = "Running")]
+    pub jobs: Option<u16>,
+    /// Compiled code, or the slow reference interpreter
+    #[arg(long, value_enum, default_value = "jit", help_heading = "Running")]
+    pub engine: EngineKind,
+    /// How ranks exchange messages
+    #[arg(long, value_enum, default_value = "auto", help_heading = "Running")]
+    pub exchange: ExchangeKind,
+    /// Stop if there are more facts than this
+    #[arg(long, value_name = "N", help_heading = "Running")]
+    pub max_facts: Option<u64>,
+    /// Stop if a process uses more than this, such as 800M or 16G [default: most of what there is]
+    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Running")]
+    pub max_memory: Option<u64>,
+    /// Stop after this long, such as 30, 1.5s or 2h
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Running")]
+    pub timeout: Option<Duration>,
+}
+
+impl Running {
+    pub fn settings(&self) -> Settings {
+        let algorithm = match self.exchange {
+            ExchangeKind::Auto => Algorithm::Auto,
+            ExchangeKind::Bruck => Algorithm::Bruck,
+            ExchangeKind::Direct => Algorithm::Direct,
+        };
+        let limits = Limits { facts: self.max_facts, memory: self.max_memory, time: self.timeout };
+        Settings { interprets: self.engine == EngineKind::Interp, algorithm, limits, ..Settings::default() }
+    }
+}
+
+fn size(text: &str) -> Result<u64, String> {
+    parse_size::Config::new().with_binary().parse_size(text).map_err(|_| "give a size, such as 800M or 16G".into())
+}
+
+fn time(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.or_else(|| humantime::parse_duration(text).ok()).ok_or_else(|| "give a time, such as 30, 1.5s or 2h".into())
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum EngineKind {
+    #[default]
+    Jit,
+    Interp,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum ExchangeKind {
+    #[default]
+    Auto,
+    Bruck,
+    Direct,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Emit {
+    Core,
+    Ir,
+    Clif,
+    Asm,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Format {
+    Tsv,
+    Csv,
+    Jsonl,
+    Slog,
+}
+
+impl From<Format> for slog_formats::output::Format {
+    fn from(format: Format) -> Self {
+        [Self::Tsv, Self::Csv, Self::Jsonl, Self::Slog][format as usize]
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum MessageFormat {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum WhyFormat {
+    Text,
+    Json,
+    #[value(alias = "graphviz")]
+    Dot,
+}

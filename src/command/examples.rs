@@ -1,0 +1,9 @@
+//! The examples that the server's page offers: those that need no other file.
+
+macro_rules! examples {
+    ($($name:literal),*) => {
+        &[$(($name, include_str!(concat!("../../examples/", $name, ".slog")))),*]
+    };
+}
+
+pub const EXAMPLES: &[(&str, &str)] = examples![];

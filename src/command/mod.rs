@@ -1,0 +1,230 @@
+//! The `slog-jit` command. It is not part of the library's API.
+
+mod arguments;
+mod checkpoint;
+mod examples;
+mod launch;
+mod output;
+mod profile;
+mod progress;
+mod repl;
+mod why;
+mod workbench;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arguments::{Arguments, Command, Emit, Inputs, MessageFormat, Run, Running};
+use clap::{CommandFactory, Parser};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use slog_engine::Settings;
+use slog_formats::DataFile;
+use slog_frontend::Compiled;
+use slog_server::Server;
+use workbench::Workbench;
+
+use crate::{Engine, Error};
+
+/// Why the command ends early.
+enum Stop {
+    Failed(Error),
+    /// With this status, and nothing more to say.
+    Quietly(u8),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<std::io::Error> for Stop {
+    fn from(error: std::io::Error) -> Self {
+        match error.kind() {
+            std::io::ErrorKind::BrokenPipe => Self::Quietly(0),
+            _ => Error::new(format!("cannot write to standard output: {error}")).into(),
+        }
+    }
+}
+
+/// Unlike `eprint!`, this does not panic when no one is listening.
+fn say(text: impl std::fmt::Display) {
+    _ = std::io::stderr().write_all(text.to_string().as_bytes());
+}
+
+fn print(text: impl std::fmt::Display) -> Result<(), Stop> {
+    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
+    Ok(write!(out, "{text}").and_then(|()| out.flush())?)
+}
+
+/// Runs the command line that the process was given.
+pub fn main() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(usage) if launch::is_leader() => usage.exit(),
+        // Failing too could make the launcher kill the leader before it has spoken.
+        Err(_) => return ExitCode::SUCCESS,
+    };
+    let command = arguments.command.unwrap_or(Command::Run(arguments.run));
+    let (programs, running, is_incremental) = command.needs();
+    let mut engine = match launch::start(programs, &running, Settings { is_incremental, ..running.settings() }) {
+        Ok(Some(engine)) => engine,
+        Ok(None) => return ExitCode::SUCCESS,
+        Err(stop) => return status(Err(stop)),
+    };
+    let outcome = perform(&mut engine, command);
+    show_messages(&mut engine);
+    let status = status(outcome);
+    launch::finish(engine);
+    status
+}
+
+fn status(outcome: Result<(), Stop>) -> ExitCode {
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Stop::Quietly(status)) => status.into(),
+        Err(Stop::Failed(error)) => {
+            say(format_args!("{error}\n"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn show_messages(engine: &mut Engine) {
+    engine.draft.messages.drain(..).for_each(|message| say(message.rendered));
+}
+
+/// The first Ctrl-C stops the run and says what was growing. A second ends the process.
+fn catch_interrupts(engine: &Engine) {
+    // Without the handlers, a signal still ends the process.
+    _ = signal_hook::flag::register_conditional_shutdown(SIGINT, 1, engine.controls.interrupted.clone());
+    _ = signal_hook::flag::register(SIGINT, engine.controls.interrupted.clone());
+}
+
+fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
+    match command {
+        Command::Run(run) => run_program(engine, &run),
+        Command::Check { programs, inputs, format } => {
+            let outcome = prepare(engine, &programs, &inputs, &[]).and_then(|_| compile(engine));
+            if format == MessageFormat::Text {
+                return Ok(outcome.map(drop)?);
+            }
+            let mut messages = std::mem::take(&mut engine.draft.messages);
+            messages.extend(outcome.as_ref().err().into_iter().flat_map(|error| error.messages.clone()));
+            print(format_args!("{:#}\n", serde_json::json!(messages)))?;
+            outcome.map(drop).map_err(|_| Stop::Quietly(1))
+        }
+        Command::Plan { programs, inputs, emit } => {
+            let compiled = prepare(engine, &programs, &inputs, &[]).and_then(|_| compile(engine))?;
+            engine.settings.emit = Some(match emit {
+                Emit::Core => return print(&compiled.program),
+                Emit::Ir => slog_engine::Emit::Ir,
+                Emit::Clif => slog_engine::Emit::Clif,
+                Emit::Asm => slog_engine::Emit::Asm,
+            });
+            print(engine.execute(compiled, &engine.draft.script.clone())?)
+        }
+        Command::Query { database, patterns, format, .. } => {
+            ask(engine, &patterns)?;
+            let read = engine.draft.script.mentioned();
+            engine.load_some(&database, |signature| read.contains(signature))?;
+            let script = engine.draft.script.clone();
+            let compiled = engine.check(&script)?;
+            engine.execute(compiled, &script)?;
+            output::print_answers(engine, &engine.draft.compiled.queries.clone(), format)
+        }
+        Command::Why { program, fact, inputs, format, .. } => {
+            prepare(engine, &[program], &inputs, &[])?;
+            catch_interrupts(engine);
+            print(why::render(&progress::showing(engine.controls.clone(), || engine.why(&fact))?, format))
+        }
+        Command::Repl { programs, inputs, connect, database, .. } => repl::run(engine, &programs, &inputs, connect.as_deref(), database),
+        Command::Serve { port, max_request, .. } => {
+            let server = Server::start(port, max_request).map_err(Error::new)?;
+            let limits = &mut engine.settings.limits;
+            limits.time = limits.time.or(Some(std::time::Duration::from_secs(60)));
+            engine.settings.is_profiled = true;
+            catch_interrupts(engine);
+            let stop = engine.controls.interrupted.clone();
+            _ = signal_hook::flag::register(SIGTERM, stop.clone());
+            print(format_args!("{}\n", server.url))?;
+            server.serve(&mut Workbench::new(engine, None), || stop.load(Relaxed));
+            Ok(())
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "slog-jit", &mut script);
+            print(String::from_utf8_lossy(&script))
+        }
+    }
+}
+
+fn ask(engine: &mut Engine, patterns: &[String]) -> Result<(), Error> {
+    let script = &mut engine.draft.script;
+    patterns.iter().try_for_each(|pattern| script.ask(pattern).map_err(|errors| Error::in_source(&errors, &script.sources)))
+}
+
+/// Splits `NAME=FILE`, unless there is a file with the whole of that name.
+fn named(argument: &Path) -> (Option<&str>, &Path) {
+    let pair = argument.to_str().filter(|_| !argument.exists()).and_then(|text| text.rsplit_once('=').filter(|(_, path)| *path == "-" || Path::new(path).exists()).or(text.split_once('=')));
+    pair.map_or((None, argument), |(name, path)| (Some(name), Path::new(path)))
+}
+
+/// Reads the programs, the queries and the data, and returns the data files.
+fn prepare(engine: &mut Engine, programs: &[PathBuf], inputs: &Inputs, queries: &[String]) -> Result<Vec<DataFile>, Error> {
+    engine.add_programs(programs)?;
+    ask(engine, queries)?;
+    let mut files = Vec::new();
+    for (name, path) in inputs.facts.iter().map(|argument| named(argument)) {
+        files.extend(engine.find_data(path, name, (inputs.header || inputs.no_header).then_some(inputs.header))?);
+    }
+    inputs.load.iter().try_for_each(|database| engine.load(database))?;
+    engine.read_data(files.clone()).map(|()| files)
+}
+
+fn compile(engine: &mut Engine) -> Result<Compiled, Error> {
+    engine.check(&engine.draft.script.clone())
+}
+
+fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
+    let files = prepare(engine, &run.programs, &run.inputs, &run.query)?;
+    let compiled = compile(engine)?;
+    let selected = output::select(&compiled.program, run)?;
+    output::check_destinations(run)?;
+    if let Some(folder) = &run.checkpoint {
+        let data = files.iter().map(|file| &file.path).chain(&run.inputs.load);
+        checkpoint::arrange(engine, &compiled.program, data, &files, folder, run.checkpoint_interval)?;
+    }
+    show_messages(engine);
+    catch_interrupts(engine);
+    engine.settings.is_profiled = run.profile;
+    let script = engine.draft.script.clone();
+    let outcome = progress::showing(engine.controls.clone(), || engine.execute(compiled, &script));
+    if run.profile || run.stats.is_some() {
+        let report = engine.cluster.report().map_err(|failure| Error::new(failure.message))?;
+        if run.profile {
+            say(profile::table(engine, &report));
+        }
+        run.stats.iter().filter(|_| outcome.is_ok()).try_for_each(|path| profile::write_stats(engine, &report, path))?;
+    }
+    outcome?;
+    output::deliver(engine, run, &selected)
+}
+
+impl Command {
+    /// The program files, how to run, and whether the database is kept for more runs.
+    fn needs(&self) -> (&[PathBuf], Running, bool) {
+        let alone = Running { jobs: Some(1), ..Running::default() };
+        match self {
+            Self::Run(run) => (&run.programs, run.running.clone(), false),
+            Self::Check { programs, .. } | Self::Plan { programs, .. } => (programs, alone, false),
+            Self::Query { running, .. } => (&[], running.clone(), false),
+            Self::Why { program, running, .. } => (std::slice::from_ref(program), running.clone(), true),
+            Self::Repl { programs, running, .. } => (programs, running.clone(), true),
+            Self::Serve { running, .. } => (&[], running.clone(), true),
+            Self::Completions { .. } => (&[], alone, false),
+        }
+    }
+}

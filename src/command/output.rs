@@ -1,0 +1,115 @@
+//! What a run prints and writes.
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use slog_engine::Page;
+use slog_formats::names::file_stem;
+use slog_formats::output::Format;
+use slog_frontend::core::{Program, RelId};
+use slog_frontend::term::{Signature, Terms, Value};
+use slog_frontend::{Query, nearest};
+
+use super::arguments::{self, Run};
+use super::{Stop, print, say};
+use crate::{Engine, Error};
+
+const BYTES_PER_WRITE: usize = 1 << 16;
+
+/// The relations that `--output` names.
+pub fn select(program: &Program, run: &Run) -> Result<BTreeSet<RelId>, Error> {
+    let listed = || program.ids().filter(|&rel| program.relation(rel).listed).map(|rel| (rel, &program.relation(rel).signature));
+    let mut selected = BTreeSet::new();
+    for name in &run.output {
+        let found: Vec<RelId> = listed().filter(|(_, signature)| signature.name == *name || signature.to_string() == *name).map(|(rel, _)| rel).collect();
+        if found.is_empty() {
+            let near = nearest(name, listed().map(|(_, signature)| signature.name.as_str())).map(|near| format!("; did you mean `{near}`?"));
+            return Err(Error::new(format!("--output: the program has no relation `{name}`{}", near.unwrap_or_default())));
+        }
+        selected.extend(found);
+    }
+    Ok(selected)
+}
+
+/// Before the run, so that a mistyped path does not cost its results.
+pub fn check_destinations(run: &Run) -> Result<(), Error> {
+    let cannot = |path: &Path, cause: &dyn std::fmt::Display| Error::new(format!("cannot write {}: {cause}", path.display()));
+    run.output_dir.iter().try_for_each(|folder| std::fs::create_dir_all(folder).map_err(|error| cannot(folder, &error)))?;
+    for file in run.save.iter().chain(&run.stats) {
+        if file.is_dir() {
+            return Err(cannot(file, &"it is a folder"));
+        }
+        if file.parent().is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
+            return Err(cannot(file, &"its folder does not exist"));
+        }
+    }
+    Ok(())
+}
+
+pub fn deliver(engine: &mut Engine, run: &Run, selected: &BTreeSet<RelId>) -> Result<(), Stop> {
+    let listed = engine.listed();
+    if let Some(path) = &run.save {
+        engine.cluster.save(path, listed.clone()).map_err(|failure| Error::new(failure.message))?;
+    }
+    let chosen: Vec<RelId> = listed.into_iter().filter(|rel| selected.is_empty() || selected.contains(rel)).collect();
+    if let Some(folder) = &run.output_dir {
+        write_files(engine, folder, chosen.clone(), !selected.is_empty(), run.format)?;
+    }
+    if !run.query.is_empty() {
+        print_answers(engine, &engine.draft.compiled.queries.clone(), run.format)
+    } else if run.dump || (!selected.is_empty() && run.output_dir.is_none()) {
+        let whole = |answers: RelId| Query { answers, clauses: vec![engine.program().relation(answers).signature.clone()] };
+        print_answers(engine, &chosen.into_iter().map(whole).collect::<Vec<_>>(), run.format)
+    } else {
+        print(engine.sizes().iter().map(|relation| format!("{}/{}\t{}\n", relation.name, relation.arity, relation.count)).collect::<String>())
+    }
+}
+
+fn write_files(engine: &mut Engine, folder: &Path, mut relations: Vec<RelId>, is_chosen: bool, format: Option<arguments::Format>) -> Result<(), Error> {
+    let program = engine.program();
+    let derived: BTreeSet<RelId> = program.rules().flat_map(|rule| &rule.heads).map(|head| head.rel).collect();
+    relations.retain(|rel| is_chosen || derived.is_empty() || derived.contains(rel));
+    let all: Vec<Signature> = engine.listed().iter().map(|&rel| program.relation(rel).signature.clone()).collect();
+    let path = |rel: RelId| {
+        let (stem, is_whole) = file_stem(&program.relation(rel).signature, &all);
+        if !is_whole {
+            say(format_args!("note: the name {} is too long for a file, which is called {stem}\n", program.relation(rel).signature));
+        }
+        (rel, folder.join(stem))
+    };
+    let files = relations.into_iter().map(path).collect();
+    engine.cluster.write(files, format.map(Format::from)).map_err(|failure| Error::new(failure.message))
+}
+
+/// An answer with several facts is still one line.
+fn write_answer(text: &mut String, query: &Query, format: Format, terms: &Terms, row: &[Value]) {
+    let (open, separator, close) = match format {
+        Format::Tsv | Format::Csv => return format.write(text, terms, "", row, false),
+        Format::Jsonl if query.clauses.len() > 1 => ("[", ",", "]"),
+        _ => ("", " ", ""),
+    };
+    for (at, (name, fields)) in query.split(row).enumerate() {
+        text.push_str(if at == 0 { open } else { separator });
+        format.write(text, terms, name, fields, false);
+    }
+    text.push_str(close);
+}
+
+pub fn print_answers(engine: &mut Engine, queries: &[Query], format: Option<arguments::Format>) -> Result<(), Stop> {
+    let (format, mut out, mut text, mut written) = (format.map_or(Format::Slog, Format::from), std::io::stdout().lock(), String::new(), Ok(()));
+    for query in queries.iter().filter(|query| engine.cluster.count(query.answers) > 0).collect::<Vec<_>>() {
+        engine.visit(Page::all(query.answers), &mut |terms, row| {
+            write_answer(&mut text, query, format, terms, row);
+            text.push('\n');
+            if text.len() >= BYTES_PER_WRITE {
+                written = out.write_all(text.as_bytes());
+                text.clear();
+            }
+            if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        std::mem::replace(&mut written, Ok(()))?;
+    }
+    Ok(out.write_all(text.as_bytes()).and_then(|()| out.flush())?)
+}

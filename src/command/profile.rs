@@ -1,0 +1,68 @@
+//! A run's report, as `--profile` and `--stats` give it.
+
+use std::cmp::Reverse;
+use std::path::Path;
+
+use serde_json::json;
+use slog_engine::report::Report;
+use slog_frontend::core::{Program, Stratum};
+
+use crate::{Engine, Error};
+
+pub fn table(engine: &Engine, report: &Report) -> String {
+    let (sources, program) = (&engine.draft.script.sources, engine.program());
+    let mut rules: Vec<_> = report.rules.iter().collect();
+    rules.sort_by_key(|(_, cost)| Reverse(cost.time));
+    let mut text = format!("{:>9} {:>14} {:>14}  rule\n", "seconds", "rows visited", "new facts");
+    for (&rule, cost) in rules {
+        text += &format!("{:9.3} {:14} {:14}  {} {}\n", cost.time.as_secs_f64(), cost.visited, cost.new_facts, sources.place(rule), sources.summary(rule));
+    }
+    let (mut relations, mut helpers) = (Vec::new(), (0, 0, "(lists and the compiler's own)".to_owned()));
+    for (relation, cost) in program.relations.iter().zip(&report.relations) {
+        if relation.listed {
+            relations.push((cost.bytes, cost.facts, relation.signature.to_string()));
+        } else {
+            (helpers.0, helpers.1) = (helpers.0 + cost.bytes, helpers.1 + cost.facts);
+        }
+    }
+    relations.extend(Some(helpers).filter(|helpers| helpers.1 > 0));
+    relations.sort_by_key(|relation| Reverse(relation.0));
+    text += &format!("\n{:>9} {:>14}  relation\n", "MB", "facts");
+    text.extend(relations.iter().map(|(bytes, facts, name)| format!("{:9.1} {facts:14}  {name}\n", *bytes as f64 / f64::from(1 << 20))));
+    text
+}
+
+/// The relations of the program's own that a stratum writes.
+pub fn written(program: &Program, stratum: &Stratum) -> Vec<String> {
+    let heads = stratum.all_rules().flat_map(|rule| &rule.heads).map(|head| program.relation(head.rel));
+    let names: std::collections::BTreeSet<_> = heads.filter(|relation| relation.listed).map(|relation| relation.signature.to_string()).collect();
+    names.into_iter().collect()
+}
+
+pub fn write_stats(engine: &Engine, report: &Report, path: &Path) -> Result<(), Error> {
+    let ranks = report.ranks.iter().enumerate().map(|(rank, cost)| {
+        json!({
+            "rank": rank,
+            "facts": cost.facts,
+            "index_facts": cost.copies,
+            "table_bytes": cost.table_bytes,
+            "peak_memory_bytes": cost.peak_bytes,
+            "rows_visited": cost.visited,
+            "bytes_sent": cost.traffic.bytes,
+            "messages_sent": cost.traffic.messages,
+            "seconds_computing": cost.time.saturating_sub(cost.traffic.waiting).as_secs_f64(),
+            "seconds_waiting": cost.traffic.waiting.as_secs_f64(),
+        })
+    });
+    let strata = engine.program().strata.iter().zip(&report.strata).map(|(stratum, cost)| {
+        json!({
+            "relations": written(engine.program(), stratum),
+            "rounds": cost.rounds,
+            "supersteps": cost.supersteps,
+            "plans": cost.plans,
+            "seconds": cost.time.as_secs_f64(),
+        })
+    });
+    let stats = json!({ "ranks": ranks.collect::<Vec<_>>(), "strata": strata.collect::<Vec<_>>() });
+    std::fs::write(path, format!("{stats:#}\n")).map_err(|error| Error::new(format!("cannot write {}: {error}", path.display())))
+}

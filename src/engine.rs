@@ -1,0 +1,306 @@
+//! The library's face: a program, its database, and the ranks that hold it.
+
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use slog_engine::{Cause, Cluster, Controls, Failure, Limits, Page, Settings, Tuning};
+use slog_frontend::core::{Program, RelId};
+use slog_frontend::diagnostic::Diagnostic;
+use slog_frontend::source::Span;
+use slog_frontend::syntax::is_name;
+use slog_frontend::term::{self, Batch, Signature, Terms};
+use slog_frontend::{Compiled, Query, Script};
+use slog_server::api::Message;
+
+use crate::error::{Error, message};
+use crate::facts::{Facts, Value};
+
+/// Enough for the passes that recur on rules at their greatest depth, whatever thread calls.
+const FRONTEND_STACK: usize = 1 << 28;
+
+/// How an [`Engine`] runs. Start from the default, and set fields.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// How many threads share the work. The default is the number of cores.
+    pub threads: usize,
+    /// Stops a run that holds more facts than this.
+    pub max_facts: Option<u64>,
+    /// Stops a run once the process uses more bytes than this. The default is most of what the machine has.
+    pub max_memory: Option<u64>,
+    /// Stops a run that takes longer than this.
+    pub timeout: Option<Duration>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { threads: std::thread::available_parallelism().map_or(1, usize::from), max_facts: None, max_memory: None, timeout: None }
+    }
+}
+
+/// A relation and its size.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Relation {
+    /// The tag of its facts.
+    pub name: String,
+    /// How many fields each has.
+    pub arity: usize,
+    /// How many there are.
+    pub count: u64,
+}
+
+/// The program and the number of inputs after a run that succeeded.
+#[derive(Clone, Default)]
+struct Mark {
+    script: Script,
+    inputs: usize,
+}
+
+/// All that the leader knows about one database.
+#[derive(Default)]
+pub(crate) struct Draft {
+    pub script: Script,
+    /// What the ranks last ran.
+    pub compiled: Compiled,
+    marks: Vec<Mark>,
+    has_additions: bool,
+    /// Notes and warnings that have not yet been shown.
+    pub messages: Vec<Message>,
+    warned: Vec<Diagnostic>,
+}
+
+/// A program and its database. Dropping it frees the tables, the threads and the generated code.
+pub struct Engine {
+    pub(crate) cluster: Cluster,
+    pub(crate) controls: Arc<Controls>,
+    pub(crate) settings: Settings,
+    pub(crate) draft: Draft,
+}
+
+impl Engine {
+    /// An engine with no rules and no facts.
+    pub fn new(options: Options) -> Result<Self, Error> {
+        let (controls, tuning) = (Arc::<Controls>::default(), Tuning::from_environment().map_err(Error::new)?);
+        let cluster = Cluster::on_threads(options.threads, controls.clone(), tuning).map_err(Error::new)?;
+        let limits = Limits { facts: options.max_facts, memory: options.max_memory, time: options.timeout };
+        Ok(Self::on(cluster, controls, Settings { is_incremental: true, limits, ..Settings::default() }))
+    }
+
+    pub(crate) fn on(cluster: Cluster, controls: Arc<Controls>, settings: Settings) -> Self {
+        Self { cluster, controls, settings, draft: Draft::default() }
+    }
+
+    /// Adds rules and facts. Messages call the text `name`. It cannot `#include` files.
+    pub fn add_source(&mut self, name: &str, text: &str) -> Result<(), Error> {
+        self.add_texts(vec![(name.into(), text.into(), None)], &|_| Err("`#include` works only in a program that is read from a file".into()))
+    }
+
+    /// Adds the rules and facts of a program file, and of those that it includes.
+    pub fn add_program(&mut self, path: impl AsRef<Path>) -> Result<(), Error> {
+        self.add_programs(&[path.as_ref().into()])
+    }
+
+    pub(crate) fn add_programs(&mut self, paths: &[PathBuf]) -> Result<(), Error> {
+        let read = |path: &PathBuf| Ok((path.display().to_string(), slog_formats::read_text(path)?, Some(path.clone())));
+        self.add_texts(paths.iter().map(read).collect::<Result<_, String>>().map_err(Error::new)?, &slog_formats::read_text)
+    }
+
+    fn add_texts(&mut self, files: Vec<(String, String, Option<PathBuf>)>, read: &dyn Fn(&Path) -> Result<String, String>) -> Result<(), Error> {
+        let mut script = self.draft.script.clone();
+        let batch = stacker::grow(FRONTEND_STACK, || script.add(files, read)).map_err(|errors| Error::in_source(&errors, &script.sources))?;
+        self.draft.script = script;
+        self.give(batch);
+        Ok(())
+    }
+
+    /// Adds one fact. Nested fields can come from earlier results.
+    pub fn add_fact(&mut self, name: &str, fields: &[Value]) -> Result<(), Error> {
+        self.add_facts(name, [fields])
+    }
+
+    /// Adds many facts of one name, faster than one at a time.
+    pub fn add_facts<'a>(&mut self, name: &str, rows: impl IntoIterator<Item = impl AsRef<[Value<'a>]>>) -> Result<(), Error> {
+        if !is_name(name) {
+            return Err(Error::new(format!("{name:?} cannot be the name of a relation")));
+        }
+        let mut batch = Batch::default();
+        for fields in rows {
+            let row: Option<Vec<_>> = fields.as_ref().iter().map(|field| field.copy_to(&mut batch.terms)).collect();
+            batch.push(name, &row.ok_or_else(|| Error::new(format!("a field of `{name}` does not fit in 63 bits")))?);
+        }
+        self.note(batch.relations());
+        self.give(batch);
+        Ok(())
+    }
+
+    fn give(&mut self, batch: Batch) {
+        self.draft.has_additions = true;
+        self.cluster.give(batch);
+    }
+
+    pub(crate) fn note(&mut self, relations: impl IntoIterator<Item = (Signature, bool)>) {
+        self.draft.has_additions = true;
+        self.draft.script.note(relations);
+    }
+
+    /// Derives all that follows from what has been added, and returns any new warnings. If it fails, the engine goes
+    /// back to how it was after the last run that succeeded. The methods that read results call this first.
+    pub fn run(&mut self) -> Result<Vec<String>, Error> {
+        self.update()?;
+        Ok(self.draft.messages.drain(..).map(|message| message.rendered).collect())
+    }
+
+    pub(crate) fn update(&mut self) -> Result<(), Error> {
+        if !self.draft.has_additions && self.cluster.is_sound() {
+            return Ok(());
+        }
+        let script = self.draft.script.clone();
+        let outcome = self.check(&script).and_then(|compiled| self.execute(compiled, &script));
+        if outcome.is_err() {
+            self.discard()?;
+        } else if std::mem::take(&mut self.draft.has_additions) {
+            self.draft.marks.push(Mark { script, inputs: self.cluster.inputs().len() });
+        }
+        outcome.map(drop)
+    }
+
+    /// Forgets what has been added since the last run that succeeded.
+    pub(crate) fn discard(&mut self) -> Result<(), Error> {
+        let Mark { script, inputs } = self.draft.marks.last().cloned().unwrap_or_default();
+        (self.draft.script, self.draft.has_additions) = (script, false);
+        self.draft.warned.retain(|warning| (warning.span.file as usize) < self.draft.script.sources.files().len());
+        self.cluster.retract(inputs).map_err(|failure| Error::new(failure.message))
+    }
+
+    /// Takes back what the last run added. Returns false if there is nothing to take back.
+    pub(crate) fn undo(&mut self) -> Result<bool, Error> {
+        let had_mark = self.draft.marks.pop().is_some();
+        self.discard()?;
+        let script = self.draft.script.clone();
+        self.check(&script).and_then(|compiled| self.execute(compiled, &script)).map(|_| had_mark)
+    }
+
+    /// Compiles a script, and queues the warnings that are new.
+    pub(crate) fn check(&mut self, script: &Script) -> Result<Compiled, Error> {
+        let compiled = stacker::grow(FRONTEND_STACK, || script.compile(&self.draft.compiled.program.relations));
+        let compiled = compiled.map_err(|errors| Error::in_source(&errors, &script.sources))?;
+        let Draft { messages, warned, script: own, .. } = &mut self.draft;
+        messages.extend(compiled.warnings.iter().filter(|warning| !warned.contains(warning)).map(|warning| message(warning, &script.sources)));
+        *warned = compiled.warnings.iter().filter(|warning| (warning.span.file as usize) < own.sources.files().len()).cloned().collect();
+        Ok(compiled)
+    }
+
+    /// Returns the listing, if the settings ask for one.
+    pub(crate) fn execute(&mut self, compiled: Compiled, script: &Script) -> Result<String, Error> {
+        let program = Arc::new(compiled.program.clone());
+        self.draft.compiled = compiled;
+        let listing = self.cluster.run(program.clone(), self.settings.clone()).map_err(|failure| self.describe(failure, script))?;
+        let Some(broken) = program.contradictions.iter().find(|contradiction| self.cluster.count(contradiction.witness) > 0) else { return Ok(listing) };
+        let mut fact = String::new();
+        let shown = self.cluster.visit(Page { wanted: 1, ..Page::all(broken.witness) }, &mut |terms, row| {
+            fact = self.draft.compiled.show_negated(broken.negated, row, terms);
+            ControlFlow::Break(())
+        });
+        shown.map_err(|failure| Error::new(failure.message))?;
+        let error = Diagnostic::error(broken.clause, format!("{fact} was found absent here, but was derived later"));
+        Err(Error::in_source(&[error.help("the rules that make it depend on this negation, so the program has no stable answer")], &script.sources))
+    }
+
+    fn describe(&mut self, failure: Failure, script: &Script) -> Error {
+        if let Some([file, start, end]) = failure.rule {
+            let rule = Span { file, start, end };
+            return Error::in_source(&[Diagnostic::error(rule, failure.message).label(rule, "in this rule")], &script.sources);
+        }
+        let mut text = failure.message;
+        if let (Cause::Stopped, Ok(report)) = (failure.cause, self.cluster.report()) {
+            let program = &self.draft.compiled.program;
+            let mut growing: Vec<_> = program.ids().zip(&report.relations).filter(|(rel, cost)| cost.growth > 0 && program.relation(*rel).listed).collect();
+            growing.sort_by_key(|(_, cost)| std::cmp::Reverse(cost.growth));
+            growing.truncate(5);
+            text.extend(growing.iter().map(|(rel, cost)| format!("\n  growing: {}, at {} facts", program.relation(*rel).signature, cost.facts)));
+            let makes_one = |rule: &&slog_frontend::core::Rule| growing.is_empty() || rule.heads.iter().any(|head| growing.iter().any(|(rel, _)| *rel == head.rel));
+            let mut rules: Vec<Span> = program.rules().filter(makes_one).map(|rule| rule.origin).collect();
+            let work = |rule: &Span| report.rules.get(rule).map_or((0, 0), |cost| (cost.new_facts, cost.visited));
+            rules.retain(|rule| work(rule) > (0, 0) || (self.settings.interprets && !growing.is_empty()));
+            rules.sort_by_key(|rule| (std::cmp::Reverse(work(rule)), *rule));
+            rules.dedup();
+            text.extend(rules.iter().take(5).map(|&rule| format!("\n  by the rule at {}: {}", script.sources.place(rule), script.sources.summary(rule))));
+        }
+        Error::new(text)
+    }
+
+    pub(crate) fn program(&self) -> &Program {
+        &self.draft.compiled.program
+    }
+
+    /// The relations of the program that last ran, in the order of output.
+    pub(crate) fn listed(&self) -> Vec<RelId> {
+        let mut listed: Vec<RelId> = self.program().ids().filter(|&rel| self.program().relation(rel).listed).collect();
+        listed.sort_by_key(|&rel| &self.program().relation(rel).signature);
+        listed
+    }
+
+    pub(crate) fn sizes(&self) -> Vec<Relation> {
+        let size = |rel: RelId| {
+            let Signature { name, arity } = self.program().relation(rel).signature.clone();
+            Relation { name, arity, count: self.cluster.count(rel) }
+        };
+        self.listed().into_iter().map(size).collect()
+    }
+
+    /// Every relation with its size, sorted by name and arity.
+    pub fn relations(&mut self) -> Result<Vec<Relation>, Error> {
+        self.update()?;
+        let is_own = self.draft.script.mentioned();
+        Ok(self.sizes().into_iter().filter(|it| it.count > 0 || is_own.contains(&Signature::new(&it.name, it.arity))).collect())
+    }
+
+    /// All the facts of one relation. A relation that does not exist has none.
+    pub fn facts(&mut self, name: &str, arity: usize) -> Result<Facts, Error> {
+        self.update()?;
+        let signature = Signature::new(name, arity);
+        let answers = self.program().find(&signature).filter(|_| !signature.is_internal());
+        answers.map_or(Ok(Facts::default()), |answers| self.collect(&Query { answers, clauses: vec![signature] }))
+    }
+
+    /// The facts that match a pattern, such as `(path 1 _)`. If it has several clauses, each answer gives one fact for
+    /// each, in turn.
+    pub fn query(&mut self, pattern: &str) -> Result<Facts, Error> {
+        let query = self.ask(pattern)?;
+        self.collect(&query)
+    }
+
+    /// Runs a query, whose answers then stand in a relation until the next run.
+    pub(crate) fn ask(&mut self, pattern: &str) -> Result<Query, Error> {
+        self.update()?;
+        let mut script = self.draft.script.clone();
+        stacker::grow(FRONTEND_STACK, || script.ask(pattern)).map_err(|errors| Error::in_source(&errors, &script.sources))?;
+        let compiled = self.check(&script)?;
+        let query = compiled.queries.last().cloned().expect("one has just been asked");
+        self.execute(compiled, &script).map(|_| query)
+    }
+
+    fn collect(&mut self, query: &Query) -> Result<Facts, Error> {
+        let (mut facts, mut translate) = (Facts::default(), None);
+        self.visit(Page::all(query.answers), &mut |terms, row| {
+            let translate = translate.get_or_insert_with(|| facts.terms.absorb(terms));
+            let row: Vec<term::Value> = row.iter().map(|&value| translate(value)).collect();
+            facts.facts.extend(query.split(&row).map(|(name, fields)| facts.terms.fact(name, fields)));
+            ControlFlow::Continue(())
+        })?;
+        Ok(facts)
+    }
+
+    pub(crate) fn visit(&mut self, page: Page, visit: &mut dyn FnMut(&Terms, &[term::Value]) -> ControlFlow<()>) -> Result<(), Error> {
+        self.cluster.visit(page, visit).map_err(|failure| Error::new(failure.message))
+    }
+
+    /// Saves every relation in one file, which appears whole or not at all.
+    pub fn save(&mut self, path: impl AsRef<Path>) -> Result<(), Error> {
+        self.update()?;
+        self.cluster.save(path.as_ref(), self.listed()).map_err(|failure| Error::new(failure.message))
+    }
+}

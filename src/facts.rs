@@ -1,0 +1,119 @@
+//! Results, and views of the values in them. Views are copied freely, and no depth of nesting is too much for them.
+
+use std::fmt;
+
+use slog_frontend::term::{self, Term, Terms};
+
+/// Some facts, in the order of output. They stay as they are whatever happens to the engine.
+#[derive(Clone, Debug, Default)]
+pub struct Facts {
+    pub(crate) terms: Terms,
+    pub(crate) facts: Vec<term::Value>,
+}
+
+/// A fact, which displays as it is typed.
+#[derive(Clone, Copy)]
+pub struct Fact<'a> {
+    terms: &'a Terms,
+    value: term::Value,
+}
+
+/// A list, which displays as it is typed.
+#[derive(Clone, Copy, Debug)]
+pub struct List<'a>(Fact<'a>);
+
+/// A field of a fact.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Value<'a> {
+    /// An integer of at most 63 bits.
+    Int(i64),
+    /// A string.
+    Str(&'a str),
+    /// A nested fact.
+    Fact(Fact<'a>),
+    /// A list.
+    List(List<'a>),
+}
+
+impl Facts {
+    /// How many facts there are.
+    pub fn len(&self) -> usize {
+        self.facts.len()
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.facts.is_empty()
+    }
+
+    /// The facts, in order.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Fact<'_>> {
+        self.facts.iter().map(|&value| Fact { terms: &self.terms, value })
+    }
+}
+
+impl<'a> Fact<'a> {
+    /// The name of its relation.
+    pub fn name(self) -> &'a str {
+        let Term::Fact(tag, _) = self.terms.get(self.value) else { unreachable!("only facts are viewed as facts") };
+        &self.terms.signature(tag).name
+    }
+
+    /// Its fields, in order.
+    pub fn fields(self) -> impl ExactSizeIterator<Item = Value<'a>> {
+        let terms = self.terms;
+        terms.parts(self.value).into_iter().map(move |value| match terms.get(value) {
+            Term::Int(n) => Value::Int(n),
+            Term::Str(text) => Value::Str(text),
+            Term::Fact(tag, _) if terms.is_list(tag) => Value::List(List(Fact { terms, value })),
+            Term::Fact(..) => Value::Fact(Fact { terms, value }),
+        })
+    }
+}
+
+impl<'a> List<'a> {
+    /// Its elements, in order.
+    pub fn items(self) -> impl ExactSizeIterator<Item = Value<'a>> {
+        self.0.fields()
+    }
+}
+
+impl Value<'_> {
+    /// Copies this value into `terms`, unless it is an integer out of range.
+    pub(crate) fn copy_to(self, terms: &mut Terms) -> Option<term::Value> {
+        match self {
+            Self::Int(n) => term::Value::int(n),
+            Self::Str(text) => Some(terms.string(text)),
+            Self::Fact(fact) | Self::List(List(fact)) => Some(terms.copy(fact.terms, fact.value)),
+        }
+    }
+}
+
+impl fmt::Display for Fact<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.terms.write(f, self.value)
+    }
+}
+
+impl fmt::Debug for Fact<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl fmt::Display for List<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl fmt::Display for Value<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Int(n) => write!(f, "{n}"),
+            Self::Str(text) => term::write_string(f, text),
+            Self::Fact(fact) | Self::List(List(fact)) => fact.fmt(f),
+        }
+    }
+}
