@@ -6,6 +6,8 @@ use crate::source::{Sources, Span};
 
 /// A quotation from a longer line would bury the message.
 const LONGEST_QUOTED_LINE: usize = 400;
+/// A quotation costs time for each line above it.
+const LAST_QUOTED_LINE: usize = 20_000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Diagnostic {
@@ -60,11 +62,13 @@ fn quote(sources: &Sources, span: Span, label: &str) -> Option<String> {
     let first = file.text[..start].rfind('\n').map_or(0, |at| at + 1);
     let last = file.text[end..].find('\n').map_or(file.text.len(), |at| end + at);
     let lines = &file.text[first..last];
-    if start == end || lines.lines().any(|line| line.len() > LONGEST_QUOTED_LINE) {
+    let lines_above = sources.position(span.file, span.start).0 - 1;
+    if start == end || lines_above > LAST_QUOTED_LINE || lines.lines().any(|line| line.len() > LONGEST_QUOTED_LINE) {
         return None;
     }
-    let source = ariadne::Source::from(lines).with_display_line_offset(sources.position(span.file, span.start).0 - 1);
-    let range = (file.name.as_str(), start - first..end - first);
+    // Blank lines stand in for those above, since ariadne's line offset does not reach its margin.
+    let source = ariadne::Source::from("\n".repeat(lines_above) + lines);
+    let range = (file.name.as_str(), lines_above + start - first..lines_above + end - first);
     let mut bytes = Vec::new();
     Report::build(ReportKind::Advice, range.clone())
         .with_config(Config::default().with_color(false).with_index_type(IndexType::Byte))

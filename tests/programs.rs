@@ -1,0 +1,60 @@
+//! Runs every test program and example in every mode. Their whole databases must agree, and their comments must hold:
+//!
+//! `;? PATTERN` is a query, `;= FACT` the next line of the answers, `;! TEXT` part of the error that ends the run,
+//! `;F PATH` data to load, and `;# large` says that the program is too much for the slow modes.
+
+mod support;
+
+use std::path::{Path, PathBuf};
+
+use libtest_mimic::{Arguments, Trial};
+use support::{ALONE, Mode, ROOT, SMALL, TINY};
+
+fn programs(folder: &Path) -> Vec<PathBuf> {
+    let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let found = paths.flat_map(|path| if path.is_dir() { programs(&path) } else { vec![path] });
+    found.filter(|path| path.extension().is_some_and(|extension| extension == "slog")).collect()
+}
+
+fn check(path: &str, text: &str, modes: &[Mode]) {
+    let directives = |mark: &'static str| text.lines().filter_map(move |line| line.strip_prefix(mark));
+    let flags = |mark, flag| directives(mark).flat_map(move |value| [flag, value]);
+    let arguments: Vec<&str> = [path].into_iter().chain(flags(";F ", "-F")).collect();
+    let run = |mode: Mode, more: Vec<&str>| mode.run(&[&arguments[..], &more].concat());
+    let errors: Vec<&str> = directives(";! ").collect();
+    if !errors.is_empty() {
+        return modes.iter().for_each(|&mode| _ = run(mode, Vec::new()).failure(&errors));
+    }
+    let is_large = text.contains(";# large");
+    let (queries, whole): (Vec<&str>, _) = (flags(";? ", "--query").collect(), if is_large { Vec::new() } else { vec!["--dump"] });
+    let reference = run(ALONE, whole.clone());
+    if !queries.is_empty() {
+        assert_eq!(reference.stderr, "");
+        assert_eq!(run(modes[modes.len() - 1], queries).success().lines().collect::<Vec<_>>(), directives(";= ").collect::<Vec<_>>());
+    }
+    let reference = reference.success();
+    modes.iter().for_each(|&mode| assert!(run(mode, whole.clone()).success() == reference, "{mode:?} differs"));
+}
+
+fn main() {
+    let mut trials = Vec::new();
+    for path in ["tests/programs", "examples"].iter().flat_map(|folder| programs(&Path::new(ROOT).join(folder))) {
+        let (text, path) = (std::fs::read_to_string(&path).unwrap(), path.strip_prefix(ROOT).unwrap().display().to_string());
+        let (threads, mpi) = match text.contains(";# large") {
+            true => (vec![Mode::Threads(3, "{}")], vec![Mode::Mpi(3, "{}")]),
+            false => (
+                vec![Mode::Interpreter, Mode::Threads(1, TINY), Mode::Threads(3, "{}"), Mode::Threads(2, SMALL), Mode::Threads(3, TINY)],
+                vec![Mode::Mpi(1, "{}"), Mode::Mpi(2, TINY), Mode::Mpi(3, SMALL)],
+            ),
+        };
+        for (kind, modes) in [("threads", threads), ("mpi", mpi)] {
+            let (path, text) = (path.clone(), text.clone());
+            let trial = Trial::test(format!("{path} {kind}"), move || {
+                check(&path, &text, &modes);
+                Ok(())
+            });
+            trials.push(trial.with_ignored_flag(kind == "mpi" && !cfg!(feature = "mpi")));
+        }
+    }
+    libtest_mimic::run(&Arguments::from_args(), trials).exit();
+}

@@ -1,0 +1,90 @@
+//! Random programs, on which every mode must agree with the interpreter. `PROPTEST_CASES` and `SLOG_TEST_SEED` run more.
+
+mod support;
+
+use proptest::prelude::*;
+use slog_jit::{Engine, Options};
+use support::generator::statements;
+use support::{ALONE, Folder, Mode, SMALL, TINY, config, finish};
+
+/// The program's dump, or nothing if it fails. One that is merely large is no use as a case.
+fn reference(path: &str) -> Result<Option<String>, TestCaseError> {
+    let output = Mode::Interpreter.run(&[path, "--dump", "--max-facts", "5000", "--timeout", "5"]);
+    prop_assume!(!output.stderr.contains("the run passed its"));
+    prop_assert!(output.status == 0 || (output.status == 1 && !output.stderr.contains("panicked")), "{}", output.stderr);
+    Ok((output.status == 0).then_some(output.stdout))
+}
+
+fn agree(statements: &[String], modes: &[Mode]) -> Result<(), TestCaseError> {
+    let folder = Folder::new();
+    let path = folder.file("random.slog", statements.join("\n"));
+    let wanted = reference(&path)?;
+    for mode in modes {
+        let output = mode.run(&[&path, "--dump", "--timeout", "60"]);
+        prop_assert!(!output.stderr.contains("panicked"), "{mode:?}: {}", output.stderr);
+        prop_assert_eq!(&(output.status == 0).then_some(output.stdout), &wanted, "{:?}: {}", mode, output.stderr);
+    }
+    Ok(())
+}
+
+fn dump(engine: &mut Engine) -> String {
+    let relations = engine.relations().unwrap();
+    relations.iter().flat_map(|it| engine.facts(&it.name, it.arity).unwrap().iter().map(|fact| format!("{fact}\n")).collect::<Vec<_>>()).collect()
+}
+
+/// The statements after the first in a seeded order, cut into a few steps.
+fn steps() -> impl Strategy<Value = Vec<String>> {
+    let shuffled = statements().prop_flat_map(|all| (Just(all[0].clone()), Just(all[1..].to_vec()).prop_shuffle()));
+    shuffled.prop_map(|(first, rest)| [first].into_iter().chain(rest.chunks(5).map(|step| step.join(" "))).collect())
+}
+
+proptest! {
+    #![proptest_config(config(150))]
+
+    #[test]
+    fn threads_agree_with_the_interpreter(statements in statements()) {
+        agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Threads(3, TINY), Mode::Threads(2, SMALL), Mode::Threads(5, SMALL)])?;
+    }
+}
+
+proptest! {
+    #![proptest_config(config(10))]
+
+    #[test]
+    #[cfg_attr(not(feature = "mpi"), ignore = "needs --features mpi")]
+    fn mpi_agrees_with_the_interpreter(statements in statements()) {
+        agree(&statements, &[Mode::Mpi(1, "{}"), Mode::Mpi(2, SMALL), Mode::Mpi(3, TINY)])?;
+    }
+}
+
+proptest! {
+    #![proptest_config(config(40))]
+
+    /// A step that fails must leave no trace.
+    #[test]
+    fn adding_in_steps_equals_a_fresh_run(steps in steps()) {
+        let (folder, mut engine, mut accepted) = (Folder::new(), Engine::new(Options::default()).unwrap(), String::new());
+        for step in &steps {
+            let wanted = reference(&folder.file("so-far.slog", format!("{accepted}\n{step}")))?;
+            let before = dump(&mut engine);
+            let outcome = engine.add_source("step", step).and_then(|()| engine.run());
+            prop_assert_eq!(outcome.is_ok(), wanted.is_some(), "{:?}", outcome);
+            accepted += &wanted.as_ref().map_or(String::new(), |_| format!("\n{step}"));
+            prop_assert_eq!(dump(&mut engine), wanted.unwrap_or(before));
+        }
+    }
+
+    #[test]
+    fn a_partitioned_repl_with_undo_equals_a_fresh_run(steps in steps()) {
+        let folder = Folder::new();
+        let (Some(_), Some(wanted)) = (reference(&folder.file("a.slog", steps.join("\n")))?, reference(&folder.file("b.slog", steps[..steps.len() - 1].join("\n")))?) else { return Ok(()) };
+        let database = folder.path("db");
+        for mode in [Mode::Threads(3, TINY), Mode::Threads(2, SMALL)] {
+            let output = finish(&mut mode.command(&["repl"]), &format!("{}\n(r1 x y)\n:undo\n:save {database}\n", steps.iter().map(|step| format!("[-->] {step}")).collect::<Vec<_>>().join("\n")));
+            // A program can be sound although one of its beginnings is not.
+            prop_assume!(!output.stderr.contains("was found absent"));
+            output.success();
+            prop_assert_eq!(&ALONE.run(&["--load", &database, "--dump"]).success(), &wanted);
+        }
+    }
+}

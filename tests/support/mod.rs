@@ -1,0 +1,122 @@
+//! Runs the command as a user would.
+
+#![allow(dead_code, reason = "each test binary uses its own part")]
+
+pub mod generator;
+
+use std::io::Write;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_slog-jit");
+pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+/// Everything is partitioned, split, optimised and planned again at once, and every buffer is full.
+pub const TINY: &str = r#"{"spread_wide":1,"spread_any":2,"spread_atoms":1,"replicate":0,"review":1,"tick":0,"hot":0,
+    "outbox_words":8,"sort_rows":3,"share_bytes":0,"piece_words":5,"small_ints":2}"#;
+/// Relations change their homes, and kernels their tiers, in the middle of a run.
+pub const SMALL: &str = r#"{"spread_wide":6,"spread_any":20,"spread_atoms":6,"replicate":64,"review":4,"tick":0,"hot":40,"outbox_words":200}"#;
+
+/// A way to run.
+#[derive(Clone, Copy, Debug)]
+pub enum Mode {
+    Interpreter,
+    Threads(usize, &'static str),
+    Mpi(usize, &'static str),
+}
+
+pub const ALONE: Mode = Mode::Threads(1, "{}");
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Output {
+    pub status: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Mode {
+    pub fn command(self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(if let Self::Mpi(..) = self { "mpirun" } else { BINARY });
+        match self {
+            Self::Interpreter => command.args(arguments).args(["--engine", "interp", "-j1"]),
+            Self::Threads(count, tuning) => command.args(arguments).arg(format!("-j{count}")).env("SLOG_JIT_TUNING", tuning),
+            Self::Mpi(count, tuning) => command.args(["--oversubscribe", "-np", &count.to_string(), BINARY]).args(arguments).env("SLOG_JIT_TUNING", tuning),
+        };
+        command.current_dir(ROOT).envs([("OMPI_ALLOW_RUN_AS_ROOT", "1"), ("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")]);
+        command
+    }
+
+    pub fn run(self, arguments: &[&str]) -> Output {
+        finish(&mut self.command(arguments), "")
+    }
+}
+
+/// With no flags added.
+pub fn slog(arguments: &[&str]) -> Output {
+    finish(Command::new(BINARY).args(arguments).current_dir(ROOT), "")
+}
+
+pub fn finish(command: &mut Command, input: &str) -> Output {
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let (mut stdin, input) = (child.stdin.take().unwrap(), input.to_owned());
+    std::thread::spawn(move || stdin.write_all(input.as_bytes()));
+    let output = child.wait_with_output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    Output { status: output.status.code().unwrap_or(-1), stdout: text(output.stdout), stderr: text(output.stderr) }
+}
+
+impl Output {
+    #[track_caller]
+    pub fn success(self) -> String {
+        assert_eq!(self.status, 0, "{}", self.stderr);
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn says(self, phrases: &[&str]) -> Self {
+        phrases.iter().for_each(|phrase| assert!(self.stderr.contains(phrase), "{phrase:?} is not in:\n{}", self.stderr));
+        self
+    }
+
+    #[track_caller]
+    pub fn failure(self, phrases: &[&str]) -> Self {
+        assert_eq!((self.status, self.stdout.as_str()), (1, ""), "{}", self.stderr);
+        self.says(phrases)
+    }
+}
+
+/// A temporary folder.
+pub struct Folder(tempfile::TempDir);
+
+impl Folder {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().into()
+    }
+
+    pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        let path = self.path(name);
+        std::fs::create_dir_all(Path::new(&path).parent().unwrap()).unwrap();
+        std::fs::write(&path, content).unwrap();
+        path
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn list(&self, name: &str) -> Vec<String> {
+        let mut names: Vec<String> = std::fs::read_dir(self.path(name)).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        names.sort();
+        names
+    }
+}
+
+pub fn config(cases: u32) -> proptest::test_runner::Config {
+    let number = |name| std::env::var(name).ok().map(|value| value.parse::<u32>().unwrap());
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(number("SLOG_TEST_SEED").unwrap_or(1).into());
+    proptest::test_runner::Config { cases: number("PROPTEST_CASES").unwrap_or(cases), rng_seed, failure_persistence: None, max_shrink_iters: 600, ..Default::default() }
+}
