@@ -267,14 +267,12 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
             Step::Compute { builtin, inputs, outputs, strict } => self.compute(*builtin, inputs, outputs, *strict),
             Step::Call { function, inputs, outputs } => self.call_function(*function, inputs, outputs),
             Step::Unless(steps) => {
-                let (outer, unmatched) = (self.next, self.asm.block());
-                self.next = unmatched;
-                let groups = self.groups.clone();
-                steps.iter().for_each(|step| self.emit(step));
-                self.asm.jump(outer, &[]);
+                let unmatched = self.asm.block();
+                self.next = self.nested(steps, unmatched);
+                self.asm.jump(self.next, &[]);
                 self.asm.at(unmatched);
-                (self.next, self.groups) = (outer, groups);
             }
+            Step::Gather { steps, chunk, list } => self.gather(steps, *chunk, *list),
             Step::Intern { table, fields, fact } => {
                 let mut arguments = vec![self.table(table.id), self.machine, self.asm.constant(table.id)];
                 arguments.extend(self.values(fields));
@@ -288,6 +286,14 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
                 self.push_results(frame, values);
             }
         }
+    }
+
+    /// Emits steps that end at `finished`, and returns the block that was `next` outside them.
+    pub fn nested(&mut self, steps: &[Step], finished: Block) -> Block {
+        let (outer, groups) = (std::mem::replace(&mut self.next, finished), self.groups.clone());
+        steps.iter().for_each(|step| self.emit(step));
+        self.groups = groups;
+        outer
     }
 
     fn find(&mut self, table: ir::Table, key: &[Operand], or_empty: bool) -> Value {

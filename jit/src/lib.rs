@@ -7,6 +7,7 @@ mod arithmetic;
 mod asm;
 mod compiler;
 mod emit;
+mod gather;
 mod helpers;
 mod machine;
 mod routing;

@@ -1,6 +1,7 @@
 //! The state that a running kernel sees: one rank's store, and what it needs to pause or fail.
 
 use rustc_hash::FxHashMap;
+use slog_frontend::plan::ir::MOST_GATHERS;
 use slog_frontend::source::Span;
 use slog_frontend::text::TextOps;
 use slog_rt::store::{Store, TableId};
@@ -8,6 +9,7 @@ use slog_rt::table::{Entry, Table};
 use slog_rt::word::{Wide, Word};
 
 use crate::Code;
+use crate::gather::Gatherer;
 
 /// How many rows are visited between two looks at the guard.
 pub(crate) const FUEL: i64 = 1 << 14;
@@ -47,6 +49,7 @@ pub struct Machine {
     pub(crate) rank: u32,
     /// Set when the outboxes are full. A kernel then returns after its present input.
     pub(crate) is_full: u32,
+    pub(crate) gatherers: [Gatherer; MOST_GATHERS],
     pub store: Store,
     pub outbox_limit: usize,
     pub guard: Guard,
@@ -70,6 +73,7 @@ impl Machine {
             channel: 0,
             rank: store.rank as u32,
             is_full: 0,
+            gatherers: Default::default(),
             store,
             outbox_limit: usize::MAX,
             guard: Box::new(|_| Ok(())),

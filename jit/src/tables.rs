@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
 use slog_rt::keys::PAGE_MASK;
 use slog_rt::set::{self, Header};
-use slog_rt::table::{Entry, HASH_MULTIPLIER, HASH_ROTATION, Shape, Table};
+use slog_rt::table::{Entry, HASH_MULTIPLIER, HASH_ROTATION, NEIGHBOUR_BITS, NEIGHBOUR_MASK, PROBE_STEP, Shape, Table};
 
 use crate::asm::Asm;
 use crate::helpers;
@@ -95,11 +95,16 @@ impl Asm<'_> {
 
     /// Jumps to `found` with the record that has this key, if there is one.
     fn search(&mut self, table: Value, shape: Shape, key: &[Value], found: Block) -> Vacancy {
-        let hash = self.hash(key, HASH_ROTATION, HASH_MULTIPLIER);
+        let (mut hashed, mut offset) = (key.to_vec(), self.constant(0));
+        if let Some(last) = hashed.last_mut() {
+            (offset, *last) = (self.and(*last, NEIGHBOUR_MASK), self.shr(*last, NEIGHBOUR_BITS));
+        }
+        let hash = self.hash(&hashed, HASH_ROTATION, HASH_MULTIPLIER);
         let slots = self.load(table, offset_of!(Table, slots));
         let (shift, mask) = (self.load32(table, offset_of!(Table, shift)), self.load32(table, offset_of!(Table, mask)));
         let (home, low) = (self.shr(hash, shift), self.low_half(hash));
-        let fingerprint = self.and_not(low, mask);
+        let (home, fingerprint) = (self.add(home, offset), self.and_not(low, mask));
+        let home = self.and(home, mask);
         let ((probe, [at]), onward, vacant) = (self.block_with(), self.block(), self.block());
         self.fall_into(probe, &[home]);
         let slot = self.element(slots, at, 4);
@@ -118,7 +123,7 @@ impl Asm<'_> {
         }
         self.branch(difference, (onward, &[]), (found, &[record]));
         self.at(onward);
-        let following = self.add(at, 1);
+        let following = self.add(at, PROBE_STEP);
         let following = self.and(following, mask);
         self.jump(probe, &[following]);
         self.at(vacant);

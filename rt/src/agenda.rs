@@ -38,11 +38,12 @@ impl Batch {
         self.entries.len() + self.lists.len() >= BATCH_CHUNKS
     }
 
-    /// Copies the set, so that kernels may add to the original while they read this.
+    /// Copies the set, so that kernels may add to the original while they read this. Returns its size.
     #[inline]
-    fn push(&mut self, record: u32, set: Set) {
+    fn push(&mut self, record: u32, set: Set) -> u32 {
         if let [chunk] = set.span() {
-            return self.entries.push(Entry { payload: *chunk, record });
+            self.entries.push(Entry { payload: *chunk, record });
+            return (*chunk as u32).count_ones();
         }
         self.scratch.clear();
         compact(set.span(), &mut self.scratch);
@@ -52,6 +53,7 @@ impl Batch {
             self.lists.push(piece.len() as u64);
             self.lists.extend_from_slice(piece);
         }
+        self.scratch.iter().map(|&chunk| (chunk as u32).count_ones()).sum()
     }
 
     #[inline]
@@ -61,13 +63,17 @@ impl Batch {
         }
     }
 
-    /// Takes whole records from `first` on, and returns where the next batch starts.
-    pub fn scan(&mut self, table: &Table, first: u32) -> u32 {
+    /// Takes whole records from `first` on, and returns where the next batch starts. With `borrows`, the entries hold the
+    /// table's own sets, which can be searched too, and the table must not change until the batch has been read.
+    pub fn scan(&mut self, table: &Table, first: u32, borrows: bool) -> u32 {
         self.clear();
-        let mut record = first;
-        while record < table.len && !self.is_full() {
+        let (mut record, mut borrowed) = (first, 0);
+        while record < table.len && !self.is_full() && borrowed < BATCH_CHUNKS {
             if table.shape.has_identities {
                 self.entries.push(Entry { payload: table.identity(record).into(), record });
+            } else if borrows {
+                borrowed += table.set(record).span().len();
+                self.entries.push(Entry { payload: table.set(record).0, record });
             } else {
                 self.push(record, table.set(record));
             }
@@ -104,6 +110,8 @@ pub struct Agenda {
     unfired: Option<u32>,
     /// By group.
     pending: Vec<Set>,
+    /// By group: about how many facts it has fired.
+    fired: Vec<u32>,
     heap: Heap,
     queue: VecDeque<u32>,
     order: Option<Order>,
@@ -120,26 +128,35 @@ impl Agenda {
             agenda.unfired = Some(table.old_records);
         } else {
             agenda.pending = bytemuck::zeroed_vec(table.old_records as usize);
-            agenda.note(table.len, &table.journal);
+            agenda.fired = bytemuck::zeroed_vec(table.old_records as usize);
+            agenda.note(table, &table.journal);
         }
         agenda
     }
 
     #[inline]
-    pub(crate) fn note(&mut self, records: u32, log: &[Entry]) {
+    pub(crate) fn note(&mut self, table: &Table, log: &[Entry]) {
+        let records = table.len;
         if self.unfired.is_some() {
             return;
         }
         if self.pending.len() < records as usize {
             self.queue.extend(self.pending.len() as u32..records);
             self.pending.resize(records as usize, WHOLE);
+            self.fired.resize(records as usize, 0);
             self.order.iter_mut().for_each(|order| order.places.resize(records as usize, UNPLACED));
         }
         for &Entry { payload, record } in log {
             let pending = &mut self.pending[record as usize];
             let was_idle = *pending == Set::EMPTY;
-            if *pending != WHOLE {
-                pending.add(payload, &mut self.heap);
+            if *pending != WHOLE && pending.try_add(payload).is_none() {
+                // Firing a few old facts again is cheaper than keeping a copy of all the others.
+                let whole = table.set(record);
+                if pending.span().len() > 1 && whole.span().len() <= 64 * pending.span().len() && self.is_mostly_new(record, whole, table.old_records) {
+                    self.heap.retire(std::mem::replace(&mut self.pending[record as usize], WHOLE));
+                } else {
+                    self.heap.grow(&mut self.pending[record as usize], payload);
+                }
             }
             match &mut self.order {
                 Some(order) => order.reach(record, was_idle),
@@ -150,11 +167,15 @@ impl Agenda {
         self.heap.reclaim();
     }
 
+    fn is_mostly_new(&self, group: u32, whole: Set, old_records: u32) -> bool {
+        group >= old_records && 4 * u64::from(self.fired[group as usize]) <= whole.count()
+    }
+
     /// Fills `batch` with facts to fire. Returns false if there are none.
     #[inline]
     pub(crate) fn take(&mut self, table: &Table, batch: &mut Batch) -> bool {
         if let Some(unfired) = &mut self.unfired {
-            *unfired = batch.scan(table, *unfired);
+            *unfired = batch.scan(table, *unfired, false);
         } else {
             batch.clear();
             // Ordering costs something for each group, which pays only where groups are large.
@@ -163,7 +184,9 @@ impl Agenda {
             }
             while let Some(record) = self.next_group() {
                 let set = std::mem::take(&mut self.pending[record as usize]);
-                batch.push(record, if set == WHOLE { table.set(record) } else { set });
+                let news = if set == WHOLE { table.set(record) } else { set };
+                let fired = &mut self.fired[record as usize];
+                *fired = fired.saturating_add(batch.push(record, news));
                 self.heap.retire(set);
                 if self.order.is_some() || batch.is_full() {
                     break;

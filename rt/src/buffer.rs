@@ -24,6 +24,20 @@ impl Buffer {
         buffer
     }
 
+    /// Extends the array with zeros. Past the first `used` words it must be zero already.
+    pub fn grow(&mut self, words: usize, used: usize) {
+        #[cfg(target_os = "linux")]
+        // SAFETY: the map is anonymous, so no file can be too short for it, and `&mut self` means that nothing borrows it.
+        if let Self::Mapped(map) = self
+            && unsafe { map.remap(4 * words, memmap2::RemapOptions::new().may_move(true)) }.is_ok()
+        {
+            return;
+        }
+        let mut larger = Self::zeroed(words);
+        larger[..used].copy_from_slice(&self[..used]);
+        *self = larger;
+    }
+
     /// For an array of which little will be touched.
     pub fn sparse(words: usize) -> Self {
         let out_of_memory = |_| std::alloc::handle_alloc_error(std::alloc::Layout::array::<u32>(words).expect("a size in memory"));

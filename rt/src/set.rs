@@ -144,7 +144,7 @@ impl Set {
 
     /// Adds `chunk` if it fits, and returns the bits that were new.
     #[inline]
-    fn try_add(&mut self, chunk: Chunk) -> Option<u32> {
+    pub(crate) fn try_add(&mut self, chunk: Chunk) -> Option<u32> {
         let slot = self.slots().map_or(&raw mut self.0, |slots| self.seek(slots, block(chunk)));
         // SAFETY: `slot` is this handle or one of its slots, and a handle on the heap has a header.
         unsafe {

@@ -15,9 +15,19 @@ pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 pub const HASH_ROTATION: u32 = 26;
 const LOG_ENTRIES: usize = 2048;
 
+/// The low bits of a key's last word are not hashed but added, so that the keys in one chunk share a cache line or two.
+pub const NEIGHBOUR_BITS: u32 = 4;
+pub const NEIGHBOUR_MASK: Word = (1 << NEIGHBOUR_BITS) - 1;
+/// A search steps over a whole run of neighbours at a time.
+pub const PROBE_STEP: u32 = NEIGHBOUR_MASK + 2;
+
+/// Where the search for a key starts, and the bits that tell it from others there.
 #[inline]
-pub fn hash(key: &[Word]) -> u64 {
-    key.iter().fold(0, |hash, &word| (hash.rotate_left(HASH_ROTATION) ^ u64::from(word)).wrapping_mul(HASH_MULTIPLIER))
+fn hash(key: &[Word], shift: u32) -> (u32, u32) {
+    let Some((last, rest)) = key.split_last() else { return (0, 0) };
+    let mix = |hash: u64, word: Word| (hash.rotate_left(HASH_ROTATION) ^ u64::from(word)).wrapping_mul(HASH_MULTIPLIER);
+    let hash = mix(rest.iter().copied().fold(0, mix), last >> NEIGHBOUR_BITS);
+    (((hash >> shift) as u32).wrapping_add(last & NEIGHBOUR_MASK), hash as u32)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -147,8 +157,7 @@ impl Table {
 
     /// The record with this key, or else the number of the free slot for it.
     #[inline]
-    fn search(&self, key: &[Word], hash: u64) -> Result<u32, u32> {
-        let mut at = (hash >> self.shift) as u32;
+    fn search(&self, key: &[Word], (mut at, fingerprint): (u32, u32)) -> Result<u32, u32> {
         loop {
             // SAFETY: `slot` returns a slot.
             let slot = unsafe { *self.slot(at) };
@@ -156,16 +165,16 @@ impl Table {
                 return Err(at);
             }
             let record = (slot & self.mask) - 1;
-            if (slot ^ hash as u32) <= self.mask && self.key(record).iter().zip(key).all(|(a, b)| a == b) {
+            if (slot ^ fingerprint) <= self.mask && self.key(record).iter().zip(key).all(|(a, b)| a == b) {
                 return Ok(record);
             }
-            at = at.wrapping_add(1);
+            at = at.wrapping_add(PROBE_STEP);
         }
     }
 
     #[inline]
     pub fn find(&self, key: &[Word]) -> Option<u32> {
-        self.search(key, hash(key)).ok()
+        self.search(key, hash(key, self.shift)).ok()
     }
 
     /// Starts to fetch the slot for `key`, so that a batch of searches can wait for memory together.
@@ -175,7 +184,7 @@ impl Table {
         // SAFETY: a prefetch has no effect but on the cache, and every x86-64 has the instruction.
         unsafe {
             use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(self.slot((hash(key) >> self.shift) as u32).cast());
+            _mm_prefetch::<_MM_HINT_T0>(self.slot(hash(key, self.shift).0).cast());
         }
     }
 
@@ -185,11 +194,11 @@ impl Table {
         if self.len == self.limit {
             self.grow();
         }
-        let hash = hash(key);
+        let hash = hash(key, self.shift);
         self.search(key, hash).unwrap_or_else(|at| {
             self.len += 1;
             // SAFETY: `slot` returns a slot.
-            unsafe { *self.slot(at) = hash as u32 & !self.mask | self.len };
+            unsafe { *self.slot(at) = hash.1 & !self.mask | self.len };
             self.write(self.len - 1, 0, key);
             self.len - 1
         })
@@ -204,22 +213,19 @@ impl Table {
         self.limit = (if slots < 1 << 20 { slots / 2 } else { slots / 4 * 3 }) as u32;
         self.slot_buffer = Buffer::zeroed(slots);
         self.slots = self.slot_buffer.as_mut_ptr();
-        let (mut records, used) = (Buffer::zeroed(self.limit as usize * self.shape.stride()), self.len as usize * self.shape.stride());
-        records[..used].copy_from_slice(&self.record_buffer[..used]);
-        self.record_buffer = records;
+        self.record_buffer.grow(self.limit as usize * self.shape.stride(), self.len as usize * self.shape.stride());
         self.records = self.record_buffer.as_mut_ptr();
         for record in 0..self.len {
             if slots > 1 << 18 && record + 16 < self.len {
                 self.prefetch(self.key(record + 16));
             }
-            let hash = hash(self.key(record));
-            let mut at = (hash >> self.shift) as u32;
+            let (mut at, fingerprint) = hash(self.key(record), self.shift);
             // SAFETY: `slot` returns a slot.
             unsafe {
                 while *self.slot(at) != 0 {
-                    at = at.wrapping_add(1);
+                    at = at.wrapping_add(PROBE_STEP);
                 }
-                *self.slot(at) = hash as u32 & !self.mask | (record + 1);
+                *self.slot(at) = fingerprint & !self.mask | (record + 1);
             }
         }
     }
@@ -258,8 +264,9 @@ impl Table {
     #[inline]
     pub fn empty_log(&mut self) {
         let logged = (self.log_next as usize - self.log.as_ptr() as usize * usize::from(!self.log.is_empty())) / size_of::<Entry>();
-        if let Some(agenda) = &mut self.agenda {
-            agenda.note(self.len, &self.log[..logged]);
+        if let Some(mut agenda) = self.agenda.take() {
+            agenda.note(self, &self.log[..logged]);
+            self.agenda = Some(agenda);
         }
         if self.old_records > 0 {
             self.journal.extend(self.log[..logged].iter().filter(|entry| entry.record < self.old_records));

@@ -9,8 +9,8 @@ use rustc_hash::FxHashMap;
 
 use crate::comm::{Communicator, Message};
 
-/// About what it costs to park a thread and wake it again.
-const SPIN: Duration = Duration::from_micros(100);
+/// Longer than a superstep. A thread that parks is often woken on its waker's core, and then the two take turns.
+const SPIN: Duration = Duration::from_millis(30);
 
 #[derive(Default)]
 struct Letters {
@@ -56,7 +56,7 @@ impl ThreadRank {
                 Some(end) => {
                     drop(letters);
                     while mailbox.deliveries.load(Ordering::Acquire) == seen && Instant::now() < end {
-                        std::hint::spin_loop();
+                        std::thread::yield_now();
                     }
                 }
                 None => {

@@ -1,12 +1,12 @@
 //! Turns batches of terms into words in tables.
 
 use rustc_hash::FxHashMap;
-use slog_frontend::builtin::{Builtin, TextOp};
-use slog_frontend::core::{Callee, Literal, Program, RelId};
+use slog_frontend::core::RelId;
 use slog_frontend::term::{Batch, Rows, Signature, Term, Value};
 use slog_rt::store::{Store, TableId};
-use slog_rt::word::{SmallInts, Word};
+use slog_rt::word::Word;
 
+use super::Input;
 use super::deal::{Dealer, owner};
 use crate::Outcome;
 use crate::rank::{Rank, out_of_keys};
@@ -14,21 +14,11 @@ use crate::rank::{Rank, out_of_keys};
 /// A word that is not yet known.
 const UNKNOWN: Word = 0;
 
-fn computes_integers(program: &Program) -> bool {
-    let computes = |literal: &Literal| match literal {
-        Literal::Call(call) => match call.callee {
-            Callee::Builtin(Builtin::Equal | Builtin::Text(TextOp::Append | TextOp::Substring | TextOp::Split)) => false,
-            Callee::Builtin(builtin) => builtin.results() > 0,
-            Callee::Computed(_) => true,
-        },
-        _ => false,
-    };
-    program.rules().flat_map(|rule| &rule.body).any(computes)
-}
-
 /// One batch on its way in.
 struct Loading<'a> {
     batch: &'a Batch,
+    /// Values that get their keys first, in this order.
+    first: &'a [Value],
     /// By tag.
     relations: Vec<RelId>,
     /// By node.
@@ -49,6 +39,7 @@ impl Loading<'_> {
             is_done &= word.is_some();
             word.unwrap_or(UNKNOWN)
         };
+        self.first.iter().for_each(|&value| _ = atom(value));
         for (_, rows, words) in &mut self.tables {
             let arity = rows.cells.len() / rows.count;
             for column in 0..arity {
@@ -78,31 +69,18 @@ impl Loading<'_> {
 }
 
 impl Rank {
-    /// Integers that are far apart, and that no rule computes with, get keys instead: those are dense.
-    pub fn choose_small_ints(&mut self, program: &Program) -> Outcome<SmallInts> {
-        let cells = self.inputs.iter().flat_map(|input| input.batch.tables()).flat_map(|(_, rows)| &rows.cells);
-        let own = cells.filter_map(|cell| cell.as_int()).fold((0, 0), |(count, most): (u64, u64), n| (count + 1, most.max(n.unsigned_abs())));
-        let (count, most) = self.exchange.reduce(own, |all| all.into_iter().fold((0, 0), |a, b| (a.0 + b.0, b.1.max(a.1))))?;
-        let dense = (2 * count + (1 << 16)).min(1 << 29);
-        Ok(match self.tuning.small_ints {
-            Some(count) => SmallInts { lowest: 0, count: count.clamp(1, 1 << 29) },
-            None if most < dense || computes_integers(program) => SmallInts::WIDEST,
-            None => SmallInts { lowest: -1024, count: dense as u32 + 1024 },
-        })
-    }
-
     /// Loads each batch's nested facts, and its rows of the relations that it is `wanted` for.
-    pub fn load(&mut self, batches: &[&Batch], wanted: impl Fn(usize, RelId) -> bool) -> Outcome {
+    pub fn load(&mut self, inputs: &[&Input], wanted: impl Fn(usize, RelId) -> bool) -> Outcome {
         let program = self.program.clone();
         let numbers: FxHashMap<&Signature, RelId> = program.ids().map(|rel| (&program.relation(rel).signature, rel)).collect();
         let mut loadings = Vec::new();
-        for (number, &batch) in batches.iter().enumerate() {
+        for (number, Input { batch, order, .. }) in inputs.iter().enumerate() {
             let relations: Vec<RelId> = batch.terms.signatures().iter().map(|signature| numbers[signature]).collect();
             let tables = batch.tables().map(|(tag, rows)| (relations[tag.0 as usize], rows)).filter(|&(rel, _)| wanted(number, rel));
             let tables = tables.map(|(rel, rows)| (rel, rows, vec![UNKNOWN; rows.cells.len()])).collect();
-            loadings.push(Loading { batch, nodes: vec![UNKNOWN; batch.terms.node_count()], tables, relations });
+            loadings.push(Loading { batch, first: order, nodes: vec![UNKNOWN; batch.terms.node_count()], tables, relations });
         }
-        loadings.sort_by_key(|loading| loading.tables.iter().map(|(_, rows, _)| rows.count).sum::<usize>());
+        loadings.sort_by_key(|loading| (loading.first.is_empty(), loading.tables.iter().map(|(_, rows, _)| rows.count).sum::<usize>()));
         self.make_room(&loadings)?;
         self.persist(|store| loadings.iter_mut().fold(true, |is_done, loading| loading.number_atoms(store) && is_done))?;
         self.intern_nested(&mut loadings)?;

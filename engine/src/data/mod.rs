@@ -5,6 +5,7 @@ mod dictionary;
 mod export;
 mod input;
 mod load;
+mod numbering;
 mod save;
 mod shared_file;
 mod sorted;

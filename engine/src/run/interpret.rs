@@ -36,6 +36,6 @@ impl Rank {
             }
             return Err(failure(fault));
         }
-        self.load(&[&database.to_batch()], |_, _| true)
+        self.load(&[&Input::new(database.to_batch())], |_, _| true)
     }
 }

@@ -3,11 +3,13 @@
 mod aggregate;
 mod interpret;
 mod placement;
+mod planning;
 mod revision;
 mod schedule;
 mod statistics;
 mod stratum;
 mod superstep;
+mod tasks;
 mod unit;
 
 use std::sync::Arc;
@@ -67,7 +69,7 @@ impl Rank {
         let mut run = Run { program, revision, literals, last_checkpoint: Instant::now(), listing: String::new() };
         let mut last_reader = vec![0; program.relations.len()];
         for (number, stratum) in program.strata.iter().enumerate() {
-            stratum.all_rules().flat_map(stratum::reads).for_each(|rel| last_reader[rel.index()] = number);
+            stratum.all_rules().flat_map(tasks::reads).for_each(|rel| last_reader[rel.index()] = number);
         }
         let finished = self.settings.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.finished_strata);
         for (number, stratum) in program.strata.iter().enumerate().skip(if self.settings.interprets { usize::MAX } else { finished }) {
@@ -75,7 +77,7 @@ impl Rank {
             self.controls.stratum.store(number as u64 + 1, Relaxed);
             self.run_stratum(&mut run, number)?;
             if !self.settings.is_incremental {
-                let done_with = stratum.all_rules().flat_map(stratum::reads).filter(|rel| last_reader[rel.index()] == number);
+                let done_with = stratum.all_rules().flat_map(tasks::reads).filter(|rel| last_reader[rel.index()] == number);
                 done_with.for_each(|rel| self.drop_derived(rel, |_| true));
             }
             self.strata[number].time = start.elapsed();
@@ -101,15 +103,16 @@ impl Rank {
         let fresh = self.inputs.iter().filter(|input| !input.is_loaded).flat_map(|input| input.batch.terms.signatures().to_vec());
         let given = self.exchange.reduce(fresh.collect::<Vec<_>>(), |all| all.concat())?;
         let may_continue = std::mem::take(&mut self.is_sound) && !self.settings.interprets;
+        let layouts = layouts(program);
         let revision = match may_continue.then(|| Revision::between(earlier, program, &given)).flatten() {
             Some(revision) => revision,
             None => {
-                let small_ints = self.choose_small_ints(program)?;
+                let small_ints = self.choose_numbering(program, &layouts)?;
                 self.reset(small_ints);
                 Revision::default()
             }
         };
-        for (rel, layout) in program.ids().zip(layouts(program)) {
+        for (rel, layout) in program.ids().zip(layouts) {
             if rel.index() >= self.accounts.len() || revision.is_stale(rel) {
                 self.clear(rel, layout);
             }
@@ -124,7 +127,7 @@ impl Rank {
         } else {
             let refills = |batch: &Batch| batch.tables().any(|(tag, _)| revision.clears(batch.terms.signature(tag)));
             let due: Vec<_> = inputs.iter().filter(|input| !input.is_loaded || refills(&input.batch)).collect();
-            self.load(&due.iter().map(|input| &input.batch).collect::<Vec<_>>(), |at, rel| !due[at].is_loaded || revision.is_stale(rel))
+            self.load(&due, |at, rel| !due[at].is_loaded || revision.is_stale(rel))
         };
         if self.settings.is_incremental {
             inputs.iter_mut().for_each(|input| input.is_loaded = true);

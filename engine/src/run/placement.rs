@@ -48,7 +48,9 @@ impl Rank {
             self.accounts[rel.index()].facts = total;
             let is_skewed = is_due || self.catalog.primary(rel).home != Home::Root && most as f64 > TOLERATED_SKEW * total as f64 / ranks as f64;
             due.extend(is_due.then_some(rel));
-            skewed.extend(Some(rel).filter(|_| is_skewed && self.tuning.splits_buckets && !self.program.relation(rel).keyed));
+            // Early skew in a recursion that stays local soon evens out, and a split would make it travel for good.
+            let is_early = self.accounts[rel.index()].layout.stays_local && total < 64 * self.tuning.spread_any;
+            skewed.extend(Some(rel).filter(|_| is_skewed && !is_early && self.tuning.splits_buckets && !self.program.relation(rel).keyed));
         }
         if ranks > 1 && atoms >= self.tuning.spread_atoms {
             self.spread_atoms()?;

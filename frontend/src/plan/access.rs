@@ -15,15 +15,19 @@ pub fn stored_args(atom: &Atom, index: &Index) -> Vec<Arg> {
 }
 
 impl Pipeline<'_> {
-    /// Starts from the records of an atom's first index.
-    pub fn scan(&mut self, atom: &Atom) {
+    /// Starts from the records of an atom's first index: those that are news, or else all of them.
+    pub fn scan(&mut self, atom: &Atom, is_news: bool) {
         let index = self.planner.catalog.primary(atom.rel);
         let (args, stats) = (stored_args(atom, index), &self.planner.stats[&atom.rel]);
         let key: Vec<Option<Reg>> = index.key_columns().map(|_| Some(self.reg(Class::Word))).collect();
-        let payload = self.reg(if index.vector.is_some() { Class::List } else { Class::Word });
+        let payload = self.reg(match index.vector {
+            Some(_) if stats.is_finished && !is_news => Class::Set,
+            Some(_) => Class::List,
+            None => Class::Word,
+        });
         self.source = Some(Source { table: index.ir(), key: key.clone(), payload });
         self.rows = stats.combinations(index.key_columns());
-        self.cost = self.rows * 0.2;
+        (self.source_rows, self.cost) = (self.rows, self.rows * 0.2);
         self.place = match &index.home {
             Home::Root => Place::Root,
             Home::Hashed { columns, coarse, split: false } if index.vector.is_some() => {
@@ -80,6 +84,10 @@ impl Pipeline<'_> {
         if given.len() == key_columns.len() && vector.is_some_and(|column| self.is_scalar(&args[column])) {
             // Trying a set's members one by one is what makes a cycle quadratic on a hub, whatever the average says.
             self.cost += self.rows * 4.0 * given.iter().filter(|&&column| !self.is_scalar(&args[column])).count() as f64;
+        }
+        if let Some(news) = vector.and_then(|column| self.candidates(&args[column])).filter(|candidates| candidates.all[0].1 == Class::List) {
+            // So is walking a list of news once for each row, since that cannot give way to a smaller set.
+            self.cost += (self.rows - self.source_rows).max(0.0) * news.chunks() * 0.5;
         }
         let words: Vec<Operand> = given.iter().map(|&column| self.word(&args[column])).collect();
         if let Some(arg) = vector.map(|column| &args[column]).filter(|arg| self.is_scalar(arg)) {

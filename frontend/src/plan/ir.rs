@@ -4,6 +4,9 @@ use std::fmt;
 
 use crate::builtin::Builtin;
 
+/// How many [`Step::Gather`]s a kernel may have.
+pub const MOST_GATHERS: usize = 4;
+
 /// Holds a word, a wide value, or a set, as the step that defines it says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Reg(pub u32, pub Class);
@@ -82,6 +85,8 @@ pub enum Step {
     Call { function: usize, inputs: Vec<Operand>, outputs: Vec<Reg> },
     /// Matches if these steps do not.
     Unless(Vec<Step>),
+    /// Runs `steps` to their end, and then matches once, with the union of every `chunk` that they found, if any.
+    Gather { steps: Vec<Step>, chunk: Reg, list: Reg },
     Intern { table: Table, fields: Vec<Operand>, fact: Reg },
     /// Adds a word or a chunk.
     Insert { table: Table, key: Vec<Operand>, value: Operand },
@@ -144,7 +149,7 @@ impl Step {
             Self::Words { chunk, .. } => return vec![*chunk],
             Self::Has { set, word, .. } => vec![Operand::Reg(*set), *word],
             Self::Same { left, right, .. } => vec![*left, *right],
-            Self::Unless(steps) => return live(steps),
+            Self::Unless(steps) | Self::Gather { steps, .. } => return live(steps),
             Self::Insert { key, value, .. } => [&key[..], &[*value]].concat(),
         };
         operands.into_iter().filter_map(Operand::reg).collect()
@@ -155,6 +160,7 @@ impl Step {
             Self::Find { payload: one, .. }
             | Self::Chunks { chunk: one, .. }
             | Self::Words { word: one, .. }
+            | Self::Gather { list: one, .. }
             | Self::Widen { wide: one, .. }
             | Self::Narrow { word: one, .. }
             | Self::Intern { fact: one, .. } => vec![*one],
@@ -246,6 +252,7 @@ impl fmt::Display for Step {
             Self::Compute { builtin, inputs, outputs, .. } => write!(f, "({}) = {}({})", list(outputs), builtin.name(), list(inputs)),
             Self::Call { function, inputs, outputs } => write!(f, "for ({}) in f{function}({})", list(outputs), list(inputs)),
             Self::Unless(steps) => write!(f, "unless {{ {} }}", list(steps)),
+            Self::Gather { steps, chunk, list: all } => write!(f, "{all} = every {chunk} of {{ {} }}", list(steps)),
             Self::Intern { table, fields, fact } => write!(f, "{fact} = intern {table}({})", list(fields)),
             Self::Insert { table, key, value } => write!(f, "{table}[{}] += {value}", list(key)),
             Self::Yield(values) => write!(f, "yield ({})", list(values)),

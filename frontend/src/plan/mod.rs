@@ -7,6 +7,7 @@
 mod access;
 mod calls;
 mod catalog;
+mod gather;
 mod heads;
 pub mod ir;
 mod layout;

@@ -62,6 +62,7 @@ pub struct Pipeline<'a> {
     pub calls: Vec<(u32, Vec<bool>)>,
     /// How often the next step will run.
     pub rows: f64,
+    pub source_rows: f64,
     pub cost: f64,
     reg_count: u32,
 }
@@ -81,6 +82,7 @@ impl<'a> Pipeline<'a> {
             table_count: planner.catalog.table_count,
             calls: Vec::new(),
             rows: 1.0,
+            source_rows: 1.0,
             cost: 0.0,
             reg_count: 0,
         }

@@ -42,17 +42,19 @@ pub struct Planned {
 enum Move {
     /// A literal, and its vector column.
     Join(usize, Option<usize>),
+    /// As `Join`, merging the sets of all its matches.
+    Gather(usize, usize),
     /// Goes to the head's rank now, before further joins multiply the messages.
     Travel,
 }
 
 impl Planner<'_> {
-    /// Plans a rule from the atom at `start`, or from whichever is best.
-    pub fn rule(&mut self, rule: &Rule, start: Option<usize>) -> Planned {
+    /// Plans a rule from the atom at `start`, or from whichever is best, for its news or for all its facts.
+    pub fn rule(&mut self, rule: &Rule, start: Option<usize>, is_news: bool) -> Planned {
         let atoms = || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
         let starts: Vec<usize> = start.map_or_else(|| atoms().take(LONG_BODY).collect(), |at| vec![at]);
-        let best = starts.into_iter().map(|at| (self.search(rule, Some(at)), Some(at))).min_by(|a, b| a.0.cost.total_cmp(&b.0.cost));
-        let (pipeline, start) = best.unwrap_or_else(|| (self.search(rule, None), None));
+        let best = starts.into_iter().map(|at| (self.search(rule, Some(at), is_news), Some(at))).min_by(|a, b| a.0.cost.total_cmp(&b.0.cost));
+        let (pipeline, start) = best.unwrap_or_else(|| (self.search(rule, None, false), None));
         let planned = self.finish(pipeline, start);
         for index in &planned.indexes {
             if !self.catalog.indexes[index.rel.index()].contains(index) {
@@ -76,7 +78,7 @@ impl Planner<'_> {
         let rule = Rule { body, heads: vec![atom.clone()], var_count: index.columns as u32, origin: Span::default(), clauses: Vec::new() };
         let mut pipeline = Pipeline::new(self, &rule);
         pipeline.waiting.clear();
-        pipeline.scan(&atom);
+        pipeline.scan(&atom, true);
         pipeline.conclude(Some(index));
         self.finish(pipeline, Some(0))
     }
@@ -87,11 +89,11 @@ impl Planner<'_> {
         Planned { kernel, start: start.and_then(|at| Some((at, rule.body[at].matched()?.rel))), indexes, links }
     }
 
-    fn search<'b>(&'b self, rule: &'b Rule, start: Option<usize>) -> Pipeline<'b> {
+    fn search<'b>(&'b self, rule: &'b Rule, start: Option<usize>, is_news: bool) -> Pipeline<'b> {
         let mut first = Pipeline::new(self, rule);
         if let Some(at) = start {
             first.waiting.remove(at);
-            first.scan(rule.body[at].matched().expect("a rule starts from an atom"));
+            first.scan(rule.body[at].matched().expect("a rule starts from an atom"), is_news);
         }
         let width = if rule.body.len() + rule.heads.len() / 4 > LONG_BODY { 1 } else { BEAM };
         let (mut beam, mut best): (_, Option<Pipeline>) = (vec![first], None);
@@ -158,6 +160,10 @@ impl Pipeline<'_> {
     fn after(mut self, choice: Move) -> Self {
         match choice {
             Move::Join(at, vector) => self.join_literal(at, vector),
+            Move::Gather(at, vector) => {
+                self.waiting.retain(|&other| other != at);
+                self.gather(self.rule.body[at].matched().expect("only atoms are gathered"), vector);
+            }
             Move::Travel => {
                 let index = self.planner.catalog.primary(self.rule.heads[0].rel);
                 self.travel(index, &stored_args(&self.rule.heads[0], index), false);
@@ -187,6 +193,11 @@ impl Pipeline<'_> {
             let others = others.filter(|&(column, arg)| Some(column) != vector && !self.is_scalar(arg));
             moves.extend(others.take(if is_thorough { CHOICES } else { 1 }).map(|(column, _)| Move::Join(at, Some(column))));
         }
+        let gather = |choice: &Move| match *choice {
+            Move::Join(at, Some(vector)) => body[at].matched().filter(|atom| self.may_gather(at, atom, vector)).map(|_| Move::Gather(at, vector)),
+            _ => None,
+        };
+        moves.extend(moves.iter().filter_map(gather).collect::<Vec<_>>());
         if let ([head], true) = (&self.rule.heads[..], is_thorough && !moves.is_empty()) {
             let index = self.planner.catalog.primary(head.rel);
             moves.extend(self.bucket_of(index, &stored_args(head, index)).filter(|place| *place != self.place).map(|_| Move::Travel));

@@ -1,0 +1,154 @@
+//! Chooses an order in which to give the input's values their keys.
+//!
+//! Work is done a chunk at a time, so values that occur together should have neighbouring keys. A breadth-first walk from
+//! each value, through a row's key, to the other values with that key, puts them so. On a mesh, where the numbers in the
+//! file run across the grain, it makes derived sets many times as dense.
+
+use rustc_hash::FxHashMap;
+use slog_frontend::builtin::{Builtin, TextOp};
+use slog_frontend::core::{Callee, Literal, Program, RelId};
+use slog_frontend::plan::Layout;
+use slog_frontend::term::{Rows, Value};
+use slog_rt::word::SmallInts;
+
+use crate::Outcome;
+use crate::rank::Rank;
+
+/// A walk costs some cache misses for each row, which a larger input is unlikely to repay.
+const MOST_ROWS_WALKED: usize = 1 << 21;
+
+/// Lists of numbers, by number.
+struct Lists {
+    starts: Vec<u32>,
+    items: Vec<u32>,
+}
+
+impl Lists {
+    fn new(count: usize, owners: &[u32], items: &[u32]) -> Self {
+        let mut starts = vec![0; count + 1];
+        owners.iter().for_each(|&owner| starts[owner as usize] += 1);
+        (0..count).for_each(|at| starts[at + 1] += starts[at]);
+        let mut sorted = vec![0; items.len()];
+        for (&owner, &item) in owners.iter().zip(items).rev() {
+            starts[owner as usize] -= 1;
+            sorted[starts[owner as usize] as usize] = item;
+        }
+        Self { starts, items: sorted }
+    }
+
+    fn of(&self, owner: u32) -> &[u32] {
+        &self.items[self.starts[owner as usize] as usize..self.starts[owner as usize + 1] as usize]
+    }
+
+    /// How many chunks the lists would take as sets, with each item at the given place.
+    fn chunks(&self, place: impl Fn(u32) -> i64) -> usize {
+        let mut blocks = Vec::new();
+        let count = |owner: usize| {
+            blocks.clear();
+            blocks.extend(self.of(owner as u32).iter().map(|&item| place(item) >> slog_rt::set::BLOCK_BITS));
+            blocks.sort_unstable();
+            blocks.dedup();
+            blocks.len()
+        };
+        (0..self.starts.len() - 1).map(count).sum()
+    }
+}
+
+/// The values of one column of a table, in the order of the walk.
+struct Walk {
+    order: Vec<Value>,
+    /// How many chunks the table takes in that order, and with its integers as they are.
+    chunks: (usize, usize),
+}
+
+/// Numbers a column's values as they first appear.
+fn numbers(rows: &Rows, column: usize) -> (Vec<u32>, Vec<Value>) {
+    let (mut known, mut values) = (FxHashMap::default(), Vec::new());
+    let number = |row: &[Value]| {
+        *known.entry(row[column]).or_insert_with(|| {
+            values.push(row[column]);
+            values.len() as u32 - 1
+        })
+    };
+    (rows.iter().map(number).collect(), values)
+}
+
+/// For a table of two columns.
+fn walk(rows: &Rows, vector: usize) -> Walk {
+    let ((key_of, keys), (value_of, values)) = (numbers(rows, 1 - vector), numbers(rows, vector));
+    let (members, holders) = (Lists::new(keys.len(), &key_of, &value_of), Lists::new(values.len(), &value_of, &key_of));
+    let (mut order, mut places, mut is_opened) = (Vec::new(), vec![u32::MAX; values.len()], vec![false; keys.len()]);
+    let mut next = 0;
+    for start in 0..values.len() as u32 {
+        let mut reach = |value: u32, order: &mut Vec<u32>| {
+            if places[value as usize] == u32::MAX {
+                places[value as usize] = order.len() as u32;
+                order.push(value);
+            }
+        };
+        reach(start, &mut order);
+        while let Some(&value) = order.get(next) {
+            for &key in holders.of(value).iter().filter(|&&key| !std::mem::replace(&mut is_opened[key as usize], true)) {
+                members.of(key).iter().for_each(|&member| reach(member, &mut order));
+            }
+            next += 1;
+        }
+    }
+    let walked = |item: u32| i64::from(places[item as usize]);
+    let chunks = (members.chunks(walked), members.chunks(|item| values[item as usize].as_int().unwrap_or(walked(item))));
+    Walk { order: order.into_iter().map(|value| values[value as usize]).collect(), chunks }
+}
+
+fn computes_integers(program: &Program) -> bool {
+    let computes = |literal: &Literal| match literal {
+        Literal::Call(call) => match call.callee {
+            Callee::Builtin(Builtin::Equal | Builtin::Text(TextOp::Append | TextOp::Substring | TextOp::Split)) => false,
+            Callee::Builtin(builtin) => builtin.results() > 0,
+            Callee::Computed(_) => true,
+        },
+        _ => false,
+    };
+    program.rules().flat_map(|rule| &rule.body).any(computes)
+}
+
+/// The finished relations of two columns that a recursive rule joins with: its sets take their shape from them.
+fn steering(program: &Program) -> Vec<RelId> {
+    let mut found = Vec::new();
+    for stratum in &program.strata {
+        let heads: rustc_hash::FxHashSet<RelId> = stratum.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel).collect();
+        for rule in stratum.all_rules().filter(|rule| rule.atoms().any(|atom| heads.contains(&atom.rel))) {
+            found.extend(rule.atoms().map(|atom| atom.rel).filter(|&rel| !heads.contains(&rel) && program.relation(rel).signature.arity == 2));
+        }
+    }
+    found
+}
+
+impl Rank {
+    /// Orders the inputs' values, and returns the integers that are to stay as they are. Those that no rule computes
+    /// with get keys instead if that packs them closer.
+    pub fn choose_numbering(&mut self, program: &Program, layouts: &[Layout]) -> Outcome<SmallInts> {
+        let (steering, mut chunks) = (steering(program), (0, 0));
+        for input in &mut self.inputs {
+            input.order.clear();
+            for (tag, rows) in input.batch.tables().filter(|(_, rows)| rows.count <= MOST_ROWS_WALKED) {
+                if let Some(rel) = steering.iter().find(|&&rel| program.relation(rel).signature == *input.batch.terms.signature(tag)) {
+                    let walk = walk(rows, layouts[rel.index()].vector);
+                    chunks = (chunks.0 + walk.chunks.0 as u64, chunks.1 + walk.chunks.1 as u64);
+                    input.order.extend(walk.order);
+                }
+            }
+        }
+        let cells = self.inputs.iter().flat_map(|input| input.batch.tables()).flat_map(|(_, rows)| &rows.cells);
+        let own = cells.filter_map(|cell| cell.as_int()).fold((0, 0), |(count, most): (u64, u64), n| (count + 1, most.max(n.unsigned_abs())));
+        let most = self.exchange.reduce(own.1, |all| all.into_iter().max().unwrap_or(0))?;
+        let totals = self.sum(vec![own.0, chunks.0, chunks.1])?;
+        let dense = (2 * totals[0] + (1 << 16)).min(1 << 29);
+        Ok(match self.tuning.small_ints {
+            Some(count) => SmallInts { lowest: 0, count: count.clamp(1, 1 << 29) },
+            None if computes_integers(program) => SmallInts::WIDEST,
+            None if totals[2] > self.tuning.review && 10 * totals[1] < 9 * totals[2] => SmallInts { lowest: 0, count: 1 },
+            None if most < dense => SmallInts::WIDEST,
+            None => SmallInts { lowest: -1024, count: dense as u32 + 1024 },
+        })
+    }
+}

@@ -1,0 +1,83 @@
+//! Merges chunks into a list, with no branch on whether a block is already there.
+//!
+//! A small table says where in the list each block last went. It is never cleared, since an entry counts only if the list
+//! bears it out, and a collision just lists a block twice.
+
+use std::mem::offset_of;
+
+use cranelift_codegen::ir::types::I64;
+use slog_frontend::plan::ir::{Reg, Step};
+use slog_rt::set::{Header, ON_HEAP};
+
+use crate::emit::Emitter;
+use crate::machine::Machine;
+
+const PLACES: usize = 1 << 12;
+
+#[repr(C)]
+pub struct Gatherer {
+    places: *mut u32,
+    /// Just past a set's header.
+    chunks: *mut u64,
+    capacity: u64,
+    place_buffer: Vec<u32>,
+    chunk_buffer: Vec<u64>,
+}
+
+impl Default for Gatherer {
+    fn default() -> Self {
+        Self { places: std::ptr::null_mut(), chunks: std::ptr::null_mut(), capacity: 0, place_buffer: Vec::new(), chunk_buffer: Vec::new() }
+    }
+}
+
+extern "C" fn grow(gatherer: &mut Gatherer) {
+    gatherer.capacity = (2 * gatherer.capacity).max(256);
+    gatherer.place_buffer.resize(PLACES, 0);
+    gatherer.chunk_buffer.resize(1 + gatherer.capacity as usize, 0);
+    (gatherer.places, gatherer.chunks) = (gatherer.place_buffer.as_mut_ptr(), gatherer.chunk_buffer[1..].as_mut_ptr());
+}
+
+impl Emitter<'_, '_, '_> {
+    pub fn gather(&mut self, steps: &[Step], chunk: Reg, list: Reg) {
+        let number = self.kernel.steps[..self.step].iter().filter(|step| matches!(step, Step::Gather { .. })).count();
+        let gatherer = self.asm.add(self.machine, offset_of!(Machine, gatherers) + number * size_of::<Gatherer>());
+        let (count, none, finished) = (self.asm.builder.declare_var(I64), self.asm.constant(0), self.asm.block());
+        self.asm.builder.def_var(count, none);
+        let outer = self.nested(steps, finished);
+
+        let (asm, chunk) = (&mut *self.asm, self.regs[&chunk]);
+        let (length, capacity) = (asm.builder.use_var(count), asm.load(gatherer, offset_of!(Gatherer, capacity)));
+        let is_full = asm.eq(length, capacity);
+        asm.rarely(is_full, |asm| _ = asm.call(grow as _, &[gatherer]));
+        let (places, chunks) = (asm.load(gatherer, offset_of!(Gatherer, places)), asm.load(gatherer, offset_of!(Gatherer, chunks)));
+        let block = asm.shr(chunk, 32);
+        // The high bits too, since keys come in pages.
+        let high = asm.shr(block, PLACES.ilog2());
+        let mixed = asm.add(block, high);
+        let entry = asm.and(mixed, PLACES - 1);
+        let entry = asm.element(places, entry, 4);
+        // The slot past the end is made to match nothing.
+        let end = asm.element(chunks, length, 8);
+        asm.store(end, 0, 0);
+        let guess = asm.load32(entry, 0);
+        let guess = asm.min(guess, length);
+        let slot = asm.element(chunks, guess, 8);
+        let old = asm.load(slot, 0);
+        let old_block = asm.shr(old, 32);
+        let is_there = asm.eq(old_block, block);
+        let (place, old, longer) = (asm.select(is_there, guess, length), asm.select(is_there, old, 0), asm.add(length, 1));
+        let (slot, merged, length) = (asm.element(chunks, place, 8), asm.or(old, chunk), asm.select(is_there, length, longer));
+        asm.store(slot, 0, merged);
+        asm.store32(entry, 0, place);
+        asm.builder.def_var(count, length);
+        asm.jump(std::mem::replace(&mut self.next, outer), &[]);
+
+        asm.at(finished);
+        let length = asm.builder.use_var(count);
+        asm.jump_unless(length, outer, &[]);
+        let chunks = asm.load(gatherer, offset_of!(Gatherer, chunks));
+        let header = asm.sub(chunks, size_of::<Header>());
+        asm.store32(header, offset_of!(Header, span), length);
+        self.regs.insert(list, asm.or(chunks, ON_HEAP));
+    }
+}
