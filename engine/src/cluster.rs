@@ -59,11 +59,12 @@ pub struct Cluster {
 impl Rank {
     /// Does this rank's part of a command. If any rank fails, all return the same failure.
     fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
-        let start = Instant::now();
+        let (start, waited) = (Instant::now(), self.exchange.traffic.waiting);
         let caught = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(self)));
         let outcome = caught.unwrap_or_else(|_| Err(Failure::fault("internal error: a rank panicked")));
         let outcome = outcome.and_then(|value| self.exchange.any(false).map(|_| value)).map_err(|failure| self.exchange.fail(failure));
-        self.busy += start.elapsed();
+        let waited = self.exchange.traffic.waiting - waited;
+        (self.computing, self.waiting) = (self.computing + start.elapsed().saturating_sub(waited), self.waiting + waited);
         outcome
     }
 
@@ -137,16 +138,19 @@ impl Cluster {
 
     /// As `give`, from a file. With `shared`, all ranks may read parts of it, and then [`Self::inputs`] is incomplete.
     pub fn read(&mut self, file: DataFile, shared: bool) -> Outcome<Relations> {
-        let size = file.path.metadata().map_or(0, |metadata| metadata.len());
-        if shared && self.leader.exchange.size() > 1 && size >= self.leader.tuning.share_bytes {
+        if shared && self.is_worth_sharing(&file.path) {
             return self.order(Command::Read(file.clone())).attempt(|rank| rank.read(&file));
         }
         self.leader.read_alone(&file)
     }
 
+    fn is_worth_sharing(&self, path: &Path) -> bool {
+        self.leader.exchange.size() > 1 && path.metadata().is_ok_and(|file| file.is_file() && file.len() >= self.leader.tuning.share_bytes)
+    }
+
     /// As `read`, for some relations of a saved database.
     pub fn open(&mut self, path: &Path, wanted: Vec<Signature>, shared: bool) -> Outcome<Relations> {
-        if shared {
+        if shared && self.is_worth_sharing(path) {
             return self.order(Command::Open(path.into(), wanted.clone())).attempt(|rank| rank.open(path, &wanted));
         }
         self.leader.open_share(path, &wanted, false)

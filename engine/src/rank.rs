@@ -52,7 +52,8 @@ pub struct Rank {
     pub is_sound: bool,
     pub strata: Vec<StratumCost>,
     pub rule_costs: Vec<(Span, RuleCost)>,
-    pub busy: Duration,
+    pub computing: Duration,
+    pub waiting: Duration,
 }
 
 pub fn out_of_keys() -> Failure {
@@ -61,9 +62,11 @@ pub fn out_of_keys() -> Failure {
 
 impl Rank {
     pub fn new(comm: Box<dyn Communicator>, compiler: Arc<Compiler>, controls: Arc<Controls>) -> Self {
+        let mut exchange = Exchange::new(comm);
+        exchange.is_one_way = true;
         Self {
-            machine: Machine::new(Store::new(comm.rank(), comm.size(), SmallInts::WIDEST)),
-            exchange: Exchange::new(comm),
+            machine: Machine::new(Store::new(exchange.rank(), exchange.size(), SmallInts::WIDEST)),
+            exchange,
             compiler,
             guard: Guard::new(controls.clone(), Default::default()),
             controls,
@@ -78,12 +81,23 @@ impl Rank {
             is_sound: false,
             strata: Vec::new(),
             rule_costs: Vec::new(),
-            busy: Duration::ZERO,
+            computing: Duration::ZERO,
+            waiting: Duration::ZERO,
         }
     }
 
     pub fn is_leader(&self) -> bool {
         self.exchange.rank() == 0
+    }
+
+    /// Whether this rank holds nothing, and only keeps its catalog in step with the leader's.
+    pub fn is_listening(&self) -> bool {
+        self.exchange.is_one_way && !self.is_leader()
+    }
+
+    /// From here on, kernels route and all ranks take part in every exchange.
+    pub fn distribute(&mut self) {
+        (self.is_distributed, self.exchange.is_one_way) = (true, false);
     }
 
     pub fn primary_id(&self, rel: RelId) -> TableId {
@@ -163,7 +177,7 @@ impl Rank {
 
     /// The words of some literals, on every rank.
     pub fn words_of<'a>(&mut self, literals: impl Iterator<Item = &'a Arg>) -> Outcome<FxHashMap<Arg, Word>> {
-        let mut missing: Vec<&Arg> = literals.filter(|arg| arg.var().is_none()).collect();
+        let mut missing: Vec<&Arg> = literals.filter(|arg| self.is_leader() && arg.var().is_none()).collect();
         let mut words = FxHashMap::default();
         self.persist(|store| {
             missing.retain(|&arg| {
@@ -177,10 +191,10 @@ impl Rank {
             });
             missing.is_empty()
         })?;
-        Ok(words)
+        Ok(self.exchange.broadcast(self.is_leader().then_some(words), false))
     }
 
     pub fn check_guard(&mut self) -> Outcome {
-        self.guard.check(|| 0).map_err(Failure::stopped)
+        if self.is_listening() { Ok(()) } else { self.guard.check(|| 0).map_err(Failure::stopped) }
     }
 }

@@ -47,8 +47,8 @@ pub struct RankCost {
     pub peak_bytes: u64,
     pub visited: u64,
     pub traffic: Traffic,
-    /// Waiting included.
-    pub time: Duration,
+    pub computing: Duration,
+    pub waiting: Duration,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -85,7 +85,7 @@ impl Rank {
         let mut report = Report { strata: self.strata.clone(), ..Report::default() };
         self.rule_costs.iter().for_each(|&(rule, cost)| report.rules.entry(rule).or_default().add(cost));
         let (store, traffic, visited) = (&self.machine.store, self.exchange.traffic, self.machine.visited());
-        let mut own = RankCost { peak_bytes: crate::guard::peak_bytes(), visited, traffic, time: self.busy, ..RankCost::default() };
+        let mut own = RankCost { peak_bytes: crate::guard::peak_bytes(), visited, traffic, computing: self.computing, waiting: self.waiting, ..RankCost::default() };
         for ((indexes, links), account) in self.catalog.indexes.iter().zip(&self.catalog.links).zip(&self.accounts) {
             let tables = indexes.iter().map(|index| index.table).chain(links.iter().map(|link| link.table));
             let bytes = tables.filter_map(|table| store.tables.get(table as usize)).map(|table| table.bytes() as u64).sum();
@@ -95,6 +95,9 @@ impl Rank {
             report.relations.push(RelationCost { facts, bytes, growth: account.at_start.map_or(0, |before| facts.saturating_sub(before)) });
         }
         report.ranks.push(own);
-        Ok(self.exchange.gather(report)?.into_iter().reduce(Report::merge).unwrap_or_default())
+        let was_one_way = std::mem::take(&mut self.exchange.is_one_way);
+        let reports = self.exchange.gather(report)?;
+        self.exchange.is_one_way = was_one_way;
+        Ok(reports.into_iter().reduce(Report::merge).unwrap_or_default())
     }
 }

@@ -48,6 +48,8 @@ pub enum Emit {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tuning {
+    /// Ranks from which partitioning pays for any rule.
+    pub many_ranks: usize,
     /// Facts from which a relation is partitioned, if it offers parallel work.
     pub spread_wide: u64,
     /// Facts from which any relation is partitioned.
@@ -77,6 +79,7 @@ pub struct Tuning {
 impl Default for Tuning {
     fn default() -> Self {
         Self {
+            many_ranks: 4,
             spread_wide: 1 << 16,
             spread_any: 1 << 22,
             spread_atoms: 1 << 18,

@@ -1,5 +1,6 @@
 //! Core rules: flat atoms over variables and literals. Both engines run these.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -168,6 +169,11 @@ impl Stratum {
     pub fn all_rules(&self) -> impl Iterator<Item = &Rule> {
         self.rules.iter().chain(self.gates.iter().flatten())
     }
+
+    /// The relations of the rules' heads.
+    pub fn written(&self) -> BTreeSet<RelId> {
+        self.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel).collect()
+    }
 }
 
 /// A run fails if `witness` holds a fact: a gate found it absent, and it was derived later.
@@ -201,6 +207,15 @@ impl Program {
 
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
         self.strata.iter().flat_map(Stratum::all_rules)
+    }
+
+    /// The rules that read what their own stratum writes, each with the atoms that do.
+    pub fn recursive_rules(&self) -> impl Iterator<Item = (&Rule, Vec<&Atom>)> {
+        self.strata.iter().flat_map(|stratum| {
+            let written = stratum.written();
+            let growing = stratum.all_rules().map(move |rule| (rule, rule.atoms().filter(|atom| written.contains(&atom.rel)).collect::<Vec<_>>()));
+            growing.filter(|(_, atoms)| !atoms.is_empty())
+        })
     }
 
     fn show_atom(&self, atom: &Atom) -> String {

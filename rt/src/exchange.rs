@@ -101,11 +101,14 @@ pub struct Exchange {
     /// The most words that any rank sent last time. All ranks know it, so `Auto` decides alike on each.
     last_load: u32,
     pub traffic: Traffic,
+    /// While rank 0 holds everything, the others have nothing to say: they only listen, and it never waits for them.
+    /// All ranks must change this between the same two exchanges.
+    pub is_one_way: bool,
 }
 
 impl Exchange {
     pub fn new(comm: Box<dyn Communicator>) -> Self {
-        Self { comm, algorithm: Algorithm::Auto, last_load: 0, traffic: Traffic::default() }
+        Self { comm, algorithm: Algorithm::Auto, last_load: 0, traffic: Traffic::default(), is_one_way: false }
     }
 
     pub fn rank(&self) -> usize {
@@ -127,6 +130,7 @@ impl Exchange {
         if failure.is_shared {
             return failure;
         }
+        assert!(!self.is_one_way || self.rank() == 0, "a rank that only listens has failed: {}", failure.message);
         self.route(vec![Vec::new(); self.size()], FAILED);
         self.agree(Some(failure))
     }
@@ -146,6 +150,9 @@ impl Exchange {
     pub fn gather<T: Serialize + DeserializeOwned>(&mut self, value: T) -> Result<Vec<T>, Failure> {
         if self.size() == 1 {
             return Ok(vec![value]);
+        }
+        if self.is_one_way {
+            return self.any(false).map(|_| Vec::from_iter((self.rank() == 0).then_some(value)));
         }
         let mut parcels = vec![Vec::new(); self.size()];
         parcels[0] = encode(&value);
@@ -171,7 +178,7 @@ impl Exchange {
         }
         let message = match &value {
             Some(value) => encode(value),
-            None => self.transfer(Vec::new(), &[rank & (rank - 1)], patient).remove(0),
+            None => self.transfer(Vec::new(), &[rank & (rank - 1)], patient || self.is_one_way).remove(0),
         };
         let children = (0..rank.trailing_zeros().min(31)).rev().map(|bit| rank + (1 << bit)).filter(|&child| child < size);
         self.transfer(children.map(|child| (child, message.clone())).collect(), &[], false);
@@ -183,9 +190,7 @@ impl Exchange {
         self.traffic.bytes += outgoing.iter().map(|(_, message)| 4 * message.len() as u64).sum::<u64>();
         let start = Instant::now();
         let received = self.comm.transfer(outgoing, senders, patient);
-        if !patient {
-            self.traffic.waiting += start.elapsed();
-        }
+        self.traffic.waiting += start.elapsed();
         received
     }
 
@@ -193,6 +198,9 @@ impl Exchange {
         let size = self.size();
         if size == 1 {
             return (parcels, vote);
+        }
+        if self.is_one_way {
+            return self.announce(parcels, vote);
         }
         let load = parcels.iter().map(Vec::len).sum::<usize>();
         let mut trailer = Trailer { vote, load: load.try_into().unwrap_or(u32::MAX) };
@@ -206,6 +214,19 @@ impl Exchange {
         };
         self.last_load = trailer.load;
         (received, trailer.vote)
+    }
+
+    fn announce(&mut self, mut parcels: Vec<Message>, vote: Vote) -> (Vec<Message>, Vote) {
+        let mut trailer = Trailer { vote, load: 0 };
+        if self.rank() == 0 {
+            let outgoing = (1..self.size()).map(|other| (other, trailer.append_to(std::mem::take(&mut parcels[other])))).collect();
+            self.transfer(outgoing, &[], false);
+        } else {
+            (trailer.vote, parcels) = (0, vec![Vec::new(); self.size()]);
+            parcels[0] = self.transfer(Vec::new(), &[0], true).remove(0);
+            trailer.absorb(&mut parcels[0]);
+        }
+        (parcels, trailer.vote)
     }
 
     fn direct(&mut self, mut parcels: Vec<Message>, trailer: &mut Trailer) -> Vec<Message> {

@@ -9,8 +9,8 @@ use rustc_hash::FxHashMap;
 
 use crate::comm::{Communicator, Message};
 
-/// Longer than a superstep. A thread that parks is often woken on its waker's core, and then the two take turns.
-const SPIN: Duration = Duration::from_millis(30);
+/// Longer than most waits in a superstep. A thread that parks is often woken on its waker's core, and then the two take turns.
+const SPIN: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 struct Letters {

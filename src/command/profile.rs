@@ -34,7 +34,7 @@ pub fn table(engine: &Engine, report: &Report) -> String {
 
 /// The relations of the program's own that a stratum writes.
 pub fn written(program: &Program, stratum: &Stratum) -> Vec<String> {
-    let heads = stratum.all_rules().flat_map(|rule| &rule.heads).map(|head| program.relation(head.rel));
+    let heads = stratum.written().into_iter().map(|rel| program.relation(rel));
     let names: std::collections::BTreeSet<_> = heads.filter(|relation| relation.listed).map(|relation| relation.signature.to_string()).collect();
     names.into_iter().collect()
 }
@@ -50,8 +50,8 @@ pub fn write_stats(engine: &Engine, report: &Report, path: &Path) -> Result<(), 
             "rows_visited": cost.visited,
             "bytes_sent": cost.traffic.bytes,
             "messages_sent": cost.traffic.messages,
-            "seconds_computing": cost.time.saturating_sub(cost.traffic.waiting).as_secs_f64(),
-            "seconds_waiting": cost.traffic.waiting.as_secs_f64(),
+            "seconds_computing": cost.computing.as_secs_f64(),
+            "seconds_waiting": cost.waiting.as_secs_f64(),
         })
     });
     let strata = engine.program().strata.iter().zip(&report.strata).map(|(stratum, cost)| {

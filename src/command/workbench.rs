@@ -137,8 +137,7 @@ fn strata(engine: &mut Engine) -> Result<Vec<api::Stratum>, Error> {
         let literals = stratum.all_rules().flat_map(|rule| &rule.body).filter_map(|literal| literal.matched().or(literal.absent()));
         let read = literals.map(|atom| atom.rel).chain(stratum.aggregates.iter().map(|aggregate| aggregate.source));
         let after: BTreeSet<usize> = read.filter_map(|rel| writers.get(&rel)).flatten().copied().collect();
-        let heads = stratum.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel);
-        heads.chain(stratum.aggregates.iter().map(|aggregate| aggregate.result)).for_each(|rel| writers.entry(rel).or_default().push(number));
+        stratum.written().into_iter().chain(stratum.aggregates.iter().map(|aggregate| aggregate.result)).for_each(|rel| writers.entry(rel).or_default().push(number));
         let rules = stratum.all_rules().map(|rule| rule.origin).collect::<BTreeSet<_>>().into_iter().map(|rule| {
             let (cost, line) = (report.rules.get(&rule).copied().unwrap_or_default(), sources.position(rule.file, rule.start).0);
             RuleCost { line, text: sources.summary(rule), seconds: cost.time.as_secs_f64(), visited: cost.visited, new_facts: cost.new_facts }

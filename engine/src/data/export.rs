@@ -92,7 +92,7 @@ impl Rank {
         let (signature, mut row, mut text) = (self.program.relation(rel).signature.clone(), Vec::new(), String::new());
         while let Some(codes) = sorter.pass(self)? {
             let counts = self.exchange.reduce(codes.len(), |counts| counts)?;
-            let mut is_first = file.length == 0 && counts[..self.exchange.rank()].iter().all(|&count| count == 0);
+            let mut is_first = file.length == 0 && counts.iter().take(self.exchange.rank()).all(|&count| count == 0);
             for (at, codes) in codes.chunks(signature.arity.max(1)).enumerate() {
                 decode(&dictionary, codes, signature.arity, &mut row);
                 let shielded = std::mem::take(&mut is_first) && could_pass_for_header(&row, has_integers);

@@ -55,6 +55,7 @@ impl Rank {
     }
 
     pub fn read(&mut self, file: &DataFile) -> Outcome<Relations> {
+        self.exchange.is_one_way = false;
         let share = file.read_share(self.exchange.rank(), self.exchange.size());
         let is_unusual = self.exchange.any(share.is_none())?;
         let own = match share.filter(|_| !is_unusual) {
@@ -78,6 +79,7 @@ impl Rank {
     }
 
     pub fn open(&mut self, path: &Path, wanted: &[Signature]) -> Outcome<Relations> {
+        self.exchange.is_one_way = false;
         let own = self.open_share(path, wanted, true)?;
         self.pool(own)
     }

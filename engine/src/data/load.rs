@@ -109,10 +109,11 @@ impl Rank {
             sizes[self.accounts.len()] += (0..terms.node_count()).filter(|&at| matches!(terms.get(Value::node(at)), Term::Str(_))).count() as u64;
         }
         let sizes = self.sum(sizes)?;
-        if sizes[self.accounts.len()] >= self.tuning.spread_atoms as u64 {
+        if self.is_many_atoms(sizes[self.accounts.len()] as usize) {
             self.spread_atoms()?;
         }
-        let is_large = |rel: &RelId| sizes[rel.index()] >= self.tuning.spread_wide && !self.program.relation(*rel).keyed;
+        let least = if self.has_few_ranks() { self.tuning.spread_any } else { self.tuning.spread_wide };
+        let is_large = |rel: &RelId| sizes[rel.index()] >= least && !self.program.relation(*rel).keyed;
         let large: Vec<RelId> = self.program.ids().filter(is_large).collect();
         self.spread(&large).map(drop)
     }

@@ -111,13 +111,14 @@ fn computes_integers(program: &Program) -> bool {
     program.rules().flat_map(|rule| &rule.body).any(computes)
 }
 
-/// The finished relations of two columns that a recursive rule joins with: its sets take their shape from them.
-fn steering(program: &Program) -> Vec<RelId> {
+/// The columns of binary relations from which a recursive rule takes the members of its head's sets.
+fn sources_of_sets(program: &Program, layouts: &[Layout]) -> Vec<(RelId, usize)> {
     let mut found = Vec::new();
-    for stratum in &program.strata {
-        let heads: rustc_hash::FxHashSet<RelId> = stratum.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel).collect();
-        for rule in stratum.all_rules().filter(|rule| rule.atoms().any(|atom| heads.contains(&atom.rel))) {
-            found.extend(rule.atoms().map(|atom| atom.rel).filter(|&rel| !heads.contains(&rel) && program.relation(rel).signature.arity == 2));
+    for (rule, growing) in program.recursive_rules() {
+        let members = rule.heads.iter().filter_map(|head| head.args.get(layouts[head.rel.index()].vector));
+        for member in members.filter(|member| growing.iter().all(|atom| !atom.args.contains(member))) {
+            let binary = rule.atoms().filter(|atom| atom.args.len() == 2);
+            found.extend(binary.filter_map(|atom| Some((atom.rel, atom.args.iter().position(|arg| arg == member)?))));
         }
     }
     found
@@ -127,12 +128,12 @@ impl Rank {
     /// Orders the inputs' values, and returns the integers that are to stay as they are. Those that no rule computes
     /// with get keys instead if that packs them closer.
     pub fn choose_numbering(&mut self, program: &Program, layouts: &[Layout]) -> Outcome<SmallInts> {
-        let (steering, mut chunks) = (steering(program), (0, 0));
+        let (sources, mut chunks) = (sources_of_sets(program, layouts), (0, 0));
         for input in &mut self.inputs {
             input.order.clear();
             for (tag, rows) in input.batch.tables().filter(|(_, rows)| rows.count <= MOST_ROWS_WALKED) {
-                if let Some(rel) = steering.iter().find(|&&rel| program.relation(rel).signature == *input.batch.terms.signature(tag)) {
-                    let walk = walk(rows, layouts[rel.index()].vector);
+                if let Some(&(_, column)) = sources.iter().find(|&&(rel, _)| program.relation(rel).signature == *input.batch.terms.signature(tag)) {
+                    let walk = walk(rows, column);
                     chunks = (chunks.0 + walk.chunks.0 as u64, chunks.1 + walk.chunks.1 as u64);
                     input.order.extend(walk.order);
                 }

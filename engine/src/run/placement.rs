@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
-use slog_frontend::plan::Home;
+use slog_frontend::plan::{Home, Recursion};
 use slog_rt::partition::BUCKETS;
 use slog_rt::table::Table;
 
@@ -24,20 +24,33 @@ impl Rank {
         self.exchange.reduce(own, |all| (0..all[0].len()).map(|at| all.iter().map(|row| row[at]).sum()).collect())
     }
 
-    /// The number of facts from which a relation that is on rank 0 should be spread.
-    pub(super) fn spreading_size(&self, rel: RelId) -> u64 {
-        let (index, layout) = (self.catalog.primary(rel), &self.accounts[rel.index()].layout);
-        let is_wide = self.primary(rel).agenda.as_ref().is_none_or(|agenda| agenda.taken.1 >= WIDE_BATCH * agenda.taken.0);
-        match index.vector {
-            _ if self.exchange.size() == 1 || index.home != Home::Root || index.columns == 0 => u64::MAX,
-            Some(_) if is_wide || layout.stays_local => self.tuning.spread_wide,
-            _ => self.tuning.spread_any,
+    /// Partitioning multiplies most work by two or three. A few ranks cannot make that up, so for them it waits for sizes
+    /// at which memory matters.
+    pub fn has_few_ranks(&self) -> bool {
+        self.exchange.size() < self.tuning.many_ranks
+    }
+
+    pub(super) fn should_spread(&self, rel: RelId) -> bool {
+        let (index, table, layout) = (self.catalog.primary(rel), self.primary(rel), &self.accounts[rel.index()].layout);
+        if self.exchange.size() == 1 || index.home != Home::Root || index.columns == 0 {
+            return false;
         }
+        let (batches, fired) = table.agenda.as_ref().map_or((0, 0), |agenda| agenda.taken);
+        let is_parallel = index.vector.is_some() && (fired >= WIDE_BATCH * batches || layout.recursion == Recursion::Local);
+        if self.has_few_ranks() {
+            (is_parallel && layout.recursion != Recursion::General && fired >= self.tuning.spread_wide) || table.bytes() as u64 >= 64 * self.tuning.spread_any
+        } else {
+            table.facts >= if is_parallel { self.tuning.spread_wide } else { self.tuning.spread_any }
+        }
+    }
+
+    pub fn is_many_atoms(&self, atoms: usize) -> bool {
+        self.exchange.size() > 1 && atoms >= self.tuning.spread_atoms * if self.has_few_ranks() { 16 } else { 1 }
     }
 
     /// Counts these relations, and moves those that need it. Returns the ones that moved.
     pub(super) fn place(&mut self, relations: &[RelId]) -> Outcome<Vec<RelId>> {
-        let own = relations.iter().map(|&rel| (self.primary(rel).facts, self.primary(rel).facts >= self.spreading_size(rel))).collect::<Vec<_>>();
+        let own = relations.iter().map(|&rel| (self.primary(rel).facts, self.should_spread(rel))).collect::<Vec<_>>();
         let atoms = self.machine.store.atoms.iter().map(|atoms| atoms.own().len()).sum::<usize>();
         let (summaries, atoms) = self.exchange.reduce((own, atoms), |all| {
             let summary = |at: usize| all.iter().map(|(own, _)| own[at]).fold((0, 0, false), |(total, most, any), (facts, is_due)| (total + facts, facts.max(most), any || is_due));
@@ -49,10 +62,10 @@ impl Rank {
             let is_skewed = is_due || self.catalog.primary(rel).home != Home::Root && most as f64 > TOLERATED_SKEW * total as f64 / ranks as f64;
             due.extend(is_due.then_some(rel));
             // Early skew in a recursion that stays local soon evens out, and a split would make it travel for good.
-            let is_early = self.accounts[rel.index()].layout.stays_local && total < 64 * self.tuning.spread_any;
+            let is_early = self.accounts[rel.index()].layout.recursion == Recursion::Local && total < 64 * self.tuning.spread_any;
             skewed.extend(Some(rel).filter(|_| is_skewed && !is_early && self.tuning.splits_buckets && !self.program.relation(rel).keyed));
         }
-        if ranks > 1 && atoms >= self.tuning.spread_atoms {
+        if self.is_many_atoms(atoms) {
             self.spread_atoms()?;
         }
         let mut moved = self.spread(&due)?;
@@ -67,7 +80,7 @@ impl Rank {
     pub fn spread_atoms(&mut self) -> Outcome {
         if !self.machine.store.atoms_are_spread {
             self.machine.store.spread_atoms();
-            self.is_distributed = true;
+            self.distribute();
             self.meet(0)?;
         }
         Ok(())
@@ -82,7 +95,7 @@ impl Rank {
                 Some(vector) => Home::Hashed { columns: layout.partition.clone(), coarse: layout.partition == [vector], split: false },
                 None => Home::Hashed { columns: (0..index.columns).collect(), coarse: false, split: false },
             };
-            self.is_distributed = true;
+            self.distribute();
             self.redeal(rel, Vec::new())?;
         }
         Ok(moving)

@@ -34,6 +34,7 @@ impl Rank {
             if let Some(emit) = self.settings.emit {
                 return self.list(&schedule, emit, number, &mut run.listing);
             }
+            if self.is_leader() && std::env::var("PLANS").is_ok() { let mut t = String::new(); self.list(&schedule, crate::Emit::Ir, number, &mut t)?; eprintln!("{t}"); }
             let mut watch = self.watch(&stratum, Instant::now() + PATIENCE * planning, run.last_checkpoint);
             let mut supersteps = Supersteps::new(&mut schedule, &mut watch);
             let (ending, count) = (supersteps.converge(self)?, supersteps.count);
@@ -76,7 +77,7 @@ impl Rank {
         let is_eager = self.tuning.tick == 0;
         move |rank| {
             let has_outgrown = limits.iter().any(|&(rel, limit)| rank.primary(rel).facts > limit) && (is_eager || Instant::now() >= earliest);
-            let must_spread = may_move && limits.iter().any(|&(rel, _)| rank.primary(rel).facts >= rank.spreading_size(rel));
+            let must_spread = may_move && limits.iter().any(|&(rel, _)| rank.should_spread(rel));
             // A rank that waits for rank 0 to finish alone leaves the asking to it.
             (rank.is_distributed || rank.is_leader()) && (has_outgrown || must_spread || rank.is_checkpoint_due(last_checkpoint))
         }

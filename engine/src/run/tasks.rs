@@ -82,7 +82,7 @@ impl Rank {
     /// The ways in which the rules can derive something new, unless there are none.
     pub(super) fn tasks<'a>(&mut self, run: &Run<'a>, number: usize) -> Option<Stratum<'a>> {
         let core = &run.program.strata[number];
-        let growing: FxHashSet<RelId> = core.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel).collect();
+        let growing: FxHashSet<RelId> = core.written().into_iter().collect();
         let gates = core.gates.iter().zip(1..).flat_map(|(rules, queue)| rules.iter().map(move |rule| (rule, queue)));
         let (accounts, mut tasks, mut has_work) = (&self.accounts, Vec::new(), false);
         let (facts, old_facts) = (|rel: RelId| accounts[rel.index()].facts, |rel: RelId| accounts[rel.index()].old_facts);
@@ -104,7 +104,7 @@ impl Rank {
         }
         tasks.sort_by_key(|task| task.supply.is_some());
         let read = tasks.iter().flat_map(|task| reads(task.rule)).collect::<BTreeSet<_>>().into_iter().collect();
-        let written = growing.iter().copied().collect::<BTreeSet<_>>().into_iter().collect();
+        let written = core.written().into_iter().collect();
         has_work.then_some(Stratum { number, tasks, read, written, growing })
     }
 

@@ -1,5 +1,7 @@
 //! Chooses how each relation is first arranged, from how the rules use its columns.
 
+use rustc_hash::FxHashMap;
+
 use crate::core::{Atom, Literal, Program, Rule};
 
 #[derive(Clone, Debug)]
@@ -8,8 +10,18 @@ pub struct Layout {
     pub vector: usize,
     /// The columns to partition by, if the relation grows large.
     pub partition: Vec<usize>,
-    /// Its recursion keeps that column, and so never leaves the rank that owns the column's value.
-    pub stays_local: bool,
+    pub recursion: Recursion,
+}
+
+/// How much a relation's recursion must travel once it is partitioned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Recursion {
+    /// It keeps the vector column, and so never leaves the rank that owns that column's value.
+    Local,
+    /// It joins only with finished relations, so only its results travel.
+    Linear,
+    /// Anything else, or no recursion at all.
+    General,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -63,7 +75,21 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
             Some(column) if uses[column].joined > 0 => vec![column],
             Some(_) => keys.collect(),
         };
-        Layout { vector, partition, stays_local: uses[vector].kept > 0 }
+        Layout { vector, partition, recursion: Recursion::General }
     };
-    uses.iter().map(choose).collect()
+    let mut layouts: Vec<Layout> = uses.iter().map(choose).collect();
+    let mut recursions = FxHashMap::default();
+    for (rule, growing) in program.recursive_rules() {
+        for head in &rule.heads {
+            let vector = layouts[head.rel.index()].vector;
+            let own = match growing[..] {
+                [only] if only.rel == head.rel && only.args.get(vector) == head.args.get(vector) => Recursion::Local,
+                [only] if only.rel == head.rel => Recursion::Linear,
+                _ => Recursion::General,
+            };
+            recursions.entry(head.rel).and_modify(|worst: &mut Recursion| *worst = own.max(*worst)).or_insert(own);
+        }
+    }
+    recursions.into_iter().for_each(|(rel, recursion)| layouts[rel.index()].recursion = recursion);
+    layouts
 }

@@ -15,5 +15,5 @@ mod pipeline;
 mod search;
 
 pub use catalog::{Catalog, Home, Index, Link, Stats};
-pub use layout::{Layout, layouts};
+pub use layout::{Layout, Recursion, layouts};
 pub use search::{Planned, Planner};
