@@ -24,11 +24,11 @@ WORKLOADS = {
     "kcfa": ("kcfa-3", "worst_case_term 11 3"),
     "mcfa": ("mcfa-10", "worst_case_term 200 10"),
     "mesh": ("sg", "mesh 75"),
-    "alias": ("alias", "pointers 16000"),
+    "alias": ("alias", "pointers 40000"),
     "borrow": ("borrow", "function_body 24000"),
     "editor": ("editor", "typing 20000"),
     "triangles": ("triangles", "hub 60000"),
-    "points-to": ("points-to", "objects 400"),
+    "points-to": ("points-to", "objects 1200"),
 }
 
 

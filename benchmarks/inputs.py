@@ -102,15 +102,15 @@ def worst_case_term(size: int, padding: int) -> Tables:
 
 
 def objects(classes: int) -> Tables:
-    """An object-oriented program. A class mostly uses the fields, signatures and types that are near its own."""
+    """An object-oriented program, in packages of twelve classes that mostly keep to themselves."""
     rng, sites = random.Random(1), 0
     tables: Tables = defaultdict(list, entry=[(m,) for m in range(0, 6 * classes, 12)])
 
     def near(t: int) -> int:
-        return min(classes - 1, max(0, t + rng.randint(-3, 3))) if rng.random() < 0.98 else rng.randrange(classes)
+        return t // 12 * 12 + rng.randrange(12) if rng.random() < 0.998 else rng.randrange(classes)
 
     for t in range(classes):
-        tables["extends"] += [(t, max(0, t - rng.randint(1, 4)))] if t % 12 else []
+        tables["extends"] += [(t, rng.randrange(t // 12 * 12, t))] if t % 12 else []
         for m, signature in enumerate(rng.sample(range(t // 12 * 10, t // 12 * 10 + 10), 6), 6 * t):
             variables = range(20 * m, 20 * m + 20)
             tables["declares"].append((t, signature, m))

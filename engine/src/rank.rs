@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 use slog_frontend::core::{Arg, Program, RelId};
 use slog_frontend::plan::{Catalog, Home, Index, Layout, Stats};
 use slog_frontend::source::Span;
+use slog_frontend::term::Value;
 use slog_kernels::{Compiler, Machine, shape};
 use slog_rt::comm::Communicator;
 use slog_rt::exchange::{Exchange, Failure, Vote};
@@ -41,6 +42,8 @@ pub struct Rank {
     pub tuning: Tuning,
     pub settings: Settings,
     pub inputs: Vec<Input>,
+    /// The values that the next load gives keys to first, each with the position of its input.
+    pub first_values: Vec<(usize, Value)>,
     pub program: Arc<Program>,
     pub catalog: Catalog,
     pub accounts: Vec<Account>,
@@ -73,6 +76,7 @@ impl Rank {
             tuning: Tuning::default(),
             settings: Settings::default(),
             inputs: Vec::new(),
+            first_values: Vec::new(),
             program: Arc::default(),
             catalog: Catalog::default(),
             accounts: Vec::new(),

@@ -115,8 +115,11 @@ pub struct Agenda {
     heap: Heap,
     queue: VecDeque<u32>,
     order: Option<Order>,
-    /// How many batches, and how many entries and chunks in them, have been taken.
-    pub taken: (u64, u64),
+    pub batches: u64,
+    /// The entries and chunks in all of those.
+    pub taken: u64,
+    /// As `taken`, but counting also the groups that could have fired at the same time as each batch.
+    pub breadth: u64,
 }
 
 impl Agenda {
@@ -194,7 +197,9 @@ impl Agenda {
             }
             batch.link();
         }
-        self.taken = (self.taken.0 + 1, self.taken.1 + (batch.entries.len() + batch.lists.len()) as u64);
+        let size = (batch.entries.len() + batch.lists.len()) as u64;
+        let waiting = self.queue.len() + self.order.as_ref().map_or(0, |order| order.stack.len() / 2 + order.this_sweep.len());
+        (self.batches, self.taken, self.breadth) = (self.batches + 1, self.taken + size, self.breadth + size + waiting as u64);
         !batch.entries.is_empty()
     }
 

@@ -17,6 +17,8 @@ pub const TINY: &str = r#"{"many_ranks":0,"spread_wide":1,"spread_any":2,"spread
 /// Relations change their homes, and kernels their tiers, in the middle of a run.
 pub const SMALL: &str = r#"{"many_ranks":0,"spread_wide":6,"spread_any":20,"spread_atoms":6,"replicate":64,"review":4,"tick":0,"hot":40,"outbox_words":200}"#;
 
+pub const ENDLESS: &str = "(n 0)\n[(n x) --> (n {add1 x})]";
+
 /// A way to run.
 #[derive(Clone, Copy, Debug)]
 pub enum Mode {
@@ -63,6 +65,10 @@ pub fn finish(command: &mut Command, input: &str) -> Output {
     let output = child.wait_with_output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     Output { status: output.status.code().unwrap_or(-1), stdout: text(output.stdout), stderr: text(output.stderr) }
+}
+
+pub fn signal(child: &std::process::Child, name: &str) {
+    assert!(Command::new("kill").args([format!("-{name}"), child.id().to_string()]).status().unwrap().success());
 }
 
 impl Output {

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use slog_formats::database::Database;
 use slog_formats::{DataFile, Loaded};
-use slog_frontend::term::{Batch, Signature, Value};
+use slog_frontend::term::{Batch, Signature};
 use slog_rt::exchange::Failure;
 
 use crate::Outcome;
@@ -14,14 +14,12 @@ use crate::rank::Rank;
 
 pub struct Input {
     pub batch: Batch,
-    /// Values that should get their keys first, in this order.
-    pub(crate) order: Vec<Value>,
     pub(crate) is_loaded: bool,
 }
 
 impl Input {
     pub(crate) fn new(batch: Batch) -> Self {
-        Self { batch, order: Vec::new(), is_loaded: false }
+        Self { batch, is_loaded: false }
     }
 }
 

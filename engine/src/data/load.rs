@@ -17,8 +17,6 @@ const UNKNOWN: Word = 0;
 /// One batch on its way in.
 struct Loading<'a> {
     batch: &'a Batch,
-    /// Values that get their keys first, in this order.
-    first: &'a [Value],
     /// By tag.
     relations: Vec<RelId>,
     /// By node.
@@ -39,7 +37,6 @@ impl Loading<'_> {
             is_done &= word.is_some();
             word.unwrap_or(UNKNOWN)
         };
-        self.first.iter().for_each(|&value| _ = atom(value));
         for (_, rows, words) in &mut self.tables {
             let arity = rows.cells.len() / rows.count;
             for column in 0..arity {
@@ -74,14 +71,21 @@ impl Rank {
         let program = self.program.clone();
         let numbers: FxHashMap<&Signature, RelId> = program.ids().map(|rel| (&program.relation(rel).signature, rel)).collect();
         let mut loadings = Vec::new();
-        for (number, Input { batch, order, .. }) in inputs.iter().enumerate() {
+        for (number, Input { batch, .. }) in inputs.iter().enumerate() {
             let relations: Vec<RelId> = batch.terms.signatures().iter().map(|signature| numbers[signature]).collect();
             let tables = batch.tables().map(|(tag, rows)| (relations[tag.0 as usize], rows)).filter(|&(rel, _)| wanted(number, rel));
             let tables = tables.map(|(rel, rows)| (rel, rows, vec![UNKNOWN; rows.cells.len()])).collect();
-            loadings.push(Loading { batch, first: order, nodes: vec![UNKNOWN; batch.terms.node_count()], tables, relations });
+            loadings.push(Loading { batch, nodes: vec![UNKNOWN; batch.terms.node_count()], tables, relations });
         }
-        loadings.sort_by_key(|loading| (loading.first.is_empty(), loading.tables.iter().map(|(_, rows, _)| rows.count).sum::<usize>()));
+        loadings.sort_by_key(|loading| loading.tables.iter().map(|(_, rows, _)| rows.count).sum::<usize>());
         self.make_room(&loadings)?;
+        for (input, value) in std::mem::take(&mut self.first_values) {
+            _ = match inputs.get(input).map(|input| input.batch.terms.get(value)) {
+                Some(Term::Int(n)) => self.machine.store.int(n),
+                Some(Term::Str(text)) => self.machine.store.string(text),
+                _ => None,
+            };
+        }
         self.persist(|store| loadings.iter_mut().fold(true, |is_done, loading| loading.number_atoms(store) && is_done))?;
         self.intern_nested(&mut loadings)?;
         let mut dealer = Dealer::new(self.exchange.size());

@@ -1,21 +1,24 @@
 //! Chooses an order in which to give the input's values their keys.
 //!
-//! Work is done a chunk at a time, so values that occur together should have neighbouring keys. A breadth-first walk from
-//! each value, through a row's key, to the other values with that key, puts them so. On a mesh, where the numbers in the
-//! file run across the grain, it makes derived sets many times as dense.
+//! Work is done a chunk at a time, so values that occur together should have neighbouring keys: first those of one domain,
+//! and within it those that share a key. A breadth-first walk from each value, through a row's key, to the other values
+//! with that key, finds those. On a mesh, whose own numbers run across the grain, it makes sets many times as dense.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::builtin::{Builtin, TextOp};
 use slog_frontend::core::{Callee, Literal, Program, RelId};
 use slog_frontend::plan::Layout;
-use slog_frontend::term::{Rows, Value};
+use slog_frontend::plan::domains::{Column, set_domains, set_sources};
+use slog_frontend::term::{Rows, Signature, Value};
+use slog_rt::set::BLOCK_BITS;
 use slog_rt::word::SmallInts;
 
+use super::Input;
 use crate::Outcome;
 use crate::rank::Rank;
 
-/// A walk costs some cache misses for each row, which a larger input is unlikely to repay.
-const MOST_ROWS_WALKED: usize = 1 << 21;
+/// Ordering costs some cache misses for each row, which a larger input is unlikely to repay.
+const MOST_ROWS_ORDERED: usize = 1 << 21;
 
 /// Lists of numbers, by number.
 struct Lists {
@@ -45,7 +48,7 @@ impl Lists {
         let mut blocks = Vec::new();
         let count = |owner: usize| {
             blocks.clear();
-            blocks.extend(self.of(owner as u32).iter().map(|&item| place(item) >> slog_rt::set::BLOCK_BITS));
+            blocks.extend(self.of(owner as u32).iter().map(|&item| place(item) >> BLOCK_BITS));
             blocks.sort_unstable();
             blocks.dedup();
             blocks.len()
@@ -111,43 +114,64 @@ fn computes_integers(program: &Program) -> bool {
     program.rules().flat_map(|rule| &rule.body).any(computes)
 }
 
-/// The columns of binary relations from which a recursive rule takes the members of its head's sets.
-fn sources_of_sets(program: &Program, layouts: &[Layout]) -> Vec<(RelId, usize)> {
-    let mut found = Vec::new();
-    for (rule, growing) in program.recursive_rules() {
-        let members = rule.heads.iter().filter_map(|head| head.args.get(layouts[head.rel.index()].vector));
-        for member in members.filter(|member| growing.iter().all(|atom| !atom.args.contains(member))) {
-            let binary = rule.atoms().filter(|atom| atom.args.len() == 2);
-            found.extend(binary.filter_map(|atom| Some((atom.rel, atom.args.iter().position(|arg| arg == member)?))));
+/// A domain's values, each with the input that has it. Integers that are fairly close keep their order, which often
+/// means something. Other values stay in the order of the rows.
+fn members(domain: &[Column], tables: &FxHashMap<RelId, Vec<(usize, &Rows)>>) -> Vec<(usize, Value)> {
+    let (mut members, mut seen) = (Vec::new(), FxHashSet::default());
+    for &(rel, column) in domain {
+        for &(input, rows) in tables.get(&rel).into_iter().flatten() {
+            let values = rows.iter().map(|row| (input, row[column]));
+            members.extend(values.filter(|&(input, value)| seen.insert((value.as_node().map(|_| input), value))));
         }
     }
-    found
+    let integers = || members.iter().filter_map(|(_, value)| value.as_int());
+    if integers().max().zip(integers().min()).is_some_and(|(most, least)| most.abs_diff(least) < 1024 * members.len() as u64) {
+        members.sort_by_key(|(_, value)| value.as_int());
+    }
+    members
+}
+
+/// Returns the values in order, and whether integers pack much closer so than as they are.
+fn order(program: &Program, layouts: &[Layout], inputs: &[Input], least_chunks: usize) -> (Vec<(usize, Value)>, bool) {
+    let numbers: FxHashMap<&Signature, RelId> = program.ids().map(|rel| (&program.relation(rel).signature, rel)).collect();
+    let mut tables: FxHashMap<RelId, Vec<(usize, &Rows)>> = FxHashMap::default();
+    for (input, Input { batch, .. }) in inputs.iter().enumerate() {
+        let small = batch.tables().filter(|(_, rows)| rows.count <= MOST_ROWS_ORDERED);
+        small.for_each(|(tag, rows)| tables.entry(numbers[batch.terms.signature(tag)]).or_default().push((input, rows)));
+    }
+    let (sources, mut order, mut pays) = (set_sources(program, layouts), Vec::new(), false);
+    for (rank, domain) in set_domains(program, layouts).iter().enumerate() {
+        let source = domain.iter().filter(|column| sources.contains(column)).find_map(|&(rel, column)| Some((*tables.get(&rel)?.first()?, column)));
+        if let Some(((input, rows), column)) = source {
+            let Walk { order: walked, chunks } = walk(rows, column);
+            pays |= rank == 0 && chunks.1 > least_chunks && 10 * chunks.0 < 9 * chunks.1;
+            order.extend(walked.into_iter().map(|value| (input, value)));
+            continue;
+        }
+        let members = members(domain, &tables);
+        let blocks: Vec<i64> = members.iter().filter_map(|(_, value)| Some(value.as_int()? >> BLOCK_BITS)).collect();
+        let chunks = blocks.chunk_by(i64::eq).count();
+        pays |= rank == 0 && chunks > least_chunks / 32 && chunks > 2 * blocks.len().div_ceil(32);
+        order.extend(members);
+    }
+    (order, pays)
 }
 
 impl Rank {
     /// Orders the inputs' values, and returns the integers that are to stay as they are. Those that no rule computes
     /// with get keys instead if that packs them closer.
     pub fn choose_numbering(&mut self, program: &Program, layouts: &[Layout]) -> Outcome<SmallInts> {
-        let (sources, mut chunks) = (sources_of_sets(program, layouts), (0, 0));
-        for input in &mut self.inputs {
-            input.order.clear();
-            for (tag, rows) in input.batch.tables().filter(|(_, rows)| rows.count <= MOST_ROWS_WALKED) {
-                if let Some(&(_, column)) = sources.iter().find(|&&(rel, _)| program.relation(rel).signature == *input.batch.terms.signature(tag)) {
-                    let walk = walk(rows, column);
-                    chunks = (chunks.0 + walk.chunks.0 as u64, chunks.1 + walk.chunks.1 as u64);
-                    input.order.extend(walk.order);
-                }
-            }
-        }
+        let (order, pays) = order(program, layouts, &self.inputs, self.tuning.review as usize);
+        self.first_values = if self.settings.interprets { Vec::new() } else { order };
         let cells = self.inputs.iter().flat_map(|input| input.batch.tables()).flat_map(|(_, rows)| &rows.cells);
         let own = cells.filter_map(|cell| cell.as_int()).fold((0, 0), |(count, most): (u64, u64), n| (count + 1, most.max(n.unsigned_abs())));
         let most = self.exchange.reduce(own.1, |all| all.into_iter().max().unwrap_or(0))?;
-        let totals = self.sum(vec![own.0, chunks.0, chunks.1])?;
+        let totals = self.sum(vec![own.0, pays.into()])?;
         let dense = (2 * totals[0] + (1 << 16)).min(1 << 29);
         Ok(match self.tuning.small_ints {
             Some(count) => SmallInts { lowest: 0, count: count.clamp(1, 1 << 29) },
             None if computes_integers(program) => SmallInts::WIDEST,
-            None if totals[2] > self.tuning.review && 10 * totals[1] < 9 * totals[2] => SmallInts { lowest: 0, count: 1 },
+            None if totals[1] > 0 => SmallInts { lowest: 0, count: 1 },
             None if most < dense => SmallInts::WIDEST,
             None => SmallInts { lowest: -1024, count: dense as u32 + 1024 },
         })

@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
-use slog_frontend::plan::{Home, Recursion};
+use slog_frontend::plan::Home;
 use slog_rt::partition::BUCKETS;
 use slog_rt::table::Table;
 
@@ -15,7 +15,7 @@ use crate::rank::Rank;
 const TOLERATED_SKEW: f64 = 1.15;
 /// A bucket is heavy if it is more than this part of a fair share.
 const HEAVY_PART: u64 = 8;
-/// A relation that fires fewer entries than this at a time would spend its time in exchanges.
+/// A relation that has fewer entries than this to fire at a time would spend its time in exchanges.
 const WIDE_BATCH: u64 = 24;
 
 impl Rank {
@@ -24,8 +24,8 @@ impl Rank {
         self.exchange.reduce(own, |all| (0..all[0].len()).map(|at| all.iter().map(|row| row[at]).sum()).collect())
     }
 
-    /// Partitioning multiplies most work by two or three. A few ranks cannot make that up, so for them it waits for sizes
-    /// at which memory matters.
+    /// Partitioning multiplies most work by two or three. A few ranks cannot make that up, so with them only a recursion
+    /// that stays local is spread for speed, and all else waits for sizes at which memory matters.
     pub fn has_few_ranks(&self) -> bool {
         self.exchange.size() < self.tuning.many_ranks
     }
@@ -35,12 +35,11 @@ impl Rank {
         if self.exchange.size() == 1 || index.home != Home::Root || index.columns == 0 {
             return false;
         }
-        let (batches, fired) = table.agenda.as_ref().map_or((0, 0), |agenda| agenda.taken);
-        let is_parallel = index.vector.is_some() && (fired >= WIDE_BATCH * batches || layout.recursion == Recursion::Local);
+        let (fired, is_wide) = table.agenda.as_ref().map_or((0, true), |agenda| (agenda.taken, agenda.breadth >= WIDE_BATCH * agenda.batches));
         if self.has_few_ranks() {
-            (is_parallel && layout.recursion != Recursion::General && fired >= self.tuning.spread_wide) || table.bytes() as u64 >= 64 * self.tuning.spread_any
+            (layout.stays_local && fired >= 8 * self.tuning.spread_wide) || table.bytes() as u64 >= 64 * self.tuning.spread_any
         } else {
-            table.facts >= if is_parallel { self.tuning.spread_wide } else { self.tuning.spread_any }
+            table.facts >= if index.vector.is_some() && (is_wide || layout.stays_local) { self.tuning.spread_wide } else { self.tuning.spread_any }
         }
     }
 
@@ -62,7 +61,7 @@ impl Rank {
             let is_skewed = is_due || self.catalog.primary(rel).home != Home::Root && most as f64 > TOLERATED_SKEW * total as f64 / ranks as f64;
             due.extend(is_due.then_some(rel));
             // Early skew in a recursion that stays local soon evens out, and a split would make it travel for good.
-            let is_early = self.accounts[rel.index()].layout.recursion == Recursion::Local && total < 64 * self.tuning.spread_any;
+            let is_early = self.accounts[rel.index()].layout.stays_local && total < 64 * self.tuning.spread_any;
             skewed.extend(Some(rel).filter(|_| is_skewed && !is_early && self.tuning.splits_buckets && !self.program.relation(rel).keyed));
         }
         if self.is_many_atoms(atoms) {

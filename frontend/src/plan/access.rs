@@ -27,6 +27,9 @@ impl Pipeline<'_> {
         });
         self.source = Some(Source { table: index.ir(), key: key.clone(), payload });
         self.rows = stats.combinations(index.key_columns());
+        // A group's news comes in instalments, and whatever does not depend on it is done again for each.
+        let instalments = if is_news { ((stats.facts / self.rows).sqrt() / 4.0).max(1.0) } else { 1.0 };
+        self.rows *= instalments;
         (self.source_rows, self.cost) = (self.rows, self.rows * 0.2);
         self.place = match &index.home {
             Home::Root => Place::Root,
@@ -36,6 +39,7 @@ impl Pipeline<'_> {
             _ => Place::Unknown,
         };
         self.bind_record(atom, index, &key, payload);
+        self.bindings.iter_mut().filter_map(|binding| binding.candidates.as_mut()).for_each(|news| news.size /= instalments);
     }
 
     fn bind_record(&mut self, atom: &Atom, index: &Index, key: &[Option<Reg>], payload: Reg) {

@@ -10,18 +10,9 @@ pub struct Layout {
     pub vector: usize,
     /// The columns to partition by, if the relation grows large.
     pub partition: Vec<usize>,
-    pub recursion: Recursion,
-}
-
-/// How much a relation's recursion must travel once it is partitioned.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Recursion {
-    /// It keeps the vector column, and so never leaves the rank that owns that column's value.
-    Local,
-    /// It joins only with finished relations, so only its results travel.
-    Linear,
-    /// Anything else, or no recursion at all.
-    General,
+    /// It is recursive, joins only with finished relations, and keeps its vector column: so its recursion never leaves
+    /// the rank that owns that column's value.
+    pub stays_local: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -75,21 +66,17 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
             Some(column) if uses[column].joined > 0 => vec![column],
             Some(_) => keys.collect(),
         };
-        Layout { vector, partition, recursion: Recursion::General }
+        Layout { vector, partition, stays_local: false }
     };
     let mut layouts: Vec<Layout> = uses.iter().map(choose).collect();
-    let mut recursions = FxHashMap::default();
+    let mut stays_local = FxHashMap::default();
     for (rule, growing) in program.recursive_rules() {
         for head in &rule.heads {
             let vector = layouts[head.rel.index()].vector;
-            let own = match growing[..] {
-                [only] if only.rel == head.rel && only.args.get(vector) == head.args.get(vector) => Recursion::Local,
-                [only] if only.rel == head.rel => Recursion::Linear,
-                _ => Recursion::General,
-            };
-            recursions.entry(head.rel).and_modify(|worst: &mut Recursion| *worst = own.max(*worst)).or_insert(own);
+            let keeps = matches!(growing[..], [only] if only.rel == head.rel && only.args.get(vector) == head.args.get(vector));
+            *stays_local.entry(head.rel).or_insert(!program.relation(head.rel).keyed) &= keeps;
         }
     }
-    recursions.into_iter().for_each(|(rel, recursion)| layouts[rel.index()].recursion = recursion);
+    stays_local.into_iter().for_each(|(rel, is_local)| layouts[rel.index()].stays_local = is_local);
     layouts
 }

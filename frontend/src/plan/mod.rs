@@ -7,6 +7,7 @@
 mod access;
 mod calls;
 mod catalog;
+pub mod domains;
 mod gather;
 mod heads;
 pub mod ir;
@@ -15,5 +16,5 @@ mod pipeline;
 mod search;
 
 pub use catalog::{Catalog, Home, Index, Link, Stats};
-pub use layout::{Layout, Recursion, layouts};
+pub use layout::{Layout, layouts};
 pub use search::{Planned, Planner};

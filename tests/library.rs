@@ -1,0 +1,100 @@
+//! The public API, and with it the desugarer against answers that are worked out here, in Rust.
+
+mod support;
+
+use proptest::prelude::*;
+use slog_jit::{Engine, Options, Value};
+
+fn engine(source: &str) -> Engine {
+    let mut engine = Engine::new(Options::default()).unwrap();
+    engine.add_source("test", source).unwrap();
+    engine
+}
+
+fn answers(engine: &mut Engine, pattern: &str) -> Vec<String> {
+    engine.query(pattern).unwrap().iter().map(|fact| fact.to_string()).collect()
+}
+
+fn list(items: &[i64]) -> String {
+    format!("{items:?}").replace(',', "")
+}
+
+#[test]
+fn results_can_be_walked_and_given_back() {
+    let facts = engine(r#"(a (b 1 ["x" (c)]))"#).facts("a", 1).unwrap();
+    let Some(Value::Fact(nested)) = facts.iter().next().unwrap().fields().next() else { panic!() };
+    let [Value::Int(1), Value::List(items)] = nested.fields().collect::<Vec<_>>()[..] else { panic!() };
+    assert!(matches!(items.items().collect::<Vec<_>>()[..], [Value::Str("x"), Value::Fact(c)] if c.name() == "c"));
+    let mut other = engine("[(b n _) --> (seen n)]");
+    other.add_fact("copy", &[Value::Fact(nested)]).unwrap();
+    assert_eq!(answers(&mut other, "(seen _)"), ["(seen 1)"]);
+    assert!(other.add_fact("no name", &[]).is_err() && other.add_fact("big", &[Value::Int(i64::MAX)]).is_err());
+}
+
+#[test]
+fn a_failed_run_is_taken_back() {
+    let mut options = Options::default();
+    options.max_facts = Some(100);
+    let mut engine = Engine::new(options).unwrap();
+    engine.add_source("facts", "(n 0)").and_then(|()| engine.run()).unwrap();
+    let error = engine.add_source("rule", "[(n x) --> (n {add1 x})]").and_then(|()| engine.run()).unwrap_err();
+    assert!(error.to_string().contains("rule:1:1"), "{error}");
+    assert_eq!(answers(&mut engine, "(n _)"), ["(n 0)"]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn dropping_an_engine_frees_its_code() {
+    let code = || std::fs::read_to_string("/proc/self/maps").unwrap().lines().filter(|line| line.contains(" r-xp 00000000 00:00 0") && !line.contains('[')).count();
+    // In a process of its own, since other tests make code too.
+    if std::env::var_os("SLOG_TEST_ALONE").is_none() {
+        let mut alone = std::process::Command::new(std::env::current_exe().unwrap());
+        assert!(support::finish(alone.arg("dropping_an_engine").env("SLOG_TEST_ALONE", "1"), "").success().contains("1 passed"));
+        return;
+    }
+    let mut engine = engine(include_str!("../examples/paths.slog"));
+    engine.run().unwrap();
+    assert!(code() > 0);
+    drop(engine);
+    assert_eq!(code(), 0);
+}
+
+proptest! {
+    #![proptest_config(support::config(12))]
+
+    #[test]
+    fn lists_sort_split_and_fold_as_in_rust(items in prop::collection::vec(-5..9i64, 0..9)) {
+        let rules = "[(given xs) --> (mine {sort !do(xs)})] [(given [a ... x b ...]) --> (cut a x b)] (folded {count cut _ _ _} {sum member})
+            [(given [_ ... x _ ...]) --> (member x)] [(member x) ~(given [_ ... x _ ... x _ ...]) --> (once x)]";
+        let mut engine = engine(&format!("{}\n{rules} (given {})", include_str!("../examples/lists.slog"), list(&items)));
+        let cuts: Vec<String> = (0..items.len()).map(|at| format!("(cut {} {} {})", list(&items[..at]), items[at], list(&items[at + 1..]))).collect();
+        prop_assert_eq!(answers(&mut engine, "(cut _ _ _)"), cuts);
+        let mut sorted = items.clone();
+        sorted.sort();
+        prop_assert_eq!(answers(&mut engine, "(mine _)"), [format!("(mine {})", list(&sorted))]);
+        let runs = || sorted.chunk_by(i64::eq);
+        prop_assert_eq!(answers(&mut engine, "(once _)"), runs().filter(|run| run.len() == 1).map(|run| format!("(once {})", run[0])).collect::<Vec<_>>());
+        prop_assert_eq!(answers(&mut engine, "(folded _ _)"), [format!("(folded {} {})", items.len(), runs().map(|run| run[0]).sum::<i64>())]);
+    }
+
+    /// Large and scattered enough to pass through every kind of set, and to be gathered, renumbered and deferred.
+    #[test]
+    fn closures_equal_a_search(nodes in 20..400usize, stride in prop::sample::select(vec![1, 33, 1 << 35]), seeds in prop::collection::vec(any::<(u16, u16)>(), 30..500)) {
+        let edges: Vec<[usize; 2]> = seeds.iter().map(|&(a, b)| [a as usize % nodes, b as usize % nodes]).collect();
+        let mut engine = engine("[(edge x y) --> (path x y) (twice x y)] [(path x y) (edge y z) --> (path x z)] [(twice x y) (twice y z) --> (twice x z)]
+            [(edge p x) (edge p y) --> (same x y)] [(same a b) (edge a x) (edge b y) --> (same x y)]");
+        engine.add_facts("edge", edges.iter().map(|edge| edge.map(|node| Value::Int(node as i64 * stride)))).unwrap();
+        let onward: Vec<Vec<usize>> = (0..nodes).map(|node| edges.iter().filter(|edge| edge[0] == node).map(|edge| edge[1]).collect()).collect();
+        let closure = |mut stack: Vec<[usize; 2]>, next: &dyn Fn([usize; 2]) -> Vec<[usize; 2]>| {
+            let mut seen = std::collections::HashSet::new();
+            while let Some(pair) = stack.pop() {
+                stack.extend(if seen.insert(pair) { next(pair) } else { Vec::new() });
+            }
+            seen.len() as u64
+        };
+        let children = |[a, b]: [usize; 2]| onward[a].iter().flat_map(|&x| onward[b].iter().map(move |&y| [x, y])).collect::<Vec<_>>();
+        let paths = closure(edges.clone(), &|[x, y]| onward[y].iter().map(|&z| [x, z]).collect());
+        let same = closure((0..nodes).flat_map(|p| children([p, p])).collect(), &children);
+        prop_assert_eq!(&engine.relations().unwrap()[1..].iter().map(|relation| relation.count).collect::<Vec<_>>(), &[paths, same, paths]);
+    }
+}
