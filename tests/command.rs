@@ -56,7 +56,7 @@ fn check_serves_editors() {
 fn plan_shows_every_stage_without_running() {
     let folder = Folder::new();
     let program = folder.file("p.slog", ENDLESS);
-    for (stage, sign) in [("core", "(add1 v0 v1)"), ("ir", "= add1("), ("clif", "brif"), ("asm", "ret")] {
+    for (stage, sign) in [("core", "(add1 v0 v1)"), ("ir", "for [] new0 in t0"), ("clif", "brif"), ("asm", "ret")] {
         assert!(slog(&["plan", &program, "--emit", stage]).success().contains(sign), "{stage}");
     }
 }

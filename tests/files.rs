@@ -11,7 +11,8 @@ use support::{ALONE, BINARY, Folder, Mode, Output, SMALL, TINY, finish, signal, 
 fn load(name: &str, content: impl AsRef<[u8]>, flags: &[&str]) -> Output {
     let folder = Folder::new();
     let program = folder.file("p.slog", "[(edge x y) --> (seen x y)]");
-    let arguments = [&[&*program, "-F", &folder.file(name, content), "--query", "(edge _ _)"], flags].concat();
+    let data = folder.file(name, content);
+    let arguments = [&[&*program, "-F", &data, "--query", "(edge _ _)"], flags].concat();
     let output = ALONE.run(&arguments);
     assert_eq!(Mode::Threads(3, TINY).run(&arguments), output);
     output
@@ -156,13 +157,12 @@ fn a_run_killed_at_any_moment_resumes_to_the_same_result() {
     let folder = Folder::new();
     let (program, saves) = (folder.file("p.slog", LONG), folder.path("saves"));
     let wanted = slog(&[&program, "--query", "(total _ _)"]).success();
-    // With no interval, a run spends most of its time saving.
+    // With no interval, a run spends much of its time saving.
     let arguments = [&program, "--query", "(total _ _)", "--checkpoint", &saves, "--checkpoint-interval", "0"];
     for attempt in 0..12 {
-        let mut child = Mode::Threads(1 + attempt % 3, SMALL).command(&arguments).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        let child = Mode::Threads(1 + attempt % 3, SMALL).command(&arguments).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         std::thread::sleep(Duration::from_millis(60 + attempt as u64 * 137 % 400));
         signal(&child, if attempt % 4 == 3 { "TERM" } else { "KILL" });
-        drop(child.stdout.take());
         let said = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
         assert!(said.lines().all(|line| line.contains("resum") || line.starts_with("  ")), "{said}");
     }

@@ -13,7 +13,7 @@ use support::{ALONE, BINARY, ENDLESS, Folder, Mode, TINY, finish, signal};
 const SESSION: &str = "(edge 1 2) (edge 2 3)\n[(edge x y)\n  --> (path x y)]\n[(path x y) (edge y z) --> (path x z)]\n(path 1 _)\n\
     [(edge _ y) ~(edge y _) --> (end y)]\n(edge 3 4)\n(end x)\n:undo\n?(end 3)\n[(oops) --> (a x)]\n:relations\n:why (path 1 2)\n";
 const TRANSCRIPT: &str = "; edge/2 +2\n; path/2 +2\n; path/2 +1\n(path 1 2)\n(path 1 3)\n; 2 answers\n; end/1 +1\n; edge/2 +1, path/2 +3\n\
-    (end 4)\n; 1 answer\n; edge/2 -1, path/2 -3\n(end 3)\n; 1 answer\nedge/2\t2\nend/1\t1\npath/2\t3\n(path 1 2)  ; by input-3:1\n  (edge 1 2)  ; given\n";
+    (end 4)\n; 1 answer\n; edge/2 -1, path/2 -3\n(end 3)\n; 1 answer\nedge/2\t2\nend/1\t1\npath/2\t3\n(path 1 2)  ; by input-2:1\n  (edge 1 2)  ; given\n";
 
 #[test]
 fn the_repl_works_from_a_pipe_and_on_a_server() {

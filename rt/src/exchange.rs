@@ -130,8 +130,11 @@ impl Exchange {
         if failure.is_shared {
             return failure;
         }
-        assert!(!self.is_one_way || self.rank() == 0, "a rank that only listens has failed: {}", failure.message);
-        self.route(vec![Vec::new(); self.size()], FAILED);
+        if self.route(vec![Vec::new(); self.size()], FAILED).1 & FAILED == 0 {
+            // A rank that only listens has no way to tell rank 0, and no cause to fail unless rank 0 does too.
+            eprintln!("internal error on rank {}: {}", self.rank(), failure.message);
+            std::process::abort();
+        }
         self.agree(Some(failure))
     }
 

@@ -81,7 +81,9 @@ impl<'a> Workbench<'a> {
         match action {
             Action::Run { source } | Action::Add { source } => {
                 let number = self.engine.draft.script.sources.files().len() + 1;
-                self.engine.add_source(&format!("input-{number}"), &source)?;
+                if !source.is_empty() {
+                    self.engine.add_source(&format!("input-{number}"), &source)?;
+                }
                 self.engine.update()?;
                 if self.current.is_none() {
                     self.christen(name);

@@ -84,7 +84,8 @@ impl Rank {
     }
 
     fn is_checkpoint_due(&self, last: Instant) -> bool {
-        self.settings.checkpoint.as_ref().is_some_and(|checkpoint| last.elapsed() >= checkpoint.interval || self.controls.terminated.load(Relaxed))
+        let is_time = |interval| Instant::now().checked_duration_since(last).is_some_and(|elapsed| elapsed >= interval);
+        self.settings.checkpoint.as_ref().is_some_and(|checkpoint| is_time(checkpoint.interval) || self.controls.terminated.load(Relaxed))
     }
 
     /// Any set of facts derived so far is a sound start, since a resumed stratum fires them all again.
@@ -92,8 +93,10 @@ impl Rank {
         let Some(checkpoint) = self.settings.checkpoint.clone() else { return Ok(()) };
         let is_terminated = self.exchange.any(self.controls.terminated.load(Relaxed))?;
         if self.exchange.any(is_terminated || self.is_checkpoint_due(run.last_checkpoint))? {
+            let start = Instant::now();
             self.save(&checkpoint.path, &run.program.ids().collect::<Vec<_>>(), format!("{} {finished_strata}", checkpoint.fingerprint))?;
-            run.last_checkpoint = Instant::now();
+            // However short the interval, saving takes at most half the time.
+            run.last_checkpoint = Instant::now() + start.elapsed();
         }
         if is_terminated {
             self.exchange.any(false)?;

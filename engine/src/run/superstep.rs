@@ -45,7 +45,8 @@ pub struct Supersteps<'a> {
     /// Parcels of messages, each with how far it has been read. The newest are nearest their end, so they go first.
     inbox: Vec<(Vec<u32>, usize)>,
     last_vote: Vote,
-    next_tick: u64,
+    /// Never at once: a plan must get something done before it is reviewed.
+    next_tick: Option<u64>,
     next_count: Instant,
     pub count: u64,
 }
@@ -53,7 +54,7 @@ pub struct Supersteps<'a> {
 impl<'a> Supersteps<'a> {
     pub fn new(schedule: &'a mut Schedule, watch: Watch<'a>) -> Self {
         let next_count = Instant::now() + COUNT_INTERVAL;
-        Self { schedule, watch, serving: Some(0), inbox: Vec::new(), last_vote: IN_FLIGHT, next_tick: 0, next_count, count: 0 }
+        Self { schedule, watch, serving: Some(0), inbox: Vec::new(), last_vote: IN_FLIGHT, next_tick: None, next_count, count: 0 }
     }
 
     pub fn converge(&mut self, rank: &mut Rank) -> Outcome<Ending> {
@@ -85,9 +86,10 @@ impl<'a> Supersteps<'a> {
             self.schedule.resume_jobs(rank)?;
         }
         while let Some(queue) = self.serving.filter(|_| self.last_vote & BACKLOG == 0 && !rank.machine.is_full()) {
+            let tick = *self.next_tick.get_or_insert(rank.machine.visited() + rank.tuning.tick);
             let has_fired = self.schedule.fire(rank, queue)?;
-            if rank.machine.visited() >= self.next_tick {
-                self.next_tick = rank.machine.visited() + rank.tuning.tick;
+            if rank.machine.visited() > tick {
+                self.next_tick = None;
                 rank.controls.round.store(self.schedule.rounds, Relaxed);
                 // A gate's round must finish as it began.
                 if queue == 0 && (self.watch)(rank) {

@@ -48,7 +48,7 @@ fn split<'a>(text: &'a str, Dialect { separator, width }: Dialect, cells: &mut V
     Ok(rest)
 }
 
-/// Fails with the text from the bad row on. Unless `is_whole`, a row that may span lines is bad too.
+/// Fails with the text from the bad row on. Unless `is_whole`, so is one that may span lines or lead to a warning.
 pub fn read_rows<'a>(file: &DataFile, dialect: Dialect, mut text: &'a str, is_whole: bool, loaded: &mut Loaded) -> Result<(), (&'a str, String)> {
     let (Dialect { separator, width }, batch) = (dialect, &mut loaded.batch);
     let tag = batch.terms.tag(&file.relation, width);
@@ -72,6 +72,9 @@ pub fn read_rows<'a>(file: &DataFile, dialect: Dialect, mut text: &'a str, is_wh
         for (cell, lookalike) in cells.iter().zip(&mut lookalikes) {
             rows.cells.push(cell.value(separator, &mut batch.terms).map_err(|cause| (row, cause))?);
             if lookalike.is_none() && !cell.is_integer() && looks_numeric(&cell.text) {
+                if !is_whole {
+                    return Err((row, "the warning about this depends on the other rows".into()));
+                }
                 *lookalike = Some(cell.text.to_string());
             }
         }
