@@ -22,19 +22,28 @@ fn kernels(criterion: &mut Criterion) {
     let pairs = format!("[(range 0 {ROWS} n) --> (pair n {{% {{* n 40503}} {ROWS}}})]");
     let mut group = criterion.benchmark_group("kernel");
     group.throughput(Throughput::Elements(ROWS)).sample_size(10);
-    for (name, rule) in [("insert", "[(pair x y) --> (copy y x x)]"), ("join", "[(pair x y) (pair y z) --> (two x z)]"), ("intern", "[(pair x y) --> (holds (box x y))]")] {
+    for (name, rule) in [
+        ("insert", "[(pair x y) --> (copy y x x)]"),
+        ("join", "[(pair x y) (pair y z) --> (two x z)]"),
+        ("intern", "[(pair x y) --> (holds (box x y))]"),
+    ] {
         let prepare = || {
             let mut engine = engine(&pairs);
             engine.run().unwrap();
             engine.add_source("rule", rule).unwrap();
             engine
         };
-        group.bench_function(name, |bencher| bencher.iter_batched_ref(prepare, |engine| engine.run().unwrap(), BatchSize::PerIteration));
+        group.bench_function(name, |bencher| {
+            bencher.iter_batched_ref(prepare, |engine| engine.run().unwrap(), BatchSize::PerIteration)
+        });
     }
 }
 
 fn compile(criterion: &mut Criterion) {
-    for (name, source) in [("paths", include_str!("../examples/paths.slog")), ("dependent", include_str!("../examples/types/dependent.slog"))] {
+    for (name, source) in [
+        ("paths", include_str!("../examples/paths.slog")),
+        ("dependent", include_str!("../examples/types/dependent.slog")),
+    ] {
         criterion.bench_function(&format!("compile/{name}"), |bencher| bencher.iter(|| engine(source).run().unwrap()));
     }
 }
@@ -59,7 +68,9 @@ fn exchange(criterion: &mut Criterion) {
     for (ranks, words) in [16, 64].into_iter().flat_map(|ranks| [1, 64, 256, 1024, 4096].map(|words| (ranks, words))) {
         for algorithm in [Algorithm::Bruck, Algorithm::Direct] {
             let id = BenchmarkId::new(format!("{ranks} ranks, {words} words a parcel"), format!("{algorithm:?}"));
-            group.bench_function(id, |bencher| bencher.iter_custom(|repeats| all_to_all(ranks, algorithm, words, repeats)));
+            group.bench_function(id, |bencher| {
+                bencher.iter_custom(|repeats| all_to_all(ranks, algorithm, words, repeats))
+            });
         }
     }
 }

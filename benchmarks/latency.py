@@ -11,10 +11,10 @@ from harness import ROOT, binary, facts, heading, measure, program, race, row
 
 
 def many_rules(count: int) -> str:
-    """Groups of four recursive rules, each group fed by the one before."""
+    """Groups of four recursive rules, each group fed by the one before. Every rule fires."""
     group = """[(r{0} x y) (edge y z) --> (s{1} x z)] [(s{1} x y) (=/= x y) --> (t{1} (pair x y))]
         [(t{1} (pair x y)) ~(blocked x {1}) --> (r{1} y x)] [(r{1} x y) (edge x z) --> (s{1} z y)]\n"""
-    start = "(edge 1 2) (edge 2 3) (edge 3 1) (r0 1 1) (blocked 1 0)\n"
+    start = "(edge 1 2) (edge 2 3) (edge 3 1) (r0 1 1) (r0 1 2) (r0 1 3) (blocked 1 0)\n"
     return start + "".join(group.format(n, n + 1) for n in range(count // 4))
 
 

@@ -22,7 +22,8 @@ fn main() -> Result<(), Error> {
 
 fn report(engine: &mut Engine) -> Result<(), Error> {
     let answers = engine.query(r#"(rebuilds "strings" _)"#)?;
-    let packages: Vec<String> = answers.iter().filter_map(|fact| fact.fields().last()).map(|it| it.to_string()).collect();
+    let packages: Vec<String> =
+        answers.iter().filter_map(|fact| fact.fields().last()).map(|it| it.to_string()).collect();
     println!("a change to strings rebuilds {}", packages.join(", "));
     Ok(())
 }

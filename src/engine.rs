@@ -36,7 +36,12 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { threads: std::thread::available_parallelism().map_or(1, usize::from), max_facts: None, max_memory: None, timeout: None }
+        Self {
+            threads: std::thread::available_parallelism().map_or(1, usize::from),
+            max_facts: None,
+            max_memory: None,
+            timeout: None,
+        }
     }
 }
 
@@ -95,7 +100,9 @@ impl Engine {
 
     /// Adds rules and facts. Messages call the text `name`. It cannot `#include` files.
     pub fn add_source(&mut self, name: &str, text: &str) -> Result<(), Error> {
-        self.add_texts(vec![(name.into(), text.into(), None)], &|_| Err("`#include` works only in a program that is read from a file".into()))
+        self.add_texts(vec![(name.into(), text.into(), None)], &|_| {
+            Err("`#include` works only in a program that is read from a file".into())
+        })
     }
 
     /// Adds the rules and facts of a program file, and of those that it includes.
@@ -104,13 +111,22 @@ impl Engine {
     }
 
     pub(crate) fn add_programs(&mut self, paths: &[PathBuf]) -> Result<(), Error> {
-        let read = |path: &PathBuf| Ok((path.display().to_string(), slog_formats::read_text(path)?, Some(path.clone())));
-        self.add_texts(paths.iter().map(read).collect::<Result<_, String>>().map_err(Error::new)?, &slog_formats::read_text)
+        let read =
+            |path: &PathBuf| Ok((path.display().to_string(), slog_formats::read_text(path)?, Some(path.clone())));
+        self.add_texts(
+            paths.iter().map(read).collect::<Result<_, String>>().map_err(Error::new)?,
+            &slog_formats::read_text,
+        )
     }
 
-    fn add_texts(&mut self, files: Vec<(String, String, Option<PathBuf>)>, read: &dyn Fn(&Path) -> Result<String, String>) -> Result<(), Error> {
+    fn add_texts(
+        &mut self,
+        files: Vec<(String, String, Option<PathBuf>)>,
+        read: &dyn Fn(&Path) -> Result<String, String>,
+    ) -> Result<(), Error> {
         let mut script = self.draft.script.clone();
-        let batch = stacker::grow(FRONTEND_STACK, || script.add(files, read)).map_err(|errors| Error::in_source(&errors, &script.sources))?;
+        let batch = stacker::grow(FRONTEND_STACK, || script.add(files, read))
+            .map_err(|errors| Error::in_source(&errors, &script.sources))?;
         self.draft.script = script;
         self.give(batch);
         Ok(())
@@ -122,7 +138,11 @@ impl Engine {
     }
 
     /// Adds many facts of one name, faster than one at a time.
-    pub fn add_facts<'a>(&mut self, name: &str, rows: impl IntoIterator<Item = impl AsRef<[Value<'a>]>>) -> Result<(), Error> {
+    pub fn add_facts<'a>(
+        &mut self,
+        name: &str,
+        rows: impl IntoIterator<Item = impl AsRef<[Value<'a>]>>,
+    ) -> Result<(), Error> {
         if !is_name(name) {
             return Err(Error::new(format!("{name:?} cannot be the name of a relation")));
         }
@@ -188,8 +208,19 @@ impl Engine {
         let compiled = stacker::grow(FRONTEND_STACK, || script.compile(&self.draft.compiled.program.relations));
         let compiled = compiled.map_err(|errors| Error::in_source(&errors, &script.sources))?;
         let Draft { messages, warned, script: own, .. } = &mut self.draft;
-        messages.extend(compiled.warnings.iter().filter(|warning| !warned.contains(warning)).map(|warning| message(warning, &script.sources)));
-        *warned = compiled.warnings.iter().filter(|warning| (warning.span.file as usize) < own.sources.files().len()).cloned().collect();
+        messages.extend(
+            compiled
+                .warnings
+                .iter()
+                .filter(|warning| !warned.contains(warning))
+                .map(|warning| message(warning, &script.sources)),
+        );
+        *warned = compiled
+            .warnings
+            .iter()
+            .filter(|warning| (warning.span.file as usize) < own.sources.files().len())
+            .cloned()
+            .collect();
         Ok(compiled)
     }
 
@@ -197,8 +228,15 @@ impl Engine {
     pub(crate) fn execute(&mut self, compiled: Compiled, script: &Script) -> Result<String, Error> {
         let program = Arc::new(compiled.program.clone());
         self.draft.compiled = compiled;
-        let listing = self.cluster.run(program.clone(), self.settings.clone()).map_err(|failure| self.describe(failure, script))?;
-        let Some(broken) = program.contradictions.iter().find(|contradiction| self.cluster.count(contradiction.witness) > 0) else { return Ok(listing) };
+        let listing = self
+            .cluster
+            .run(program.clone(), self.settings.clone())
+            .map_err(|failure| self.describe(failure, script))?;
+        let Some(broken) =
+            program.contradictions.iter().find(|contradiction| self.cluster.count(contradiction.witness) > 0)
+        else {
+            return Ok(listing);
+        };
         let mut fact = String::new();
         let shown = self.cluster.visit(Page { wanted: 1, ..Page::all(broken.witness) }, &mut |terms, row| {
             fact = self.draft.compiled.show_negated(broken.negated, row, terms);
@@ -206,28 +244,44 @@ impl Engine {
         });
         shown.map_err(|failure| Error::new(failure.message))?;
         let error = Diagnostic::error(broken.clause, format!("{fact} was found absent here, but was derived later"));
-        Err(Error::in_source(&[error.help("the rules that make it depend on this negation, so the program has no stable answer")], &script.sources))
+        Err(Error::in_source(
+            &[error.help("the rules that make it depend on this negation, so the program has no stable answer")],
+            &script.sources,
+        ))
     }
 
     fn describe(&mut self, failure: Failure, script: &Script) -> Error {
         if let Some([file, start, end]) = failure.rule {
             let rule = Span { file, start, end };
-            return Error::in_source(&[Diagnostic::error(rule, failure.message).label(rule, "in this rule")], &script.sources);
+            return Error::in_source(
+                &[Diagnostic::error(rule, failure.message).label(rule, "in this rule")],
+                &script.sources,
+            );
         }
         let mut text = failure.message;
         if let (Cause::Stopped, Ok(report)) = (failure.cause, self.cluster.report()) {
             let program = &self.draft.compiled.program;
-            let mut growing: Vec<_> = program.ids().zip(&report.relations).filter(|(rel, cost)| cost.growth > 0 && program.relation(*rel).listed).collect();
+            let mut growing: Vec<_> = program
+                .ids()
+                .zip(&report.relations)
+                .filter(|(rel, cost)| cost.growth > 0 && program.relation(*rel).listed)
+                .collect();
             growing.sort_by_key(|(_, cost)| std::cmp::Reverse(cost.growth));
             growing.truncate(5);
-            text.extend(growing.iter().map(|(rel, cost)| format!("\n  growing: {}, at {} facts", program.relation(*rel).signature, cost.facts)));
-            let makes_one = |rule: &&slog_frontend::core::Rule| growing.is_empty() || rule.heads.iter().any(|head| growing.iter().any(|(rel, _)| *rel == head.rel));
+            text.extend(growing.iter().map(|(rel, cost)| {
+                format!("\n  growing: {}, at {} facts", program.relation(*rel).signature, cost.facts)
+            }));
+            let makes_one = |rule: &&slog_frontend::core::Rule| {
+                growing.is_empty() || rule.heads.iter().any(|head| growing.iter().any(|(rel, _)| *rel == head.rel))
+            };
             let mut rules: Vec<Span> = program.rules().filter(makes_one).map(|rule| rule.origin).collect();
             let work = |rule: &Span| report.rules.get(rule).map_or((0, 0), |cost| (cost.new_facts, cost.visited));
             rules.retain(|rule| work(rule) > (0, 0) || (self.settings.interprets && !growing.is_empty()));
             rules.sort_by_key(|rule| (std::cmp::Reverse(work(rule)), *rule));
             rules.dedup();
-            text.extend(rules.iter().take(5).map(|&rule| format!("\n  by the rule at {}: {}", script.sources.place(rule), script.sources.summary(rule))));
+            text.extend(rules.iter().take(5).map(|&rule| {
+                format!("\n  by the rule at {}: {}", script.sources.place(rule), script.sources.summary(rule))
+            }));
         }
         Error::new(text)
     }
@@ -255,7 +309,11 @@ impl Engine {
     pub fn relations(&mut self) -> Result<Vec<Relation>, Error> {
         self.update()?;
         let is_own = self.draft.script.mentioned();
-        Ok(self.sizes().into_iter().filter(|it| it.count > 0 || is_own.contains(&Signature::new(&it.name, it.arity))).collect())
+        Ok(self
+            .sizes()
+            .into_iter()
+            .filter(|it| it.count > 0 || is_own.contains(&Signature::new(&it.name, it.arity)))
+            .collect())
     }
 
     /// All the facts of one relation. A relation that does not exist has none.
@@ -277,7 +335,8 @@ impl Engine {
     pub(crate) fn ask(&mut self, pattern: &str) -> Result<Query, Error> {
         self.update()?;
         let mut script = self.draft.script.clone();
-        stacker::grow(FRONTEND_STACK, || script.ask(pattern)).map_err(|errors| Error::in_source(&errors, &script.sources))?;
+        stacker::grow(FRONTEND_STACK, || script.ask(pattern))
+            .map_err(|errors| Error::in_source(&errors, &script.sources))?;
         let compiled = self.check(&script)?;
         let query = compiled.queries.last().cloned().expect("one has just been asked");
         self.execute(compiled, &script).map(|_| query)
@@ -294,7 +353,11 @@ impl Engine {
         Ok(facts)
     }
 
-    pub(crate) fn visit(&mut self, page: Page, visit: &mut dyn FnMut(&Terms, &[term::Value]) -> ControlFlow<()>) -> Result<(), Error> {
+    pub(crate) fn visit(
+        &mut self,
+        page: Page,
+        visit: &mut dyn FnMut(&Terms, &[term::Value]) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
         self.cluster.visit(page, visit).map_err(|failure| Error::new(failure.message))
     }
 

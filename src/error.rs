@@ -14,7 +14,8 @@ pub struct Error {
 }
 
 pub(crate) fn place(span: Span, sources: &Sources) -> Place {
-    let ((line, column), (end_line, end_column)) = (sources.position(span.file, span.start), sources.position(span.file, span.end));
+    let ((line, column), (end_line, end_column)) =
+        (sources.position(span.file, span.start), sources.position(span.file, span.end));
     Place { file: sources.file(span).name.clone(), line, column, end_line, end_column }
 }
 

@@ -37,7 +37,8 @@ impl Facts for Remote<'_> {
             Term::Str(text) => Some((column, Arg::Str(text.into()))),
             Term::Fact(..) => None,
         };
-        let filter: Vec<_> = pattern.iter().enumerate().filter(|_| self.cluster.count(rel) > SMALL).filter_map(literal).collect();
+        let filter: Vec<_> =
+            pattern.iter().enumerate().filter(|_| self.cluster.count(rel) > SMALL).filter_map(literal).collect();
         if !self.fetched.contains(&(rel, Vec::new())) && self.fetched.insert((rel, filter.clone())) {
             let (cache, mut translate) = (&mut self.cache, None);
             let visited = self.cluster.visit(Page { filter, ..Page::all(rel) }, &mut |terms, row| {
@@ -61,11 +62,23 @@ impl Evidence for Remote<'_> {
         let Term::Fact(tag, _) = terms.get(fact) else { return false };
         let given = self.given.entry(tag).or_insert_with(|| {
             let (signature, mut given) = (terms.signature(tag).clone(), FxHashSet::default());
-            for batch in self.cluster.inputs().iter().map(|input| &input.batch).filter(|batch| batch.terms.signatures().contains(&signature)) {
+            for batch in self
+                .cluster
+                .inputs()
+                .iter()
+                .map(|input| &input.batch)
+                .filter(|batch| batch.terms.signatures().contains(&signature))
+            {
                 let translate = terms.absorb(&batch.terms);
                 given.extend((0..batch.terms.node_count()).map(|node| translate(Value::node(node))));
-                for row in batch.tables().filter(|(own, _)| *batch.terms.signature(*own) == signature).flat_map(|(_, rows)| rows.iter()) {
-                    given.insert(terms.intern(Term::Fact(tag, &row.iter().map(|&value| translate(value)).collect::<Vec<_>>())));
+                for row in batch
+                    .tables()
+                    .filter(|(own, _)| *batch.terms.signature(*own) == signature)
+                    .flat_map(|(_, rows)| rows.iter())
+                {
+                    given.insert(
+                        terms.intern(Term::Fact(tag, &row.iter().map(|&value| translate(value)).collect::<Vec<_>>())),
+                    );
                 }
             }
             given
@@ -79,7 +92,12 @@ fn quote(span: Span, sources: &Sources) -> Quotation {
 }
 
 fn obstacles(found: Vec<explain::Obstacle>, sources: &Sources) -> Vec<Obstacle> {
-    let convert = |it: explain::Obstacle| Obstacle { rule: quote(it.rule, sources), clause: quote(it.clause, sources), wanted: it.wanted, causes: obstacles(it.causes, sources) };
+    let convert = |it: explain::Obstacle| Obstacle {
+        rule: quote(it.rule, sources),
+        clause: quote(it.clause, sources),
+        wanted: it.wanted,
+        causes: obstacles(it.causes, sources),
+    };
     found.into_iter().map(convert).collect()
 }
 
@@ -88,8 +106,11 @@ impl Engine {
     fn goal(&mut self, text: &str) -> Result<(Terms, Value), Error> {
         let mut batch = Batch::default();
         if read_facts(text, &mut batch).is_ok() {
-            let rows: Vec<(Tag, Vec<Value>)> = batch.tables().flat_map(|(tag, rows)| rows.iter().map(move |row| (tag, row.to_vec()))).collect();
-            let [(tag, fields)] = &rows[..] else { return Err(Error::new("give one fact to explain, such as `(path 1 3)`")) };
+            let rows: Vec<(Tag, Vec<Value>)> =
+                batch.tables().flat_map(|(tag, rows)| rows.iter().map(move |row| (tag, row.to_vec()))).collect();
+            let [(tag, fields)] = &rows[..] else {
+                return Err(Error::new("give one fact to explain, such as `(path 1 3)`"));
+            };
             let fact = batch.terms.intern(Term::Fact(*tag, fields));
             return Ok((batch.terms, fact));
         }
@@ -99,20 +120,37 @@ impl Engine {
             first = query.split(&row).next().map(|(name, fields)| terms.fact(name, fields));
             ControlFlow::Break(())
         })?;
-        Ok((terms, first.ok_or_else(|| Error::new(format!("no fact matches {text}: give a whole fact to see why it does not hold")))?))
+        Ok((
+            terms,
+            first.ok_or_else(|| {
+                Error::new(format!("no fact matches {text}: give a whole fact to see why it does not hold"))
+            })?,
+        ))
     }
 
     pub(crate) fn why(&mut self, text: &str) -> Result<Why, Error> {
         self.update()?;
         let (terms, fact) = self.goal(text)?;
         let (compiled, sources) = (&self.draft.compiled, &self.draft.script.sources);
-        let mut remote = Remote { cluster: &mut self.cluster, fetched: FxHashSet::default(), cache: Database::new(&compiled.program), given: FxHashMap::default() };
-        let (fact, guard) = (remote.terms().copy(&terms, fact), RefCell::new(Guard::new(self.controls.clone(), self.settings.limits)));
+        let mut remote = Remote {
+            cluster: &mut self.cluster,
+            fetched: FxHashSet::default(),
+            cache: Database::new(&compiled.program),
+            given: FxHashMap::default(),
+        };
+        let (fact, guard) =
+            (remote.terms().copy(&terms, fact), RefCell::new(Guard::new(self.controls.clone(), self.settings.limits)));
         let check = |_| guard.borrow_mut().check(|| 0);
         let mut explainer = Explainer::new(compiled, sources, remote, &check);
-        let explanation = stacker::grow(1 << 31, || explainer.explain(fact)).map_err(|fault| Error::new(slog_engine::failure(fault).message))?;
+        let explanation = stacker::grow(1 << 31, || explainer.explain(fact))
+            .map_err(|fault| Error::new(slog_engine::failure(fault).message))?;
         let terms = explainer.facts().terms();
-        let step = |step: explain::Step| Step { fact: terms.abridge(step.fact), rule: step.rule.map(|rule| quote(rule, sources)), premises: step.premises, conditions: step.conditions };
+        let step = |step: explain::Step| Step {
+            fact: terms.abridge(step.fact),
+            rule: step.rule.map(|rule| quote(rule, sources)),
+            premises: step.premises,
+            conditions: step.conditions,
+        };
         let (steps, obstacles) = match explanation {
             Explanation::Holds(steps) => (steps.into_iter().map(step).collect(), Vec::new()),
             Explanation::Fails(found) => (Vec::new(), obstacles(found, sources)),

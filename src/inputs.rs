@@ -21,11 +21,18 @@ fn data_file(path: PathBuf, name: Option<&str>, header: Option<bool>, used: &BTr
     let (stem, kind) = Kind::of(&path);
     let (relation, arity) = name.map_or_else(|| relation_of(&stem), |name| (name.into(), None));
     let arities = used.iter().filter(|signature| signature.name == relation).map(|signature| signature.arity);
-    DataFile { path, kind: kind.unwrap_or(Kind::Table), arities: arity.map_or_else(|| arities.collect(), |arity| vec![arity]), relation, header }
+    DataFile {
+        path,
+        kind: kind.unwrap_or(Kind::Table),
+        arities: arity.map_or_else(|| arities.collect(), |arity| vec![arity]),
+        relation,
+        header,
+    }
 }
 
 fn unread(file: &DataFile, used: &BTreeSet<Signature>) -> String {
-    let near = nearest(&file.relation, used.iter().map(|signature| signature.name.as_str())).map(|near| format!("; did you mean `{near}`?"));
+    let near = nearest(&file.relation, used.iter().map(|signature| signature.name.as_str()))
+        .map(|near| format!("; did you mean `{near}`?"));
     format!("no rule or query reads `{}`{}", file.relation, near.unwrap_or_default())
 }
 
@@ -44,7 +51,11 @@ impl Engine {
 
     pub(crate) fn load_some(&mut self, path: &Path, is_wanted: impl Fn(&Signature) -> bool) -> Result<(), Error> {
         let directory = Database::open(path).map_err(Error::new)?.directory;
-        let all = directory.relations.iter().map(|relation| Signature::new(&relation.name, relation.arity)).filter(|signature| !signature.is_internal());
+        let all = directory
+            .relations
+            .iter()
+            .map(|relation| Signature::new(&relation.name, relation.arity))
+            .filter(|signature| !signature.is_internal());
         let (wanted, others): (Vec<_>, Vec<_>) = all.partition(is_wanted);
         // Named, so that a misspelt query can be told the nearest.
         self.note(others.into_iter().map(|signature| (signature, false)));
@@ -78,21 +89,35 @@ impl Engine {
     }
 
     /// The files to read for one `-F`.
-    pub(crate) fn find_data(&mut self, path: &Path, name: Option<&str>, header: Option<bool>) -> Result<Vec<DataFile>, Error> {
+    pub(crate) fn find_data(
+        &mut self,
+        path: &Path,
+        name: Option<&str>,
+        header: Option<bool>,
+    ) -> Result<Vec<DataFile>, Error> {
         let (used, has_rules) = (self.draft.script.mentioned(), self.draft.script.has_rules());
         let is_used = |name: &str| !has_rules || used.iter().any(|signature| signature.name == name);
-        let is_read = |file: &DataFile| is_used(&file.relation) || (matches!(file.kind, Kind::Json | Kind::JsonLines) && JSON_RELATIONS.into_iter().any(is_used));
+        let is_read = |file: &DataFile| {
+            is_used(&file.relation)
+                || (matches!(file.kind, Kind::Json | Kind::JsonLines) && JSON_RELATIONS.into_iter().any(is_used))
+        };
         if !path.is_dir() || name.is_some() {
             let file = data_file(path.into(), name, header, &used);
             if name.is_none() && path == Path::new("-") || !is_name(&file.relation) && file.kind != Kind::Slog {
-                return Err(Error::new(format!("{}: {:?} cannot be the name of a relation: give one with -F NAME={0}", path.display(), file.relation)));
+                return Err(Error::new(format!(
+                    "{}: {:?} cannot be the name of a relation: give one with -F NAME={0}",
+                    path.display(),
+                    file.relation
+                )));
             }
             if !is_read(&file) && matches!(file.kind, Kind::Table | Kind::Csv | Kind::Matrix) && path.exists() {
                 self.warn(path, unread(&file, &used));
             }
             return Ok(vec![file]);
         }
-        let entries = path.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect::<Result<BTreeSet<PathBuf>, _>>());
+        let entries = path
+            .read_dir()
+            .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect::<Result<BTreeSet<PathBuf>, _>>());
         let mut files = Vec::new();
         for path in entries.map_err(|error| Error::new(format!("cannot read {}: {error}", path.display())))? {
             let is_hidden = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
@@ -103,7 +128,10 @@ impl Engine {
             match (Kind::of(&path).1, is_read(&file) && is_name(&file.relation)) {
                 (Some(_), true) => files.push(file),
                 (Some(_), false) => self.warn(&path, format!("left alone: {}", unread(&file, &used))),
-                (None, true) if has_rules => self.warn(&path, format!("left alone: its extension is not known; read it with -F {}=FILE", file.relation)),
+                (None, true) if has_rules => self.warn(
+                    &path,
+                    format!("left alone: its extension is not known; read it with -F {}=FILE", file.relation),
+                ),
                 (None, _) => {}
             }
         }

@@ -12,7 +12,9 @@ fn any_number_of_ranks_prints_and_writes_the_same() {
     let folder = Folder::new();
     let edges = folder.file("edge.tsv", (0..90).map(|n| format!("n{n}\tn{}\n", n * 7 % 61)).collect::<String>());
     let run = |mode: Mode, exchange| {
-        let printed = mode.run(&["examples/paths.slog", "-F", &edges, "--dump", "-D", &folder.path("out"), "--exchange", exchange]).success();
+        let printed = mode
+            .run(&["examples/paths.slog", "-F", &edges, "--dump", "-D", &folder.path("out"), "--exchange", exchange])
+            .success();
         (printed, folder.read("out/path.tsv"))
     };
     let wanted = run(ALONE, "auto");
@@ -29,7 +31,11 @@ fn a_fault_on_any_rank_is_reported_once() {
     let overflow = folder.file("p.slog", "(n {range 0 999}) [(n x) (> x 990) --> (big {expt x 9})]");
     std::fs::create_dir_all(folder.path("out/path.tsv/in-the-way")).unwrap();
     let blocked = ["examples/paths.slog", "-D", &folder.path("out")];
-    for (arguments, cause) in [(&["examples/paths.slog", "-F", &ragged][..], "edge.tsv:501"), (&[&overflow], "integer overflow"), (&blocked, "cannot write")] {
+    for (arguments, cause) in [
+        (&["examples/paths.slog", "-F", &ragged][..], "edge.tsv:501"),
+        (&[&overflow], "integer overflow"),
+        (&blocked, "cannot write"),
+    ] {
         assert_eq!(Mode::Mpi(3, TINY).run(arguments).failure(&[cause]).stderr.matches(cause).count(), 1);
     }
     assert_eq!(folder.list("out"), ["path.tsv"]);
@@ -40,8 +46,15 @@ fn a_fault_on_any_rank_is_reported_once() {
 fn a_killed_rank_ends_the_run() {
     let folder = Folder::new();
     let program = folder.file("p.slog", ENDLESS);
-    let mut launcher = Mode::Mpi(3, SMALL).command(&[&program]).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-    let kill_one = || std::process::Command::new("pkill").args(["-KILL", "-n", "-P", &launcher.id().to_string()]).status().unwrap().success();
+    let mut launcher =
+        Mode::Mpi(3, SMALL).command(&[&program]).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    let kill_one = || {
+        std::process::Command::new("pkill")
+            .args(["-KILL", "-n", "-P", &launcher.id().to_string()])
+            .status()
+            .unwrap()
+            .success()
+    };
     std::thread::sleep(std::time::Duration::from_secs(2));
     assert!(kill_one());
     assert!(!launcher.wait().unwrap().success());
@@ -50,7 +63,9 @@ fn a_killed_rank_ends_the_run() {
 #[test]
 #[cfg_attr(not(feature = "mpi"), ignore = "needs --features mpi")]
 fn ranks_that_see_different_programs_are_refused() {
-    Mode::Mpi(1, "{}").run(&["examples/paths.slog", ":", "-np", "1", BINARY, "examples/lists.slog"]).failure(&["rank 1 sees a different program"]);
+    Mode::Mpi(1, "{}")
+        .run(&["examples/paths.slog", ":", "-np", "1", BINARY, "examples/lists.slog"])
+        .failure(&["rank 1 sees a different program"]);
 }
 
 #[test]

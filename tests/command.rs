@@ -17,7 +17,14 @@ fn sizes_are_sorted_and_include_empty_relations() {
 
 #[test]
 fn wrong_usage_is_status_two() {
-    for arguments in [&[][..], &["--nonsense"], &["p.slog", "-j0"], &["p.slog", "--engine", "gpu"], &["p.slog", "--timeout", "soon"], &["check"]] {
+    for arguments in [
+        &[][..],
+        &["--nonsense"],
+        &["p.slog", "-j0"],
+        &["p.slog", "--engine", "gpu"],
+        &["p.slog", "--timeout", "soon"],
+        &["check"],
+    ] {
         assert_eq!(slog(arguments).status, 2, "{arguments:?}");
     }
     slog(&["missing.slog"]).failure(&["missing.slog"]);
@@ -27,7 +34,8 @@ fn wrong_usage_is_status_two() {
 fn a_closed_pipe_ends_it_quietly() {
     let folder = Folder::new();
     let program = folder.file("p.slog", "(n {range 0 900000})");
-    let mut child = Command::new(BINARY).args([&program, "--dump"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut child =
+        Command::new(BINARY).args([&program, "--dump"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     assert_eq!(BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap(), "(n 0)");
     let output = child.wait_with_output().unwrap();
     assert_eq!((output.status.code(), &output.stderr[..]), (Some(0), &b""[..]));
@@ -36,8 +44,16 @@ fn a_closed_pipe_ends_it_quietly() {
 #[test]
 fn typos_get_warnings_with_their_places() {
     let folder = Folder::new();
-    let program = folder.file("p.slog", "(edge 1 2)\n\n[(egde x y) --> (path x y)]\n[(edge x) --> (a x)]\n[(edge x why) --> (b x)]");
-    let output = slog(&["check", &program]).says(&["p.slog:3:2: warning", " 3 │ [(egde", "`edge", "p.slog:4:2: warning", "p.slog:5:10: warning", "`why`"]);
+    let program = folder
+        .file("p.slog", "(edge 1 2)\n\n[(egde x y) --> (path x y)]\n[(edge x) --> (a x)]\n[(edge x why) --> (b x)]");
+    let output = slog(&["check", &program]).says(&[
+        "p.slog:3:2: warning",
+        " 3 │ [(egde",
+        "`edge",
+        "p.slog:4:2: warning",
+        "p.slog:5:10: warning",
+        "`why`",
+    ]);
     assert_eq!(output.success(), "");
     let late = folder.file("late.slog", "[(f !do({sub1 n}) m) (> n 0) --> (f ?do(n) m)] (f ?do(0) 0)");
     slog(&["check", &late]).says(&["late.slog:1:22: warning"]);
@@ -64,9 +80,15 @@ fn plan_shows_every_stage_without_running() {
 #[test]
 fn limits_stop_a_run_and_name_what_was_growing() {
     let folder = Folder::new();
-    let (rounds, one_round) = (folder.file("p.slog", ENDLESS), folder.file("q.slog", "\n[(range 0 4000000000000 x) --> (n {* x 64})]"));
+    let (rounds, one_round) =
+        (folder.file("p.slog", ENDLESS), folder.file("q.slog", "\n[(range 0 4000000000000 x) --> (n {* x 64})]"));
     for mode in [ALONE, Mode::Threads(3, TINY), Mode::Interpreter] {
-        for (program, limit, value) in [(&rounds, "--max-facts", "500"), (&rounds, "--timeout", "1"), (&one_round, "--max-facts", "5000"), (&one_round, "--max-memory", "90M")] {
+        for (program, limit, value) in [
+            (&rounds, "--max-facts", "500"),
+            (&rounds, "--timeout", "1"),
+            (&one_round, "--max-facts", "5000"),
+            (&one_round, "--max-memory", "90M"),
+        ] {
             mode.run(&[program, limit, value]).failure(&[limit, "growing: n/1", ".slog:2:1"]);
         }
     }
@@ -94,11 +116,15 @@ fn depth_costs_no_stack() {
     let folder = Folder::new();
     let counted = "(n 0 (z)) [(n i v) (< i 1000000) --> (n {add1 i} (s v))] (l 0 []) [(l i v) (< i 1000000) --> (l {add1 i} [7 v ...])]
         [(n (or 999999 1000000) v) --> (deep v)] [(l 1000000 v) --> (long v)]";
-    let answers = Mode::Threads(2, "{}").run(&[&folder.file("p.slog", counted), "--query", "(deep _)", "--query", "(long _)"]).success();
+    let answers = Mode::Threads(2, "{}")
+        .run(&[&folder.file("p.slog", counted), "--query", "(deep _)", "--query", "(long _)"])
+        .success();
     let nest = |depth| format!("(deep {}(z){})\n", "(s ".repeat(depth), ")".repeat(depth));
     assert!(answers == format!("{}{}(long [{}7])\n", nest(1_000_000), nest(999_999), "7 ".repeat(999_999)));
     let written = folder.file("q.slog", nest(100_000));
-    [ALONE, Mode::Interpreter].iter().for_each(|mode| assert!(mode.run(&[&written, "--query", "(deep _)"]).success() == nest(100_000)));
+    [ALONE, Mode::Interpreter]
+        .iter()
+        .for_each(|mode| assert!(mode.run(&[&written, "--query", "(deep _)"]).success() == nest(100_000)));
 }
 
 #[test]
@@ -106,7 +132,9 @@ fn what_passes_a_limit_of_the_language_is_refused() {
     let folder = Folder::new();
     let relations: String = (0..100_001).map(|n| format!("(r{n})")).collect();
     let deep = format!("[(a {}x{}) --> (b x)]", "(s ".repeat(5000), ")".repeat(5000));
-    for (text, limit) in [(deep, "256"), (format!("[{} --> (c)]", "(or (a) (b)) ".repeat(60)), "4096"), (relations, "100000")] {
+    for (text, limit) in
+        [(deep, "256"), (format!("[{} --> (c)]", "(or (a) (b)) ".repeat(60)), "4096"), (relations, "100000")]
+    {
         slog(&[&folder.file("p.slog", text)]).failure(&[limit]);
     }
 }
@@ -114,7 +142,9 @@ fn what_passes_a_limit_of_the_language_is_refused() {
 #[test]
 fn the_profile_counts_each_rule_s_new_facts() {
     let profile = slog(&["examples/paths.slog", "--profile"]).stderr;
-    let column = |ending: &str, at: usize| profile.lines().find(|line| line.ends_with(ending)).unwrap().split_whitespace().nth(at).unwrap();
+    let column = |ending: &str, at: usize| {
+        profile.lines().find(|line| line.ends_with(ending)).unwrap().split_whitespace().nth(at).unwrap()
+    };
     assert_eq!([column("(path x z)]", 2), column("(path x y)]", 2), column(" path/2", 1)], ["3", "3", "6"]);
 }
 
@@ -142,7 +172,8 @@ fn splitting_evens_out_a_heavy_key() {
 #[test]
 fn bruck_sends_fewer_messages_and_independent_rules_share_a_stratum() {
     let program = "(a 0) (b 0) [(a x) (< x 40) --> (a {add1 x})] [(b x) (< x 40) --> (b {add1 x})]";
-    let [bruck, direct] = ["bruck", "direct"].map(|exchange| stats(Mode::Threads(16, TINY), program, &["--exchange", exchange]));
+    let [bruck, direct] =
+        ["bruck", "direct"].map(|exchange| stats(Mode::Threads(16, TINY), program, &["--exchange", exchange]));
     assert_eq!(column(&bruck, "strata", "rounds").len(), 1);
     assert!(2 * column(&bruck, "ranks", "messages_sent")[3] < column(&direct, "ranks", "messages_sent")[3]);
 }
@@ -156,7 +187,13 @@ fn a_plan_made_for_an_empty_relation_does_not_stay() {
 #[test]
 #[cfg(not(feature = "mpi"))]
 fn a_build_without_mpi_refuses_a_launcher() {
-    finish(Command::new(BINARY).arg("examples/paths.slog").envs([("OMPI_COMM_WORLD_SIZE", "2"), ("OMPI_COMM_WORLD_RANK", "0")]), "").failure(&["without MPI"]);
+    finish(
+        Command::new(BINARY)
+            .arg("examples/paths.slog")
+            .envs([("OMPI_COMM_WORLD_SIZE", "2"), ("OMPI_COMM_WORLD_RANK", "0")]),
+        "",
+    )
+    .failure(&["without MPI"]);
 }
 
 #[test]

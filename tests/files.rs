@@ -37,15 +37,22 @@ fn a_file_as_people_save_it_gives_the_same_facts() {
         ("edge.csv", "1\tcafé\n2\tb\n"),
         ("edge.slog", "(edge 1 \"café\") (edge 2 \"b\")"),
     ];
-    let others = [("edge.tsv", utf16), ("edge.csv", b"1,caf\xe9\n2,b\n".to_vec()), ("edge.csv.gz", gzip("1,café\n2,b\n"))];
+    let others =
+        [("edge.tsv", utf16), ("edge.csv", b"1,caf\xe9\n2,b\n".to_vec()), ("edge.csv.gz", gzip("1,café\n2,b\n"))];
     for (name, content) in texts.map(|(name, text)| (name, text.into())).into_iter().chain(others) {
-        assert_eq!(load(name, &content, &[]).success(), "(edge 1 \"café\")\n(edge 2 \"b\")\n", "{}", String::from_utf8_lossy(&content));
+        assert_eq!(
+            load(name, &content, &[]).success(),
+            "(edge 1 \"café\")\n(edge 2 \"b\")\n",
+            "{}",
+            String::from_utf8_lossy(&content)
+        );
     }
 }
 
 #[test]
 fn only_plain_integers_are_integers() {
-    let output = load("edge.csv", "1,007\n2,1.5\n3,\"12\"\n4,12\n5,1e3\n", &["--format", "tsv"]).says(&["column 2 mixes integers"]);
+    let output = load("edge.csv", "1,007\n2,1.5\n3,\"12\"\n4,12\n5,1e3\n", &["--format", "tsv"])
+        .says(&["column 2 mixes integers"]);
     assert_eq!(output.success(), "1\t007\n2\t1.5\n3\t\"12\"\n4\t12\n5\t1e3\n");
     assert_eq!(load("edge.facts", "a \"b\t1,2\n", &[]).success(), "(edge \"a \\\"b\" \"1,2\")\n");
 }
@@ -91,7 +98,8 @@ fn what_is_written_reads_back() {
     let wanted = slog(&[&program, "--dump"]).success();
     for format in ["tsv", "csv", "jsonl", "slog"] {
         Mode::Threads(3, TINY).run(&[&program, "-D", &folder.path(format), "--format", format]).success();
-        let names: std::collections::BTreeSet<String> = folder.list(format).iter().map(|name| name.to_lowercase()).collect();
+        let names: std::collections::BTreeSet<String> =
+            folder.list(format).iter().map(|name| name.to_lowercase()).collect();
         assert_eq!(names.len(), 9);
         assert_eq!(slog(&["-F", &folder.path(format), "--dump"]).success(), wanted, "{format}");
     }
@@ -104,7 +112,10 @@ fn derived_relations_are_written_flat_or_nested() {
     slog(&["examples/taint.slog", "-D", &folder.path("some"), "--output", "injection", "--output", "sink/1"]).success();
     assert_eq!(folder.list("some"), ["injection.slog", "sink.tsv"]);
     slog(&["examples/paths.slog", "-D", &folder.path("derived")]).success();
-    assert_eq!((folder.list("derived"), folder.read("derived/path.tsv")), (vec!["path.tsv".into()], "1\t2\n1\t3\n1\t4\n2\t3\n2\t4\n3\t4\n".into()));
+    assert_eq!(
+        (folder.list("derived"), folder.read("derived/path.tsv")),
+        (vec!["path.tsv".into()], "1\t2\n1\t3\n1\t4\n2\t3\n2\t4\n3\t4\n".into())
+    );
     slog(&["examples/paths.slog", "--output", "paht"]).failure(&["did you mean `path`"]);
 }
 
@@ -120,7 +131,10 @@ fn a_database_opens_at_any_number_of_ranks() {
     }
     slog(&["examples/paths.slog", "--save", &database]).success();
     assert_eq!(slog(&["query", &database, "(path 1 x) (edge x 4)"]).success(), "(path 1 3) (edge 3 4)\n");
-    assert_eq!(slog(&[&folder.file("later.slog", "[(path x 4) --> (feeds x)]"), "--load", &database]).success(), "edge/2\t3\nfeeds/1\t3\npath/2\t6\n");
+    assert_eq!(
+        slog(&[&folder.file("later.slog", "[(path x 4) --> (feeds x)]"), "--load", &database]).success(),
+        "edge/2\t3\nfeeds/1\t3\npath/2\t6\n"
+    );
 }
 
 #[test]
@@ -134,7 +148,10 @@ fn a_database_keeps_sharing() {
 /// This file must never change: every release must go on reading it.
 #[test]
 fn version_1_opens() {
-    assert_eq!(slog(&["--load", "tests/data/version-1.slogdb", "--dump"]).success(), include_str!("data/version-1.txt"));
+    assert_eq!(
+        slog(&["--load", "tests/data/version-1.slogdb", "--dump"]).success(),
+        include_str!("data/version-1.txt")
+    );
 }
 
 #[test]
@@ -160,7 +177,12 @@ fn a_run_killed_at_any_moment_resumes_to_the_same_result() {
     // With no interval, a run spends much of its time saving.
     let arguments = [&program, "--query", "(total _ _)", "--checkpoint", &saves, "--checkpoint-interval", "0"];
     for attempt in 0..12 {
-        let child = Mode::Threads(1 + attempt % 3, SMALL).command(&arguments).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        let child = Mode::Threads(1 + attempt % 3, SMALL)
+            .command(&arguments)
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         std::thread::sleep(Duration::from_millis(60 + attempt as u64 * 137 % 400));
         signal(&child, if attempt % 4 == 3 { "TERM" } else { "KILL" });
         let said = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
@@ -175,7 +197,11 @@ fn a_run_killed_at_any_moment_resumes_to_the_same_result() {
 #[test]
 fn sigterm_saves_before_it_stops() {
     let folder = Folder::new();
-    let child = Command::new(BINARY).args([&folder.file("p.slog", support::ENDLESS), "--checkpoint", &folder.path("saves")]).stderr(Stdio::piped()).spawn().unwrap();
+    let child = Command::new(BINARY)
+        .args([&folder.file("p.slog", support::ENDLESS), "--checkpoint", &folder.path("saves")])
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     while !std::path::Path::new(&folder.path("saves")).exists() {
         std::thread::sleep(Duration::from_millis(10));
     }

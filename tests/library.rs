@@ -45,11 +45,21 @@ fn a_failed_run_is_taken_back() {
 #[test]
 #[cfg(target_os = "linux")]
 fn dropping_an_engine_frees_its_code() {
-    let code = || std::fs::read_to_string("/proc/self/maps").unwrap().lines().filter(|line| line.contains(" r-xp 00000000 00:00 0") && !line.contains('[')).count();
+    let code = || {
+        std::fs::read_to_string("/proc/self/maps")
+            .unwrap()
+            .lines()
+            .filter(|line| line.contains(" r-xp 00000000 00:00 0") && !line.contains('['))
+            .count()
+    };
     // In a process of its own, since other tests make code too.
     if std::env::var_os("SLOG_TEST_ALONE").is_none() {
         let mut alone = std::process::Command::new(std::env::current_exe().unwrap());
-        assert!(support::finish(alone.arg("dropping_an_engine").env("SLOG_TEST_ALONE", "1"), "").success().contains("1 passed"));
+        assert!(
+            support::finish(alone.arg("dropping_an_engine").env("SLOG_TEST_ALONE", "1"), "")
+                .success()
+                .contains("1 passed")
+        );
         return;
     }
     let mut engine = engine(include_str!("../examples/paths.slog"));

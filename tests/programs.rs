@@ -26,11 +26,15 @@ fn check(path: &str, text: &str, modes: &[Mode]) {
         return modes.iter().for_each(|&mode| _ = run(mode, Vec::new()).failure(&errors));
     }
     let is_large = text.contains(";# large");
-    let (queries, whole): (Vec<&str>, _) = (flags(";? ", "--query").collect(), if is_large { Vec::new() } else { vec!["--dump"] });
+    let (queries, whole): (Vec<&str>, _) =
+        (flags(";? ", "--query").collect(), if is_large { Vec::new() } else { vec!["--dump"] });
     let reference = run(ALONE, whole.clone());
     if !queries.is_empty() {
         assert_eq!(reference.stderr, "");
-        assert_eq!(run(modes[modes.len() - 1], queries).success().lines().collect::<Vec<_>>(), directives(";= ").collect::<Vec<_>>());
+        assert_eq!(
+            run(modes[modes.len() - 1], queries).success().lines().collect::<Vec<_>>(),
+            directives(";= ").collect::<Vec<_>>()
+        );
     }
     let reference = reference.success();
     modes.iter().for_each(|&mode| assert!(run(mode, whole.clone()).success() == reference, "{mode:?} differs"));
@@ -39,11 +43,18 @@ fn check(path: &str, text: &str, modes: &[Mode]) {
 fn main() {
     let mut trials = Vec::new();
     for path in ["tests/programs", "examples"].iter().flat_map(|folder| programs(&Path::new(ROOT).join(folder))) {
-        let (text, path) = (std::fs::read_to_string(&path).unwrap(), path.strip_prefix(ROOT).unwrap().display().to_string());
+        let (text, path) =
+            (std::fs::read_to_string(&path).unwrap(), path.strip_prefix(ROOT).unwrap().display().to_string());
         let (threads, mpi) = match text.contains(";# large") {
             true => (vec![Mode::Threads(3, "{}")], vec![Mode::Mpi(3, "{}")]),
             false => (
-                vec![Mode::Interpreter, Mode::Threads(1, TINY), Mode::Threads(3, "{}"), Mode::Threads(2, SMALL), Mode::Threads(3, TINY)],
+                vec![
+                    Mode::Interpreter,
+                    Mode::Threads(1, TINY),
+                    Mode::Threads(3, "{}"),
+                    Mode::Threads(2, SMALL),
+                    Mode::Threads(3, TINY),
+                ],
                 vec![Mode::Mpi(1, "{}"), Mode::Mpi(2, TINY), Mode::Mpi(3, SMALL)],
             ),
         };

@@ -11,7 +11,11 @@ use support::{ALONE, Folder, Mode, SMALL, TINY, config, finish};
 fn reference(path: &str) -> Result<Option<String>, TestCaseError> {
     let output = Mode::Interpreter.run(&[path, "--dump", "--max-facts", "5000", "--timeout", "5"]);
     prop_assume!(!output.stderr.contains("the run passed its"));
-    prop_assert!(output.status == 0 || (output.status == 1 && !output.stderr.contains("panicked")), "{}", output.stderr);
+    prop_assert!(
+        output.status == 0 || (output.status == 1 && !output.stderr.contains("panicked")),
+        "{}",
+        output.stderr
+    );
     Ok((output.status == 0).then_some(output.stdout))
 }
 
@@ -29,7 +33,12 @@ fn agree(statements: &[String], modes: &[Mode]) -> Result<(), TestCaseError> {
 
 fn dump(engine: &mut Engine) -> String {
     let relations = engine.relations().unwrap();
-    relations.iter().flat_map(|it| engine.facts(&it.name, it.arity).unwrap().iter().map(|fact| format!("{fact}\n")).collect::<Vec<_>>()).collect()
+    relations
+        .iter()
+        .flat_map(|it| {
+            engine.facts(&it.name, it.arity).unwrap().iter().map(|fact| format!("{fact}\n")).collect::<Vec<_>>()
+        })
+        .collect()
 }
 
 /// The statements after the first in a seeded order, cut into a few steps.

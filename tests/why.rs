@@ -57,7 +57,9 @@ impl Form {
             Self::Word(word) if word.starts_with('"') || self.integer().is_some() => self == fact,
             Self::Word(word) => word == "_" || values.entry(word.clone()).or_insert(fact.clone()) == fact,
             Self::Group(_, parts) => {
-                parts.len() == fact.parts().len() && parts[0] == fact.parts()[0] && parts[1..].iter().zip(&fact.parts()[1..]).all(|(part, field)| part.fits(field, values))
+                parts.len() == fact.parts().len()
+                    && parts[0] == fact.parts()[0]
+                    && parts[1..].iter().zip(&fact.parts()[1..]).all(|(part, field)| part.fits(field, values))
             }
         }
     }
@@ -67,7 +69,13 @@ impl Form {
 fn satisfied(clauses: &[&Form], values: &Values, premises: &[Form], database: &BTreeSet<Form>) -> bool {
     let Some((clause, rest)) = clauses.split_first() else { return true };
     let Form::Word(tag) = &clause.parts()[0] else { panic!("a clause starts with its tag") };
-    let value = |at: usize| if let Form::Word(word) = &clause.parts()[at] { values.get(word).unwrap_or(&clause.parts()[at]) } else { &clause.parts()[at] };
+    let value = |at: usize| {
+        if let Form::Word(word) = &clause.parts()[at] {
+            values.get(word).unwrap_or(&clause.parts()[at])
+        } else {
+            &clause.parts()[at]
+        }
+    };
     let holds = match tag.as_str() {
         _ if clause.starts("~(") => !database.iter().any(|fact| clause.fits(fact, &mut values.clone())),
         "=/=" => value(1) != value(2),
@@ -86,10 +94,19 @@ fn satisfied(clauses: &[&Form], values: &Values, premises: &[Form], database: &B
 /// Whether the rule derives the fact from the premises. A `!` fact needs only the clauses that are read before it.
 fn follows(rule: &Form, fact: &Form, premises: &[Form], database: &BTreeSet<Form>) -> bool {
     let parts = if rule.starts("[") { rule.parts() } else { std::slice::from_ref(rule) };
-    let (body, heads) = parts.iter().position(|part| *part == Form::Word("-->".into())).map_or((&[][..], parts), |arrow| (&parts[..arrow], &parts[arrow + 1..]));
+    let (body, heads) = parts
+        .iter()
+        .position(|part| *part == Form::Word("-->".into()))
+        .map_or((&[][..], parts), |arrow| (&parts[..arrow], &parts[arrow + 1..]));
     let asked: Vec<&Form> = heads.iter().flat_map(Form::all).filter(|form| form.starts("?(")).collect();
-    let requests = body.iter().enumerate().flat_map(|(at, clause)| clause.all().into_iter().filter(|form| form.starts("!(")).map(move |request| (request, &body[..at])));
-    let conclusions = heads.iter().map(|head| (head, body)).chain(requests).flat_map(|(made, needs)| made.all().into_iter().map(move |form| (form, needs)));
+    let requests = body.iter().enumerate().flat_map(|(at, clause)| {
+        clause.all().into_iter().filter(|form| form.starts("!(")).map(move |request| (request, &body[..at]))
+    });
+    let conclusions = heads
+        .iter()
+        .map(|head| (head, body))
+        .chain(requests)
+        .flat_map(|(made, needs)| made.all().into_iter().map(move |form| (form, needs)));
     conclusions.filter(|(form, _)| !form.parts().is_empty()).any(|(form, needs)| {
         let has_request = |clause: &&Form| clause.all().iter().any(|form| form.starts("!("));
         // Neighbouring requests are made together.
@@ -103,19 +120,28 @@ fn verify(why: &Value, source: &str, database: &BTreeSet<Form>) -> Result<(), St
     let (steps, program) = (why["steps"].as_array().unwrap(), parse(source));
     let form = |text: &Value| parse(text.as_str().unwrap()).remove(0);
     let mut proved = vec![false; steps.len()];
-    let premises = |step: &Value| step["premises"].as_array().unwrap().iter().map(|at| at.as_u64().unwrap() as usize).collect::<Vec<_>>();
-    while let Some(at) = (0..steps.len()).find(|&at| !proved[at] && premises(&steps[at]).iter().all(|&premise| proved[premise])) {
+    let premises = |step: &Value| {
+        step["premises"].as_array().unwrap().iter().map(|at| at.as_u64().unwrap() as usize).collect::<Vec<_>>()
+    };
+    while let Some(at) =
+        (0..steps.len()).find(|&at| !proved[at] && premises(&steps[at]).iter().all(|&premise| proved[premise]))
+    {
         let (fact, rule) = (form(&steps[at]["fact"]), &steps[at]["rule"]);
         let is_sound = if rule.is_null() {
             program.iter().filter(|statement| statement.starts("(")).flat_map(Form::all).any(|given| *given == fact)
         } else {
-            let premises: Vec<Form> = premises(&steps[at]).iter().map(|&premise| form(&steps[premise]["fact"])).collect();
+            let premises: Vec<Form> =
+                premises(&steps[at]).iter().map(|&premise| form(&steps[premise]["fact"])).collect();
             let line = source.lines().nth(rule["line"].as_u64().unwrap() as usize - 1).unwrap();
             line.contains(rule["text"].as_str().unwrap()) && follows(&form(&rule["text"]), &fact, &premises, database)
         };
         proved[at] = is_sound.then_some(true).ok_or(format!("unsound: {}", steps[at]))?;
     }
-    if proved.iter().all(|&is_proved| is_proved) && steps[0]["fact"] == why["fact"] { Ok(()) } else { Err("circular".into()) }
+    if proved.iter().all(|&is_proved| is_proved) && steps[0]["fact"] == why["fact"] {
+        Ok(())
+    } else {
+        Err("circular".into())
+    }
 }
 
 const PROGRAM: &str = r#"
@@ -135,7 +161,9 @@ fn every_step_of_every_derivation_is_sound() {
     let program = folder.file("p.slog", PROGRAM);
     let facts = slog(&[&program, "--dump"]).success();
     let database: BTreeSet<Form> = parse(&facts).into_iter().collect();
-    let explain = |mode: Mode, fact| serde_json::from_str::<Value>(&mode.run(&["why", &program, fact, "--format", "json"]).success()).unwrap();
+    let explain = |mode: Mode, fact| {
+        serde_json::from_str::<Value>(&mode.run(&["why", &program, fact, "--format", "json"]).success()).unwrap()
+    };
     for (fact, mode) in facts.lines().zip([ALONE, Mode::Threads(3, TINY), Mode::Interpreter].into_iter().cycle()) {
         assert_eq!(verify(&explain(mode, fact), PROGRAM, &database), Ok(()), "{fact}");
     }
@@ -147,8 +175,15 @@ fn every_step_of_every_derivation_is_sound() {
 
 #[test]
 fn a_missing_fact_gets_each_rule_s_first_failing_clause() {
-    let why: Value = serde_json::from_str(&slog(&["why", "examples/paths.slog", "(path 2 1)", "--format", "json"]).success()).unwrap();
-    let found: Vec<_> = why["obstacles"].as_array().unwrap().iter().map(|it| (it["clause"]["text"].as_str().unwrap(), it["rule"]["line"].as_u64().unwrap())).collect();
+    let why: Value =
+        serde_json::from_str(&slog(&["why", "examples/paths.slog", "(path 2 1)", "--format", "json"]).success())
+            .unwrap();
+    let found: Vec<_> = why["obstacles"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| (it["clause"]["text"].as_str().unwrap(), it["rule"]["line"].as_u64().unwrap()))
+        .collect();
     assert_eq!((why["holds"].as_bool(), found), (Some(false), vec![("(edge x y)", 6), ("(edge y z)", 7)]));
     assert!(slog(&["why", "examples/paths.slog", "(road 2 1)"]).success().contains("no rule could make it"));
 }
@@ -157,9 +192,16 @@ fn a_missing_fact_gets_each_rule_s_first_failing_clause() {
 fn a_type_checker_shows_its_derivation_and_its_errors() {
     let why = |fact, format| slog(&["why", "examples/types/simple.slog", fact, "--format", format]).success();
     let derivation = why(r#"(well-typed "shadow" _)"#, "text");
-    assert!(derivation.contains(r#"(ref "x")) (bool))  ; by examples/types/simple.slog:9"#) && !derivation.contains('$'), "{derivation}");
+    assert!(
+        derivation.contains(r#"(ref "x")) (bool))  ; by examples/types/simple.slog:9"#) && !derivation.contains('$'),
+        "{derivation}"
+    );
     let error = why(r#"(well-typed "wrong argument" (nat))"#, "text");
-    assert!(error.contains("fails at (type !do(Γ argument) A)\n") && error.contains("it needs (type (do-type [] (true)) (nat))"), "{error}");
+    assert!(
+        error.contains("fails at (type !do(Γ argument) A)\n")
+            && error.contains("it needs (type (do-type [] (true)) (nat))"),
+        "{error}"
+    );
     assert!(why(r#"(rejected "unbound")"#, "dot").contains(r#"~(well-typed \"unbound\" _)"#));
 }
 

@@ -18,7 +18,11 @@ const TRANSCRIPT: &str = "; edge/2 +2\n; path/2 +2\n; path/2 +1\n(path 1 2)\n(pa
 #[test]
 fn the_repl_works_from_a_pipe_and_on_a_server() {
     let server = Server::start(ALONE, &[]);
-    for mut command in [ALONE.command(&["repl"]), Mode::Threads(3, TINY).command(&["repl"]), ALONE.command(&["repl", "--connect", &server.url])] {
+    for mut command in [
+        ALONE.command(&["repl"]),
+        Mode::Threads(3, TINY).command(&["repl"]),
+        ALONE.command(&["repl", "--connect", &server.url]),
+    ] {
         let output = finish(&mut command, SESSION).says(&["`x`"]);
         assert!(output.status == 1 && output.stdout.starts_with(TRANSCRIPT), "{}", output.stdout);
     }
@@ -28,15 +32,27 @@ fn the_repl_works_from_a_pipe_and_on_a_server() {
 fn the_repl_cuts_answers_and_saves_and_loads() {
     let folder = Folder::new();
     let (database, table) = (folder.path("db"), folder.file("n.csv", "-1\n"));
-    let first = finish(&mut ALONE.command(&["repl"]), &format!("[(range 0 999 x) --> (n x)]\n(n _)\n:save {database}\n")).success();
+    let first =
+        finish(&mut ALONE.command(&["repl"]), &format!("[(range 0 999 x) --> (n x)]\n(n _)\n:save {database}\n"))
+            .success();
     assert!(first.contains("(n 49)\n; the first 50 of 999 answers\n"));
-    assert_eq!(finish(&mut ALONE.command(&["repl"]), &format!(":load {database}\n:load {table}\n")).success(), "; n/1 +999\n; n/1 +1\n");
+    assert_eq!(
+        finish(&mut ALONE.command(&["repl"]), &format!(":load {database}\n:load {table}\n")).success(),
+        "; n/1 +999\n; n/1 +1\n"
+    );
 }
 
 #[test]
 fn ctrl_c_leaves_the_repl_s_database_as_it_was() {
-    let mut repl = Command::new(BINARY).arg("repl").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-    let (mut input, mut lines) = (repl.stdin.take().unwrap(), BufReader::new(repl.stdout.take().unwrap()).lines().map(Result::unwrap));
+    let mut repl = Command::new(BINARY)
+        .arg("repl")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let (mut input, mut lines) =
+        (repl.stdin.take().unwrap(), BufReader::new(repl.stdout.take().unwrap()).lines().map(Result::unwrap));
     writeln!(input, "{ENDLESS}\n(n _)").unwrap();
     assert_eq!(lines.next().unwrap(), "; n/1 +1");
     std::thread::sleep(Duration::from_millis(500));
@@ -60,8 +76,10 @@ impl Drop for Running {
 fn http(port: &str, start: &str, headers: &str, body: &str) -> (u16, Value) {
     let mut stream = BufReader::new(TcpStream::connect(format!("127.0.0.1:{port}")).unwrap());
     let host = if headers.contains("Host:") { String::new() } else { format!("Host: 127.0.0.1:{port}\r\n") };
-    write!(stream.get_mut(), "{start} HTTP/1.1\r\n{host}{headers}Content-Length: {}\r\n\r\n{body}", body.len()).unwrap();
-    let head: Vec<String> = stream.by_ref().lines().map(|line| line.unwrap().to_lowercase()).take_while(|line| !line.is_empty()).collect();
+    write!(stream.get_mut(), "{start} HTTP/1.1\r\n{host}{headers}Content-Length: {}\r\n\r\n{body}", body.len())
+        .unwrap();
+    let head: Vec<String> =
+        stream.by_ref().lines().map(|line| line.unwrap().to_lowercase()).take_while(|line| !line.is_empty()).collect();
     let length = head.iter().find_map(|line| line.strip_prefix("content-length:")).unwrap().trim().parse().unwrap();
     (head[0][9..12].parse().unwrap(), serde_json::from_reader(stream.take(length)).unwrap_or_default())
 }
@@ -75,10 +93,16 @@ struct Server {
 
 impl Server {
     fn start(mode: Mode, flags: &[&str]) -> Self {
-        let mut child = mode.command(&[&["serve", "--port", "0"], flags].concat()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut child =
+            mode.command(&[&["serve", "--port", "0"], flags].concat()).stdout(Stdio::piped()).spawn().unwrap();
         let url = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let (port, token) = url.strip_prefix("http://127.0.0.1:").unwrap().split_once("/?token=").unwrap();
-        Self { port: port.into(), authorization: format!("Authorization: Bearer {token}\r\n"), url: url.clone(), _process: Running(child) }
+        Self {
+            port: port.into(),
+            authorization: format!("Authorization: Bearer {token}\r\n"),
+            url: url.clone(),
+            _process: Running(child),
+        }
     }
 
     fn act(&self, database: &str, action: Value) -> (u16, Value) {
@@ -122,9 +146,20 @@ fn the_server_guards_itself() {
     let (server, folder) = (Server::start(ALONE, &["--timeout", "1", "--max-request", "1K"]), Folder::new());
     let list = |headers: &str| http(&server.port, "GET /api/databases", headers, "").0;
     let with_token = |header: &str| list(&format!("{}{header}\r\n", server.authorization));
-    assert_eq!([list(""), list("Authorization: Bearer 0\r\n"), with_token("Origin: http://site.test"), with_token("Host: site.test")], [401, 401, 403, 403]);
+    assert_eq!(
+        [
+            list(""),
+            list("Authorization: Bearer 0\r\n"),
+            with_token("Origin: http://site.test"),
+            with_token("Host: site.test")
+        ],
+        [401, 401, 403, 403]
+    );
     let add = |source: &str| server.act("a", json!({ "action": "add", "source": source }));
-    assert_eq!([add("(n 0)").0, add(&"(n 1)".repeat(999)).0, server.act("a", json!({ "action": "dance" })).0], [200, 413, 400]);
+    assert_eq!(
+        [add("(n 0)").0, add(&"(n 1)".repeat(999)).0, server.act("a", json!({ "action": "dance" })).0],
+        [200, 413, 400]
+    );
     assert!(add(ENDLESS).1.to_string().contains("time limit"));
     assert_eq!(add(&format!("#include {:?}", folder.file("private.slog", "(n 5)"))).0, 422);
     assert_eq!(server.count("a"), 1);
@@ -140,12 +175,25 @@ struct Browser {
 
 impl Browser {
     fn open(url: &str) -> Self {
-        let mut driver = Command::new("chromedriver").arg("--port=0").stdout(Stdio::piped()).spawn().expect("chromedriver, which tools/test installs");
+        let mut driver = Command::new("chromedriver")
+            .arg("--port=0")
+            .stdout(Stdio::piped())
+            .spawn()
+            .expect("chromedriver, which tools/test installs");
         let mut lines = BufReader::new(driver.stdout.take().unwrap()).lines().map_while(Result::ok);
-        let port = lines.find_map(|line| Some(line.split_once("successfully on port ")?.1.trim_end_matches('.').to_owned())).unwrap();
+        let port = lines
+            .find_map(|line| Some(line.split_once("successfully on port ")?.1.trim_end_matches('.').to_owned()))
+            .unwrap();
         std::thread::spawn(|| lines.count());
-        let (profile, quiet) = (Folder::new(), "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync");
-        let mut flags: Vec<String> = quiet.split(' ').map(String::from).chain([format!("--user-data-dir={}", profile.path("")), "--window-size=1280,800".into()]).collect();
+        let (profile, quiet) = (
+            Folder::new(),
+            "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync",
+        );
+        let mut flags: Vec<String> = quiet
+            .split(' ')
+            .map(String::from)
+            .chain([format!("--user-data-dir={}", profile.path("")), "--window-size=1280,800".into()])
+            .collect();
         // Chromium's sandbox refuses to start as root.
         flags.extend((finish(Command::new("id").arg("-u"), "").stdout == "0\n").then(|| "--no-sandbox".into()));
         let capabilities = json!({ "capabilities": { "alwaysMatch": { "goog:chromeOptions": { "args": flags }, "timeouts": { "implicit": 20_000 } } } });
@@ -157,7 +205,8 @@ impl Browser {
     }
 
     fn post(&self, command: &str, body: Value) -> Value {
-        let (status, reply) = http(&self.port, &format!("POST /session/{}/{command}", self.session), "", &body.to_string());
+        let (status, reply) =
+            http(&self.port, &format!("POST /session/{}/{command}", self.session), "", &body.to_string());
         assert_eq!(status, 200, "{command} {body}: {}", reply["value"]["message"]);
         reply["value"].clone()
     }
@@ -206,5 +255,11 @@ fn the_page_works_in_a_browser() {
     browser.find("//span[.='1 to 50 of 70']");
     browser.click("//button[.='Next']");
     browser.find("//tr[td[1]='69' and td[2]='\"<img src=x><b>bold</b>\"']");
-    assert_eq!(browser.post("execute/sync", json!({ "script": "return document.querySelectorAll('img, td b').length", "args": [] })), 0);
+    assert_eq!(
+        browser.post(
+            "execute/sync",
+            json!({ "script": "return document.querySelectorAll('img, td b').length", "args": [] })
+        ),
+        0
+    );
 }

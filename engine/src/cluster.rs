@@ -42,7 +42,8 @@ struct Shelf(FxHashMap<u64, Rank>);
 impl Shelf {
     fn switch(&mut self, rank: &mut Rank, to: u64, shelve_as: Option<u64>) {
         let unconnected = || Box::new(slog_rt::threads::connect(1).remove(0));
-        let mut next = self.0.remove(&to).unwrap_or_else(|| Rank::new(unconnected(), Arc::default(), rank.controls.clone()));
+        let mut next =
+            self.0.remove(&to).unwrap_or_else(|| Rank::new(unconnected(), Arc::default(), rank.controls.clone()));
         next.tuning = rank.tuning;
         std::mem::swap(&mut next.exchange, &mut rank.exchange);
         let previous = std::mem::replace(rank, next);
@@ -62,9 +63,12 @@ impl Rank {
         let (start, waited) = (Instant::now(), self.exchange.traffic.waiting);
         let caught = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(self)));
         let outcome = caught.unwrap_or_else(|_| Err(Failure::fault("internal error: a rank panicked")));
-        let outcome = outcome.and_then(|value| self.exchange.any(false).map(|_| value)).map_err(|failure| self.exchange.fail(failure));
+        let outcome = outcome
+            .and_then(|value| self.exchange.any(false).map(|_| value))
+            .map_err(|failure| self.exchange.fail(failure));
         let waited = self.exchange.traffic.waiting - waited;
-        (self.computing, self.waiting) = (self.computing + start.elapsed().saturating_sub(waited), self.waiting + waited);
+        (self.computing, self.waiting) =
+            (self.computing + start.elapsed().saturating_sub(waited), self.waiting + waited);
         outcome
     }
 
@@ -117,7 +121,8 @@ impl Cluster {
 
     pub fn on_threads(count: usize, controls: Arc<Controls>, tuning: Tuning) -> Result<Self, String> {
         let mut comms = slog_rt::threads::connect(count).into_iter();
-        let mut cluster = Self::lead(Box::new(comms.next().ok_or("there must be at least one thread")?), controls.clone(), tuning);
+        let mut cluster =
+            Self::lead(Box::new(comms.next().ok_or("there must be at least one thread")?), controls.clone(), tuning);
         for comm in comms {
             let (compiler, controls) = (cluster.leader.compiler.clone(), controls.clone());
             let thread = std::thread::Builder::new().spawn(move || joined(Box::new(comm), compiler, controls).follow());
@@ -145,7 +150,8 @@ impl Cluster {
     }
 
     fn is_worth_sharing(&self, path: &Path) -> bool {
-        self.leader.exchange.size() > 1 && path.metadata().is_ok_and(|file| file.is_file() && file.len() >= self.leader.tuning.share_bytes)
+        self.leader.exchange.size() > 1
+            && path.metadata().is_ok_and(|file| file.is_file() && file.len() >= self.leader.tuning.share_bytes)
     }
 
     /// As `read`, for some relations of a saved database.
@@ -191,7 +197,8 @@ impl Cluster {
     }
 
     pub fn save(&mut self, path: &Path, relations: Vec<RelId>) -> Outcome {
-        self.order(Command::Save(path.into(), relations.clone())).risk(|rank| rank.save(path, &relations, String::new()))
+        self.order(Command::Save(path.into(), relations.clone()))
+            .risk(|rank| rank.save(path, &relations, String::new()))
     }
 
     /// Takes up the database shelved as `to`, or an empty one. The present one is shelved, or else dropped.

@@ -36,7 +36,9 @@ pub fn peak_bytes() -> u64 {
 /// The least of the machine's memory and the limits of this process's cgroups, of either version.
 fn installed_bytes() -> u64 {
     let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let own = groups.lines().filter_map(|line| Some(std::path::Path::new(line.splitn(3, ':').nth(2)?.trim_start_matches('/'))));
+    let own = groups
+        .lines()
+        .filter_map(|line| Some(std::path::Path::new(line.splitn(3, ':').nth(2)?.trim_start_matches('/'))));
     let files = own.flat_map(std::path::Path::ancestors).flat_map(|group| {
         let group = group.display();
         [format!("/sys/fs/cgroup/{group}/memory.max"), format!("/sys/fs/cgroup/memory/{group}/memory.limit_in_bytes")]
@@ -93,7 +95,8 @@ impl Guard {
         let (resident, installed) = (resident_bytes(), *self.installed.get_or_insert_with(installed_bytes));
         // The rest is room for one table to double. Other ranks on this machine show in what is available.
         let limit = self.limits.memory.unwrap_or(installed / 4 * 3);
-        let is_scarce = || kilobytes("/proc/meminfo", "MemAvailable:").is_some_and(|available| available < installed / 16);
+        let is_scarce =
+            || kilobytes("/proc/meminfo", "MemAvailable:").is_some_and(|available| available < installed / 16);
         if resident > limit {
             Err(format!("the run passed its limit of {} MB of memory (--max-memory)", limit >> 20))
         } else if self.limits.memory.is_none() && resident > installed / 64 && is_scarce() {

@@ -122,11 +122,16 @@ impl Rank {
     /// Gives a relation, which may be the next new one, an empty table on rank 0.
     pub fn clear(&mut self, rel: RelId, layout: Layout) {
         let relation = self.program.relation(rel);
-        let (columns, vector) = if relation.keyed { (relation.signature.arity, None) } else { (relation.signature.arity.max(1), Some(layout.vector)) };
+        let (columns, vector) = if relation.keyed {
+            (relation.signature.arity, None)
+        } else {
+            (relation.signature.arity.max(1), Some(layout.vector))
+        };
         let account = Account { layout, facts: 0, old_facts: 0, at_start: None, stats: None };
         if rel.index() < self.accounts.len() {
             self.drop_derived(rel, |_| true);
-            self.catalog.indexes[rel.index()] = vec![Index { table: self.primary_id(rel).0, rel, columns, vector, home: Home::Root }];
+            self.catalog.indexes[rel.index()] =
+                vec![Index { table: self.primary_id(rel).0, rel, columns, vector, home: Home::Root }];
             self.accounts[rel.index()] = account;
         } else {
             let table = self.catalog.new_table();
@@ -141,7 +146,8 @@ impl Rank {
     pub fn drop_derived(&mut self, rel: RelId, is_unwanted: impl Fn(u32) -> bool) {
         let copies = self.catalog.indexes[rel.index()].extract_if(1.., |index| is_unwanted(index.table));
         let mut dropped: Vec<u32> = copies.map(|index| index.table).collect();
-        let links = self.catalog.links[rel.index()].extract_if(.., |link| is_unwanted(link.table) || dropped.contains(&link.of));
+        let links = self.catalog.links[rel.index()]
+            .extract_if(.., |link| is_unwanted(link.table) || dropped.contains(&link.of));
         let links: Vec<u32> = links.map(|link| link.table).collect();
         dropped.extend(links);
         for table in dropped {

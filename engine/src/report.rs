@@ -66,7 +66,8 @@ impl Report {
             own.rounds = own.rounds.max(other.rounds);
         }
         for (own, other) in self.relations.iter_mut().zip(other.relations) {
-            (own.facts, own.bytes, own.growth) = (own.facts + other.facts, own.bytes + other.bytes, own.growth + other.growth);
+            (own.facts, own.bytes, own.growth) =
+                (own.facts + other.facts, own.bytes + other.bytes, own.growth + other.growth);
         }
         other.rules.into_iter().for_each(|(rule, cost)| self.rules.entry(rule).or_default().add(cost));
         self
@@ -75,7 +76,11 @@ impl Report {
 
 impl RuleCost {
     pub(crate) fn add(&mut self, other: Self) {
-        *self = Self { time: self.time + other.time, visited: self.visited + other.visited, new_facts: self.new_facts + other.new_facts };
+        *self = Self {
+            time: self.time + other.time,
+            visited: self.visited + other.visited,
+            new_facts: self.new_facts + other.new_facts,
+        };
     }
 }
 
@@ -85,14 +90,30 @@ impl Rank {
         let mut report = Report { strata: self.strata.clone(), ..Report::default() };
         self.rule_costs.iter().for_each(|&(rule, cost)| report.rules.entry(rule).or_default().add(cost));
         let (store, traffic, visited) = (&self.machine.store, self.exchange.traffic, self.machine.visited());
-        let mut own = RankCost { peak_bytes: crate::guard::peak_bytes(), visited, traffic, computing: self.computing, waiting: self.waiting, ..RankCost::default() };
+        let mut own = RankCost {
+            peak_bytes: crate::guard::peak_bytes(),
+            visited,
+            traffic,
+            computing: self.computing,
+            waiting: self.waiting,
+            ..RankCost::default()
+        };
         for ((indexes, links), account) in self.catalog.indexes.iter().zip(&self.catalog.links).zip(&self.accounts) {
             let tables = indexes.iter().map(|index| index.table).chain(links.iter().map(|link| link.table));
-            let bytes = tables.filter_map(|table| store.tables.get(table as usize)).map(|table| table.bytes() as u64).sum();
+            let bytes =
+                tables.filter_map(|table| store.tables.get(table as usize)).map(|table| table.bytes() as u64).sum();
             let facts = store.table(TableId(indexes[0].table)).facts;
-            own.copies += indexes[1..].iter().filter_map(|index| store.tables.get(index.table as usize)).map(|table| table.facts).sum::<u64>();
+            own.copies += indexes[1..]
+                .iter()
+                .filter_map(|index| store.tables.get(index.table as usize))
+                .map(|table| table.facts)
+                .sum::<u64>();
             (own.facts, own.table_bytes) = (own.facts + facts, own.table_bytes + bytes);
-            report.relations.push(RelationCost { facts, bytes, growth: account.at_start.map_or(0, |before| facts.saturating_sub(before)) });
+            report.relations.push(RelationCost {
+                facts,
+                bytes,
+                growth: account.at_start.map_or(0, |before| facts.saturating_sub(before)),
+            });
         }
         report.ranks.push(own);
         let was_one_way = std::mem::take(&mut self.exchange.is_one_way);

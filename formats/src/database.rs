@@ -50,7 +50,8 @@ pub struct Directory {
 /// Whether a file starts as a database does.
 pub fn is_database(path: &Path) -> bool {
     let mut start = [0; MAGIC.len()];
-    std::fs::File::open(path).and_then(|mut file| std::io::Read::read_exact(&mut file, &mut start)).is_ok() && start == *MAGIC
+    std::fs::File::open(path).and_then(|mut file| std::io::Read::read_exact(&mut file, &mut start)).is_ok()
+        && start == *MAGIC
 }
 
 pub fn header() -> Vec<u8> {
@@ -80,7 +81,11 @@ fn number(value: Value) -> i64 {
 
 /// The value that a number stands for, if it is an integer or one of the first `terms` terms.
 fn value(number: i64, terms: usize) -> Option<Value> {
-    if number & 1 == 0 { Value::int(number >> 1) } else { usize::try_from(number >> 1).ok().filter(|&at| at < terms).map(Value::node) }
+    if number & 1 == 0 {
+        Value::int(number >> 1)
+    } else {
+        usize::try_from(number >> 1).ok().filter(|&at| at < terms).map(Value::node)
+    }
 }
 
 pub fn encode_terms(terms: &Terms) -> Vec<u8> {
@@ -91,7 +96,10 @@ pub fn encode_terms(terms: &Terms) -> Vec<u8> {
                 put(&mut out, -1 - text.len() as i64);
                 out.extend_from_slice(text.as_bytes());
             }
-            Term::Fact(tag, fields) => [tag.0.into()].into_iter().chain(fields.iter().map(|&field| number(field))).for_each(|n| put(&mut out, n)),
+            Term::Fact(tag, fields) => [tag.0.into()]
+                .into_iter()
+                .chain(fields.iter().map(|&field| number(field)))
+                .for_each(|n| put(&mut out, n)),
             Term::Int(_) => unreachable!("an integer is no node"),
         }
     }
@@ -131,18 +139,30 @@ impl Database {
         let version = u32::from_le_bytes(*version);
         if version != VERSION {
             let age = if version > VERSION { "from a newer slog-jit" } else { "corrupt" };
-            return Err(format!("{name} is {age}: it has format version {version}, and this release reads version {VERSION}"));
+            return Err(format!(
+                "{name} is {age}: it has format version {version}, and this release reads version {VERSION}"
+            ));
         }
-        let trailer = rest.last_chunk::<TRAILER_BYTES>().filter(|trailer| trailer.ends_with(MAGIC)).ok_or_else(truncated)?;
+        let trailer =
+            rest.last_chunk::<TRAILER_BYTES>().filter(|trailer| trailer.ends_with(MAGIC)).ok_or_else(truncated)?;
         let (offset, checksum) = (u64::from_le_bytes(*trailer.first_chunk().expect("20 bytes")), &trailer[8..12]);
-        let json = bytes.get(offset as usize..bytes.len() - TRAILER_BYTES).filter(|json| crc32fast::hash(json).to_le_bytes() == checksum);
+        let json = bytes
+            .get(offset as usize..bytes.len() - TRAILER_BYTES)
+            .filter(|json| crc32fast::hash(json).to_le_bytes() == checksum);
         let is_sound = |directory: &Directory| {
             let is_valid = |name: &str, arity: usize| arity < 1 << 20 && (is_name(name) || name.starts_with('$'));
-            directory.tags.iter().all(|(name, arity)| is_valid(name, *arity) && [(CONS, 2), (NIL, 0)].iter().all(|list| list.0 != name || list.1 == *arity))
-                && directory.relations.iter().all(|relation| is_valid(&relation.name, relation.arity) && (is_name(&relation.name) || !directory.label.is_empty()))
+            directory.tags.iter().all(|(name, arity)| {
+                is_valid(name, *arity) && [(CONS, 2), (NIL, 0)].iter().all(|list| list.0 != name || list.1 == *arity)
+            }) && directory.relations.iter().all(|relation| {
+                is_valid(&relation.name, relation.arity) && (is_name(&relation.name) || !directory.label.is_empty())
+            })
         };
         let directory = json.and_then(|json| serde_json::from_slice(json).ok()).filter(is_sound);
-        Ok(Self { directory: directory.ok_or_else(|| format!("{name} is corrupt: its directory is damaged"))?, name, bytes })
+        Ok(Self {
+            directory: directory.ok_or_else(|| format!("{name} is corrupt: its directory is damaged"))?,
+            name,
+            bytes,
+        })
     }
 
     fn block(&self, block: &Block) -> Option<&[u8]> {
@@ -154,12 +174,15 @@ impl Database {
     pub fn read(&self, wanted: impl Fn(&Signature) -> bool, part: usize, parts: usize) -> Result<Batch, String> {
         let corrupt = |what: &str| format!("{} is corrupt: the block of {what} is damaged", self.name);
         let (mut batch, mut blocks_seen, mut tags) = (Batch::default(), 0, Vec::new());
-        for relation in self.directory.relations.iter().filter(|relation| wanted(&Signature::new(&relation.name, relation.arity))) {
+        for relation in
+            self.directory.relations.iter().filter(|relation| wanted(&Signature::new(&relation.name, relation.arity)))
+        {
             let tag = batch.terms.tag(&relation.name, relation.arity);
             tags.extend(Some(tag).filter(|tag| !tags.contains(tag)));
             for block in &relation.blocks {
                 if blocks_seen % parts == part {
-                    self.read_rows(block, relation.arity, batch.rows_mut(tag)).ok_or_else(|| corrupt(&format!("`{}`", relation.name)))?;
+                    self.read_rows(block, relation.arity, batch.rows_mut(tag))
+                        .ok_or_else(|| corrupt(&format!("`{}`", relation.name)))?;
                 }
                 blocks_seen += 1;
             }
@@ -167,7 +190,11 @@ impl Database {
         if batch.tables().any(|(_, rows)| rows.cells.iter().any(|cell| cell.as_node().is_some())) {
             let copies = self.read_terms(&mut batch).ok_or_else(|| corrupt("terms"))?;
             for tag in tags {
-                batch.rows_mut(tag).cells.iter_mut().for_each(|cell| *cell = cell.as_node().map_or(*cell, |at| copies[at]));
+                batch
+                    .rows_mut(tag)
+                    .cells
+                    .iter_mut()
+                    .for_each(|cell| *cell = cell.as_node().map_or(*cell, |at| copies[at]));
             }
         }
         Ok(batch)
@@ -204,7 +231,11 @@ impl Database {
         }
         let fields_of = |(tag, start): (usize, usize)| &fields[start..start + self.directory.tags[tag].1];
         let mut is_reached = vec![false; nodes.len()];
-        batch.tables().flat_map(|(_, rows)| &rows.cells).filter_map(|cell| cell.as_node()).for_each(|at| is_reached[at] = true);
+        batch
+            .tables()
+            .flat_map(|(_, rows)| &rows.cells)
+            .filter_map(|cell| cell.as_node())
+            .for_each(|at| is_reached[at] = true);
         for (index, node) in nodes.iter().enumerate().rev() {
             if let (true, Err(fact)) = (is_reached[index], node) {
                 fields_of(*fact).iter().filter_map(|field| field.as_node()).for_each(|at| is_reached[at] = true);
@@ -216,7 +247,8 @@ impl Database {
                 _ if !is_reached => Value::small(0),
                 Ok(text) => batch.terms.string(text),
                 Err(fact) => {
-                    let row: Vec<Value> = fields_of(fact).iter().map(|&field| field.as_node().map_or(field, |at| copies[at])).collect();
+                    let row: Vec<Value> =
+                        fields_of(fact).iter().map(|&field| field.as_node().map_or(field, |at| copies[at])).collect();
                     batch.terms.fact(&self.directory.tags[fact.0].0, &row)
                 }
             });

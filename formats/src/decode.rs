@@ -47,7 +47,9 @@ pub fn open(path: &Path) -> Result<Bytes, String> {
 pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, bool), String> {
     if bytes.starts_with(&GZIP) {
         let mut plain = Vec::new();
-        flate2::read::MultiGzDecoder::new(bytes).read_to_end(&mut plain).map_err(|error| format!("damaged gzip data: {error}"))?;
+        flate2::read::MultiGzDecoder::new(bytes)
+            .read_to_end(&mut plain)
+            .map_err(|error| format!("damaged gzip data: {error}"))?;
         if plain.starts_with(&GZIP) {
             return Err("it is gzipped twice".into());
         }
@@ -55,13 +57,16 @@ pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, bool), String> {
     }
     let zeroes = |parity| bytes.iter().take(256).skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
     let mostly = bytes.len().min(256) / 4 + 1;
-    let unmarked = [(UTF_16LE, 1), (UTF_16BE, 0)].into_iter().find(|&(_, parity)| zeroes(parity) >= mostly && zeroes(1 - parity) < mostly);
+    let unmarked = [(UTF_16LE, 1), (UTF_16BE, 0)]
+        .into_iter()
+        .find(|&(_, parity)| zeroes(parity) >= mostly && zeroes(1 - parity) < mostly);
     let (text, guessed) = match Encoding::for_bom(bytes).or(unmarked.map(|(encoding, _)| (encoding, 0))) {
         Some((encoding, mark)) => {
             let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
             (text.ok_or_else(|| format!("it is marked as {} but is not", encoding.name()))?, false)
         }
-        None => str::from_utf8(bytes).map_or_else(|_| (WINDOWS_1252.decode_without_bom_handling(bytes).0, true), |text| (text.into(), false)),
+        None => str::from_utf8(bytes)
+            .map_or_else(|_| (WINDOWS_1252.decode_without_bom_handling(bytes).0, true), |text| (text.into(), false)),
     };
     if memchr::memchr(0, text.as_bytes()).is_some() {
         return Err("it holds NUL bytes, so it is no text file (or is UTF-32: save it as UTF-8)".into());
@@ -72,7 +77,9 @@ pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, bool), String> {
 /// A whole text file, such as a program.
 pub fn read_text(path: &Path) -> Result<String, String> {
     let bytes = open(path)?;
-    decode(&bytes).map(|(text, _)| text.into_owned()).map_err(|cause| format!("cannot read {}: {cause}", path.display()))
+    decode(&bytes)
+        .map(|(text, _)| text.into_owned())
+        .map_err(|cause| format!("cannot read {}: {cause}", path.display()))
 }
 
 /// Splits off the first line. It ends at LF, CRLF or CR.

@@ -24,7 +24,9 @@ impl Kind {
     /// The file's name without its extensions, and its kind if they tell.
     pub fn of(path: &Path) -> (String, Option<Self>) {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let split = |name: &str| name.rsplit_once('.').map(|(stem, extension)| (stem.to_owned(), extension.to_ascii_lowercase()));
+        let split = |name: &str| {
+            name.rsplit_once('.').map(|(stem, extension)| (stem.to_owned(), extension.to_ascii_lowercase()))
+        };
         let name = split(&name).filter(|(_, extension)| extension == "gz").map_or(name.to_string(), |(stem, _)| stem);
         let Some((stem, extension)) = split(&name) else { return (name, None) };
         let kind = match extension.as_str() {
@@ -78,13 +80,17 @@ impl DataFile {
             loaded.messages.push(format!("{}: note: this is not UTF-8, so it is read as Windows-1252", self.name()));
         }
         match self.kind {
-            Kind::Table | Kind::Csv if text.starts_with(matrix::BANNER) => matrix::read(self, &text, &mut loaded.batch)?,
+            Kind::Table | Kind::Csv if text.starts_with(matrix::BANNER) => {
+                matrix::read(self, &text, &mut loaded.batch)?
+            }
             Kind::Table | Kind::Csv => table::read(self, &text, &mut loaded)?,
             Kind::Matrix => matrix::read(self, &text, &mut loaded.batch)?,
             Kind::Json | Kind::JsonLines => json::read(self, &text, &mut loaded.batch)?,
             Kind::Slog => {
-                let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text };
-                read_facts(&text, &mut loaded.batch).map_err(|(span, cause)| self.error(line_number(&text, &text[span.start as usize..]), cause))?;
+                let text =
+                    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text };
+                read_facts(&text, &mut loaded.batch)
+                    .map_err(|(span, cause)| self.error(line_number(&text, &text[span.start as usize..]), cause))?;
             }
         }
         Ok(loaded)
@@ -94,13 +100,17 @@ impl DataFile {
     /// another kind, or anything in the share is unusual: then it must be read whole, which also finds what to report.
     pub fn read_share(&self, part: usize, parts: usize) -> Option<Loaded> {
         let bytes = decode::open(&self.path).ok().filter(|_| matches!(self.kind, Kind::Table | Kind::Csv))?;
-        let line_after = |at: usize| memchr::memchr2(b'\n', b'\r', &bytes[at..]).map_or(bytes.len(), |end| at + end + 1);
-        let text = |start: usize, end: usize| str::from_utf8(&bytes[start..end]).ok().filter(|text| !text.contains('\0'));
+        let line_after =
+            |at: usize| memchr::memchr2(b'\n', b'\r', &bytes[at..]).map_or(bytes.len(), |end| at + end + 1);
+        let text =
+            |start: usize, end: usize| str::from_utf8(&bytes[start..end]).ok().filter(|text| !text.contains('\0'));
         let head = text(0, line_after(bytes.len().min(1 << 16))).filter(|head| !head.starts_with(matrix::BANNER))?;
         let mut loaded = Loaded::default();
-        let (dialect, rest) = table::sniff(self, head.strip_prefix('\u{feff}').unwrap_or(head), &mut loaded.messages).ok()??;
+        let (dialect, rest) =
+            table::sniff(self, head.strip_prefix('\u{feff}').unwrap_or(head), &mut loaded.messages).ok()??;
         let first = head.len() - rest.len();
-        let boundary = |part: usize| if part == 0 { first } else { line_after(first + (bytes.len() - first) * part / parts) };
+        let boundary =
+            |part: usize| if part == 0 { first } else { line_after(first + (bytes.len() - first) * part / parts) };
         table::read_rows(self, dialect, text(boundary(part), boundary(part + 1))?, false, &mut loaded).ok()?;
         Some(loaded)
     }

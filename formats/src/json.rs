@@ -22,7 +22,9 @@ pub fn read(file: &DataFile, text: &str, batch: &mut Batch) -> Result<(), String
     for (lines_before, document) in documents {
         let mut parser = serde_json::Deserializer::from_str(document);
         parser.disable_recursion_limit();
-        let root = Reader { batch, is_top: true, is_in_fact: false }.deserialize(&mut parser).and_then(|root| parser.end().map(|()| root));
+        let root = Reader { batch, is_top: true, is_in_fact: false }
+            .deserialize(&mut parser)
+            .and_then(|root| parser.end().map(|()| root));
         let root = root.map_err(|error| {
             let message = error.to_string();
             let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
@@ -52,7 +54,11 @@ impl Reader<'_> {
         if !is_integer(text) {
             return Ok(Some(self.batch.terms.string(text)));
         }
-        text.parse().ok().and_then(Value::int).map(Some).ok_or_else(|| E::custom(format!("the integer {text} is out of range")))
+        text.parse()
+            .ok()
+            .and_then(Value::int)
+            .map(Some)
+            .ok_or_else(|| E::custom(format!("the integer {text} is out of range")))
     }
 
     fn elements<'de, A: SeqAccess<'de>>(&mut self, mut array: A) -> Result<Vec<Value>, A::Error> {

@@ -13,7 +13,10 @@ const DEVICES: [&str; 4] = ["con", "prn", "aux", "nul"];
 pub fn file_stem(signature: &Signature, all: &[Signature]) -> (String, bool) {
     let (name, folded) = (&signature.name, signature.name.to_lowercase());
     let clashes_in_case = all.iter().any(|other| other.name != *name && other.name.to_lowercase() == folded);
-    let is_device = DEVICES.contains(&&*folded) || (folded.len() == 4 && (folded.starts_with("com") || folded.starts_with("lpt")) && folded.ends_with(|char: char| char.is_ascii_digit()));
+    let is_device = DEVICES.contains(&&*folded)
+        || (folded.len() == 4
+            && (folded.starts_with("com") || folded.starts_with("lpt"))
+            && folded.ends_with(|char: char| char.is_ascii_digit()));
     let mut stem = String::new();
     for (at, char) in name.char_indices() {
         let is_plain = (char.is_alphanumeric() || char == '_' || (char == '-' && at > 0))

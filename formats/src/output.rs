@@ -39,7 +39,9 @@ impl Format {
     }
 
     fn write_cell(self, out: &mut String, terms: &Terms, value: Value, shielded: bool) {
-        let needs_escape = |text: &str| text.starts_with(ESCAPE) || text.contains('\0') || (self == Self::Tsv && text.contains(['\t', '\n', '\r']));
+        let needs_escape = |text: &str| {
+            text.starts_with(ESCAPE) || text.contains('\0') || (self == Self::Tsv && text.contains(['\t', '\n', '\r']))
+        };
         let text = match terms.get(value) {
             Term::Int(n) => return out.push_str(itoa::Buffer::new().format(n)),
             Term::Str(text) if !shielded && !needs_escape(text) => text,
@@ -90,7 +92,9 @@ fn write_json(out: &mut String, terms: &Terms, name: &str, row: &[Value]) {
         match terms.get(value) {
             Term::Int(n) => out.push_str(itoa::Buffer::new().format(n)),
             Term::Str(text) => out.push_str(&quoted(text)),
-            Term::Fact(tag, _) => stack.push(open(out, (!terms.is_list(tag)).then(|| &*terms.signature(tag).name), terms.parts(value))),
+            Term::Fact(tag, _) => {
+                stack.push(open(out, (!terms.is_list(tag)).then(|| &*terms.signature(tag).name), terms.parts(value)))
+            }
         }
     }
 }
@@ -103,7 +107,10 @@ mod tests {
     use crate::{DataFile, Kind};
 
     fn cell() -> impl Strategy<Value = (u8, String)> {
-        let pieces = ["a", "12", "0", "-", "=", "'", "\"", ",", ";", " ", "\t", "\n", "\r", "#", "%", "\\", "é", "\0", "\u{feff}", "\u{a0}", "slog:", "()", "sep=", "["];
+        let pieces = [
+            "a", "12", "0", "-", "=", "'", "\"", ",", ";", " ", "\t", "\n", "\r", "#", "%", "\\", "é", "\0",
+            "\u{feff}", "\u{a0}", "slog:", "()", "sep=", "[",
+        ];
         (0..6u8, prop::collection::vec(prop::sample::select(pieces.to_vec()), 0..4).prop_map(|pieces| pieces.concat()))
     }
 

@@ -213,7 +213,9 @@ impl Program {
     pub fn recursive_rules(&self) -> impl Iterator<Item = (&Rule, Vec<&Atom>)> {
         self.strata.iter().flat_map(|stratum| {
             let written = stratum.written();
-            let growing = stratum.all_rules().map(move |rule| (rule, rule.atoms().filter(|atom| written.contains(&atom.rel)).collect::<Vec<_>>()));
+            let growing = stratum
+                .all_rules()
+                .map(move |rule| (rule, rule.atoms().filter(|atom| written.contains(&atom.rel)).collect::<Vec<_>>()));
             growing.filter(|(_, atoms)| !atoms.is_empty())
         })
     }

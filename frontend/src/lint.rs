@@ -110,10 +110,13 @@ pub fn used_once(rule: &Expr) -> Vec<Diagnostic> {
         },
         _ => {}
     });
-    let lonely = uses.iter().filter(|(name, span, count)| *count == 1 && !name.starts_with('_') && !relation_names.contains(span));
+    let lonely = uses
+        .iter()
+        .filter(|(name, span, count)| *count == 1 && !name.starts_with('_') && !relation_names.contains(span));
     let warn = |&(name, span, _): &(&str, Span, usize)| {
         let similar = nearest(name, uses.iter().map(|(other, ..)| *other)).filter(|_| name.chars().count() > 2);
-        let help = similar.map_or(format!("write `_` or `_{name}` if any value will do"), |other| format!("did you mean `{other}`?"));
+        let help = similar
+            .map_or(format!("write `_` or `_{name}` if any value will do"), |other| format!("did you mean `{other}`?"));
         Diagnostic::warning(span, format!("the variable `{name}` is used only once")).help(help)
     };
     lonely.map(warn).collect()

@@ -75,7 +75,8 @@ impl Script {
         read: &dyn Fn(&Path) -> Result<String, String>,
     ) -> Result<Batch, Vec<Diagnostic>> {
         let (mut errors, mut batch) = (Vec::new(), Batch::default());
-        let mut pending: Vec<_> = files.into_iter().filter(|(.., path)| path.as_deref().is_none_or(|path| self.is_new(path))).collect();
+        let mut pending: Vec<_> =
+            files.into_iter().filter(|(.., path)| path.as_deref().is_none_or(|path| self.is_new(path))).collect();
         // A `comp` anywhere decides what the facts everywhere mean, so every file is read before any is interpreted.
         let texts: Vec<std::sync::OnceLock<std::sync::Arc<str>>> = vec![Default::default(); MAX_FILES];
         let mut forests = Vec::new();
@@ -83,9 +84,13 @@ impl Script {
             let (name, text, path) = pending.remove(0);
             let file = self.sources.add(&name, &text);
             let Some(slot) = texts.get(forests.len()) else {
-                return Err(vec![Diagnostic::error(Span { file, start: 0, end: 0 }, format!("a program may have at most {MAX_FILES} files"))]);
+                return Err(vec![Diagnostic::error(
+                    Span { file, start: 0, end: 0 },
+                    format!("a program may have at most {MAX_FILES} files"),
+                )]);
             };
-            let forest = Forest::read(slot.get_or_init(|| self.sources.files()[file as usize].text.clone()), file, &mut errors);
+            let forest =
+                Forest::read(slot.get_or_init(|| self.sources.files()[file as usize].text.clone()), file, &mut errors);
             for (directive, target) in includes(&forest) {
                 match self.include(target, path.as_deref(), read) {
                     Ok(file) => pending.extend(file),
@@ -155,18 +160,30 @@ impl Script {
         let (text, mut errors) = (self.sources.files()[file as usize].text.clone(), Vec::new());
         let forest = Forest::read(&text, file, &mut errors);
         let span = Span { file, start: 0, end: text.len() as u32 };
-        let mut body: Vec<Expr> = forest.forms().filter_map(|form| Expr::parse(form, false).map_err(|error| errors.push(error)).ok()).collect();
-        body.iter().for_each(|clause| clause.walk(&mut |part| {
-            if matches!(part.kind, Kind::Assert | Kind::Rule | Kind::Forward | Kind::Backward) {
-                errors.push(Diagnostic::error(part.span, "a query only matches: it cannot assert facts or hold rules"));
-            }
-        }));
-        let (schema, mut columns, mut clauses) = (self.schema(&[], &lint::mentions(&self.rules)), Vec::new(), Vec::new());
+        let mut body: Vec<Expr> = forest
+            .forms()
+            .filter_map(|form| Expr::parse(form, false).map_err(|error| errors.push(error)).ok())
+            .collect();
+        body.iter().for_each(|clause| {
+            clause.walk(&mut |part| {
+                if matches!(part.kind, Kind::Assert | Kind::Rule | Kind::Forward | Kind::Backward) {
+                    errors.push(Diagnostic::error(
+                        part.span,
+                        "a query only matches: it cannot assert facts or hold rules",
+                    ));
+                }
+            })
+        });
+        let (schema, mut columns, mut clauses) =
+            (self.schema(&[], &lint::mentions(&self.rules)), Vec::new(), Vec::new());
         for clause in &mut body {
             let named = clause.parts.iter().position(|part| part.tag().is_some()).filter(|_| clause.is_equation());
             let shown = if let Some(at) = named { &mut clause.parts[at] } else { clause };
             let is_stored = |tag: &&str| schema.meaning(tag, shown.parts.len(), shown.parts.first()) == Meaning::Stored;
-            let Some(tag) = shown.tag().filter(is_stored).filter(|_| !shown.connects("or") && !shown.connects("and")) else { continue };
+            let Some(tag) = shown.tag().filter(is_stored).filter(|_| !shown.connects("or") && !shown.connects("and"))
+            else {
+                continue;
+            };
             clauses.push(Signature::new(tag, shown.parts.len()));
             for part in &mut shown.parts {
                 columns.push(Expr::var(&format!("$answer{}", columns.len()), part.span));
@@ -176,7 +193,10 @@ impl Script {
         if errors.is_empty() && clauses.is_empty() {
             errors.push(Diagnostic::error(span, "a query needs a pattern over a relation, such as `(path 1 _)`"));
         }
-        body.extend([Expr::new(Kind::Forward, Vec::new(), span), Expr::clause(&query_name(self.queries.len()), columns, span)]);
+        body.extend([
+            Expr::new(Kind::Forward, Vec::new(), span),
+            Expr::clause(&query_name(self.queries.len()), columns, span),
+        ]);
         self.queries.push((Expr::new(Kind::Rule, body, span), clauses));
         if errors.is_empty() { Ok(()) } else { Err(errors) }
     }
@@ -196,7 +216,9 @@ impl Script {
         let mut schema = Schema::continuing(earlier);
         schema.computed_names = self.computed.clone();
         for mention in mentions.iter().filter(|mention| mention.is_written) {
-            if schema.defined.insert(mention.signature.clone()) && self.computed.contains(mention.signature.name.as_str()) {
+            if schema.defined.insert(mention.signature.clone())
+                && self.computed.contains(mention.signature.name.as_str())
+            {
                 schema.computed.push(Computed { signature: mention.signature.clone(), rules: Vec::new() });
             }
         }
@@ -214,8 +236,12 @@ impl Script {
         let mentions = lint::mentions(&forms);
         let (mut schema, mut messages) = (self.schema(earlier, &mentions), Vec::new());
         if let Some(signature) = self.given.keys().find(|signature| self.computed.contains(signature.name.as_str())) {
-            let span = mentions.iter().find(|mention| mention.signature.name == signature.name).map(|mention| mention.span);
-            messages.push(Diagnostic::error(span.unwrap_or_default(), format!("`{signature}` is computed, but has stored facts")));
+            let span =
+                mentions.iter().find(|mention| mention.signature.name == signature.name).map(|mention| mention.span);
+            messages.push(Diagnostic::error(
+                span.unwrap_or_default(),
+                format!("`{signature}` is computed, but has stored facts"),
+            ));
         }
         messages.extend(lower::check_relation_count(&schema));
         let rules = lower::lower(&forms, &mut schema, &mut messages);
@@ -242,7 +268,12 @@ impl Script {
             let atoms = rule.body.iter().filter_map(Literal::matched).chain(&rule.heads);
             atoms.filter(|atom| atom.id.is_some()).for_each(|atom| relations[atom.rel.index()].keyed = true);
         }
-        Ok(Compiled { program: Program { relations, computed, strata, contradictions }, queries, warnings: messages, patterns })
+        Ok(Compiled {
+            program: Program { relations, computed, strata, contradictions },
+            queries,
+            warnings: messages,
+            patterns,
+        })
     }
 }
 

@@ -28,7 +28,8 @@ impl Sources {
     /// Returns the file's number. Every kind of line end becomes `\n`.
     pub fn add(&mut self, name: &str, text: &str) -> u32 {
         let text = text.strip_prefix('\u{feff}').unwrap_or(text);
-        let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text.into() };
+        let text =
+            if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text.into() };
         self.files.push(Source { name: name.to_owned(), text });
         self.line_starts.push(Arc::default());
         self.files.len() as u32 - 1
@@ -48,7 +49,10 @@ impl Sources {
 
     /// The text on one line, cut to a length that fits in a message.
     pub fn summary(&self, span: Span) -> String {
-        let lines = self.text(span).lines().map(|line| if line.contains('"') { line } else { line.split(';').next().unwrap_or(line) });
+        let lines = self
+            .text(span)
+            .lines()
+            .map(|line| if line.contains('"') { line } else { line.split(';').next().unwrap_or(line) });
         let text = lines.flat_map(str::split_whitespace).collect::<Vec<_>>().join(" ");
         text.char_indices().nth(100).map_or(text.clone(), |(end, _)| format!("{}…", &text[..end]))
     }

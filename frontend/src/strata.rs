@@ -62,7 +62,8 @@ impl Dependencies {
                 }
             }
         }
-        let nodes: Vec<usize> = std::iter::successors(Some(self.producers + rel.index()), |&node| previous[node]).collect();
+        let nodes: Vec<usize> =
+            std::iter::successors(Some(self.producers + rel.index()), |&node| previous[node]).collect();
         nodes.chunks_exact(2).rev().map(|pair| (pair[1], RelId((pair[0] - self.producers) as u32))).collect()
     }
 }
@@ -84,7 +85,8 @@ pub fn stratify(rules: Vec<Rule>, schema: &mut Schema) -> Result<(Vec<Stratum>, 
     let mut errors = Vec::new();
     for (at, rule) in rules.iter().enumerate() {
         let cyclic = negations(rule).filter(|(atom, _)| outer.in_cycle(at, atom.rel));
-        errors.extend(cyclic.map(|(atom, span)| cycle_error(outer.path(at, atom.rel), span, "negation", &rules, schema)));
+        errors
+            .extend(cyclic.map(|(atom, span)| cycle_error(outer.path(at, atom.rel), span, "negation", &rules, schema)));
     }
     for (aggregate, at) in schema.aggregates.iter().zip(rules.len()..) {
         if full.in_cycle(at, aggregate.source) {
@@ -129,13 +131,19 @@ struct Gate {
 
 impl Gate {
     fn new(rule: &Rule, is_unfinished: impl Fn(&Atom) -> bool, schema: &mut Schema) -> Self {
-        let (waiting, others): (Vec<_>, Vec<_>) = rule.body.iter().cloned().zip(rule.clauses.iter().copied())
+        let (waiting, others): (Vec<_>, Vec<_>) = rule
+            .body
+            .iter()
+            .cloned()
+            .zip(rule.clauses.iter().copied())
             .partition(|(literal, _)| literal.absent().is_some_and(&is_unfinished));
         let mut in_body = stored_vars(rule);
         others.iter().flat_map(|(literal, _)| literal.vars()).for_each(|var| in_body[var.index()] = true);
         let used = waiting.iter().flat_map(|(literal, _)| literal.vars()).chain(rule.heads.iter().flat_map(Atom::vars));
-        let args: Vec<Arg> = used.filter(|var| in_body[var.index()]).collect::<BTreeSet<_>>().into_iter().map(Arg::Var).collect();
-        let mut helper = |role, args: &[Arg]| Atom { rel: schema.helper(role, args.len()), id: None, args: args.to_vec() };
+        let args: Vec<Arg> =
+            used.filter(|var| in_body[var.index()]).collect::<BTreeSet<_>>().into_iter().map(Arg::Var).collect();
+        let mut helper =
+            |role, args: &[Arg]| Atom { rel: schema.helper(role, args.len()), id: None, args: args.to_vec() };
         let (candidate, passed) = (helper("candidate", &args), helper("passed", &args));
         let make = |body: Vec<(Literal, Span)>, heads| {
             let (body, clauses) = body.into_iter().unzip();
@@ -157,7 +165,8 @@ impl Gate {
 }
 
 fn cycle_error(path: Vec<(usize, RelId)>, clause: Span, through: &str, rules: &[Rule], schema: &Schema) -> Diagnostic {
-    let origin = |at: usize| rules.get(at).map_or_else(|| schema.aggregates[at - rules.len()].origin, |rule| rule.origin);
+    let origin =
+        |at: usize| rules.get(at).map_or_else(|| schema.aggregates[at - rules.len()].origin, |rule| rule.origin);
     let name = |rel: RelId| &schema.relations[rel.index()].signature;
     let steps: Vec<_> = path.into_iter().filter(|&(_, rel)| !name(rel).is_internal()).collect();
     let target = steps.last().map_or("a relation".into(), |&(_, rel)| format!("`{}`", name(rel).name));

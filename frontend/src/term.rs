@@ -210,13 +210,15 @@ impl Terms {
         let (mut copies, mut stack) = (FxHashMap::<Value, Value>::default(), vec![value]);
         while let Some(&top) = stack.last() {
             let copy = match other.get(top) {
-                Term::Fact(tag, fields) => match fields.iter().map(|field| copies.get(field).copied()).collect::<Option<Vec<_>>>() {
-                    Some(row) => self.fact(&other.signature(tag).name, &row),
-                    None => {
-                        stack.extend(fields.iter().filter(|field| !copies.contains_key(field)));
-                        continue;
+                Term::Fact(tag, fields) => {
+                    match fields.iter().map(|field| copies.get(field).copied()).collect::<Option<Vec<_>>>() {
+                        Some(row) => self.fact(&other.signature(tag).name, &row),
+                        None => {
+                            stack.extend(fields.iter().filter(|field| !copies.contains_key(field)));
+                            continue;
+                        }
                     }
-                },
+                }
                 atom => self.intern(atom),
             };
             copies.insert(top, copy);

@@ -43,7 +43,9 @@ impl TextOps {
             (TextOp::Substring, [Str(text), Int(from)]) => one(substring(text, *from, text.chars().count() as i64)),
             (TextOp::Substring, [Str(text), Int(from), Int(to)]) => one(substring(text, *from, *to)),
             (TextOp::Split, [Str(text), Str("")]) => text.chars().map(|char| Str(char.into())).collect(),
-            (TextOp::Split, [Str(text), Str(separator)]) => text.split(separator).map(|part| Str(part.into())).collect(),
+            (TextOp::Split, [Str(text), Str(separator)]) => {
+                text.split(separator).map(|part| Str(part.into())).collect()
+            }
             (TextOp::Contains, [Str(text), Str(part)]) => one(text.contains(part).then_some(Other)),
             (TextOp::RegexpMatch, [Str(pattern), Str(text)]) => {
                 if !self.patterns.contains_key(*pattern) {

@@ -15,8 +15,17 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     read(bytes.to_vec());
     let &[term_count, row_count, cut, ref blocks @ ..] = bytes else { return };
     let ((terms, rows), start) = (blocks.split_at(blocks.len().min(cut.into())), header().len() as u64);
-    let relation = StoredRelation { name: "r".into(), arity: 2, blocks: vec![Block::of(rows, start + terms.len() as u64, row_count.into())] };
+    let relation = StoredRelation {
+        name: "r".into(),
+        arity: 2,
+        blocks: vec![Block::of(rows, start + terms.len() as u64, row_count.into())],
+    };
     let tags = vec![("f".into(), 1), ("$cons".into(), 2), ("$nil".into(), 0)];
-    let directory = Directory { label: String::new(), tags, terms: Block::of(terms, start, term_count.into()), relations: vec![relation] };
+    let directory = Directory {
+        label: String::new(),
+        tags,
+        terms: Block::of(terms, start, term_count.into()),
+        relations: vec![relation],
+    };
     read([&header(), blocks, &ending(&directory, start + blocks.len() as u64)].concat());
 });

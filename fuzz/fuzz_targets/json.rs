@@ -6,7 +6,10 @@ use slog_formats::{DataFile, Kind};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for kind in [Kind::Json, Kind::JsonLines] {
-        if let Err(error) = (DataFile { path: "tree".into(), kind, relation: "r".into(), arities: Vec::new(), header: None }).parse(bytes) {
+        if let Err(error) =
+            (DataFile { path: "tree".into(), kind, relation: "r".into(), arities: Vec::new(), header: None })
+                .parse(bytes)
+        {
             assert!(error.contains("tree"));
         }
     }

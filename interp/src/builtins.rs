@@ -34,7 +34,8 @@ impl Builtins {
         let missing = args.iter().position(Option::is_none).filter(|_| builtin.is_reversible());
         let first_result = missing.unwrap_or(args.len() - builtin.results());
         let results = first_result..first_result + builtin.results();
-        let inputs: Vec<Value> = args.iter().enumerate().filter(|(at, _)| !results.contains(at)).filter_map(|(_, arg)| *arg).collect();
+        let inputs: Vec<Value> =
+            args.iter().enumerate().filter(|(at, _)| !results.contains(at)).filter_map(|(_, arg)| *arg).collect();
         let numbers: Option<Vec<i128>> = inputs.iter().map(|input| input.as_int().map(i128::from)).collect();
         let test = |holds: bool| if holds { vec![Vec::new()] } else { Vec::new() };
         let one = |n: i128| integer(n).map(|value| vec![vec![value]]);
@@ -66,16 +67,29 @@ impl Builtins {
             (Greater, &[a, b]) => test(a > b),
             (AtLeast, &[a, b]) => test(a >= b),
             (Range, &[low, high]) => {
-                let (low, high) = args[2].and_then(Value::as_int).map(i128::from).map_or((low, high), |n| (low.max(n), high.min(n + 1)));
+                let (low, high) = args[2]
+                    .and_then(Value::as_int)
+                    .map(i128::from)
+                    .map_or((low, high), |n| (low.max(n), high.min(n + 1)));
                 let high = if args[2].is_some() { high.min(low + 1) } else { high };
-                return Ok(Box::new((low..high).filter_map(|n| integer(n).ok()).map(move |n| [&inputs[..], &[n]].concat())));
+                return Ok(Box::new(
+                    (low..high).filter_map(|n| integer(n).ok()).map(move |n| [&inputs[..], &[n]].concat()),
+                ));
             }
             _ => Vec::new(),
         };
-        Ok(Box::new(outputs.into_iter().map(move |output| [&inputs[..first_result], &output, &inputs[first_result..]].concat())))
+        Ok(Box::new(
+            outputs.into_iter().map(move |output| [&inputs[..first_result], &output, &inputs[first_result..]].concat()),
+        ))
     }
 
-    fn text(&mut self, op: TextOp, inputs: &[Value], is_backward: bool, terms: &mut Terms) -> Result<Vec<Vec<Value>>, Trouble> {
+    fn text(
+        &mut self,
+        op: TextOp,
+        inputs: &[Value],
+        is_backward: bool,
+        terms: &mut Terms,
+    ) -> Result<Vec<Vec<Value>>, Trouble> {
         let datum = |&input: &Value| match terms.get(input) {
             Term::Int(n) if !is_backward => Datum::Int(n),
             Term::Str(text) if is_backward || op != TextOp::NumberToString => Datum::Str(text),

@@ -41,14 +41,21 @@ pub(crate) fn parts(terms: &Terms, fact: Value) -> Option<(RelId, &[Value])> {
 
 fn file(index: &mut Index, columns: &[bool], terms: &Terms, fact: Value) {
     let fields = parts(terms, fact).map_or(&[][..], |(_, fields)| fields);
-    index.entry(fields.iter().zip(columns).filter(|(_, keyed)| **keyed).map(|(field, _)| *field).collect()).or_default().push(fact);
+    index
+        .entry(fields.iter().zip(columns).filter(|(_, keyed)| **keyed).map(|(field, _)| *field).collect())
+        .or_default()
+        .push(fact);
 }
 
 impl Database {
     pub fn new(program: &Program) -> Self {
         let mut terms = Terms::default();
         program.relations.iter().for_each(|relation| _ = terms.tag(&relation.signature.name, relation.signature.arity));
-        let relations = program.relations.iter().map(|relation| Relation { is_listed: relation.listed, ..Relation::default() }).collect();
+        let relations = program
+            .relations
+            .iter()
+            .map(|relation| Relation { is_listed: relation.listed, ..Relation::default() })
+            .collect();
         Self { terms, relations, history: Vec::new(), listed: 0 }
     }
 
@@ -57,7 +64,10 @@ impl Database {
         (0..batch.terms.node_count()).for_each(|node| self.add(translate(Value::node(node))));
         for (tag, rows) in batch.tables() {
             for row in rows.iter() {
-                let fact = self.terms.fact(&batch.terms.signature(tag).name, &row.iter().map(|&cell| translate(cell)).collect::<Vec<_>>());
+                let fact = self.terms.fact(
+                    &batch.terms.signature(tag).name,
+                    &row.iter().map(|&cell| translate(cell)).collect::<Vec<_>>(),
+                );
                 self.add(fact);
             }
         }
@@ -88,9 +98,15 @@ impl Database {
         let mut batch = Batch::default();
         let mut is_nested = vec![false; self.terms.node_count()];
         let fields = |fact: &Value| parts(&self.terms, *fact).map_or(&[][..], |(_, fields)| fields);
-        self.history.iter().flat_map(fields).filter_map(|field| field.as_node()).for_each(|node| is_nested[node] = true);
+        self.history
+            .iter()
+            .flat_map(fields)
+            .filter_map(|field| field.as_node())
+            .for_each(|node| is_nested[node] = true);
         let mut copies = vec![Value::small(0); is_nested.len()];
-        let copy = |copies: &[Value], fields: &[Value]| fields.iter().map(|&field| field.as_node().map_or(field, |at| copies[at])).collect::<Vec<_>>();
+        let copy = |copies: &[Value], fields: &[Value]| {
+            fields.iter().map(|&field| field.as_node().map_or(field, |at| copies[at])).collect::<Vec<_>>()
+        };
         for node in (0..is_nested.len()).filter(|&node| is_nested[node]) {
             copies[node] = match self.terms.get(Value::node(node)) {
                 Term::Fact(tag, fields) => batch.terms.fact(&self.terms.signature(tag).name, &copy(&copies, fields)),
@@ -110,7 +126,8 @@ impl Facts for Database {
     }
 
     fn select(&mut self, rel: RelId, pattern: &[Option<Value>]) -> Result<&[Value], Fault> {
-        let (relation, columns): (_, Vec<bool>) = (&mut self.relations[rel.index()], pattern.iter().map(Option::is_some).collect());
+        let (relation, columns): (_, Vec<bool>) =
+            (&mut self.relations[rel.index()], pattern.iter().map(Option::is_some).collect());
         let key: Vec<Value> = pattern.iter().flatten().copied().collect();
         if key.is_empty() {
             return Ok(&relation.facts);

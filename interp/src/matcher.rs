@@ -27,7 +27,15 @@ type Found<'f, 'a, F> = &'f mut dyn FnMut(&mut Matcher<'a, F>, &Env) -> Result<(
 
 impl<'a, F: Facts> Matcher<'a, F> {
     pub fn new(program: &'a Program, facts: F, guard: Guard<'a>) -> Self {
-        Self { program, facts, binder: Binder::new(&program.computed), builtins: Builtins::default(), guard, steps: 0, depth: 0 }
+        Self {
+            program,
+            facts,
+            binder: Binder::new(&program.computed),
+            builtins: Builtins::default(),
+            guard,
+            steps: 0,
+            depth: 0,
+        }
     }
 
     pub fn value(&mut self, arg: &Arg, env: &Env) -> Option<Value> {
@@ -78,7 +86,8 @@ impl<'a, F: Facts> Matcher<'a, F> {
         let bound: Vec<bool> = env.iter().map(Option::is_some).collect();
         let is_ready = |at: usize| self.binder.can_run(&rule.body[at], &bound);
         let is_named = |at: usize| rule.body[at].matched().and_then(|atom| atom.id).is_some_and(|id| bound[id.index()]);
-        if let Some(&at) = waiting.iter().find(|&&at| is_named(at) || (is_test(&rule.body[at], &bound) && is_ready(at))) {
+        if let Some(&at) = waiting.iter().find(|&&at| is_named(at) || (is_test(&rule.body[at], &bound) && is_ready(at)))
+        {
             return Ok(Some(at));
         }
         let mut fewest = None;
@@ -102,7 +111,13 @@ impl<'a, F: Facts> Matcher<'a, F> {
     }
 
     /// Calls `found` for each way to extend `env` so that those of the `waiting` literals that can run hold.
-    pub fn solve(&mut self, rule: &'a Rule, waiting: &[usize], env: &Env, found: Found<'_, 'a, F>) -> Result<(), Fault> {
+    pub fn solve(
+        &mut self,
+        rule: &'a Rule,
+        waiting: &[usize],
+        env: &Env,
+        found: Found<'_, 'a, F>,
+    ) -> Result<(), Fault> {
         self.steps += 1;
         if self.steps.is_multiple_of(64) {
             (self.guard)(self.facts.count()).map_err(Fault::Stopped)?;
@@ -145,7 +160,10 @@ impl<'a, F: Facts> Matcher<'a, F> {
                 let mut rows: Vec<Vec<Value>> = Vec::new();
                 self.depth += 1;
                 let outcome = self.program.computed[index as usize].rules.iter().try_for_each(|rule| {
-                    let Some(env) = self.unify(&rule.heads[0].args, args.clone(), &vec![None; rule.var_count as usize]) else { return Ok(()) };
+                    let Some(env) = self.unify(&rule.heads[0].args, args.clone(), &vec![None; rule.var_count as usize])
+                    else {
+                        return Ok(());
+                    };
                     self.solve(rule, &(0..rule.body.len()).collect::<Vec<_>>(), &env, &mut |this, env| {
                         rows.push(this.values(&rule.heads[0].args, env));
                         Ok(())
@@ -159,12 +177,21 @@ impl<'a, F: Facts> Matcher<'a, F> {
         }
     }
 
-    fn builtin(&mut self, rule: &Rule, builtin: Builtin, call: &Call, args: &[Option<Value>]) -> Result<Matches, Fault> {
+    fn builtin(
+        &mut self,
+        rule: &Rule,
+        builtin: Builtin,
+        call: &Call,
+        args: &[Option<Value>],
+    ) -> Result<Matches, Fault> {
         self.builtins.solve(builtin, args, self.facts.terms()).or_else(|trouble| {
             let stored = stored_vars(rule);
-            let mut results = call.args.iter().zip(args).filter(|(_, value)| value.is_none()).filter_map(|(arg, _)| arg.var());
+            let mut results =
+                call.args.iter().zip(args).filter(|(_, value)| value.is_none()).filter_map(|(arg, _)| arg.var());
             match trouble {
-                Trouble::Overflow if results.all(|var| stored[var.index()]) => Ok(Box::new(std::iter::empty()) as Matches),
+                Trouble::Overflow if results.all(|var| stored[var.index()]) => {
+                    Ok(Box::new(std::iter::empty()) as Matches)
+                }
                 Trouble::Overflow => Err(Fault::Overflow(rule.origin)),
                 Trouble::Invalid(cause) => Err(Fault::Invalid(rule.origin, cause)),
             }

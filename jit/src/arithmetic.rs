@@ -31,7 +31,8 @@ impl Emitter<'_, '_, '_> {
     }
 
     pub fn narrow(&mut self, wide: Operand, word: Reg) {
-        let (wide, (done, [result]), small_ints) = (self.value(wide), self.asm.block_with(), self.linker.target.small_ints);
+        let (wide, (done, [result]), small_ints) =
+            (self.value(wide), self.asm.block_with(), self.linker.target.small_ints);
         let (half, is_key) = (self.asm.sar(wide, 1), self.asm.and(wide, 1));
         self.asm.jump_if(is_key, done, &[half]);
         let offset = self.asm.sub(half, small_ints.lowest);
@@ -48,7 +49,8 @@ impl Emitter<'_, '_, '_> {
         let inputs = self.values(inputs);
         let results = match builtin {
             Text(op) => {
-                let (frame, op) = (self.open_frame(), TEXT_OPS.iter().position(|&other| other == op).expect("every one is listed"));
+                let (frame, op) =
+                    (self.open_frame(), TEXT_OPS.iter().position(|&other| other == op).expect("every one is listed"));
                 self.push_results(frame, inputs);
                 let op = self.asm.constant(op);
                 let status = self.asm.call(helpers::text as _, &[self.machine, frame, op]);
@@ -85,7 +87,11 @@ impl Emitter<'_, '_, '_> {
     }
 
     fn checked(&mut self, (result, overflowed): (Value, Value), strict: bool) -> Value {
-        if strict { self.fail_if(overflowed, true) } else { self.refuse(overflowed) }
+        if strict {
+            self.fail_if(overflowed, true)
+        } else {
+            self.refuse(overflowed)
+        }
         result
     }
 
@@ -112,7 +118,11 @@ impl Emitter<'_, '_, '_> {
         let result = match builtin {
             Add | Subtract => {
                 let instructions = self.asm.builder.ins();
-                let result = if builtin == Add { instructions.sadd_overflow(left, right) } else { instructions.ssub_overflow(left, right) };
+                let result = if builtin == Add {
+                    instructions.sadd_overflow(left, right)
+                } else {
+                    instructions.ssub_overflow(left, right)
+                };
                 self.checked(result, strict)
             }
             Multiply => {
@@ -135,7 +145,11 @@ impl Emitter<'_, '_, '_> {
             }
             Less | AtMost | Greater | AtLeast => {
                 let (low, high) = if matches!(builtin, Less | AtMost) { (left, right) } else { (right, left) };
-                let holds = if matches!(builtin, Less | Greater) { self.asm.less(low, high) } else { self.asm.at_most(low, high) };
+                let holds = if matches!(builtin, Less | Greater) {
+                    self.asm.less(low, high)
+                } else {
+                    self.asm.at_most(low, high)
+                };
                 self.require(holds);
                 return Vec::new();
             }

@@ -117,7 +117,8 @@ impl<'a> Asm<'a> {
 
     /// The address of some bytes on the stack.
     pub fn scratch(&mut self, bytes: usize) -> Value {
-        let slot = self.builder.create_sized_stack_slot(StackSlotData::new(StackSlotKind::ExplicitSlot, bytes as u32, 3));
+        let slot =
+            self.builder.create_sized_stack_slot(StackSlotData::new(StackSlotKind::ExplicitSlot, bytes as u32, 3));
         self.builder.ins().stack_addr(I64, slot, 0)
     }
 

@@ -67,7 +67,8 @@ impl Unit {
         ] {
             flags.set(name, value).map_err(|error| error.to_string())?;
         }
-        let isa = cranelift_native::builder()?.finish(settings::Flags::new(flags)).map_err(|error| error.to_string())?;
+        let isa =
+            cranelift_native::builder()?.finish(settings::Flags::new(flags)).map_err(|error| error.to_string())?;
         let module = JITModule::new(JITBuilder::with_isa(isa, cranelift_module::default_libcall_names()));
         let (context, builder) = (module.make_context(), FunctionBuilderContext::new());
         Ok(Self { module: ManuallyDrop::new(module), context, builder, function_count: 0, listing: None })
@@ -77,13 +78,21 @@ impl Unit {
     fn declare(&mut self, name: &str, parameters: usize) -> Result<FuncId, String> {
         self.function_count += 1;
         let signature = signature(parameters, self.module.isa().default_call_conv());
-        self.module.declare_function(&format!("{name} #{}", self.function_count), Linkage::Local, &signature).map_err(|error| error.to_string())
+        self.module
+            .declare_function(&format!("{name} #{}", self.function_count), Linkage::Local, &signature)
+            .map_err(|error| error.to_string())
     }
 
-    fn define(&mut self, id: FuncId, callees: &[FuncId], body: impl FnOnce(&mut Asm, &[Value], Vec<cranelift_codegen::ir::FuncRef>)) -> Result<(), String> {
+    fn define(
+        &mut self,
+        id: FuncId,
+        callees: &[FuncId],
+        body: impl FnOnce(&mut Asm, &[Value], Vec<cranelift_codegen::ir::FuncRef>),
+    ) -> Result<(), String> {
         self.module.clear_context(&mut self.context);
         self.context.func.signature = self.module.declarations().get_function_decl(id).signature.clone();
-        let callees = callees.iter().map(|&callee| self.module.declare_func_in_func(callee, &mut self.context.func)).collect();
+        let callees =
+            callees.iter().map(|&callee| self.module.declare_func_in_func(callee, &mut self.context.func)).collect();
         let (mut asm, parameters) = Asm::enter(FunctionBuilder::new(&mut self.context.func, &mut self.builder));
         body(&mut asm, &parameters, callees);
         asm.builder.seal_all_blocks();
@@ -92,7 +101,9 @@ impl Unit {
         self.module.define_function(id, &mut self.context).map_err(|error| format!("{error:?}"))?;
         match &mut self.listing {
             Some((Listing::Clif, text)) => *text += &self.context.func.display().to_string(),
-            Some((Listing::Asm, text)) => text.extend(self.context.compiled_code().and_then(|code| code.vcode.as_deref())),
+            Some((Listing::Asm, text)) => {
+                text.extend(self.context.compiled_code().and_then(|code| code.vcode.as_deref()))
+            }
             None => {}
         }
         Ok(())
@@ -144,7 +155,13 @@ impl Workshop {
         let (target, tier, id) = (*target, *tier, unit.declare(name, 4)?);
         for (function, &id) in kernel.functions.iter().zip(&callees) {
             unit.define(id, &callees, |asm, parameters, functions| {
-                emit::function(asm, parameters, Linker { target, tier, routine: &mut routine, functions }, kernel, function);
+                emit::function(
+                    asm,
+                    parameters,
+                    Linker { target, tier, routine: &mut routine, functions },
+                    kernel,
+                    function,
+                );
             })?;
         }
         unit.define(id, &callees, |asm, parameters, functions| {
@@ -164,14 +181,28 @@ impl Compiler {
     fn with<T>(&self, work: impl FnOnce(&mut Workshop) -> Result<T, String>) -> Result<T, String> {
         let mut slot = self.0.lock().map_err(|_| "the compiler failed on another thread")?;
         if slot.is_none() {
-            let (quick, optimised, shared) = (Unit::new(Tier::Quick)?, Unit::new(Tier::Optimised)?, Unit::new(Tier::Optimised)?);
-            *slot = Some(Workshop { quick, optimised, shared, routines: FxHashMap::default(), kernels: FxHashMap::default() });
+            let (quick, optimised, shared) =
+                (Unit::new(Tier::Quick)?, Unit::new(Tier::Optimised)?, Unit::new(Tier::Optimised)?);
+            *slot = Some(Workshop {
+                quick,
+                optimised,
+                shared,
+                routines: FxHashMap::default(),
+                kernels: FxHashMap::default(),
+            });
         }
         work(slot.as_mut().expect("just made")).map_err(|error| format!("cannot generate code: {error}"))
     }
 
     /// With `resume`, the code reads messages for that step, and not the kernel's source.
-    pub fn compile(&self, kernel: &Arc<Kernel>, resume: Option<usize>, target: Target, tier: Tier, name: &str) -> Result<Code, String> {
+    pub fn compile(
+        &self,
+        kernel: &Arc<Kernel>,
+        resume: Option<usize>,
+        target: Target,
+        tier: Tier,
+        name: &str,
+    ) -> Result<Code, String> {
         self.with(|workshop| {
             let request = (kernel.clone(), resume, target, tier);
             if let Some(&code) = workshop.kernels.get(&request) {

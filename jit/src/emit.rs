@@ -88,7 +88,9 @@ pub fn kernel(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kern
 
 /// `(machine, frame, depth, inputs…)` to a status. It leaves its results in the frame.
 pub fn function(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kernel, function: &Function) {
-    let &[machine, frame, depth, ref inputs @ ..] = parameters else { unreachable!("a function has three parameters or more") };
+    let &[machine, frame, depth, ref inputs @ ..] = parameters else {
+        unreachable!("a function has three parameters or more")
+    };
     let mut emitter = Emitter::new(asm, linker, kernel, machine);
     let (failed, waiting) = (emitter.failed, emitter.asm.cold_block());
     emitter.waiting = Some(waiting);
@@ -112,7 +114,20 @@ pub fn function(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Ke
 impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
     fn new(asm: &'a mut Asm<'b>, linker: Linker<'c>, kernel: &'a Kernel, machine: Value) -> Self {
         let (next, failed, regs, groups) = (asm.block(), asm.cold_block(), FxHashMap::default(), FxHashMap::default());
-        Self { asm, linker, kernel, machine, regs, next, failed, callee: None, step: 0, waiting: None, frames_used: 0, groups }
+        Self {
+            asm,
+            linker,
+            kernel,
+            machine,
+            regs,
+            next,
+            failed,
+            callee: None,
+            step: 0,
+            waiting: None,
+            frames_used: 0,
+            groups,
+        }
     }
 
     pub fn value(&mut self, operand: Operand) -> Value {
@@ -168,7 +183,8 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
     /// Returns early, with how far it has read, if the outboxes are full.
     pub fn pause_if_full(&mut self, position: Value) {
         if self.kernel.may_wait {
-            let (is_full, pause, rest) = (self.asm.load32(self.machine, offset_of!(Machine, is_full)), self.asm.cold_block(), self.asm.block());
+            let (is_full, pause, rest) =
+                (self.asm.load32(self.machine, offset_of!(Machine, is_full)), self.asm.cold_block(), self.asm.block());
             self.asm.branch(is_full, (pause, &[]), (rest, &[]));
             self.asm.at(pause);
             self.asm.leave(position);
@@ -254,7 +270,11 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
                 };
                 let common = self.asm.and(found, chunk);
                 let has = self.asm.low_half(common);
-                if *wanted { self.require(has) } else { self.refuse(has) }
+                if *wanted {
+                    self.require(has)
+                } else {
+                    self.refuse(has)
+                }
                 self.next = outer;
             }
             Step::Same { left, right, wanted } => {
@@ -299,8 +319,13 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
     fn find(&mut self, table: ir::Table, key: &[Operand], or_empty: bool) -> Value {
         let arguments = [vec![self.table(table.id)], self.values(key)].concat();
         let record = self.perform(Routine::Find(shape(table)), &arguments);
-        let (is_absent, (done, [payload]), empty) = (self.asm.eq(record, ABSENT), self.asm.block_with(), self.asm.constant(0));
-        if or_empty { self.asm.jump_if(is_absent, done, &[empty]) } else { self.refuse(is_absent) }
+        let (is_absent, (done, [payload]), empty) =
+            (self.asm.eq(record, ABSENT), self.asm.block_with(), self.asm.constant(0));
+        if or_empty {
+            self.asm.jump_if(is_absent, done, &[empty])
+        } else {
+            self.refuse(is_absent)
+        }
         let address = self.asm.record(arguments[0], shape(table), record);
         let found = self.asm.payload(address, shape(table));
         self.asm.fall_into(done, &[found]);
@@ -347,12 +372,17 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
             for other in 1..sets.len() {
                 let ((_, least), (_, size)) = (self.asm.span(sets[0]), self.asm.span(sets[other]));
                 let is_smaller = self.asm.less(size, least);
-                (sets[0], sets[other]) = (self.asm.select(is_smaller, sets[other], sets[0]), self.asm.select(is_smaller, sets[0], sets[other]));
+                (sets[0], sets[other]) = (
+                    self.asm.select(is_smaller, sets[other], sets[0]),
+                    self.asm.select(is_smaller, sets[0], sets[other]),
+                );
             }
         }
         let mut chunk = if all[0].1 == Class::Chunk { sets[0] } else { self.each_chunk(sets[0]) };
         let excluded: Vec<Value> = none.iter().map(|reg| self.regs[reg]).collect();
-        for (set, wanted) in sets[1..].iter().map(|&set| (set, true)).chain(excluded.into_iter().map(|set| (set, false))) {
+        for (set, wanted) in
+            sets[1..].iter().map(|&set| (set, true)).chain(excluded.into_iter().map(|set| (set, false)))
+        {
             let found = self.perform(Routine::Probe, &[set, chunk]);
             let kept = if wanted { found } else { self.asm.xor(found, -1) };
             let kept = self.asm.or(kept, WALL);
@@ -368,7 +398,9 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
     fn remember_groups(&mut self) {
         for (at, step) in self.kernel.steps.iter().enumerate().skip(self.step) {
             let Step::Insert { key, .. } = step else { continue };
-            if !self.groups.contains_key(&at) && key.iter().filter_map(|word| word.reg()).all(|reg| self.regs.contains_key(&reg)) {
+            if !self.groups.contains_key(&at)
+                && key.iter().filter_map(|word| word.reg()).all(|reg| self.regs.contains_key(&reg))
+            {
                 let (group, absent) = (self.asm.builder.declare_var(I64), self.asm.constant(ABSENT));
                 self.asm.builder.def_var(group, absent);
                 self.groups.insert(at, group);

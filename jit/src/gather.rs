@@ -26,7 +26,13 @@ pub struct Gatherer {
 
 impl Default for Gatherer {
     fn default() -> Self {
-        Self { places: std::ptr::null_mut(), chunks: std::ptr::null_mut(), capacity: 0, place_buffer: Vec::new(), chunk_buffer: Vec::new() }
+        Self {
+            places: std::ptr::null_mut(),
+            chunks: std::ptr::null_mut(),
+            capacity: 0,
+            place_buffer: Vec::new(),
+            chunk_buffer: Vec::new(),
+        }
     }
 }
 
@@ -49,7 +55,8 @@ impl Emitter<'_, '_, '_> {
         let (length, capacity) = (asm.builder.use_var(count), asm.load(gatherer, offset_of!(Gatherer, capacity)));
         let is_full = asm.eq(length, capacity);
         asm.rarely(is_full, |asm| _ = asm.call(grow as _, &[gatherer]));
-        let (places, chunks) = (asm.load(gatherer, offset_of!(Gatherer, places)), asm.load(gatherer, offset_of!(Gatherer, chunks)));
+        let (places, chunks) =
+            (asm.load(gatherer, offset_of!(Gatherer, places)), asm.load(gatherer, offset_of!(Gatherer, chunks)));
         let block = asm.shr(chunk, 32);
         // The high bits too, since keys come in pages.
         let high = asm.shr(block, PLACES.ilog2());
@@ -65,8 +72,10 @@ impl Emitter<'_, '_, '_> {
         let old = asm.load(slot, 0);
         let old_block = asm.shr(old, 32);
         let is_there = asm.eq(old_block, block);
-        let (place, old, longer) = (asm.select(is_there, guess, length), asm.select(is_there, old, 0), asm.add(length, 1));
-        let (slot, merged, length) = (asm.element(chunks, place, 8), asm.or(old, chunk), asm.select(is_there, length, longer));
+        let (place, old, longer) =
+            (asm.select(is_there, guess, length), asm.select(is_there, old, 0), asm.add(length, 1));
+        let (slot, merged, length) =
+            (asm.element(chunks, place, 8), asm.or(old, chunk), asm.select(is_there, length, longer));
         asm.store(slot, 0, merged);
         asm.store32(entry, 0, place);
         asm.builder.def_var(count, length);

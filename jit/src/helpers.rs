@@ -69,7 +69,9 @@ pub unsafe extern "C" fn send(machine: &mut Machine, rank: i64, updates_index: u
     let (store, lane) = (&mut machine.store, if updates_index != 0 { Lane::Index } else { Lane::Work });
     match rank {
         PARKED => store.post.parked.extend_from_slice(message),
-        EVERY_RANK => (0..store.ranks).filter(|&rank| rank != store.rank).for_each(|rank| store.post.send(rank, lane, message)),
+        EVERY_RANK => {
+            (0..store.ranks).filter(|&rank| rank != store.rank).for_each(|rank| store.post.send(rank, lane, message))
+        }
         _ => store.post.send(rank as usize, lane, message),
     }
     machine.is_full = machine.is_full().into();
@@ -112,7 +114,8 @@ pub extern "C" fn results(machine: &mut Machine, frame: usize, width: usize) -> 
 pub extern "C" fn text(machine: &mut Machine, frame: usize, op: usize) -> i64 {
     let Machine { store, frames, text, fuel, .. } = machine;
     let values = &mut frames[frame];
-    let string = |value: Wide| Some((value >> 1) as Word).filter(|&key| value & 1 == 1 && store.keys.tag(key) < FIRST_TABLE);
+    let string =
+        |value: Wide| Some((value >> 1) as Word).filter(|&key| value & 1 == 1 && store.keys.tag(key) < FIRST_TABLE);
     let keys: Vec<Option<Word>> = values.iter().map(|&value| string(value)).collect();
     if keys.iter().flatten().filter(|&&key| !store.fetch(key, false)).count() > 0 {
         return WAITING;
@@ -152,7 +155,9 @@ pub extern "C" fn depth(machine: &mut Machine, value: Wide) -> Wide {
             descents.insert(root, descent);
             return WAITING;
         };
-        let known = |&field: &Word| if field < FIRST_KEY || store.keys.tag(field) < FIRST_TABLE { Some(0) } else { depths.get(&field).copied() };
+        let known = |&field: &Word| {
+            if field < FIRST_KEY || store.keys.tag(field) < FIRST_TABLE { Some(0) } else { depths.get(&field).copied() }
+        };
         match fields.iter().find(|field| known(field).is_none()) {
             Some(&field) => descent.push(field),
             None => {

@@ -107,7 +107,9 @@ impl Machine {
         let (table, begin, count, size): (*const Table, *const u8, _, _) = match input {
             Input::Once => (std::ptr::null(), std::ptr::dangling(), 0, 1),
             Input::Records(table, entries) => (table, entries.as_ptr().cast(), entries.len(), size_of::<Entry>()),
-            Input::Stored(table, entries) => (self.store.table(table), entries.as_ptr().cast(), entries.len(), size_of::<Entry>()),
+            Input::Stored(table, entries) => {
+                (self.store.table(table), entries.as_ptr().cast(), entries.len(), size_of::<Entry>())
+            }
             Input::Messages(words) => (std::ptr::null(), words.as_ptr().cast(), words.len(), size_of::<u32>()),
         };
         // SAFETY: the caller vouches for the code, and the range is that of a live slice.

@@ -45,7 +45,8 @@ impl Emitter<'_, '_, '_> {
         self.asm.at(ours);
         self.charge(1);
         for (reg, offset) in fields {
-            let value = if reg.1 == Class::Word { self.asm.load32(message, offset) } else { self.asm.load(message, offset) };
+            let value =
+                if reg.1 == Class::Word { self.asm.load32(message, offset) } else { self.asm.load(message, offset) };
             self.regs.insert(reg, value);
         }
     }
@@ -75,7 +76,8 @@ impl Emitter<'_, '_, '_> {
     /// Gives this step up for now if a helper's result says that it has asked another rank.
     pub fn wait_if_told(&mut self, result: Value) {
         // With no other rank to wait for, the cause is that the keys have run out.
-        let block = if self.kernel.may_wait { *self.waiting.get_or_insert_with(|| self.asm.cold_block()) } else { self.failed };
+        let block =
+            if self.kernel.may_wait { *self.waiting.get_or_insert_with(|| self.asm.cold_block()) } else { self.failed };
         let must_wait = self.asm.eq(result, WAITING);
         self.asm.jump_if(must_wait, block, &[]);
     }

@@ -55,7 +55,9 @@ impl Routine {
                 asm.fall_into(done, &[new]);
                 record
             }
-            (Self::Intern(shape), [table, machine, id, fields @ ..]) => asm.intern(*table, shape, [*machine, *id], fields),
+            (Self::Intern(shape), [table, machine, id, fields @ ..]) => {
+                asm.intern(*table, shape, [*machine, *id], fields)
+            }
             (Self::Add(shape), &[table, record, chunk]) => {
                 asm.add_chunk(table, shape, record, chunk);
                 record
@@ -154,7 +156,8 @@ impl Asm<'_> {
     }
 
     fn intern(&mut self, table: Value, shape: Shape, owner: [Value; 2], fields: &[Value]) -> Value {
-        let ((found, [old]), (mint, [key]), (done, [result])) = (self.block_with(), self.block_with(), self.block_with());
+        let ((found, [old]), (mint, [key]), (done, [result])) =
+            (self.block_with(), self.block_with(), self.block_with());
         self.make_room(table);
         let vacancy = self.search(table, shape, fields, found);
         let next = self.load32(table, offset_of!(Table, next_key));
@@ -237,7 +240,8 @@ impl Asm<'_> {
     }
 
     fn add_chunk(&mut self, table: Value, shape: Shape, record: Value, chunk: Value) {
-        let ((hit, [slot, old]), grow, inline, done) = (self.block_with(), self.cold_block(), self.block(), self.block());
+        let ((hit, [slot, old]), grow, inline, done) =
+            (self.block_with(), self.cold_block(), self.block(), self.block());
         let address = self.record(table, shape, record);
         let handle = self.add(address, 4 * shape.width);
         let set = self.load(handle, 0);
@@ -276,7 +280,8 @@ impl Asm<'_> {
         let header = self.sub(slots, size_of::<Header>());
         let room = self.load32(header, offset_of!(Header, room));
         self.jump_unless(room, full, &[]);
-        let (room, span, reach) = (self.sub(room, 1), self.load32(header, offset_of!(Header, span)), self.sub(slot, header));
+        let (room, span, reach) =
+            (self.sub(room, 1), self.load32(header, offset_of!(Header, span)), self.sub(slot, header));
         let reach = self.shr(reach, 3);
         let span = self.max(span, reach);
         self.store32(header, offset_of!(Header, room), room);
@@ -299,7 +304,8 @@ impl Asm<'_> {
         let copy = self.scratch(size_of::<Header>() + 8);
         self.store32(copy, offset_of!(Header, span), 1);
         self.store(copy, size_of::<Header>(), set);
-        let (is_on_heap, slots, copied) = (self.less(set, 0), self.and(set, set::ADDRESS), self.add(copy, size_of::<Header>()));
+        let (is_on_heap, slots, copied) =
+            (self.less(set, 0), self.and(set, set::ADDRESS), self.add(copy, size_of::<Header>()));
         let slots = self.select(is_on_heap, slots, copied);
         let header = self.sub(slots, size_of::<Header>());
         (slots, self.load32(header, offset_of!(Header, span)))

@@ -26,11 +26,16 @@ impl MpiRank {
     /// Starts MPI, which a process can do once. Only the calling thread may use the result.
     pub fn start(piece_words: usize) -> Option<Self> {
         let (universe, _) = mpi::initialize_with_threading(mpi::Threading::Funneled)?;
-        Some(Self { world: universe.world(), piece_words: piece_words.clamp(1, i32::MAX as usize / 4), _universe: universe })
+        Some(Self {
+            world: universe.world(),
+            piece_words: piece_words.clamp(1, i32::MAX as usize / 4),
+            _universe: universe,
+        })
     }
 
     fn receive(&self, sender: usize, patient: bool) -> Message {
-        let (sender, mut message, mut nap) = (self.world.process_at_rank(sender as i32), Vec::new(), Duration::from_micros(10));
+        let (sender, mut message, mut nap) =
+            (self.world.process_at_rank(sender as i32), Vec::new(), Duration::from_micros(10));
         // MPI waits by spinning.
         while patient && sender.immediate_probe().is_none() {
             std::thread::sleep(nap);

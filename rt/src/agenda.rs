@@ -155,7 +155,10 @@ impl Agenda {
             if *pending != WHOLE && pending.try_add(payload).is_none() {
                 // Firing a few old facts again is cheaper than keeping a copy of all the others.
                 let whole = table.set(record);
-                if pending.span().len() > 1 && whole.span().len() <= 64 * pending.span().len() && self.is_mostly_new(record, whole, table.old_records) {
+                if pending.span().len() > 1
+                    && whole.span().len() <= 64 * pending.span().len()
+                    && self.is_mostly_new(record, whole, table.old_records)
+                {
                     self.heap.retire(std::mem::replace(&mut self.pending[record as usize], WHOLE));
                 } else {
                     self.heap.grow(&mut self.pending[record as usize], payload);
@@ -198,14 +201,17 @@ impl Agenda {
             batch.link();
         }
         let size = (batch.entries.len() + batch.lists.len()) as u64;
-        let waiting = self.queue.len() + self.order.as_ref().map_or(0, |order| order.stack.len() / 2 + order.this_sweep.len());
-        (self.batches, self.taken, self.breadth) = (self.batches + 1, self.taken + size, self.breadth + size + waiting as u64);
+        let waiting =
+            self.queue.len() + self.order.as_ref().map_or(0, |order| order.stack.len() / 2 + order.this_sweep.len());
+        (self.batches, self.taken, self.breadth) =
+            (self.batches + 1, self.taken + size, self.breadth + size + waiting as u64);
         !batch.entries.is_empty()
     }
 
     /// Whether this is a good time to let another relation have its turn.
     pub fn has_ended_sweep(&self) -> bool {
-        self.queue.is_empty() && self.order.as_ref().is_some_and(|order| order.stack.is_empty() && order.this_sweep.is_empty())
+        self.queue.is_empty()
+            && self.order.as_ref().is_some_and(|order| order.stack.is_empty() && order.this_sweep.is_empty())
     }
 
     #[inline]

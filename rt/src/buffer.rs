@@ -40,7 +40,8 @@ impl Buffer {
 
     /// For an array of which little will be touched.
     pub fn sparse(words: usize) -> Self {
-        let out_of_memory = |_| std::alloc::handle_alloc_error(std::alloc::Layout::array::<u32>(words).expect("a size in memory"));
+        let out_of_memory =
+            |_| std::alloc::handle_alloc_error(std::alloc::Layout::array::<u32>(words).expect("a size in memory"));
         Self::Mapped(MmapMut::map_anon(4 * words).unwrap_or_else(out_of_memory))
     }
 }

@@ -159,7 +159,13 @@ impl Exchange {
         }
         let mut parcels = vec![Vec::new(); self.size()];
         parcels[0] = encode(&value);
-        Ok(self.all_to_all(parcels, 0)?.0.iter().filter(|parcel| !parcel.is_empty()).map(|parcel| decode(parcel)).collect())
+        Ok(self
+            .all_to_all(parcels, 0)?
+            .0
+            .iter()
+            .filter(|parcel| !parcel.is_empty())
+            .map(|parcel| decode(parcel))
+            .collect())
     }
 
     /// Combines every rank's value on rank 0, and returns the result on all of them.
@@ -183,7 +189,8 @@ impl Exchange {
             Some(value) => encode(value),
             None => self.transfer(Vec::new(), &[rank & (rank - 1)], patient || self.is_one_way).remove(0),
         };
-        let children = (0..rank.trailing_zeros().min(31)).rev().map(|bit| rank + (1 << bit)).filter(|&child| child < size);
+        let children =
+            (0..rank.trailing_zeros().min(31)).rev().map(|bit| rank + (1 << bit)).filter(|&child| child < size);
         self.transfer(children.map(|child| (child, message.clone())).collect(), &[], false);
         value.unwrap_or_else(|| decode(&message))
     }
@@ -209,7 +216,8 @@ impl Exchange {
         let mut trailer = Trailer { vote, load: load.try_into().unwrap_or(u32::MAX) };
         let rounds = size.next_power_of_two().ilog2() as usize;
         // Bruck forwards the average parcel `rounds / 2` times, in place of sending it once.
-        let saves_more_than_it_costs = 2 * (size - 1 - rounds) * MESSAGE_COST_WORDS > self.last_load as usize * rounds.saturating_sub(2);
+        let saves_more_than_it_costs =
+            2 * (size - 1 - rounds) * MESSAGE_COST_WORDS > self.last_load as usize * rounds.saturating_sub(2);
         let received = match self.algorithm {
             Algorithm::Bruck => self.bruck(parcels, &mut trailer),
             Algorithm::Auto if saves_more_than_it_costs => self.bruck(parcels, &mut trailer),
@@ -222,7 +230,8 @@ impl Exchange {
     fn announce(&mut self, mut parcels: Vec<Message>, vote: Vote) -> (Vec<Message>, Vote) {
         let mut trailer = Trailer { vote, load: 0 };
         if self.rank() == 0 {
-            let outgoing = (1..self.size()).map(|other| (other, trailer.append_to(std::mem::take(&mut parcels[other])))).collect();
+            let outgoing =
+                (1..self.size()).map(|other| (other, trailer.append_to(std::mem::take(&mut parcels[other])))).collect();
             self.transfer(outgoing, &[], false);
         } else {
             (trailer.vote, parcels) = (0, vec![Vec::new(); self.size()]);
@@ -235,7 +244,8 @@ impl Exchange {
     fn direct(&mut self, mut parcels: Vec<Message>, trailer: &mut Trailer) -> Vec<Message> {
         let (rank, size) = (self.rank(), self.size());
         let others: Vec<usize> = (1..size).map(|distance| (rank + distance) % size).collect();
-        let outgoing = others.iter().map(|&other| (other, trailer.append_to(std::mem::take(&mut parcels[other])))).collect();
+        let outgoing =
+            others.iter().map(|&other| (other, trailer.append_to(std::mem::take(&mut parcels[other])))).collect();
         for (&other, mut message) in others.iter().zip(self.transfer(outgoing, &others, false)) {
             trailer.absorb(&mut message);
             parcels[other] = message;

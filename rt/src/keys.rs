@@ -34,7 +34,12 @@ impl Keys {
     pub fn new(rank: usize, ranks: usize) -> Self {
         let per_rank = keys_per_rank(ranks);
         let first = FIRST_KEY + rank as u32 * per_rank;
-        Self { pages: Buffer::sparse(2 << (32 - PAGE_BITS)), per_rank, unclaimed: first..first + per_rank, unannounced: Vec::new() }
+        Self {
+            pages: Buffer::sparse(2 << (32 - PAGE_BITS)),
+            per_rank,
+            unclaimed: first..first + per_rank,
+            unannounced: Vec::new(),
+        }
     }
 
     pub fn pages(&self) -> *const u32 {

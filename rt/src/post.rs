@@ -27,7 +27,12 @@ pub struct Post {
 
 impl Post {
     pub fn new(ranks: usize) -> Self {
-        Self { outboxes: (0..ranks).map(|_| Outbox::default()).collect(), parked: Vec::new(), queued: 0, index_messages: 0 }
+        Self {
+            outboxes: (0..ranks).map(|_| Outbox::default()).collect(),
+            parked: Vec::new(),
+            queued: 0,
+            index_messages: 0,
+        }
     }
 
     #[inline]

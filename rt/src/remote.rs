@@ -106,7 +106,10 @@ impl Store {
     fn tell(&mut self, asker: usize, key: Word, deep: bool) {
         let mut keys = vec![key];
         while let Some(key) = keys.pop() {
-            if self.small_ints.int(key).is_some() || self.keys.owner(key) != self.rank || !self.remote.told.insert((asker, key)) {
+            if self.small_ints.int(key).is_some()
+                || self.keys.owner(key) != self.rank
+                || !self.remote.told.insert((asker, key))
+            {
                 continue;
             }
             let answer = match self.node(key).expect("a rank knows its own keys") {

@@ -206,7 +206,8 @@ impl Heap {
         chunks.clear();
         compact(set.span(), &mut chunks);
         chunks.push(chunk);
-        let (low, high) = chunks.iter().fold((u32::MAX, 0), |(low, high), &it| (low.min(block(it)), high.max(block(it))));
+        let (low, high) =
+            chunks.iter().fold((u32::MAX, 0), |(low, high), &it| (low.min(block(it)), high.max(block(it))));
         let dense_bits = (high - low + 1).next_power_of_two().ilog2().max(3);
         let mut hashed_bits = (chunks.len() * 3 / 2 + 1).next_power_of_two().ilog2().max(4);
         self.retire(*set);

@@ -136,11 +136,16 @@ impl Store {
         }
         let (tag, is_own) = (self.keys.tag(word), self.ranks == 1 || self.keys.owner(word) == self.rank);
         if let Some(table) = tag.checked_sub(FIRST_TABLE).map(TableId) {
-            let fields = if is_own { self.table(table).key(self.keys.record(word)) } else { self.remote.fields.get(&word)? };
+            let fields =
+                if is_own { self.table(table).key(self.keys.record(word)) } else { self.remote.fields.get(&word)? };
             return Some(Node::Fact(table, fields));
         }
         let atoms = &self.atoms[(tag - LARGE_INT) as usize];
-        let atom = atoms.get(if is_own { atoms.minted[self.keys.record(word) as usize] } else { *atoms.foreign.get(&word)? });
+        let atom = atoms.get(if is_own {
+            atoms.minted[self.keys.record(word) as usize]
+        } else {
+            *atoms.foreign.get(&word)?
+        });
         Some(match tag {
             STRING => Node::Str(str::from_utf8(atom).expect("interned from a string")),
             _ => Node::Int(i64::from_le_bytes(atom.try_into().expect("interned from an integer"))),

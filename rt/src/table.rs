@@ -263,7 +263,8 @@ impl Table {
     /// Hands the log to the agenda, and makes room in it.
     #[inline]
     pub fn empty_log(&mut self) {
-        let logged = (self.log_next as usize - self.log.as_ptr() as usize * usize::from(!self.log.is_empty())) / size_of::<Entry>();
+        let logged = (self.log_next as usize - self.log.as_ptr() as usize * usize::from(!self.log.is_empty()))
+            / size_of::<Entry>();
         if let Some(mut agenda) = self.agenda.take() {
             agenda.note(self, &self.log[..logged]);
             self.agenda = Some(agenda);

@@ -6,8 +6,12 @@ use serde::{Deserialize, Serialize};
 #[serde(tag = "action", rename_all = "lowercase", deny_unknown_fields)]
 pub enum Action {
     /// Makes the database anew from a program.
-    Run { source: String },
-    Add { source: String },
+    Run {
+        source: String,
+    },
+    Add {
+        source: String,
+    },
     Undo {},
     Describe {},
     Query {
@@ -17,7 +21,9 @@ pub enum Action {
         #[serde(default = "default_limit")]
         limit: u64,
     },
-    Why { fact: String },
+    Why {
+        fact: String,
+    },
     Delete {},
 }
 
@@ -75,7 +81,13 @@ pub struct Message {
 
 impl Message {
     pub fn unplaced(severity: &str, message: String) -> Self {
-        Self { severity: severity.into(), rendered: format!("{severity}: {message}\n"), message, place: None, help: None }
+        Self {
+            severity: severity.into(),
+            rendered: format!("{severity}: {message}\n"),
+            message,
+            place: None,
+            help: None,
+        }
     }
 
     /// A note or a warning that is already a whole line.

@@ -36,8 +36,14 @@ impl Connection {
 
     fn fill(&mut self) -> Result<(), Refusal> {
         let mut bytes = [0; 1 << 14];
-        let read = self.stream.set_read_timeout(Some(self.deadline.saturating_duration_since(Instant::now()))).and_then(|()| self.stream.read(&mut bytes));
-        let count = read.ok().filter(|&count| count > 0).ok_or_else(|| Refusal::new(408, "the request did not arrive whole"))?;
+        let read = self
+            .stream
+            .set_read_timeout(Some(self.deadline.saturating_duration_since(Instant::now())))
+            .and_then(|()| self.stream.read(&mut bytes));
+        let count = read
+            .ok()
+            .filter(|&count| count > 0)
+            .ok_or_else(|| Refusal::new(408, "the request did not arrive whole"))?;
         self.buffer.extend(&bytes[..count]);
         Ok(())
     }
@@ -47,9 +53,16 @@ impl Connection {
             self.fill()?;
             let mut headers = [httparse::EMPTY_HEADER; 64];
             let mut request = httparse::Request::new(&mut headers);
-            let status = request.parse(&self.buffer).map_err(|error| Refusal::new(400, format!("this is not HTTP: {error}")))?;
-            if let (httparse::Status::Complete(length), Some(method), Some(target)) = (status, request.method, request.path) {
-                let headers = request.headers.iter().map(|header| (header.name.into(), String::from_utf8_lossy(header.value).into())).collect();
+            let status =
+                request.parse(&self.buffer).map_err(|error| Refusal::new(400, format!("this is not HTTP: {error}")))?;
+            if let (httparse::Status::Complete(length), Some(method), Some(target)) =
+                (status, request.method, request.path)
+            {
+                let headers = request
+                    .headers
+                    .iter()
+                    .map(|header| (header.name.into(), String::from_utf8_lossy(header.value).into()))
+                    .collect();
                 let head = Head { method: method.into(), target: target.into(), headers };
                 self.buffer.drain(..length);
                 return Ok(head);
@@ -60,7 +73,9 @@ impl Connection {
 
     pub fn body(&mut self, head: &Head, most_bytes: u64) -> Result<&[u8], Refusal> {
         let length = head.header("content-length").map_or(Some(0), |length| length.parse::<u64>().ok());
-        let length = length.filter(|_| head.header("transfer-encoding").is_none()).ok_or_else(|| Refusal::new(411, "a request needs a Content-Length"))?;
+        let length = length
+            .filter(|_| head.header("transfer-encoding").is_none())
+            .ok_or_else(|| Refusal::new(411, "a request needs a Content-Length"))?;
         if length > most_bytes {
             return Err(Refusal::new(413, format!("a request may hold at most {most_bytes} bytes (--max-request)")));
         }

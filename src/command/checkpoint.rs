@@ -31,33 +31,60 @@ fn digest(path: &Path) -> Result<String, String> {
     }
 }
 
-pub fn arrange<'a>(engine: &mut Engine, program: &Program, data: impl Iterator<Item = &'a PathBuf>, files: &[DataFile], folder: &Path, interval: Duration) -> Result<(), Error> {
+pub fn arrange<'a>(
+    engine: &mut Engine,
+    program: &Program,
+    data: impl Iterator<Item = &'a PathBuf>,
+    files: &[DataFile],
+    folder: &Path,
+    interval: Duration,
+) -> Result<(), Error> {
     if engine.settings.interprets {
         return Err(Error::new("--checkpoint does not work with --engine interp"));
     }
     // The core program stands for this release's way of cutting rules up, on which the saved helper relations depend.
     let texts = engine.draft.script.sources.files().iter().map(|source| source.text.to_string());
     let readings = files.iter().map(|file| format!("{:?}", (&file.relation, file.kind, file.header)));
-    let texts = texts.chain([program.to_string(), readings.collect()]).map(|text| Ok(format!("{:x}:{:x}", text.len(), crc32fast::hash(text.as_bytes()))));
-    let fingerprint = texts.chain(data.map(|path| digest(path))).collect::<Result<Vec<_>, String>>().map_err(Error::new)?.join(",");
+    let texts = texts
+        .chain([program.to_string(), readings.collect()])
+        .map(|text| Ok(format!("{:x}:{:x}", text.len(), crc32fast::hash(text.as_bytes()))));
+    let fingerprint =
+        texts.chain(data.map(|path| digest(path))).collect::<Result<Vec<_>, String>>().map_err(Error::new)?.join(",");
     let entries = std::fs::create_dir_all(folder).and_then(|()| folder.read_dir());
     for entry in entries.map_err(|error| Error::new(format!("cannot write {}: {error}", folder.display())))?.flatten() {
         // Left by a run that was killed while it saved.
-        if entry.file_name().to_str().is_some_and(|name| name.starts_with(&format!(".{FILE}.")) && name.ends_with(".partial")) {
+        if entry
+            .file_name()
+            .to_str()
+            .is_some_and(|name| name.starts_with(&format!(".{FILE}.")) && name.ends_with(".partial"))
+        {
             _ = std::fs::remove_file(entry.path());
         }
     }
     let (path, mut finished_strata) = (folder.join(FILE), 0);
     if path.exists() {
-        let label = Database::open(&path).map_err(|cause| Error::new(format!("{cause}: remove it to start again")))?.directory.label;
-        match label.rsplit_once(' ').filter(|(saved, _)| *saved == fingerprint).and_then(|(_, strata)| strata.parse().ok()) {
+        let label = Database::open(&path)
+            .map_err(|cause| Error::new(format!("{cause}: remove it to start again")))?
+            .directory
+            .label;
+        match label
+            .rsplit_once(' ')
+            .filter(|(saved, _)| *saved == fingerprint)
+            .and_then(|(_, strata)| strata.parse().ok())
+        {
             Some(strata) => {
                 say(format_args!("note: resuming from {}\n", path.display()));
                 let all = program.relations.iter().map(|relation| relation.signature.clone()).collect();
-                engine.cluster.open(&path, all, true).map_err(|failure| Error::new(format!("{}: remove it to start again", failure.message)))?;
+                engine
+                    .cluster
+                    .open(&path, all, true)
+                    .map_err(|failure| Error::new(format!("{}: remove it to start again", failure.message)))?;
                 finished_strata = strata;
             }
-            None => say(format_args!("note: the program or its input has changed since {} was saved, so the run starts again\n", path.display())),
+            None => say(format_args!(
+                "note: the program or its input has changed since {} was saved, so the run starts again\n",
+                path.display()
+            )),
         }
     }
     _ = signal_hook::flag::register(signal_hook::consts::SIGTERM, engine.controls.terminated.clone());

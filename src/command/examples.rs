@@ -6,4 +6,14 @@ macro_rules! examples {
     };
 }
 
-pub const EXAMPLES: &[(&str, &str)] = examples!["taint", "paths", "free-variables", "arithmetic", "lists", "lambda/environments", "types/simple", "types/proofs", "types/dependent"];
+pub const EXAMPLES: &[(&str, &str)] = examples![
+    "taint",
+    "paths",
+    "free-variables",
+    "arithmetic",
+    "lists",
+    "lambda/environments",
+    "types/simple",
+    "types/proofs",
+    "types/dependent"
+];

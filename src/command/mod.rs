@@ -140,7 +140,9 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
             catch_interrupts(engine);
             print(why::render(&progress::showing(engine.controls.clone(), || engine.why(&fact))?, format))
         }
-        Command::Repl { programs, inputs, connect, database, .. } => repl::run(engine, &programs, &inputs, connect.as_deref(), database),
+        Command::Repl { programs, inputs, connect, database, .. } => {
+            repl::run(engine, &programs, &inputs, connect.as_deref(), database)
+        }
         Command::Serve { port, max_request, .. } => {
             let server = Server::start(port, max_request).map_err(Error::new)?;
             let limits = &mut engine.settings.limits;
@@ -163,17 +165,26 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
 
 fn ask(engine: &mut Engine, patterns: &[String]) -> Result<(), Error> {
     let script = &mut engine.draft.script;
-    patterns.iter().try_for_each(|pattern| script.ask(pattern).map_err(|errors| Error::in_source(&errors, &script.sources)))
+    patterns
+        .iter()
+        .try_for_each(|pattern| script.ask(pattern).map_err(|errors| Error::in_source(&errors, &script.sources)))
 }
 
 /// Splits `NAME=FILE`, unless there is a file with the whole of that name.
 fn named(argument: &Path) -> (Option<&str>, &Path) {
-    let pair = argument.to_str().filter(|_| !argument.exists()).and_then(|text| text.rsplit_once('=').filter(|(_, path)| *path == "-" || Path::new(path).exists()).or(text.split_once('=')));
+    let pair = argument.to_str().filter(|_| !argument.exists()).and_then(|text| {
+        text.rsplit_once('=').filter(|(_, path)| *path == "-" || Path::new(path).exists()).or(text.split_once('='))
+    });
     pair.map_or((None, argument), |(name, path)| (Some(name), Path::new(path)))
 }
 
 /// Reads the programs, the queries and the data, and returns the data files.
-fn prepare(engine: &mut Engine, programs: &[PathBuf], inputs: &Inputs, queries: &[String]) -> Result<Vec<DataFile>, Error> {
+fn prepare(
+    engine: &mut Engine,
+    programs: &[PathBuf],
+    inputs: &Inputs,
+    queries: &[String],
+) -> Result<Vec<DataFile>, Error> {
     engine.add_programs(programs)?;
     ask(engine, queries)?;
     let mut files = Vec::new();
@@ -207,7 +218,10 @@ fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
         if run.profile {
             say(profile::table(engine, &report));
         }
-        run.stats.iter().filter(|_| outcome.is_ok()).try_for_each(|path| profile::write_stats(engine, &report, path))?;
+        run.stats
+            .iter()
+            .filter(|_| outcome.is_ok())
+            .try_for_each(|path| profile::write_stats(engine, &report, path))?;
     }
     outcome?;
     output::deliver(engine, run, &selected)

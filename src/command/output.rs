@@ -20,13 +20,21 @@ const BYTES_PER_WRITE: usize = 1 << 16;
 
 /// The relations that `--output` names.
 pub fn select(program: &Program, run: &Run) -> Result<BTreeSet<RelId>, Error> {
-    let listed = || program.ids().filter(|&rel| program.relation(rel).listed).map(|rel| (rel, &program.relation(rel).signature));
+    let listed =
+        || program.ids().filter(|&rel| program.relation(rel).listed).map(|rel| (rel, &program.relation(rel).signature));
     let mut selected = BTreeSet::new();
     for name in &run.output {
-        let found: Vec<RelId> = listed().filter(|(_, signature)| signature.name == *name || signature.to_string() == *name).map(|(rel, _)| rel).collect();
+        let found: Vec<RelId> = listed()
+            .filter(|(_, signature)| signature.name == *name || signature.to_string() == *name)
+            .map(|(rel, _)| rel)
+            .collect();
         if found.is_empty() {
-            let near = nearest(name, listed().map(|(_, signature)| signature.name.as_str())).map(|near| format!("; did you mean `{near}`?"));
-            return Err(Error::new(format!("--output: the program has no relation `{name}`{}", near.unwrap_or_default())));
+            let near = nearest(name, listed().map(|(_, signature)| signature.name.as_str()))
+                .map(|near| format!("; did you mean `{near}`?"));
+            return Err(Error::new(format!(
+                "--output: the program has no relation `{name}`{}",
+                near.unwrap_or_default()
+            )));
         }
         selected.extend(found);
     }
@@ -35,8 +43,11 @@ pub fn select(program: &Program, run: &Run) -> Result<BTreeSet<RelId>, Error> {
 
 /// Before the run, so that a mistyped path does not cost its results.
 pub fn check_destinations(run: &Run) -> Result<(), Error> {
-    let cannot = |path: &Path, cause: &dyn std::fmt::Display| Error::new(format!("cannot write {}: {cause}", path.display()));
-    run.output_dir.iter().try_for_each(|folder| std::fs::create_dir_all(folder).map_err(|error| cannot(folder, &error)))?;
+    let cannot =
+        |path: &Path, cause: &dyn std::fmt::Display| Error::new(format!("cannot write {}: {cause}", path.display()));
+    run.output_dir
+        .iter()
+        .try_for_each(|folder| std::fs::create_dir_all(folder).map_err(|error| cannot(folder, &error)))?;
     for file in run.save.iter().chain(&run.stats) {
         if file.is_dir() {
             return Err(cannot(file, &"it is a folder"));
@@ -60,14 +71,27 @@ pub fn deliver(engine: &mut Engine, run: &Run, selected: &BTreeSet<RelId>) -> Re
     if !run.query.is_empty() {
         print_answers(engine, &engine.draft.compiled.queries.clone(), run.format)
     } else if run.dump || (!selected.is_empty() && run.output_dir.is_none()) {
-        let whole = |answers: RelId| Query { answers, clauses: vec![engine.program().relation(answers).signature.clone()] };
+        let whole =
+            |answers: RelId| Query { answers, clauses: vec![engine.program().relation(answers).signature.clone()] };
         print_answers(engine, &chosen.into_iter().map(whole).collect::<Vec<_>>(), run.format)
     } else {
-        print(engine.sizes().iter().map(|relation| format!("{}/{}\t{}\n", relation.name, relation.arity, relation.count)).collect::<String>())
+        print(
+            engine
+                .sizes()
+                .iter()
+                .map(|relation| format!("{}/{}\t{}\n", relation.name, relation.arity, relation.count))
+                .collect::<String>(),
+        )
     }
 }
 
-fn write_files(engine: &mut Engine, folder: &Path, mut relations: Vec<RelId>, is_chosen: bool, format: Option<arguments::Format>) -> Result<(), Error> {
+fn write_files(
+    engine: &mut Engine,
+    folder: &Path,
+    mut relations: Vec<RelId>,
+    is_chosen: bool,
+    format: Option<arguments::Format>,
+) -> Result<(), Error> {
     let program = engine.program();
     let derived: BTreeSet<RelId> = program.rules().flat_map(|rule| &rule.heads).map(|head| head.rel).collect();
     relations.retain(|rel| is_chosen || derived.is_empty() || derived.contains(rel));
@@ -75,7 +99,10 @@ fn write_files(engine: &mut Engine, folder: &Path, mut relations: Vec<RelId>, is
     let path = |rel: RelId| {
         let (stem, is_whole) = file_stem(&program.relation(rel).signature, &all);
         if !is_whole {
-            say(format_args!("note: the name {} is too long for a file, which is called {stem}\n", program.relation(rel).signature));
+            say(format_args!(
+                "note: the name {} is too long for a file, which is called {stem}\n",
+                program.relation(rel).signature
+            ));
         }
         (rel, folder.join(stem))
     };
@@ -98,7 +125,8 @@ fn write_answer(text: &mut String, query: &Query, format: Format, terms: &Terms,
 }
 
 pub fn print_answers(engine: &mut Engine, queries: &[Query], format: Option<arguments::Format>) -> Result<(), Stop> {
-    let (format, mut out, mut text, mut written) = (format.map_or(Format::Slog, Format::from), std::io::stdout().lock(), String::new(), Ok(()));
+    let (format, mut out, mut text, mut written) =
+        (format.map_or(Format::Slog, Format::from), std::io::stdout().lock(), String::new(), Ok(()));
     for query in queries.iter().filter(|query| engine.cluster.count(query.answers) > 0).collect::<Vec<_>>() {
         engine.visit(Page::all(query.answers), &mut |terms, row| {
             write_answer(&mut text, query, format, terms, row);

@@ -15,7 +15,14 @@ pub fn table(engine: &Engine, report: &Report) -> String {
     rules.sort_by_key(|(_, cost)| Reverse(cost.time));
     let mut text = format!("{:>9} {:>14} {:>14}  rule\n", "seconds", "rows visited", "new facts");
     for (&rule, cost) in rules {
-        text += &format!("{:9.3} {:14} {:14}  {} {}\n", cost.time.as_secs_f64(), cost.visited, cost.new_facts, sources.place(rule), sources.summary(rule));
+        text += &format!(
+            "{:9.3} {:14} {:14}  {} {}\n",
+            cost.time.as_secs_f64(),
+            cost.visited,
+            cost.new_facts,
+            sources.place(rule),
+            sources.summary(rule)
+        );
     }
     let (mut relations, mut helpers) = (Vec::new(), (0, 0, "(lists and the compiler's own)".to_owned()));
     for (relation, cost) in program.relations.iter().zip(&report.relations) {
@@ -28,14 +35,19 @@ pub fn table(engine: &Engine, report: &Report) -> String {
     relations.extend(Some(helpers).filter(|helpers| helpers.1 > 0));
     relations.sort_by_key(|relation| Reverse(relation.0));
     text += &format!("\n{:>9} {:>14}  relation\n", "MB", "facts");
-    text.extend(relations.iter().map(|(bytes, facts, name)| format!("{:9.1} {facts:14}  {name}\n", *bytes as f64 / f64::from(1 << 20))));
+    text.extend(
+        relations
+            .iter()
+            .map(|(bytes, facts, name)| format!("{:9.1} {facts:14}  {name}\n", *bytes as f64 / f64::from(1 << 20))),
+    );
     text
 }
 
 /// The relations of the program's own that a stratum writes.
 pub fn written(program: &Program, stratum: &Stratum) -> Vec<String> {
     let heads = stratum.written().into_iter().map(|rel| program.relation(rel));
-    let names: std::collections::BTreeSet<_> = heads.filter(|relation| relation.listed).map(|relation| relation.signature.to_string()).collect();
+    let names: std::collections::BTreeSet<_> =
+        heads.filter(|relation| relation.listed).map(|relation| relation.signature.to_string()).collect();
     names.into_iter().collect()
 }
 
@@ -64,5 +76,6 @@ pub fn write_stats(engine: &Engine, report: &Report, path: &Path) -> Result<(), 
         })
     });
     let stats = json!({ "ranks": ranks.collect::<Vec<_>>(), "strata": strata.collect::<Vec<_>>() });
-    std::fs::write(path, format!("{stats:#}\n")).map_err(|error| Error::new(format!("cannot write {}: {error}", path.display())))
+    std::fs::write(path, format!("{stats:#}\n"))
+        .map_err(|error| Error::new(format!("cannot write {}: {error}", path.display())))
 }

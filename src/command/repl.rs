@@ -51,17 +51,29 @@ impl rustyline::completion::Completer for Names {
     type Candidate = String;
 
     fn complete(&self, line: &str, at: usize, _: &rustyline::Context) -> rustyline::Result<(usize, Vec<String>)> {
-        let word = line[..at].rsplit(|char: char| char.is_whitespace() || "([{".contains(char)).next().unwrap_or_default();
+        let word =
+            line[..at].rsplit(|char: char| char.is_whitespace() || "([{".contains(char)).next().unwrap_or_default();
         let names = self.0.iter().map(String::as_str).chain(COMMANDS).filter(|name| name.starts_with(word));
         Ok((at - word.len(), names.map(String::from).collect()))
     }
 }
 
-pub fn run(engine: &mut Engine, programs: &[PathBuf], inputs: &Inputs, url: Option<&str>, database: String) -> Result<(), Stop> {
+pub fn run(
+    engine: &mut Engine,
+    programs: &[PathBuf],
+    inputs: &Inputs,
+    url: Option<&str>,
+    database: String,
+) -> Result<(), Stop> {
     let (interrupted, mut source) = (engine.controls.interrupted.clone(), String::new());
     let link = match url {
         Some(url) => {
-            source = programs.iter().map(|path| slog_formats::read_text(path)).collect::<Result<Vec<_>, _>>().map_err(Error::new)?.join("\n");
+            source = programs
+                .iter()
+                .map(|path| slog_formats::read_text(path))
+                .collect::<Result<Vec<_>, _>>()
+                .map_err(Error::new)?
+                .join("\n");
             Link::Remote(Client::new(url).map_err(Error::new)?)
         }
         None => {
@@ -98,7 +110,11 @@ struct Reader {
 
 impl Reader {
     fn new() -> Result<Self, Error> {
-        let editor = std::io::stdin().is_terminal().then(Editor::new).transpose().map_err(|error| Error::new(format!("cannot use the terminal: {error}")))?;
+        let editor = std::io::stdin()
+            .is_terminal()
+            .then(Editor::new)
+            .transpose()
+            .map_err(|error| Error::new(format!("cannot use the terminal: {error}")))?;
         let mut reader = Self { editor, history: std::env::home_dir().map(|home| home.join(".slog_history")) };
         if let Some(editor) = &mut reader.editor {
             say("Type facts, rules and queries, or :help.\n");
@@ -143,10 +159,13 @@ impl Repl<'_> {
     fn send<T: DeserializeOwned>(&mut self, action: Action) -> Result<T, Error> {
         let request = Request::Database(self.database.clone(), action);
         let reply = match &mut self.link {
-            Link::Local(workbench) => super::progress::showing(workbench.engine.controls.clone(), || workbench.handle(request)),
+            Link::Local(workbench) => {
+                super::progress::showing(workbench.engine.controls.clone(), || workbench.handle(request))
+            }
             Link::Remote(client) => client.handle(request),
         };
-        serde_json::from_value(reply.map_err(|refusal| Error::of(refusal.messages))?).map_err(|error| Error::new(format!("the server's reply makes no sense: {error}")))
+        serde_json::from_value(reply.map_err(|refusal| Error::of(refusal.messages))?)
+            .map_err(|error| Error::new(format!("the server's reply makes no sense: {error}")))
     }
 
     /// Says which relations have changed in size.
@@ -154,15 +173,29 @@ impl Repl<'_> {
         let Description { relations, messages, .. } = self.send(action)?;
         show(&messages);
         let before = std::mem::replace(&mut self.sizes, relations);
-        let count = |sizes: &[RelationSize], it: &RelationSize| sizes.binary_search_by_key(&(&it.name, it.arity), |other| (&other.name, other.arity)).map(|at| sizes[at].count);
+        let count = |sizes: &[RelationSize], it: &RelationSize| {
+            sizes
+                .binary_search_by_key(&(&it.name, it.arity), |other| (&other.name, other.arity))
+                .map(|at| sizes[at].count)
+        };
         let gone = before.iter().filter(|it| count(&self.sizes, it).is_err());
-        let changes = self.sizes.iter().chain(gone).map(|it| (it, count(&self.sizes, it).unwrap_or(0) as i64 - count(&before, it).unwrap_or(0) as i64));
-        let changes: Vec<String> = changes.filter(|&(_, change)| change != 0).map(|(it, change)| format!("{}/{} {change:+}", it.name, it.arity)).collect();
+        let changes = self
+            .sizes
+            .iter()
+            .chain(gone)
+            .map(|it| (it, count(&self.sizes, it).unwrap_or(0) as i64 - count(&before, it).unwrap_or(0) as i64));
+        let changes: Vec<String> = changes
+            .filter(|&(_, change)| change != 0)
+            .map(|(it, change)| format!("{}/{} {change:+}", it.name, it.arity))
+            .collect();
         Ok(format!("; {}\n", if changes.is_empty() { "no new facts".into() } else { changes.join(", ") }))
     }
 
     fn enter(&mut self, entry: &str) -> Result<String, Error> {
-        let (command, argument) = entry.trim().split_once(char::is_whitespace).map_or((entry.trim(), ""), |(command, rest)| (command, rest.trim()));
+        let (command, argument) = entry
+            .trim()
+            .split_once(char::is_whitespace)
+            .map_or((entry.trim(), ""), |(command, rest)| (command, rest.trim()));
         match command {
             ":help" => Ok(HELP.into()),
             ":relations" => {
@@ -170,11 +203,15 @@ impl Repl<'_> {
                 Ok(self.sizes.iter().map(|it| format!("{}/{}\t{}\n", it.name, it.arity, it.count)).collect())
             }
             ":undo" => self.change(Action::Undo {}),
-            ":load" | ":save" | ":why" if argument.is_empty() => Err(Error::new(format!("{command} needs something after it: see :help"))),
+            ":load" | ":save" | ":why" if argument.is_empty() => {
+                Err(Error::new(format!("{command} needs something after it: see :help")))
+            }
             ":why" => Ok(why::render(&self.send(Action::Why { fact: argument.into() })?, WhyFormat::Text)),
             ":load" => self.load(Path::new(argument.trim_matches('"'))),
             ":save" => match &mut self.link {
-                Link::Local(workbench) => workbench.engine.save(argument.trim_matches('"')).map(|()| format!("; saved {argument}\n")),
+                Link::Local(workbench) => {
+                    workbench.engine.save(argument.trim_matches('"')).map(|()| format!("; saved {argument}\n"))
+                }
                 Link::Remote(_) => Err(Error::new("a server writes no files, so :save works only without --connect")),
             },
             _ if command.starts_with(':') => Err(Error::new(format!("there is no command {command}: see :help"))),
@@ -187,9 +224,11 @@ impl Repl<'_> {
     }
 
     fn query(&mut self, pattern: &str) -> Result<String, Error> {
-        let Answers { count, answers, messages } = self.send(Action::Query { pattern: pattern.into(), offset: 0, limit: SHOWN_ANSWERS })?;
+        let Answers { count, answers, messages } =
+            self.send(Action::Query { pattern: pattern.into(), offset: 0, limit: SHOWN_ANSWERS })?;
         show(&messages);
-        let cut = if answers.len() as u64 == count { String::new() } else { format!("the first {} of ", answers.len()) };
+        let cut =
+            if answers.len() as u64 == count { String::new() } else { format!("the first {} of ", answers.len()) };
         let lines: String = answers.iter().map(|facts| facts.join(" ") + "\n").collect();
         Ok(format!("{lines}; {cut}{count} answer{}\n", if count == 1 { "" } else { "s" }))
     }
@@ -199,7 +238,9 @@ impl Repl<'_> {
         let is_program = name.is_none() && Kind::of(path).1 == Some(Kind::Slog);
         let engine = match &mut self.link {
             Link::Local(workbench) => &mut workbench.engine,
-            Link::Remote(_) if is_program => return self.change(Action::Add { source: slog_formats::read_text(path).map_err(Error::new)? }),
+            Link::Remote(_) if is_program => {
+                return self.change(Action::Add { source: slog_formats::read_text(path).map_err(Error::new)? });
+            }
             Link::Remote(_) => return Err(Error::new("with --connect, :load takes only .slog files")),
         };
         let added = match () {

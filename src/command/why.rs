@@ -12,7 +12,9 @@ pub fn render(why: &Why, format: WhyFormat) -> String {
         WhyFormat::Json => format!("{:#}\n", serde_json::json!(why)),
         WhyFormat::Dot => graph(why),
         WhyFormat::Text if why.holds => tree(why),
-        WhyFormat::Text if why.obstacles.is_empty() => format!("{} does not hold: it is not given, and no rule could make it\n", why.fact),
+        WhyFormat::Text if why.obstacles.is_empty() => {
+            format!("{} does not hold: it is not given, and no rule could make it\n", why.fact)
+        }
         WhyFormat::Text => format!("{} does not hold\n{}", why.fact, obstacles(&why.obstacles, 1)),
     }
 }
@@ -30,7 +32,10 @@ fn tree(why: &Why) -> String {
     let mut rules = std::collections::BTreeMap::new();
     while let Some((at, depth)) = stack.pop() {
         let (step, is_repeat) = (&why.steps[at], std::mem::replace(&mut is_shown[at], true));
-        let reason = step.rule.as_ref().map_or("given".into(), |rule| if is_repeat { "as above".into() } else { format!("by {}", line(rule)) });
+        let reason = step
+            .rule
+            .as_ref()
+            .map_or("given".into(), |rule| if is_repeat { "as above".into() } else { format!("by {}", line(rule)) });
         text += &format!("{}{}  ; {reason}\n", indent(depth), step.fact);
         if !is_repeat {
             text.extend(step.conditions.iter().map(|condition| format!("{}{condition}\n", indent(depth + 1))));
@@ -45,14 +50,23 @@ fn tree(why: &Why) -> String {
 fn obstacles(found: &[Obstacle], depth: usize) -> String {
     let show = |Obstacle { rule, clause, wanted, causes }: &Obstacle| {
         let clause = clause.text.split_whitespace().collect::<Vec<_>>().join(" ");
-        format!("{0}the rule at {1} fails at {clause}\n{0}  it needs {wanted}\n{2}", indent(depth), line(rule), obstacles(causes, depth + 2))
+        format!(
+            "{0}the rule at {1} fails at {clause}\n{0}  it needs {wanted}\n{2}",
+            indent(depth),
+            line(rule),
+            obstacles(causes, depth + 2)
+        )
     };
     found.iter().map(show).collect()
 }
 
 fn graph(why: &Why) -> String {
     let node = |name: &str, lines: &[&str], style: &str| {
-        let label = lines.iter().map(|line| line.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', " ")).collect::<Vec<_>>().join("\\n");
+        let label = lines
+            .iter()
+            .map(|line| line.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', " "))
+            .collect::<Vec<_>>()
+            .join("\\n");
         format!("  {name} [label=\"{label}\"{style}];\n")
     };
     let mut text = "digraph why {\n  rankdir=BT;\n  node [shape=box];\n".to_owned();
@@ -69,7 +83,8 @@ fn graph(why: &Why) -> String {
     while let Some((parent, found)) = stack.pop() {
         for (at, obstacle) in found.iter().enumerate() {
             let name = format!("{parent}_{at}");
-            text += &(node(&name, &[&obstacle.wanted, &line(&obstacle.rule)], ", style=dashed") + &format!("  {name} -> {parent};\n"));
+            text += &(node(&name, &[&obstacle.wanted, &line(&obstacle.rule)], ", style=dashed")
+                + &format!("  {name} -> {parent};\n"));
             stack.push((name, &obstacle.causes));
         }
     }

@@ -50,7 +50,9 @@ impl<'a> Workbench<'a> {
     fn christen(&mut self, name: &str) {
         self.numbers += 1;
         let number = self.numbers;
-        if let Some(replaced) = self.databases.insert(name.into(), Entry { number, draft: Draft::default(), strata: Vec::new() }) {
+        if let Some(replaced) =
+            self.databases.insert(name.into(), Entry { number, draft: Draft::default(), strata: Vec::new() })
+        {
             self.engine.cluster.switch(replaced.number, Some(number));
             self.engine.cluster.switch(number, None);
         }
@@ -62,20 +64,28 @@ impl<'a> Workbench<'a> {
         if name.is_some() && name == self.current.as_deref() {
             return;
         }
-        let (to, draft) = name.and_then(|name| self.databases.get_mut(name)).map(|entry| (entry.number, std::mem::take(&mut entry.draft))).unwrap_or_default();
+        let (to, draft) = name
+            .and_then(|name| self.databases.get_mut(name))
+            .map(|entry| (entry.number, std::mem::take(&mut entry.draft)))
+            .unwrap_or_default();
         let draft = std::mem::replace(&mut self.engine.draft, draft);
-        let previous = std::mem::replace(&mut self.current, name.map(String::from)).and_then(|name| self.databases.get_mut(&name));
+        let previous =
+            std::mem::replace(&mut self.current, name.map(String::from)).and_then(|name| self.databases.get_mut(&name));
         self.engine.cluster.switch(to, previous.as_ref().map(|entry| entry.number));
         previous.into_iter().zip([draft]).for_each(|(entry, draft)| entry.draft = draft);
     }
 
     fn act(&mut self, name: &str, action: Action) -> Reply {
-        let (exists, creates) = (self.databases.contains_key(name), matches!(action, Action::Run { .. } | Action::Add { .. }));
+        let (exists, creates) =
+            (self.databases.contains_key(name), matches!(action, Action::Run { .. } | Action::Add { .. }));
         if !exists && !creates {
             return Err(Refusal::new(404, format!("there is no database called {name}")));
         }
         if !exists && self.databases.len() == MOST_DATABASES {
-            return Err(Refusal::new(409, format!("the server keeps at most {MOST_DATABASES} databases: delete one first")));
+            return Err(Refusal::new(
+                409,
+                format!("the server keeps at most {MOST_DATABASES} databases: delete one first"),
+            ));
         }
         self.switch(Some(name).filter(|_| exists && !matches!(action, Action::Run { .. })));
         match action {
@@ -93,7 +103,9 @@ impl<'a> Workbench<'a> {
             Action::Undo {} if self.engine.undo()? => self.describe(name, true),
             Action::Undo {} => Err(Refusal::new(409, "there is nothing to undo")),
             Action::Describe {} => self.describe(name, false),
-            Action::Query { pattern, offset, limit } => Ok(json!(self.answers(&pattern, offset, limit.min(MOST_ANSWERS))?)),
+            Action::Query { pattern, offset, limit } => {
+                Ok(json!(self.answers(&pattern, offset, limit.min(MOST_ANSWERS))?))
+            }
             Action::Why { fact } => Ok(json!(self.engine.why(&fact)?)),
             Action::Delete {} => {
                 self.databases.remove(name);
@@ -104,12 +116,21 @@ impl<'a> Workbench<'a> {
     }
 
     fn describe(&mut self, name: &str, has_changed: bool) -> Reply {
-        let relations = self.engine.relations()?.into_iter().map(|it| RelationSize { name: it.name, arity: it.arity, count: it.count }).collect();
+        let relations = self
+            .engine
+            .relations()?
+            .into_iter()
+            .map(|it| RelationSize { name: it.name, arity: it.arity, count: it.count })
+            .collect();
         let entry = self.databases.get_mut(name).expect("the current database has a name");
         if has_changed && self.engine.settings.is_profiled {
             entry.strata = strata(self.engine)?;
         }
-        Ok(json!(Description { relations, strata: entry.strata.clone(), messages: std::mem::take(&mut self.engine.draft.messages) }))
+        Ok(json!(Description {
+            relations,
+            strata: entry.strata.clone(),
+            messages: std::mem::take(&mut self.engine.draft.messages)
+        }))
     }
 
     fn answers(&mut self, pattern: &str, offset: u64, limit: u64) -> Result<Answers, Error> {
@@ -121,13 +142,22 @@ impl<'a> Workbench<'a> {
                 return ControlFlow::Break(());
             }
             if seen >= offset {
-                let fact = |(name, fields): (&str, &[_])| format!("({name}{})", fields.iter().map(|&field| format!(" {}", terms.abridge(field))).collect::<String>());
+                let fact = |(name, fields): (&str, &[_])| {
+                    format!(
+                        "({name}{})",
+                        fields.iter().map(|&field| format!(" {}", terms.abridge(field))).collect::<String>()
+                    )
+                };
                 answers.push(query.split(row).map(fact).inspect(|fact| bytes += fact.len()).collect());
             }
             seen += 1;
             ControlFlow::Continue(())
         })?;
-        Ok(Answers { count: self.engine.cluster.count(query.answers), answers, messages: std::mem::take(&mut self.engine.draft.messages) })
+        Ok(Answers {
+            count: self.engine.cluster.count(query.answers),
+            answers,
+            messages: std::mem::take(&mut self.engine.draft.messages),
+        })
     }
 }
 
@@ -136,15 +166,34 @@ fn strata(engine: &mut Engine) -> Result<Vec<api::Stratum>, Error> {
     let (program, sources) = (engine.program(), &engine.draft.script.sources);
     let (mut writers, mut strata) = (BTreeMap::<RelId, Vec<usize>>::new(), Vec::new());
     for (number, (stratum, cost)) in program.strata.iter().zip(&report.strata).enumerate() {
-        let literals = stratum.all_rules().flat_map(|rule| &rule.body).filter_map(|literal| literal.matched().or(literal.absent()));
+        let literals = stratum
+            .all_rules()
+            .flat_map(|rule| &rule.body)
+            .filter_map(|literal| literal.matched().or(literal.absent()));
         let read = literals.map(|atom| atom.rel).chain(stratum.aggregates.iter().map(|aggregate| aggregate.source));
         let after: BTreeSet<usize> = read.filter_map(|rel| writers.get(&rel)).flatten().copied().collect();
-        stratum.written().into_iter().chain(stratum.aggregates.iter().map(|aggregate| aggregate.result)).for_each(|rel| writers.entry(rel).or_default().push(number));
+        stratum
+            .written()
+            .into_iter()
+            .chain(stratum.aggregates.iter().map(|aggregate| aggregate.result))
+            .for_each(|rel| writers.entry(rel).or_default().push(number));
         let rules = stratum.all_rules().map(|rule| rule.origin).collect::<BTreeSet<_>>().into_iter().map(|rule| {
-            let (cost, line) = (report.rules.get(&rule).copied().unwrap_or_default(), sources.position(rule.file, rule.start).0);
-            RuleCost { line, text: sources.summary(rule), seconds: cost.time.as_secs_f64(), visited: cost.visited, new_facts: cost.new_facts }
+            let (cost, line) =
+                (report.rules.get(&rule).copied().unwrap_or_default(), sources.position(rule.file, rule.start).0);
+            RuleCost {
+                line,
+                text: sources.summary(rule),
+                seconds: cost.time.as_secs_f64(),
+                visited: cost.visited,
+                new_facts: cost.new_facts,
+            }
         });
-        strata.push(api::Stratum { writes: written(program, stratum), after: after.into_iter().collect(), seconds: cost.time.as_secs_f64(), rules: rules.collect() });
+        strata.push(api::Stratum {
+            writes: written(program, stratum),
+            after: after.into_iter().collect(),
+            seconds: cost.time.as_secs_f64(),
+            rules: rules.collect(),
+        });
     }
     Ok(strata)
 }
@@ -152,7 +201,9 @@ fn strata(engine: &mut Engine) -> Result<Vec<api::Stratum>, Error> {
 impl Backend for Workbench<'_> {
     fn handle(&mut self, request: Request) -> Reply {
         match request {
-            Request::Examples => Ok(EXAMPLES.iter().map(|(name, source)| json!({ "name": name, "source": source })).collect()),
+            Request::Examples => {
+                Ok(EXAMPLES.iter().map(|(name, source)| json!({ "name": name, "source": source })).collect())
+            }
             Request::Databases => Ok(self.databases.keys().map(String::as_str).collect()),
             Request::Database(name, action) => self.act(&name, action),
         }

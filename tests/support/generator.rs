@@ -48,7 +48,11 @@ impl<'a> Writer<'a> {
     }
 
     fn known(&mut self) -> String {
-        if self.bound == 0 || self.pick(7) == 6 { self.one_of(&LITERALS).into() } else { format!("x{}", self.pick(self.bound)) }
+        if self.bound == 0 || self.pick(7) == 6 {
+            self.one_of(&LITERALS).into()
+        } else {
+            format!("x{}", self.pick(self.bound))
+        }
     }
 
     fn clause(&mut self, layer: usize, mut part: impl FnMut(&mut Self) -> String) -> String {
@@ -117,15 +121,25 @@ impl<'a> Writer<'a> {
                 self.helpers += &format!(" [(or (r{lower} q y) (r{lower} y q)) --> (reply{number} ?do(q) y)]");
                 format!("-- (reply{number} !do({a}) {})", self.fresh())
             }
-            15 => format!("({} {a} {b} {})", self.one_of(&["-", "/", "%", "min", "bitwise-xor", "string-append", "string-split"]), self.fresh()),
-            16 => format!("({} {a} {})", self.one_of(&["steps", "depth", "string-length", "number->string"]), self.fresh()),
+            15 => format!(
+                "({} {a} {b} {})",
+                self.one_of(&["-", "/", "%", "min", "bitwise-xor", "string-append", "string-split"]),
+                self.fresh()
+            ),
+            16 => format!(
+                "({} {a} {})",
+                self.one_of(&["steps", "depth", "string-length", "number->string"]),
+                self.fresh()
+            ),
             17 => format!("(range 0 {{min {a} 40}} {})", self.fresh()),
             18 => format!("(= {} (c{lower} {}))", self.fresh(), self.pattern()),
             19 => format!("[(r{lower} {0}) --> (side{number} {0})]", self.fresh()),
             20 => format!("(r{lower} {a} {{r{lower} {b}}})"),
             _ => {
                 // A negation of what this rule's own nested heads go on to derive.
-                self.helpers += &format!(" (marked{number} ?(mark{number} (or 1 2))) [(mark{number} y) (r{lower} y z) --> (marked{number} z)]");
+                self.helpers += &format!(
+                    " (marked{number} ?(mark{number} (or 1 2))) [(mark{number} y) (r{lower} y z) --> (marked{number} z)]"
+                );
                 format!("~(marked{number} {a}) --> (holds{number} (mark{number} {b})) --")
             }
         }
@@ -135,7 +149,8 @@ impl<'a> Writer<'a> {
         (self.layer, self.is_creative) = (1 + self.pick(LAYERS - 1), self.pick(2) == 1);
         let mut body = vec![self.atom()];
         (0..[0, 1, 1, 2, 1, 2, 3, 6][self.pick(8)]).for_each(|_| body.push(self.condition()));
-        let heads: Vec<String> = (0..1 + self.pick(5) / 4).map(|_| self.clause(self.layer, |this| this.value(0))).collect();
+        let heads: Vec<String> =
+            (0..1 + self.pick(5) / 4).map(|_| self.clause(self.layer, |this| this.value(0))).collect();
         format!("[{} --> {}]{}", body.join(" "), heads.join(" "), self.helpers)
     }
 }

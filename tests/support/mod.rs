@@ -12,7 +12,7 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_slog-jit");
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Everything is partitioned, split, optimised and planned again at once, and every buffer is full.
-pub const TINY: &str = r#"{"many_ranks":0,"spread_wide":1,"spread_any":2,"spread_atoms":1,"replicate":0,"review":1,"tick":0,"hot":0,
+pub const TINY: &str = r#"{"many_ranks":0,"spread_wide":1,"spread_any":0,"spread_atoms":1,"replicate":0,"review":1,"tick":0,"hot":0,
     "outbox_words":8,"sort_rows":3,"share_bytes":0,"piece_words":5,"small_ints":2}"#;
 /// Relations change their homes, and kernels their tiers, in the middle of a run.
 pub const SMALL: &str = r#"{"many_ranks":0,"spread_wide":6,"spread_any":20,"spread_atoms":6,"replicate":64,"review":4,"tick":0,"hot":40,"outbox_words":200}"#;
@@ -41,8 +41,13 @@ impl Mode {
         let mut command = Command::new(if let Self::Mpi(..) = self { "mpirun" } else { BINARY });
         match self {
             Self::Interpreter => command.args(arguments).args(["--engine", "interp", "-j1"]),
-            Self::Threads(count, tuning) => command.args(arguments).arg(format!("-j{count}")).env("SLOG_JIT_TUNING", tuning),
-            Self::Mpi(count, tuning) => command.args(["--oversubscribe", "-np", &count.to_string(), BINARY]).args(arguments).env("SLOG_JIT_TUNING", tuning),
+            Self::Threads(count, tuning) => {
+                command.args(arguments).arg(format!("-j{count}")).env("SLOG_JIT_TUNING", tuning)
+            }
+            Self::Mpi(count, tuning) => command
+                .args(["--oversubscribe", "-np", &count.to_string(), BINARY])
+                .args(arguments)
+                .env("SLOG_JIT_TUNING", tuning),
         };
         command.current_dir(ROOT).envs([("OMPI_ALLOW_RUN_AS_ROOT", "1"), ("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")]);
         command
@@ -80,7 +85,9 @@ impl Output {
 
     #[track_caller]
     pub fn says(self, phrases: &[&str]) -> Self {
-        phrases.iter().for_each(|phrase| assert!(self.stderr.contains(phrase), "{phrase:?} is not in:\n{}", self.stderr));
+        phrases
+            .iter()
+            .for_each(|phrase| assert!(self.stderr.contains(phrase), "{phrase:?} is not in:\n{}", self.stderr));
         self
     }
 
@@ -115,7 +122,10 @@ impl Folder {
     }
 
     pub fn list(&self, name: &str) -> Vec<String> {
-        let mut names: Vec<String> = std::fs::read_dir(self.path(name)).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        let mut names: Vec<String> = std::fs::read_dir(self.path(name))
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+            .collect();
         names.sort();
         names
     }
@@ -124,5 +134,11 @@ impl Folder {
 pub fn config(cases: u32) -> proptest::test_runner::Config {
     let number = |name| std::env::var(name).ok().map(|value| value.parse::<u32>().unwrap());
     let rng_seed = proptest::test_runner::RngSeed::Fixed(number("SLOG_TEST_SEED").unwrap_or(1).into());
-    proptest::test_runner::Config { cases: number("PROPTEST_CASES").unwrap_or(cases), rng_seed, failure_persistence: None, max_shrink_iters: 600, ..Default::default() }
+    proptest::test_runner::Config {
+        cases: number("PROPTEST_CASES").unwrap_or(cases),
+        rng_seed,
+        failure_persistence: None,
+        max_shrink_iters: 600,
+        ..Default::default()
+    }
 }

@@ -61,7 +61,8 @@ impl Dealer {
     pub fn put(&mut self, store: &mut Store, index: &Index, key: &[Word], payload: u64) {
         match owner(store, index, key, payload) {
             owner if owner == store.rank => insert(store, index, key, payload),
-            owner => self.parcels[owner].extend([index.rel.0].iter().chain(key).chain(&[payload as u32, (payload >> 32) as u32])),
+            owner => self.parcels[owner]
+                .extend([index.rel.0].iter().chain(key).chain(&[payload as u32, (payload >> 32) as u32])),
         }
     }
 
@@ -81,7 +82,9 @@ impl Dealer {
             let mut rest = &parcel[..];
             while let [rel, tail @ ..] = rest {
                 let index = rank.catalog.primary(RelId(*rel));
-                let (key, [low, high, tail @ ..]) = tail.split_at(index.ir().width) else { unreachable!("a payload follows") };
+                let (key, [low, high, tail @ ..]) = tail.split_at(index.ir().width) else {
+                    unreachable!("a payload follows")
+                };
                 insert(&mut rank.machine.store, index, key, u64::from(*low) | u64::from(*high) << 32);
                 rest = tail;
             }

@@ -63,6 +63,13 @@ impl Dictionary {
         move |word| codes.map_or(word.wrapping_add(self.below), |codes| codes[word as usize & 31])
     }
 
+    /// Whether any of a block's words might have a code from `low` to `high`.
+    #[inline]
+    pub fn may_have(&self, block: u32, (low, high): (u32, u32)) -> bool {
+        let (first, coder) = (block << BLOCK_BITS, self.coder(block));
+        (0..32).fold(false, |any, offset| any | (low..=high).contains(&coder(first + offset)))
+    }
+
     #[inline]
     pub fn code(&self, word: Word) -> u32 {
         self.coder(word >> BLOCK_BITS)(word)
@@ -82,9 +89,13 @@ impl Rank {
     /// Pools the census on the first `holders` ranks. The others get an empty dictionary.
     pub fn dictionary(&mut self, census: &Census, holders: usize, is_sorted: bool) -> Outcome<Dictionary> {
         let own: Vec<u32> = census.keys.iter().flat_map(|(&block, &mask)| [block, mask]).collect();
-        let parcels = (0..self.exchange.size()).map(|rank| if rank < holders { own.clone() } else { Vec::new() }).collect();
+        let parcels =
+            (0..self.exchange.size()).map(|rank| if rank < holders { own.clone() } else { Vec::new() }).collect();
         let parcels = self.exchange.all_to_all(parcels, 0)?.0;
-        let chunks = parcels.iter().flat_map(|parcel| parcel.chunks(2)).map(|pair| u64::from(pair[0]) << 32 | u64::from(pair[1]));
+        let chunks = parcels
+            .iter()
+            .flat_map(|parcel| parcel.chunks(2))
+            .map(|pair| u64::from(pair[0]) << 32 | u64::from(pair[1]));
         let mut keys: Vec<Word> = chunks.flat_map(words).collect();
         keys.sort_unstable();
         keys.dedup();
@@ -95,12 +106,21 @@ impl Rank {
         if is_sorted {
             entries.sort_unstable_by(|a, b| terms.compare(a.1, b.1));
         }
-        let below = entries.iter().take_while(|(_, value)| value.as_int().is_some_and(|n| n < small_ints.lowest)).count() as u32;
+        let below =
+            entries.iter().take_while(|(_, value)| value.as_int().is_some_and(|n| n < small_ints.lowest)).count()
+                as u32;
         let mut codes: FxHashMap<u32, [u32; 32]> = FxHashMap::default();
         for (&(key, _), place) in entries.iter().zip(0..) {
-            codes.entry(key >> BLOCK_BITS).or_default()[key as usize & 31] = if place < below { place } else { place + FIRST_KEY };
+            codes.entry(key >> BLOCK_BITS).or_default()[key as usize & 31] =
+                if place < below { place } else { place + FIRST_KEY };
         }
-        Ok(Dictionary { terms, small_ints, values: entries.into_iter().map(|(_, value)| value).collect(), below, codes })
+        Ok(Dictionary {
+            terms,
+            small_ints,
+            values: entries.into_iter().map(|(_, value)| value).collect(),
+            below,
+            codes,
+        })
     }
 
     /// Asks the owners of these keys, and of all that is nested in them, what they stand for.
@@ -123,15 +143,19 @@ impl Rank {
     }
 
     fn terms_of(&self, keys: &[Word]) -> (Terms, Vec<Value>) {
-        let (store, mut terms, mut known) = (&self.machine.store, Terms::default(), FxHashMap::<Word, Value>::default());
-        let relations: FxHashMap<u32, RelId> = self.catalog.indexes.iter().map(|indexes| (indexes[0].table, indexes[0].rel)).collect();
+        let (store, mut terms, mut known) =
+            (&self.machine.store, Terms::default(), FxHashMap::<Word, Value>::default());
+        let relations: FxHashMap<u32, RelId> =
+            self.catalog.indexes.iter().map(|indexes| (indexes[0].table, indexes[0].rel)).collect();
         let (mut stack, mut row): (Vec<Word>, _) = (keys.iter().rev().copied().collect(), Vec::new());
         while let Some(&key) = stack.last() {
             let value = match store.node(key).expect("it has been fetched") {
                 Node::Int(n) => Value::int(n).expect("stored integers are in range"),
                 Node::Str(text) => terms.intern(Term::Str(text)),
                 Node::Fact(table, fields) => {
-                    let value = |field: &Word| store.small_ints.int(*field).and_then(Value::int).or_else(|| known.get(field).copied());
+                    let value = |field: &Word| {
+                        store.small_ints.int(*field).and_then(Value::int).or_else(|| known.get(field).copied())
+                    };
                     row.clear();
                     row.extend(fields.iter().filter_map(value));
                     if row.len() < fields.len() {

@@ -56,9 +56,11 @@ impl Rank {
 
     pub fn visit(&mut self, page: &Page, visit: &mut dyn FnMut(&Terms, &[Value]) -> ControlFlow<()>) -> Outcome {
         let words = self.words_of(page.filter.iter().map(|(_, literal)| literal))?;
-        let filter: Vec<(usize, Word)> = page.filter.iter().map(|(column, literal)| (*column, words[literal])).collect();
+        let filter: Vec<(usize, Word)> =
+            page.filter.iter().map(|(column, literal)| (*column, words[literal])).collect();
         let (dictionary, facts, _) = self.survey(page.rel, &filter)?;
-        let passes = facts.div_ceil(self.tuning.sort_rows.min(page.wanted.max(1 << 14).saturating_mul(2))).clamp(1, MOST_PASSES);
+        let passes =
+            facts.div_ceil(self.tuning.sort_rows.min(page.wanted.max(1 << 14).saturating_mul(2))).clamp(1, MOST_PASSES);
         let mut sorter = Sorter::new(self, (page.rel, &filter), &dictionary, facts, passes, 1)?;
         let (arity, mut row) = (self.program.relation(page.rel).signature.arity, Vec::new());
         while let Some(codes) = sorter.pass(self)? {
@@ -75,14 +77,17 @@ impl Rank {
 
     /// With no format, a relation that holds nested facts is written as Slog, and any other as TSV.
     pub fn write(&mut self, files: &[(RelId, PathBuf)], format: Option<Format>) -> Outcome {
-        let written = files.iter().map(|(rel, stem)| self.write_relation(*rel, stem.clone(), format)).collect::<Outcome<_>>()?;
+        let written =
+            files.iter().map(|(rel, stem)| self.write_relation(*rel, stem.clone(), format)).collect::<Outcome<_>>()?;
         SharedFile::publish(written, &mut self.exchange)
     }
 
     fn write_relation(&mut self, rel: RelId, mut path: PathBuf, format: Option<Format>) -> Outcome<SharedFile> {
         let (dictionary, facts, has_small_ints) = self.survey(rel, &[])?;
         let (terms, writers) = (&dictionary.terms, self.holders(rel));
-        let is_nested = self.exchange.any(dictionary.values.last().is_some_and(|&last| matches!(terms.get(last), Term::Fact(..))))?;
+        let is_nested = self
+            .exchange
+            .any(dictionary.values.last().is_some_and(|&last| matches!(terms.get(last), Term::Fact(..))))?;
         let has_integers = has_small_ints || dictionary.values.first().is_some_and(|first| first.as_int().is_some());
         let format = format.unwrap_or(if is_nested { Format::Slog } else { Format::Tsv });
         path.as_mut_os_string().push(format!(".{}", format.extension()));

@@ -72,7 +72,9 @@ impl Rank {
             return Ok(Relations::default());
         }
         let wanted: BTreeSet<&Signature> = wanted.iter().collect();
-        let batch = database.read(|signature| wanted.contains(signature), self.exchange.rank(), parts).map_err(Failure::fault)?;
+        let batch = database
+            .read(|signature| wanted.contains(signature), self.exchange.rank(), parts)
+            .map_err(Failure::fault)?;
         Ok(self.keep(Loaded { batch, messages: Vec::new() }))
     }
 

@@ -69,11 +69,15 @@ impl Rank {
     /// Loads each batch's nested facts, and its rows of the relations that it is `wanted` for.
     pub fn load(&mut self, inputs: &[&Input], wanted: impl Fn(usize, RelId) -> bool) -> Outcome {
         let program = self.program.clone();
-        let numbers: FxHashMap<&Signature, RelId> = program.ids().map(|rel| (&program.relation(rel).signature, rel)).collect();
+        let numbers: FxHashMap<&Signature, RelId> =
+            program.ids().map(|rel| (&program.relation(rel).signature, rel)).collect();
         let mut loadings = Vec::new();
         for (number, Input { batch, .. }) in inputs.iter().enumerate() {
             let relations: Vec<RelId> = batch.terms.signatures().iter().map(|signature| numbers[signature]).collect();
-            let tables = batch.tables().map(|(tag, rows)| (relations[tag.0 as usize], rows)).filter(|&(rel, _)| wanted(number, rel));
+            let tables = batch
+                .tables()
+                .map(|(tag, rows)| (relations[tag.0 as usize], rows))
+                .filter(|&(rel, _)| wanted(number, rel));
             let tables = tables.map(|(rel, rows)| (rel, rows, vec![UNKNOWN; rows.cells.len()])).collect();
             loadings.push(Loading { batch, nodes: vec![UNKNOWN; batch.terms.node_count()], tables, relations });
         }
@@ -86,7 +90,9 @@ impl Rank {
                 _ => None,
             };
         }
-        self.persist(|store| loadings.iter_mut().fold(true, |is_done, loading| loading.number_atoms(store) && is_done))?;
+        self.persist(|store| {
+            loadings.iter_mut().fold(true, |is_done, loading| loading.number_atoms(store) && is_done)
+        })?;
         self.intern_nested(&mut loadings)?;
         let mut dealer = Dealer::new(self.exchange.size());
         for Loading { nodes, tables, .. } in loadings {
@@ -94,7 +100,8 @@ impl Rank {
                 let unknown = words.iter_mut().zip(&rows.cells).filter(|(word, _)| **word == UNKNOWN);
                 unknown.for_each(|(word, cell)| *word = nodes[cell.as_node().expect("integers have their words")]);
                 let (index, arity) = (self.catalog.primary(rel), words.len() / rows.count);
-                (0..rows.count).for_each(|row| dealer.put_row(&mut self.machine.store, index, &words[row * arity..][..arity]));
+                (0..rows.count)
+                    .for_each(|row| dealer.put_row(&mut self.machine.store, index, &words[row * arity..][..arity]));
                 self.check_guard()?;
             }
         }
@@ -110,7 +117,8 @@ impl Rank {
         for loading in loadings {
             loading.tables.iter().for_each(|(rel, rows, _)| sizes[rel.index()] += rows.count as u64);
             let terms = &loading.batch.terms;
-            sizes[self.accounts.len()] += (0..terms.node_count()).filter(|&at| matches!(terms.get(Value::node(at)), Term::Str(_))).count() as u64;
+            sizes[self.accounts.len()] +=
+                (0..terms.node_count()).filter(|&at| matches!(terms.get(Value::node(at)), Term::Str(_))).count() as u64;
         }
         let sizes = self.sum(sizes)?;
         if self.is_many_atoms(sizes[self.accounts.len()] as usize) {
@@ -134,7 +142,12 @@ impl Rank {
                     loading.nodes[node] = store.intern(TableId(index.table), &row).ok_or_else(out_of_keys)?;
                     continue;
                 }
-                let level = fields.iter().filter_map(|field| level_of.get(&field.as_node()?)).map(|level| level + 1).max().unwrap_or(0);
+                let level = fields
+                    .iter()
+                    .filter_map(|field| level_of.get(&field.as_node()?))
+                    .map(|level| level + 1)
+                    .max()
+                    .unwrap_or(0);
                 level_of.insert(node, level);
                 levels.resize_with(levels.len().max(level + 1), Vec::new);
                 levels[level].push([number as u32, node as u32]);
@@ -145,8 +158,11 @@ impl Rank {
             let (level, mut questions) = (levels.next(), vec![Vec::new(); self.exchange.size()]);
             for &[number, node] in level.iter().flatten() {
                 let store = &mut self.machine.store;
-                let rel = loadings[number as usize].fields(node as usize, store, &mut row).expect("the lower levels are done");
-                questions[owner(store, self.catalog.primary(rel), &row, 0)].extend([number, node, rel.0].iter().chain(&row));
+                let rel = loadings[number as usize]
+                    .fields(node as usize, store, &mut row)
+                    .expect("the lower levels are done");
+                questions[owner(store, self.catalog.primary(rel), &row, 0)]
+                    .extend([number, node, rel.0].iter().chain(&row));
             }
             let (questions, any) = self.exchange.all_to_all(questions, level.is_some().into())?;
             if any == 0 {
@@ -164,7 +180,11 @@ impl Rank {
         while let [number, node, rel, rest @ ..] = questions {
             let index = self.catalog.primary(RelId(*rel));
             let (fields, rest) = rest.split_at(index.columns);
-            answers.extend([*number, *node, self.machine.store.intern(TableId(index.table), fields).ok_or_else(out_of_keys)?]);
+            answers.extend([
+                *number,
+                *node,
+                self.machine.store.intern(TableId(index.table), fields).ok_or_else(out_of_keys)?,
+            ]);
             questions = rest;
         }
         Ok(answers)

@@ -91,21 +91,25 @@ fn walk(rows: &Rows, vector: usize) -> Walk {
         };
         reach(start, &mut order);
         while let Some(&value) = order.get(next) {
-            for &key in holders.of(value).iter().filter(|&&key| !std::mem::replace(&mut is_opened[key as usize], true)) {
+            for &key in holders.of(value).iter().filter(|&&key| !std::mem::replace(&mut is_opened[key as usize], true))
+            {
                 members.of(key).iter().for_each(|&member| reach(member, &mut order));
             }
             next += 1;
         }
     }
     let walked = |item: u32| i64::from(places[item as usize]);
-    let chunks = (members.chunks(walked), members.chunks(|item| values[item as usize].as_int().unwrap_or(walked(item))));
+    let chunks =
+        (members.chunks(walked), members.chunks(|item| values[item as usize].as_int().unwrap_or(walked(item))));
     Walk { order: order.into_iter().map(|value| values[value as usize]).collect(), chunks }
 }
 
 fn computes_integers(program: &Program) -> bool {
     let computes = |literal: &Literal| match literal {
         Literal::Call(call) => match call.callee {
-            Callee::Builtin(Builtin::Equal | Builtin::Text(TextOp::Append | TextOp::Substring | TextOp::Split)) => false,
+            Callee::Builtin(Builtin::Equal | Builtin::Text(TextOp::Append | TextOp::Substring | TextOp::Split)) => {
+                false
+            }
             Callee::Builtin(builtin) => builtin.results() > 0,
             Callee::Computed(_) => true,
         },
@@ -125,7 +129,11 @@ fn members(domain: &[Column], tables: &FxHashMap<RelId, Vec<(usize, &Rows)>>) ->
         }
     }
     let integers = || members.iter().filter_map(|(_, value)| value.as_int());
-    if integers().max().zip(integers().min()).is_some_and(|(most, least)| most.abs_diff(least) < 1024 * members.len() as u64) {
+    if integers()
+        .max()
+        .zip(integers().min())
+        .is_some_and(|(most, least)| most.abs_diff(least) < 1024 * members.len() as u64)
+    {
         members.sort_by_key(|(_, value)| value.as_int());
     }
     members
@@ -133,15 +141,20 @@ fn members(domain: &[Column], tables: &FxHashMap<RelId, Vec<(usize, &Rows)>>) ->
 
 /// Returns the values in order, and whether integers pack much closer so than as they are.
 fn order(program: &Program, layouts: &[Layout], inputs: &[Input], least_chunks: usize) -> (Vec<(usize, Value)>, bool) {
-    let numbers: FxHashMap<&Signature, RelId> = program.ids().map(|rel| (&program.relation(rel).signature, rel)).collect();
+    let numbers: FxHashMap<&Signature, RelId> =
+        program.ids().map(|rel| (&program.relation(rel).signature, rel)).collect();
     let mut tables: FxHashMap<RelId, Vec<(usize, &Rows)>> = FxHashMap::default();
     for (input, Input { batch, .. }) in inputs.iter().enumerate() {
         let small = batch.tables().filter(|(_, rows)| rows.count <= MOST_ROWS_ORDERED);
-        small.for_each(|(tag, rows)| tables.entry(numbers[batch.terms.signature(tag)]).or_default().push((input, rows)));
+        small
+            .for_each(|(tag, rows)| tables.entry(numbers[batch.terms.signature(tag)]).or_default().push((input, rows)));
     }
     let (sources, mut order, mut pays) = (set_sources(program, layouts), Vec::new(), false);
     for (rank, domain) in set_domains(program, layouts).iter().enumerate() {
-        let source = domain.iter().filter(|column| sources.contains(column)).find_map(|&(rel, column)| Some((*tables.get(&rel)?.first()?, column)));
+        let source = domain
+            .iter()
+            .filter(|column| sources.contains(column))
+            .find_map(|&(rel, column)| Some((*tables.get(&rel)?.first()?, column)));
         if let Some(((input, rows), column)) = source {
             let Walk { order: walked, chunks } = walk(rows, column);
             pays |= rank == 0 && chunks.1 > least_chunks && 10 * chunks.0 < 9 * chunks.1;
@@ -164,7 +177,9 @@ impl Rank {
         let (order, pays) = order(program, layouts, &self.inputs, self.tuning.review as usize);
         self.first_values = if self.settings.interprets { Vec::new() } else { order };
         let cells = self.inputs.iter().flat_map(|input| input.batch.tables()).flat_map(|(_, rows)| &rows.cells);
-        let own = cells.filter_map(|cell| cell.as_int()).fold((0, 0), |(count, most): (u64, u64), n| (count + 1, most.max(n.unsigned_abs())));
+        let own = cells
+            .filter_map(|cell| cell.as_int())
+            .fold((0, 0), |(count, most): (u64, u64), n| (count + 1, most.max(n.unsigned_abs())));
         let most = self.exchange.reduce(own.1, |all| all.into_iter().max().unwrap_or(0))?;
         let totals = self.sum(vec![own.0, pays.into()])?;
         let dense = (2 * totals[0] + (1 << 16)).min(1 << 29);

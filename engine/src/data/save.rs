@@ -27,7 +27,11 @@ impl Rank {
         let mut census = Census::default();
         relations.iter().for_each(|&rel| census.add(&self.view(rel, &[])));
         let dictionary = self.dictionary(&census, if self.is_distributed { self.exchange.size() } else { 1 }, false)?;
-        let (header, terms) = if self.is_leader() { (database::header(), database::encode_terms(&dictionary.terms)) } else { Default::default() };
+        let (header, terms) = if self.is_leader() {
+            (database::header(), database::encode_terms(&dictionary.terms))
+        } else {
+            Default::default()
+        };
         let (mut file, mut progress) = (SharedFile::create(path, &mut self.exchange)?, Progress::default());
         file.append(&header, &mut self.exchange)?;
         let terms = Block::of(&terms, file.append(&terms, &mut self.exchange)?.0, dictionary.terms.node_count());
@@ -41,10 +45,21 @@ impl Rank {
             }
         }
         let signatures = relations.iter().map(|&rel| &self.program.relation(rel).signature);
-        let mut relations: Vec<_> = signatures.map(|it| StoredRelation { name: it.name.clone(), arity: it.arity, blocks: Vec::new() }).collect();
-        self.exchange.gather(progress.blocks)?.into_iter().flatten().for_each(|(at, block)| relations[at].blocks.push(block));
-        let tags = dictionary.terms.signatures().iter().map(|signature| (signature.name.clone(), signature.arity)).collect();
-        let ending = if self.is_leader() { database::ending(&Directory { label, tags, terms, relations }, file.length) } else { Vec::new() };
+        let mut relations: Vec<_> = signatures
+            .map(|it| StoredRelation { name: it.name.clone(), arity: it.arity, blocks: Vec::new() })
+            .collect();
+        self.exchange
+            .gather(progress.blocks)?
+            .into_iter()
+            .flatten()
+            .for_each(|(at, block)| relations[at].blocks.push(block));
+        let tags =
+            dictionary.terms.signatures().iter().map(|signature| (signature.name.clone(), signature.arity)).collect();
+        let ending = if self.is_leader() {
+            database::ending(&Directory { label, tags, terms, relations }, file.length)
+        } else {
+            Vec::new()
+        };
         file.append(&ending, &mut self.exchange)?;
         file.close(true)?;
         SharedFile::publish(vec![file], &mut self.exchange)

@@ -36,11 +36,13 @@ impl SharedFile {
     /// Appends every rank's bytes in the order of the ranks. Returns where this rank's went, and whether any had some.
     pub fn append(&mut self, bytes: &[u8], exchange: &mut Exchange) -> Outcome<(u64, bool)> {
         let lengths = exchange.reduce(bytes.len() as u64, |lengths| lengths)?;
-        let (offset, total) = (self.length + lengths.iter().take(exchange.rank()).sum::<u64>(), lengths.iter().sum::<u64>());
+        let (offset, total) =
+            (self.length + lengths.iter().take(exchange.rank()).sum::<u64>(), lengths.iter().sum::<u64>());
         self.length += total;
         if !bytes.is_empty() {
             let file = self.file.take().map_or_else(|| File::options().write(true).open(&self.partial), Ok);
-            file.and_then(|file| self.file.insert(file).write_all_at(bytes, offset)).map_err(|error| self.failure(error))?;
+            file.and_then(|file| self.file.insert(file).write_all_at(bytes, offset))
+                .map_err(|error| self.failure(error))?;
         }
         Ok((offset, total > 0))
     }

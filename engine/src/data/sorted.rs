@@ -33,6 +33,9 @@ fn coded_rows(view: &View, dictionary: &Dictionary, bounds: (u32, u32), mut visi
         view.spread_key(key, &mut row, |word| dictionary.code(word));
         view.chunks(record, |chunk| {
             let coder = dictionary.coder(block(chunk));
+            if view.vector == 0 && !dictionary.may_have(block(chunk), bounds) {
+                return;
+            }
             for code in words(chunk).map(&coder).filter(|&code| view.vector > 0 || is_within(code)) {
                 row[view.vector] = code;
                 visit(&row);
@@ -44,7 +47,9 @@ fn coded_rows(view: &View, dictionary: &Dictionary, bounds: (u32, u32), mut visi
 fn sort_rows(mut codes: Vec<u32>, columns: usize) -> Vec<u32> {
     match columns {
         1 => codes.sort_unstable(),
-        2 => codes.as_chunks_mut().0.sort_unstable_by_key(|&[first, second]| u64::from(first) << 32 | u64::from(second)),
+        2 => {
+            codes.as_chunks_mut().0.sort_unstable_by_key(|&[first, second]| u64::from(first) << 32 | u64::from(second))
+        }
         3 => codes.as_chunks_mut::<3>().0.sort_unstable(),
         _ => {
             let mut rows: Vec<&[u32]> = codes.chunks(columns).collect();
@@ -57,7 +62,14 @@ fn sort_rows(mut codes: Vec<u32>, columns: usize) -> Vec<u32> {
 
 impl<'a> Sorter<'a> {
     /// Cuts `facts` rows into about `passes` ranges for each of the first `receivers` ranks.
-    pub fn new(rank: &mut Rank, (rel, filter): (RelId, &'a [(usize, Word)]), dictionary: &'a Dictionary, facts: u64, passes: u64, receivers: usize) -> Outcome<Self> {
+    pub fn new(
+        rank: &mut Rank,
+        (rel, filter): (RelId, &'a [(usize, Word)]),
+        dictionary: &'a Dictionary,
+        facts: u64,
+        passes: u64,
+        receivers: usize,
+    ) -> Outcome<Self> {
         let (ranges, mut splitters) = (passes * receivers as u64, Vec::new());
         if ranges > 1 {
             let (stride, mut seen, mut samples) = ((facts / (ranges * SAMPLES_PER_RANGE)).max(1), 0u64, Vec::new());
@@ -74,7 +86,9 @@ impl<'a> Sorter<'a> {
             splitters = rank.exchange.reduce(samples, |all| {
                 let mut samples = all.concat();
                 samples.sort_unstable();
-                (1..ranges as usize).filter_map(|range| samples.get(range * samples.len() / ranges as usize).cloned()).collect()
+                (1..ranges as usize)
+                    .filter_map(|range| samples.get(range * samples.len() / ranges as usize).cloned())
+                    .collect()
             })?;
         }
         Ok(Self { rel, filter, dictionary, receivers, splitters, next_range: 0 })
@@ -88,7 +102,10 @@ impl<'a> Sorter<'a> {
         }
         rank.check_guard()?;
         self.next_range += self.receivers;
-        let (low, high) = (first.checked_sub(1).map(|at| &self.splitters[at][..]), self.splitters.get(self.next_range - 1).map(Vec::as_slice));
+        let (low, high) = (
+            first.checked_sub(1).map(|at| &self.splitters[at][..]),
+            self.splitters.get(self.next_range - 1).map(Vec::as_slice),
+        );
         let inner = &self.splitters[first..self.splitters.len().min(self.next_range - 1)];
         let bounds = (low.map_or(0, |row| row[0]), high.map_or(u32::MAX, |row| row[0]));
         let (view, mut parcels) = (rank.view(self.rel, self.filter), vec![Vec::new(); rank.exchange.size()]);

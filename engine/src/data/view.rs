@@ -22,7 +22,13 @@ impl Rank {
     pub fn view<'a>(&'a self, rel: RelId, filter: &'a [(usize, Word)]) -> View<'a> {
         let index = self.catalog.primary(rel);
         let columns = index.columns.max(1);
-        View { store: &self.machine.store, table: self.primary(rel), columns, vector: index.vector.unwrap_or(columns - 1), filter }
+        View {
+            store: &self.machine.store,
+            table: self.primary(rel),
+            columns,
+            vector: index.vector.unwrap_or(columns - 1),
+            filter,
+        }
     }
 }
 
@@ -36,9 +42,12 @@ impl View<'_> {
     pub fn key(&self, record: u32) -> Option<&[Word]> {
         let (table, store) = (self.table, self.store);
         // A nested fact may be known to two ranks, but belongs to the one that gave it its key.
-        let is_foreign = table.shape.has_identities && store.ranks > 1 && store.keys.owner(table.identity(record)) != store.rank;
+        let is_foreign =
+            table.shape.has_identities && store.ranks > 1 && store.keys.owner(table.identity(record)) != store.rank;
         let key = &table.key(record)[..self.columns - 1];
-        let matches = |&(column, word): &(usize, Word)| column == self.vector || key[column - usize::from(column > self.vector)] == word;
+        let matches = |&(column, word): &(usize, Word)| {
+            column == self.vector || key[column - usize::from(column > self.vector)] == word
+        };
         (!is_foreign && self.filter.iter().all(matches)).then_some(key)
     }
 
@@ -49,7 +58,10 @@ impl View<'_> {
             false => self.table.set(record),
         };
         match self.filter.iter().find(|&&(column, _)| column == self.vector) {
-            Some(&(_, word)) => Some(set.meet(chunk_of(word))).filter(|&mask| mask != 0).into_iter().for_each(|mask| visit(with_mask(chunk_of(word), mask))),
+            Some(&(_, word)) => Some(set.meet(chunk_of(word)))
+                .filter(|&mask| mask != 0)
+                .into_iter()
+                .for_each(|mask| visit(with_mask(chunk_of(word), mask))),
             None => set.chunks().for_each(visit),
         }
     }

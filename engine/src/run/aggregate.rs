@@ -35,13 +35,20 @@ impl Rank {
                 let owner = partition::owner(partition::bucket(partition::hash(group.iter().copied())), parcels.len());
                 parcels[owner].extend(group.into_iter().chain(bytemuck::cast::<i128, [u32; 4]>(total)));
             }
-            for partial in self.exchange.all_to_all(parcels, 0)?.0.iter().flat_map(|parcel| parcel.chunks(aggregate.group.len() + 4)) {
+            for partial in self
+                .exchange
+                .all_to_all(parcels, 0)?
+                .0
+                .iter()
+                .flat_map(|parcel| parcel.chunks(aggregate.group.len() + 4))
+            {
                 let (group, total) = partial.split_last_chunk::<4>().expect("a total follows its group");
                 totals.add(group, bytemuck::cast(*total));
             }
         }
         let in_range = |total: i128| i64::try_from(total).ok().filter(|&total| Value::int(total).is_some());
-        let rows = totals.1.into_iter().map(|(group, total)| Some((group, in_range(total)?))).collect::<Option<Vec<_>>>();
+        let rows =
+            totals.1.into_iter().map(|(group, total)| Some((group, in_range(total)?))).collect::<Option<Vec<_>>>();
         let rows = rows.ok_or_else(|| overflow(aggregate.origin))?;
         self.persist(|store| rows.iter().filter(|(_, total)| store.int(*total).is_none()).count() == 0)?;
         let (mut dealer, store) = (Dealer::new(self.exchange.size()), &mut self.machine.store);
@@ -61,7 +68,8 @@ impl Rank {
         };
         if aggregate.fold != Fold::Count && self.is_distributed {
             let (mut large, keys) = (Vec::new(), &self.machine.store.keys);
-            self.view(aggregate.source, &[]).for_each_row(|row| large.extend(row.last().filter(|&&word| keys.tag(word) == LARGE_INT)));
+            self.view(aggregate.source, &[])
+                .for_each_row(|row| large.extend(row.last().filter(|&&word| keys.tag(word) == LARGE_INT)));
             self.fetch_all(large)?;
         }
         let view = self.view(aggregate.source, &[]);

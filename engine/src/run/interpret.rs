@@ -27,7 +27,8 @@ impl Rank {
         let (mut database, guard) = (Database::new(&self.program), RefCell::new(self.guard.clone()));
         inputs.iter().for_each(|input| database.load(&input.batch));
         let given: Vec<usize> = self.program.ids().map(|rel| database.facts(rel).len()).collect();
-        let (database, outcome) = slog_interp::run(&self.program, database, &|facts| guard.borrow_mut().check(|| facts));
+        let (database, outcome) =
+            slog_interp::run(&self.program, database, &|facts| guard.borrow_mut().check(|| facts));
         if let Err(fault) = outcome {
             // The tables stay empty, but their counts tell the report what was growing.
             for rel in self.program.ids() {

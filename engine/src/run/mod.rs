@@ -52,12 +52,14 @@ impl Rank {
     pub(crate) fn run(&mut self, program: Arc<Program>, settings: Settings) -> Outcome<String> {
         self.guard = Guard::new(self.controls.clone(), settings.limits);
         self.exchange.algorithm = settings.algorithm;
-        (self.settings, self.strata, self.rule_costs) = (settings, vec![StratumCost::default(); program.strata.len()], Vec::new());
+        (self.settings, self.strata, self.rule_costs) =
+            (settings, vec![StratumCost::default(); program.strata.len()], Vec::new());
         self.controls.facts.store(0, Relaxed);
         // Only computed relations recur on the stack. What is not touched costs nothing.
         let stack = if program.computed.is_empty() { 1 << 26 } else { 1 << 31 };
         let outcome = stacker::grow(stack, || self.run_on_stack(&program));
-        self.guard = Guard::new(self.controls.clone(), Limits { memory: self.settings.limits.memory, ..Limits::default() });
+        self.guard =
+            Guard::new(self.controls.clone(), Limits { memory: self.settings.limits.memory, ..Limits::default() });
         outcome
     }
 
@@ -72,20 +74,29 @@ impl Rank {
             stratum.all_rules().flat_map(tasks::reads).for_each(|rel| last_reader[rel.index()] = number);
         }
         let finished = self.settings.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.finished_strata);
-        for (number, stratum) in program.strata.iter().enumerate().skip(if self.settings.interprets { usize::MAX } else { finished }) {
+        for (number, stratum) in
+            program.strata.iter().enumerate().skip(if self.settings.interprets { usize::MAX } else { finished })
+        {
             let start = Instant::now();
             self.controls.stratum.store(number as u64 + 1, Relaxed);
             self.run_stratum(&mut run, number)?;
             if !self.settings.is_incremental {
-                let done_with = stratum.all_rules().flat_map(tasks::reads).filter(|rel| last_reader[rel.index()] == number);
+                let done_with =
+                    stratum.all_rules().flat_map(tasks::reads).filter(|rel| last_reader[rel.index()] == number);
                 done_with.for_each(|rel| self.drop_derived(rel, |_| true));
             }
             self.strata[number].time = start.elapsed();
         }
-        self.guard.check_facts(self.listed().map(|rel| self.accounts[rel.index()].facts).sum()).map_err(Failure::stopped)?;
+        self.guard
+            .check_facts(self.listed().map(|rel| self.accounts[rel.index()].facts).sum())
+            .map_err(Failure::stopped)?;
         for rel in program.ids() {
             let facts = self.accounts[rel.index()].facts;
-            let outdated: Vec<u32> = self.catalog.indexes[rel.index()][1..].iter().map(|copy| copy.table).filter(|table| self.derived.get(table) != Some(&facts)).collect();
+            let outdated: Vec<u32> = self.catalog.indexes[rel.index()][1..]
+                .iter()
+                .map(|copy| copy.table)
+                .filter(|table| self.derived.get(table) != Some(&facts))
+                .collect();
             self.drop_derived(rel, |table| outdated.contains(&table));
             self.accounts[rel.index()].old_facts = facts;
             self.machine.store.table_mut(self.primary_id(rel)).age();
@@ -100,7 +111,11 @@ impl Rank {
 
     /// Clears what is stale, makes the new relations, and loads the inputs.
     fn prepare<'a>(&mut self, earlier: &'a Program, program: &'a Program) -> Outcome<Revision<'a>> {
-        let fresh = self.inputs.iter().filter(|input| !input.is_loaded).flat_map(|input| input.batch.terms.signatures().to_vec());
+        let fresh = self
+            .inputs
+            .iter()
+            .filter(|input| !input.is_loaded)
+            .flat_map(|input| input.batch.terms.signatures().to_vec());
         let given = self.exchange.reduce(fresh.collect::<Vec<_>>(), |all| all.concat())?;
         let may_continue = std::mem::take(&mut self.is_sound) && !self.settings.interprets;
         let layouts = layouts(program);
@@ -119,7 +134,8 @@ impl Rank {
         }
         let listed: Vec<TableId> = self.listed().map(|rel| self.primary_id(rel)).collect();
         let mut guard = self.guard.clone();
-        self.machine.guard = Box::new(move |store| guard.check(|| listed.iter().map(|&table| store.table(table).facts).sum()));
+        self.machine.guard =
+            Box::new(move |store| guard.check(|| listed.iter().map(|&table| store.table(table).facts).sum()));
         self.machine.outbox_limit = self.tuning.outbox_words;
         let mut inputs = std::mem::take(&mut self.inputs);
         let outcome = if self.settings.interprets {

@@ -4,6 +4,7 @@
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 use slog_frontend::plan::Home;
+use slog_rt::keys::keys_per_rank;
 use slog_rt::partition::BUCKETS;
 use slog_rt::table::Table;
 
@@ -30,17 +31,33 @@ impl Rank {
         self.exchange.size() < self.tuning.many_ranks
     }
 
-    pub(super) fn should_spread(&self, rel: RelId) -> bool {
-        let (index, table, layout) = (self.catalog.primary(rel), self.primary(rel), &self.accounts[rel.index()].layout);
-        if self.exchange.size() == 1 || index.home != Home::Root || index.columns == 0 {
-            return false;
-        }
-        let (fired, is_wide) = table.agenda.as_ref().map_or((0, true), |agenda| (agenda.taken, agenda.breadth >= WIDE_BATCH * agenda.batches));
-        if self.has_few_ranks() {
-            (layout.stays_local && fired >= 8 * self.tuning.spread_wide) || table.bytes() as u64 >= 64 * self.tuning.spread_any
-        } else {
-            table.facts >= if index.vector.is_some() && (is_wide || layout.stays_local) { self.tuning.spread_wide } else { self.tuning.spread_any }
-        }
+    /// Whether these relations have had enough to fire at a time to keep several ranks busy.
+    fn is_wide(&self, relations: &[RelId]) -> bool {
+        let agendas = relations.iter().filter_map(|&rel| self.primary(rel).agenda.as_ref());
+        let (breadth, batches) =
+            agendas.fold((0, 0), |(breadth, batches), agenda| (breadth + agenda.breadth, batches + agenda.batches));
+        breadth >= WIDE_BATCH * batches
+    }
+
+    /// For each of some relations that grow together, whether it is time to spread it.
+    pub(super) fn due_to_spread(&self, relations: &[RelId]) -> impl Iterator<Item = bool> {
+        let (tuning, ranks) = (self.tuning, self.exchange.size());
+        let is_sequential = ranks > 1 && !self.is_wide(relations);
+        relations.iter().map(move |&rel| {
+            let (index, table, stays_local) =
+                (self.catalog.primary(rel), self.primary(rel), self.accounts[rel.index()].layout.stays_local);
+            let is_parallel = index.vector.is_some() && (stays_local || self.is_wide(&[rel]));
+            match () {
+                () if ranks == 1 || index.home != Home::Root || index.columns == 0 => false,
+                () if index.vector.is_none() && table.len >= keys_per_rank(ranks) / 16 => true,
+                () if is_sequential && !stays_local => table.facts >= 16 * tuning.spread_any,
+                () if self.has_few_ranks() => {
+                    let fired = table.agenda.as_ref().map_or(0, |agenda| agenda.taken);
+                    (stays_local && fired >= 8 * tuning.spread_wide) || table.bytes() as u64 >= 64 * tuning.spread_any
+                }
+                () => table.facts >= if is_parallel { tuning.spread_wide } else { tuning.spread_any },
+            }
+        })
     }
 
     pub fn is_many_atoms(&self, atoms: usize) -> bool {
@@ -49,22 +66,35 @@ impl Rank {
 
     /// Counts these relations, and moves those that need it. Returns the ones that moved.
     pub(super) fn place(&mut self, relations: &[RelId]) -> Outcome<Vec<RelId>> {
-        let own = relations.iter().map(|&rel| (self.primary(rel).facts, self.should_spread(rel))).collect::<Vec<_>>();
+        let own =
+            relations.iter().map(|&rel| self.primary(rel).facts).zip(self.due_to_spread(relations)).collect::<Vec<_>>();
         let atoms = self.machine.store.atoms.iter().map(|atoms| atoms.own().len()).sum::<usize>();
-        let (summaries, atoms) = self.exchange.reduce((own, atoms), |all| {
-            let summary = |at: usize| all.iter().map(|(own, _)| own[at]).fold((0, 0, false), |(total, most, any), (facts, is_due)| (total + facts, facts.max(most), any || is_due));
+        let is_crowded = atoms >= keys_per_rank(self.exchange.size()) as usize / 16;
+        let atoms = self.is_many_atoms(atoms) && (is_crowded || self.is_wide(relations));
+        let (summaries, are_atoms_due) = self.exchange.reduce((own, atoms), |all| {
+            let summary = |at: usize| {
+                all.iter().map(|(own, _)| own[at]).fold((0, 0, false), |(total, most, any), (facts, is_due)| {
+                    (total + facts, facts.max(most), any || is_due)
+                })
+            };
             ((0..relations.len()).map(summary).collect::<Vec<(u64, u64, bool)>>(), all[0].1)
         })?;
         let (mut due, mut skewed, ranks) = (Vec::new(), Vec::new(), self.exchange.size());
         for (&rel, (total, most, is_due)) in relations.iter().zip(summaries) {
             self.accounts[rel.index()].facts = total;
-            let is_skewed = is_due || self.catalog.primary(rel).home != Home::Root && most as f64 > TOLERATED_SKEW * total as f64 / ranks as f64;
+            let is_skewed = is_due
+                || self.catalog.primary(rel).home != Home::Root
+                    && most as f64 > TOLERATED_SKEW * total as f64 / ranks as f64;
             due.extend(is_due.then_some(rel));
             // Early skew in a recursion that stays local soon evens out, and a split would make it travel for good.
             let is_early = self.accounts[rel.index()].layout.stays_local && total < 64 * self.tuning.spread_any;
-            skewed.extend(Some(rel).filter(|_| is_skewed && !is_early && self.tuning.splits_buckets && !self.program.relation(rel).keyed));
+            skewed.extend(
+                Some(rel).filter(|_| {
+                    is_skewed && !is_early && self.tuning.splits_buckets && !self.program.relation(rel).keyed
+                }),
+            );
         }
-        if self.is_many_atoms(atoms) {
+        if are_atoms_due {
             self.spread_atoms()?;
         }
         let mut moved = self.spread(&due)?;
@@ -87,11 +117,16 @@ impl Rank {
 
     /// Partitions those of these relations that are on rank 0, and returns them.
     pub fn spread(&mut self, relations: &[RelId]) -> Outcome<Vec<RelId>> {
-        let moving: Vec<RelId> = relations.iter().copied().filter(|&rel| self.catalog.primary(rel).home == Home::Root).collect();
+        let moving: Vec<RelId> =
+            relations.iter().copied().filter(|&rel| self.catalog.primary(rel).home == Home::Root).collect();
         for &rel in &moving {
             let (index, layout) = (&mut self.catalog.indexes[rel.index()][0], &self.accounts[rel.index()].layout);
             index.home = match index.vector {
-                Some(vector) => Home::Hashed { columns: layout.partition.clone(), coarse: layout.partition == [vector], split: false },
+                Some(vector) => Home::Hashed {
+                    columns: layout.partition.clone(),
+                    coarse: layout.partition == [vector],
+                    split: false,
+                },
                 None => Home::Hashed { columns: (0..index.columns).collect(), coarse: false, split: false },
             };
             self.distribute();
@@ -104,11 +139,20 @@ impl Rank {
         let (index, mut split) = (self.catalog.primary(rel), self.primary(rel).split_buckets().to_vec());
         split.resize(BUCKETS, 0);
         let mut weights: FxHashMap<usize, u64> = FxHashMap::default();
-        self.view(rel, &[]).for_each_chunk(|key, chunk| *weights.entry(bucket(index, key, chunk).unwrap_or(0)).or_default() += u64::from((chunk as u32).count_ones()));
+        self.view(rel, &[]).for_each_chunk(|key, chunk| {
+            *weights.entry(bucket(index, key, chunk).unwrap_or(0)).or_default() +=
+                u64::from((chunk as u32).count_ones())
+        });
         let least = self.accounts[rel.index()].facts / self.exchange.size() as u64 / HEAVY_PART;
-        let heavy: Vec<usize> = weights.into_iter().filter(|&(bucket, weight)| weight > least && split[bucket] == 0).map(|(bucket, _)| bucket).collect();
+        let heavy: Vec<usize> = weights
+            .into_iter()
+            .filter(|&(bucket, weight)| weight > least && split[bucket] == 0)
+            .map(|(bucket, _)| bucket)
+            .collect();
         let heavy = self.exchange.reduce(heavy, |all| all.concat())?;
-        if let (Home::Hashed { split: is_split, .. }, false) = (&mut self.catalog.indexes[rel.index()][0].home, heavy.is_empty()) {
+        if let (Home::Hashed { split: is_split, .. }, false) =
+            (&mut self.catalog.indexes[rel.index()][0].home, heavy.is_empty())
+        {
             *is_split = true;
             heavy.iter().for_each(|&bucket| split[bucket] = 1);
             self.redeal(rel, split)?;
@@ -119,7 +163,8 @@ impl Rank {
     /// Sends a relation's facts to where its index now says. Plain facts arrive as new, and fire again.
     fn redeal(&mut self, rel: RelId, split: Vec<u8>) -> Outcome {
         self.drop_derived(rel, |_| true);
-        let (id, index, mut dealer) = (self.primary_id(rel), self.catalog.primary(rel), Dealer::new(self.exchange.size()));
+        let (id, index, mut dealer) =
+            (self.primary_id(rel), self.catalog.primary(rel), Dealer::new(self.exchange.size()));
         let store = &mut self.machine.store;
         let shape = store.table(id).shape;
         if shape.has_identities {
@@ -131,7 +176,9 @@ impl Rank {
         } else {
             let old: Table = store.replace_table(id, shape);
             store.table_mut(id).set_split_buckets(split);
-            (0..old.len).for_each(|record| old.set(record).chunks().for_each(|chunk| dealer.put(store, index, old.key(record), chunk)));
+            (0..old.len).for_each(|record| {
+                old.set(record).chunks().for_each(|chunk| dealer.put(store, index, old.key(record), chunk))
+            });
         }
         dealer.deliver(self)?;
         if shape.has_identities && !self.is_leader() {

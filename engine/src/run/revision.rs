@@ -44,26 +44,44 @@ impl<'a> Revision<'a> {
     /// `given` are the relations that have new input. With no revision, the database must be built afresh.
     pub fn between(earlier: &'a Program, program: &'a Program, given: &[Signature]) -> Option<Self> {
         let pairs = || earlier.relations.iter().zip(&program.relations);
-        if earlier.relations.len() > program.relations.len() || pairs().any(|(old, new)| old.signature != new.signature) {
+        if earlier.relations.len() > program.relations.len() || pairs().any(|(old, new)| old.signature != new.signature)
+        {
             return None;
         }
-        let is_called = |literal: &Literal| matches!(literal, Literal::Call(call) if matches!(call.callee, Callee::Computed(_)));
+        let is_called =
+            |literal: &Literal| matches!(literal, Literal::Call(call) if matches!(call.callee, Callee::Computed(_)));
         let (rules, folds): (FxHashSet<_>, FxHashSet<_>) = (program.rules().collect(), aggregates(program).collect());
         let same_calls = earlier.computed == program.computed;
-        let (kept, gone): (Vec<_>, Vec<_>) = earlier.rules().partition(|rule| rules.contains(rule) && (same_calls || !rule.body.iter().any(is_called)));
-        let (kept_folds, gone_folds): (Vec<_>, Vec<_>) = aggregates(earlier).partition(|aggregate| folds.contains(aggregate));
-        let mut revision = Self { old_rules: kept.into_iter().collect(), old_aggregates: kept_folds.into_iter().collect(), ..Self::default() };
+        let (kept, gone): (Vec<_>, Vec<_>) =
+            earlier.rules().partition(|rule| rules.contains(rule) && (same_calls || !rule.body.iter().any(is_called)));
+        let (kept_folds, gone_folds): (Vec<_>, Vec<_>) =
+            aggregates(earlier).partition(|aggregate| folds.contains(aggregate));
+        let mut revision = Self {
+            old_rules: kept.into_iter().collect(),
+            old_aggregates: kept_folds.into_iter().collect(),
+            ..Self::default()
+        };
 
-        let mut invalid: Vec<RelId> = gone.into_iter().flat_map(heads).chain(gone_folds.iter().map(|aggregate| aggregate.result)).collect();
+        let mut invalid: Vec<RelId> =
+            gone.into_iter().flat_map(heads).chain(gone_folds.iter().map(|aggregate| aggregate.result)).collect();
         invalid.extend(program.ids().zip(pairs()).filter(|(_, (old, new))| old.keyed != new.keyed).map(|(rel, _)| rel));
         let given: FxHashSet<&Signature> = given.iter().collect();
         let added = program.rules().filter(|rule| !revision.is_done(rule)).flat_map(heads);
-        let added = added.chain(aggregates(program).filter(|aggregate| !revision.is_folded(aggregate)).map(|aggregate| aggregate.result));
+        let added = added.chain(
+            aggregates(program).filter(|aggregate| !revision.is_folded(aggregate)).map(|aggregate| aggregate.result),
+        );
         let loaded = program.ids().filter(|&rel| given.contains(&program.relation(rel).signature));
         let changing = downstream(added.chain(loaded).chain(invalid.iter().copied()), program);
-        let negates_change = |rule: &&&Rule| rule.body.iter().filter_map(Literal::absent).any(|atom| changing.contains(&atom.rel));
+        let negates_change =
+            |rule: &&&Rule| rule.body.iter().filter_map(Literal::absent).any(|atom| changing.contains(&atom.rel));
         invalid.extend(revision.old_rules.iter().filter(negates_change).flat_map(|rule| heads(rule)));
-        invalid.extend(revision.old_aggregates.iter().filter(|aggregate| changing.contains(&aggregate.source)).map(|aggregate| aggregate.result));
+        invalid.extend(
+            revision
+                .old_aggregates
+                .iter()
+                .filter(|aggregate| changing.contains(&aggregate.source))
+                .map(|aggregate| aggregate.result),
+        );
 
         revision.stale = downstream(invalid, program);
         revision.stale_signatures = revision.stale.iter().map(|&rel| &program.relation(rel).signature).collect();

@@ -91,7 +91,9 @@ impl Schedule {
     fn run(&mut self, rank: &mut Rank, unit: usize, resume: Option<usize>, input: Input) -> Outcome<usize> {
         let unit = &mut self.units[unit];
         let read = unit.run(rank, self.target, resume, input)?;
-        for (table, _) in unit.written.iter().filter(|(table, before)| rank.machine.store.table(*table).facts != *before) {
+        for (table, _) in
+            unit.written.iter().filter(|(table, before)| rank.machine.store.table(*table).facts != *before)
+        {
             if let Some(&at) = self.by_table.get(table).filter(|&&at| !self.feeds[at].is_queued) {
                 self.feeds[at].is_queued = true;
                 self.queues[self.feeds[at].queue].push_back(at);
@@ -123,7 +125,9 @@ impl Schedule {
     #[inline]
     fn advance(&mut self, rank: &mut Rank, mut job: Job) -> Outcome {
         while let Some(&unit) = self.feeds[job.feed].units.get(job.unit) {
-            let Feed { supply: Supply::News(table) | Supply::Scan(table, _), copies, .. } = self.feeds[job.feed] else { break };
+            let Feed { supply: Supply::News(table) | Supply::Scan(table, _), copies, .. } = self.feeds[job.feed] else {
+                break;
+            };
             if job.unit == copies && std::mem::take(&mut job.is_unindexed) {
                 self.jobs.push_back(job);
                 return Ok(());
@@ -149,7 +153,11 @@ impl Schedule {
         let has_batch = match &mut feed.supply {
             Supply::News(table) => store.table_mut(*table).take_news(&mut self.spare),
             Supply::Scan(table, next) => {
-                let borrows = self.units[feed.units[0]].kernel.source.as_ref().is_some_and(|source| source.payload.1 == Class::Set);
+                let borrows = self.units[feed.units[0]]
+                    .kernel
+                    .source
+                    .as_ref()
+                    .is_some_and(|source| source.payload.1 == Class::Set);
                 *next = self.spare.scan(store.table(*table), *next, borrows);
                 !self.spare.entries.is_empty()
             }

@@ -28,9 +28,15 @@ impl Sample {
 
     /// Haas and Stokes's estimator: the more values were seen only once, the more were not seen at all.
     fn distinct(&self, population: u64) -> f64 {
-        let count = |mask: fn(&(u32, u32)) -> u32| self.blocks.values().map(|masks| f64::from(mask(masks).count_ones())).sum::<f64>();
+        let count = |mask: fn(&(u32, u32)) -> u32| {
+            self.blocks.values().map(|masks| f64::from(mask(masks).count_ones())).sum::<f64>()
+        };
         let (size, distinct, once) = (self.size as f64, count(|masks| masks.0), count(|masks| masks.0 & !masks.1));
-        if self.size == 0 { 0.0 } else { size * distinct / (size - once + once * size / population.max(self.size) as f64) }
+        if self.size == 0 {
+            0.0
+        } else {
+            size * distinct / (size - once + once * size / population.max(self.size) as f64)
+        }
     }
 }
 
@@ -39,10 +45,13 @@ impl Rank {
         let (view, table) = (self.view(rel, &[]), self.primary(rel));
         let (mut samples, mut row, mut chunks) = (vec![Sample::default(); view.columns], vec![0; view.columns], 0);
         // Steps of a large prime visit the records in a scattered order, each once.
-        let scattered = (0..table.len.min(SAMPLED_RECORDS)).map(|at| (u64::from(at) * 4_294_967_311 % u64::from(table.len)) as u32);
+        let scattered =
+            (0..table.len.min(SAMPLED_RECORDS)).map(|at| (u64::from(at) * 4_294_967_311 % u64::from(table.len)) as u32);
         for (record, key) in scattered.filter_map(|record| Some((record, view.key(record)?))) {
             view.spread_key(key, &mut row, |word| word);
-            (0..view.columns).filter(|&column| column != view.vector).for_each(|column| samples[column].add(chunk_of(row[column])));
+            (0..view.columns)
+                .filter(|&column| column != view.vector)
+                .for_each(|column| samples[column].add(chunk_of(row[column])));
             if chunks < SAMPLED_CHUNKS {
                 view.chunks(record, |chunk| {
                     samples[view.vector].add(chunk);
@@ -55,7 +64,11 @@ impl Rank {
     }
 
     /// What the planner is to assume about the relations that a stratum reads. Those that are `growing` get guesses.
-    pub(super) fn statistics(&mut self, read: &[RelId], growing: &FxHashSet<RelId>) -> Outcome<FxHashMap<RelId, Stats>> {
+    pub(super) fn statistics(
+        &mut self,
+        read: &[RelId],
+        growing: &FxHashSet<RelId>,
+    ) -> Outcome<FxHashMap<RelId, Stats>> {
         let is_known = |rel: &RelId| {
             let account = &self.accounts[rel.index()];
             account.stats.as_ref().is_some_and(|stats| account.facts as f64 <= 1.5 * stats.facts)
@@ -67,16 +80,25 @@ impl Rank {
                 Home::Hashed { columns, .. } if *columns == [column] => all.iter().map(|own| own[at][column]).sum(),
                 _ => all.iter().map(|own| own[at][column]).fold(0.0, f64::max),
             };
-            (0..unknown.len()).map(|at| (0..all[0][at].len()).map(|column| merge(at, column).max(1.0)).collect()).collect::<Vec<Vec<f64>>>()
+            (0..unknown.len())
+                .map(|at| (0..all[0][at].len()).map(|column| merge(at, column).max(1.0)).collect())
+                .collect::<Vec<Vec<f64>>>()
         })?;
         for (rel, distinct) in unknown.into_iter().zip(merged) {
             let account = &mut self.accounts[rel.index()];
             account.stats = Some(Stats { facts: account.facts as f64, distinct, ..Stats::default() });
         }
         let facts = |rel: &RelId| self.accounts[rel.index()].facts;
-        let typical = read.iter().filter(|rel| !growing.contains(rel)).map(facts).max().unwrap_or(0).clamp(64, self.tuning.review.max(64));
+        let typical = read
+            .iter()
+            .filter(|rel| !growing.contains(rel))
+            .map(facts)
+            .max()
+            .unwrap_or(0)
+            .clamp(64, self.tuning.review.max(64));
         let assume = |rel: &RelId| {
-            let (mut stats, is_finished) = (self.accounts[rel.index()].stats.clone().unwrap_or_default(), !growing.contains(rel));
+            let (mut stats, is_finished) =
+                (self.accounts[rel.index()].stats.clone().unwrap_or_default(), !growing.contains(rel));
             if !is_finished || stats.facts == 0.0 {
                 let expected = (2 * facts(rel)).max(typical) as f64;
                 let growth = (expected / stats.facts.max(1.0)).powf(if stats.distinct.len() == 1 { 1.0 } else { 0.75 });

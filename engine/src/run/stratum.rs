@@ -21,7 +21,11 @@ const PATIENCE: u32 = 10;
 
 impl Rank {
     pub(super) fn run_stratum(&mut self, run: &mut Run, number: usize) -> Outcome {
-        let folds: Vec<_> = run.program.strata[number].aggregates.iter().filter(|aggregate| !run.revision.is_folded(aggregate)).collect();
+        let folds: Vec<_> = run.program.strata[number]
+            .aggregates
+            .iter()
+            .filter(|aggregate| !run.revision.is_folded(aggregate))
+            .collect();
         if !folds.is_empty() {
             folds.iter().try_for_each(|aggregate| self.aggregate(aggregate))?;
             self.place(&folds.iter().map(|aggregate| aggregate.result).collect::<Vec<_>>())?;
@@ -34,7 +38,6 @@ impl Rank {
             if let Some(emit) = self.settings.emit {
                 return self.list(&schedule, emit, number, &mut run.listing);
             }
-            if self.is_leader() && std::env::var("PLANS").is_ok() { let mut t = String::new(); self.list(&schedule, crate::Emit::Ir, number, &mut t)?; eprintln!("{t}"); }
             let mut watch = self.watch(&stratum, Instant::now() + PATIENCE * planning, run.last_checkpoint);
             let mut supersteps = Supersteps::new(&mut schedule, &mut watch);
             let (ending, count) = (supersteps.converge(self)?, supersteps.count);
@@ -42,14 +45,19 @@ impl Rank {
             (cost.supersteps, cost.rounds, cost.plans) = (cost.supersteps + count, schedule.rounds, cost.plans + 1);
             let moved = self.place(&stratum.written)?;
             let facts: u64 = stratum.written.iter().map(|rel| self.accounts[rel.index()].facts).sum();
-            let is_finished = ending == Ending::FixedPoint && (caught_up_at == Some(facts) || !stratum.catch_up(caught_up_at.replace(facts).is_some()));
+            let is_finished = ending == Ending::FixedPoint
+                && (caught_up_at == Some(facts) || !stratum.catch_up(caught_up_at.replace(facts).is_some()));
             self.checkpoint_if_due(run, number + usize::from(is_finished))?;
             if is_finished {
                 break;
             }
-            for task in stratum.tasks.iter_mut().filter(|task| ending == Ending::Review && task.standing != Standing::Deferred) {
+            for task in
+                stratum.tasks.iter_mut().filter(|task| ending == Ending::Review && task.standing != Standing::Deferred)
+            {
                 task.supply = Some(match schedule.feeds[task.feed].supply {
-                    Supply::Scan(table, _) if moved.iter().any(|&rel| self.primary_id(rel) == table) => Supply::Scan(table, 0),
+                    Supply::Scan(table, _) if moved.iter().any(|&rel| self.primary_id(rel) == table) => {
+                        Supply::Scan(table, 0)
+                    }
                     supply => supply,
                 });
             }
@@ -69,23 +77,35 @@ impl Rank {
     }
 
     /// Says when to review: a relation should be spread, or has outgrown the plans, or a checkpoint is due.
-    fn watch(&self, stratum: &Stratum, earliest: Instant, last_checkpoint: Instant) -> impl FnMut(&Rank) -> bool + use<> {
+    fn watch(
+        &self,
+        stratum: &Stratum,
+        earliest: Instant,
+        last_checkpoint: Instant,
+    ) -> impl FnMut(&Rank) -> bool + use<> {
         let may_move = self.exchange.size() > 1;
         let watched = stratum.written.iter().filter(|rel| may_move || stratum.read.binary_search(rel).is_ok());
-        let share = |rel: RelId| self.primary(rel).facts.max(self.accounts[rel.index()].facts / self.exchange.size() as u64);
-        let limits: Vec<(RelId, u64)> = watched.map(|&rel| (rel, (GROWTH * share(rel)).max(self.tuning.review))).collect();
-        let is_eager = self.tuning.tick == 0;
+        let share =
+            |rel: RelId| self.primary(rel).facts.max(self.accounts[rel.index()].facts / self.exchange.size() as u64);
+        let limits: Vec<(RelId, u64)> =
+            watched.map(|&rel| (rel, (GROWTH * share(rel)).max(self.tuning.review))).collect();
+        let (written, is_eager) = (stratum.written.clone(), self.tuning.tick == 0);
         move |rank| {
-            let has_outgrown = limits.iter().any(|&(rel, limit)| rank.primary(rel).facts > limit) && (is_eager || Instant::now() >= earliest);
-            let must_spread = may_move && limits.iter().any(|&(rel, _)| rank.should_spread(rel));
+            let has_outgrown = limits.iter().any(|&(rel, limit)| rank.primary(rel).facts > limit)
+                && (is_eager || Instant::now() >= earliest);
+            let must_spread = may_move && rank.due_to_spread(&written).any(|is_due| is_due);
             // A rank that waits for rank 0 to finish alone leaves the asking to it.
-            (rank.is_distributed || rank.is_leader()) && (has_outgrown || must_spread || rank.is_checkpoint_due(last_checkpoint))
+            (rank.is_distributed || rank.is_leader())
+                && (has_outgrown || must_spread || rank.is_checkpoint_due(last_checkpoint))
         }
     }
 
     fn is_checkpoint_due(&self, last: Instant) -> bool {
         let is_time = |interval| Instant::now().checked_duration_since(last).is_some_and(|elapsed| elapsed >= interval);
-        self.settings.checkpoint.as_ref().is_some_and(|checkpoint| is_time(checkpoint.interval) || self.controls.terminated.load(Relaxed))
+        self.settings
+            .checkpoint
+            .as_ref()
+            .is_some_and(|checkpoint| is_time(checkpoint.interval) || self.controls.terminated.load(Relaxed))
     }
 
     /// Any set of facts derived so far is a sound start, since a resumed stratum fires them all again.
@@ -94,15 +114,21 @@ impl Rank {
         let is_terminated = self.exchange.any(self.controls.terminated.load(Relaxed))?;
         if self.exchange.any(is_terminated || self.is_checkpoint_due(run.last_checkpoint))? {
             let start = Instant::now();
-            self.save(&checkpoint.path, &run.program.ids().collect::<Vec<_>>(), format!("{} {finished_strata}", checkpoint.fingerprint))?;
+            self.save(
+                &checkpoint.path,
+                &run.program.ids().collect::<Vec<_>>(),
+                format!("{} {finished_strata}", checkpoint.fingerprint),
+            )?;
             // However short the interval, saving takes at most half the time.
             run.last_checkpoint = Instant::now() + start.elapsed();
         }
         if is_terminated {
             self.exchange.any(false)?;
-            return Err(Failure::stopped(format!("terminated: run the same command again to resume from {}", checkpoint.path.display())));
+            return Err(Failure::stopped(format!(
+                "terminated: run the same command again to resume from {}",
+                checkpoint.path.display()
+            )));
         }
         Ok(())
     }
-
 }

@@ -54,7 +54,16 @@ pub struct Supersteps<'a> {
 impl<'a> Supersteps<'a> {
     pub fn new(schedule: &'a mut Schedule, watch: Watch<'a>) -> Self {
         let next_count = Instant::now() + COUNT_INTERVAL;
-        Self { schedule, watch, serving: Some(0), inbox: Vec::new(), last_vote: IN_FLIGHT, next_tick: None, next_count, count: 0 }
+        Self {
+            schedule,
+            watch,
+            serving: Some(0),
+            inbox: Vec::new(),
+            last_vote: IN_FLIGHT,
+            next_tick: None,
+            next_count,
+            count: 0,
+        }
     }
 
     pub fn converge(&mut self, rank: &mut Rank) -> Outcome<Ending> {
@@ -68,7 +77,11 @@ impl<'a> Supersteps<'a> {
                 Some(_) if vote & (IN_FLIGHT | READY | WAITING) == 0 => return Ok(Ending::FixedPoint),
                 Some(_) if vote & (IN_FLIGHT | READY) == 0 => {
                     let first = self.schedule.queues.iter().position(|queue| !queue.is_empty());
-                    self.serving = if rank.is_distributed { rank.exchange.reduce(first, |all| all.into_iter().flatten().min())? } else { first };
+                    self.serving = if rank.is_distributed {
+                        rank.exchange.reduce(first, |all| all.into_iter().flatten().min())?
+                    } else {
+                        first
+                    };
                 }
                 _ => {}
             }
@@ -107,7 +120,9 @@ impl<'a> Supersteps<'a> {
         let unread: usize = self.inbox.iter().map(|(messages, read)| messages.len() - read).sum();
         let is_in_flight = unread > 0 || self.schedule.has_jobs() || !post.is_empty() || !post.parked.is_empty();
         let is_count_due = rank.is_distributed && rank.is_leader() && Instant::now() >= self.next_count;
-        for (flag, holds) in [(IN_FLIGHT, is_in_flight), (BACKLOG, unread > rank.tuning.outbox_words), (COUNT, is_count_due)] {
+        for (flag, holds) in
+            [(IN_FLIGHT, is_in_flight), (BACKLOG, unread > rank.tuning.outbox_words), (COUNT, is_count_due)]
+        {
             vote |= if holds { flag } else { 0 };
         }
         for (queue, _) in self.schedule.queues.iter().enumerate().filter(|(_, feeds)| !feeds.is_empty()) {

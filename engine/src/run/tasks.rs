@@ -85,20 +85,36 @@ impl Rank {
         let growing: FxHashSet<RelId> = core.written().into_iter().collect();
         let gates = core.gates.iter().zip(1..).flat_map(|(rules, queue)| rules.iter().map(move |rule| (rule, queue)));
         let (accounts, mut tasks, mut has_work) = (&self.accounts, Vec::new(), false);
-        let (facts, old_facts) = (|rel: RelId| accounts[rel.index()].facts, |rel: RelId| accounts[rel.index()].old_facts);
+        let (facts, old_facts) =
+            (|rel: RelId| accounts[rel.index()].facts, |rel: RelId| accounts[rel.index()].old_facts);
         for (rule, queue) in core.rules.iter().map(|rule| (rule, 0)).chain(gates) {
-            if self.settings.emit.is_none() && rule.atoms().any(|atom| facts(atom.rel) == 0 && !growing.contains(&atom.rel)) {
+            if self.settings.emit.is_none()
+                && rule.atoms().any(|atom| facts(atom.rel) == 0 && !growing.contains(&atom.rel))
+            {
                 continue;
             }
             let (roots, is_done) = (rule.roots(), run.revision.is_done(rule));
             let has_news = |rel: RelId| facts(rel) != old_facts(rel);
-            let triggers: Vec<_> = roots.iter().filter(|(_, atom)| growing.contains(&atom.rel) || (is_done && has_news(atom.rel))).collect();
+            let triggers: Vec<_> = roots
+                .iter()
+                .filter(|(_, atom)| growing.contains(&atom.rel) || (is_done && has_news(atom.rel)))
+                .collect();
             // Where one atom has no old facts, its news leads to every match.
             let needs_scan = !is_done && triggers.iter().all(|(_, atom)| old_facts(atom.rel) > 0);
             has_work |= !is_done || roots.iter().any(|(_, atom)| has_news(atom.rel));
-            let news: Vec<_> = triggers.iter().map(|(at, atom)| (Some(*at), Some(Supply::News(self.primary_id(atom.rel))))).collect();
+            let news: Vec<_> =
+                triggers.iter().map(|(at, atom)| (Some(*at), Some(Supply::News(self.primary_id(atom.rel))))).collect();
             for (start, supply) in needs_scan.then_some((None, None)).into_iter().chain(news) {
-                tasks.push(Task { rule, start, supply, queue, cost: self.rule_costs.len(), feed: 0, standing: Standing::Active, copies: Vec::new() });
+                tasks.push(Task {
+                    rule,
+                    start,
+                    supply,
+                    queue,
+                    cost: self.rule_costs.len(),
+                    feed: 0,
+                    standing: Standing::Active,
+                    copies: Vec::new(),
+                });
                 self.rule_costs.push((rule.origin, Default::default()));
             }
         }
@@ -113,19 +129,38 @@ impl Rank {
         if stratum.tasks.iter().any(|task| task.queue > 0) {
             return Ok(());
         }
-        let own = stratum.tasks.iter().map(|task| self.rule_costs[task.cost].1).flat_map(|cost| [cost.new_facts, cost.visited]).collect();
+        let own = stratum
+            .tasks
+            .iter()
+            .map(|task| self.rule_costs[task.cost].1)
+            .flat_map(|cost| [cost.new_facts, cost.visited])
+            .collect();
         let costs = self.sum(own)?;
         let mut visited: FxHashMap<*const Rule, u64> = FxHashMap::default();
-        stratum.tasks.iter().zip(costs.chunks(2)).for_each(|(task, cost)| *visited.entry(task.rule).or_default() += cost[1]);
+        stratum
+            .tasks
+            .iter()
+            .zip(costs.chunks(2))
+            .for_each(|(task, cost)| *visited.entry(task.rule).or_default() += cost[1]);
         let is_idle = |(task, cost): (&Task, &[u64])| {
             let copied: u64 = task.copies.iter().map(|&(_, rel)| self.accounts[rel.index()].facts).sum();
-            let is_worth_it = copied >= 8 * self.tuning.review && IDLE_RATIO * cost[0] < copied && visited[&(task.rule as *const Rule)] < ROWS_PER_COPY * copied;
-            task.standing == Standing::Active && task.is_news() && (is_worth_it || (self.tuning.tick == 0 && copied % 2 == 1))
+            let is_worth_it = copied >= 8 * self.tuning.review
+                && IDLE_RATIO * cost[0] < copied
+                && visited[&(task.rule as *const Rule)] < ROWS_PER_COPY * copied;
+            task.standing == Standing::Active
+                && task.is_news()
+                && (is_worth_it || (self.tuning.tick == 0 && copied % 2 == 1))
         };
         let idle: Vec<bool> = stratum.tasks.iter().zip(costs.chunks(2)).map(is_idle).collect();
-        let busy = stratum.tasks.iter().zip(&idle).filter(|(task, is_idle)| !**is_idle && task.standing != Standing::Deferred);
+        let busy =
+            stratum.tasks.iter().zip(&idle).filter(|(task, is_idle)| !**is_idle && task.standing != Standing::Deferred);
         let needed: FxHashSet<u32> = busy.flat_map(|(task, _)| &task.copies).map(|&(table, _)| table).collect();
-        for (task, _) in stratum.tasks.iter_mut().zip(idle).filter(|(task, is_idle)| *is_idle && task.copies.iter().any(|(table, _)| !needed.contains(table))) {
+        for (task, _) in stratum
+            .tasks
+            .iter_mut()
+            .zip(idle)
+            .filter(|(task, is_idle)| *is_idle && task.copies.iter().any(|(table, _)| !needed.contains(table)))
+        {
             task.standing = Standing::Deferred;
         }
         Ok(())

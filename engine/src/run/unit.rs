@@ -45,8 +45,14 @@ pub struct Unit {
 
 impl Rank {
     pub(super) fn target(&self) -> Target {
-        let tag = |name, arity| self.program.find(&Signature::new(name, arity)).map_or(u32::MAX, |rel| FIRST_TABLE + self.primary_id(rel).0);
-        Target { small_ints: self.machine.store.small_ints, ranks: self.exchange.size(), list_tags: [tag(CONS, 2), tag(NIL, 0)] }
+        let tag = |name, arity| {
+            self.program.find(&Signature::new(name, arity)).map_or(u32::MAX, |rel| FIRST_TABLE + self.primary_id(rel).0)
+        };
+        Target {
+            small_ints: self.machine.store.small_ints,
+            ranks: self.exchange.size(),
+            list_tags: [tag(CONS, 2), tag(NIL, 0)],
+        }
     }
 }
 
@@ -60,7 +66,10 @@ impl Unit {
         }
         written.sort_unstable();
         written.dedup();
-        let (entries, links) = (vec![(None, 0); planned.kernel.steps.len() + 2], planned.links.into_iter().map(|(_, link)| link).collect());
+        let (entries, links) = (
+            vec![(None, 0); planned.kernel.steps.len() + 2],
+            planned.links.into_iter().map(|(_, link)| link).collect(),
+        );
         Self { kernel: Arc::new(planned.kernel), name, channel, cost, links, written, entries }
     }
 
@@ -78,11 +87,15 @@ impl Unit {
             Some(code) => code,
             None => {
                 let tier = if *warmth >= rank.tuning.hot { Tier::Optimised } else { Tier::Quick };
-                *code.insert(rank.compiler.compile(&self.kernel, resume, target, tier, &self.name).map_err(Failure::fault)?)
+                *code.insert(
+                    rank.compiler.compile(&self.kernel, resume, target, tier, &self.name).map_err(Failure::fault)?,
+                )
             }
         };
         let (machine, mut cost) = (&mut rank.machine, RuleCost::default());
-        self.links.iter().for_each(|link| machine.store.update_link(TableId(link.table), TableId(link.of), &link.positions));
+        self.links
+            .iter()
+            .for_each(|link| machine.store.update_link(TableId(link.table), TableId(link.of), &link.positions));
         self.written.iter_mut().for_each(|(table, facts)| *facts = machine.store.table(*table).facts);
         let before = machine.visited();
         // SAFETY: a schedule, and so each of its units, is made again whenever a table is replaced. The code was compiled

@@ -47,7 +47,11 @@ impl Cell<'_> {
         let text = &*self.text;
         if self.is_integer() {
             let value = text.parse().ok().and_then(Value::int);
-            return value.ok_or_else(|| format!("{text} is out of range: integers go from {MIN_INT} to {MAX_INT} (quote it to make it a string)"));
+            return value.ok_or_else(|| {
+                format!(
+                    "{text} is out of range: integers go from {MIN_INT} to {MAX_INT} (quote it to make it a string)"
+                )
+            });
         }
         if let Some(value) = text.strip_prefix(ESCAPE).and_then(|value| escaped(value, terms)) {
             return Ok(value);
@@ -73,7 +77,9 @@ pub fn is_formula(text: &str) -> bool {
 fn escaped(text: &str, terms: &mut Terms) -> Option<Value> {
     let mut batch = Batch::default();
     text.starts_with(['"', '(', '[']).then(|| read_facts(&format!("(cell {text})"), &mut batch).ok())??;
-    let [value] = batch.tables().flat_map(|(_, rows)| &rows.cells).copied().collect::<Vec<_>>()[..] else { return None };
+    let [value] = batch.tables().flat_map(|(_, rows)| &rows.cells).copied().collect::<Vec<_>>()[..] else {
+        return None;
+    };
     Some(terms.absorb(&batch.terms)(value))
 }
 
@@ -85,18 +91,30 @@ fn trim(text: &str) -> &str {
 pub fn split_line<'a>(text: &'a str, cells: &mut Vec<Cell<'a>>) -> &'a str {
     let (line, rest) = first_line(text);
     cells.clear();
-    cells.extend(line.split('\t').map(trim).map(|cell| match cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"')) {
-        Some(inner) if inner.contains('"') && !inner.replace("\"\"", "").contains('"') => Cell { text: inner.replace("\"\"", "\"").into(), is_quoted: true },
-        Some(inner) => Cell { text: inner.into(), is_quoted: true },
-        None => Cell { text: cell.into(), is_quoted: false },
+    cells.extend(line.split('\t').map(trim).map(|cell| {
+        match cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"')) {
+            Some(inner) if inner.contains('"') && !inner.replace("\"\"", "").contains('"') => {
+                Cell { text: inner.replace("\"\"", "\"").into(), is_quoted: true }
+            }
+            Some(inner) => Cell { text: inner.into(), is_quoted: true },
+            None => Cell { text: cell.into(), is_quoted: false },
+        }
     }));
     rest
 }
 
 /// Splits one row as RFC 4180 says: a quoted cell may hold separators and line ends. Returns the text after it.
-pub fn split_quoted<'a>(mut text: &'a str, separator: Separator, cells: &mut Vec<Cell<'a>>) -> Result<&'a str, &'static str> {
+pub fn split_quoted<'a>(
+    mut text: &'a str,
+    separator: Separator,
+    cells: &mut Vec<Cell<'a>>,
+) -> Result<&'a str, &'static str> {
     cells.clear();
-    let ends_cell = |char: char| char == separator.byte() as char || matches!(char, '\n' | '\r') || (separator == Separator::Spaces && char == '\t');
+    let ends_cell = |char: char| {
+        char == separator.byte() as char
+            || matches!(char, '\n' | '\r')
+            || (separator == Separator::Spaces && char == '\t')
+    };
     let padding: &[char] = if separator == Separator::Tab { &[' '] } else { &[' ', '\t'] };
     loop {
         text = text.trim_start_matches(padding);
@@ -107,7 +125,10 @@ pub fn split_quoted<'a>(mut text: &'a str, separator: Separator, cells: &mut Vec
                 rest = more;
             }
             let inner = &text[1..text.len() - rest.len() - 1];
-            cells.push(Cell { text: if inner.contains('"') { inner.replace("\"\"", "\"").into() } else { inner.into() }, is_quoted: true });
+            cells.push(Cell {
+                text: if inner.contains('"') { inner.replace("\"\"", "\"").into() } else { inner.into() },
+                is_quoted: true,
+            });
             text = if separator == Separator::Spaces { rest } else { rest.trim_start_matches(padding) };
             if !text.is_empty() && !text.starts_with(ends_cell) {
                 return Err("there is text after a closing quote (inside quotes, write a quote twice)");
@@ -138,8 +159,11 @@ pub fn integer_row(bytes: &[u8], separator: u8, width: usize, out: &mut Vec<Valu
             n = n.wrapping_mul(10).wrapping_add(digit.into());
             at += 1;
         }
-        let is_canonical = (1..=18).contains(&(at - start)) && (bytes[start] != b'0' || (at - start == 1 && !is_negative));
-        let ends_well = bytes.get(at).is_some_and(|&end| if column < width { end == separator } else { matches!(end, b'\n' | b'\r') });
+        let is_canonical =
+            (1..=18).contains(&(at - start)) && (bytes[start] != b'0' || (at - start == 1 && !is_negative));
+        let ends_well = bytes
+            .get(at)
+            .is_some_and(|&end| if column < width { end == separator } else { matches!(end, b'\n' | b'\r') });
         out.push((is_canonical && ends_well).then(|| Value::int(if is_negative { -n } else { n }))??);
         at += 1;
     }

@@ -28,7 +28,8 @@ impl<'a> Sample<'a> {
         let mut rows = Vec::new();
         while !text.is_empty() && rows.len() < SAMPLE_ROWS {
             let mut cells = Vec::new();
-            let mut rest = if separator == Separator::Tab { Err("") } else { split_quoted(text, separator, &mut cells) };
+            let mut rest =
+                if separator == Separator::Tab { Err("") } else { split_quoted(text, separator, &mut cells) };
             if rest.is_err() {
                 rest = Ok(split_line(text, &mut cells));
                 let mut quoted = Vec::new();
@@ -39,7 +40,10 @@ impl<'a> Sample<'a> {
                     (rest, cells) = (Ok(after), quoted);
                 }
             }
-            while !arities.contains(&cells.len()) && !arities.is_empty() && cells.pop_if(|cell| cell.is_blank()).is_some() {}
+            while !arities.contains(&cells.len())
+                && !arities.is_empty()
+                && cells.pop_if(|cell| cell.is_blank()).is_some()
+            {}
             if !cells.iter().all(Cell::is_blank) {
                 cells.retain(|cell| cell.text != NO_FIELDS);
                 rows.push((text, cells));
@@ -60,7 +64,8 @@ impl<'a> Sample<'a> {
     fn heading_rows(&self) -> usize {
         let is_full = |cells: &[Cell]| cells.len() == self.width && !cells.iter().any(Cell::is_blank);
         let is_heading = |cells: &[Cell]| {
-            let is_data = |cell: &Cell| cell.is_integer() || cell.text.starts_with(ESCAPE) || super::looks_numeric(&cell.text);
+            let is_data =
+                |cell: &Cell| cell.is_integer() || cell.text.starts_with(ESCAPE) || super::looks_numeric(&cell.text);
             if cells.len() == self.width { !cells.iter().any(is_data) } else { !is_data(&cells[0]) }
         };
         let count = self.rows.iter().take_while(|(_, cells)| !cells.is_empty() && is_heading(cells)).count();
@@ -76,8 +81,13 @@ impl<'a> Sample<'a> {
         let has_digit = |cell: &Cell| cell.text.contains(|char: char| char.is_ascii_digit());
         let recurs = rest.iter().flat_map(|(_, cells)| cells).any(|cell| first.contains(cell));
         let all_named = first.iter().all(is_column_name) && first.iter().any(|cell| cell.text.len() > 1);
-        let stands_out = rest.len() >= 2 && !first.iter().any(has_digit) && rest.iter().all(|(_, cells)| cells.iter().any(has_digit));
-        !rest.is_empty() && !recurs && (all_named || stands_out) && !first.iter().any(|cell| cell.text.starts_with(ESCAPE))
+        let stands_out = rest.len() >= 2
+            && !first.iter().any(has_digit)
+            && rest.iter().all(|(_, cells)| cells.iter().any(has_digit));
+        !rest.is_empty()
+            && !recurs
+            && (all_named || stands_out)
+            && !first.iter().any(|cell| cell.text.starts_with(ESCAPE))
     }
 }
 
@@ -86,14 +96,17 @@ fn choose<'a>(file: &DataFile, text: &'a str) -> Sample<'a> {
     let (tabs, commas) = (sample(Separator::Tab), sample(Separator::Comma));
     let with_tabs = tabs.rows.iter().filter(|(row, _)| first_line(row).0.trim_end().contains('\t')).count();
     let is_quoted_tab = |(row, cells): &(&str, Vec<Cell>)| {
-        first_line(row).0.matches('\t').count() <= cells.iter().filter(|cell| cell.is_quoted).map(|cell| cell.text.matches('\t').count()).sum()
+        first_line(row).0.matches('\t').count()
+            <= cells.iter().filter(|cell| cell.is_quoted).map(|cell| cell.text.matches('\t').count()).sum()
     };
     let is_csv = file.kind == Kind::Csv;
     let fits = |sample: &Sample| file.arities.contains(&sample.width) || file.arities.is_empty();
     if 2 * with_tabs >= tabs.rows.len() && !(is_csv && commas.rows.iter().all(is_quoted_tab)) {
         let spaces = sample(Separator::Spaces);
         // Some edge lists mix tabs and spaces.
-        let is_mixed = spaces.agreeing == spaces.rows.len() && spaces.integers() == spaces.width * spaces.rows.len() && spaces.integers() > tabs.integers();
+        let is_mixed = spaces.agreeing == spaces.rows.len()
+            && spaces.integers() == spaces.width * spaces.rows.len()
+            && spaces.integers() > tabs.integers();
         return if is_mixed && fits(&spaces) { spaces } else { tabs };
     }
     let (native, other) = if is_csv { (commas, tabs) } else { (tabs, commas) };
@@ -103,7 +116,8 @@ fn choose<'a>(file: &DataFile, text: &'a str) -> Sample<'a> {
     }
     let native = samples[0].separator;
     let merit = |sample: &Sample| {
-        let is_foreign = sample.separator != native && (sample.width <= 1 || (file.arities.is_empty() && sample.integers() == 0));
+        let is_foreign =
+            sample.separator != native && (sample.width <= 1 || (file.arities.is_empty() && sample.integers() == 0));
         let is_steady = 2 * sample.agreeing >= sample.rows.len();
         (!is_foreign, fits(sample) && is_steady, sample.width > 1 && is_steady, sample.agreeing, sample.integers())
     };
@@ -112,11 +126,17 @@ fn choose<'a>(file: &DataFile, text: &'a str) -> Sample<'a> {
 }
 
 /// The dialect and the text from the first row of data on, unless there are no rows.
-pub fn sniff<'a>(file: &DataFile, whole: &'a str, messages: &mut Vec<String>) -> Result<Option<(Dialect, &'a str)>, String> {
+pub fn sniff<'a>(
+    file: &DataFile,
+    whole: &'a str,
+    messages: &mut Vec<String>,
+) -> Result<Option<(Dialect, &'a str)>, String> {
     let mut text = whole;
     while let (line, rest) = first_line(text)
         && !text.is_empty()
-        && (line.trim().is_empty() || line.trim_start().starts_with(['#', '%']) || (line.starts_with("sep=") && line.len() == 5))
+        && (line.trim().is_empty()
+            || line.trim_start().starts_with(['#', '%'])
+            || (line.starts_with("sep=") && line.len() == 5))
     {
         text = rest;
     }
@@ -128,16 +148,26 @@ pub fn sniff<'a>(file: &DataFile, whole: &'a str, messages: &mut Vec<String>) ->
     };
     let place = |row: &str| format!("{}:{}", file.name(), line_number(whole, row));
     if file.header.is_none() {
-        let note = |(row, _): &(&str, _)| format!("{}: note: skipped {:?} as a header or title (--no-header keeps it)", place(row), first_line(row).0);
+        let note = |(row, _): &(&str, _)| {
+            format!("{}: note: skipped {:?} as a header or title (--no-header keeps it)", place(row), first_line(row).0)
+        };
         messages.extend(sample.rows[..skipped].iter().map(note));
         if skipped == 0 && sample.starts_like_header() {
-            messages.push(format!("{}: warning: this row looks like a header, but is read as a fact: say --header or --no-header", place(sample.rows[0].0)));
+            messages.push(format!(
+                "{}: warning: this row looks like a header, but is read as a fact: say --header or --no-header",
+                place(sample.rows[0].0)
+            ));
         }
     }
     let Some((first, _)) = sample.rows.get(skipped) else { return Ok(None) };
     if !file.arities.is_empty() && !file.arities.contains(&sample.width) {
         let arities = file.arities.iter().map(usize::to_string).collect::<Vec<_>>().join(" or ");
-        return Err(format!("{}: the rows have {} columns, but the program uses `{}` with {arities}", place(first), sample.width, file.relation));
+        return Err(format!(
+            "{}: the rows have {} columns, but the program uses `{}` with {arities}",
+            place(first),
+            sample.width,
+            file.relation
+        ));
     }
     Ok(Some((Dialect { separator: sample.separator, width: sample.width }, first)))
 }

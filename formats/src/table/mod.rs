@@ -22,7 +22,8 @@ pub fn read(file: &DataFile, text: &str, loaded: &mut Loaded) -> Result<(), Stri
 /// Such as `12.0`, `1,200` or `007`.
 fn looks_numeric(text: &str) -> bool {
     let digits = text.trim_start_matches(['-', '+', '.']);
-    digits.starts_with(|char: char| char.is_ascii_digit()) && digits.chars().all(|char| char.is_ascii_digit() || ".,eE+- '_\u{a0}\u{202f}".contains(char))
+    digits.starts_with(|char: char| char.is_ascii_digit())
+        && digits.chars().all(|char| char.is_ascii_digit() || ".,eE+- '_\u{a0}\u{202f}".contains(char))
 }
 
 fn fit(cells: &mut Vec<Cell>, width: usize) -> bool {
@@ -31,7 +32,11 @@ fn fit(cells: &mut Vec<Cell>, width: usize) -> bool {
 }
 
 /// Splits the first row. With tabs, quotes hold a row together only if its lines make no sense otherwise.
-fn split<'a>(text: &'a str, Dialect { separator, width }: Dialect, cells: &mut Vec<Cell<'a>>) -> Result<&'a str, &'static str> {
+fn split<'a>(
+    text: &'a str,
+    Dialect { separator, width }: Dialect,
+    cells: &mut Vec<Cell<'a>>,
+) -> Result<&'a str, &'static str> {
     if separator != Separator::Tab {
         return split_quoted(text, separator, cells);
     }
@@ -49,7 +54,13 @@ fn split<'a>(text: &'a str, Dialect { separator, width }: Dialect, cells: &mut V
 }
 
 /// Fails with the text from the bad row on. Unless `is_whole`, so is one that may span lines or lead to a warning.
-pub fn read_rows<'a>(file: &DataFile, dialect: Dialect, mut text: &'a str, is_whole: bool, loaded: &mut Loaded) -> Result<(), (&'a str, String)> {
+pub fn read_rows<'a>(
+    file: &DataFile,
+    dialect: Dialect,
+    mut text: &'a str,
+    is_whole: bool,
+    loaded: &mut Loaded,
+) -> Result<(), (&'a str, String)> {
     let (Dialect { separator, width }, batch) = (dialect, &mut loaded.batch);
     let tag = batch.terms.tag(&file.relation, width);
     let (mut rows, mut cells) = (std::mem::take(batch.rows_mut(tag)), Vec::new());

@@ -34,11 +34,14 @@ pub fn unbound(flat: &Flat, binder: &Binder, computed: &[Computed]) -> Vec<Diagn
     let mut bound = vec![false; flat.vars.len()];
     let order = run_all(&flat.items, binder, &mut bound);
     let named = |vars: Vec<Var>| {
-        let mut names: Vec<_> = vars.iter().filter(|var| !bound[var.index()]).map(|var| &flat.vars[var.index()]).collect();
+        let mut names: Vec<_> =
+            vars.iter().filter(|var| !bound[var.index()]).map(|var| &flat.vars[var.index()]).collect();
         names.dedup();
         names.into_iter().filter_map(|(name, span)| Some((name.clone()?, *span))).collect::<Vec<_>>()
     };
-    let not_bound = |(name, span), role| Diagnostic::error(span, format!("`{name}` is used in {role}, but the body does not bind it"));
+    let not_bound = |(name, span), role| {
+        Diagnostic::error(span, format!("`{name}` is used in {role}, but the body does not bind it"))
+    };
     let (mut errors, mut vague) = (Vec::new(), Vec::new());
     let stuck = flat.items.iter().enumerate().filter(|(at, _)| !order.contains(at)).map(|(_, item)| item);
     for item in stuck {
@@ -46,7 +49,9 @@ pub fn unbound(flat: &Flat, binder: &Binder, computed: &[Computed]) -> Vec<Diagn
         match &item.action {
             Action::Test(Literal::Call(call)) if call.negated.is_none() => {
                 let (name, needs) = match call.callee {
-                    Callee::Builtin(builtin) if builtin.is_reversible() => (builtin.name(), "all but one of its arguments"),
+                    Callee::Builtin(builtin) if builtin.is_reversible() => {
+                        (builtin.name(), "all but one of its arguments")
+                    }
                     Callee::Builtin(builtin) if builtin.results() == 0 => (builtin.name(), "all of its arguments"),
                     Callee::Builtin(builtin) => (builtin.name(), "all but its results"),
                     Callee::Computed(index) => (&*computed[index as usize].signature.name, "what its own rules need"),
@@ -54,7 +59,9 @@ pub fn unbound(flat: &Flat, binder: &Binder, computed: &[Computed]) -> Vec<Diagn
                 let given = bound_args(call, &bound).iter().filter(|&&given| given).count();
                 let list: Vec<String> = names.iter().map(|(name, _)| format!("`{name}`")).collect();
                 let message = match () {
-                    () if name.starts_with('$') => format!("nothing binds the list {} that is spliced here", list.join(", ")),
+                    () if name.starts_with('$') => {
+                        format!("nothing binds the list {} that is spliced here", list.join(", "))
+                    }
                     () if list.is_empty() => format!("`{name}` cannot run with only {given} of its arguments bound"),
                     () => format!("`{name}` cannot run: no order of the body binds {}", list.join(" or ")),
                 };

@@ -91,7 +91,8 @@ pub fn stored_rule(body: &[Expr], heads: &[Expr], origin: Span, schema: &mut Sch
 /// Returns the rule with the index of its computed relation.
 pub fn computed_rule(body: &[Expr], head: &Expr, origin: Span, schema: &mut Schema) -> Lowered<(usize, Rule)> {
     let impure = |span| Diagnostic::error(span, "a computed relation may use only built-ins and computed relations");
-    let Meaning::Call(Callee::Computed(index)) = schema.meaning(head.tag().unwrap_or_default(), head.parts.len(), None) else {
+    let Meaning::Call(Callee::Computed(index)) = schema.meaning(head.tag().unwrap_or_default(), head.parts.len(), None)
+    else {
         return Err(impure(head.span));
     };
     let mut flattener = Flattener::with_body(body, origin, schema)?;
@@ -144,8 +145,11 @@ impl<'a> Flattener<'a> {
             () if heads > MAX_HEAD_CLAUSES => ("build", MAX_HEAD_CLAUSES),
             () => return Ok(()),
         };
-        Err(Diagnostic::error(self.flat.origin, format!("a rule may {side} at most {limit} clauses, nested ones included"))
-            .help("ground facts may have any size: state the large term as a fact, and match it"))
+        Err(Diagnostic::error(
+            self.flat.origin,
+            format!("a rule may {side} at most {limit} clauses, nested ones included"),
+        )
+        .help("ground facts may have any size: state the large term as a fact, and match it"))
     }
 
     pub fn fresh(&mut self, span: Span) -> Var {

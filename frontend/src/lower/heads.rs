@@ -22,7 +22,8 @@ pub struct Facts {
 fn naming(expr: &Expr) -> Option<(&Name, &Expr)> {
     let [left, right] = &expr.parts[..] else { return None };
     let is_fact = |side: &Expr| matches!(side.kind, Kind::Clause(_) | Kind::List);
-    let oriented = [(left, right), (right, left)].into_iter().find(|(name, fact)| name.name().is_some() && is_fact(fact));
+    let oriented =
+        [(left, right), (right, left)].into_iter().find(|(name, fact)| name.name().is_some() && is_fact(fact));
     oriented.filter(|_| expr.is_equation()).and_then(|(name, fact)| Some((name.name()?, fact)))
 }
 
@@ -52,7 +53,10 @@ impl Flattener<'_> {
         if let Some((name, fact)) = naming(expr).or_else(alias)
             && (self.is_known(name) || self.definitions.insert(name.clone(), fact.clone()).is_some())
         {
-            return Err(Diagnostic::error(expr.span, format!("`{name}` already has a value, so it cannot name this new fact")));
+            return Err(Diagnostic::error(
+                expr.span,
+                format!("`{name}` already has a value, so it cannot name this new fact"),
+            ));
         }
         match expr.kind {
             Kind::Curly(_) | Kind::Assert => Ok(()),
@@ -60,7 +64,12 @@ impl Flattener<'_> {
         }
     }
 
-    pub fn expand(&mut self, name: &Name, span: Span, lower: impl FnOnce(&mut Self, &Expr) -> Lowered<Arg>) -> Lowered<Arg> {
+    pub fn expand(
+        &mut self,
+        name: &Name,
+        span: Span,
+        lower: impl FnOnce(&mut Self, &Expr) -> Lowered<Arg>,
+    ) -> Lowered<Arg> {
         if self.expanding.contains(name) {
             return Err(Diagnostic::error(span, format!("the fact named `{name}` would contain itself")));
         }

@@ -28,7 +28,10 @@ impl Flattener<'_> {
             let mut has_or = false;
             expr.walk(&mut |part| has_or |= part.tag() == Some("or"));
             if has_or {
-                return Err(Diagnostic::error(expr.span, "`or` cannot stand in a curly or `!` clause under a negation or an aggregate"));
+                return Err(Diagnostic::error(
+                    expr.span,
+                    "`or` cannot stand in a curly or `!` clause under a negation or an aggregate",
+                ));
             }
             let name = Expr::var(&self.schema.helper_name("lifted"), expr.span);
             self.pattern(&Expr::clause("=", vec![name.clone(), expr.clone()], expr.span))?;
@@ -56,12 +59,16 @@ impl Flattener<'_> {
                 Ok(())
             }
             Meaning::Stored if is_flat && !is_wild.contains(&true) => self.absent(tag, &clause.parts, span),
-            Meaning::Fold(_) => Err(Diagnostic::error(span, "an aggregate cannot be negated").help("test its result instead")),
+            Meaning::Fold(_) => {
+                Err(Diagnostic::error(span, "an aggregate cannot be negated").help("test its result instead"))
+            }
             _ => {
                 let (name, columns) = (self.schema.helper_name("present"), variables(&clause));
                 let rel = self.schema.relation(&name, columns.len());
                 self.schema.patterns.insert(rel, clause.clone());
-                self.schema.backlog.push_back((rule(clause, Expr::clause(&name, columns.clone(), span)), self.flat.origin));
+                self.schema
+                    .backlog
+                    .push_back((rule(clause, Expr::clause(&name, columns.clone(), span)), self.flat.origin));
                 self.absent(&name, &columns, span)
             }
         }
@@ -120,8 +127,13 @@ pub fn with_empty_groups(mut flat: Flat) -> Lowered<Vec<Flat>> {
     let mut flats = vec![flat];
     for (at, group, result) in zeroes.into_iter().rev() {
         for mut flat in flats.clone() {
-            let zero = Call { callee: Callee::Builtin(Builtin::Equal), args: vec![result.clone(), Arg::Int(0)], negated: None };
-            flat.items.insert(at, Item { action: Action::Test(Literal::Absent(group.clone())), ..flat.items[at].clone() });
+            let zero = Call {
+                callee: Callee::Builtin(Builtin::Equal),
+                args: vec![result.clone(), Arg::Int(0)],
+                negated: None,
+            };
+            flat.items
+                .insert(at, Item { action: Action::Test(Literal::Absent(group.clone())), ..flat.items[at].clone() });
             flat.items[at + 1].action = Action::Test(Literal::Call(zero));
             flats.push(flat);
         }

@@ -42,11 +42,23 @@ pub fn cut(flat: Flat, binder: &Binder, schema: &mut Schema, warnings: &mut Vec<
         let mut live: Vec<Var> = done.iter().flat_map(Item::vars).filter(|var| needed.contains(var)).collect();
         live.sort_unstable();
         live.dedup();
-        let midpoint = Atom { rel: schema.helper("midpoint", live.len()), id: None, args: live.into_iter().map(Arg::Var).collect() };
+        let midpoint = Atom {
+            rel: schema.helper("midpoint", live.len()),
+            id: None,
+            args: live.into_iter().map(Arg::Var).collect(),
+        };
         schema.midpoints.insert(midpoint.rel);
         heads.push(midpoint.clone());
         rules.push(rule(&done, heads));
-        rest.insert(0, Item { action: Action::Test(Literal::Match(midpoint)), span: items[first].span, clause: usize::MAX, serves: None });
+        rest.insert(
+            0,
+            Item {
+                action: Action::Test(Literal::Match(midpoint)),
+                span: items[first].span,
+                clause: usize::MAX,
+                serves: None,
+            },
+        );
         items = rest;
     }
     rules.push(rule(&items, flat.heads.clone()));
@@ -90,7 +102,8 @@ impl Cutter<'_> {
                 if at > first {
                     break Some(at);
                 }
-                let more: Vec<Var> = items[at].vars().into_iter().filter(|var| !bound[var.index()] && !needed.contains(var)).collect();
+                let more: Vec<Var> =
+                    items[at].vars().into_iter().filter(|var| !bound[var.index()] && !needed.contains(var)).collect();
                 needed.extend(more);
                 next += 1;
             };
@@ -117,12 +130,16 @@ impl Cutter<'_> {
                 break;
             }
             let Some((number, facts)) = request(item) else { continue };
-            let (own, between): (Vec<usize>, Vec<usize>) = (first..at).partition(|&other| items[other].serves == Some(number));
+            let (own, between): (Vec<usize>, Vec<usize>) =
+                (first..at).partition(|&other| items[other].serves == Some(number));
             let own_items: Vec<Item> = own.iter().map(|&at| items[at].clone()).collect();
             let (ran, then_bound) = self.run(&own_items, Some(bound));
-            let awaited: Vec<Var> = between.iter().flat_map(|&at| items[at].vars()).filter(|var| !bound[var.index()]).collect();
+            let awaited: Vec<Var> =
+                between.iter().flat_map(|&at| items[at].vars()).filter(|var| !bound[var.index()]).collect();
             let is_independent = ran.len() == own.len()
-                && own_items.iter().all(|item| request(item).is_none() && item.vars().iter().all(|var| !awaited.contains(var)))
+                && own_items
+                    .iter()
+                    .all(|item| request(item).is_none() && item.vars().iter().all(|var| !awaited.contains(var)))
                 && inputs(facts).iter().all(|var| then_bound[var.index()]);
             if is_independent {
                 members.push((at, own));

@@ -70,7 +70,9 @@ impl Shaper {
                     self.conclude(heads, &mut own)?;
                 }
                 (None, _) if index + 1 < groups.len() => {}
-                (None, _) => return Err(Diagnostic::error(rule.span, "the clauses beyond the last `--` lead to no arrow")),
+                (None, _) => {
+                    return Err(Diagnostic::error(rule.span, "the clauses beyond the last `--` lead to no arrow"));
+                }
                 _ => return Err(Diagnostic::error(rule.span, "this rule has two arrows with no `--` between them")),
             }
             context.body.push(Expr::new(Kind::Bar, Vec::new(), rule.span));

@@ -39,7 +39,10 @@ impl Pipeline<'_> {
             _ => Place::Unknown,
         };
         self.bind_record(atom, index, &key, payload);
-        self.bindings.iter_mut().filter_map(|binding| binding.candidates.as_mut()).for_each(|news| news.size /= instalments);
+        self.bindings
+            .iter_mut()
+            .filter_map(|binding| binding.candidates.as_mut())
+            .for_each(|news| news.size /= instalments);
     }
 
     fn bind_record(&mut self, atom: &Atom, index: &Index, key: &[Option<Reg>], payload: Reg) {
@@ -63,7 +66,8 @@ impl Pipeline<'_> {
         self.push(Step::IsFact { table: index.ir(), value: fact }, 0.1);
         self.rows *= 0.7;
         let is_repeated = |arg: &Arg| atom.args.iter().filter(|other| *other == arg).count() > 1;
-        let is_wanted = |arg: &Arg| self.is_bound(arg) || is_repeated(arg) || arg.var().is_some_and(|var| self.is_needed(var));
+        let is_wanted =
+            |arg: &Arg| self.is_bound(arg) || is_repeated(arg) || arg.var().is_some_and(|var| self.is_needed(var));
         let wanted: Vec<bool> = atom.args.iter().map(is_wanted).collect();
         if !wanted.contains(&true) {
             return;
@@ -87,9 +91,13 @@ impl Pipeline<'_> {
         let given: Vec<usize> = key_columns.iter().copied().filter(|&column| self.is_bound(&args[column])).collect();
         if given.len() == key_columns.len() && vector.is_some_and(|column| self.is_scalar(&args[column])) {
             // Trying a set's members one by one is what makes a cycle quadratic on a hub, whatever the average says.
-            self.cost += self.rows * 4.0 * given.iter().filter(|&&column| !self.is_scalar(&args[column])).count() as f64;
+            self.cost +=
+                self.rows * 4.0 * given.iter().filter(|&&column| !self.is_scalar(&args[column])).count() as f64;
         }
-        if let Some(news) = vector.and_then(|column| self.candidates(&args[column])).filter(|candidates| candidates.all[0].1 == Class::List) {
+        if let Some(news) = vector
+            .and_then(|column| self.candidates(&args[column]))
+            .filter(|candidates| candidates.all[0].1 == Class::List)
+        {
             // So is walking a list of news once for each row, since that cannot give way to a smaller set.
             self.cost += (self.rows - self.source_rows).max(0.0) * news.chunks() * 0.5;
         }
@@ -102,18 +110,23 @@ impl Pipeline<'_> {
         self.travel(&index, &args, false);
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
         let domain = |&column: &usize| args[column].var().map_or(1.0, |var| self.bindings[var.index()].domain);
-        let found = (stats.combinations(given.iter().copied()).min(stats.facts) / given.iter().map(domain).fold(1.0, f64::max)).min(1.0);
+        let found = (stats.combinations(given.iter().copied()).min(stats.facts)
+            / given.iter().map(domain).fold(1.0, f64::max))
+        .min(1.0);
         let mut key = vec![None; key_columns.len()];
         if given.len() == key_columns.len() {
             self.push(Step::Find { table: index.ir(), key: words, payload, or_empty: negated }, 1.0);
         } else {
             let positions: Vec<usize> = (0..key.len()).filter(|&at| given.contains(&key_columns[at])).collect();
             let link = (!given.is_empty()).then(|| (self.link_for(&index, positions).ir(), words));
-            let mut fresh: Vec<&Arg> = (0..args.len()).filter(|column| !given.contains(column)).map(|column| &args[column]).collect();
+            let mut fresh: Vec<&Arg> =
+                (0..args.len()).filter(|column| !given.contains(column)).map(|column| &args[column]).collect();
             let id = atom.id.map(Arg::Var);
             fresh.extend(&id);
             let is_idle = |arg: &&Arg| {
-                !self.is_bound(arg) && fresh.iter().filter(|other| *other == arg).count() == 1 && !arg.var().is_some_and(|var| self.is_needed(var))
+                !self.is_bound(arg)
+                    && fresh.iter().filter(|other| *other == arg).count() == 1
+                    && !arg.var().is_some_and(|var| self.is_needed(var))
             };
             let first_only = fresh.iter().all(is_idle);
             for (at, column) in key_columns.iter().enumerate() {
@@ -121,7 +134,10 @@ impl Pipeline<'_> {
             }
             let records = stats.combinations(key_columns.iter().copied()) / stats.combinations(given.iter().copied());
             let records = if first_only { 1.0 } else { records };
-            self.push(Step::Each { table: index.ir(), link, key: key.clone(), payload, first_only }, 1.0 + 0.5 * records);
+            self.push(
+                Step::Each { table: index.ir(), link, key: key.clone(), payload, first_only },
+                1.0 + 0.5 * records,
+            );
             self.rows *= records;
         }
         if negated {
@@ -132,11 +148,12 @@ impl Pipeline<'_> {
     }
 
     fn exclude(&mut self, vector: Option<&Arg>, payload: Reg) {
-        let step = match vector.map(|arg| (arg, arg.var().and_then(|var| self.bindings[var.index()].candidates.as_mut()))) {
-            Some((_, Some(candidates))) => return candidates.none.push(payload),
-            Some((arg, None)) => Step::Has { set: payload, word: self.word(arg), wanted: false },
-            None => Step::Same { left: Operand::Reg(payload), right: Operand::Word(0), wanted: true },
-        };
+        let step =
+            match vector.map(|arg| (arg, arg.var().and_then(|var| self.bindings[var.index()].candidates.as_mut()))) {
+                Some((_, Some(candidates))) => return candidates.none.push(payload),
+                Some((arg, None)) => Step::Has { set: payload, word: self.word(arg), wanted: false },
+                None => Step::Same { left: Operand::Reg(payload), right: Operand::Word(0), wanted: true },
+            };
         self.push(step, 0.5);
         self.rows *= 0.8;
     }
@@ -147,25 +164,33 @@ impl Pipeline<'_> {
         if vector.is_none() {
             return primary.clone();
         }
-        let intersects = vector.and_then(|column| self.candidates(atom.args.get(column)?)).is_some_and(|set| set.all[0].1 == Class::Set);
+        let intersects = vector
+            .and_then(|column| self.candidates(atom.args.get(column)?))
+            .is_some_and(|set| set.all[0].1 == Class::Set);
         let stays_home = primary.home == Home::Root && self.place == Place::Root;
-        let is_local = primary.vector == vector && self.bucket_of(primary, &stored_args(atom, primary)) == Some(self.place.clone());
+        let is_local = primary.vector == vector
+            && self.bucket_of(primary, &stored_args(atom, primary)) == Some(self.place.clone());
         let home = match &primary.home {
             _ if stays_home || is_local => primary.home.clone(),
             _ if stats.is_small || (stats.is_finished && intersects) => Home::Everywhere,
             Home::Hashed { columns, coarse, .. } if *coarse || columns.iter().all(|column| given.contains(column)) => {
                 Home::Hashed { columns: columns.clone(), coarse: *coarse, split: false }
             }
-            Home::Hashed { .. } if given.is_empty() => Home::Hashed { columns: vector.into_iter().collect(), coarse: true, split: false },
+            Home::Hashed { .. } if given.is_empty() => {
+                Home::Hashed { columns: vector.into_iter().collect(), coarse: true, split: false }
+            }
             Home::Hashed { .. } => Home::Hashed { columns: given.to_vec(), coarse: false, split: false },
             home => home.clone(),
         };
         let same_home = |other: &Home| match (other, &home) {
-            (Home::Hashed { columns, coarse, .. }, Home::Hashed { columns: wanted, coarse: grain, .. }) => (columns, coarse) == (wanted, grain),
+            (Home::Hashed { columns, coarse, .. }, Home::Hashed { columns: wanted, coarse: grain, .. }) => {
+                (columns, coarse) == (wanted, grain)
+            }
             _ => *other == home,
         };
         let mut known = self.planner.catalog.indexes[atom.rel.index()].iter().chain(&self.indexes);
-        let index = match known.find(|index| index.rel == atom.rel && index.vector == vector && same_home(&index.home)) {
+        let index = match known.find(|index| index.rel == atom.rel && index.vector == vector && same_home(&index.home))
+        {
             Some(index) => index.clone(),
             None => {
                 self.table_count += 1;
@@ -185,12 +210,14 @@ impl Pipeline<'_> {
     }
 
     fn link_for(&mut self, index: &Index, positions: Vec<usize>) -> Link {
-        let mut known = self.planner.catalog.links[index.rel.index()].iter().chain(self.links.iter().map(|(_, link)| link));
-        let link = known.find(|link| link.of == index.table && link.positions == positions).cloned().unwrap_or_else(|| {
-            self.table_count += 1;
-            self.cost += self.planner.stats[&index.rel].combinations(index.key_columns()) * COPY;
-            Link { table: self.table_count - 1, of: index.table, positions }
-        });
+        let mut known =
+            self.planner.catalog.links[index.rel.index()].iter().chain(self.links.iter().map(|(_, link)| link));
+        let link =
+            known.find(|link| link.of == index.table && link.positions == positions).cloned().unwrap_or_else(|| {
+                self.table_count += 1;
+                self.cost += self.planner.stats[&index.rel].combinations(index.key_columns()) * COPY;
+                Link { table: self.table_count - 1, of: index.table, positions }
+            });
         self.links.push((index.rel, link.clone()));
         link
     }
@@ -219,7 +246,8 @@ impl Pipeline<'_> {
         }
         let parts = columns.iter().map(|&column| self.part(&args[column], coarse)).collect();
         let is_known = split && args.iter().all(|arg| self.is_bound(arg));
-        let row = is_known.then(|| (0..args.len()).map(|column| self.part(&args[column], index.vector == Some(column))).collect());
+        let row = is_known
+            .then(|| (0..args.len()).map(|column| self.part(&args[column], index.vector == Some(column))).collect());
         self.go(Destination::Bucket { parts, split: split.then_some((index.table, row)) }, place, updates_index);
     }
 

@@ -13,12 +13,17 @@ const GENERATED: f64 = 30.0;
 impl Pipeline<'_> {
     pub fn call(&mut self, call: &Call) {
         let given = bound_args(call, &self.bound());
-        if let (Callee::Builtin(builtin @ (Builtin::Equal | Builtin::Unequal)), [true, true]) = (call.callee, &given[..]) {
+        if let (Callee::Builtin(builtin @ (Builtin::Equal | Builtin::Unequal)), [true, true]) =
+            (call.callee, &given[..])
+        {
             let is_wide = call.args.iter().filter_map(Arg::var).any(|var| self.bindings[var.index()].wide.is_some());
-            let [left, right] = [0, 1].map(|at| if is_wide { self.wide(&call.args[at]) } else { self.word(&call.args[at]) });
-            return self.push(Step::Same { left, right, wanted: (builtin == Builtin::Equal) == call.negated.is_none() }, 0.1);
+            let [left, right] =
+                [0, 1].map(|at| if is_wide { self.wide(&call.args[at]) } else { self.word(&call.args[at]) });
+            return self
+                .push(Step::Same { left, right, wanted: (builtin == Builtin::Equal) == call.negated.is_none() }, 0.1);
         }
-        let values: Vec<Option<Operand>> = call.args.iter().zip(&given).map(|(arg, &given)| given.then(|| self.wide(arg))).collect();
+        let values: Vec<Option<Operand>> =
+            call.args.iter().zip(&given).map(|(arg, &given)| given.then(|| self.wide(arg))).collect();
         self.prepare_to_wait();
         let start = self.steps.len();
         match call.callee {
@@ -29,9 +34,13 @@ impl Pipeline<'_> {
                     self.calls.push(mode);
                     self.calls.len() - 1
                 });
-                let results: Vec<&Arg> = call.args.iter().zip(&values).filter(|(_, value)| value.is_none()).map(|(arg, _)| arg).collect();
+                let results: Vec<&Arg> =
+                    call.args.iter().zip(&values).filter(|(_, value)| value.is_none()).map(|(arg, _)| arg).collect();
                 let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Wide)).collect();
-                self.push(Step::Call { function, inputs: values.into_iter().flatten().collect(), outputs: outputs.clone() }, 20.0);
+                self.push(
+                    Step::Call { function, inputs: values.into_iter().flatten().collect(), outputs: outputs.clone() },
+                    20.0,
+                );
                 results.into_iter().zip(outputs).for_each(|(arg, reg)| self.unify(arg, reg, 1.0, 1.0));
             }
         }
@@ -44,7 +53,8 @@ impl Pipeline<'_> {
     fn builtin(&mut self, builtin: Builtin, call: &Call, values: &[Option<Operand>]) {
         use Builtin::*;
         let missing = values.iter().position(Option::is_none).unwrap_or(values.len() - 1);
-        let known: Vec<Operand> = values.iter().enumerate().filter(|&(at, _)| at != missing).filter_map(|(_, value)| *value).collect();
+        let known: Vec<Operand> =
+            values.iter().enumerate().filter(|&(at, _)| at != missing).filter_map(|(_, value)| *value).collect();
         let (one, first_result) = (Operand::Wide(1 << 1), values.len() - builtin.results());
         let (builtin, inputs, results) = match (builtin, missing) {
             (Add, 2) | (Subtract, 0) => (Add, known, missing..missing + 1),
@@ -55,12 +65,18 @@ impl Pipeline<'_> {
             (Equal, _) => (Equal, known, missing..missing + 1),
             (Text(TextOp::NumberToString), _) => {
                 let kind = if missing == 1 { IsNumber } else { IsString };
-                self.push(Step::Compute { builtin: kind, inputs: known.clone(), outputs: Vec::new(), strict: false }, 0.1);
+                self.push(
+                    Step::Compute { builtin: kind, inputs: known.clone(), outputs: Vec::new(), strict: false },
+                    0.1,
+                );
                 (builtin, known, missing..missing + 1)
             }
             (Range, _) if values[2].is_some() => {
                 let [low, high, value] = [0, 1, 2].map(|at| values[at].expect("all are bound"));
-                self.push(Step::Compute { builtin: AtMost, inputs: vec![low, value], outputs: Vec::new(), strict: false }, 0.1);
+                self.push(
+                    Step::Compute { builtin: AtMost, inputs: vec![low, value], outputs: Vec::new(), strict: false },
+                    0.1,
+                );
                 (Less, vec![value, high], 0..0)
             }
             _ => (builtin, values[..first_result].iter().flatten().copied().collect(), first_result..values.len()),
@@ -106,7 +122,9 @@ pub fn functions(planner: &Planner, mut calls: Vec<(u32, Vec<bool>)>) -> Vec<Fun
         for rule in &computed.rules {
             let mut pipeline = Pipeline::new(planner, rule);
             pipeline.calls = calls;
-            let parameters = |wanted| rule.heads[0].args.iter().zip(&given).filter(move |(_, given)| **given == wanted).map(|(arg, _)| arg);
+            let parameters = |wanted| {
+                rule.heads[0].args.iter().zip(&given).filter(move |(_, given)| **given == wanted).map(|(arg, _)| arg)
+            };
             let regs: Vec<_> = (0..inputs).map(|_| pipeline.reg(Class::Wide)).collect();
             parameters(true).zip(regs).for_each(|(arg, reg)| pipeline.unify(arg, reg, 1.0, 1.0));
             debug_assert_eq!(pipeline.bound(), given_vars(rule, &given));

@@ -32,7 +32,11 @@ impl Index {
     }
 
     pub fn ir(&self) -> ir::Table {
-        ir::Table { id: self.table, width: self.columns - self.vector.iter().len(), has_identities: self.vector.is_none() }
+        ir::Table {
+            id: self.table,
+            width: self.columns - self.vector.iter().len(),
+            has_identities: self.vector.is_none(),
+        }
     }
 }
 

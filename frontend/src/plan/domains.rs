@@ -10,20 +10,28 @@ pub type Column = (RelId, usize);
 
 /// The domains from which recursive rules fill sets, with the one that most rules use first.
 pub fn set_domains(program: &Program, layouts: &[Layout]) -> Vec<Vec<Column>> {
-    let columns: Vec<Column> = program.ids().flat_map(|rel| (0..program.relation(rel).signature.arity).map(move |column| (rel, column))).collect();
+    let columns: Vec<Column> = program
+        .ids()
+        .flat_map(|rel| (0..program.relation(rel).signature.arity).map(move |column| (rel, column)))
+        .collect();
     let number = |column: Column| columns.binary_search(&column).ok();
     let mut domains = UnionFind::new(columns.len());
     for rule in program.rules() {
         let mut first_seen = vec![None; rule.var_count as usize];
         for atom in rule.body.iter().filter_map(|literal| literal.matched().or(literal.absent())).chain(&rule.heads) {
-            for (own, var) in atom.args.iter().enumerate().filter_map(|(column, arg)| number((atom.rel, column)).zip(arg.var())) {
+            for (own, var) in
+                atom.args.iter().enumerate().filter_map(|(column, arg)| number((atom.rel, column)).zip(arg.var()))
+            {
                 domains.union(*first_seen[var.index()].get_or_insert(own), own);
             }
         }
     }
     let mut found: FxHashMap<usize, (usize, Vec<Column>)> = FxHashMap::default();
-    let heads = program.recursive_rules().flat_map(|(rule, _)| &rule.heads).filter(|head| !program.relation(head.rel).keyed);
-    heads.filter_map(|head| number((head.rel, layouts[head.rel.index()].vector))).for_each(|own| found.entry(domains.find(own)).or_default().0 += 1);
+    let heads =
+        program.recursive_rules().flat_map(|(rule, _)| &rule.heads).filter(|head| !program.relation(head.rel).keyed);
+    heads
+        .filter_map(|head| number((head.rel, layouts[head.rel.index()].vector)))
+        .for_each(|own| found.entry(domains.find(own)).or_default().0 += 1);
     for (own, &column) in columns.iter().enumerate() {
         found.entry(domains.find(own)).and_modify(|(_, members)| members.push(column));
     }

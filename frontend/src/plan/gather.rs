@@ -12,7 +12,8 @@ impl Pipeline<'_> {
     /// Whether some of the atom's key is a set that only this atom reads, and the rest is known.
     pub fn may_gather(&self, at: usize, atom: &Atom, vector: usize) -> bool {
         let is_own = |arg: &Arg| {
-            let others = self.waiting.iter().filter(|&&other| other != at).flat_map(|&other| self.rule.body[other].vars());
+            let others =
+                self.waiting.iter().filter(|&&other| other != at).flat_map(|&other| self.rule.body[other].vars());
             !others.chain(self.rule.heads.iter().flat_map(Atom::field_vars)).any(|var| Some(var) == arg.var())
         };
         let keys = || atom.args.iter().enumerate().filter(|&(column, _)| column != vector).map(|(_, arg)| arg);

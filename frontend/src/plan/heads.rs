@@ -19,7 +19,9 @@ impl Pipeline<'_> {
     /// As above, for the variables that nothing more will read: one chunk of those is enough.
     pub fn retire_candidates(&mut self) {
         for var in (0..self.rule.var_count).map(Var) {
-            if self.candidates(&Arg::Var(var)).is_some_and(|candidates| candidates.may_be_empty()) && !self.is_needed(var) {
+            if self.candidates(&Arg::Var(var)).is_some_and(|candidates| candidates.may_be_empty())
+                && !self.is_needed(var)
+            {
                 self.chunk(var, true);
             }
         }
@@ -28,20 +30,29 @@ impl Pipeline<'_> {
     /// Inserts the heads into their relations' first indexes, or the only head into `copy`.
     pub fn conclude(&mut self, copy: Option<&Index>) {
         let catalog = &self.planner.catalog;
-        let mut heads: Vec<(&Atom, &Index)> = self.rule.heads.iter().map(|head| (head, copy.unwrap_or(catalog.primary(head.rel)))).collect();
+        let mut heads: Vec<(&Atom, &Index)> =
+            self.rule.heads.iter().map(|head| (head, copy.unwrap_or(catalog.primary(head.rel)))).collect();
         self.confirm_candidates();
         loop {
             heads.retain(|&(head, index)| {
-                let is_chunk = |arg: &Arg| self.candidates(arg).is_some_and(|candidates| candidates.all[0].1 == Class::Chunk);
-                let is_ready = head.args.iter().enumerate().all(|(column, arg)| self.is_scalar(arg) || (index.vector == Some(column) && is_chunk(arg)));
+                let is_chunk =
+                    |arg: &Arg| self.candidates(arg).is_some_and(|candidates| candidates.all[0].1 == Class::Chunk);
+                let is_ready = head
+                    .args
+                    .iter()
+                    .enumerate()
+                    .all(|(column, arg)| self.is_scalar(arg) || (index.vector == Some(column) && is_chunk(arg)));
                 if is_ready {
                     self.insert(head, index, copy.is_some());
                 }
                 !is_ready
             });
             let sets = |as_vector: bool| {
-                let columns = heads.iter().flat_map(|&(head, index)| head.args.iter().enumerate().map(move |(column, arg)| (arg, index.vector == Some(column))));
-                let mut sets = columns.filter(|&(arg, is_vector)| is_vector == as_vector && self.candidates(arg).is_some());
+                let columns = heads.iter().flat_map(|&(head, index)| {
+                    head.args.iter().enumerate().map(move |(column, arg)| (arg, index.vector == Some(column)))
+                });
+                let mut sets =
+                    columns.filter(|&(arg, is_vector)| is_vector == as_vector && self.candidates(arg).is_some());
                 sets.next().and_then(|(arg, _)| Some((arg.var()?, self.candidates(arg)?.all[0].1)))
             };
             match sets(false).or(sets(true)) {
@@ -67,7 +78,8 @@ impl Pipeline<'_> {
         };
         // The group is looked up again only when its key changes.
         let last_loop = self.steps.iter().rposition(Step::is_loop).unwrap_or(0);
-        let is_new_key = self.steps[last_loop..].iter().flat_map(Step::writes).any(|reg| key.contains(&Operand::Reg(reg)));
+        let is_new_key =
+            self.steps[last_loop..].iter().flat_map(Step::writes).any(|reg| key.contains(&Operand::Reg(reg)));
         self.push(Step::Insert { table: index.ir(), key, value }, if is_new_key { 2.0 } else { 0.7 });
     }
 }

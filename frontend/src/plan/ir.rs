@@ -64,32 +64,96 @@ pub enum Destination {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Step {
     /// Carries on at another rank.
-    Route { to: Destination, updates_index: bool },
+    Route {
+        to: Destination,
+        updates_index: bool,
+    },
     /// The payload at `key`. If there is none: no match, or an empty set if `or_empty`.
-    Find { table: Table, key: Vec<Operand>, payload: Reg, or_empty: bool },
+    Find {
+        table: Table,
+        key: Vec<Operand>,
+        payload: Reg,
+        or_empty: bool,
+    },
     /// Each record that `link` lists under its key, or else every record.
-    Each { table: Table, link: Option<(Table, Vec<Operand>)>, key: Vec<Option<Reg>>, payload: Reg, first_only: bool },
+    Each {
+        table: Table,
+        link: Option<(Table, Vec<Operand>)>,
+        key: Vec<Option<Reg>>,
+        payload: Reg,
+        first_only: bool,
+    },
     /// Matches if the value is a fact of this table.
-    IsFact { table: Table, value: Operand },
-    Open { table: Table, fact: Operand, fields: Vec<Option<Reg>> },
+    IsFact {
+        table: Table,
+        value: Operand,
+    },
+    Open {
+        table: Table,
+        fact: Operand,
+        fields: Vec<Option<Reg>>,
+    },
     /// Each chunk of what is in `all` the sets and `none` of the others.
-    Chunks { all: Vec<Reg>, none: Vec<Reg>, chunk: Reg, first_only: bool },
-    Words { chunk: Reg, word: Reg },
-    Has { set: Reg, word: Operand, wanted: bool },
-    Same { left: Operand, right: Operand, wanted: bool },
-    Widen { word: Operand, wide: Reg },
-    Narrow { wide: Operand, word: Reg },
+    Chunks {
+        all: Vec<Reg>,
+        none: Vec<Reg>,
+        chunk: Reg,
+        first_only: bool,
+    },
+    Words {
+        chunk: Reg,
+        word: Reg,
+    },
+    Has {
+        set: Reg,
+        word: Operand,
+        wanted: bool,
+    },
+    Same {
+        left: Operand,
+        right: Operand,
+        wanted: bool,
+    },
+    Widen {
+        word: Operand,
+        wide: Reg,
+    },
+    Narrow {
+        wide: Operand,
+        word: Reg,
+    },
     /// An overflow fails the run if `strict`, and is otherwise no match.
-    Compute { builtin: Builtin, inputs: Vec<Operand>, outputs: Vec<Reg>, strict: bool },
+    Compute {
+        builtin: Builtin,
+        inputs: Vec<Operand>,
+        outputs: Vec<Reg>,
+        strict: bool,
+    },
     /// Calls one of the kernel's functions.
-    Call { function: usize, inputs: Vec<Operand>, outputs: Vec<Reg> },
+    Call {
+        function: usize,
+        inputs: Vec<Operand>,
+        outputs: Vec<Reg>,
+    },
     /// Matches if these steps do not.
     Unless(Vec<Step>),
     /// Runs `steps` to their end, and then matches once, with the union of every `chunk` that they found, if any.
-    Gather { steps: Vec<Step>, chunk: Reg, list: Reg },
-    Intern { table: Table, fields: Vec<Operand>, fact: Reg },
+    Gather {
+        steps: Vec<Step>,
+        chunk: Reg,
+        list: Reg,
+    },
+    Intern {
+        table: Table,
+        fields: Vec<Operand>,
+        fact: Reg,
+    },
     /// Adds a word or a chunk.
-    Insert { table: Table, key: Vec<Operand>, value: Operand },
+    Insert {
+        table: Table,
+        key: Vec<Operand>,
+        value: Operand,
+    },
     /// One result of a function.
     Yield(Vec<Operand>),
 }
@@ -249,8 +313,12 @@ impl fmt::Display for Step {
             Self::Same { left, right, wanted } => write!(f, "if {left} {} {right}", if *wanted { "==" } else { "!=" }),
             Self::Widen { word, wide } => write!(f, "{wide} = value of {word}"),
             Self::Narrow { wide, word } => write!(f, "{word} = word for {wide}"),
-            Self::Compute { builtin, inputs, outputs, .. } => write!(f, "({}) = {}({})", list(outputs), builtin.name(), list(inputs)),
-            Self::Call { function, inputs, outputs } => write!(f, "for ({}) in f{function}({})", list(outputs), list(inputs)),
+            Self::Compute { builtin, inputs, outputs, .. } => {
+                write!(f, "({}) = {}({})", list(outputs), builtin.name(), list(inputs))
+            }
+            Self::Call { function, inputs, outputs } => {
+                write!(f, "for ({}) in f{function}({})", list(outputs), list(inputs))
+            }
             Self::Unless(steps) => write!(f, "unless {{ {} }}", list(steps)),
             Self::Gather { steps, chunk, list: all } => write!(f, "{all} = every {chunk} of {{ {} }}", list(steps)),
             Self::Intern { table, fields, fact } => write!(f, "{fact} = intern {table}({})", list(fields)),

@@ -36,13 +36,16 @@ fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
     }
     let nested = rule.heads.iter().filter(|head| program.relation(head.rel).keyed).flat_map(Atom::field_vars);
     nested.for_each(|var| is_computed[var.index()] = true);
-    let is_carried = |arg: &crate::core::Arg| arg.var().is_some_and(|var| in_body[var.index()] == 1 && !is_computed[var.index()]);
+    let is_carried =
+        |arg: &crate::core::Arg| arg.var().is_some_and(|var| in_body[var.index()] == 1 && !is_computed[var.index()]);
     for atom in rule.atoms() {
         for (column, arg) in atom.args.iter().enumerate() {
             let uses = &mut uses[atom.rel.index()][column];
             uses.joined += i32::from(arg.var().is_none_or(|var| in_body[var.index()] > 1));
             uses.copied += i32::from(is_carried(arg));
-            uses.kept += i32::from(is_carried(arg) && rule.heads.iter().any(|head| head.rel == atom.rel && head.args[column] == *arg));
+            uses.kept += i32::from(
+                is_carried(arg) && rule.heads.iter().any(|head| head.rel == atom.rel && head.args[column] == *arg),
+            );
         }
     }
     for head in &rule.heads {
@@ -73,7 +76,8 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
     for (rule, growing) in program.recursive_rules() {
         for head in &rule.heads {
             let vector = layouts[head.rel.index()].vector;
-            let keeps = matches!(growing[..], [only] if only.rel == head.rel && only.args.get(vector) == head.args.get(vector));
+            let keeps =
+                matches!(growing[..], [only] if only.rel == head.rel && only.args.get(vector) == head.args.get(vector));
             *stays_local.entry(head.rel).or_insert(!program.relation(head.rel).keyed) &= keeps;
         }
     }

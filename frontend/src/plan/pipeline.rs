@@ -134,7 +134,8 @@ impl<'a> Pipeline<'a> {
                 chunk
             }
         };
-        self.bindings[var.index()].candidates = Some(Candidates { all: vec![chunk], none: Vec::new(), size: (size / chunks).max(1.0) });
+        self.bindings[var.index()].candidates =
+            Some(Candidates { all: vec![chunk], none: Vec::new(), size: (size / chunks).max(1.0) });
         chunk
     }
 
@@ -192,9 +193,12 @@ impl<'a> Pipeline<'a> {
                 }
             }
             Some(var) if is_set && !self.is_scalar(arg) => {
-                let Binding { candidates: Some(candidates), domain: known, .. } = &mut self.bindings[var] else { unreachable!("it is a set") };
+                let Binding { candidates: Some(candidates), domain: known, .. } = &mut self.bindings[var] else {
+                    unreachable!("it is a set")
+                };
                 candidates.all.push(reg);
-                candidates.size = candidates.size.min(size) * (candidates.size.max(size) / known.max(domain)).sqrt().min(1.0);
+                candidates.size =
+                    candidates.size.min(size) * (candidates.size.max(size) / known.max(domain)).sqrt().min(1.0);
             }
             _ => {
                 let step = match reg.1 {

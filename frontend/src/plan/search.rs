@@ -51,9 +51,13 @@ enum Move {
 impl Planner<'_> {
     /// Plans a rule from the atom at `start`, or from whichever is best, for its news or for all its facts.
     pub fn rule(&mut self, rule: &Rule, start: Option<usize>, is_news: bool) -> Planned {
-        let atoms = || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
+        let atoms =
+            || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
         let starts: Vec<usize> = start.map_or_else(|| atoms().take(LONG_BODY).collect(), |at| vec![at]);
-        let best = starts.into_iter().map(|at| (self.search(rule, Some(at), is_news), Some(at))).min_by(|a, b| a.0.cost.total_cmp(&b.0.cost));
+        let best = starts
+            .into_iter()
+            .map(|at| (self.search(rule, Some(at), is_news), Some(at)))
+            .min_by(|a, b| a.0.cost.total_cmp(&b.0.cost));
         let (pipeline, start) = best.unwrap_or_else(|| (self.search(rule, None, false), None));
         let planned = self.finish(pipeline, start);
         for index in &planned.indexes {
@@ -66,16 +70,24 @@ impl Planner<'_> {
                 self.catalog.links[rel.index()].push(link.clone());
             }
         }
-        let tables = planned.indexes.iter().map(|index| index.table).chain(planned.links.iter().map(|(_, link)| link.table));
+        let tables =
+            planned.indexes.iter().map(|index| index.table).chain(planned.links.iter().map(|(_, link)| link.table));
         self.catalog.table_count = tables.map(|table| table + 1).fold(self.catalog.table_count, u32::max);
         planned
     }
 
     /// Plans the copying of a relation's facts into another of its indexes.
     pub fn copy(&self, index: &Index) -> Planned {
-        let atom = Atom { rel: index.rel, id: None, args: (0..index.columns as u32).map(|var| Arg::Var(Var(var))).collect() };
+        let atom =
+            Atom { rel: index.rel, id: None, args: (0..index.columns as u32).map(|var| Arg::Var(Var(var))).collect() };
         let body = vec![Literal::Match(atom.clone())];
-        let rule = Rule { body, heads: vec![atom.clone()], var_count: index.columns as u32, origin: Span::default(), clauses: Vec::new() };
+        let rule = Rule {
+            body,
+            heads: vec![atom.clone()],
+            var_count: index.columns as u32,
+            origin: Span::default(),
+            clauses: Vec::new(),
+        };
         let mut pipeline = Pipeline::new(self, &rule);
         pipeline.waiting.clear();
         pipeline.scan(&atom, true);
@@ -132,7 +144,9 @@ impl Pipeline<'_> {
             self.retire_candidates();
             let is_free = |literal: &Literal| match literal {
                 Literal::Match(atom) => atom.id.is_some_and(|id| self.is_scalar(&Arg::Var(id))),
-                Literal::Call(call) => call.args.iter().all(|arg| self.is_scalar(arg)) && is_test(literal, &self.bound()),
+                Literal::Call(call) => {
+                    call.args.iter().all(|arg| self.is_scalar(arg)) && is_test(literal, &self.bound())
+                }
                 Literal::Absent(_) => false,
             };
             let Some(&at) = self.waiting.iter().find(|&&at| is_free(&self.rule.body[at])) else { return };
@@ -176,7 +190,10 @@ impl Pipeline<'_> {
         let (bound, body) = (self.bound(), &self.rule.body);
         let mut ready: Vec<usize> = self.waiting.clone();
         ready.retain(|&at| match &body[at] {
-            literal @ Literal::Call(_) => self.planner.binder.can_run(literal, &bound) && (is_test(literal, &bound) || self.feeds_atom(at, &bound)),
+            literal @ Literal::Call(_) => {
+                self.planner.binder.can_run(literal, &bound)
+                    && (is_test(literal, &bound) || self.feeds_atom(at, &bound))
+            }
             literal => self.planner.binder.can_run(literal, &bound),
         });
         let unbound_share = |at: &usize| {
@@ -191,16 +208,24 @@ impl Pipeline<'_> {
             moves.push(Move::Join(at, vector));
             let others = atom.filter(|_| vector.is_some()).into_iter().flat_map(|atom| atom.args.iter().enumerate());
             let others = others.filter(|&(column, arg)| Some(column) != vector && !self.is_scalar(arg));
-            moves.extend(others.take(if is_thorough { CHOICES } else { 1 }).map(|(column, _)| Move::Join(at, Some(column))));
+            moves.extend(
+                others.take(if is_thorough { CHOICES } else { 1 }).map(|(column, _)| Move::Join(at, Some(column))),
+            );
         }
         let gather = |choice: &Move| match *choice {
-            Move::Join(at, Some(vector)) => body[at].matched().filter(|atom| self.may_gather(at, atom, vector)).map(|_| Move::Gather(at, vector)),
+            Move::Join(at, Some(vector)) => {
+                body[at].matched().filter(|atom| self.may_gather(at, atom, vector)).map(|_| Move::Gather(at, vector))
+            }
             _ => None,
         };
         moves.extend(moves.iter().filter_map(gather).collect::<Vec<_>>());
         if let ([head], true) = (&self.rule.heads[..], is_thorough && !moves.is_empty()) {
             let index = self.planner.catalog.primary(head.rel);
-            moves.extend(self.bucket_of(index, &stored_args(head, index)).filter(|place| *place != self.place).map(|_| Move::Travel));
+            moves.extend(
+                self.bucket_of(index, &stored_args(head, index))
+                    .filter(|place| *place != self.place)
+                    .map(|_| Move::Travel),
+            );
         }
         moves
     }
@@ -213,8 +238,12 @@ impl Pipeline<'_> {
             if self.rule.body[at].matched().is_some() {
                 return true;
             }
-            let shares = |other: &&usize| self.rule.body[**other].absent().is_none() && unbound(**other).any(|var| unbound(at).any(|own| own == var));
-            let more: Vec<usize> = self.waiting.iter().filter(|other| !reached.contains(other)).filter(shares).copied().collect();
+            let shares = |other: &&usize| {
+                self.rule.body[**other].absent().is_none()
+                    && unbound(**other).any(|var| unbound(at).any(|own| own == var))
+            };
+            let more: Vec<usize> =
+                self.waiting.iter().filter(|other| !reached.contains(other)).filter(shares).copied().collect();
             reached.extend(more);
             next += 1;
         }

@@ -26,7 +26,8 @@ pub fn as_query(text: &str) -> Option<&str> {
     let forest = Forest::read(text, 0, &mut Vec::new());
     let (mut has_variable, mut is_rule) = (false, false);
     for form in forest.forms() {
-        let expr = Expr::parse(form, false).ok().filter(|expr| expr.tag() != Some("comp") && form.text() != "#include")?;
+        let expr =
+            Expr::parse(form, false).ok().filter(|expr| expr.tag() != Some("comp") && form.text() != "#include")?;
         expr.walk(&mut |part| {
             has_variable |= matches!(part.kind, Kind::Var(_) | Kind::Wildcard);
             is_rule |= matches!(part.kind, Kind::Rule | Kind::Match);

@@ -210,14 +210,20 @@ impl Reader {
         Ok(if negated { Expr::new(Kind::Not, vec![clause], span) } else { clause })
     }
 
-    fn arguments<'a>(&self, forms: impl Iterator<Item = Form<'a>>, tag: &str, depth: usize) -> Result<Vec<Expr>, Diagnostic> {
+    fn arguments<'a>(
+        &self,
+        forms: impl Iterator<Item = Form<'a>>,
+        tag: &str,
+        depth: usize,
+    ) -> Result<Vec<Expr>, Diagnostic> {
         let argument = |form: Form| {
             let part = self.expr(form, Some(tag), depth + 1)?;
             match part.kind {
                 Kind::Splice => Err(Diagnostic::error(part.span, "`...` belongs after an element of a list")),
-                Kind::Forward | Kind::Backward | Kind::Bar => {
-                    Err(Diagnostic::error(part.span, format!("`{}` belongs directly inside a rule's `[ ]`", form.text())))
-                }
+                Kind::Forward | Kind::Backward | Kind::Bar => Err(Diagnostic::error(
+                    part.span,
+                    format!("`{}` belongs directly inside a rule's `[ ]`", form.text()),
+                )),
                 _ => Ok(part),
             }
         };
@@ -230,7 +236,8 @@ impl Reader {
             let mut part = self.expr(child, None, depth + 1)?;
             if part.kind == Kind::Splice {
                 let spliced = parts.pop().filter(|last| last.kind != Kind::Splice);
-                part.parts.push(spliced.ok_or(Diagnostic::error(part.span, "`...` belongs after an element of a list"))?);
+                part.parts
+                    .push(spliced.ok_or(Diagnostic::error(part.span, "`...` belongs after an element of a list"))?);
             }
             parts.push(part);
         }

@@ -67,7 +67,10 @@ pub fn read_facts(text: &str, batch: &mut Batch) -> Result<(), (Span, String)> {
                 Token::Str => lex::unescape(part.text()).err(),
                 _ => None,
             };
-            return Err((part.span(), cause.unwrap_or("a data file holds only facts, without variables or rules".into())));
+            return Err((
+                part.span(),
+                cause.unwrap_or("a data file holds only facts, without variables or rules".into()),
+            ));
         }
         intern(form, batch);
     }

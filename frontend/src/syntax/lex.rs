@@ -45,7 +45,11 @@ pub fn integer(word: &str) -> Result<i64, String> {
 /// Whether a user can write `word` as the name of a relation.
 pub fn is_name(word: &str) -> bool {
     let is_mark = matches!(word, "" | "-->" | "<--" | "--" | "..." | "…" | "_" | "#");
-    !is_mark && !is_integer(word) && !word.starts_with('$') && !word.starts_with("#|") && word.chars().all(|c| is_word_char(&c))
+    !is_mark
+        && !is_integer(word)
+        && !word.starts_with('$')
+        && !word.starts_with("#|")
+        && word.chars().all(|c| is_word_char(&c))
 }
 
 /// Every text has tokens: what is malformed becomes a token that says so.

@@ -10,4 +10,4 @@ pub use entry::{as_query, is_unfinished};
 pub use expr::{Expr, Kind, Name};
 pub use ground::{ground_fact, read_facts};
 pub use lex::is_name;
-pub use tree::{Form, Forest};
+pub use tree::{Forest, Form};

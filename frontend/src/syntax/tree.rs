@@ -60,7 +60,10 @@ impl<'a> Forest<'a> {
                 }
                 Token::UnclosedString | Token::UnclosedComment => {
                     let what = if token == Token::UnclosedString { "string" } else { "comment" };
-                    errors.push(Diagnostic::error(Span { end: start + 1, ..span }, format!("this {what} is never closed")));
+                    errors.push(Diagnostic::error(
+                        Span { end: start + 1, ..span },
+                        format!("this {what} is never closed"),
+                    ));
                     forest.nodes.truncate(open.first().copied().unwrap_or(forest.nodes.len()));
                     return forest;
                 }
@@ -90,7 +93,13 @@ impl<'a> Forest<'a> {
     }
 
     /// Returns the form that the bracket finishes.
-    fn close(&mut self, open: &mut Vec<usize>, bracket: char, span: Span, errors: &mut Vec<Diagnostic>) -> Option<usize> {
+    fn close(
+        &mut self,
+        open: &mut Vec<usize>,
+        bracket: char,
+        span: Span,
+        errors: &mut Vec<Diagnostic>,
+    ) -> Option<usize> {
         let matches = |node: &Node| matches!(node.token, Token::Open(_, opener) if closer(opener) == bracket);
         let Some(&innermost) = open.last() else {
             errors.push(Diagnostic::error(span, format!("this `{bracket}` closes nothing")));

@@ -13,7 +13,12 @@ const MOST_CAUSES: usize = 40;
 type Pattern = (RelId, Vec<Option<Value>>);
 
 impl<'a, F: Evidence> Explainer<'a, F> {
-    pub(super) fn obstacles(&mut self, rel: RelId, fields: &[Option<Value>], asked: &mut Vec<Pattern>) -> Result<Vec<Obstacle>, Fault> {
+    pub(super) fn obstacles(
+        &mut self,
+        rel: RelId,
+        fields: &[Option<Value>],
+        asked: &mut Vec<Pattern>,
+    ) -> Result<Vec<Obstacle>, Fault> {
         asked.push((rel, fields.to_vec()));
         let mut obstacles: Vec<Obstacle> = Vec::new();
         for (rule, head) in self.makers[rel.index()].clone() {
@@ -21,17 +26,23 @@ impl<'a, F: Evidence> Explainer<'a, F> {
             let Some((at, env)) = self.first_failure(rule, env)? else { continue };
             let missing = rule.body[at].matched().map(|atom| (atom.rel, self.matcher.pattern(&atom.args, &env)));
             let is_helper = missing.as_ref().is_some_and(|(rel, _)| self.is_internal(*rel));
-            let mut causes = match missing.filter(|missing| !asked.contains(missing) && (is_helper || asked.len() < MOST_CAUSES)) {
-                Some((rel, fields)) if asked.len() < 2 * MOST_CAUSES => self.obstacles(rel, &fields, asked)?,
-                _ => Vec::new(),
-            };
+            let mut causes =
+                match missing.filter(|missing| !asked.contains(missing) && (is_helper || asked.len() < MOST_CAUSES)) {
+                    Some((rel, fields)) if asked.len() < 2 * MOST_CAUSES => self.obstacles(rel, &fields, asked)?,
+                    _ => Vec::new(),
+                };
             if is_helper {
                 causes.retain(|cause| cause.rule == rule.origin);
             }
             let found = if is_helper && !causes.is_empty() {
                 causes
             } else {
-                vec![Obstacle { rule: rule.origin, clause: rule.clauses[at], wanted: self.show_literal(rule, at, &env), causes }]
+                vec![Obstacle {
+                    rule: rule.origin,
+                    clause: rule.clauses[at],
+                    wanted: self.show_literal(rule, at, &env),
+                    causes,
+                }]
             };
             for obstacle in found {
                 if obstacles.iter().all(|known| (known.clause, &known.wanted) != (obstacle.clause, &obstacle.wanted)) {
@@ -47,15 +58,23 @@ impl<'a, F: Evidence> Explainer<'a, F> {
         let roots = rule.roots();
         // A pattern whose fact is already known is checked first: if it does not fit, the rule is not about this fact.
         let mut env = aim;
-        while let Some((atom, fact)) = rule.atoms().find_map(|atom| Some((atom, env[atom.id?.index()]?)).filter(|_| atom.field_vars().any(|var| env[var.index()].is_none()))) {
+        while let Some((atom, fact)) = rule.atoms().find_map(|atom| {
+            Some((atom, env[atom.id?.index()]?)).filter(|_| atom.field_vars().any(|var| env[var.index()].is_none()))
+        }) {
             let Some(bound) = self.matcher.bind(atom, fact, &env) else { return Ok(None) };
             env = bound;
         }
-        if rule.atoms().any(|atom| atom.id.and_then(|id| env[id.index()]).is_some_and(|fact| self.matcher.bind(atom, fact, &env).is_none())) {
+        if rule.atoms().any(|atom| {
+            atom.id.and_then(|id| env[id.index()]).is_some_and(|fact| self.matcher.bind(atom, fact, &env).is_none())
+        }) {
             return Ok(None);
         }
         let mut order: Vec<usize> = (0..rule.body.len()).collect();
-        let is_request = |at: usize| rule.body[at].matched().is_some_and(|atom| self.is_internal(atom.rel) && atom.id.is_none() && !self.makers[atom.rel.index()].is_empty());
+        let is_request = |at: usize| {
+            rule.body[at].matched().is_some_and(|atom| {
+                self.is_internal(atom.rel) && atom.id.is_none() && !self.makers[atom.rel.index()].is_empty()
+            })
+        };
         order.sort_by_key(|&at| (!is_request(at), rule.clauses[at]));
         let mut last = env.clone();
         for length in 1..=order.len() {
@@ -72,7 +91,10 @@ impl<'a, F: Evidence> Explainer<'a, F> {
                 Ok(())
             }))?;
             let Some(found) = found else {
-                let is_open = |&at: &usize| !matches!(rule.body[at], Literal::Match(_)) && rule.body[at].vars().iter().any(|var| last[var.index()].is_none());
+                let is_open = |&at: &usize| {
+                    !matches!(rule.body[at], Literal::Match(_))
+                        && rule.body[at].vars().iter().any(|var| last[var.index()].is_none())
+                };
                 let waited = prefix[..length - 1].iter().copied().find(is_open);
                 let matches_alone = match (waited, rule.body[prefix[length - 1]].matched()) {
                     (Some(_), Some(atom)) => {

@@ -68,7 +68,9 @@ impl<'a, F: Evidence> Explainer<'a, F> {
     }
 
     pub fn explain(&mut self, fact: Value) -> Result<Explanation, Fault> {
-        let Some((rel, fields)) = self.open(fact).filter(|(rel, _)| rel.index() < self.makers.len()) else { return Ok(Explanation::Fails(Vec::new())) };
+        let Some((rel, fields)) = self.open(fact).filter(|(rel, _)| rel.index() < self.makers.len()) else {
+            return Ok(Explanation::Fails(Vec::new()));
+        };
         if self.matcher.facts.select(rel, &fields)?.is_empty() {
             return self.obstacles(rel, &fields, &mut Vec::new()).map(Explanation::Fails);
         }
@@ -85,7 +87,8 @@ impl<'a, F: Evidence> Explainer<'a, F> {
 
     /// What a rule's variables must be for one of its heads to have these fields.
     fn aim(&mut self, rule: &Rule, head: usize, fields: &[Option<Value>]) -> Option<Env> {
-        let mut env = self.matcher.unify(&rule.heads[head].args, fields.iter().copied(), &vec![None; rule.var_count as usize])?;
+        let mut env =
+            self.matcher.unify(&rule.heads[head].args, fields.iter().copied(), &vec![None; rule.var_count as usize])?;
         for nested in rule.heads[..head].iter().rev() {
             if let Some(fact) = nested.id.and_then(|id| env[id.index()]) {
                 env = self.matcher.bind(nested, fact, &env)?;
@@ -105,9 +108,15 @@ impl<'a, F: Evidence> Explainer<'a, F> {
         let program = &self.compiled.program;
         match &rule.body[at] {
             Literal::Call(call) if !program.callee_name(call.callee).starts_with('$') => {
-                format!("{}{}", if call.negated.is_some() { "~" } else { "" }, self.show_clause(program.callee_name(call.callee), &call.args, env))
+                format!(
+                    "{}{}",
+                    if call.negated.is_some() { "~" } else { "" },
+                    self.show_clause(program.callee_name(call.callee), &call.args, env)
+                )
             }
-            Literal::Match(atom) if !self.is_internal(atom.rel) => self.show_clause(&program.relation(atom.rel).signature.name, &atom.args, env),
+            Literal::Match(atom) if !self.is_internal(atom.rel) => {
+                self.show_clause(&program.relation(atom.rel).signature.name, &atom.args, env)
+            }
             Literal::Absent(atom) if self.compiled.can_show_negated(atom.rel) => {
                 let row = self.matcher.values(&atom.args, env);
                 format!("~{}", self.compiled.show_negated(atom.rel, &row, self.matcher.facts.terms()))

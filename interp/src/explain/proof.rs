@@ -66,11 +66,16 @@ impl<'a, F: Evidence> Explainer<'a, F> {
         search.waiting.insert(goal, Vec::new());
         search.frontier.push_back(goal);
         while !search.proofs.contains_key(&goal) {
-            let fact = search.frontier.pop_front().ok_or(Fault::Stopped("internal error: the fact holds, but no derivation was found".into()))?;
+            let fact = search
+                .frontier
+                .pop_front()
+                .ok_or(Fault::Stopped("internal error: the fact holds, but no derivation was found".into()))?;
             let (rel, fields) = self.open(fact).expect("a premise is a fact");
             let makers = self.makers[rel.index()].clone();
             // What no rule makes was given, or is an aggregate's result.
-            if makers.is_empty() && (self.is_internal(rel) || !self.matcher.facts.select(rel, &fields)?.is_empty()) || self.matcher.facts.is_given(fact) {
+            if makers.is_empty() && (self.is_internal(rel) || !self.matcher.facts.select(rel, &fields)?.is_empty())
+                || self.matcher.facts.is_given(fact)
+            {
                 search.settle(fact, None);
                 continue;
             }
@@ -83,7 +88,13 @@ impl<'a, F: Evidence> Explainer<'a, F> {
                         (at, matcher.facts.terms().intern(Term::Fact(Tag(atom.rel.0), &fields)))
                     });
                     if !search.proofs.contains_key(&fact) {
-                        search.add(Instance { rule, env: env.clone(), conclusion: fact, premises: premises.collect(), unproved: 0 });
+                        search.add(Instance {
+                            rule,
+                            env: env.clone(),
+                            conclusion: fact,
+                            premises: premises.collect(),
+                            unproved: 0,
+                        });
                     }
                     Ok(())
                 }))?;
@@ -126,7 +137,8 @@ impl<'a, F: Evidence> Explainer<'a, F> {
                     None => {
                         let result = self.matcher.values(&atom.args, env).pop();
                         let result = result.map(|result| format!(" is {}", self.matcher.facts.terms().abridge(result)));
-                        conditions.push((rule.clauses[at], self.show_literal(rule, at, env) + &result.unwrap_or_default()));
+                        conditions
+                            .push((rule.clauses[at], self.show_literal(rule, at, env) + &result.unwrap_or_default()));
                     }
                 }
             }
@@ -140,6 +152,9 @@ impl<'a, F: Evidence> Explainer<'a, F> {
         premises.sort_by_key(|&(clause, _)| clause);
         conditions.sort();
         conditions.dedup();
-        (premises.into_iter().map(|(_, premise)| premise).collect(), conditions.into_iter().map(|(_, text)| text).collect())
+        (
+            premises.into_iter().map(|(_, premise)| premise).collect(),
+            conditions.into_iter().map(|(_, text)| text).collect(),
+        )
     }
 }
