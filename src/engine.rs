@@ -1,24 +1,23 @@
-//! The library's face: a program, its database, and the ranks that hold it.
+//! The library's face: adding to a program, and running it.
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use slog_engine::{Cause, Cluster, Controls, Failure, Limits, Page, Settings, Tuning};
-use slog_frontend::core::{Program, RelId};
+use slog_engine::{Cluster, Controls, Limits, Page, Settings, Tuning};
+use slog_frontend::core::Program;
 use slog_frontend::diagnostic::Diagnostic;
-use slog_frontend::source::Span;
 use slog_frontend::syntax::is_name;
-use slog_frontend::term::{self, Batch, Signature, Terms};
-use slog_frontend::{Compiled, Query, Script};
+use slog_frontend::term::{Batch, Signature};
+use slog_frontend::{Compiled, Script};
 use slog_server::api::Message;
 
 use crate::error::{Error, message};
-use crate::facts::{Facts, Value};
+use crate::facts::Value;
 
 /// Enough for the passes that recur on rules at their greatest depth, whatever thread calls.
-const FRONTEND_STACK: usize = 1 << 28;
+pub(crate) const FRONTEND_STACK: usize = 1 << 28;
 
 /// How an [`Engine`] runs. Start from the default, and set fields.
 #[derive(Clone, Debug)]
@@ -43,18 +42,6 @@ impl Default for Options {
             timeout: None,
         }
     }
-}
-
-/// A relation and its size.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Relation {
-    /// The tag of its facts.
-    pub name: String,
-    /// How many fields each has.
-    pub arity: usize,
-    /// How many there are.
-    pub count: u64,
 }
 
 /// The program and the number of inputs after a run that succeeded.
@@ -250,120 +237,7 @@ impl Engine {
         ))
     }
 
-    fn describe(&mut self, failure: Failure, script: &Script) -> Error {
-        if let Some([file, start, end]) = failure.rule {
-            let rule = Span { file, start, end };
-            return Error::in_source(
-                &[Diagnostic::error(rule, failure.message).label(rule, "in this rule")],
-                &script.sources,
-            );
-        }
-        let mut text = failure.message;
-        if let (Cause::Stopped, Ok(report)) = (failure.cause, self.cluster.report()) {
-            let program = &self.draft.compiled.program;
-            let mut growing: Vec<_> = program
-                .ids()
-                .zip(&report.relations)
-                .filter(|(rel, cost)| cost.growth > 0 && program.relation(*rel).listed)
-                .collect();
-            growing.sort_by_key(|(_, cost)| std::cmp::Reverse(cost.growth));
-            growing.truncate(5);
-            text.extend(growing.iter().map(|(rel, cost)| {
-                format!("\n  growing: {}, at {} facts", program.relation(*rel).signature, cost.facts)
-            }));
-            let makes_one = |rule: &&slog_frontend::core::Rule| {
-                growing.is_empty() || rule.heads.iter().any(|head| growing.iter().any(|(rel, _)| *rel == head.rel))
-            };
-            let mut rules: Vec<Span> = program.rules().filter(makes_one).map(|rule| rule.origin).collect();
-            let work = |rule: &Span| report.rules.get(rule).map_or((0, 0), |cost| (cost.new_facts, cost.visited));
-            rules.retain(|rule| work(rule) > (0, 0) || (self.settings.interprets && !growing.is_empty()));
-            rules.sort_by_key(|rule| (std::cmp::Reverse(work(rule)), *rule));
-            rules.dedup();
-            text.extend(rules.iter().take(5).map(|&rule| {
-                format!("\n  by the rule at {}: {}", script.sources.place(rule), script.sources.summary(rule))
-            }));
-        }
-        Error::new(text)
-    }
-
     pub(crate) fn program(&self) -> &Program {
         &self.draft.compiled.program
-    }
-
-    /// The relations of the program that last ran, in the order of output.
-    pub(crate) fn listed(&self) -> Vec<RelId> {
-        let mut listed: Vec<RelId> = self.program().ids().filter(|&rel| self.program().relation(rel).listed).collect();
-        listed.sort_by_key(|&rel| &self.program().relation(rel).signature);
-        listed
-    }
-
-    pub(crate) fn sizes(&self) -> Vec<Relation> {
-        let size = |rel: RelId| {
-            let Signature { name, arity } = self.program().relation(rel).signature.clone();
-            Relation { name, arity, count: self.cluster.count(rel) }
-        };
-        self.listed().into_iter().map(size).collect()
-    }
-
-    /// Every relation with its size, sorted by name and arity.
-    pub fn relations(&mut self) -> Result<Vec<Relation>, Error> {
-        self.update()?;
-        let is_own = self.draft.script.mentioned();
-        Ok(self
-            .sizes()
-            .into_iter()
-            .filter(|it| it.count > 0 || is_own.contains(&Signature::new(&it.name, it.arity)))
-            .collect())
-    }
-
-    /// All the facts of one relation. A relation that does not exist has none.
-    pub fn facts(&mut self, name: &str, arity: usize) -> Result<Facts, Error> {
-        self.update()?;
-        let signature = Signature::new(name, arity);
-        let answers = self.program().find(&signature).filter(|_| !signature.is_internal());
-        answers.map_or(Ok(Facts::default()), |answers| self.collect(&Query { answers, clauses: vec![signature] }))
-    }
-
-    /// The facts that match a pattern, such as `(path 1 _)`. If it has several clauses, each answer gives one fact for
-    /// each, in turn.
-    pub fn query(&mut self, pattern: &str) -> Result<Facts, Error> {
-        let query = self.ask(pattern)?;
-        self.collect(&query)
-    }
-
-    /// Runs a query, whose answers then stand in a relation until the next run.
-    pub(crate) fn ask(&mut self, pattern: &str) -> Result<Query, Error> {
-        self.update()?;
-        let mut script = self.draft.script.clone();
-        stacker::grow(FRONTEND_STACK, || script.ask(pattern))
-            .map_err(|errors| Error::in_source(&errors, &script.sources))?;
-        let compiled = self.check(&script)?;
-        let query = compiled.queries.last().cloned().expect("one has just been asked");
-        self.execute(compiled, &script).map(|_| query)
-    }
-
-    fn collect(&mut self, query: &Query) -> Result<Facts, Error> {
-        let (mut facts, mut translate) = (Facts::default(), None);
-        self.visit(Page::all(query.answers), &mut |terms, row| {
-            let translate = translate.get_or_insert_with(|| facts.terms.absorb(terms));
-            let row: Vec<term::Value> = row.iter().map(|&value| translate(value)).collect();
-            facts.facts.extend(query.split(&row).map(|(name, fields)| facts.terms.fact(name, fields)));
-            ControlFlow::Continue(())
-        })?;
-        Ok(facts)
-    }
-
-    pub(crate) fn visit(
-        &mut self,
-        page: Page,
-        visit: &mut dyn FnMut(&Terms, &[term::Value]) -> ControlFlow<()>,
-    ) -> Result<(), Error> {
-        self.cluster.visit(page, visit).map_err(|failure| Error::new(failure.message))
-    }
-
-    /// Saves every relation in one file, which appears whole or not at all.
-    pub fn save(&mut self, path: impl AsRef<Path>) -> Result<(), Error> {
-        self.update()?;
-        self.cluster.save(path.as_ref(), self.listed()).map_err(|failure| Error::new(failure.message))
     }
 }

@@ -27,8 +27,11 @@ mod engine;
 mod error;
 mod explain;
 mod facts;
+mod failure;
 mod inputs;
+mod results;
 
-pub use engine::{Engine, Options, Relation};
+pub use engine::{Engine, Options};
 pub use error::Error;
 pub use facts::{Fact, Facts, List, Value};
+pub use results::Relation;

@@ -201,3 +201,16 @@ fn help_has_examples_and_there_are_completions() {
     assert!(finish(Command::new(BINARY).arg("--help"), "").success().contains("Examples:"));
     assert!(slog(&["completions", "bash"]).success().contains("--max-facts"));
 }
+
+#[test]
+fn the_documented_commands_print_what_is_shown() {
+    for page in [include_str!("../README.md"), include_str!("../docs/command.md")] {
+        let (command, shown) =
+            page.split("```console\n$ ").nth(1).unwrap().split("```").next().unwrap().split_once('\n').unwrap();
+        let command = command.replacen("cargo run --release --", "slog-jit", 1).replacen("slog-jit", "\"$0\"", 1);
+        assert_eq!(
+            finish(Command::new("sh").args(["-c", &command, BINARY]).current_dir(support::ROOT), "").success(),
+            shown
+        );
+    }
+}

@@ -1,4 +1,5 @@
-//! Runs every test program and example in every mode. Their whole databases must agree, and their comments must hold:
+//! Runs every test program, example and documented block in every mode.
+//! Their whole databases must agree, and their comments must hold:
 //!
 //! `;? PATTERN` is a query, `;= FACT` the next line of the answers, `;! TEXT` part of the error that ends the run,
 //! `;F PATH` data to load, and `;# large` says that the program is too much for the slow modes.
@@ -40,11 +41,36 @@ fn check(path: &str, text: &str, modes: &[Mode]) {
     modes.iter().for_each(|&mode| assert!(run(mode, whole.clone()).success() == reference, "{mode:?} differs"));
 }
 
+/// The blocks of Slog in the README and the manual, each saved as a file.
+fn documented() -> Vec<PathBuf> {
+    let pages = Path::new(ROOT).join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let mut saved = Vec::new();
+    for page in
+        pages.chain([Path::new(ROOT).join("README.md")]).filter(|page| page.extension().is_some_and(|it| it == "md"))
+    {
+        for (number, block) in std::fs::read_to_string(&page).unwrap().split("```slog\n").enumerate().skip(1) {
+            let path = Path::new(env!("CARGO_TARGET_TMPDIR"))
+                .join(format!("{}-{number}.slog", page.file_stem().unwrap().display()));
+            // Under another name first, since a test runner may be doing the same in another process.
+            let partial = path.with_extension(std::process::id().to_string());
+            std::fs::write(&partial, block.split("```").next().unwrap())
+                .and_then(|()| std::fs::rename(&partial, &path))
+                .unwrap();
+            saved.push(path);
+        }
+    }
+    saved
+}
+
 fn main() {
     let mut trials = Vec::new();
-    for path in ["tests/programs", "examples"].iter().flat_map(|folder| programs(&Path::new(ROOT).join(folder))) {
+    for path in ["tests/programs", "examples"]
+        .iter()
+        .flat_map(|folder| programs(&Path::new(ROOT).join(folder)))
+        .chain(documented())
+    {
         let (text, path) =
-            (std::fs::read_to_string(&path).unwrap(), path.strip_prefix(ROOT).unwrap().display().to_string());
+            (std::fs::read_to_string(&path).unwrap(), path.strip_prefix(ROOT).unwrap_or(&path).display().to_string());
         let (threads, mpi) = match text.contains(";# large") {
             true => (vec![Mode::Threads(3, "{}")], vec![Mode::Mpi(3, "{}")]),
             false => (

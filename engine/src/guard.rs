@@ -29,6 +29,16 @@ pub fn resident_bytes() -> u64 {
     kilobytes("/proc/self/status", "VmRSS:").unwrap_or(0)
 }
 
+/// As `resident_bytes`, once the allocator has given back what an earlier run freed.
+fn trimmed_bytes() -> u64 {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it has no preconditions.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+    resident_bytes()
+}
+
 pub fn peak_bytes() -> u64 {
     kilobytes("/proc/self/status", "VmHWM:").unwrap_or(0)
 }
@@ -97,7 +107,7 @@ impl Guard {
         let limit = self.limits.memory.unwrap_or(installed / 4 * 3);
         let is_scarce =
             || kilobytes("/proc/meminfo", "MemAvailable:").is_some_and(|available| available < installed / 16);
-        if resident > limit {
+        if resident > limit && trimmed_bytes() > limit {
             Err(format!("the run passed its limit of {} MB of memory (--max-memory)", limit >> 20))
         } else if self.limits.memory.is_none() && resident > installed / 64 && is_scarce() {
             Err("the machine is almost out of memory (--max-memory overrides this)".into())

@@ -155,7 +155,7 @@ impl Workshop {
         let (target, tier, id) = (*target, *tier, unit.declare(name, 4)?);
         for (function, &id) in kernel.functions.iter().zip(&callees) {
             unit.define(id, &callees, |asm, parameters, functions| {
-                emit::function(
+                crate::calls::function(
                     asm,
                     parameters,
                     Linker { target, tier, routine: &mut routine, functions },

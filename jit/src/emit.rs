@@ -2,12 +2,10 @@
 
 use std::mem::offset_of;
 
-use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Block, FuncRef, InstBuilder, Value};
 use cranelift_frontend::Variable;
 use rustc_hash::FxHashMap;
-use slog_frontend::core::MAX_CALL_DEPTH;
-use slog_frontend::plan::ir::{self, Class, Function, Kernel, Operand, Reg, Source, Step};
+use slog_frontend::plan::ir::{self, Class, Kernel, Operand, Reg, Source, Step};
 use slog_frontend::source::Span;
 use slog_rt::keys::{FIRST_TABLE, PAGE_BITS, PAGE_MASK};
 use slog_rt::set::WALL;
@@ -16,7 +14,7 @@ use slog_rt::word::FIRST_WORD;
 
 use crate::asm::Asm;
 use crate::compiler::{Target, Tier};
-use crate::helpers::{self, DONE, FAILED, WAITING};
+use crate::helpers;
 use crate::machine::Machine;
 use crate::tables::{ABSENT, Routine};
 
@@ -39,8 +37,8 @@ pub struct Linker<'a> {
 #[derive(Clone, Copy)]
 pub struct Callee {
     pub rule: Span,
-    frame: Value,
-    depth: Value,
+    pub frame: Value,
+    pub depth: Value,
 }
 
 pub struct Emitter<'a, 'b, 'c> {
@@ -56,9 +54,9 @@ pub struct Emitter<'a, 'b, 'c> {
     /// The step of the kernel that is being emitted, and where it goes if it must wait, once it might.
     pub step: usize,
     pub waiting: Option<Block>,
-    frames_used: usize,
+    pub frames_used: usize,
     /// For each insert still to come whose key is known, the group that it last found.
-    groups: FxHashMap<usize, Variable>,
+    pub groups: FxHashMap<usize, Variable>,
 }
 
 /// `(machine, table, begin, end)` to how far it read, or 0. With `resume`, it reads messages and starts at that step.
@@ -86,33 +84,8 @@ pub fn kernel(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kern
     asm.leave(0);
 }
 
-/// `(machine, frame, depth, inputs…)` to a status. It leaves its results in the frame.
-pub fn function(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kernel, function: &Function) {
-    let &[machine, frame, depth, ref inputs @ ..] = parameters else {
-        unreachable!("a function has three parameters or more")
-    };
-    let mut emitter = Emitter::new(asm, linker, kernel, machine);
-    let (failed, waiting) = (emitter.failed, emitter.asm.cold_block());
-    emitter.waiting = Some(waiting);
-    emitter.charge(1);
-    for (rule, steps) in &function.rules {
-        emitter.regs = (0..).map(|number| Reg(number, Class::Wide)).zip(inputs.iter().copied()).collect();
-        (emitter.callee, emitter.frames_used) = (Some(Callee { rule: *rule, frame, depth }), 1);
-        let finished = emitter.asm.block();
-        emitter.next = finished;
-        steps.iter().for_each(|step| emitter.emit(step));
-        emitter.asm.jump(emitter.next, &[]);
-        emitter.asm.at(finished);
-    }
-    asm.leave(DONE);
-    for (block, status) in [(failed, FAILED), (waiting, WAITING)] {
-        asm.at(block);
-        asm.leave(status);
-    }
-}
-
 impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
-    fn new(asm: &'a mut Asm<'b>, linker: Linker<'c>, kernel: &'a Kernel, machine: Value) -> Self {
+    pub fn new(asm: &'a mut Asm<'b>, linker: Linker<'c>, kernel: &'a Kernel, machine: Value) -> Self {
         let (next, failed, regs, groups) = (asm.block(), asm.cold_block(), FxHashMap::default(), FxHashMap::default());
         Self {
             asm,
@@ -168,15 +141,15 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
         });
     }
 
-    fn inlines(&self) -> bool {
+    pub fn inlines(&self) -> bool {
         self.linker.tier == Tier::Optimised && self.kernel.steps.len() <= MOST_STEPS_INLINED
     }
 
-    fn call_routine(&mut self, routine: Routine, arguments: &[Value]) -> Value {
+    pub fn call_routine(&mut self, routine: Routine, arguments: &[Value]) -> Value {
         self.asm.call((self.linker.routine)(routine), arguments)
     }
 
-    fn perform(&mut self, routine: Routine, arguments: &[Value]) -> Value {
+    pub fn perform(&mut self, routine: Routine, arguments: &[Value]) -> Value {
         if self.inlines() { routine.emit(self.asm, arguments) } else { self.call_routine(routine, arguments) }
     }
 
@@ -216,7 +189,7 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
         self.asm.element(pages, page, 8)
     }
 
-    fn emit(&mut self, step: &Step) {
+    pub fn emit(&mut self, step: &Step) {
         if step.is_loop() && self.callee.is_none() {
             self.remember_groups();
         }
@@ -356,7 +329,7 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
         chunk
     }
 
-    /// The chunk of a list that has the block of `chunk`. There is at most one.
+    /// The chunk of a list that has the block of `chunk`. A gathered list may have several.
     fn search_list(&mut self, list: Value, chunk: Value) -> Value {
         let found = self.each_chunk(list);
         let difference = self.asm.xor(found, chunk);
@@ -391,89 +364,6 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
             self.require(mask);
         }
         chunk
-    }
-
-    /// Before a loop: an insert inside it whose key is already known need find its group only once. It does so at the
-    /// first match, not here, so that no group is left empty.
-    fn remember_groups(&mut self) {
-        for (at, step) in self.kernel.steps.iter().enumerate().skip(self.step) {
-            let Step::Insert { key, .. } = step else { continue };
-            if !self.groups.contains_key(&at)
-                && key.iter().filter_map(|word| word.reg()).all(|reg| self.regs.contains_key(&reg))
-            {
-                let (group, absent) = (self.asm.builder.declare_var(I64), self.asm.constant(ABSENT));
-                self.asm.builder.def_var(group, absent);
-                self.groups.insert(at, group);
-            }
-        }
-    }
-
-    fn insert(&mut self, table: ir::Table, key: &[Operand], value: Operand) {
-        let ((known, [record]), group) = (self.asm.block_with(), self.groups.get(&self.step).copied());
-        let target = self.table(table.id);
-        if let Some(group) = group {
-            let last = self.asm.builder.use_var(group);
-            let is_known = self.asm.ne(last, ABSENT);
-            self.asm.jump_if(is_known, known, &[last]);
-        }
-        let arguments = [vec![target], self.values(key)].concat();
-        if self.inlines() {
-            let found = Routine::Find(shape(table)).emit(self.asm, &arguments);
-            let (is_present, create) = (self.asm.ne(found, ABSENT), self.asm.cold_block());
-            self.asm.branch(is_present, (known, &[found]), (create, &[]));
-            self.asm.at(create);
-        }
-        let created = self.call_routine(Routine::Upsert(shape(table)), &arguments);
-        self.asm.fall_into(known, &[created]);
-        group.iter().for_each(|&group| self.asm.builder.def_var(group, record));
-        let given = self.value(value);
-        let chunk = if value.reg().is_some_and(|reg| reg.1 == Class::Chunk) { given } else { self.asm.chunk_of(given) };
-        self.perform(Routine::Add(shape(table)), &[target, record, chunk]);
-    }
-
-    /// An empty frame, above those that are in use.
-    pub fn open_frame(&mut self) -> Value {
-        let frame = match self.callee {
-            Some(callee) => self.asm.add(callee.frame, self.frames_used),
-            None => self.asm.constant(self.frames_used),
-        };
-        self.frames_used += 1;
-        self.asm.call(helpers::open_frame as _, &[self.machine, frame]);
-        frame
-    }
-
-    /// A match with no values is still a row, of one.
-    pub fn push_results(&mut self, frame: Value, mut values: Vec<Value>) {
-        if values.is_empty() {
-            values.push(frame);
-        }
-        for value in values {
-            self.asm.call(helpers::push_result as _, &[self.machine, frame, value]);
-        }
-    }
-
-    /// Loops over the rows that a call, which ended with `status`, left in its frame.
-    pub fn each_result(&mut self, status: Value, frame: Value, outputs: &[Reg]) {
-        self.wait_if_told(status);
-        self.asm.jump_if(status, self.failed, &[]);
-        let width = self.asm.constant(outputs.len().max(1));
-        let begin = self.asm.call(helpers::results as _, &[self.machine, frame, width]);
-        let end = self.asm.load(self.machine, offset_of!(Machine, results_end));
-        let row = self.asm.repeat(begin, end, 8 * outputs.len().max(1), &mut self.next);
-        self.regs.extend(outputs.iter().enumerate().map(|(at, &reg)| (reg, self.asm.load(row, 8 * at))));
-    }
-
-    fn call_function(&mut self, function: usize, inputs: &[Operand], outputs: &[Reg]) {
-        let depth = match self.callee {
-            Some(callee) => self.asm.add(callee.depth, 1),
-            None => self.asm.constant(1),
-        };
-        let is_too_deep = self.asm.below(MAX_CALL_DEPTH, depth);
-        self.fail_if(is_too_deep, false);
-        let frame = self.open_frame();
-        let arguments = [vec![self.machine, frame, depth], self.values(inputs)].concat();
-        let call = self.asm.builder.ins().call(self.linker.functions[function], &arguments);
-        self.each_result(self.asm.builder.inst_results(call)[0], frame, outputs);
     }
 
     pub fn fail_if(&mut self, condition: Value, is_overflow: bool) {

@@ -5,6 +5,7 @@ use slog_frontend::source::Span;
 use slog_frontend::text::Datum;
 use slog_rt::keys::FIRST_TABLE;
 use slog_rt::post::Lane;
+use slog_rt::set::Set;
 use slog_rt::store::Node;
 use slog_rt::table::Table;
 use slog_rt::word::{FIRST_KEY, Wide, Word, wide_int, wide_key};
@@ -31,6 +32,13 @@ pub extern "C" fn grow_table(table: &mut Table) {
 
 pub extern "C" fn grow_set(table: &mut Table, record: u64, chunk: u64) {
     table.add(record as u32, chunk);
+}
+
+/// # Safety
+/// `source` is a live set or list.
+pub unsafe extern "C" fn add_all(table: &mut Table, record: u64, source: u64) {
+    // SAFETY: the caller's promise.
+    table.add_all(record as u32, unsafe { Set::from_handle(source) });
 }
 
 pub extern "C" fn empty_log(table: &mut Table) {

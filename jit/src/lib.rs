@@ -5,10 +5,12 @@
 
 mod arithmetic;
 mod asm;
+mod calls;
 mod compiler;
 mod emit;
 mod gather;
 mod helpers;
+mod insert;
 mod machine;
 mod routing;
 mod tables;

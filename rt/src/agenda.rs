@@ -6,7 +6,7 @@
 
 use std::collections::{BinaryHeap, VecDeque};
 
-use crate::set::{Heap, Set, compact};
+use crate::set::{Chunk, Heap, Set, compact};
 use crate::table::{Entry, Table};
 
 /// A group that has never fired is wholly new, and needs no copy of what is new in it.
@@ -113,6 +113,7 @@ pub struct Agenda {
     /// By group: about how many facts it has fired.
     fired: Vec<u32>,
     heap: Heap,
+    scratch: Vec<Chunk>,
     queue: VecDeque<u32>,
     order: Option<Order>,
     pub batches: u64,
@@ -139,42 +140,43 @@ impl Agenda {
 
     #[inline]
     pub(crate) fn note(&mut self, table: &Table, log: &[Entry]) {
-        let records = table.len;
-        if self.unfired.is_some() {
-            return;
+        if self.unfired.is_none() {
+            self.admit(table.len);
+            log.iter().for_each(|entry| self.note_group(table, entry.record, &[entry.payload]));
+            self.heap.reclaim();
         }
+    }
+
+    /// Makes the groups that are new wait.
+    #[inline]
+    pub(crate) fn admit(&mut self, records: u32) {
         if self.pending.len() < records as usize {
             self.queue.extend(self.pending.len() as u32..records);
             self.pending.resize(records as usize, WHOLE);
             self.fired.resize(records as usize, 0);
             self.order.iter_mut().for_each(|order| order.places.resize(records as usize, UNPLACED));
         }
-        for &Entry { payload, record } in log {
-            let pending = &mut self.pending[record as usize];
-            let was_idle = *pending == Set::EMPTY;
-            if *pending != WHOLE && pending.try_add(payload).is_none() {
-                // Firing a few old facts again is cheaper than keeping a copy of all the others.
-                let whole = table.set(record);
-                if pending.span().len() > 1
-                    && whole.span().len() <= 64 * pending.span().len()
-                    && self.is_mostly_new(record, whole, table.old_records)
-                {
-                    self.heap.retire(std::mem::replace(&mut self.pending[record as usize], WHOLE));
-                } else {
-                    self.heap.grow(&mut self.pending[record as usize], payload);
-                }
-            }
-            match &mut self.order {
-                Some(order) => order.reach(record, was_idle),
-                None if was_idle => self.queue.push_back(record),
-                None => {}
-            }
-        }
-        self.heap.reclaim();
     }
 
-    fn is_mostly_new(&self, group: u32, whole: Set, old_records: u32) -> bool {
-        group >= old_records && 4 * u64::from(self.fired[group as usize]) <= whole.count()
+    #[inline]
+    pub(crate) fn note_group(&mut self, table: &Table, group: u32, news: &[Chunk]) {
+        let pending = &mut self.pending[group as usize];
+        let was_idle = *pending == Set::EMPTY;
+        if *pending != WHOLE && !matches!(news, [chunk] if pending.try_add(*chunk).is_some()) {
+            // Firing a few old facts again is cheaper than keeping a copy of all the others.
+            let (whole, waiting) = (table.set(group), pending.span().len() + news.len());
+            let is_mostly_new = || 4 * u64::from(self.fired[group as usize]) <= whole.count();
+            if group >= table.old_records && waiting > 2 && whole.span().len() <= 8 * waiting && is_mostly_new() {
+                self.heap.retire(std::mem::replace(pending, WHOLE));
+            } else {
+                pending.add_all(news, &mut self.scratch, &mut self.heap);
+            }
+        }
+        match &mut self.order {
+            Some(order) => order.reach(group, was_idle),
+            None if was_idle => self.queue.push_back(group),
+            None => {}
+        }
     }
 
     /// Fills `batch` with facts to fire. Returns false if there are none.

@@ -12,16 +12,16 @@ pub struct Atoms {
     bytes: Vec<u8>,
     /// For each atom, where its bytes end, and its key.
     entries: Vec<(usize, Word)>,
-    index: HashTable<u32>,
+    /// Each entry beside half of its hash, so that growing the table reads no atom.
+    index: HashTable<(u32, u32)>,
     /// The entries of this rank's own keys, in the order that it handed them out.
     pub(crate) minted: Vec<u32>,
     pub(crate) foreign: FxHashMap<Word, u32>,
     pub(crate) next_key: Word,
 }
 
-fn slice<'a>(bytes: &'a [u8], entries: &[(usize, Word)], entry: u32) -> &'a [u8] {
-    let start = entry.checked_sub(1).map_or(0, |previous| entries[previous as usize].0);
-    &bytes[start..entries[entry as usize].0]
+fn widen(half: u32) -> u64 {
+    u64::from(half) << 32 | u64::from(half)
 }
 
 pub fn hash(atom: &[u8]) -> u64 {
@@ -31,12 +31,15 @@ pub fn hash(atom: &[u8]) -> u64 {
 impl Atoms {
     #[inline]
     pub fn get(&self, entry: u32) -> &[u8] {
-        slice(&self.bytes, &self.entries, entry)
+        let start = entry.checked_sub(1).map_or(0, |previous| self.entries[previous as usize].0);
+        &self.bytes[start..self.entries[entry as usize].0]
     }
 
     #[inline]
     pub fn find(&self, atom: &[u8]) -> Option<Word> {
-        self.index.find(hash(atom), |&entry| self.get(entry) == atom).map(|&entry| self.entries[entry as usize].1)
+        let half = hash(atom) as u32;
+        let found = self.index.find(widen(half), |&(entry, other)| other == half && self.get(entry) == atom);
+        found.map(|&(entry, _)| self.entries[entry as usize].1)
     }
 
     /// Returns the new entry.
@@ -44,7 +47,8 @@ impl Atoms {
         let entry = self.entries.len() as u32;
         self.bytes.extend_from_slice(atom);
         self.entries.push((self.bytes.len(), key));
-        self.index.insert_unique(hash(atom), entry, |&entry| hash(slice(&self.bytes, &self.entries, entry)));
+        let half = hash(atom) as u32;
+        self.index.insert_unique(widen(half), (entry, half), |&(_, half)| widen(half));
         entry
     }
 

@@ -5,6 +5,18 @@ use memmap2::MmapMut;
 /// From this size on an array is mapped, so that it costs memory only where it is used, and can have huge pages.
 const MAPPED_WORDS: usize = 1 << 19;
 
+/// Starts to fetch what is at an address, so that several loads can wait for memory together.
+#[inline]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch has no effect but on the cache, whatever the address, and every x86-64 has the instruction.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 pub enum Buffer {
     Small(Vec<u32>),
     Mapped(MmapMut),
@@ -27,8 +39,8 @@ impl Buffer {
     /// Extends the array with zeros. Past the first `used` words it must be zero already.
     pub fn grow(&mut self, words: usize, used: usize) {
         #[cfg(target_os = "linux")]
-        // SAFETY: the map is anonymous, so no file can be too short for it, and `&mut self` means that nothing borrows it.
         if let Self::Mapped(map) = self
+            // SAFETY: the map is anonymous, so no file can be too short for it, and `&mut self` means that nothing borrows it.
             && unsafe { map.remap(4 * words, memmap2::RemapOptions::new().may_move(true)) }.is_ok()
         {
             return;

@@ -9,6 +9,7 @@
 //! The last three are one layout, so that one probe serves them all: a [`Header`], the slots, then a wall that ends
 //! every search.
 
+use crate::buffer::prefetch;
 use crate::word::Word;
 
 pub const BLOCK_BITS: u32 = 5;
@@ -73,6 +74,12 @@ impl Set {
 
     pub fn of(chunk: Chunk) -> Self {
         Self(chunk & !ON_HEAP)
+    }
+
+    /// # Safety
+    /// The handle is that of a set or a list which outlives every use of the result.
+    pub unsafe fn from_handle(handle: u64) -> Self {
+        Self(handle)
     }
 
     /// A set that can only be iterated, over `list`: a count, then that many chunks.
@@ -168,9 +175,62 @@ impl Set {
     #[inline]
     pub fn add(&mut self, chunk: Chunk, heap: &mut Heap) -> u32 {
         self.try_add(chunk).unwrap_or_else(|| {
-            heap.grow(self, chunk);
+            heap.grow(self, &[chunk]);
             chunk as u32
         })
+    }
+
+    /// Adds chunks, of which some may be empty, and leaves in `news` the parts of them that were new.
+    pub fn add_all(&mut self, chunks: &[Chunk], news: &mut Vec<Chunk>, heap: &mut Heap) {
+        let (mut misfits, mut count) = (std::mem::take(&mut heap.misfits), 0);
+        news.clear();
+        news.reserve(chunks.len());
+        let mut note = |chunk: Chunk, new: u32| {
+            // SAFETY: there is room for one for each chunk. Only those with new bits are kept, with no branch on that.
+            unsafe { *news.as_mut_ptr().add(count) = with_mask(chunk, new) };
+            count += usize::from(new != 0);
+        };
+        if let Some(slots) = self.slots().filter(|_| self.0 & DENSE != 0) {
+            let (last, mut highest) = ((1 << self.size_bits()) - 1, 0);
+            chunks.iter().for_each(|&chunk| prefetch(slots.wrapping_add((block(chunk) & last) as usize)));
+            for &chunk in chunks {
+                let at = block(chunk) & last;
+                // SAFETY: a dense set has a slot for every `at`.
+                let slot = unsafe { &mut *slots.add(at as usize) };
+                // One branch, which is rarely taken: the slot has another block, and neither is empty.
+                if block(*slot ^ chunk).min(block(*slot)).min(block(chunk)) != 0 {
+                    misfits.push(chunk);
+                    continue;
+                }
+                note(chunk, (chunk & !*slot) as u32);
+                (*slot, highest) = (*slot | chunk, highest.max(at));
+            }
+            // SAFETY: a handle on the heap has a header. A dense set never runs out of room, so that is left alone.
+            let header = unsafe { &mut *slots.cast::<Header>().sub(1) };
+            header.span = header.span.max(highest + 1);
+        } else {
+            for &chunk in chunks.iter().filter(|&&chunk| chunk != 0) {
+                match self.try_add(chunk) {
+                    Some(new) => note(chunk, new),
+                    None => misfits.push(chunk),
+                }
+            }
+        }
+        // SAFETY: that many have been written.
+        unsafe { news.set_len(count) };
+        if !misfits.is_empty() {
+            // A gathered list may have a block twice.
+            misfits.sort_unstable();
+            misfits.dedup_by(|later, kept| {
+                block(*later) == block(*kept) && {
+                    *kept |= *later;
+                    true
+                }
+            });
+            heap.grow(self, &misfits);
+            news.append(&mut misfits);
+        }
+        heap.misfits = misfits;
     }
 }
 
@@ -179,6 +239,7 @@ impl Set {
 pub struct Heap {
     retired: Vec<Set>,
     scratch: Vec<Chunk>,
+    misfits: Vec<Chunk>,
     allocations: u64,
     pub bytes: usize,
 }
@@ -199,13 +260,13 @@ impl Heap {
         Set(shape | (self.allocations & 7) << MULTIPLIER_SHIFT | (Box::into_raw(memory).cast::<u64>() as u64 + 8))
     }
 
-    /// Moves `set` to the container that suits it once it holds `chunk`, whose block it lacks.
+    /// Moves `set` to the container that suits it once it holds `more`, whose blocks it lacks.
     #[cold]
-    pub fn grow(&mut self, set: &mut Set, chunk: Chunk) {
+    pub fn grow(&mut self, set: &mut Set, more: &[Chunk]) {
         let mut chunks = std::mem::take(&mut self.scratch);
         chunks.clear();
         compact(set.span(), &mut chunks);
-        chunks.push(chunk);
+        chunks.extend_from_slice(more);
         let (low, high) =
             chunks.iter().fold((u32::MAX, 0), |(low, high), &it| (low.min(block(it)), high.max(block(it))));
         let dense_bits = (high - low + 1).next_power_of_two().ilog2().max(3);
@@ -282,6 +343,14 @@ mod tests {
                 prop_assert_eq!(set.meet(chunk_of(word)) != 0, model.contains(&word));
                 prop_assert_eq!(set.add(chunk_of(word), &mut heap) != 0, model.insert(word));
             }
+            let mut copy = Set::EMPTY;
+            for part in [&set.span()[..set.span().len() / 2], set.span(), set.span()] {
+                let (before, mut news) = (copy.count(), Vec::new());
+                copy.add_all(part, &mut news, &mut heap);
+                prop_assert_eq!(news.iter().copied().flat_map(words).count() as u64, copy.count() - before);
+            }
+            prop_assert_eq!(&copy.chunks().flat_map(words).collect::<BTreeSet<_>>(), &model);
+            heap.retire(copy);
             prop_assert_eq!(set.count(), model.len() as u64);
             prop_assert_eq!(set.chunks().flat_map(words).collect::<BTreeSet<_>>(), model);
             heap.retire(set);

@@ -26,7 +26,6 @@ pub struct Store {
     pub small_ints: SmallInts,
     pub keys: Keys,
     /// Boxed, so that generated code can hold a table while others are added.
-    #[expect(clippy::vec_box)]
     pub tables: Vec<Box<Table>>,
     /// Large integers, then strings.
     pub atoms: [Atoms; 2],

@@ -7,7 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::agenda::{Agenda, Batch};
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, prefetch};
 use crate::set::{Chunk, Heap, Set, with_mask};
 use crate::word::Word;
 
@@ -79,6 +79,7 @@ pub struct Table {
     slot_buffer: Buffer,
     record_buffer: Buffer,
     log: Vec<Entry>,
+    news: Vec<Chunk>,
     split_buffer: Vec<u8>,
     pub agenda: Option<Box<Agenda>>,
     /// The records that an earlier run has done with, but for what the journal says has been added to them since.
@@ -109,6 +110,7 @@ impl Table {
             slot_buffer,
             record_buffer,
             log: Vec::new(),
+            news: Vec::new(),
             split_buffer: Vec::new(),
             agenda: None,
             old_records: 0,
@@ -177,17 +179,6 @@ impl Table {
         self.search(key, hash(key, self.shift)).ok()
     }
 
-    /// Starts to fetch the slot for `key`, so that a batch of searches can wait for memory together.
-    #[inline]
-    pub fn prefetch(&self, key: &[Word]) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch has no effect but on the cache, and every x86-64 has the instruction.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(self.slot(hash(key, self.shift).0).cast());
-        }
-    }
-
     /// The record with this key, which is added with a zero payload if it is new.
     #[inline]
     pub fn upsert(&mut self, key: &[Word]) -> u32 {
@@ -217,7 +208,7 @@ impl Table {
         self.records = self.record_buffer.as_mut_ptr();
         for record in 0..self.len {
             if slots > 1 << 18 && record + 16 < self.len {
-                self.prefetch(self.key(record + 16));
+                prefetch(self.slot(hash(self.key(record + 16), self.shift).0));
             }
             let (mut at, fingerprint) = hash(self.key(record), self.shift);
             // SAFETY: `slot` returns a slot.
@@ -251,6 +242,25 @@ impl Table {
                 self.log_next = self.log_next.add(1);
             }
         }
+    }
+
+    /// As `add`, for a whole set or list.
+    pub fn add_all(&mut self, record: u32, source: Set) {
+        let (mut set, mut news) = (self.set(record), std::mem::take(&mut self.news));
+        if set != source {
+            set.add_all(source.span(), &mut news, &mut self.heap);
+            self.write(record, self.shape.width, &[set.0 as Word, (set.0 >> 32) as Word]);
+            self.facts += news.iter().map(|&chunk| u64::from((chunk as u32).count_ones())).sum::<u64>();
+            if record < self.old_records {
+                self.journal.extend(news.iter().map(|&payload| Entry { payload, record }));
+            }
+            if let Some(mut agenda) = self.agenda.take_if(|_| !news.is_empty()) {
+                agenda.admit(self.len);
+                agenda.note_group(self, record, &news);
+                self.agenda = Some(agenda);
+            }
+        }
+        self.news = news;
     }
 
     #[inline]

@@ -94,7 +94,8 @@ impl<'a> Workbench<'a> {
                 if !source.is_empty() {
                     self.engine.add_source(&format!("input-{number}"), &source)?;
                 }
-                self.engine.update()?;
+                // Building the database again at once frees what the failed run took.
+                self.engine.update().inspect_err(|_| _ = self.engine.update())?;
                 if self.current.is_none() {
                     self.christen(name);
                 }

@@ -38,6 +38,8 @@ pub fn owner(store: &Store, index: &Index, key: &[Word], chunk: Chunk) -> usize 
 /// Holds the facts for other ranks. Each is its relation, its key, and two words of payload.
 pub struct Dealer {
     parcels: Vec<Vec<u32>>,
+    /// In all the parcels.
+    pub words: usize,
     key: Vec<Word>,
 }
 
@@ -53,7 +55,7 @@ fn insert(store: &mut Store, index: &Index, key: &[Word], payload: u64) {
 
 impl Dealer {
     pub fn new(ranks: usize) -> Self {
-        Self { parcels: vec![Vec::new(); ranks], key: Vec::new() }
+        Self { parcels: vec![Vec::new(); ranks], words: 0, key: Vec::new() }
     }
 
     /// The payload is a chunk, or for a nested fact its key, or 0 if it has none yet.
@@ -61,8 +63,11 @@ impl Dealer {
     pub fn put(&mut self, store: &mut Store, index: &Index, key: &[Word], payload: u64) {
         match owner(store, index, key, payload) {
             owner if owner == store.rank => insert(store, index, key, payload),
-            owner => self.parcels[owner]
-                .extend([index.rel.0].iter().chain(key).chain(&[payload as u32, (payload >> 32) as u32])),
+            owner => {
+                self.parcels[owner]
+                    .extend([index.rel.0].iter().chain(key).chain(&[payload as u32, (payload >> 32) as u32]));
+                self.words += key.len() + 3;
+            }
         }
     }
 

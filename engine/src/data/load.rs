@@ -91,7 +91,7 @@ impl Rank {
             };
         }
         self.persist(|store| {
-            loadings.iter_mut().fold(true, |is_done, loading| loading.number_atoms(store) && is_done)
+            loadings.iter_mut().map(|loading| loading.number_atoms(store)).filter(|is_done| !is_done).count() == 0
         })?;
         self.intern_nested(&mut loadings)?;
         let mut dealer = Dealer::new(self.exchange.size());

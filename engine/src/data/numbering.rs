@@ -122,11 +122,15 @@ fn computes_integers(program: &Program) -> bool {
 /// means something. Other values stay in the order of the rows.
 fn members(domain: &[Column], tables: &FxHashMap<RelId, Vec<(usize, &Rows)>>) -> Vec<(usize, Value)> {
     let (mut members, mut seen) = (Vec::new(), FxHashSet::default());
-    for &(rel, column) in domain {
-        for &(input, rows) in tables.get(&rel).into_iter().flatten() {
-            let values = rows.iter().map(|row| (input, row[column]));
-            members.extend(values.filter(|&(input, value)| seen.insert((value.as_node().map(|_| input), value))));
-        }
+    let columns = domain
+        .iter()
+        .flat_map(|&(rel, column)| tables.get(&rel).into_iter().flatten().map(move |&table| (table, column)));
+    let mut columns: Vec<_> = columns.collect();
+    // The values of a small table are a subset that rules may well pick out.
+    columns.sort_by_key(|((_, rows), _)| rows.count);
+    for ((input, rows), column) in columns {
+        let values = rows.iter().map(|row| (input, row[column]));
+        members.extend(values.filter(|&(input, value)| seen.insert((value.as_node().map(|_| input), value))));
     }
     let integers = || members.iter().filter_map(|(_, value)| value.as_int());
     if integers()

@@ -6,7 +6,6 @@ use slog_frontend::core::RelId;
 use slog_frontend::plan::Home;
 use slog_rt::keys::keys_per_rank;
 use slog_rt::partition::BUCKETS;
-use slog_rt::table::Table;
 
 use crate::Outcome;
 use crate::data::{Dealer, bucket};
@@ -53,7 +52,7 @@ impl Rank {
                 () if is_sequential && !stays_local => table.facts >= 16 * tuning.spread_any,
                 () if self.has_few_ranks() => {
                     let fired = table.agenda.as_ref().map_or(0, |agenda| agenda.taken);
-                    (stays_local && fired >= 8 * tuning.spread_wide) || table.bytes() as u64 >= 64 * tuning.spread_any
+                    (stays_local && fired >= tuning.spread_wide / 4) || table.bytes() as u64 >= 64 * tuning.spread_any
                 }
                 () => table.facts >= if is_parallel { tuning.spread_wide } else { tuning.spread_any },
             }
@@ -163,24 +162,23 @@ impl Rank {
     /// Sends a relation's facts to where its index now says. Plain facts arrive as new, and fire again.
     fn redeal(&mut self, rel: RelId, split: Vec<u8>) -> Outcome {
         self.drop_derived(rel, |_| true);
-        let (id, index, mut dealer) =
-            (self.primary_id(rel), self.catalog.primary(rel), Dealer::new(self.exchange.size()));
-        let store = &mut self.machine.store;
-        let shape = store.table(id).shape;
-        if shape.has_identities {
-            // Rank 0 keeps its records, since the keys that it handed out lead to them.
-            for record in 0..store.table(id).len {
-                let (fields, key) = (store.table(id).key(record).to_vec(), store.table(id).identity(record));
-                dealer.put(store, index, &fields, key.into());
+        let (id, index, shape) = (self.primary_id(rel), self.catalog.primary(rel).clone(), self.primary(rel).shape);
+        // Rank 0 keeps the records of nested facts, since the keys that it handed out lead to them.
+        let old = (!shape.has_identities).then(|| self.machine.store.replace_table(id, shape));
+        self.machine.store.table_mut(id).set_split_buckets(split);
+        let mut records = 0..old.as_ref().unwrap_or(self.primary(rel)).len;
+        while self.exchange.any(!records.is_empty())? {
+            let (mut dealer, store) = (Dealer::new(self.exchange.size()), &mut self.machine.store);
+            while let Some(record) = (dealer.words < self.tuning.outbox_words).then(|| records.next()).flatten() {
+                if let Some(old) = &old {
+                    old.set(record).chunks().for_each(|chunk| dealer.put(store, &index, old.key(record), chunk));
+                } else {
+                    let (fields, key) = (store.table(id).key(record).to_vec(), store.table(id).identity(record));
+                    dealer.put(store, &index, &fields, key.into());
+                }
             }
-        } else {
-            let old: Table = store.replace_table(id, shape);
-            store.table_mut(id).set_split_buckets(split);
-            (0..old.len).for_each(|record| {
-                old.set(record).chunks().for_each(|chunk| dealer.put(store, index, old.key(record), chunk))
-            });
+            dealer.deliver(self)?;
         }
-        dealer.deliver(self)?;
         if shape.has_identities && !self.is_leader() {
             let table = self.machine.store.table_mut(id);
             table.agenda = None;

@@ -127,7 +127,8 @@ impl Rank {
             {
                 self.machine.store.replace_table(TableId(link.table), shape(link.ir()));
             }
-            for copy in self.catalog.indexes[rel.index()][1..].to_vec() {
+            let copies = self.catalog.indexes[rel.index()][1..].to_vec();
+            for copy in copies {
                 let supply = match self.derived.insert(copy.table, facts) {
                     None => {
                         self.machine.store.replace_table(TableId(copy.table), shape(copy.ir()));

@@ -7,7 +7,6 @@ use std::collections::VecDeque;
 
 use rustc_hash::FxHashMap;
 use slog_frontend::plan::Planned;
-use slog_frontend::plan::ir::Class;
 use slog_kernels::{Input, Target};
 use slog_rt::agenda::Batch;
 use slog_rt::store::TableId;
@@ -153,11 +152,7 @@ impl Schedule {
         let has_batch = match &mut feed.supply {
             Supply::News(table) => store.table_mut(*table).take_news(&mut self.spare),
             Supply::Scan(table, next) => {
-                let borrows = self.units[feed.units[0]]
-                    .kernel
-                    .source
-                    .as_ref()
-                    .is_some_and(|source| source.payload.1 == Class::Set);
+                let borrows = self.units[feed.units[0]].kernel.searches_source();
                 *next = self.spare.scan(store.table(*table), *next, borrows);
                 !self.spare.entries.is_empty()
             }

@@ -148,7 +148,7 @@ pub enum Step {
         fields: Vec<Operand>,
         fact: Reg,
     },
-    /// Adds a word or a chunk.
+    /// Adds a word, a chunk, or, as the last step, a whole set.
     Insert {
         table: Table,
         key: Vec<Operand>,
@@ -182,6 +182,22 @@ pub struct Kernel {
     pub functions: Vec<Function>,
     /// Whether a string or a large integer may be on another rank.
     pub may_wait: bool,
+}
+
+impl Kernel {
+    /// Whether the source's sets must come whole. Otherwise they can come in pieces, between which a kernel can pause.
+    pub fn searches_source(&self) -> bool {
+        let Some(Source { payload: payload @ Reg(_, Class::Set), .. }) = &self.source else { return false };
+        fn searches(step: &Step, payload: &Reg) -> bool {
+            match step {
+                Step::Chunks { all, .. } => all.len() > 1 && all.contains(payload),
+                Step::Has { set, .. } => set == payload,
+                Step::Gather { steps, .. } => steps.iter().any(|step| searches(step, payload)),
+                _ => false,
+            }
+        }
+        self.steps.iter().any(|step| searches(step, payload))
+    }
 }
 
 impl Operand {

@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 use super::access::stored_args;
 use super::calls::functions;
 use super::catalog::{Catalog, Index, Link, Stats};
-use super::ir::Kernel;
+use super::ir::{Kernel, Operand, Step};
 use super::pipeline::Pipeline;
 use crate::binding::{Binder, is_test};
 use crate::core::{Arg, Atom, Literal, Program, RelId, Rule, Var};
@@ -96,7 +96,14 @@ impl Planner<'_> {
     }
 
     fn finish(&self, pipeline: Pipeline, start: Option<usize>) -> Planned {
-        let Pipeline { source, steps, calls, indexes, links, rule, .. } = pipeline;
+        let Pipeline { source, mut steps, calls, indexes, links, rule, .. } = pipeline;
+        // A last loop that only adds each chunk of one set is a union.
+        if let [.., Step::Chunks { all, none, chunk, .. }, Step::Insert { value, .. }] = &mut steps[..]
+            && let ([set], [], true) = (&all[..], &none[..], *value == Operand::Reg(*chunk))
+        {
+            *value = Operand::Reg(*set);
+            steps.remove(steps.len() - 2);
+        }
         let kernel = Kernel { source, steps, functions: functions(self, calls), may_wait: self.is_distributed };
         Planned { kernel, start: start.and_then(|at| Some((at, rule.body[at].matched()?.rel))), indexes, links }
     }

@@ -12,7 +12,7 @@ fn obstacle<'a>(form: Form<'a>, reserved: &impl Fn(&str) -> bool) -> Option<Form
     let bad = form.preorder().find(|part| {
         let is_tag = std::mem::replace(&mut expects_tag, part.token() == Token::Open(Prefix::None, '('));
         match part.token() {
-            Token::Word => !is_tag && !(lex::is_integer(part.text()) && lex::integer(part.text()).is_ok()),
+            Token::Word => !(is_tag || (lex::is_integer(part.text()) && lex::integer(part.text()).is_ok())),
             Token::Str => lex::unescape(part.text()).is_err(),
             Token::Open(Prefix::None, '(') => part.tag().is_none_or(|tag| !lex::is_name(tag) || reserved(tag)),
             token => token != Token::Open(Prefix::None, '['),

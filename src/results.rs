@@ -1,0 +1,103 @@
+//! Reading an engine's database.
+
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use slog_engine::Page;
+use slog_frontend::Query;
+use slog_frontend::core::RelId;
+use slog_frontend::term::{self, Signature, Terms};
+
+use crate::engine::FRONTEND_STACK;
+use crate::{Engine, Error, Facts};
+
+/// A relation and its size.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Relation {
+    /// The tag of its facts.
+    pub name: String,
+    /// How many fields each has.
+    pub arity: usize,
+    /// How many there are.
+    pub count: u64,
+}
+
+impl Engine {
+    /// The relations of the program that last ran, in the order of output.
+    pub(crate) fn listed(&self) -> Vec<RelId> {
+        let mut listed: Vec<RelId> = self.program().ids().filter(|&rel| self.program().relation(rel).listed).collect();
+        listed.sort_by_key(|&rel| &self.program().relation(rel).signature);
+        listed
+    }
+
+    pub(crate) fn sizes(&self) -> Vec<Relation> {
+        let size = |rel: RelId| {
+            let Signature { name, arity } = self.program().relation(rel).signature.clone();
+            Relation { name, arity, count: self.cluster.count(rel) }
+        };
+        self.listed().into_iter().map(size).collect()
+    }
+
+    /// Every relation with its size, sorted by name and arity.
+    pub fn relations(&mut self) -> Result<Vec<Relation>, Error> {
+        self.update()?;
+        let is_own = self.draft.script.mentioned();
+        Ok(self
+            .sizes()
+            .into_iter()
+            .filter(|it| it.count > 0 || is_own.contains(&Signature::new(&it.name, it.arity)))
+            .collect())
+    }
+
+    /// All the facts of one relation. A relation that does not exist has none.
+    pub fn facts(&mut self, name: &str, arity: usize) -> Result<Facts, Error> {
+        self.update()?;
+        let signature = Signature::new(name, arity);
+        let answers = self.program().find(&signature).filter(|_| !signature.is_internal());
+        answers.map_or(Ok(Facts::default()), |answers| self.collect(&Query { answers, clauses: vec![signature] }))
+    }
+
+    /// The facts that match a pattern, such as `(path 1 _)`. If it has several clauses, each answer gives one fact for
+    /// each, in turn.
+    pub fn query(&mut self, pattern: &str) -> Result<Facts, Error> {
+        let query = self.ask(pattern)?;
+        self.collect(&query)
+    }
+
+    /// Runs a query, whose answers then stand in a relation until the next run.
+    pub(crate) fn ask(&mut self, pattern: &str) -> Result<Query, Error> {
+        self.update()?;
+        let mut script = self.draft.script.clone();
+        stacker::grow(FRONTEND_STACK, || script.ask(pattern))
+            .map_err(|errors| Error::in_source(&errors, &script.sources))?;
+        let compiled = self.check(&script)?;
+        let query = compiled.queries.last().cloned().expect("one has just been asked");
+        self.execute(compiled, &script).map(|_| query)
+    }
+
+    fn collect(&mut self, query: &Query) -> Result<Facts, Error> {
+        let (mut facts, mut translate) = (Facts::default(), None);
+        self.visit(Page::all(query.answers), &mut |terms, row| {
+            let translate = translate.get_or_insert_with(|| facts.terms.absorb(terms));
+            let row: Vec<term::Value> = row.iter().map(|&value| translate(value)).collect();
+            facts.facts.extend(query.split(&row).map(|(name, fields)| facts.terms.fact(name, fields)));
+            ControlFlow::Continue(())
+        })?;
+        Ok(facts)
+    }
+
+    pub(crate) fn visit(
+        &mut self,
+        page: Page,
+        visit: &mut dyn FnMut(&Terms, &[term::Value]) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        self.cluster.visit(page, visit).map_err(|failure| Error::new(failure.message))
+    }
+
+    /// Saves every relation in one file, which appears whole or not at all.
+    pub fn save(&mut self, path: impl AsRef<Path>) -> Result<(), Error> {
+        self.update()?;
+        self.cluster.save(path.as_ref(), self.listed()).map_err(|failure| Error::new(failure.message))
+    }
+}
