@@ -18,10 +18,14 @@ def main() -> None:
     parts = [f'<text x="{LEFT}" y="18">Times as fast as Ascent, on one core, with compile time counted</text>']
     for power in range(4):
         x = LEFT + DECADE * power
-        parts.append(f'<path d="M{x} 28V{bottom}" stroke="#ccc"/><text x="{x - 8}" y="{bottom + 16}">{10**power}×</text>')
+        parts.append(
+            f'<path d="M{x} 28V{bottom}" stroke="#ccc"/><text x="{x - 8}" y="{bottom + 16}">{10**power}×</text>'
+        )
     for at, (name, speed) in enumerate(sorted(speeds, key=lambda pair: -pair[1])):
         y, width = 32 + PITCH * at, round(DECADE * math.log10(speed))
-        parts.append(f'<text x="10" y="{y + 13}">{name}</text><text x="{LEFT + width + 6}" y="{y + 13}">{speed:g}×</text>')
+        parts.append(
+            f'<text x="10" y="{y + 13}">{name}</text><text x="{LEFT + width + 6}" y="{y + 13}">{speed:g}×</text>'
+        )
         parts.append(f'<rect x="{LEFT}" y="{y}" width="{width}" height="17" fill="#2f6fdb"/>')
     start = f'<svg xmlns="http://www.w3.org/2000/svg" width="660" height="{bottom + 26}" font-family="sans-serif"'
     paper = '<rect width="100%" height="100%" fill="#fff"/>'

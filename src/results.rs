@@ -31,23 +31,26 @@ impl Engine {
         listed
     }
 
-    pub(crate) fn sizes(&self) -> Vec<Relation> {
+    /// As `listed`, without those that only the last query named.
+    fn own_relations(&self) -> Vec<RelId> {
+        let (mentioned, mut listed) = (self.draft.script.mentioned(), self.listed());
+        listed
+            .retain(|&rel| self.cluster.count(rel) > 0 || mentioned.contains(&self.program().relation(rel).signature));
+        listed
+    }
+
+    pub(crate) fn sizes(&self, relations: Vec<RelId>) -> Vec<Relation> {
         let size = |rel: RelId| {
             let Signature { name, arity } = self.program().relation(rel).signature.clone();
             Relation { name, arity, count: self.cluster.count(rel) }
         };
-        self.listed().into_iter().map(size).collect()
+        relations.into_iter().map(size).collect()
     }
 
     /// Every relation with its size, sorted by name and arity.
     pub fn relations(&mut self) -> Result<Vec<Relation>, Error> {
         self.update()?;
-        let is_own = self.draft.script.mentioned();
-        Ok(self
-            .sizes()
-            .into_iter()
-            .filter(|it| it.count > 0 || is_own.contains(&Signature::new(&it.name, it.arity)))
-            .collect())
+        Ok(self.sizes(self.own_relations()))
     }
 
     /// All the facts of one relation. A relation that does not exist has none.
@@ -98,6 +101,6 @@ impl Engine {
     /// Saves every relation in one file, which appears whole or not at all.
     pub fn save(&mut self, path: impl AsRef<Path>) -> Result<(), Error> {
         self.update()?;
-        self.cluster.save(path.as_ref(), self.listed()).map_err(|failure| Error::new(failure.message))
+        self.cluster.save(path.as_ref(), self.own_relations()).map_err(|failure| Error::new(failure.message))
     }
 }

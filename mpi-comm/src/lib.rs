@@ -1,6 +1,6 @@
 //! Ranks that are MPI processes. Internal to `slog-jit`: nothing here is a stable API.
 
-#![cfg(feature = "link")]
+#![cfg(feature = "mpi")]
 
 use std::time::Duration;
 

@@ -253,9 +253,9 @@ part("ask").onsubmit = (event) => {
 };
 source.oninput = () => part("marks").replaceChildren();
 source.onscroll = () => part("marks").scrollTo(source.scrollLeft, source.scrollTop);
-source.onkeydown = (event) => {
+source.addEventListener("keydown", (event) => {
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) attempt(run, true);
-};
+});
 
 attempt(async () => {
   /** @type {{name: string, source: string}[]} */

@@ -77,7 +77,7 @@ pub fn deliver(engine: &mut Engine, run: &Run, selected: &BTreeSet<RelId>) -> Re
     } else {
         print(
             engine
-                .sizes()
+                .sizes(engine.listed())
                 .iter()
                 .map(|relation| format!("{}/{}\t{}\n", relation.name, relation.arity, relation.count))
                 .collect::<String>(),
