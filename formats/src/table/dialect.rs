@@ -101,6 +101,16 @@ fn choose<'a>(file: &DataFile, text: &'a str) -> Sample<'a> {
     };
     let is_csv = file.kind == Kind::Csv;
     let fits = |sample: &Sample| file.arities.contains(&sample.width) || file.arities.is_empty();
+    // Quotes that end at commas are no accident, whatever they hold.
+    let has_quotes = commas.rows.iter().any(|(_, cells)| cells.iter().any(|cell| cell.is_quoted));
+    if is_csv
+        && has_quotes
+        && commas.width > 1
+        && commas.agreeing == commas.rows.len()
+        && commas.rows.iter().all(is_quoted_tab)
+    {
+        return commas;
+    }
     if 2 * with_tabs >= tabs.rows.len() && !(is_csv && commas.rows.iter().all(is_quoted_tab)) {
         let spaces = sample(Separator::Spaces);
         // Some edge lists mix tabs and spaces.
