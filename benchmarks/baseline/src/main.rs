@@ -1,5 +1,7 @@
 //! The workloads in Ascent, compiled ahead of time with 32-bit columns: `baseline PROGRAM FACTS_DIR`.
 
+#![allow(clippy::just_underscores_and_digits, reason = "Ascent's macros make such names")]
+
 mod cfa;
 mod flat;
 mod points_to;
