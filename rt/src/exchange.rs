@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::comm::{Communicator, Message};
 
 /// What one more message costs, as a number of words that could be forwarded instead. See `docs/cluster.md`.
-const MESSAGE_COST_WORDS: usize = 2048;
+const MESSAGE_COST_WORDS: usize = 128;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Algorithm {
