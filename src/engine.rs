@@ -179,7 +179,7 @@ impl Engine {
         let Mark { script, inputs } = self.draft.marks.last().cloned().unwrap_or_default();
         (self.draft.script, self.draft.has_additions) = (script, false);
         self.draft.warned.retain(|warning| (warning.span.file as usize) < self.draft.script.sources.files().len());
-        self.cluster.retract(inputs).map_err(|failure| Error::new(failure.message))
+        self.cluster.retract(inputs).map_err(Error::failed)
     }
 
     /// Takes back what the last run added. Returns false if there is nothing to take back.
@@ -229,7 +229,7 @@ impl Engine {
             fact = self.draft.compiled.show_negated(broken.negated, row, terms);
             ControlFlow::Break(())
         });
-        shown.map_err(|failure| Error::new(failure.message))?;
+        shown.map_err(Error::failed)?;
         let error = Diagnostic::error(broken.clause, format!("{fact} was found absent here, but was derived later"));
         Err(Error::in_source(
             &[error.help("the rules that make it depend on this negation, so the program has no stable answer")],

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use slog_engine::Failure;
 use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::source::{Sources, Span};
 use slog_server::api::{Message, Place};
@@ -32,6 +33,10 @@ pub(crate) fn message(diagnostic: &Diagnostic, sources: &Sources) -> Message {
 impl Error {
     pub(crate) fn new(cause: impl Into<String>) -> Self {
         Self::of(vec![Message::unplaced("error", cause.into())])
+    }
+
+    pub(crate) fn failed(failure: Failure) -> Self {
+        Self::new(failure.message)
     }
 
     pub(crate) fn of(messages: Vec<Message>) -> Self {

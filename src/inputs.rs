@@ -70,7 +70,7 @@ impl Engine {
     }
 
     fn accept(&mut self, read: Result<Relations, Failure>) -> Result<(), Error> {
-        let Relations { found, messages } = read.map_err(|failure| Error::new(failure.message))?;
+        let Relations { found, messages } = read.map_err(Error::failed)?;
         self.note(found);
         self.draft.messages.extend(messages.into_iter().map(Message::line));
         Ok(())

@@ -95,12 +95,12 @@ impl Engine {
         page: Page,
         visit: &mut dyn FnMut(&Terms, &[term::Value]) -> ControlFlow<()>,
     ) -> Result<(), Error> {
-        self.cluster.visit(page, visit).map_err(|failure| Error::new(failure.message))
+        self.cluster.visit(page, visit).map_err(Error::failed)
     }
 
     /// Saves every relation in one file, which appears whole or not at all.
     pub fn save(&mut self, path: impl AsRef<Path>) -> Result<(), Error> {
         self.update()?;
-        self.cluster.save(path.as_ref(), self.own_relations()).map_err(|failure| Error::new(failure.message))
+        self.cluster.save(path.as_ref(), self.own_relations()).map_err(Error::failed)
     }
 }

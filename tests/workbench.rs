@@ -141,6 +141,35 @@ fn the_server_leads_mpi_ranks() {
     keeps_named_databases(Mode::Mpi(2, TINY));
 }
 
+/// The last run's profile shows which rules it fired.
+#[test]
+fn only_what_is_stale_is_derived_again() {
+    let source = "(e 1 2) (e 2 3) (given (box 7)) (n 0)\n[(e x y) --> (path x y)] [(path x y) (e y z) --> (path x z)]\n\
+        [(path 1 y) ~(shut y) --> (open (box y))]\n[(open b) --> (copy b)]\n[(given (box y)) (n _) --> (unboxed y)]";
+    for mode in [ALONE, Mode::Threads(3, TINY)] {
+        let server = Server::start(mode, &["--max-facts", "500"]);
+        let add = |source: &str| server.act("a", json!({ "action": "add", "source": source }));
+        let fired = |(status, reply): (u16, Value)| {
+            assert_eq!(status, 200, "{reply}");
+            let rules = reply["strata"].as_array().unwrap().iter().flat_map(|it| it["rules"].as_array().unwrap());
+            let lines = rules.filter(|rule| rule["new_facts"] != 0).map(|rule| rule["line"].as_u64().unwrap());
+            Vec::from_iter(std::collections::BTreeSet::from_iter(lines))
+        };
+        let answers =
+            |pattern: &str| server.act("a", json!({ "action": "query", "pattern": pattern })).1["answers"].take();
+        assert_eq!(fired(add(source)), [2, 3, 4, 5]);
+        assert_eq!(fired(add("(shut 2)")), [3, 4, 5]);
+        assert_eq!(
+            [answers("(copy _)"), answers("(given _)")],
+            [json!([["(copy (box 3))"]]), json!([["(given (box 7))"]])]
+        );
+        assert_eq!(add("[(n x) --> (n {add1 x})]").0, 422);
+        assert_eq!((fired(add("")), server.count("a")), (vec![5], json!(1)));
+        assert_eq!(fired(server.act("a", json!({ "action": "undo" }))), [3, 4, 5]);
+        assert_eq!(answers("(box _)"), json!([["(box 2)"], ["(box 3)"], ["(box 7)"]]));
+    }
+}
+
 #[test]
 fn the_server_guards_itself() {
     let (server, folder) = (Server::start(ALONE, &["--timeout", "1", "--max-request", "1K"]), Folder::new());

@@ -62,19 +62,16 @@ impl Rank {
     fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
         let (start, waited) = (Instant::now(), self.exchange.traffic.waiting);
         let caught = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(self)));
+        self.is_sound &= caught.is_ok();
         let outcome = caught.unwrap_or_else(|_| Err(Failure::fault("internal error: a rank panicked")));
         let outcome = outcome
             .and_then(|value| self.exchange.any(false).map(|_| value))
-            .map_err(|failure| self.exchange.fail(failure));
+            .map_err(|failure| self.exchange.fail(failure))
+            .inspect_err(|_| self.machine.store.abandon_post());
         let waited = self.exchange.traffic.waiting - waited;
         (self.computing, self.waiting) =
             (self.computing + start.elapsed().saturating_sub(waited), self.waiting + waited);
         outcome
-    }
-
-    /// As `attempt`, for work whose failure may lose messages, after which the database must be built again.
-    fn risk<T>(&mut self, work: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
-        self.attempt(work).inspect_err(|_| self.is_sound = false)
     }
 
     fn follow(mut self) {
@@ -85,10 +82,10 @@ impl Rank {
                 Command::Read(file) => self.attempt(|rank| rank.read(&file).map(drop)),
                 Command::Open(path, wanted) => self.attempt(|rank| rank.open(&path, &wanted).map(drop)),
                 Command::Retract(step) => self.attempt(|rank| rank.retract(step)),
-                Command::Run(program, settings) => self.risk(|rank| rank.run(program, settings).map(drop)),
-                Command::Visit(page) => self.risk(|rank| rank.visit(&page, &mut |_, _| ControlFlow::Continue(()))),
-                Command::Write(files, format) => self.risk(|rank| rank.write(&files, format)),
-                Command::Save(path, relations) => self.risk(|rank| rank.save(&path, &relations, String::new())),
+                Command::Run(program, settings) => self.attempt(|rank| rank.run(program, settings).map(drop)),
+                Command::Visit(page) => self.attempt(|rank| rank.visit(&page, &mut |_, _| ControlFlow::Continue(()))),
+                Command::Write(files, format) => self.attempt(|rank| rank.write(&files, format)),
+                Command::Save(path, relations) => self.attempt(|rank| rank.save(&path, &relations, String::new())),
                 Command::Report => self.attempt(|rank| rank.report().map(drop)),
                 Command::Switch(to, shelve_as) => {
                     shelf.switch(&mut self, to, shelve_as);
@@ -174,12 +171,12 @@ impl Cluster {
 
     /// Whether the database is as the last run left it.
     pub fn is_sound(&self) -> bool {
-        self.leader.is_sound
+        self.leader.is_sound && self.leader.legacy.spoilt.is_empty()
     }
 
     /// Brings the database to the program's fixed point. Returns the listing, if the settings ask for one.
     pub fn run(&mut self, program: Arc<Program>, settings: Settings) -> Outcome<String> {
-        self.order(Command::Run(program.clone(), settings.clone())).risk(|rank| rank.run(program, settings))
+        self.order(Command::Run(program.clone(), settings.clone())).attempt(|rank| rank.run(program, settings))
     }
 
     pub fn count(&self, rel: RelId) -> u64 {
@@ -188,17 +185,17 @@ impl Cluster {
 
     /// Shows `visit` some of a relation's facts, in order.
     pub fn visit(&mut self, page: Page, visit: &mut dyn FnMut(&Terms, &[Value]) -> ControlFlow<()>) -> Outcome {
-        self.order(Command::Visit(page.clone())).risk(|rank| rank.visit(&page, visit))
+        self.order(Command::Visit(page.clone())).attempt(|rank| rank.visit(&page, visit))
     }
 
     /// Writes each relation to its path, with the format's extension added.
     pub fn write(&mut self, files: Vec<(RelId, PathBuf)>, format: Option<Format>) -> Outcome {
-        self.order(Command::Write(files.clone(), format)).risk(|rank| rank.write(&files, format))
+        self.order(Command::Write(files.clone(), format)).attempt(|rank| rank.write(&files, format))
     }
 
     pub fn save(&mut self, path: &Path, relations: Vec<RelId>) -> Outcome {
         self.order(Command::Save(path.into(), relations.clone()))
-            .risk(|rank| rank.save(path, &relations, String::new()))
+            .attempt(|rank| rank.save(path, &relations, String::new()))
     }
 
     /// Takes up the database shelved as `to`, or an empty one. The present one is shelved, or else dropped.

@@ -19,6 +19,7 @@ use slog_rt::word::{SmallInts, Word};
 use crate::data::Input;
 use crate::guard::Guard;
 use crate::report::{RuleCost, StratumCost};
+use crate::run::Legacy;
 use crate::{Controls, Outcome, Settings, Tuning};
 
 /// What every rank knows about one relation.
@@ -51,8 +52,9 @@ pub struct Rank {
     pub derived: FxHashMap<u32, u64>,
     /// Until something is partitioned, rank 0 works alone and kernels have no routing.
     pub is_distributed: bool,
-    /// Whether the store is the fixed point of `program` over the loaded inputs.
+    /// Whether the store is the fixed point of `program` over the loaded inputs, but for what `legacy` says is spoilt.
     pub is_sound: bool,
+    pub(crate) legacy: Legacy,
     pub strata: Vec<StratumCost>,
     pub rule_costs: Vec<(Span, RuleCost)>,
     pub computing: Duration,
@@ -83,6 +85,7 @@ impl Rank {
             derived: FxHashMap::default(),
             is_distributed: false,
             is_sound: false,
+            legacy: Legacy::default(),
             strata: Vec::new(),
             rule_costs: Vec::new(),
             computing: Duration::ZERO,

@@ -63,6 +63,8 @@ pub struct Tuning {
     pub review: u64,
     /// Rows visited between two looks at the clock and at the sizes.
     pub tick: u64,
+    /// Plans again whatever that costs, and defers ways to fire a rule at random.
+    pub is_restless: bool,
     /// Rows visited from which a kernel is optimised.
     pub hot: u64,
     pub outbox_words: usize,
@@ -87,6 +89,7 @@ impl Default for Tuning {
             splits_buckets: true,
             review: 1 << 12,
             tick: 1 << 13,
+            is_restless: false,
             hot: 1 << 16,
             outbox_words: 1 << 18,
             sort_rows: 1 << 22,

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::builtin::{Builtin, Fold};
@@ -100,6 +101,11 @@ impl Literal {
     pub fn absent(&self) -> Option<&Atom> {
         if let Self::Absent(atom) = self { Some(atom) } else { None }
     }
+
+    /// Matched or absent.
+    pub fn atom(&self) -> Option<&Atom> {
+        self.matched().or(self.absent())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -117,6 +123,11 @@ pub struct Rule {
 impl Rule {
     pub fn atoms(&self) -> impl Iterator<Item = &Atom> {
         self.body.iter().filter_map(Literal::matched)
+    }
+
+    /// The relations that the body matches or negates.
+    pub fn reads(&self) -> impl Iterator<Item = RelId> {
+        self.body.iter().filter_map(Literal::atom).map(|atom| atom.rel)
     }
 
     /// The body's atoms that are not nested in another, with their positions. A nested fact exists before any fact that
@@ -203,6 +214,11 @@ impl Program {
 
     pub fn find(&self, signature: &Signature) -> Option<RelId> {
         self.ids().find(|&rel| self.relation(rel).signature == *signature)
+    }
+
+    /// As `find`, for many.
+    pub fn numbers(&self) -> FxHashMap<&Signature, RelId> {
+        self.ids().map(|rel| (&self.relation(rel).signature, rel)).collect()
     }
 
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {

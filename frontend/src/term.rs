@@ -124,6 +124,10 @@ impl Terms {
         value.as_node().map_or(Term::Int(value.0 >> 1), |index| self.arena.get(index))
     }
 
+    fn as_fact(&self, value: Value) -> Option<(Tag, &[Value])> {
+        if let Term::Fact(tag, fields) = self.get(value) { Some((tag, fields)) } else { None }
+    }
+
     pub fn signatures(&self) -> &[Signature] {
         &self.arena.signatures
     }
@@ -388,6 +392,16 @@ impl Batch {
 
     pub fn tables(&self) -> impl Iterator<Item = (Tag, &Rows)> {
         self.rows.iter().enumerate().map(|(tag, rows)| (Tag(tag as u32), rows)).filter(|(_, rows)| rows.count > 0)
+    }
+
+    /// Each relation that is nested here, with each that holds its facts.
+    pub fn nestings(&self) -> Vec<[Signature; 2]> {
+        let facts = (0..self.terms.node_count()).filter_map(|node| self.terms.as_fact(Value::node(node)));
+        let mut pairs = std::collections::BTreeSet::new();
+        for (holder, cells) in facts.chain(self.tables().map(|(tag, rows)| (tag, &rows.cells[..]))) {
+            pairs.extend(cells.iter().filter_map(|&cell| Some([self.terms.as_fact(cell)?.0.0, holder.0])));
+        }
+        pairs.into_iter().map(|pair| pair.map(|tag| self.terms.signature(Tag(tag)).clone())).collect()
     }
 
     /// Each relation here, and whether its facts are nested in others.

@@ -66,6 +66,19 @@ impl Keys {
         self.pages[2 * (key >> PAGE_BITS) as usize] = tag;
     }
 
+    fn claimed(&self) -> std::ops::Range<Word> {
+        self.unclaimed.end - self.per_rank..self.unclaimed.start
+    }
+
+    /// Whether half of this rank's keys have gone.
+    pub fn is_crowded(&self) -> bool {
+        self.claimed().len() > self.unclaimed.len()
+    }
+
+    pub(crate) fn announce_again(&mut self) {
+        self.unannounced = self.claimed().step_by(1 << PAGE_BITS).map(|key| (key, self.tag(key))).collect();
+    }
+
     /// The first key of a new page, unless the keys have run out.
     pub fn claim(&mut self, tag: Tag, first_record: u32) -> Option<Word> {
         let key = self.unclaimed.next()?;

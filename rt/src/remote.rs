@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::keys::{LARGE_INT, STRING, Tag};
 use crate::partition;
+use crate::post::Post;
 use crate::store::{Node, Store, TableId};
 use crate::word::Word;
 
@@ -80,6 +81,14 @@ impl Store {
             let others = self.post.outboxes.iter_mut().enumerate().filter(|&(rank, _)| rank != self.rank);
             others.for_each(|(_, outbox)| outbox.notices.push(Notice::Page(key, tag)));
         }
+    }
+
+    /// After a failure, which may have lost any message: forgets all that was on its way.
+    pub fn abandon_post(&mut self) {
+        self.post = Post::new(self.ranks);
+        self.remote.asked.clear();
+        self.remote.told.clear();
+        self.keys.announce_again();
     }
 
     pub fn receive(&mut self, sender: usize, notice: Notice) {

@@ -214,7 +214,7 @@ fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
     let script = engine.draft.script.clone();
     let outcome = progress::showing(engine.controls.clone(), || engine.execute(compiled, &script));
     if run.profile || run.stats.is_some() {
-        let report = engine.cluster.report().map_err(|failure| Error::new(failure.message))?;
+        let report = engine.cluster.report().map_err(Error::failed)?;
         if run.profile {
             say(profile::table(engine, &report));
         }

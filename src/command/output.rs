@@ -62,7 +62,7 @@ pub fn check_destinations(run: &Run) -> Result<(), Error> {
 pub fn deliver(engine: &mut Engine, run: &Run, selected: &BTreeSet<RelId>) -> Result<(), Stop> {
     let listed = engine.listed();
     if let Some(path) = &run.save {
-        engine.cluster.save(path, listed.clone()).map_err(|failure| Error::new(failure.message))?;
+        engine.cluster.save(path, listed.clone()).map_err(Error::failed)?;
     }
     let chosen: Vec<RelId> = listed.into_iter().filter(|rel| selected.is_empty() || selected.contains(rel)).collect();
     if let Some(folder) = &run.output_dir {
@@ -107,7 +107,7 @@ fn write_files(
         (rel, folder.join(stem))
     };
     let files = relations.into_iter().map(path).collect();
-    engine.cluster.write(files, format.map(Format::from)).map_err(|failure| Error::new(failure.message))
+    engine.cluster.write(files, format.map(Format::from)).map_err(Error::failed)
 }
 
 /// An answer with several facts is still one line.

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use serde_json::json;
 use slog_engine::Page;
-use slog_frontend::core::RelId;
+use slog_frontend::core::{RelId, Rule};
 use slog_server::api::{self, Action, Answers, Backend, Description, Refusal, RelationSize, Reply, Request, RuleCost};
 
 use super::examples::EXAMPLES;
@@ -94,7 +94,7 @@ impl<'a> Workbench<'a> {
                 if !source.is_empty() {
                     self.engine.add_source(&format!("input-{number}"), &source)?;
                 }
-                // Building the database again at once frees what the failed run took.
+                // Running again at once frees what the failed run took.
                 self.engine.update().inspect_err(|_| _ = self.engine.update())?;
                 if self.current.is_none() {
                     self.christen(name);
@@ -163,15 +163,14 @@ impl<'a> Workbench<'a> {
 }
 
 fn strata(engine: &mut Engine) -> Result<Vec<api::Stratum>, Error> {
-    let report = engine.cluster.report().map_err(|failure| Error::new(failure.message))?;
+    let report = engine.cluster.report().map_err(Error::failed)?;
     let (program, sources) = (engine.program(), &engine.draft.script.sources);
     let (mut writers, mut strata) = (BTreeMap::<RelId, Vec<usize>>::new(), Vec::new());
     for (number, (stratum, cost)) in program.strata.iter().zip(&report.strata).enumerate() {
-        let literals = stratum
+        let read = stratum
             .all_rules()
-            .flat_map(|rule| &rule.body)
-            .filter_map(|literal| literal.matched().or(literal.absent()));
-        let read = literals.map(|atom| atom.rel).chain(stratum.aggregates.iter().map(|aggregate| aggregate.source));
+            .flat_map(Rule::reads)
+            .chain(stratum.aggregates.iter().map(|aggregate| aggregate.source));
         let after: BTreeSet<usize> = read.filter_map(|rel| writers.get(&rel)).flatten().copied().collect();
         stratum
             .written()

@@ -85,8 +85,10 @@ impl Rank {
     }
 
     pub fn retract(&mut self, count: usize) -> Outcome {
-        let was_loaded = self.inputs.drain(count.min(self.inputs.len())..).any(|input| input.is_loaded);
-        self.is_sound &= !self.exchange.any(was_loaded)?;
+        let loaded = self.inputs.drain(count.min(self.inputs.len())..).filter(|input| input.is_loaded);
+        let own: Vec<Signature> = loaded.flat_map(|input| input.batch.terms.signatures().to_vec()).collect();
+        let (retracted, numbers) = (self.exchange.reduce(own, |all| all.concat())?, self.program.numbers());
+        self.legacy.spoilt.extend(retracted.iter().filter_map(|signature| numbers.get(signature)));
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
-use slog_frontend::term::{Batch, Rows, Signature, Term, Value};
+use slog_frontend::term::{Batch, Rows, Term, Value};
 use slog_rt::store::{Store, TableId};
 use slog_rt::word::Word;
 
@@ -69,8 +69,7 @@ impl Rank {
     /// Loads each batch's nested facts, and its rows of the relations that it is `wanted` for.
     pub fn load(&mut self, inputs: &[&Input], wanted: impl Fn(usize, RelId) -> bool) -> Outcome {
         let program = self.program.clone();
-        let numbers: FxHashMap<&Signature, RelId> =
-            program.ids().map(|rel| (&program.relation(rel).signature, rel)).collect();
+        let numbers = program.numbers();
         let mut loadings = Vec::new();
         for (number, Input { batch, .. }) in inputs.iter().enumerate() {
             let relations: Vec<RelId> = batch.terms.signatures().iter().map(|signature| numbers[signature]).collect();

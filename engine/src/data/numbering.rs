@@ -9,7 +9,7 @@ use slog_frontend::builtin::{Builtin, TextOp};
 use slog_frontend::core::{Callee, Literal, Program, RelId};
 use slog_frontend::plan::Layout;
 use slog_frontend::plan::domains::{Column, set_domains, set_sources};
-use slog_frontend::term::{Rows, Signature, Value};
+use slog_frontend::term::{Rows, Value};
 use slog_rt::set::BLOCK_BITS;
 use slog_rt::word::SmallInts;
 
@@ -145,8 +145,7 @@ fn members(domain: &[Column], tables: &FxHashMap<RelId, Vec<(usize, &Rows)>>) ->
 
 /// Returns the values in order, and whether integers pack much closer so than as they are.
 fn order(program: &Program, layouts: &[Layout], inputs: &[Input], least_chunks: usize) -> (Vec<(usize, Value)>, bool) {
-    let numbers: FxHashMap<&Signature, RelId> =
-        program.ids().map(|rel| (&program.relation(rel).signature, rel)).collect();
+    let numbers = program.numbers();
     let mut tables: FxHashMap<RelId, Vec<(usize, &Rows)>> = FxHashMap::default();
     for (input, Input { batch, .. }) in inputs.iter().enumerate() {
         let small = batch.tables().filter(|(_, rows)| rows.count <= MOST_ROWS_ORDERED);

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use slog_interp::{Database, Fault};
 use slog_rt::exchange::Failure;
 
-use super::unit::{overflow, too_deep};
+use super::unit::{fault_in, overflow, too_deep};
 use crate::Outcome;
 use crate::data::Input;
 use crate::rank::Rank;
@@ -14,7 +14,7 @@ pub fn failure(fault: Fault) -> Failure {
     match fault {
         Fault::Overflow(rule) => overflow(rule),
         Fault::TooDeep(rule) => too_deep(rule),
-        Fault::Invalid(rule, cause) => Failure::fault(cause).in_rule([rule.file, rule.start, rule.end]),
+        Fault::Invalid(rule, cause) => fault_in(rule, cause),
         Fault::Stopped(reason) => Failure::stopped(reason),
     }
 }

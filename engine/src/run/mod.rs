@@ -17,8 +17,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 pub use interpret::failure;
+pub(crate) use revision::Legacy;
 use revision::Revision;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{Arg, Literal, Program, RelId, Rule};
 use slog_frontend::plan::layouts;
 use slog_frontend::term::Batch;
@@ -66,12 +67,16 @@ impl Rank {
     fn run_on_stack(&mut self, program: &Arc<Program>) -> Outcome<String> {
         let earlier = std::mem::replace(&mut self.program, program.clone());
         let revision = self.prepare(&earlier, program)?;
+        // A failure from here on costs only what this run was changing.
+        self.is_sound = revision.continues;
+        self.legacy.spoilt.clone_from(&revision.changing);
+        self.legacy.first_spoilt_table = Some(self.catalog.table_count);
         let all_rules = program.rules().chain(program.computed.iter().flat_map(|computed| &computed.rules));
         let literals = self.words_of(all_rules.flat_map(literals).chain([&Arg::Int(0)]))?;
         let mut run = Run { program, revision, literals, last_checkpoint: Instant::now(), listing: String::new() };
         let mut last_reader = vec![0; program.relations.len()];
         for (number, stratum) in program.strata.iter().enumerate() {
-            stratum.all_rules().flat_map(tasks::reads).for_each(|rel| last_reader[rel.index()] = number);
+            stratum.all_rules().flat_map(Rule::reads).for_each(|rel| last_reader[rel.index()] = number);
         }
         let finished = self.settings.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.finished_strata);
         for (number, stratum) in
@@ -82,7 +87,7 @@ impl Rank {
             self.run_stratum(&mut run, number)?;
             if !self.settings.is_incremental {
                 let done_with =
-                    stratum.all_rules().flat_map(tasks::reads).filter(|rel| last_reader[rel.index()] == number);
+                    stratum.all_rules().flat_map(Rule::reads).filter(|rel| last_reader[rel.index()] == number);
                 done_with.for_each(|rel| self.drop_derived(rel, |_| true));
             }
             self.strata[number].time = start.elapsed();
@@ -102,6 +107,7 @@ impl Rank {
             self.machine.store.table_mut(self.primary_id(rel)).age();
         }
         self.is_sound = self.settings.emit.is_none();
+        (self.legacy.spoilt, self.legacy.first_spoilt_table) = Default::default();
         Ok(run.listing)
     }
 
@@ -109,18 +115,42 @@ impl Rank {
         self.program.ids().filter(|&rel| self.program.relation(rel).listed)
     }
 
+    /// What the database is still good for, if anything.
+    fn revise<'a>(&mut self, earlier: &'a Program, program: &'a Program) -> Outcome<Option<Revision<'a>>> {
+        let is_sound = std::mem::take(&mut self.is_sound);
+        if !self.settings.is_incremental || self.settings.interprets {
+            return Ok(None);
+        }
+        let fresh = || self.inputs.iter().filter(|input| !input.is_loaded).map(|input| &input.batch);
+        let given: Vec<_> = fresh().flat_map(|batch| batch.terms.signatures().to_vec()).collect();
+        let nestings: Vec<_> = fresh().flat_map(Batch::nestings).collect();
+        let given = self.exchange.reduce(given, |all| all.concat())?;
+        self.legacy.nestings.extend(self.exchange.reduce(nestings, |all| all.concat())?);
+        let (is_lost, is_crowded) =
+            (self.exchange.any(!is_sound)?, self.exchange.any(self.machine.store.keys.is_crowded())?);
+        let revision = (!is_lost).then(|| Revision::between(earlier, program, &given, &self.legacy)).flatten();
+        // Only a fresh start gets back the keys of what is cleared.
+        Ok(revision.filter(|revision| !is_crowded || revision.stale.is_empty()))
+    }
+
+    /// Drops what a failed run left half done, but for the facts that it was changing.
+    fn tidy(&mut self) {
+        let Some(first_spoilt) = self.legacy.first_spoilt_table else { return };
+        for rel in (0..self.accounts.len() as u32).map(RelId) {
+            self.drop_derived(rel, |table| table >= first_spoilt);
+            self.accounts[rel.index()].at_start = None;
+            self.machine.store.table_mut(self.primary_id(rel)).agenda = None;
+        }
+    }
+
     /// Clears what is stale, makes the new relations, and loads the inputs.
     fn prepare<'a>(&mut self, earlier: &'a Program, program: &'a Program) -> Outcome<Revision<'a>> {
-        let fresh = self
-            .inputs
-            .iter()
-            .filter(|input| !input.is_loaded)
-            .flat_map(|input| input.batch.terms.signatures().to_vec());
-        let given = self.exchange.reduce(fresh.collect::<Vec<_>>(), |all| all.concat())?;
-        let may_continue = std::mem::take(&mut self.is_sound) && !self.settings.interprets;
         let layouts = layouts(program);
-        let revision = match may_continue.then(|| Revision::between(earlier, program, &given)).flatten() {
-            Some(revision) => revision,
+        let revision = match self.revise(earlier, program)? {
+            Some(revision) => {
+                self.tidy();
+                revision
+            }
             None => {
                 let small_ints = self.choose_numbering(program, &layouts)?;
                 self.reset(small_ints);
@@ -141,7 +171,8 @@ impl Rank {
         let outcome = if self.settings.interprets {
             self.interpret(&inputs)
         } else {
-            let refills = |batch: &Batch| batch.tables().any(|(tag, _)| revision.clears(batch.terms.signature(tag)));
+            let cleared: FxHashSet<_> = revision.stale.iter().map(|&rel| &program.relation(rel).signature).collect();
+            let refills = |batch: &Batch| batch.tables().any(|(tag, _)| cleared.contains(batch.terms.signature(tag)));
             let due: Vec<_> = inputs.iter().filter(|input| !input.is_loaded || refills(&input.batch)).collect();
             self.load(&due, |at, rel| !due[at].is_loaded || revision.is_stale(rel))
         };

@@ -2,17 +2,32 @@
 //!
 //! Rules only add facts, so old facts stay true unless a rule has gone, or something that a rule negates or folds may
 //! have grown. Then its relation is *stale*, and so is all that was derived from it: those are cleared and derived again.
+//! Nested facts get new keys when they are derived again, so whatever holds them is stale too.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{Aggregate, Callee, Literal, Program, RelId, Rule};
 use slog_frontend::term::Signature;
 
+/// What a database carries from one run to the next, beside its facts. Every rank keeps the same.
+#[derive(Default)]
+pub struct Legacy {
+    /// Relations that a failed run was changing, or that have had inputs taken back.
+    pub spoilt: FxHashSet<RelId>,
+    /// The first table that a failed run made. It and the later ones may be incomplete.
+    pub first_spoilt_table: Option<u32>,
+    /// Each relation that an input has nested, with one that holds its facts.
+    pub nestings: FxHashSet<[Signature; 2]>,
+}
+
 #[derive(Default)]
 pub struct Revision<'a> {
     old_rules: FxHashSet<&'a Rule>,
     old_aggregates: FxHashSet<&'a Aggregate>,
-    stale: FxHashSet<RelId>,
-    stale_signatures: FxHashSet<&'a Signature>,
+    pub stale: FxHashSet<RelId>,
+    /// All that may gain or lose facts.
+    pub changing: FxHashSet<RelId>,
+    /// If not, the database is built afresh.
+    pub continues: bool,
 }
 
 fn aggregates(program: &Program) -> impl Iterator<Item = &Aggregate> {
@@ -23,9 +38,26 @@ fn heads(rule: &Rule) -> impl Iterator<Item = RelId> {
     rule.heads.iter().map(|head| head.rel)
 }
 
-/// The seeds, and all that is derived from them.
-fn downstream(seeds: impl IntoIterator<Item = RelId>, program: &Program) -> FxHashSet<RelId> {
-    let mut feeds: FxHashMap<RelId, Vec<RelId>> = FxHashMap::default();
+type Edges = FxHashMap<RelId, Vec<RelId>>;
+
+/// For each relation, those into which rules or inputs put its keys. Any other holder is derived from one of these.
+fn holders(program: &Program, legacy: &Legacy) -> Edges {
+    let mut holders = Edges::default();
+    for rule in program.rules() {
+        let nested = rule.heads.iter().filter(|head| head.id.is_some());
+        nested.for_each(|head| holders.entry(head.rel).or_default().extend(heads(rule)));
+    }
+    let numbers = program.numbers();
+    for [nested, holder] in &legacy.nestings {
+        if let (Some(&nested), Some(&holder)) = (numbers.get(nested), numbers.get(holder)) {
+            holders.entry(nested).or_default().push(holder);
+        }
+    }
+    holders
+}
+
+/// The seeds, and all that is derived from them or that `feeds` leads to.
+fn downstream(seeds: impl IntoIterator<Item = RelId>, program: &Program, mut feeds: Edges) -> FxHashSet<RelId> {
     for rule in program.rules() {
         let read = rule.roots().into_iter().map(|(_, atom)| atom).chain(rule.body.iter().filter_map(Literal::absent));
         read.for_each(|atom| feeds.entry(atom.rel).or_default().extend(heads(rule)));
@@ -42,7 +74,7 @@ fn downstream(seeds: impl IntoIterator<Item = RelId>, program: &Program) -> FxHa
 
 impl<'a> Revision<'a> {
     /// `given` are the relations that have new input. With no revision, the database must be built afresh.
-    pub fn between(earlier: &'a Program, program: &'a Program, given: &[Signature]) -> Option<Self> {
+    pub fn between(earlier: &'a Program, program: &'a Program, given: &[Signature], legacy: &Legacy) -> Option<Self> {
         let pairs = || earlier.relations.iter().zip(&program.relations);
         if earlier.relations.len() > program.relations.len() || pairs().any(|(old, new)| old.signature != new.signature)
         {
@@ -59,19 +91,21 @@ impl<'a> Revision<'a> {
         let mut revision = Self {
             old_rules: kept.into_iter().collect(),
             old_aggregates: kept_folds.into_iter().collect(),
+            continues: true,
             ..Self::default()
         };
 
         let mut invalid: Vec<RelId> =
             gone.into_iter().flat_map(heads).chain(gone_folds.iter().map(|aggregate| aggregate.result)).collect();
         invalid.extend(program.ids().zip(pairs()).filter(|(_, (old, new))| old.keyed != new.keyed).map(|(rel, _)| rel));
+        invalid.extend(&legacy.spoilt);
         let given: FxHashSet<&Signature> = given.iter().collect();
         let added = program.rules().filter(|rule| !revision.is_done(rule)).flat_map(heads);
         let added = added.chain(
             aggregates(program).filter(|aggregate| !revision.is_folded(aggregate)).map(|aggregate| aggregate.result),
         );
         let loaded = program.ids().filter(|&rel| given.contains(&program.relation(rel).signature));
-        let changing = downstream(added.chain(loaded).chain(invalid.iter().copied()), program);
+        let changing = downstream(added.chain(loaded).chain(invalid.iter().copied()), program, Edges::default());
         let negates_change =
             |rule: &&&Rule| rule.body.iter().filter_map(Literal::absent).any(|atom| changing.contains(&atom.rel));
         invalid.extend(revision.old_rules.iter().filter(negates_change).flat_map(|rule| heads(rule)));
@@ -83,19 +117,13 @@ impl<'a> Revision<'a> {
                 .map(|aggregate| aggregate.result),
         );
 
-        revision.stale = downstream(invalid, program);
-        revision.stale_signatures = revision.stale.iter().map(|&rel| &program.relation(rel).signature).collect();
-        // Other facts may hold the keys of a stale relation's facts.
-        let has_keys = |rel: &RelId| earlier.relations.get(rel.index()).is_some_and(|relation| relation.keyed);
-        (!revision.stale.iter().any(has_keys)).then_some(revision)
+        revision.stale = downstream(invalid, program, holders(earlier, legacy));
+        revision.changing = &changing | &revision.stale;
+        Some(revision)
     }
 
     pub fn is_stale(&self, rel: RelId) -> bool {
         self.stale.contains(&rel)
-    }
-
-    pub fn clears(&self, signature: &Signature) -> bool {
-        self.stale_signatures.contains(signature)
     }
 
     /// Whether the database has all that this rule derives from old facts.

@@ -89,7 +89,7 @@ impl Rank {
             |rel: RelId| self.primary(rel).facts.max(self.accounts[rel.index()].facts / self.exchange.size() as u64);
         let limits: Vec<(RelId, u64)> =
             watched.map(|&rel| (rel, (GROWTH * share(rel)).max(self.tuning.review))).collect();
-        let (written, is_eager) = (stratum.written.clone(), self.tuning.tick == 0);
+        let (written, is_eager) = (stratum.written.clone(), self.tuning.is_restless);
         move |rank| {
             let has_outgrown = limits.iter().any(|&(rel, limit)| rank.primary(rel).facts > limit)
                 && (is_eager || Instant::now() >= earliest);

@@ -19,11 +19,6 @@ const IDLE_RATIO: u64 = 64;
 /// How many rows a scan can visit for the price of copying one fact.
 const ROWS_PER_COPY: u64 = 6;
 
-/// The relations that a rule's body matches or negates.
-pub fn reads(rule: &Rule) -> impl Iterator<Item = RelId> {
-    rule.body.iter().filter_map(|literal| literal.matched().or(literal.absent())).map(|atom| atom.rel)
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
     Active,
@@ -119,7 +114,7 @@ impl Rank {
             }
         }
         tasks.sort_by_key(|task| task.supply.is_some());
-        let read = tasks.iter().flat_map(|task| reads(task.rule)).collect::<BTreeSet<_>>().into_iter().collect();
+        let read = tasks.iter().flat_map(|task| task.rule.reads()).collect::<BTreeSet<_>>().into_iter().collect();
         let written = core.written().into_iter().collect();
         has_work.then_some(Stratum { number, tasks, read, written, growing })
     }
@@ -149,7 +144,7 @@ impl Rank {
                 && visited[&(task.rule as *const Rule)] < ROWS_PER_COPY * copied;
             task.standing == Standing::Active
                 && task.is_news()
-                && (is_worth_it || (self.tuning.tick == 0 && copied % 2 == 1))
+                && (is_worth_it || (self.tuning.is_restless && copied % 2 == 1))
         };
         let idle: Vec<bool> = stratum.tasks.iter().zip(costs.chunks(2)).map(is_idle).collect();
         let busy =

@@ -17,7 +17,7 @@ use crate::Outcome;
 use crate::rank::{Rank, out_of_keys};
 use crate::report::RuleCost;
 
-fn fault_in(rule: Span, message: String) -> Failure {
+pub fn fault_in(rule: Span, message: String) -> Failure {
     Failure::fault(message).in_rule([rule.file, rule.start, rule.end])
 }
 

@@ -4,7 +4,7 @@ use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashMap;
 
 use super::Layout;
-use crate::core::{Arg, Program, RelId};
+use crate::core::{Arg, Literal, Program, RelId};
 
 pub type Column = (RelId, usize);
 
@@ -18,7 +18,7 @@ pub fn set_domains(program: &Program, layouts: &[Layout]) -> Vec<Vec<Column>> {
     let mut domains = UnionFind::new(columns.len());
     for rule in program.rules() {
         let mut first_seen = vec![None; rule.var_count as usize];
-        for atom in rule.body.iter().filter_map(|literal| literal.matched().or(literal.absent())).chain(&rule.heads) {
+        for atom in rule.body.iter().filter_map(Literal::atom).chain(&rule.heads) {
             for (own, var) in
                 atom.args.iter().enumerate().filter_map(|(column, arg)| number((atom.rel, column)).zip(arg.var()))
             {

@@ -210,7 +210,7 @@ impl Pipeline<'_> {
         ready.sort_by_key(unbound_share);
         let mut moves = Vec::new();
         for &at in ready.iter().take(CHOICES) {
-            let atom = body[at].matched().or(body[at].absent());
+            let atom = body[at].atom();
             let vector = atom.and_then(|atom| self.planner.catalog.primary(atom.rel).vector);
             moves.push(Move::Join(at, vector));
             let others = atom.filter(|_| vector.is_some()).into_iter().flat_map(|atom| atom.args.iter().enumerate());
