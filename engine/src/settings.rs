@@ -67,6 +67,8 @@ pub struct Tuning {
     pub is_restless: bool,
     /// Rows visited from which a kernel is optimised.
     pub hot: u64,
+    /// Records from which inserts into a table are done several at a time.
+    pub large_table: u32,
     pub outbox_words: usize,
     /// Rows that are sorted at a time for output.
     pub sort_rows: u64,
@@ -91,6 +93,7 @@ impl Default for Tuning {
             tick: 1 << 13,
             is_restless: false,
             hot: 1 << 16,
+            large_table: 1 << 15,
             outbox_words: 1 << 18,
             sort_rows: 1 << 22,
             share_bytes: 1 << 22,

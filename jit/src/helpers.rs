@@ -41,6 +41,13 @@ pub unsafe extern "C" fn add_all(table: &mut Table, record: u64, source: u64) {
     table.add_all(record as u32, unsafe { Set::from_handle(source) });
 }
 
+/// # Safety
+/// A kernel calls this, between two of its operations on tables.
+pub unsafe extern "C" fn perform_inserts(machine: &mut Machine) {
+    // SAFETY: sets are freed only between kernels.
+    unsafe { machine.inserts.perform() };
+}
+
 pub extern "C" fn empty_log(table: &mut Table) {
     table.empty_log();
 }

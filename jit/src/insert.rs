@@ -1,14 +1,17 @@
 //! Emits the adding of a word, a chunk or a set to a table's group.
 
+use std::mem::offset_of;
+
 use cranelift_codegen::ir::types::I64;
+use cranelift_codegen::ir::{Block, Value};
 use slog_frontend::plan::ir::{self, Class, Operand, Step};
+use slog_rt::pending::{self, Insert, Inserts};
+use slog_rt::table::{LEAST_BULK_CHUNKS, Table};
 
 use crate::emit::{Emitter, shape};
 use crate::helpers;
+use crate::machine::Machine;
 use crate::tables::{ABSENT, Routine};
-
-/// From this size on, a set is added by one call, which grows its target once and has no branch for each chunk.
-const LEAST_BULK_CHUNKS: usize = 6;
 
 impl Emitter<'_, '_, '_> {
     /// Before a loop: an insert inside it whose key is already known need find its group only once. It does so at the
@@ -26,11 +29,40 @@ impl Emitter<'_, '_, '_> {
         }
     }
 
+    /// If the table is large, adds the insert to those that wait, and goes to `done`.
+    fn put_off(&mut self, table: Value, key: &[Operand], value: Operand, done: Block) {
+        let (key, given, machine, now) = (self.values(key), self.value(value), self.machine, self.asm.block());
+        let asm = &mut *self.asm;
+        let (len, large) =
+            (asm.load32(table, offset_of!(Table, len)), asm.load32(machine, offset_of!(Machine, large_table)));
+        let is_small = asm.less(len, large);
+        asm.jump_if(is_small, now, &[]);
+        let inserts = asm.add(machine, offset_of!(Machine, inserts));
+        let (count, first) =
+            (asm.load(inserts, offset_of!(Inserts, count)), asm.add(inserts, offset_of!(Inserts, waiting)));
+        let (insert, count) = (asm.element(first, count, size_of::<Insert>()), asm.add(count, 1));
+        let facts = if value.reg().is_none_or(|reg| reg.1 == Class::Word) { asm.chunk_of(given) } else { given };
+        asm.store(insert, offset_of!(Insert, table), table);
+        asm.store(insert, offset_of!(Insert, facts), facts);
+        key.iter().enumerate().for_each(|(at, &word)| asm.store32(insert, offset_of!(Insert, key) + 4 * at, word));
+        asm.store(inserts, offset_of!(Inserts, count), count);
+        let is_full = asm.eq(count, pending::CAPACITY);
+        asm.rarely(is_full, |asm| _ = asm.call(helpers::perform_inserts as _, &[machine]));
+        asm.jump(done, &[]);
+        asm.at(now);
+    }
+
     pub fn insert(&mut self, table: ir::Table, key: &[Operand], value: Operand) {
         let ((known, [record]), group) = (self.asm.block_with(), self.groups.get(&self.step).copied());
         let (target, given) = (self.table(table.id), self.value(value));
         // An empty list must not make a group.
         value.reg().filter(|reg| reg.1 == Class::List).into_iter().for_each(|_| self.require(given));
+        // The next gather writes over this one's list.
+        let is_gathered = |step: &Step| matches!(step, Step::Gather { list, .. } if Some(*list) == value.reg());
+        let (done, outer) = (self.asm.block(), self.next);
+        if group.is_none() && key.len() <= pending::WIDEST_KEY && !self.kernel.steps.iter().any(is_gathered) {
+            self.put_off(target, key, value, done);
+        }
         if let Some(group) = group {
             let last = self.asm.builder.use_var(group);
             let is_known = self.asm.ne(last, ABSENT);
@@ -55,12 +87,19 @@ impl Emitter<'_, '_, '_> {
                 self.asm.at(large);
                 self.charge(count);
                 self.asm.call(helpers::add_all as _, &[target, record, given]);
-                self.asm.jump(self.next, &[]);
+                self.asm.jump(done, &[]);
                 self.asm.at(small);
+                self.next = done;
                 self.each_chunk(given)
             }
             _ => self.asm.chunk_of(given),
         };
         self.perform(Routine::Add(shape(table)), &[target, record, chunk]);
+        if value.reg().is_some_and(|reg| matches!(reg.1, Class::Set | Class::List)) {
+            self.asm.jump(std::mem::replace(&mut self.next, outer), &[]);
+            self.asm.at(done);
+        } else {
+            self.asm.fall_into(done, &[]);
+        }
     }
 }

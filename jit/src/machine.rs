@@ -4,6 +4,7 @@ use rustc_hash::FxHashMap;
 use slog_frontend::plan::ir::MOST_GATHERS;
 use slog_frontend::source::Span;
 use slog_frontend::text::TextOps;
+use slog_rt::pending::Inserts;
 use slog_rt::store::{Store, TableId};
 use slog_rt::table::{Entry, Table};
 use slog_rt::word::{Wide, Word};
@@ -49,6 +50,9 @@ pub struct Machine {
     pub(crate) rank: u32,
     /// Set when the outboxes are full. A kernel then returns after its present input.
     pub(crate) is_full: u32,
+    /// Inserts into a table with this many records are put off, and done several at a time.
+    pub large_table: u32,
+    pub(crate) inserts: Inserts,
     pub(crate) gatherers: [Gatherer; MOST_GATHERS],
     pub store: Store,
     pub outbox_limit: usize,
@@ -73,6 +77,8 @@ impl Machine {
             channel: 0,
             rank: store.rank as u32,
             is_full: 0,
+            large_table: u32::MAX,
+            inserts: Inserts::default(),
             gatherers: Default::default(),
             store,
             outbox_limit: usize::MAX,
@@ -114,6 +120,10 @@ impl Machine {
         };
         // SAFETY: the caller vouches for the code, and the range is that of a live slice.
         let end = unsafe { (code.0)(self, table, begin, begin.add(count * size)) };
+        if self.inserts.count > 0 {
+            // SAFETY: the kernel's input is still here, and no set has been freed since it started.
+            unsafe { self.inserts.perform() };
+        }
         if end.is_null() {
             return Err(self.fault.take().unwrap_or(Fault::OutOfKeys));
         }

@@ -6,8 +6,10 @@
 
 use std::collections::{BinaryHeap, VecDeque};
 
-use crate::set::{Chunk, Heap, Set, compact};
+use crate::buffer::prefetch;
+use crate::set::{Chunk, Set, compact};
 use crate::table::{Entry, Table};
+use crate::union::count;
 
 /// A group that has never fired is wholly new, and needs no copy of what is new in it.
 const WHOLE: Set = Set(u64::MAX >> 1);
@@ -16,6 +18,10 @@ const UNPLACED: u32 = 1 << 31;
 const BEING_PLACED: u32 = 0;
 /// Enough work to pay for calling a kernel, and little enough to stay in cache.
 const BATCH_CHUNKS: usize = 256;
+/// The most groups that fire together in a sweep, and how far ahead their memory is fetched.
+const WIDEST: usize = 32;
+/// The batches that must pass without a group feeding a later one, for each group more.
+const PATIENCE: usize = 4;
 
 /// Entries for a kernel to read.
 #[derive(Default)]
@@ -47,13 +53,16 @@ impl Batch {
         }
         self.scratch.clear();
         compact(set.span(), &mut self.scratch);
-        for piece in self.scratch.chunks(BATCH_CHUNKS) {
+        // With its few gaps left in, a bitmap lines up with others for a union by vectors.
+        let is_full = 8 * self.scratch.len() >= 7 * set.span().len() && self.scratch.len() >= 16;
+        let chunks = if is_full { set.span() } else { &self.scratch };
+        for piece in chunks.chunks(BATCH_CHUNKS).filter(|piece| piece.iter().any(|&chunk| chunk != 0)) {
             self.unlinked.push(self.entries.len());
             self.entries.push(Entry { payload: self.lists.len() as u64, record });
             self.lists.push(piece.len() as u64);
             self.lists.extend_from_slice(piece);
         }
-        self.scratch.iter().map(|&chunk| (chunk as u32).count_ones()).sum()
+        count(chunks) as u32
     }
 
     #[inline]
@@ -90,15 +99,27 @@ enum Visit {
     Leave(u32),
 }
 
+#[derive(Clone, Copy)]
+struct Group {
+    pending: Set,
+    /// About how many facts it has fired.
+    fired: u32,
+    /// A group fires before those with lower places.
+    place: u32,
+}
+
+const NEW: Group = Group { pending: WHOLE, fired: 0, place: UNPLACED };
+
 #[derive(Default)]
 struct Order {
-    /// By group. A group fires before those with lower places.
-    places: Vec<u32>,
     placed: u32,
     firings: u32,
     stack: Vec<Visit>,
-    /// The place that this sweep has reached.
-    reached: u32,
+    /// The places of the first and the last group that this sweep has just fired.
+    first: u32,
+    last: u32,
+    /// Over [`PATIENCE`], how many groups may fire beside the first. It halves when one of them is fed by another.
+    company: usize,
     this_sweep: BinaryHeap<(u32, u32)>,
     next_sweep: BinaryHeap<(u32, u32)>,
 }
@@ -108,13 +129,11 @@ pub struct Agenda {
     feeds_itself: bool,
     /// For a table of identities, which never changes a record: the first that has not fired.
     unfired: Option<u32>,
-    /// By group.
-    pending: Vec<Set>,
-    /// By group: about how many facts it has fired.
-    fired: Vec<u32>,
-    heap: Heap,
+    groups: Vec<Group>,
     scratch: Vec<Chunk>,
     queue: VecDeque<u32>,
+    /// The groups for the batch that is being filled.
+    chosen: Vec<u32>,
     order: Option<Order>,
     pub batches: u64,
     /// The entries and chunks in all of those.
@@ -125,55 +144,64 @@ pub struct Agenda {
 
 impl Agenda {
     /// Starts with the facts that are not yet old.
-    pub(crate) fn new(table: &Table, feeds_itself: bool) -> Self {
-        let mut agenda = Self::default();
-        agenda.feeds_itself = feeds_itself;
+    pub(crate) fn new(table: &mut Table, feeds_itself: bool) -> Self {
+        let mut agenda = Self { feeds_itself, ..Self::default() };
         if table.shape.has_identities {
             agenda.unfired = Some(table.old_records);
         } else {
-            agenda.pending = bytemuck::zeroed_vec(table.old_records as usize);
-            agenda.fired = bytemuck::zeroed_vec(table.old_records as usize);
-            agenda.note(table, &table.journal);
+            agenda.groups = vec![Group { pending: Set::EMPTY, ..NEW }; table.old_records as usize];
+            let journal = std::mem::take(&mut table.journal);
+            agenda.note(table, &journal);
+            table.journal = journal;
         }
         agenda
     }
 
     #[inline]
-    pub(crate) fn note(&mut self, table: &Table, log: &[Entry]) {
+    pub(crate) fn note(&mut self, table: &mut Table, log: &[Entry]) {
         if self.unfired.is_none() {
             self.admit(table.len);
-            log.iter().for_each(|entry| self.note_group(table, entry.record, &[entry.payload]));
-            self.heap.reclaim();
+            for entries in log.chunks(WIDEST) {
+                entries.iter().for_each(|entry| self.prefetch(entry.record, false));
+                entries.iter().for_each(|entry| self.prefetch(entry.record, true));
+                entries.iter().for_each(|entry| self.note_group(table, entry.record, &[entry.payload]));
+            }
+        }
+    }
+
+    /// Starts to fetch a group's state, or with `deep` the set that it leads to.
+    #[inline]
+    pub(crate) fn prefetch(&self, group: u32, deep: bool) {
+        if let Some(group) = self.groups.get(group as usize) {
+            if deep { group.pending.prefetch() } else { prefetch(group) }
         }
     }
 
     /// Makes the groups that are new wait.
     #[inline]
     pub(crate) fn admit(&mut self, records: u32) {
-        if self.pending.len() < records as usize {
-            self.queue.extend(self.pending.len() as u32..records);
-            self.pending.resize(records as usize, WHOLE);
-            self.fired.resize(records as usize, 0);
-            self.order.iter_mut().for_each(|order| order.places.resize(records as usize, UNPLACED));
+        if self.groups.len() < records as usize {
+            self.queue.extend(self.groups.len() as u32..records);
+            self.groups.resize(records as usize, NEW);
         }
     }
 
     #[inline]
-    pub(crate) fn note_group(&mut self, table: &Table, group: u32, news: &[Chunk]) {
-        let pending = &mut self.pending[group as usize];
+    pub(crate) fn note_group(&mut self, table: &mut Table, group: u32, news: &[Chunk]) {
+        let Group { pending, fired, place } = &mut self.groups[group as usize];
         let was_idle = *pending == Set::EMPTY;
         if *pending != WHOLE && !matches!(news, [chunk] if pending.try_add(*chunk).is_some()) {
             // Firing a few old facts again is cheaper than keeping a copy of all the others.
             let (whole, waiting) = (table.set(group), pending.span().len() + news.len());
-            let is_mostly_new = || 4 * u64::from(self.fired[group as usize]) <= whole.count();
+            let is_mostly_new = || 4 * u64::from(*fired) <= whole.count();
             if group >= table.old_records && waiting > 2 && whole.span().len() <= 8 * waiting && is_mostly_new() {
-                self.heap.retire(std::mem::replace(pending, WHOLE));
+                table.heap.retire(std::mem::replace(pending, WHOLE));
             } else {
-                pending.add_all(news, &mut self.scratch, &mut self.heap);
+                pending.add_all(news, &mut self.scratch, &mut table.heap);
             }
         }
         match &mut self.order {
-            Some(order) => order.reach(group, was_idle),
+            Some(order) => order.reach(group, place, was_idle),
             None if was_idle => self.queue.push_back(group),
             None => {}
         }
@@ -181,21 +209,17 @@ impl Agenda {
 
     /// Fills `batch` with facts to fire. Returns false if there are none.
     #[inline]
-    pub(crate) fn take(&mut self, table: &Table, batch: &mut Batch) -> bool {
+    pub(crate) fn take(&mut self, table: &mut Table, batch: &mut Batch) -> bool {
         if let Some(unfired) = &mut self.unfired {
             *unfired = batch.scan(table, *unfired, false);
         } else {
             batch.clear();
             // Ordering costs something for each group, which pays only where groups are large.
             if self.feeds_itself && self.order.is_none() && table.facts >= 3 * u64::from(table.len).max(2) {
-                self.order = Some(Order { places: vec![UNPLACED; self.pending.len()], ..Order::default() });
+                self.order = Some(Order::default());
             }
-            while let Some(record) = self.next_group() {
-                let set = std::mem::take(&mut self.pending[record as usize]);
-                let news = if set == WHOLE { table.set(record) } else { set };
-                let fired = &mut self.fired[record as usize];
-                *fired = fired.saturating_add(batch.push(record, news));
-                self.heap.retire(set);
+            while self.choose() {
+                self.fill(table, batch);
                 if self.order.is_some() || batch.is_full() {
                     break;
                 }
@@ -216,58 +240,98 @@ impl Agenda {
             && self.order.as_ref().is_some_and(|order| order.stack.is_empty() && order.this_sweep.is_empty())
     }
 
+    /// Chooses the next groups to fire, unless there are none.
     #[inline]
-    fn next_group(&mut self) -> Option<u32> {
-        let Some(order) = &mut self.order else { return self.queue.pop_front() };
-        order.firings = order.firings.wrapping_add(1);
-        while let Some(visit) = order.stack.pop().or_else(|| self.queue.pop_front().map(Visit::Enter)) {
-            match visit {
-                Visit::Enter(group) if order.places[group as usize] >= UNPLACED => {
-                    order.places[group as usize] = BEING_PLACED;
-                    order.stack.push(Visit::Leave(group));
-                    return Some(group);
-                }
-                Visit::Enter(_) => {}
-                Visit::Leave(group) => {
-                    order.placed += 1;
-                    order.places[group as usize] = order.placed;
-                    if self.pending[group as usize] != Set::EMPTY {
-                        order.next_sweep.push((order.placed, group));
-                    }
-                }
+    fn choose(&mut self) -> bool {
+        self.chosen.clear();
+        match &mut self.order {
+            None => self.chosen.extend(self.queue.drain(..self.queue.len().min(WIDEST))),
+            Some(order) => match order.explore(&mut self.groups, &mut self.queue) {
+                Some(group) => self.chosen.push(group),
+                None => order.sweep(&mut self.chosen),
+            },
+        }
+        !self.chosen.is_empty()
+    }
+
+    #[inline]
+    fn fill(&mut self, table: &mut Table, batch: &mut Batch) {
+        if self.chosen.len() > 1 {
+            for &record in &self.chosen {
+                self.prefetch(record, false);
+                table.prefetch(record);
             }
+            self.chosen.iter().for_each(|&record| self.groups[record as usize].news(table, record).prefetch());
         }
-        if order.this_sweep.is_empty() {
-            std::mem::swap(&mut order.this_sweep, &mut order.next_sweep);
+        for &record in &self.chosen {
+            let group = &mut self.groups[record as usize];
+            group.fired = group.fired.saturating_add(batch.push(record, group.news(table, record)));
+            table.heap.retire(std::mem::take(&mut group.pending));
         }
-        let next = order.this_sweep.pop();
-        order.reached = next.map_or(0, |(place, _)| place);
-        next.map(|(_, group)| group)
+        table.heap.reclaim();
+    }
+}
+
+impl Group {
+    #[inline]
+    fn news(&self, table: &Table, record: u32) -> Set {
+        if self.pending == WHOLE { table.set(record) } else { self.pending }
     }
 }
 
 impl Order {
+    /// The next group, depth-first, of those that have no place yet.
     #[inline]
-    fn reach(&mut self, group: u32, was_idle: bool) {
-        match self.places[group as usize] {
+    fn explore(&mut self, groups: &mut [Group], queue: &mut VecDeque<u32>) -> Option<u32> {
+        self.firings = self.firings.wrapping_add(1);
+        loop {
+            match self.stack.pop().or_else(|| queue.pop_front().map(Visit::Enter))? {
+                Visit::Enter(group) if groups[group as usize].place >= UNPLACED => {
+                    groups[group as usize].place = BEING_PLACED;
+                    self.stack.push(Visit::Leave(group));
+                    return Some(group);
+                }
+                Visit::Enter(_) => {}
+                Visit::Leave(group) => {
+                    self.placed += 1;
+                    groups[group as usize].place = self.placed;
+                    if groups[group as usize].pending != Set::EMPTY {
+                        self.next_sweep.push((self.placed, group));
+                    }
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn sweep(&mut self, chosen: &mut Vec<u32>) {
+        if self.this_sweep.is_empty() {
+            std::mem::swap(&mut self.this_sweep, &mut self.next_sweep);
+        }
+        self.first = self.this_sweep.peek().map_or(0, |&(place, _)| place);
+        for (place, group) in std::iter::from_fn(|| self.this_sweep.pop()).take(1 + self.company / PATIENCE) {
+            chosen.push(group);
+            self.last = place;
+        }
+        self.company = (self.company + 1).min(PATIENCE * chosen.len()).min(PATIENCE * (WIDEST - 1));
+    }
+
+    #[inline]
+    fn reach(&mut self, group: u32, place: &mut u32, was_idle: bool) {
+        match *place {
             BEING_PLACED => {}
-            place if place >= UNPLACED => {
-                if was_idle || place != self.firings | UNPLACED {
-                    self.places[group as usize] = self.firings | UNPLACED;
+            UNPLACED.. => {
+                if was_idle || *place != self.firings | UNPLACED {
+                    *place = self.firings | UNPLACED;
                     self.stack.push(Visit::Enter(group));
                 }
             }
             _ if !was_idle => {}
-            place if place < self.reached => self.this_sweep.push((place, group)),
+            place if place < self.first => {
+                self.company /= if place >= self.last { 2 } else { 1 };
+                self.this_sweep.push((place, group));
+            }
             place => self.next_sweep.push((place, group)),
-        }
-    }
-}
-
-impl Drop for Agenda {
-    fn drop(&mut self) {
-        if self.heap.bytes > 0 {
-            self.pending.iter().for_each(|&set| self.heap.retire(set));
         }
     }
 }

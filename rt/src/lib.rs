@@ -4,16 +4,19 @@
 //! structures directly, at the offsets that each module publishes. Ranks share nothing, and meet in an [`exchange`].
 
 pub mod agenda;
+mod arena;
 pub mod atoms;
 mod buffer;
 pub mod comm;
 pub mod exchange;
 pub mod keys;
 pub mod partition;
+pub mod pending;
 pub mod post;
 pub mod remote;
 pub mod set;
 pub mod store;
 pub mod table;
 pub mod threads;
+mod union;
 pub mod word;

@@ -9,7 +9,9 @@
 //! The last three are one layout, so that one probe serves them all: a [`Header`], the slots, then a wall that ends
 //! every search.
 
+use crate::arena::Arena;
 use crate::buffer::prefetch;
+use crate::union::{self, DenseUnion};
 use crate::word::Word;
 
 pub const BLOCK_BITS: u32 = 5;
@@ -64,7 +66,7 @@ pub struct Header {
     pub room: u32,
 }
 
-/// A handle, which the [`Heap`] that made it must outlive. Its holder frees it.
+/// A handle, which the [`Heap`] that made it must outlive. Its holder may retire it sooner.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bytemuck::Zeroable)]
 #[repr(transparent)]
 pub struct Set(pub(crate) u64);
@@ -121,7 +123,29 @@ impl Set {
     }
 
     pub fn count(&self) -> u64 {
-        self.span().iter().map(|&chunk| u64::from((chunk as u32).count_ones())).sum()
+        union::count(self.span())
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(self) {
+        self.slots().into_iter().for_each(|slots| prefetch(slots.wrapping_sub(1)));
+    }
+
+    /// Starts to fetch what adding `chunk` will read.
+    #[inline]
+    pub(crate) fn prefetch_for(self, chunk: Chunk) {
+        self.prefetch();
+        self.slots().into_iter().for_each(|slots| prefetch(slots.wrapping_add(self.home(block(chunk)))));
+    }
+
+    /// For a set on the heap, the slot at which the search for a block starts.
+    #[inline]
+    fn home(self, block: u32) -> usize {
+        if self.0 & DENSE != 0 {
+            return (block & ((1 << self.size_bits()) - 1)) as usize;
+        }
+        let hash = block.wrapping_mul(MULTIPLIERS[(self.0 >> MULTIPLIER_SHIFT & 7) as usize]);
+        (u64::from(hash) << self.size_bits() >> 32) as usize
     }
 
     /// The slot that holds `block`, or else the one at which the search for it ends.
@@ -129,12 +153,8 @@ impl Set {
     fn seek(self, slots: *mut Chunk, wanted: u32) -> *mut Chunk {
         // SAFETY: a home is less than the number of slots, and the wall ends the search inside the allocation.
         unsafe {
-            if self.0 & DENSE != 0 {
-                return slots.add((wanted & ((1 << self.size_bits()) - 1)) as usize);
-            }
-            let hash = wanted.wrapping_mul(MULTIPLIERS[(self.0 >> MULTIPLIER_SHIFT & 7) as usize]);
-            let mut slot = slots.add((u64::from(hash) << self.size_bits() >> 32) as usize);
-            while block(*slot) != wanted && *slot as u32 != 0 {
+            let mut slot = slots.add(self.home(wanted));
+            while self.0 & DENSE == 0 && block(*slot) != wanted && *slot as u32 != 0 {
                 slot = slot.add(1);
             }
             slot
@@ -182,42 +202,37 @@ impl Set {
 
     /// Adds chunks, of which some may be empty, and leaves in `news` the parts of them that were new.
     pub fn add_all(&mut self, chunks: &[Chunk], news: &mut Vec<Chunk>, heap: &mut Heap) {
-        let (mut misfits, mut count) = (std::mem::take(&mut heap.misfits), 0);
+        let mut misfits = std::mem::take(&mut heap.misfits);
         news.clear();
         news.reserve(chunks.len());
-        let mut note = |chunk: Chunk, new: u32| {
-            // SAFETY: there is room for one for each chunk. Only those with new bits are kept, with no branch on that.
-            unsafe { *news.as_mut_ptr().add(count) = with_mask(chunk, new) };
-            count += usize::from(new != 0);
-        };
-        if let Some(slots) = self.slots().filter(|_| self.0 & DENSE != 0) {
-            let (last, mut highest) = ((1 << self.size_bits()) - 1, 0);
-            chunks.iter().for_each(|&chunk| prefetch(slots.wrapping_add((block(chunk) & last) as usize)));
-            for &chunk in chunks {
-                let at = block(chunk) & last;
-                // SAFETY: a dense set has a slot for every `at`.
-                let slot = unsafe { &mut *slots.add(at as usize) };
-                // One branch, which is rarely taken: the slot has another block, and neither is empty.
-                if block(*slot ^ chunk).min(block(*slot)).min(block(chunk)) != 0 {
+        if let Some(first) = self.slots().filter(|_| self.0 & DENSE != 0) {
+            // SAFETY: a dense set has a header and that many slots, and `chunks` is not its own span.
+            let (header, slots) = unsafe {
+                (&mut *first.cast::<Header>().sub(1), std::slice::from_raw_parts_mut(first, 1 << self.size_bits()))
+            };
+            let slot = |&chunk: &Chunk| first.wrapping_add(block(chunk) as usize & (slots.len() - 1));
+            chunks.iter().step_by(4).for_each(|chunk| prefetch(slot(chunk)));
+            let (span, spare) = (header.span as usize, news.spare_capacity_mut());
+            let mut union = DenseUnion { slots, span, news: spare, new_count: 0, misfits: &mut misfits };
+            union.add(chunks);
+            // A dense set never runs out of room, so that is left alone.
+            let new_count = union.new_count;
+            header.span = union.span as u32;
+            // SAFETY: that many have been written.
+            unsafe { news.set_len(new_count) };
+        } else {
+            news.resize(chunks.len(), 0);
+            let mut new_count = 0;
+            for &chunk in chunks.iter().filter(|&&chunk| chunk != 0) {
+                let Some(new) = self.try_add(chunk) else {
                     misfits.push(chunk);
                     continue;
-                }
-                note(chunk, (chunk & !*slot) as u32);
-                (*slot, highest) = (*slot | chunk, highest.max(at));
+                };
+                news[new_count] = with_mask(chunk, new);
+                new_count += usize::from(new != 0);
             }
-            // SAFETY: a handle on the heap has a header. A dense set never runs out of room, so that is left alone.
-            let header = unsafe { &mut *slots.cast::<Header>().sub(1) };
-            header.span = header.span.max(highest + 1);
-        } else {
-            for &chunk in chunks.iter().filter(|&&chunk| chunk != 0) {
-                match self.try_add(chunk) {
-                    Some(new) => note(chunk, new),
-                    None => misfits.push(chunk),
-                }
-            }
+            news.truncate(new_count);
         }
-        // SAFETY: that many have been written.
-        unsafe { news.set_len(count) };
         if !misfits.is_empty() {
             // A gathered list may have a block twice.
             misfits.sort_unstable();
@@ -237,6 +252,7 @@ impl Set {
 /// Allocates sets. One that is outgrown stays readable until [`Heap::reclaim`], as a kernel may still be iterating it.
 #[derive(Default)]
 pub struct Heap {
+    arena: Arena,
     retired: Vec<Set>,
     scratch: Vec<Chunk>,
     misfits: Vec<Chunk>,
@@ -248,16 +264,17 @@ impl Heap {
     fn allocate(&mut self, size_bits: u32, dense: bool) -> Set {
         self.allocations += 1;
         let shape = ON_HEAP | u64::from(size_bits) << SIZE_SHIFT | if dense { DENSE } else { 0 };
-        let mut memory = vec![0; Set(shape).allocated_words()].into_boxed_slice();
+        let words = Set(shape).allocated_words();
         let room = match size_bits {
             0 => PACKED_SLOTS as u64,
             _ if dense => 1 << size_bits,
             _ => 3 << (size_bits - 2),
         };
-        memory[0] = room << 32;
-        memory[memory.len() - 1] = WALL;
-        self.bytes += 8 * memory.len();
-        Set(shape | (self.allocations & 7) << MULTIPLIER_SHIFT | (Box::into_raw(memory).cast::<u64>() as u64 + 8))
+        // SAFETY: that many words have just been allocated, and zeroed.
+        let memory = unsafe { std::slice::from_raw_parts_mut(self.arena.allocate(words).as_ptr(), words) };
+        (memory[0], memory[words - 1]) = (room << 32, WALL);
+        self.bytes += 8 * words;
+        Set(shape | (self.allocations & 7) << MULTIPLIER_SHIFT | (memory.as_mut_ptr() as u64 + 8))
     }
 
     /// Moves `set` to the container that suits it once it holds `more`, whose blocks it lacks.
@@ -298,17 +315,10 @@ impl Heap {
     #[inline]
     pub fn reclaim(&mut self) {
         while let Some(set) = self.retired.pop() {
-            let memory = std::ptr::slice_from_raw_parts_mut(((set.0 & ADDRESS) - 8) as *mut u64, set.allocated_words());
-            self.bytes -= 8 * memory.len();
-            // SAFETY: this is the box that `allocate` made, and each handle is retired once, by its holder.
-            drop(unsafe { Box::from_raw(memory) });
+            self.bytes -= 8 * set.allocated_words();
+            // SAFETY: this is what `allocate` made, and each handle is retired once, by its holder.
+            unsafe { self.arena.free(((set.0 & ADDRESS) - 8) as *mut u64, set.allocated_words()) };
         }
-    }
-}
-
-impl Drop for Heap {
-    fn drop(&mut self) {
-        self.reclaim();
     }
 }
 

@@ -14,6 +14,8 @@ use crate::word::Word;
 pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 pub const HASH_ROTATION: u32 = 26;
 const LOG_ENTRIES: usize = 2048;
+/// From this size on, a set is added at once, which grows its target once and has no branch for each chunk.
+pub const LEAST_BULK_CHUNKS: usize = 6;
 
 /// The low bits of a key's last word are not hashed but added, so that the keys in one chunk share a cache line or two.
 pub const NEIGHBOUR_BITS: u32 = 4;
@@ -21,13 +23,18 @@ pub const NEIGHBOUR_MASK: Word = (1 << NEIGHBOUR_BITS) - 1;
 /// A search steps over a whole run of neighbours at a time.
 pub const PROBE_STEP: u32 = NEIGHBOUR_MASK + 2;
 
-/// Where the search for a key starts, and the bits that tell it from others there.
+/// A key's hash. Its top bits and the offset say where a search starts, and its low bits tell it from others there.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Hash {
+    mixed: u64,
+    offset: u32,
+}
+
 #[inline]
-fn hash(key: &[Word], shift: u32) -> (u32, u32) {
-    let Some((last, rest)) = key.split_last() else { return (0, 0) };
+pub(crate) fn hash(key: &[Word]) -> Hash {
+    let Some((last, rest)) = key.split_last() else { return Hash::default() };
     let mix = |hash: u64, word: Word| (hash.rotate_left(HASH_ROTATION) ^ u64::from(word)).wrapping_mul(HASH_MULTIPLIER);
-    let hash = mix(rest.iter().copied().fold(0, mix), last >> NEIGHBOUR_BITS);
-    (((hash >> shift) as u32).wrapping_add(last & NEIGHBOUR_MASK), hash as u32)
+    Hash { mixed: mix(rest.iter().copied().fold(0, mix), last >> NEIGHBOUR_BITS), offset: last & NEIGHBOUR_MASK }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -143,6 +150,11 @@ impl Table {
     }
 
     #[inline]
+    pub(crate) fn prefetch(&self, record: u32) {
+        prefetch(self.records.wrapping_add(record as usize * self.shape.stride() + self.shape.width));
+    }
+
+    #[inline]
     fn write(&mut self, record: u32, offset: usize, words: &[Word]) {
         assert!(record < self.len && offset + words.len() <= self.shape.stride());
         for (at, &word) in words.iter().enumerate() {
@@ -157,9 +169,29 @@ impl Table {
         unsafe { self.slots.add((at & self.mask) as usize) }
     }
 
+    #[inline]
+    fn home(&self, hash: Hash) -> u32 {
+        ((hash.mixed >> self.shift) as u32).wrapping_add(hash.offset)
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_slots(&self, hash: Hash) {
+        [0, PROBE_STEP].into_iter().for_each(|step| prefetch(self.slot(self.home(hash).wrapping_add(step))));
+    }
+
+    /// The record that most likely has a key, judging by the first two slots alone.
+    #[inline]
+    pub(crate) fn guess(&self, hash: Hash) -> Option<u32> {
+        // SAFETY: `slot` returns a slot.
+        let [first, second] = [0, PROBE_STEP].map(|step| unsafe { *self.slot(self.home(hash).wrapping_add(step)) });
+        let slot = if first ^ hash.mixed as u32 <= self.mask { first } else { second };
+        (slot & self.mask).checked_sub(1)
+    }
+
     /// The record with this key, or else the number of the free slot for it.
     #[inline]
-    fn search(&self, key: &[Word], (mut at, fingerprint): (u32, u32)) -> Result<u32, u32> {
+    fn search(&self, key: &[Word], hash: Hash) -> Result<u32, u32> {
+        let (mut at, fingerprint) = (self.home(hash), hash.mixed as u32);
         loop {
             // SAFETY: `slot` returns a slot.
             let slot = unsafe { *self.slot(at) };
@@ -176,20 +208,24 @@ impl Table {
 
     #[inline]
     pub fn find(&self, key: &[Word]) -> Option<u32> {
-        self.search(key, hash(key, self.shift)).ok()
+        self.search(key, hash(key)).ok()
     }
 
     /// The record with this key, which is added with a zero payload if it is new.
     #[inline]
     pub fn upsert(&mut self, key: &[Word]) -> u32 {
+        self.upsert_hashed(key, hash(key))
+    }
+
+    #[inline]
+    pub(crate) fn upsert_hashed(&mut self, key: &[Word], hash: Hash) -> u32 {
         if self.len == self.limit {
             self.grow();
         }
-        let hash = hash(key, self.shift);
         self.search(key, hash).unwrap_or_else(|at| {
             self.len += 1;
             // SAFETY: `slot` returns a slot.
-            unsafe { *self.slot(at) = hash.1 & !self.mask | self.len };
+            unsafe { *self.slot(at) = hash.mixed as u32 & !self.mask | self.len };
             self.write(self.len - 1, 0, key);
             self.len - 1
         })
@@ -206,11 +242,17 @@ impl Table {
         self.slots = self.slot_buffer.as_mut_ptr();
         self.record_buffer.grow(self.limit as usize * self.shape.stride(), self.len as usize * self.shape.stride());
         self.records = self.record_buffer.as_mut_ptr();
+        const AHEAD: usize = 32;
+        let mut ahead = [Hash::default(); AHEAD];
+        ahead.iter_mut().zip(0..self.len).for_each(|(own, record)| *own = hash(self.key(record)));
         for record in 0..self.len {
-            if slots > 1 << 18 && record + 16 < self.len {
-                prefetch(self.slot(hash(self.key(record + 16), self.shift).0));
+            // Each hash is worked out some records ahead, so that its slot is fetched in time.
+            let own = ahead[record as usize % AHEAD];
+            if record as usize + AHEAD < self.len as usize {
+                ahead[record as usize % AHEAD] = hash(self.key(record + AHEAD as u32));
+                prefetch(self.slot(self.home(ahead[record as usize % AHEAD])));
             }
-            let (mut at, fingerprint) = hash(self.key(record), self.shift);
+            let (mut at, fingerprint) = (self.home(own), own.mixed as u32);
             // SAFETY: `slot` returns a slot.
             unsafe {
                 while *self.slot(at) != 0 {
@@ -244,13 +286,25 @@ impl Table {
         }
     }
 
-    /// As `add`, for a whole set or list.
+    /// As `add`, for a set or a list of any size.
+    #[inline]
+    pub(crate) fn add_set(&mut self, record: u32, source: Set) {
+        if source.span().len() >= LEAST_BULK_CHUNKS {
+            self.add_all(record, source);
+        } else {
+            for chunk in source.chunks() {
+                self.add(record, chunk);
+            }
+        }
+    }
+
+    /// As `add`, for a large set or list.
     pub fn add_all(&mut self, record: u32, source: Set) {
         let (mut set, mut news) = (self.set(record), std::mem::take(&mut self.news));
         if set != source {
             set.add_all(source.span(), &mut news, &mut self.heap);
             self.write(record, self.shape.width, &[set.0 as Word, (set.0 >> 32) as Word]);
-            self.facts += news.iter().map(|&chunk| u64::from((chunk as u32).count_ones())).sum::<u64>();
+            self.facts += crate::union::count(&news);
             if record < self.old_records {
                 self.journal.extend(news.iter().map(|&payload| Entry { payload, record }));
             }
@@ -276,7 +330,9 @@ impl Table {
         let logged = (self.log_next as usize - self.log.as_ptr() as usize * usize::from(!self.log.is_empty()))
             / size_of::<Entry>();
         if let Some(mut agenda) = self.agenda.take() {
-            agenda.note(self, &self.log[..logged]);
+            let log = std::mem::take(&mut self.log);
+            agenda.note(self, &log[..logged]);
+            self.log = log;
             self.agenda = Some(agenda);
         }
         if self.old_records > 0 {
@@ -328,16 +384,5 @@ impl Table {
 
     pub fn bytes(&self) -> usize {
         4 * (self.slot_buffer.len() + self.len as usize * self.shape.stride()) + self.heap.bytes
-    }
-}
-
-impl Drop for Table {
-    fn drop(&mut self) {
-        if self.heap.bytes > 0 {
-            for record in 0..self.len {
-                self.heap.retire(self.set(record));
-                self.heap.reclaim();
-            }
-        }
     }
 }

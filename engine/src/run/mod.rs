@@ -166,7 +166,7 @@ impl Rank {
         let mut guard = self.guard.clone();
         self.machine.guard =
             Box::new(move |store| guard.check(|| listed.iter().map(|&table| store.table(table).facts).sum()));
-        self.machine.outbox_limit = self.tuning.outbox_words;
+        (self.machine.outbox_limit, self.machine.large_table) = (self.tuning.outbox_words, self.tuning.large_table);
         let mut inputs = std::mem::take(&mut self.inputs);
         let outcome = if self.settings.interprets {
             self.interpret(&inputs)
