@@ -24,7 +24,17 @@ pub struct MpiRank {
 
 impl MpiRank {
     /// Starts MPI, which a process can do once. Only the calling thread may use the result.
-    pub fn start(piece_words: usize) -> Option<Self> {
+    ///
+    /// # Safety
+    /// The process has no other thread, since this may change its environment.
+    pub unsafe fn start(piece_words: usize) -> Option<Self> {
+        // On one host, Open MPI would spend a fifth of a second looking for networks that it will not use.
+        let [here, all, choice] =
+            ["OMPI_COMM_WORLD_LOCAL_SIZE", "OMPI_COMM_WORLD_SIZE", "OMPI_MCA_pml"].map(std::env::var_os);
+        if here.is_some() && here == all && choice.is_none() {
+            // SAFETY: the caller's promise.
+            unsafe { std::env::set_var("OMPI_MCA_pml", "ob1") };
+        }
         let (universe, _) = mpi::initialize_with_threading(mpi::Threading::Funneled)?;
         Some(Self {
             world: universe.world(),

@@ -75,7 +75,9 @@ fn join(
 ) -> Result<Option<Cluster>, Stop> {
     use slog_rt::comm::Communicator;
 
-    let mut comm = slog_mpi::MpiRank::start(tuning.piece_words).ok_or_else(|| Error::new("MPI would not start"))?;
+    // SAFETY: the command starts its ranks before any thread.
+    let mut comm =
+        unsafe { slog_mpi::MpiRank::start(tuning.piece_words) }.ok_or_else(|| Error::new("MPI would not start"))?;
     let (rank, others): (_, Vec<usize>) = (comm.rank(), (1..comm.size()).collect());
     if comm.size() == 1 && processes > 1 {
         return Err(refuse(
