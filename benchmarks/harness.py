@@ -29,6 +29,7 @@ WORKLOADS = {
     "editor": ("editor", "typing 20000"),
     "triangles": ("triangles", "hub 60000"),
     "points-to": ("points-to", "objects 1200"),
+    "andersen": ("andersen", "c_program 100"),
 }
 
 

@@ -4,6 +4,8 @@ import random
 from collections import defaultdict
 from collections.abc import Callable
 
+from c_program import c_program
+
 Row = tuple[int | str, ...]
 Tables = dict[str, list[Row]]
 
@@ -153,5 +155,5 @@ def skewed(rows: int) -> Tables:
 
 MAKERS: dict[str, Callable[..., Tables]] = {
     maker.__name__: maker
-    for maker in (ring, hub, social, mesh, pointers, function_body, typing, worst_case_term, objects, skewed)
+    for maker in (ring, hub, social, mesh, pointers, function_body, typing, worst_case_term, objects, c_program, skewed)
 }

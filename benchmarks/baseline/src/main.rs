@@ -2,6 +2,7 @@
 
 #![allow(clippy::just_underscores_and_digits, reason = "Ascent's macros make such names")]
 
+mod andersen;
 mod cfa;
 mod flat;
 mod points_to;
@@ -67,6 +68,7 @@ fn main() {
         "kcfa-3" => cfa::kcfa_3(&mut facts),
         "mcfa-10" => cfa::mcfa_10(&mut facts),
         "points-to" => points_to::points_to(&mut facts),
+        "andersen" => andersen::andersen(&mut facts),
         other => panic!("no program {other}"),
     }
 }
