@@ -9,7 +9,7 @@ mod support;
 use std::path::{Path, PathBuf};
 
 use libtest_mimic::{Arguments, Trial};
-use support::{ALONE, Mode, ROOT, SMALL, TINY};
+use support::{ALONE, FEW, Mode, ROOT, SMALL, TINY};
 
 fn programs(folder: &Path) -> Vec<PathBuf> {
     let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
@@ -78,10 +78,11 @@ fn main() {
                     Mode::Interpreter,
                     Mode::Threads(1, TINY),
                     Mode::Threads(3, "{}"),
-                    Mode::Threads(2, SMALL),
+                    Mode::Threads(2, FEW),
+                    Mode::Threads(4, SMALL),
                     Mode::Threads(3, TINY),
                 ],
-                vec![Mode::Mpi(1, "{}"), Mode::Mpi(2, TINY), Mode::Mpi(3, SMALL)],
+                vec![Mode::Mpi(2, TINY), Mode::Mpi(3, SMALL)],
             ),
         };
         for (kind, modes) in [("threads", threads), ("mpi", mpi)] {

@@ -11,6 +11,7 @@ use slog_frontend::term::Value;
 use slog_kernels::{Compiler, Machine, shape};
 use slog_rt::comm::Communicator;
 use slog_rt::exchange::{Exchange, Failure, Vote};
+use slog_rt::partition;
 use slog_rt::post::{self, Outbox};
 use slog_rt::store::{Store, TableId};
 use slog_rt::table::{Shape, Table};
@@ -142,7 +143,18 @@ impl Rank {
             self.catalog.links.push(Vec::new());
             self.accounts.push(account);
         }
-        self.machine.store.replace_table(self.primary_id(rel), shape(self.catalog.primary(rel).ir()));
+        self.renew(&self.catalog.primary(rel).clone());
+    }
+
+    /// Gives an index an empty table, and returns the one that it had.
+    pub fn renew(&mut self, index: &Index) -> Table {
+        let (store, id) = (&mut self.machine.store, TableId(index.table));
+        let old = store.replace_table(id, shape(index.ir()));
+        if index.is_sliced() {
+            let bits = partition::stride_bits(store.ranks);
+            store.table_mut(id).set_stride_bits(bits);
+        }
+        old
     }
 
     /// Frees some of a relation's copies and links, by table.
@@ -160,7 +172,7 @@ impl Rank {
     }
 
     /// Exchanges the post, deals with the notices, and returns the lanes that came.
-    pub fn meet(&mut self, vote: Vote) -> Outcome<(Vec<[Vec<u32>; 2]>, Vote)> {
+    pub fn meet(&mut self, vote: Vote) -> Outcome<(Vec<[Vec<u64>; 2]>, Vote)> {
         let store = &mut self.machine.store;
         if store.is_exhausted {
             return Err(out_of_keys());
@@ -169,7 +181,7 @@ impl Rank {
         let (parcels, vote) = self.exchange.all_to_all(store.post.pack(), vote)?;
         let mut received = Vec::new();
         for (sender, parcel) in parcels.into_iter().enumerate().filter(|(_, parcel)| !parcel.is_empty()) {
-            let Outbox { notices, lanes } = post::unpack(parcel);
+            let Outbox { notices, lanes } = post::unpack(&parcel);
             notices.into_iter().for_each(|notice| store.receive(sender, notice));
             received.push(lanes);
         }

@@ -96,7 +96,7 @@ impl Default for Tuning {
             large_table: 1 << 15,
             outbox_words: 1 << 18,
             sort_rows: 1 << 22,
-            share_bytes: 1 << 22,
+            share_bytes: 1 << 25,
             piece_words: 1 << 28,
             small_ints: None,
         }

@@ -4,7 +4,7 @@ use slog_frontend::builtin::TextOp;
 use slog_frontend::source::Span;
 use slog_frontend::text::Datum;
 use slog_rt::keys::FIRST_TABLE;
-use slog_rt::post::Lane;
+use slog_rt::post::{Lane, write_with_set};
 use slog_rt::set::Set;
 use slog_rt::store::Node;
 use slog_rt::table::Table;
@@ -76,20 +76,40 @@ pub extern "C" fn fault(machine: &mut Machine, is_overflow: u64, file: i64, star
     fail(machine, if is_overflow != 0 { Fault::Overflow(rule) } else { Fault::TooDeep(rule) });
 }
 
-/// # Safety
-/// `words` points at `count` words.
-pub unsafe extern "C" fn send(machine: &mut Machine, rank: i64, updates_index: u64, words: *const u32, count: usize) {
-    // SAFETY: the caller's promise.
-    let message = unsafe { std::slice::from_raw_parts(words, count) };
+#[inline]
+fn post(machine: &mut Machine, rank: i64, updates_index: u64, write: impl Fn(&mut Vec<u64>)) {
     let (store, lane) = (&mut machine.store, if updates_index != 0 { Lane::Index } else { Lane::Work });
     match rank {
-        PARKED => store.post.parked.extend_from_slice(message),
+        PARKED => write(&mut store.post.parked),
         EVERY_RANK => {
-            (0..store.ranks).filter(|&rank| rank != store.rank).for_each(|rank| store.post.send(rank, lane, message))
+            (0..store.ranks).filter(|&rank| rank != store.rank).for_each(|rank| store.post.send(rank, lane, &write))
         }
-        _ => store.post.send(rank as usize, lane, message),
+        _ => store.post.send(rank as usize, lane, write),
     }
     machine.is_full = machine.is_full().into();
+}
+
+/// # Safety
+/// `cells` points at `count` cells.
+pub unsafe extern "C" fn send(machine: &mut Machine, rank: i64, updates_index: u64, cells: *const u64, count: usize) {
+    // SAFETY: the caller's promise.
+    let message = unsafe { std::slice::from_raw_parts(cells, count) };
+    post(machine, rank, updates_index, |lane| lane.extend_from_slice(message));
+}
+
+/// # Safety
+/// As for `send`, and `set` is a live set or list.
+pub unsafe extern "C" fn send_set(
+    machine: &mut Machine,
+    rank: i64,
+    updates_index: u64,
+    cells: *const u64,
+    count: usize,
+    set: u64,
+) {
+    // SAFETY: the caller's promise.
+    let (message, set) = unsafe { (std::slice::from_raw_parts(cells, count), Set::from_handle(set)) };
+    post(machine, rank, updates_index, |lane| write_with_set(lane, message, set));
 }
 
 pub extern "C" fn widen_large(machine: &mut Machine, key: u64) -> Wide {

@@ -35,7 +35,7 @@ pub enum Input<'a> {
     /// As `Records`, for a table of the store.
     Stored(TableId, &'a [Entry]),
     /// The kernel reads these for as long as they are for it.
-    Messages(&'a [u32]),
+    Messages(&'a [u64]),
 }
 
 #[repr(C)]
@@ -99,10 +99,10 @@ impl Machine {
     }
 
     pub fn is_full(&self) -> bool {
-        self.store.post.queued + self.store.post.parked.len() >= self.outbox_limit
+        2 * (self.store.post.queued + self.store.post.parked.len()) >= self.outbox_limit
     }
 
-    /// Runs a kernel, and returns how much of the input it read: entries, or words of messages.
+    /// Runs a kernel, and returns how much of the input it read: entries, or cells of messages.
     ///
     /// # Safety
     /// The code must have been planned for this store's tables as they are now, compiled for its target and for this
@@ -116,7 +116,7 @@ impl Machine {
             Input::Stored(table, entries) => {
                 (self.store.table(table), entries.as_ptr().cast(), entries.len(), size_of::<Entry>())
             }
-            Input::Messages(words) => (std::ptr::null(), words.as_ptr().cast(), words.len(), size_of::<u32>()),
+            Input::Messages(cells) => (std::ptr::null(), cells.as_ptr().cast(), cells.len(), size_of::<u64>()),
         };
         // SAFETY: the caller vouches for the code, and the range is that of a live slice.
         let end = unsafe { (code.0)(self, table, begin, begin.add(count * size)) };

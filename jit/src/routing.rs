@@ -1,13 +1,13 @@
 //! Emits the parts of a kernel that cross ranks. A message is a tag, which names the step to resume at, and then the
-//! registers that are live there.
+//! registers that are live there. One set may come last, whole: as a chunk, or as a marked header and its chunks.
 
 use std::mem::offset_of;
 
-use cranelift_codegen::ir::{Block, Value};
-use slog_frontend::plan::ir::{Class, Destination, Part, Reg, live};
+use cranelift_codegen::ir::{Block, InstBuilder, Value};
+use slog_frontend::plan::ir::{Class, Destination, Part, Reg, Step, live, searches};
 use slog_rt::keys::keys_per_rank;
-use slog_rt::partition::{BUCKET_BITS, MULTIPLIER, ROTATION};
-use slog_rt::set::BLOCK_BITS;
+use slog_rt::partition::{BUCKET_BITS, DEAL_BITS, MULTIPLIER, ROTATION};
+use slog_rt::set::{BLOCK_BITS, Header, ON_HEAP};
 use slog_rt::table::Table;
 use slog_rt::word::FIRST_KEY;
 
@@ -15,15 +15,29 @@ use crate::emit::Emitter;
 use crate::helpers::{self, EVERY_RANK, PARKED, WAITING};
 use crate::machine::Machine;
 
-/// Each register's offset in a message, and the message's size, in bytes.
-fn layout(regs: Vec<Reg>) -> (Vec<(Reg, usize)>, usize) {
-    let mut size = 4;
+struct Layout {
+    /// Each register's offset, in bytes.
+    fields: Vec<(Reg, usize)>,
+    /// A multiple of 8, so that the chunks which may follow are aligned.
+    size: usize,
+    whole: Option<Reg>,
+}
+
+/// For a message that leads to `steps`.
+fn layout(steps: &[Step]) -> Layout {
+    let mut regs = live(steps);
+    // A set arrives as a list, which cannot be searched.
+    let is_walked = |reg: &Reg| reg.1 == Class::List || reg.1 == Class::Set && !searches(steps, *reg);
+    let whole = regs.iter().rposition(is_walked).map(|at| regs.remove(at));
+    regs.sort_by_key(|reg| reg.1 != Class::Word);
+    let mut size = 4usize;
     let place = |reg: Reg| {
-        let offset = size;
-        size += if reg.1 == Class::Word { 4 } else { 8 };
-        (reg, offset)
+        let width = if reg.1 == Class::Word { 4 } else { 8 };
+        size = size.next_multiple_of(width) + width;
+        (reg, size - width)
     };
-    (regs.into_iter().map(place).collect(), size)
+    let fields = regs.into_iter().map(place).collect();
+    Layout { fields, size: size.next_multiple_of(8), whole }
 }
 
 impl Emitter<'_, '_, '_> {
@@ -34,8 +48,11 @@ impl Emitter<'_, '_, '_> {
 
     /// Starts a loop over the messages for `step`, which ends at the first that is not.
     pub fn receive(&mut self, step: usize, begin: Value, end: Value) {
-        let (fields, size) = layout(live(&self.kernel.steps[step..]));
-        let message = self.asm.repeat(begin, end, size, &mut self.next);
+        let Layout { fields, size, whole } = layout(&self.kernel.steps[step..]);
+        let (again, [message]) = self.asm.block_with();
+        self.asm.fall_into(again, &[begin]);
+        let is_inside = self.asm.less(message, end);
+        self.require(is_inside);
         self.pause_if_full(message);
         let (tag, expected) = (self.asm.load32(message, 0), self.tag(step));
         let (is_ours, ours, other) = (self.asm.eq(tag, expected), self.asm.block(), self.asm.block());
@@ -43,6 +60,21 @@ impl Emitter<'_, '_, '_> {
         self.asm.at(other);
         self.asm.leave(message);
         self.asm.at(ours);
+        let mut following = self.asm.add(message, size);
+        if let Some(reg) = whole {
+            let (first, chunks) = (self.asm.load(following, 0), self.asm.add(following, size_of::<Header>()));
+            let (is_list, count, list) =
+                (self.asm.less(first, 0), self.asm.low_half(first), self.asm.or(chunks, ON_HEAP));
+            let count = self.asm.select(is_list, count, 0);
+            self.regs.insert(reg, self.asm.select(is_list, list, first));
+            following = self.asm.element(chunks, count, 8);
+        }
+        let (latch, body) = (self.asm.block(), self.asm.block());
+        self.asm.jump(body, &[]);
+        self.asm.at(latch);
+        self.asm.jump(again, &[following]);
+        self.asm.at(body);
+        self.next = latch;
         self.charge(1);
         for (reg, offset) in fields {
             let value =
@@ -51,11 +83,13 @@ impl Emitter<'_, '_, '_> {
         }
     }
 
-    /// Sends what `step` needs, then goes to `after`. A set goes one chunk to a message: a chunk is a set too.
+    /// Sends what `step` needs, then goes to `after`. Any other set goes one chunk to a message: a chunk is a set too.
     fn send(&mut self, step: usize, rank: Value, updates_index: bool, after: Block) {
         let outer = std::mem::replace(&mut self.next, after);
-        let (fields, size) = layout(live(&self.kernel.steps[step..]));
+        let Layout { fields, size, whole } = layout(&self.kernel.steps[step..]);
         let (message, tag) = (self.asm.scratch(size), self.tag(step));
+        // No padding is left undefined.
+        (0..size).step_by(8).for_each(|offset| self.asm.store(message, offset, 0));
         self.asm.store32(message, 0, tag);
         for (reg, offset) in fields {
             let value = self.regs[&reg];
@@ -68,8 +102,11 @@ impl Emitter<'_, '_, '_> {
                 }
             }
         }
-        let (lane, words) = (self.asm.constant(u32::from(updates_index)), self.asm.constant(size / 4));
-        self.asm.call(helpers::send as _, &[self.machine, rank, lane, message, words]);
+        let (lane, words) = (self.asm.constant(u32::from(updates_index)), self.asm.constant(size / 8));
+        match whole.map(|reg| self.regs[&reg]) {
+            Some(set) => self.asm.call(helpers::send_set as _, &[self.machine, rank, lane, message, words, set]),
+            None => self.asm.call(helpers::send as _, &[self.machine, rank, lane, message, words]),
+        };
         self.asm.jump(std::mem::replace(&mut self.next, outer), &[]);
     }
 
@@ -103,7 +140,13 @@ impl Emitter<'_, '_, '_> {
             }
         };
         let words: Vec<Value> = parts.iter().map(word).collect();
-        let hash = self.asm.hash(&words, ROTATION, MULTIPLIER);
+        let hash = if let [Part { coarse: true, .. }] = parts {
+            let (deal, dealt) = (self.asm.shr(words[0], DEAL_BITS), self.asm.builder.ins().bitrev(words[0]));
+            let start = self.asm.hash(&[deal], ROTATION, MULTIPLIER);
+            self.asm.xor(start, dealt)
+        } else {
+            self.asm.hash(&words, ROTATION, MULTIPLIER)
+        };
         self.asm.shr(hash, 64 - BUCKET_BITS)
     }
 

@@ -189,7 +189,7 @@ impl Asm<'_> {
     /// Returns the slot at which the search ended, and its content.
     fn seek(&mut self, set: Value, chunk: Value, hit: Block) -> [Value; 2] {
         let (slots, wanted) = (self.and(set, set::ADDRESS), self.shr(chunk, 32));
-        // A shift uses only the low six bits of its count, which are the size.
+        // A shift uses only the low six bits of its count, which are the size, or the scheme.
         let (size_bits, is_dense) = (self.shr(set, set::SIZE_SHIFT), self.and(set, set::DENSE));
         let ((probe, [slot]), (miss, ended), hashed) = (self.block_with(), self.block_with(), self.block());
         let try_slot = |asm: &mut Self, slot| {
@@ -199,15 +199,16 @@ impl Asm<'_> {
             asm.jump_if(is_wanted, hit, &[slot, content]);
             content
         };
+        let scheme = self.shr(set, set::SCHEME_SHIFT);
         self.jump_unless(is_dense, hashed, &[]);
         let beyond = self.shl(-1, size_bits);
-        let own = self.and_not(wanted, beyond);
+        let own = self.shr(wanted, scheme);
+        let own = self.and_not(own, beyond);
         let own = self.element(slots, own, 8);
         let content = try_slot(self, own);
         self.jump(miss, &[own, content]);
         self.at(hashed);
-        let which = self.shr(set, set::MULTIPLIER_SHIFT);
-        let which = self.and(which, 7);
+        let which = self.and(scheme, 7);
         let multiplier = self.element(set::MULTIPLIERS.as_ptr() as usize, which, 4);
         let multiplier = self.load32(multiplier, 0);
         let hash = self.mul(wanted, multiplier);

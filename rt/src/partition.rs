@@ -10,6 +10,7 @@ pub const MULTIPLIER: u64 = 0x6a09_e667_f3bc_c909;
 pub const ROTATION: u32 = 29;
 pub const BUCKET_BITS: u32 = 16;
 pub const BUCKETS: usize = 1 << BUCKET_BITS;
+pub const DEAL_BITS: u32 = 7;
 
 #[inline]
 pub fn hash(words: impl IntoIterator<Item = Word>) -> u64 {
@@ -21,12 +22,39 @@ pub fn bucket(hash: u64) -> usize {
     (hash >> (64 - BUCKET_BITS)) as usize
 }
 
+/// The bucket of a block of words. Neighbouring blocks are dealt round the ranks, by their low bits, so that
+/// each rank's share is evenly spaced. Now and then the deal starts afresh at random, or a regular column could miss ranks.
+#[inline]
+pub fn block_bucket(block: u32) -> usize {
+    usize::from((block as u16).reverse_bits()) ^ bucket(hash([block >> DEAL_BITS]))
+}
+
+/// No rank owns two blocks that differ only in this many low bits.
+pub fn stride_bits(ranks: usize) -> u32 {
+    ranks.trailing_zeros().min(DEAL_BITS)
+}
+
 #[inline]
 pub fn owner(bucket: usize, ranks: usize) -> usize {
     (bucket * ranks) >> BUCKET_BITS
 }
 
 #[inline]
-pub fn part_owner(bucket_owner: usize, row_hash: u64, ranks: usize) -> usize {
-    (bucket_owner + owner(bucket(row_hash), ranks)) % ranks
+pub fn part_owner(bucket_owner: usize, row_bucket: usize, ranks: usize) -> usize {
+    (bucket_owner + owner(row_bucket, ranks)) % ranks
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stride_of_blocks_has_no_owner_twice() {
+        for ranks in 1..=64 {
+            let owners: Vec<usize> = (0..1 << 12).map(|block| owner(block_bucket(block), ranks)).collect();
+            for stride in owners.chunks(1 << stride_bits(ranks)) {
+                assert!(stride.iter().enumerate().all(|(at, own)| !stride[..at].contains(own)), "{ranks}: {stride:?}");
+            }
+        }
+    }
 }

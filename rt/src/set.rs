@@ -46,8 +46,8 @@ pub const ADDRESS: u64 = (1 << 48) - 1;
 /// Where the logarithm of the number of home slots is kept, in six bits.
 pub const SIZE_SHIFT: u32 = 48;
 pub const DENSE: u64 = 1 << 54;
-/// Where the index into [`MULTIPLIERS`] is kept, in three bits.
-pub const MULTIPLIER_SHIFT: u32 = 55;
+/// Where three bits say how a block finds its slot: an index into [`MULTIPLIERS`], or for a bitmap [`Heap::stride_bits`].
+pub const SCHEME_SHIFT: u32 = 55;
 pub const WALL: Chunk = (u32::MAX as u64) << 32;
 
 /// Fractions of quadratic irrationals, which spread a run of blocks evenly. There are several because copying one set
@@ -98,6 +98,14 @@ impl Set {
         (self.0 >> SIZE_SHIFT & 63) as u32
     }
 
+    pub fn is_bitmap(self) -> bool {
+        self.slots().is_some() && self.0 & DENSE != 0
+    }
+
+    fn scheme(self) -> u32 {
+        (self.0 >> SCHEME_SHIFT & 7) as u32
+    }
+
     fn allocated_words(self) -> usize {
         let slots = match self.size_bits() {
             0 => PACKED_SLOTS,
@@ -142,9 +150,9 @@ impl Set {
     #[inline]
     fn home(self, block: u32) -> usize {
         if self.0 & DENSE != 0 {
-            return (block & ((1 << self.size_bits()) - 1)) as usize;
+            return (block >> self.scheme() & ((1 << self.size_bits()) - 1)) as usize;
         }
-        let hash = block.wrapping_mul(MULTIPLIERS[(self.0 >> MULTIPLIER_SHIFT & 7) as usize]);
+        let hash = block.wrapping_mul(MULTIPLIERS[self.scheme() as usize]);
         (u64::from(hash) << self.size_bits() >> 32) as usize
     }
 
@@ -210,10 +218,11 @@ impl Set {
             let (header, slots) = unsafe {
                 (&mut *first.cast::<Header>().sub(1), std::slice::from_raw_parts_mut(first, 1 << self.size_bits()))
             };
-            let slot = |&chunk: &Chunk| first.wrapping_add(block(chunk) as usize & (slots.len() - 1));
+            let stride_bits = self.scheme();
+            let slot = |&chunk: &Chunk| first.wrapping_add((block(chunk) >> stride_bits) as usize & (slots.len() - 1));
             chunks.iter().step_by(4).for_each(|chunk| prefetch(slot(chunk)));
             let (span, spare) = (header.span as usize, news.spare_capacity_mut());
-            let mut union = DenseUnion { slots, span, news: spare, new_count: 0, misfits: &mut misfits };
+            let mut union = DenseUnion { slots, stride_bits, span, news: spare, new_count: 0, misfits: &mut misfits };
             union.add(chunks);
             // A dense set never runs out of room, so that is left alone.
             let new_count = union.new_count;
@@ -257,12 +266,16 @@ pub struct Heap {
     scratch: Vec<Chunk>,
     misfits: Vec<Chunk>,
     allocations: u64,
+    /// A rank's share of a set may have one block in every 2 to the power of this. Its bitmaps then skip the others.
+    pub stride_bits: u32,
     pub bytes: usize,
 }
 
 impl Heap {
-    fn allocate(&mut self, size_bits: u32, dense: bool) -> Set {
+    /// With a stride, makes a bitmap.
+    fn allocate(&mut self, size_bits: u32, stride_bits: Option<u32>) -> Set {
         self.allocations += 1;
+        let (dense, scheme) = (stride_bits.is_some(), stride_bits.map_or(self.allocations & 7, u64::from));
         let shape = ON_HEAP | u64::from(size_bits) << SIZE_SHIFT | if dense { DENSE } else { 0 };
         let words = Set(shape).allocated_words();
         let room = match size_bits {
@@ -274,7 +287,7 @@ impl Heap {
         let memory = unsafe { std::slice::from_raw_parts_mut(self.arena.allocate(words).as_ptr(), words) };
         (memory[0], memory[words - 1]) = (room << 32, WALL);
         self.bytes += 8 * words;
-        Set(shape | (self.allocations & 7) << MULTIPLIER_SHIFT | (memory.as_mut_ptr() as u64 + 8))
+        Set(shape | scheme << SCHEME_SHIFT | (memory.as_mut_ptr() as u64 + 8))
     }
 
     /// Moves `set` to the container that suits it once it holds `more`, whose blocks it lacks.
@@ -286,20 +299,21 @@ impl Heap {
         chunks.extend_from_slice(more);
         let (low, high) =
             chunks.iter().fold((u32::MAX, 0), |(low, high), &it| (low.min(block(it)), high.max(block(it))));
-        let dense_bits = (high - low + 1).next_power_of_two().ilog2().max(3);
+        let mut stride_bits = self.stride_bits;
         let mut hashed_bits = (chunks.len() * 3 / 2 + 1).next_power_of_two().ilog2().max(4);
         self.retire(*set);
         loop {
+            let dense_bits = ((high >> stride_bits) - (low >> stride_bits) + 1).next_power_of_two().ilog2().max(3);
             *set = match () {
-                () if chunks.len() <= PACKED_SLOTS => self.allocate(0, false),
-                () if dense_bits <= hashed_bits + 1 => self.allocate(dense_bits, true),
-                () => self.allocate(hashed_bits, false),
+                () if chunks.len() <= PACKED_SLOTS => self.allocate(0, None),
+                () if dense_bits <= hashed_bits + 1 => self.allocate(dense_bits, Some(stride_bits)),
+                () => self.allocate(hashed_bits, None),
             };
             if chunks.iter().all(|&chunk| set.try_add(chunk).is_some()) {
                 break;
             }
             self.retire(*set);
-            hashed_bits += 1;
+            if set.0 & DENSE == 0 { hashed_bits += 1 } else { stride_bits = 0 }
         }
         self.scratch = chunks;
     }
@@ -347,8 +361,8 @@ mod tests {
 
         /// Runs of different strides pass through every container, and every change between them.
         #[test]
-        fn agrees_with_a_tree(runs in prop::collection::vec((32u32..1 << 22, 1u32..700, 1u32..300), 1..5)) {
-            let (mut heap, mut set, mut model) = (Heap::default(), Set::EMPTY, BTreeSet::new());
+        fn agrees_with_a_tree(runs in prop::collection::vec((32u32..1 << 22, 1u32..700, 1u32..300), 1..5), stride_bits in 0u32..3) {
+            let (mut heap, mut set, mut model) = (Heap { stride_bits, ..Heap::default() }, Set::EMPTY, BTreeSet::new());
             for word in runs.iter().flat_map(|&(start, stride, count)| (0..count).map(move |at| start + at * stride)) {
                 prop_assert_eq!(set.meet(chunk_of(word)) != 0, model.contains(&word));
                 prop_assert_eq!(set.add(chunk_of(word), &mut heap) != 0, model.insert(word));

@@ -92,6 +92,8 @@ pub struct Table {
     /// The records that an earlier run has done with, but for what the journal says has been added to them since.
     pub(crate) old_records: u32,
     pub(crate) journal: Vec<Entry>,
+    /// Places in the order of firing, each with its record, that came with the facts.
+    pub(crate) places: Vec<(u32, u32)>,
 }
 
 // SAFETY: the raw pointers lead only into buffers that the table owns.
@@ -122,6 +124,7 @@ impl Table {
             agenda: None,
             old_records: 0,
             journal: Vec::new(),
+            places: Vec::new(),
         }
     }
 
@@ -300,21 +303,38 @@ impl Table {
 
     /// As `add`, for a large set or list.
     pub fn add_all(&mut self, record: u32, source: Set) {
+        if self.set(record) != source {
+            self.add_chunks(record, source.span());
+        }
+    }
+
+    #[inline]
+    fn add_chunks(&mut self, record: u32, chunks: &[Chunk]) {
         let (mut set, mut news) = (self.set(record), std::mem::take(&mut self.news));
-        if set != source {
-            set.add_all(source.span(), &mut news, &mut self.heap);
-            self.write(record, self.shape.width, &[set.0 as Word, (set.0 >> 32) as Word]);
-            self.facts += crate::union::count(&news);
-            if record < self.old_records {
-                self.journal.extend(news.iter().map(|&payload| Entry { payload, record }));
-            }
-            if let Some(mut agenda) = self.agenda.take_if(|_| !news.is_empty()) {
-                agenda.admit(self.len);
-                agenda.note_group(self, record, &news);
-                self.agenda = Some(agenda);
-            }
+        set.add_all(chunks, &mut news, &mut self.heap);
+        self.write(record, self.shape.width, &[set.0 as Word, (set.0 >> 32) as Word]);
+        self.facts += crate::union::count(&news);
+        if record < self.old_records {
+            self.journal.extend(news.iter().map(|&payload| Entry { payload, record }));
+        }
+        if let Some(mut agenda) = self.agenda.take_if(|_| !news.is_empty()) {
+            agenda.admit(self.len);
+            agenda.note_group(self, record, &news);
+            self.agenda = Some(agenda);
         }
         self.news = news;
+    }
+
+    /// Adds chunks from another table. Unless it is 0, the next agenda starts with the `place` that they had there.
+    #[inline]
+    pub fn insert_group(&mut self, key: &[Word], chunks: &[Chunk], place: u32) {
+        let record = self.upsert(key);
+        match chunks {
+            [chunk] => self.add(record, *chunk),
+            _ => self.add_chunks(record, chunks),
+        }
+        self.heap.reclaim();
+        self.places.extend((place != 0).then_some((place, record)));
     }
 
     #[inline]
@@ -370,7 +390,12 @@ impl Table {
     /// Makes all the present facts old.
     pub fn age(&mut self) {
         self.settle();
-        (self.old_records, self.journal) = (self.len, Vec::new());
+        (self.old_records, self.journal, self.places) = (self.len, Vec::new(), Vec::new());
+    }
+
+    /// See [`Heap::stride_bits`].
+    pub fn set_stride_bits(&mut self, bits: u32) {
+        self.heap.stride_bits = bits;
     }
 
     pub fn split_buckets(&self) -> &[u8] {

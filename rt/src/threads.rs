@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use crate::comm::{Communicator, Message};
 
-/// Longer than most waits in a superstep. A thread that parks is often woken on its waker's core, and then the two take turns.
+/// Longer than most waits in a superstep.
 const SPIN: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
@@ -25,6 +25,8 @@ struct Mailbox {
     letters: Mutex<Letters>,
     deliveries: AtomicUsize,
     bell: Condvar,
+    /// Where the owner last ran.
+    core: AtomicUsize,
 }
 
 pub struct ThreadRank {
@@ -42,6 +44,26 @@ pub fn connect(size: usize) -> Vec<ThreadRank> {
 }
 
 impl ThreadRank {
+    /// A thread is often woken on its waker's core, and the two then take turns there for many milliseconds.
+    #[cfg(target_os = "linux")]
+    fn leave_shared_core(&self) {
+        use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+        let taken = || self.mailboxes[..self.rank].iter().map(|mailbox| mailbox.core.load(Ordering::Relaxed));
+        let own = sched_getcpu();
+        if taken().any(|core| core == own)
+            && let Ok(allowed) = sched_getaffinity(None)
+        {
+            let mut free = allowed;
+            taken().filter(|&core| core < CpuSet::MAX_CPU).for_each(|core| free.unset(core));
+            // The first call moves the thread, and the second frees it again. If either is refused, it stays.
+            _ = sched_setaffinity(None, &free).and_then(|()| sched_setaffinity(None, &allowed));
+        }
+        self.mailboxes[self.rank].core.store(sched_getcpu(), Ordering::Relaxed);
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn leave_shared_core(&self) {}
+
     fn receive(&self, sender: usize, patient: bool) -> Message {
         let mailbox = &self.mailboxes[self.rank];
         let spin_until = (self.may_spin && !patient).then(|| Instant::now() + SPIN);
@@ -89,6 +111,10 @@ impl Communicator for ThreadRank {
                 mailbox.bell.notify_one();
             }
         }
-        senders.iter().map(|&sender| self.receive(sender, patient)).collect()
+        let received = senders.iter().map(|&sender| self.receive(sender, patient)).collect();
+        if self.may_spin {
+            self.leave_shared_core();
+        }
+        received
     }
 }

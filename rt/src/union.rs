@@ -30,6 +30,7 @@ pub fn count(chunks: &[Chunk]) -> u64 {
 /// Adds chunks to a bitmap, whose number of slots is a power of two.
 pub struct DenseUnion<'a> {
     pub slots: &'a mut [Chunk],
+    pub stride_bits: u32,
     /// No slot from here on is used.
     pub span: usize,
     /// As long as the chunks. The first `new_count` are the parts of them that were new.
@@ -50,6 +51,11 @@ impl DenseUnion<'_> {
         chunks.iter().for_each(|&chunk| self.add_one(chunk));
     }
 
+    #[inline(always)]
+    fn slot(&self, chunk: Chunk) -> usize {
+        (block(chunk) >> self.stride_bits) as usize & (self.slots.len() - 1)
+    }
+
     /// Keeps only what is new, with no branch on that.
     #[inline(always)]
     fn note(&mut self, chunk: Chunk, new: u32) {
@@ -59,7 +65,7 @@ impl DenseUnion<'_> {
 
     #[inline(always)]
     fn add_one(&mut self, chunk: Chunk) {
-        let at = block(chunk) as usize & (self.slots.len() - 1);
+        let at = self.slot(chunk);
         let old = self.slots[at];
         // One branch, which is rarely taken: the slot has another block, and neither is empty.
         if block(old ^ chunk).min(block(old)).min(block(chunk)) != 0 {
@@ -69,7 +75,7 @@ impl DenseUnion<'_> {
         (self.slots[at], self.span) = (old | chunk, self.span.max(at + 1));
     }
 
-    /// Takes four chunks at a time where their blocks are consecutive, as they are when they come from a bitmap.
+    /// Takes four chunks at a time where their blocks have consecutive slots, as they are when they come from a bitmap.
     #[cfg(target_arch = "x86_64")]
     #[target_feature(enable = "avx2,popcnt")]
     fn add_by_fours(&mut self, chunks: &[Chunk]) {
@@ -78,9 +84,10 @@ impl DenseUnion<'_> {
         use bytemuck::cast;
 
         let (fours, rest) = chunks.as_chunks::<4>();
-        let (blocks, steps) = (_mm256_set1_epi64x(-1 << 32), _mm256_set_epi64x(3 << 32, 2 << 32, 1 << 32, 0));
+        let step = 1 << (32 + self.stride_bits);
+        let (blocks, steps) = (_mm256_set1_epi64x(-1 << 32), _mm256_set_epi64x(3 * step, 2 * step, step, 0));
         for four in fours {
-            let at = block(four[0]) as usize & (self.slots.len() - 1);
+            let at = self.slot(four[0]);
             if let Some(target) = self.slots[at..].first_chunk_mut::<4>() {
                 let (given, old): (__m256i, __m256i) = (cast(*four), cast(*target));
                 let expected = _mm256_add_epi64(_mm256_set1_epi64x(with_mask(four[0], 0) as i64), steps);

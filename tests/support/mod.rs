@@ -16,6 +16,8 @@ pub const TINY: &str = r#"{"many_ranks":0,"spread_wide":1,"spread_any":0,"spread
     "large_table":0,"outbox_words":8,"sort_rows":3,"share_bytes":0,"piece_words":5,"small_ints":2}"#;
 /// Relations change their homes, and kernels their tiers, in the middle of a run.
 pub const SMALL: &str = r#"{"many_ranks":0,"spread_wide":6,"spread_any":20,"spread_atoms":6,"replicate":64,"review":4,"tick":0,"is_restless":true,"hot":40,"large_table":3,"outbox_words":200}"#;
+/// As two or three ranks go about it: only a recursion that stays local, or a larger table, is partitioned, and late.
+pub const FEW: &str = r#"{"many_ranks":9,"spread_wide":64,"spread_any":40,"tick":0,"hot":40}"#;
 
 pub const ENDLESS: &str = "(n 0)\n[(n x) --> (n {add1 x})]";
 

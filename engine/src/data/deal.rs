@@ -5,24 +5,28 @@ use slog_frontend::plan::{Home, Index};
 use slog_rt::partition;
 use slog_rt::set::{Chunk, block, chunk_of};
 use slog_rt::store::{Store, TableId};
+use slog_rt::table::Table;
 use slog_rt::word::Word;
 
 use crate::Outcome;
 use crate::rank::Rank;
 
-fn hash(index: &Index, columns: impl Iterator<Item = usize>, key: &[Word], chunk: Chunk) -> u64 {
-    partition::hash(columns.map(|column| match index.vector {
+fn bucket_by(index: &Index, columns: impl Iterator<Item = usize> + Clone, key: &[Word], chunk: Chunk) -> usize {
+    if index.vector.is_some() && columns.clone().eq(index.vector) {
+        return partition::block_bucket(block(chunk));
+    }
+    partition::bucket(partition::hash(columns.map(|column| match index.vector {
         Some(vector) if column == vector => block(chunk),
         Some(vector) if column > vector => key[column - 1],
         _ => key[column],
-    }))
+    })))
 }
 
 /// The bucket of the facts with this key and chunk, if the index is partitioned.
 #[inline]
 pub fn bucket(index: &Index, key: &[Word], chunk: Chunk) -> Option<usize> {
     let Home::Hashed { columns, .. } = &index.home else { return None };
-    Some(partition::bucket(hash(index, columns.iter().copied(), key, chunk)))
+    Some(bucket_by(index, columns.iter().copied(), key, chunk))
 }
 
 #[inline]
@@ -30,17 +34,19 @@ pub fn owner(store: &Store, index: &Index, key: &[Word], chunk: Chunk) -> usize 
     let Some(bucket) = bucket(index, key, chunk) else { return 0 };
     let owner = partition::owner(bucket, store.ranks);
     match store.table(TableId(index.table)).split_buckets().get(bucket) {
-        Some(1) => partition::part_owner(owner, hash(index, 0..index.columns, key, chunk), store.ranks),
+        Some(1) => partition::part_owner(owner, bucket_by(index, 0..index.columns, key, chunk), store.ranks),
         _ => owner,
     }
 }
 
-/// Holds the facts for other ranks. Each is its relation, its key, and two words of payload.
+/// Holds the facts for other ranks. Each entry is a relation, a key, a place in its order of firing, a count, and that
+/// many payloads of two words.
 pub struct Dealer {
     parcels: Vec<Vec<u32>>,
     /// In all the parcels.
     pub words: usize,
     key: Vec<Word>,
+    owned: Vec<(usize, Chunk)>,
 }
 
 #[inline]
@@ -55,7 +61,15 @@ fn insert(store: &mut Store, index: &Index, key: &[Word], payload: u64) {
 
 impl Dealer {
     pub fn new(ranks: usize) -> Self {
-        Self { parcels: vec![Vec::new(); ranks], words: 0, key: Vec::new() }
+        Self { parcels: vec![Vec::new(); ranks], words: 0, key: Vec::new(), owned: Vec::new() }
+    }
+
+    #[inline]
+    fn pack(&mut self, index: &Index, key: &[Word], place: Option<u32>, payloads: &[(usize, u64)]) {
+        let parcel = &mut self.parcels[payloads[0].0];
+        parcel.extend([index.rel.0].iter().chain(key).chain(&[place.unwrap_or(0), payloads.len() as u32]));
+        parcel.extend(payloads.iter().flat_map(|&(_, payload)| [payload as u32, (payload >> 32) as u32]));
+        self.words += key.len() + 3 + 2 * payloads.len();
     }
 
     /// The payload is a chunk, or for a nested fact its key, or 0 if it has none yet.
@@ -63,12 +77,19 @@ impl Dealer {
     pub fn put(&mut self, store: &mut Store, index: &Index, key: &[Word], payload: u64) {
         match owner(store, index, key, payload) {
             owner if owner == store.rank => insert(store, index, key, payload),
-            owner => {
-                self.parcels[owner]
-                    .extend([index.rel.0].iter().chain(key).chain(&[payload as u32, (payload >> 32) as u32]));
-                self.words += key.len() + 3;
-            }
+            owner => self.pack(index, key, None, &[(owner, payload)]),
         }
+    }
+
+    /// Deals a record of the table that an index had before. This rank's share waits too, so that all insert at once.
+    pub fn put_group(&mut self, store: &Store, index: &Index, old: &Table, record: u32) {
+        let (key, mut owned) = (old.key(record), std::mem::take(&mut self.owned));
+        owned.clear();
+        owned.extend(old.set(record).chunks().map(|chunk| (owner(store, index, key, chunk), chunk)));
+        owned.sort_unstable();
+        let place = old.agenda.as_ref().and_then(|agenda| agenda.place(record));
+        owned.chunk_by(|a, b| a.0 == b.0).for_each(|share| self.pack(index, key, place, share));
+        self.owned = owned;
     }
 
     #[inline]
@@ -83,14 +104,21 @@ impl Dealer {
     }
 
     pub fn deliver(self, rank: &mut Rank) -> Outcome {
+        let mut payloads = Vec::new();
         for parcel in rank.exchange.all_to_all(self.parcels, 0)?.0 {
             let mut rest = &parcel[..];
             while let [rel, tail @ ..] = rest {
-                let index = rank.catalog.primary(RelId(*rel));
-                let (key, [low, high, tail @ ..]) = tail.split_at(index.ir().width) else {
-                    unreachable!("a payload follows")
+                let (index, store) = (rank.catalog.primary(RelId(*rel)), &mut rank.machine.store);
+                let (key, [place, count, tail @ ..]) = tail.split_at(index.ir().width) else {
+                    unreachable!("payloads follow")
                 };
-                insert(&mut rank.machine.store, index, key, u64::from(*low) | u64::from(*high) << 32);
+                let (halves, tail) = tail.split_at(2 * *count as usize);
+                payloads.clear();
+                payloads.extend(halves.as_chunks().0.iter().map(|&[low, high]| u64::from(low) | u64::from(high) << 32));
+                match index.vector {
+                    Some(_) => store.table_mut(TableId(index.table)).insert_group(key, &payloads, *place),
+                    None => insert(store, index, key, payloads[0]),
+                }
                 rest = tail;
             }
         }

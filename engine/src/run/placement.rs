@@ -6,6 +6,8 @@ use slog_frontend::core::RelId;
 use slog_frontend::plan::Home;
 use slog_rt::keys::keys_per_rank;
 use slog_rt::partition::BUCKETS;
+use slog_rt::set::Chunk;
+use slog_rt::table::Table;
 
 use crate::Outcome;
 use crate::data::{Dealer, bucket};
@@ -17,6 +19,19 @@ const TOLERATED_SKEW: f64 = 1.15;
 const HEAVY_PART: u64 = 8;
 /// A relation that has fewer entries than this to fire at a time would spend its time in exchanges.
 const WIDE_BATCH: u64 = 24;
+/// Slicing sets shares out the work for each chunk, but repeats that for each key. This many chunks outweigh a key.
+const CHUNKS_TO_SLICE: u64 = 8;
+const MANY_PASSES: u64 = 16;
+
+/// Whether a recursion that has fired `least` chunks would gain from dealing each set out to a few ranks. All its facts
+/// then fire again, which is cheap only in the first pass over the keys, or after many passes.
+fn is_worth_slicing(table: &Table, least: u64) -> bool {
+    table.agenda.as_ref().is_some_and(|agenda| {
+        let passes = agenda.taken / (table.bytes() / size_of::<Chunk>()).max(1) as u64;
+        agenda.taken >= least.max(CHUNKS_TO_SLICE * agenda.entries)
+            && (agenda.entries <= table.len.into() || passes >= MANY_PASSES)
+    })
+}
 
 impl Rank {
     /// Adds up a row of numbers over all ranks.
@@ -51,8 +66,8 @@ impl Rank {
                 () if index.vector.is_none() && table.len >= keys_per_rank(ranks) / 16 => true,
                 () if is_sequential && !stays_local => table.facts >= 16 * tuning.spread_any,
                 () if self.has_few_ranks() => {
-                    let fired = table.agenda.as_ref().map_or(0, |agenda| agenda.taken);
-                    (stays_local && fired >= tuning.spread_wide / 4) || table.bytes() as u64 >= 64 * tuning.spread_any
+                    (stays_local && is_worth_slicing(table, tuning.spread_wide / 4))
+                        || table.bytes() as u64 >= 64 * tuning.spread_any
                 }
                 () => table.facts >= if is_parallel { tuning.spread_wide } else { tuning.spread_any },
             }
@@ -164,14 +179,14 @@ impl Rank {
         self.drop_derived(rel, |_| true);
         let (id, index, shape) = (self.primary_id(rel), self.catalog.primary(rel).clone(), self.primary(rel).shape);
         // Rank 0 keeps the records of nested facts, since the keys that it handed out lead to them.
-        let old = (!shape.has_identities).then(|| self.machine.store.replace_table(id, shape));
+        let old = (!shape.has_identities).then(|| self.renew(&index));
         self.machine.store.table_mut(id).set_split_buckets(split);
         let mut records = 0..old.as_ref().unwrap_or(self.primary(rel)).len;
         while self.exchange.any(!records.is_empty())? {
             let (mut dealer, store) = (Dealer::new(self.exchange.size()), &mut self.machine.store);
             while let Some(record) = (dealer.words < self.tuning.outbox_words).then(|| records.next()).flatten() {
                 if let Some(old) = &old {
-                    old.set(record).chunks().for_each(|chunk| dealer.put(store, &index, old.key(record), chunk));
+                    dealer.put_group(store, &index, old, record);
                 } else {
                     let (fields, key) = (store.table(id).key(record).to_vec(), store.table(id).identity(record));
                     dealer.put(store, &index, &fields, key.into());

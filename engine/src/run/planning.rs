@@ -131,7 +131,7 @@ impl Rank {
             for copy in copies {
                 let supply = match self.derived.insert(copy.table, facts) {
                     None => {
-                        self.machine.store.replace_table(TableId(copy.table), shape(copy.ir()));
+                        self.renew(&copy);
                         Supply::Scan(primary, 0)
                     }
                     Some(copied) if copied != facts && is_start => {

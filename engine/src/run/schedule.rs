@@ -9,11 +9,15 @@ use rustc_hash::FxHashMap;
 use slog_frontend::plan::Planned;
 use slog_kernels::{Input, Target};
 use slog_rt::agenda::Batch;
+use slog_rt::set::Set;
 use slog_rt::store::TableId;
 
 use super::unit::Unit;
 use crate::Outcome;
 use crate::rank::Rank;
+
+/// The most slots in a bitmap that a kernel reads without a pause.
+const LONGEST_PIECE: usize = 1 << 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Supply {
@@ -101,11 +105,12 @@ impl Schedule {
         Ok(read)
     }
 
-    /// Runs the first of these messages, and as many more as are for the same step. Returns how many words it read.
+    /// Runs the first of these messages, and as many more as are for the same step. Returns how many cells it read.
     #[inline]
-    pub fn deliver(&mut self, rank: &mut Rank, messages: &[u32]) -> Outcome<usize> {
-        let unit = self.channels[messages[0] as usize] as usize;
-        self.run(rank, unit, Some((messages[0] - self.units[unit].channel) as usize), Input::Messages(messages))
+    pub fn deliver(&mut self, rank: &mut Rank, messages: &[u64]) -> Outcome<usize> {
+        let [tag, _]: [u32; 2] = bytemuck::cast(messages[0]);
+        let unit = self.channels[tag as usize] as usize;
+        self.run(rank, unit, Some((tag - self.units[unit].channel) as usize), Input::Messages(messages))
     }
 
     pub fn has_jobs(&self) -> bool {
@@ -152,7 +157,11 @@ impl Schedule {
         let has_batch = match &mut feed.supply {
             Supply::News(table) => store.table_mut(*table).take_news(&mut self.spare),
             Supply::Scan(table, next) => {
-                let borrows = self.units[feed.units[0]].kernel.searches_source();
+                let kernel = &self.units[feed.units[0]].kernel;
+                let (is_finished, is_searched) = (kernel.source_is_finished(), kernel.searches_source());
+                // A copy closes a set's gaps, and cuts it into pieces between which the kernel can pause.
+                let borrows =
+                    |set: Set| is_searched || is_finished && set.is_bitmap() && set.span().len() <= LONGEST_PIECE;
                 *next = self.spare.scan(store.table(*table), *next, borrows);
                 !self.spare.entries.is_empty()
             }

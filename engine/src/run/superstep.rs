@@ -43,7 +43,7 @@ pub struct Supersteps<'a> {
     /// The queue that may begin work. There is none while work drains for a review.
     serving: Option<usize>,
     /// Parcels of messages, each with how far it has been read. The newest are nearest their end, so they go first.
-    inbox: Vec<(Vec<u32>, usize)>,
+    inbox: Vec<(Vec<u64>, usize)>,
     last_vote: Vote,
     /// Never at once: a plan must get something done before it is reviewed.
     next_tick: Option<u64>,
@@ -105,10 +105,12 @@ impl<'a> Supersteps<'a> {
                 self.next_tick = None;
                 rank.controls.round.store(self.schedule.rounds, Relaxed);
                 // A gate's round must finish as it began.
-                if queue == 0 && (self.watch)(rank) {
+                if queue == 0 && vote == 0 && (self.watch)(rank) {
                     vote |= REVIEW;
                 }
-                if vote != 0 || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                // The other ranks come to the exchange only at the deadline.
+                let is_early = deadline.is_some_and(|deadline| Instant::now() < deadline);
+                if if is_early { vote != 0 && rank.tuning.is_restless } else { vote != 0 || deadline.is_some() } {
                     break;
                 }
             }
@@ -121,7 +123,7 @@ impl<'a> Supersteps<'a> {
         let is_in_flight = unread > 0 || self.schedule.has_jobs() || !post.is_empty() || !post.parked.is_empty();
         let is_count_due = rank.is_distributed && rank.is_leader() && Instant::now() >= self.next_count;
         for (flag, holds) in
-            [(IN_FLIGHT, is_in_flight), (BACKLOG, unread > rank.tuning.outbox_words), (COUNT, is_count_due)]
+            [(IN_FLIGHT, is_in_flight), (BACKLOG, 2 * unread > rank.tuning.outbox_words), (COUNT, is_count_due)]
         {
             vote |= if holds { flag } else { 0 };
         }

@@ -5,8 +5,9 @@ use super::ir::{Class, Destination, Operand, Part, Reg, Source, Step};
 use super::pipeline::{Pipeline, Place};
 use crate::core::{Arg, Atom};
 
-/// The price of sending one message, and of copying one fact into a new index.
-const MESSAGE: f64 = 4.0;
+/// The price of sending one message, of each chunk in it, and of copying one fact into a new index.
+const MESSAGE: f64 = 3.8;
+const CHUNK_SENT: f64 = 0.2;
 const COPY: f64 = 1.0;
 
 /// An atom's arguments, as its index stores them.
@@ -264,16 +265,28 @@ impl Pipeline<'_> {
         if place == Place::Root && self.place == Place::Root {
             return;
         }
-        // A message carries one chunk of each set, so an intersection is worked out before it leaves.
+        // A message carries one set whole, and one chunk of each other. An intersection is worked out before it leaves.
+        let mut largest: f64 = 1.0;
         let mut messages = if to == Destination::All { self.planner.ranks as f64 } else { 1.0 };
         for var in (0..self.rule.var_count).map(crate::core::Var) {
             match self.candidates(&Arg::Var(var)) {
                 Some(candidates) if candidates.may_be_empty() => drop(self.chunk(var, false)),
-                Some(candidates) if self.is_needed(var) => messages *= candidates.chunks(),
+                Some(candidates) if self.is_needed(var) => {
+                    (messages, largest) = (messages * candidates.chunks(), largest.max(candidates.chunks()));
+                }
                 _ => {}
             }
         }
-        self.push(Step::Route { to, updates_index }, MESSAGE * messages);
+        let route = Step::Route { to, updates_index };
+        // A loop over one set's chunks can as well run at the other end, unless they decide where that is.
+        let is_movable = |step: &mut Step| {
+            matches!(step, Step::Chunks { all, none, chunk, first_only: false }
+                if all.len() == 1 && none.is_empty() && !route.reads().contains(chunk))
+        };
+        let moved = self.steps.pop_if(is_movable);
+        largest = largest.max(moved.as_ref().map_or(1.0, |_| self.rows / self.rows_before_chunks));
+        self.push(route, messages * (MESSAGE / largest + CHUNK_SENT));
+        self.steps.extend(moved);
         self.place = place;
     }
 }

@@ -31,6 +31,11 @@ impl Index {
         (0..self.columns).filter(move |&column| Some(column) != vector)
     }
 
+    /// Whether each rank has a part of every set.
+    pub fn is_sliced(&self) -> bool {
+        matches!(&self.home, Home::Hashed { columns, .. } if columns.iter().eq(&self.vector) && self.vector.is_some())
+    }
+
     pub fn ir(&self) -> ir::Table {
         ir::Table {
             id: self.table,

@@ -185,19 +185,24 @@ pub struct Kernel {
 }
 
 impl Kernel {
+    pub fn source_is_finished(&self) -> bool {
+        matches!(self.source, Some(Source { payload: Reg(_, Class::Set), .. }))
+    }
+
     /// Whether the source's sets must come whole. Otherwise they can come in pieces, between which a kernel can pause.
     pub fn searches_source(&self) -> bool {
-        let Some(Source { payload: payload @ Reg(_, Class::Set), .. }) = &self.source else { return false };
-        fn searches(step: &Step, payload: &Reg) -> bool {
-            match step {
-                Step::Chunks { all, .. } => all.len() > 1 && all.contains(payload),
-                Step::Has { set, .. } => set == payload,
-                Step::Gather { steps, .. } => steps.iter().any(|step| searches(step, payload)),
-                _ => false,
-            }
-        }
-        self.steps.iter().any(|step| searches(step, payload))
+        matches!(self.source, Some(Source { payload: set @ Reg(_, Class::Set), .. }) if searches(&self.steps, set))
     }
+}
+
+/// Whether some steps may look a word up in a set, and not only walk through it.
+pub fn searches(steps: &[Step], wanted: Reg) -> bool {
+    steps.iter().any(|step| match step {
+        Step::Chunks { all, none, .. } => all.len() > 1 && all.contains(&wanted) || none.contains(&wanted),
+        Step::Has { set, .. } => *set == wanted,
+        Step::Gather { steps, .. } | Step::Unless(steps) => searches(steps, wanted),
+        _ => false,
+    })
 }
 
 impl Operand {

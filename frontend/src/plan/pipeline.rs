@@ -63,6 +63,8 @@ pub struct Pipeline<'a> {
     /// How often the next step will run.
     pub rows: f64,
     pub source_rows: f64,
+    /// How often the last loop over chunks starts.
+    pub rows_before_chunks: f64,
     pub cost: f64,
     reg_count: u32,
 }
@@ -83,6 +85,7 @@ impl<'a> Pipeline<'a> {
             calls: Vec::new(),
             rows: 1.0,
             source_rows: 1.0,
+            rows_before_chunks: 1.0,
             cost: 0.0,
             reg_count: 0,
         }
@@ -130,6 +133,7 @@ impl<'a> Pipeline<'a> {
             _ => {
                 let (chunk, probes) = (self.reg(Class::Chunk), (all.len() + none.len() - 1) as f64);
                 self.push(Step::Chunks { all, none, chunk, first_only }, chunks * (0.2 + 0.5 * probes));
+                self.rows_before_chunks = self.rows;
                 self.rows *= if first_only { size.min(1.0) } else { chunks.min(size) };
                 chunk
             }

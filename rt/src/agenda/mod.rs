@@ -1,103 +1,24 @@
 //! The facts of one table that have not yet fired their rules, and the order in which they will.
 //!
 //! New facts wait by group, where they merge into chunks: the longer a group waits, the more facts each operation
-//! moves. So a relation that feeds itself fires its groups in topological order, as a dataflow analysis visits blocks.
-//! The order is learnt by firing depth-first once, and numbering the groups as they finish.
+//! moves. So a relation that feeds itself fires its groups in topological order.
 
-use std::collections::{BinaryHeap, VecDeque};
+mod batch;
+mod order;
+
+use std::collections::VecDeque;
+
+pub use batch::Batch;
+use order::{Order, UNPLACED};
 
 use crate::buffer::prefetch;
-use crate::set::{Chunk, Set, compact};
+use crate::set::{Chunk, Set};
 use crate::table::{Entry, Table};
-use crate::union::count;
 
 /// A group that has never fired is wholly new, and needs no copy of what is new in it.
 const WHOLE: Set = Set(u64::MAX >> 1);
-/// Places from here up are of groups that are not yet in the order; the rest of the number says who last reached it.
-const UNPLACED: u32 = 1 << 31;
-const BEING_PLACED: u32 = 0;
-/// Enough work to pay for calling a kernel, and little enough to stay in cache.
-const BATCH_CHUNKS: usize = 256;
 /// The most groups that fire together in a sweep, and how far ahead their memory is fetched.
 const WIDEST: usize = 32;
-/// The batches that must pass without a group feeding a later one, for each group more.
-const PATIENCE: usize = 4;
-
-/// Entries for a kernel to read.
-#[derive(Default)]
-pub struct Batch {
-    pub entries: Vec<Entry>,
-    /// The sets of the entries: each is a count and that many chunks.
-    lists: Vec<u64>,
-    scratch: Vec<u64>,
-    /// The entries whose payload is still an offset into `lists`.
-    unlinked: Vec<usize>,
-}
-
-impl Batch {
-    fn clear(&mut self) {
-        self.entries.clear();
-        self.lists.clear();
-    }
-
-    fn is_full(&self) -> bool {
-        self.entries.len() + self.lists.len() >= BATCH_CHUNKS
-    }
-
-    /// Copies the set, so that kernels may add to the original while they read this. Returns its size.
-    #[inline]
-    fn push(&mut self, record: u32, set: Set) -> u32 {
-        if let [chunk] = set.span() {
-            self.entries.push(Entry { payload: *chunk, record });
-            return (*chunk as u32).count_ones();
-        }
-        self.scratch.clear();
-        compact(set.span(), &mut self.scratch);
-        // With its few gaps left in, a bitmap lines up with others for a union by vectors.
-        let is_full = 8 * self.scratch.len() >= 7 * set.span().len() && self.scratch.len() >= 16;
-        let chunks = if is_full { set.span() } else { &self.scratch };
-        for piece in chunks.chunks(BATCH_CHUNKS).filter(|piece| piece.iter().any(|&chunk| chunk != 0)) {
-            self.unlinked.push(self.entries.len());
-            self.entries.push(Entry { payload: self.lists.len() as u64, record });
-            self.lists.push(piece.len() as u64);
-            self.lists.extend_from_slice(piece);
-        }
-        count(chunks) as u32
-    }
-
-    #[inline]
-    fn link(&mut self) {
-        while let Some(at) = self.unlinked.pop() {
-            self.entries[at].payload = Set::list(&self.lists[self.entries[at].payload as usize..]).0;
-        }
-    }
-
-    /// Takes whole records from `first` on, and returns where the next batch starts. With `borrows`, the entries hold the
-    /// table's own sets, which can be searched too, and the table must not change until the batch has been read.
-    pub fn scan(&mut self, table: &Table, first: u32, borrows: bool) -> u32 {
-        self.clear();
-        let (mut record, mut borrowed) = (first, 0);
-        while record < table.len && !self.is_full() && borrowed < BATCH_CHUNKS {
-            if table.shape.has_identities {
-                self.entries.push(Entry { payload: table.identity(record).into(), record });
-            } else if borrows {
-                borrowed += table.set(record).span().len();
-                self.entries.push(Entry { payload: table.set(record).0, record });
-            } else {
-                self.push(record, table.set(record));
-            }
-            record += 1;
-        }
-        self.link();
-        record
-    }
-}
-
-#[derive(Clone, Copy)]
-enum Visit {
-    Enter(u32),
-    Leave(u32),
-}
 
 #[derive(Clone, Copy)]
 struct Group {
@@ -111,20 +32,6 @@ struct Group {
 const NEW: Group = Group { pending: WHOLE, fired: 0, place: UNPLACED };
 
 #[derive(Default)]
-struct Order {
-    placed: u32,
-    firings: u32,
-    stack: Vec<Visit>,
-    /// The places of the first and the last group that this sweep has just fired.
-    first: u32,
-    last: u32,
-    /// Over [`PATIENCE`], how many groups may fire beside the first. It halves when one of them is fed by another.
-    company: usize,
-    this_sweep: BinaryHeap<(u32, u32)>,
-    next_sweep: BinaryHeap<(u32, u32)>,
-}
-
-#[derive(Default)]
 pub struct Agenda {
     feeds_itself: bool,
     /// For a table of identities, which never changes a record: the first that has not fired.
@@ -136,6 +43,7 @@ pub struct Agenda {
     chosen: Vec<u32>,
     order: Option<Order>,
     pub batches: u64,
+    pub entries: u64,
     /// The entries and chunks in all of those.
     pub taken: u64,
     /// As `taken`, but counting also the groups that could have fired at the same time as each batch.
@@ -153,8 +61,27 @@ impl Agenda {
             let journal = std::mem::take(&mut table.journal);
             agenda.note(table, &journal);
             table.journal = journal;
+            agenda.adopt_order(std::mem::take(&mut table.places));
         }
         agenda
+    }
+
+    /// Starts from an order that another agenda learnt, which saves a pass over all the groups.
+    fn adopt_order(&mut self, mut places: Vec<(u32, u32)>) {
+        if places.is_empty() || !self.feeds_itself {
+            return;
+        }
+        // A group may have come from several ranks.
+        places.retain(|&(place, group)| {
+            let own = &mut self.groups[group as usize].place;
+            *own == UNPLACED && std::mem::replace(own, place) == UNPLACED
+        });
+        self.order = Some(Order::with_places(places));
+    }
+
+    /// A group's place in the order, which is not 0, if it has one.
+    pub fn place(&self, group: u32) -> Option<u32> {
+        self.groups.get(group as usize).map(|group| group.place).filter(|place| (1..UNPLACED).contains(place))
     }
 
     #[inline]
@@ -211,7 +138,7 @@ impl Agenda {
     #[inline]
     pub(crate) fn take(&mut self, table: &mut Table, batch: &mut Batch) -> bool {
         if let Some(unfired) = &mut self.unfired {
-            *unfired = batch.scan(table, *unfired, false);
+            *unfired = batch.scan(table, *unfired, |_| false);
         } else {
             batch.clear();
             // Ordering costs something for each group, which pays only where groups are large.
@@ -226,24 +153,26 @@ impl Agenda {
             }
             batch.link();
         }
-        let size = (batch.entries.len() + batch.lists.len()) as u64;
-        let waiting =
-            self.queue.len() + self.order.as_ref().map_or(0, |order| order.stack.len() / 2 + order.this_sweep.len());
+        let size = batch.size() as u64;
+        let waiting = self.queue.len() + self.order.as_ref().map_or(0, Order::waiting);
         (self.batches, self.taken, self.breadth) =
             (self.batches + 1, self.taken + size, self.breadth + size + waiting as u64);
+        self.entries += batch.entries.len() as u64;
         !batch.entries.is_empty()
     }
 
     /// Whether this is a good time to let another relation have its turn.
     pub fn has_ended_sweep(&self) -> bool {
-        self.queue.is_empty()
-            && self.order.as_ref().is_some_and(|order| order.stack.is_empty() && order.this_sweep.is_empty())
+        self.queue.is_empty() && self.order.as_ref().is_some_and(Order::has_ended_sweep)
     }
 
     /// Chooses the next groups to fire, unless there are none.
     #[inline]
     fn choose(&mut self) -> bool {
         self.chosen.clear();
+        if let Some(order) = self.order.as_mut().filter(|order| order.has_failed(self.groups.len())) {
+            order.forget(&mut self.groups, &mut self.queue);
+        }
         match &mut self.order {
             None => self.chosen.extend(self.queue.drain(..self.queue.len().min(WIDEST))),
             Some(order) => match order.explore(&mut self.groups, &mut self.queue) {
@@ -276,62 +205,5 @@ impl Group {
     #[inline]
     fn news(&self, table: &Table, record: u32) -> Set {
         if self.pending == WHOLE { table.set(record) } else { self.pending }
-    }
-}
-
-impl Order {
-    /// The next group, depth-first, of those that have no place yet.
-    #[inline]
-    fn explore(&mut self, groups: &mut [Group], queue: &mut VecDeque<u32>) -> Option<u32> {
-        self.firings = self.firings.wrapping_add(1);
-        loop {
-            match self.stack.pop().or_else(|| queue.pop_front().map(Visit::Enter))? {
-                Visit::Enter(group) if groups[group as usize].place >= UNPLACED => {
-                    groups[group as usize].place = BEING_PLACED;
-                    self.stack.push(Visit::Leave(group));
-                    return Some(group);
-                }
-                Visit::Enter(_) => {}
-                Visit::Leave(group) => {
-                    self.placed += 1;
-                    groups[group as usize].place = self.placed;
-                    if groups[group as usize].pending != Set::EMPTY {
-                        self.next_sweep.push((self.placed, group));
-                    }
-                }
-            }
-        }
-    }
-
-    #[inline]
-    fn sweep(&mut self, chosen: &mut Vec<u32>) {
-        if self.this_sweep.is_empty() {
-            std::mem::swap(&mut self.this_sweep, &mut self.next_sweep);
-        }
-        self.first = self.this_sweep.peek().map_or(0, |&(place, _)| place);
-        for (place, group) in std::iter::from_fn(|| self.this_sweep.pop()).take(1 + self.company / PATIENCE) {
-            chosen.push(group);
-            self.last = place;
-        }
-        self.company = (self.company + 1).min(PATIENCE * chosen.len()).min(PATIENCE * (WIDEST - 1));
-    }
-
-    #[inline]
-    fn reach(&mut self, group: u32, place: &mut u32, was_idle: bool) {
-        match *place {
-            BEING_PLACED => {}
-            UNPLACED.. => {
-                if was_idle || *place != self.firings | UNPLACED {
-                    *place = self.firings | UNPLACED;
-                    self.stack.push(Visit::Enter(group));
-                }
-            }
-            _ if !was_idle => {}
-            place if place < self.first => {
-                self.company /= if place >= self.last { 2 } else { 1 };
-                self.this_sweep.push((place, group));
-            }
-            place => self.next_sweep.push((place, group)),
-        }
     }
 }
