@@ -4,9 +4,9 @@ import itertools
 import random
 from collections import defaultdict
 
-FUNCTIONS, STATEMENTS, STRUCTS, FIELDS = 40, 24, 8, 3
+from tables import Tables
 
-Tables = dict[str, list[tuple[int | str, ...]]]
+FUNCTIONS, STATEMENTS, STRUCTS, FIELDS = 40, 24, 8, 3
 
 
 class Module:

@@ -12,8 +12,8 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-from harness import WORKLOADS, Command, binary, facts, heading, program, race, row, write_tables
-from inputs import Tables
+from harness import WORKLOADS, Command, binary, facts, heading, program, race, row
+from tables import Tables, write_tables
 
 BUILT_IN = {"or", "and", "=", "=/=", ">"}
 

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from inputs import MAKERS, Tables
+from inputs import MAKERS
+from tables import write_tables
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
@@ -29,7 +30,7 @@ WORKLOADS = {
     "editor": ("editor", "typing 20000"),
     "triangles": ("triangles", "hub 60000"),
     "points-to": ("points-to", "objects 1200"),
-    "andersen": ("andersen", "c_program 100"),
+    "andersen": ("andersen", "c_program 1000"),
 }
 
 
@@ -82,14 +83,6 @@ def baseline() -> Path:
 
 def program(name: str) -> Path:
     return HERE / f"programs/{name}.slog"
-
-
-def write_tables(folder: Path, tables: Tables) -> None:
-    partial = folder.with_name(folder.name + ".partial")
-    partial.mkdir(parents=True, exist_ok=True)
-    for relation, rows in tables.items():
-        (partial / f"{relation}.facts").write_text("".join("\t".join(map(str, row)) + "\n" for row in rows))
-    partial.rename(folder)
 
 
 def facts(recipe: str) -> Path:

@@ -5,9 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from c_program import c_program
-
-Row = tuple[int | str, ...]
-Tables = dict[str, list[Row]]
+from tables import Row, Tables
 
 
 def ring(nodes: int) -> Tables:
