@@ -119,6 +119,23 @@ fn derived_relations_are_written_flat_or_nested() {
     slog(&["examples/paths.slog", "--output", "paht"]).failure(&["did you mean `path`"]);
 }
 
+/// A limit on the size of files stands in for the disk.
+#[test]
+fn a_full_disk_leaves_no_output_and_loses_no_message() {
+    let folder = Folder::new();
+    let program = folder.file("p.slog", "(n {range 0 300}) [(n x) (n y) --> (pair (p {% x 100} {% y 100}))]");
+    let cramped = |flags: &[&str]| {
+        let mut command = Command::new("sh");
+        command.args(["-c", "trap '' XFSZ; ulimit -f 1; exec \"$@\"", "sh", BINARY, &program, "-j3"]);
+        finish(command.args(flags).env("SLOG_JIT_TUNING", SMALL), "")
+    };
+    assert_eq!(cramped(&[]).success(), "n/1\t300\np/2\t10000\npair/1\t10000\n");
+    for flags in [["-D", &folder.path("out")], ["--save", &folder.path("out/db")]] {
+        assert_eq!(cramped(&flags).failure(&["cannot write"]).stderr.lines().count(), 1);
+        assert_eq!(folder.list("out"), [""; 0]);
+    }
+}
+
 #[test]
 fn a_database_opens_at_any_number_of_ranks() {
     let (folder, modes) = (Folder::new(), [ALONE, Mode::Threads(3, TINY), Mode::Interpreter]);

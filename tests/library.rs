@@ -32,6 +32,20 @@ fn results_can_be_walked_and_given_back() {
 }
 
 #[test]
+fn data_comes_from_a_file_or_a_folder() {
+    let folder = support::Folder::new();
+    let (edges, broken) = (folder.file("edge.csv", "1,2\n"), folder.file("edge.tsv", "7\t8\n9\n"));
+    let mut engine = engine("[(edge x y) (edge y z) --> (hop x z)]");
+    engine.add_data(edges).unwrap();
+    let error = engine.add_data(&broken).unwrap_err().to_string();
+    assert!(error.contains("edge.tsv:2"), "{error}");
+    std::fs::write(broken, "2\t3\n").unwrap();
+    engine.add_data(folder.path("")).unwrap();
+    assert_eq!(answers(&mut engine, "(edge _ _)"), ["(edge 1 2)", "(edge 2 3)"]);
+    assert_eq!(answers(&mut engine, "(hop _ _)"), ["(hop 1 3)"]);
+}
+
+#[test]
 fn a_failed_run_is_taken_back() {
     let mut options = Options::default();
     options.max_facts = Some(100);

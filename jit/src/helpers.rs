@@ -21,6 +21,9 @@ pub const WAITING: i64 = -1;
 pub const EVERY_RANK: i64 = -1;
 pub const PARKED: i64 = -2;
 
+/// How many times over the outboxes may fill while a kernel cannot pause.
+const OVERFLOW: usize = 8;
+
 pub const TEXT_OPS: [TextOp; 7] = {
     use TextOp::*;
     [Append, Length, Substring, Split, Contains, RegexpMatch, NumberToString]
@@ -86,7 +89,10 @@ fn post(machine: &mut Machine, rank: i64, updates_index: u64, write: impl Fn(&mu
         }
         _ => store.post.send(rank as usize, lane, write),
     }
-    machine.is_full = machine.is_full().into();
+    if machine.is_full() {
+        machine.is_full = 1;
+        machine.store.post.spill_beyond(OVERFLOW * machine.outbox_limit / 2, machine.store.rank);
+    }
 }
 
 /// # Safety

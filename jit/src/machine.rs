@@ -99,7 +99,7 @@ impl Machine {
     }
 
     pub fn is_full(&self) -> bool {
-        2 * (self.store.post.queued + self.store.post.parked.len()) >= self.outbox_limit
+        2 * self.store.post.cells() >= self.outbox_limit
     }
 
     /// Runs a kernel, and returns how much of the input it read: entries, or cells of messages.

@@ -15,6 +15,7 @@ pub mod pending;
 pub mod post;
 pub mod remote;
 pub mod set;
+mod spill;
 pub mod store;
 pub mod table;
 pub mod threads;

@@ -2,6 +2,7 @@
 
 use crate::remote::Notice;
 use crate::set::{ON_HEAP, Set, compact};
+use crate::spill::Spill;
 
 /// A larger set goes in several messages, between which the kernel that reads them can pause.
 const MOST_CHUNKS: usize = 256;
@@ -23,8 +24,11 @@ pub struct Post {
     pub outboxes: Vec<Outbox>,
     /// Work that waits for an answer from another rank, and is then tried again.
     pub parked: Vec<u64>,
-    /// The cells in all the lanes.
-    pub queued: usize,
+    /// The cells in all the outboxes, by lane.
+    queued: [usize; 2],
+    spill: Spill,
+    /// The temporary file could not be written, so messages stay in memory until the next exchange.
+    cannot_spill: bool,
     /// How many messages have ever been put in the index lane.
     pub index_messages: u64,
 }
@@ -34,7 +38,9 @@ impl Post {
         Self {
             outboxes: (0..ranks).map(|_| Outbox::default()).collect(),
             parked: Vec::new(),
-            queued: 0,
+            queued: [0; 2],
+            spill: Spill::default(),
+            cannot_spill: false,
             index_messages: 0,
         }
     }
@@ -44,17 +50,48 @@ impl Post {
         let cells = &mut self.outboxes[rank].lanes[lane as usize];
         let before = cells.len();
         write(cells);
-        self.queued += cells.len() - before;
+        self.queued[lane as usize] += cells.len() - before;
         self.index_messages += u64::from(lane == Lane::Index);
     }
 
+    /// The cells in memory.
+    #[inline]
+    pub fn cells(&self) -> usize {
+        self.queued[0] + self.queued[1] + self.parked.len()
+    }
+
+    /// Moves the work to a file if it takes more than `most` cells. What is parked will come back to `own_rank`.
+    #[inline]
+    pub fn spill_beyond(&mut self, most: usize, own_rank: usize) {
+        if self.queued[Lane::Work as usize] + self.parked.len() > most && !self.cannot_spill {
+            self.spill(own_rank);
+        }
+    }
+
+    #[cold]
+    fn spill(&mut self, own_rank: usize) {
+        let mut parked = std::mem::take(&mut self.parked);
+        self.send(own_rank, Lane::Work, |lane| lane.append(&mut parked));
+        self.cannot_spill = self.spill.push(work_lanes(&mut self.outboxes).map(|lane| &lane[..])).is_err();
+        if !self.cannot_spill {
+            work_lanes(&mut self.outboxes).for_each(Vec::clear);
+            self.queued[Lane::Work as usize] = 0;
+        }
+    }
+
+    /// Puts some of the work from the file back in the outboxes, if there is any.
+    pub fn unspill(&mut self) -> std::io::Result<()> {
+        self.queued[Lane::Work as usize] += self.spill.pop(work_lanes(&mut self.outboxes))?;
+        Ok(())
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.queued == 0 && self.outboxes.iter().all(|outbox| outbox.notices.is_empty())
+        self.cells() == 0 && self.spill.is_empty() && self.outboxes.iter().all(|outbox| outbox.notices.is_empty())
     }
 
     /// One parcel for each rank: the lengths of the lanes, the lanes, and the notices.
     pub fn pack(&mut self) -> Vec<Vec<u32>> {
-        self.queued = 0;
+        (self.queued, self.cannot_spill) = ([0; 2], false);
         let pack = |outbox: &mut Outbox| {
             let Outbox { notices, lanes: [index, work] } = outbox;
             if work.is_empty() && index.is_empty() && notices.is_empty() {
@@ -72,6 +109,10 @@ impl Post {
         };
         self.outboxes.iter_mut().map(pack).collect()
     }
+}
+
+fn work_lanes(outboxes: &mut [Outbox]) -> impl Iterator<Item = &mut Vec<u64>> {
+    outboxes.iter_mut().map(|outbox| &mut outbox.lanes[Lane::Work as usize])
 }
 
 /// Appends `message` and then a set: its only chunk, or else a count that is marked with [`ON_HEAP`], and that many.
@@ -96,4 +137,33 @@ pub fn unpack(parcel: &[u32]) -> Outbox {
         bytemuck::pod_collect_to_vec(rest.split_off(..2 * length as usize).expect("the lengths are the lanes'"))
     });
     Outbox { notices: if rest.is_empty() { Vec::new() } else { crate::exchange::decode(rest) }, lanes }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spilt_work_stays_out_of_memory_and_all_arrives() {
+        let (mut post, mut arrived) = (Post::new(3), vec![Vec::new(); 3]);
+        for cell in 0..1000 {
+            match cell % 4 {
+                3 => post.parked.push(cell),
+                rank => post.send(rank as usize, Lane::Work, |lane| lane.push(cell)),
+            }
+            post.spill_beyond(9, 1);
+            assert!(post.cells() <= 9);
+        }
+        while !post.is_empty() {
+            post.unspill().unwrap();
+            assert_eq!(post.cells(), 10);
+            for (cells, parcel) in arrived.iter_mut().zip(post.pack()) {
+                cells.extend(&unpack(&parcel).lanes[Lane::Work as usize]);
+            }
+        }
+        for (rank, mut cells) in arrived.into_iter().enumerate() {
+            cells.sort_unstable();
+            assert_eq!(cells, Vec::from_iter((0..1000u64).filter(|&cell| [0, 1, 2, 1][cell as usize % 4] == rank)));
+        }
+    }
 }

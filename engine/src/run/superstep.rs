@@ -95,7 +95,9 @@ impl<'a> Supersteps<'a> {
             *read += self.schedule.deliver(rank, &messages[*read..])?;
             self.inbox.pop_if(|(messages, read)| *read == messages.len());
         }
-        if self.last_vote & BACKLOG == 0 {
+        if self.last_vote & BACKLOG == 0 && !rank.machine.is_full() {
+            let lost = |error| Failure::fault(format!("cannot read messages back from a temporary file: {error}"));
+            rank.machine.store.post.unspill().map_err(lost)?;
             self.schedule.resume_jobs(rank)?;
         }
         while let Some(queue) = self.serving.filter(|_| self.last_vote & BACKLOG == 0 && !rank.machine.is_full()) {
@@ -118,9 +120,8 @@ impl<'a> Supersteps<'a> {
                 break;
             }
         }
-        let post = &rank.machine.store.post;
         let unread: usize = self.inbox.iter().map(|(messages, read)| messages.len() - read).sum();
-        let is_in_flight = unread > 0 || self.schedule.has_jobs() || !post.is_empty() || !post.parked.is_empty();
+        let is_in_flight = unread > 0 || self.schedule.has_jobs() || !rank.machine.store.post.is_empty();
         let is_count_due = rank.is_distributed && rank.is_leader() && Instant::now() >= self.next_count;
         for (flag, holds) in
             [(IN_FLIGHT, is_in_flight), (BACKLOG, 2 * unread > rank.tuning.outbox_words), (COUNT, is_count_due)]
