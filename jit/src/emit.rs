@@ -234,6 +234,13 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
                 let found = self.asm.each_word(self.regs[chunk], &mut self.next);
                 self.regs.insert(*word, found);
             }
+            Step::Without { chunk, word, rest } => {
+                let word = self.value(*word);
+                let left = self.asm.without(self.regs[chunk], word);
+                let mask = self.asm.low_half(left);
+                self.require(mask);
+                self.regs.insert(*rest, left);
+            }
             Step::Has { set, word, wanted } => {
                 let word = self.value(*word);
                 let (chunk, outer) = (self.asm.chunk_of(word), self.next);

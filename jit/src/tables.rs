@@ -230,6 +230,13 @@ impl Asm<'_> {
         self.eq(difference, 0)
     }
 
+    pub fn without(&mut self, chunk: Value, word: Value) -> Value {
+        let single = self.chunk_of(word);
+        let (is_same, bit) = (self.same_block(chunk, single), self.low_half(single));
+        let removed = self.select(is_same, bit, 0);
+        self.and_not(chunk, removed)
+    }
+
     fn probe(&mut self, set: Value, chunk: Value) -> Value {
         let (done, [_, found]) = self.block_with();
         let (is_on_heap, is_same) = (self.less(set, 0), self.same_block(set, chunk));

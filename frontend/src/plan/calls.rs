@@ -5,7 +5,7 @@ use super::ir::{Class, Function, Operand, Step};
 use super::pipeline::Pipeline;
 use crate::binding::{bound_args, given_vars, stored_vars};
 use crate::builtin::{Builtin, TextOp};
-use crate::core::{Arg, Call, Callee, Literal};
+use crate::core::{Arg, Atom, Call, Callee, Literal};
 
 /// How many matches a generator is taken to have.
 const GENERATED: f64 = 30.0;
@@ -17,10 +17,13 @@ impl Pipeline<'_> {
             (call.callee, &given[..])
         {
             let is_wide = call.args.iter().filter_map(Arg::var).any(|var| self.bindings[var.index()].wide.is_some());
+            let wanted = (builtin == Builtin::Equal) == call.negated.is_none();
+            if !wanted && !is_wide && self.remove_from_set(&call.args) {
+                return;
+            }
             let [left, right] =
                 [0, 1].map(|at| if is_wide { self.wide(&call.args[at]) } else { self.word(&call.args[at]) });
-            return self
-                .push(Step::Same { left, right, wanted: (builtin == Builtin::Equal) == call.negated.is_none() }, 0.1);
+            return self.push(Step::Same { left, right, wanted }, 0.1);
         }
         let values: Vec<Option<Operand>> =
             call.args.iter().zip(&given).map(|(arg, &given)| given.then(|| self.wide(arg))).collect();
@@ -48,6 +51,21 @@ impl Pipeline<'_> {
             let steps = self.steps.split_off(start);
             self.steps.push(Step::Unless(steps));
         }
+    }
+
+    /// Takes one of two unequal arguments out of the other's set, if either is a set. One that a head adds whole stays so.
+    fn remove_from_set(&mut self, args: &[Arg]) -> bool {
+        let is_vector = |arg: &Arg| {
+            let vector = |head: &Atom| self.planner.catalog.primary(head.rel).vector;
+            self.rule.heads.iter().any(|head| vector(head).and_then(|column| head.args.get(column)) == Some(arg))
+        };
+        let sets = (0..2).filter(|&at| args[0] != args[1] && self.candidates(&args[at]).is_some());
+        let Some(at) = sets.max_by_key(|&at| is_vector(&args[at])) else { return false };
+        let (var, word) = (args[at].var().expect("only a variable is a set"), self.word(&args[1 - at]));
+        let (chunk, rest) = (self.chunk(var, false), self.reg(Class::Chunk));
+        self.push(Step::Without { chunk, word, rest }, 0.1);
+        self.bindings[var.index()].candidates.iter_mut().for_each(|candidates| candidates.all = vec![rest]);
+        true
     }
 
     fn builtin(&mut self, builtin: Builtin, call: &Call, values: &[Option<Operand>]) {

@@ -104,6 +104,12 @@ pub enum Step {
         chunk: Reg,
         word: Reg,
     },
+    /// The rest of a chunk, if there is any.
+    Without {
+        chunk: Reg,
+        word: Operand,
+        rest: Reg,
+    },
     Has {
         set: Reg,
         word: Operand,
@@ -232,7 +238,7 @@ impl Step {
             | Self::Narrow { wide: one, .. } => vec![*one],
             Self::Chunks { all, none, .. } => return [&all[..], none].concat(),
             Self::Words { chunk, .. } => return vec![*chunk],
-            Self::Has { set, word, .. } => vec![Operand::Reg(*set), *word],
+            Self::Has { set, word, .. } | Self::Without { chunk: set, word, .. } => vec![Operand::Reg(*set), *word],
             Self::Same { left, right, .. } => vec![*left, *right],
             Self::Unless(steps) | Self::Gather { steps, .. } => return live(steps),
             Self::Insert { key, value, .. } => [&key[..], &[*value]].concat(),
@@ -245,6 +251,7 @@ impl Step {
             Self::Find { payload: one, .. }
             | Self::Chunks { chunk: one, .. }
             | Self::Words { word: one, .. }
+            | Self::Without { rest: one, .. }
             | Self::Gather { list: one, .. }
             | Self::Widen { wide: one, .. }
             | Self::Narrow { word: one, .. }
@@ -330,6 +337,7 @@ impl fmt::Display for Step {
                 none.iter().try_for_each(|set| write!(f, " but not {set}"))
             }
             Self::Words { chunk, word } => write!(f, "for {word} in {chunk}"),
+            Self::Without { chunk, word, rest } => write!(f, "{rest} = {chunk} without {word}"),
             Self::Has { set, word, wanted } => write!(f, "if {word} {} {set}", if *wanted { "in" } else { "not in" }),
             Self::Same { left, right, wanted } => write!(f, "if {left} {} {right}", if *wanted { "==" } else { "!=" }),
             Self::Widen { word, wide } => write!(f, "{wide} = value of {word}"),

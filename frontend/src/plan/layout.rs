@@ -2,7 +2,8 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::core::{Atom, Literal, Program, Rule};
+use crate::builtin::Builtin;
+use crate::core::{Atom, Call, Callee, Literal, Program, Rule};
 
 #[derive(Clone, Debug)]
 pub struct Layout {
@@ -30,6 +31,7 @@ fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
     for literal in &rule.body {
         match literal {
             Literal::Match(atom) => atom.vars().for_each(|var| in_body[var.index()] += 1),
+            Literal::Call(Call { callee: Callee::Builtin(Builtin::Unequal), negated: None, .. }) => {}
             Literal::Call(_) => literal.vars().iter().for_each(|var| is_computed[var.index()] = true),
             Literal::Absent(_) => {}
         }
