@@ -9,6 +9,8 @@ use crate::core::{Arg, Atom};
 const MESSAGE: f64 = 3.8;
 const CHUNK_SENT: f64 = 0.2;
 const COPY: f64 = 1.0;
+/// An intersection can start from its smallest set only if all are on one rank. That is worth a copy of this many facts.
+const MOST_COPIED_TO_INTERSECT: f64 = (1 << 25) as f64;
 
 /// An atom's arguments, as its index stores them.
 pub fn stored_args(atom: &Atom, index: &Index) -> Vec<Arg> {
@@ -107,7 +109,7 @@ impl Pipeline<'_> {
             // Before the lookup, so that nothing waits while a negated set is in hand.
             self.word(arg);
         }
-        let index = self.index_for(atom, vector, &given);
+        let index = self.index_for(atom, vector, &given, negated);
         self.travel(&index, &args, false);
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
         let domain = |&column: &usize| args[column].var().map_or(1.0, |var| self.bindings[var.index()].domain);
@@ -160,7 +162,7 @@ impl Pipeline<'_> {
     }
 
     /// An index with this vector column in which `given` finds the right rank. One is added if none will do.
-    fn index_for(&mut self, atom: &Atom, vector: Option<usize>, given: &[usize]) -> Index {
+    fn index_for(&mut self, atom: &Atom, vector: Option<usize>, given: &[usize], negated: bool) -> Index {
         let (primary, stats) = (self.planner.catalog.primary(atom.rel), &self.planner.stats[&atom.rel]);
         if vector.is_none() {
             return primary.clone();
@@ -168,12 +170,13 @@ impl Pipeline<'_> {
         let intersects = vector
             .and_then(|column| self.candidates(atom.args.get(column)?))
             .is_some_and(|set| set.all[0].1 == Class::Set);
+        let is_worth_copying = intersects && !negated && stats.is_finished && stats.facts <= MOST_COPIED_TO_INTERSECT;
         let stays_home = primary.home == Home::Root && self.place == Place::Root;
         let is_local = primary.vector == vector
             && self.bucket_of(primary, &stored_args(atom, primary)) == Some(self.place.clone());
         let home = match &primary.home {
             _ if stays_home || is_local => primary.home.clone(),
-            _ if stats.is_small || (stats.is_finished && intersects) => Home::Everywhere,
+            _ if stats.is_small || is_worth_copying => Home::Everywhere,
             Home::Hashed { columns, coarse, .. } if *coarse || columns.iter().all(|column| given.contains(column)) => {
                 Home::Hashed { columns: columns.clone(), coarse: *coarse, split: false }
             }

@@ -117,7 +117,9 @@ impl Agenda {
     pub(crate) fn note_group(&mut self, table: &mut Table, group: u32, news: &[Chunk]) {
         let Group { pending, fired, place } = &mut self.groups[group as usize];
         let was_idle = *pending == Set::EMPTY;
-        if *pending != WHOLE && !matches!(news, [chunk] if pending.try_add(*chunk).is_some()) {
+        // Counting the whole set, below, is paid for by news of a like size, or by the growth of what waits.
+        let is_little = || news.len() == 1 || 16 * news.len() < table.set(group).span().len();
+        if *pending != WHOLE && !(is_little() && news.iter().all(|&chunk| pending.try_add(chunk).is_some())) {
             // Firing a few old facts again is cheaper than keeping a copy of all the others.
             let (whole, waiting) = (table.set(group), pending.span().len() + news.len());
             let is_mostly_new = || 4 * u64::from(*fired) <= whole.count();
