@@ -4,9 +4,11 @@
 //! structures directly, at the offsets that each module publishes. Ranks share nothing, and meet in an [`exchange`].
 
 pub mod agenda;
+pub mod allocator;
 mod arena;
 pub mod atoms;
 mod buffer;
+mod bulk;
 pub mod comm;
 pub mod exchange;
 pub mod keys;

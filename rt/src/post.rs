@@ -145,7 +145,7 @@ mod tests {
 
     #[test]
     fn spilt_work_stays_out_of_memory_and_all_arrives() {
-        let (mut post, mut arrived) = (Post::new(3), vec![Vec::new(); 3]);
+        let (mut post, mut arrived) = (Post::new(3), vec![Vec::<u64>::new(); 3]);
         for cell in 0..1000 {
             match cell % 4 {
                 3 => post.parked.push(cell),

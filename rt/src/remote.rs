@@ -30,7 +30,8 @@ pub struct Remote {
 }
 
 impl Store {
-    fn atom_owner(&self, atom: &[u8]) -> usize {
+    #[inline]
+    pub fn atom_owner(&self, atom: &[u8]) -> usize {
         let hash = || crate::atoms::hash(atom).wrapping_mul(partition::MULTIPLIER);
         if self.atoms_are_spread { partition::owner(partition::bucket(hash()), self.ranks) } else { 0 }
     }
@@ -41,8 +42,9 @@ impl Store {
         }
     }
 
+    /// An atom's key. `None` means that its owner has been asked, or that the keys have run out.
     #[inline]
-    pub(crate) fn atom(&mut self, tag: Tag, atom: &[u8]) -> Option<Word> {
+    pub fn atom(&mut self, tag: Tag, atom: &[u8]) -> Option<Word> {
         self.atoms[(tag - LARGE_INT) as usize].find(atom).or_else(|| match self.atom_owner(atom) {
             owner if owner == self.rank => self.mint_atom(tag, atom),
             owner => {

@@ -74,11 +74,11 @@ impl Store {
     /// Extends `link`, which maps some columns of `table`'s keys to its records, to the records that it lacks.
     pub fn update_link(&mut self, link: TableId, table: TableId, columns: &[usize]) {
         let [link, table] = self.tables.get_disjoint_mut([link.0 as usize, table.0 as usize]).expect("two tables");
-        let mut key = Vec::new();
-        for record in link.facts as u32..table.len {
-            key.clear();
-            key.extend(columns.iter().map(|&column| table.key(record)[column]));
-            link.insert(&key, crate::set::chunk_of(record + FIRST_WORD));
+        if link.facts < table.len.into() {
+            link.insert_rows(link.facts as usize..table.len as usize, |record, key| {
+                key.extend(columns.iter().map(|&column| table.key(record as u32)[column]));
+                record as Word + FIRST_WORD
+            });
         }
     }
 

@@ -329,18 +329,17 @@ impl Table {
     #[inline]
     pub fn insert_group(&mut self, key: &[Word], chunks: &[Chunk], place: u32) {
         let record = self.upsert(key);
+        self.add_slice(record, chunks);
+        self.places.extend((place != 0).then_some((place, record)));
+    }
+
+    /// As `add`, while no kernel is running.
+    #[inline]
+    pub(crate) fn add_slice(&mut self, record: u32, chunks: &[Chunk]) {
         match chunks {
             [chunk] => self.add(record, *chunk),
             _ => self.add_chunks(record, chunks),
         }
-        self.heap.reclaim();
-        self.places.extend((place != 0).then_some((place, record)));
-    }
-
-    #[inline]
-    pub fn insert(&mut self, key: &[Word], chunk: Chunk) {
-        let record = self.upsert(key);
-        self.add(record, chunk);
         self.heap.reclaim();
     }
 

@@ -1,9 +1,9 @@
-//! Puts facts into their relations' first indexes, on whichever rank owns them. This mirrors the kernels' routing.
+//! Says which rank owns a fact, as the kernels' routing does, and moves stored facts there.
 
 use slog_frontend::core::RelId;
 use slog_frontend::plan::{Home, Index};
 use slog_rt::partition;
-use slog_rt::set::{Chunk, block, chunk_of};
+use slog_rt::set::{Chunk, block};
 use slog_rt::store::{Store, TableId};
 use slog_rt::table::Table;
 use slog_rt::word::Word;
@@ -45,23 +45,12 @@ pub struct Dealer {
     parcels: Vec<Vec<u32>>,
     /// In all the parcels.
     pub words: usize,
-    key: Vec<Word>,
     owned: Vec<(usize, Chunk)>,
-}
-
-#[inline]
-fn insert(store: &mut Store, index: &Index, key: &[Word], payload: u64) {
-    let table = TableId(index.table);
-    match index.vector {
-        Some(_) => store.table_mut(table).insert(key, payload),
-        None if payload == 0 => _ = store.intern(table, key),
-        None => store.adopt(table, key, payload as Word),
-    }
 }
 
 impl Dealer {
     pub fn new(ranks: usize) -> Self {
-        Self { parcels: vec![Vec::new(); ranks], words: 0, key: Vec::new(), owned: Vec::new() }
+        Self { parcels: vec![Vec::new(); ranks], words: 0, owned: Vec::new() }
     }
 
     #[inline]
@@ -72,12 +61,13 @@ impl Dealer {
         self.words += key.len() + 3 + 2 * payloads.len();
     }
 
-    /// The payload is a chunk, or for a nested fact its key, or 0 if it has none yet.
+    /// Deals a nested fact, with the key that it has.
     #[inline]
-    pub fn put(&mut self, store: &mut Store, index: &Index, key: &[Word], payload: u64) {
-        match owner(store, index, key, payload) {
-            owner if owner == store.rank => insert(store, index, key, payload),
-            owner => self.pack(index, key, None, &[(owner, payload)]),
+    pub fn put_fact(&mut self, store: &Store, index: &Index, table: &Table, record: u32) {
+        let (fields, key) = (table.key(record), table.identity(record));
+        match owner(store, index, fields, 0) {
+            owner if owner == store.rank => {}
+            owner => self.pack(index, fields, None, &[(owner, key.into())]),
         }
     }
 
@@ -90,17 +80,6 @@ impl Dealer {
         let place = old.agenda.as_ref().and_then(|agenda| agenda.place(record));
         owned.chunk_by(|a, b| a.0 == b.0).for_each(|share| self.pack(index, key, place, share));
         self.owned = owned;
-    }
-
-    #[inline]
-    pub fn put_row(&mut self, store: &mut Store, index: &Index, row: &[Word]) {
-        let Some(vector) = index.vector else { return self.put(store, index, row, 0) };
-        let mut key = std::mem::take(&mut self.key);
-        key.clear();
-        key.extend(row.iter().enumerate().filter(|&(column, _)| column != vector).map(|(_, &word)| word));
-        let word = row.get(vector).copied().unwrap_or_else(|| store.small_ints.word(0).expect("0 is always small"));
-        self.put(store, index, &key, chunk_of(word));
-        self.key = key;
     }
 
     pub fn deliver(self, rank: &mut Rank) -> Outcome {
@@ -117,7 +96,7 @@ impl Dealer {
                 payloads.extend(halves.as_chunks().0.iter().map(|&[low, high]| u64::from(low) | u64::from(high) << 32));
                 match index.vector {
                     Some(_) => store.table_mut(TableId(index.table)).insert_group(key, &payloads, *place),
-                    None => insert(store, index, key, payloads[0]),
+                    None => store.adopt(TableId(index.table), key, payloads[0] as Word),
                 }
                 rest = tail;
             }

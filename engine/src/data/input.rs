@@ -15,11 +15,13 @@ use crate::rank::Rank;
 pub struct Input {
     pub batch: Batch,
     pub(crate) is_loaded: bool,
+    /// How many ranks hold a share of its file.
+    pub(crate) parts: usize,
 }
 
 impl Input {
     pub(crate) fn new(batch: Batch) -> Self {
-        Self { batch, is_loaded: false }
+        Self { batch, is_loaded: false, parts: 1 }
     }
 }
 
@@ -33,9 +35,9 @@ pub struct Relations {
 }
 
 impl Rank {
-    fn keep(&mut self, Loaded { batch, messages }: Loaded) -> Relations {
+    fn keep(&mut self, Loaded { batch, messages }: Loaded, parts: usize) -> Relations {
         let found = batch.relations().into_iter().collect();
-        self.inputs.push(Input::new(batch));
+        self.inputs.push(Input { parts, ..Input::new(batch) });
         Relations { found, messages: messages.into_iter().collect() }
     }
 
@@ -49,7 +51,7 @@ impl Rank {
     }
 
     pub fn read_alone(&mut self, file: &DataFile) -> Outcome<Relations> {
-        Ok(self.keep(file.read().map_err(Failure::fault)?))
+        Ok(self.keep(file.read().map_err(Failure::fault)?, 1))
     }
 
     pub fn read(&mut self, file: &DataFile) -> Outcome<Relations> {
@@ -57,7 +59,7 @@ impl Rank {
         let share = file.read_share(self.exchange.rank(), self.exchange.size());
         let is_unusual = self.exchange.any(share.is_none())?;
         let own = match share.filter(|_| !is_unusual) {
-            Some(share) => self.keep(share),
+            Some(share) => self.keep(share, self.exchange.size()),
             None if self.is_leader() => self.read_alone(file)?,
             None => Relations::default(),
         };
@@ -75,7 +77,7 @@ impl Rank {
         let batch = database
             .read(|signature| wanted.contains(signature), self.exchange.rank(), parts)
             .map_err(Failure::fault)?;
-        Ok(self.keep(Loaded { batch, messages: Vec::new() }))
+        Ok(self.keep(Loaded { batch, messages: Vec::new() }, parts))
     }
 
     pub fn open(&mut self, path: &Path, wanted: &[Signature]) -> Outcome<Relations> {

@@ -6,13 +6,11 @@ use slog_frontend::term::{Batch, Rows, Term, Value};
 use slog_rt::store::{Store, TableId};
 use slog_rt::word::Word;
 
-use super::Input;
-use super::deal::{Dealer, owner};
+use super::deal::owner;
+use super::naming::{ASKED, Naming, UNKNOWN};
+use super::{Input, RowDealer};
 use crate::Outcome;
 use crate::rank::{Rank, out_of_keys};
-
-/// A word that is not yet known.
-const UNKNOWN: Word = 0;
 
 /// One batch on its way in.
 struct Loading<'a> {
@@ -25,26 +23,27 @@ struct Loading<'a> {
 }
 
 impl Loading<'_> {
+    fn row_count(&self) -> usize {
+        self.tables.iter().map(|(_, rows, _)| rows.count).sum()
+    }
+
     /// Keys are handed out in this order, column by column, so that values of one kind share chunks.
-    fn number_atoms(&mut self, store: &mut Store) -> bool {
-        let (terms, nodes, mut is_done) = (&self.batch.terms, &mut self.nodes, true);
+    /// The cells for nested facts, and for what another rank must be asked, are left without words.
+    fn number_atoms(&mut self, number: usize, store: &mut Store, naming: &mut Naming) {
+        let (terms, nodes) = (&self.batch.terms, &mut self.nodes);
         let mut atom = |value: Value| {
-            let word = match (value.as_node().map(|at| &mut nodes[at]), terms.get(value)) {
-                (_, Term::Int(n)) => store.int(n),
-                (Some(word), Term::Str(text)) if *word == UNKNOWN => store.string(text).inspect(|&found| *word = found),
-                (word, _) => word.copied(),
-            };
-            is_done &= word.is_some();
-            word.unwrap_or(UNKNOWN)
+            let Some(node) = value.as_node() else { return value.as_int().map_or(UNKNOWN, |n| naming.int(store, n)) };
+            if nodes[node] == UNKNOWN
+                && let Term::Str(text) = terms.get(value)
+            {
+                nodes[node] = naming.string(store, text, number, node);
+            }
+            nodes[node]
         };
         for (_, rows, words) in &mut self.tables {
             let arity = rows.cells.len() / rows.count;
             for column in 0..arity {
-                for at in (column..words.len()).step_by(arity) {
-                    if words[at] == UNKNOWN {
-                        words[at] = atom(rows.cells[at]);
-                    }
-                }
+                (column..words.len()).step_by(arity).for_each(|at| words[at] = atom(rows.cells[at]));
             }
         }
         for node in (0..terms.node_count()).map(Value::node) {
@@ -52,15 +51,18 @@ impl Loading<'_> {
                 fields.iter().for_each(|&field| _ = atom(field));
             }
         }
-        is_done
+    }
+
+    #[inline]
+    fn word(&self, value: Value, store: &mut Store, naming: &mut Naming) -> Word {
+        value.as_int().map_or_else(|| self.nodes[value.as_node().unwrap_or_default()], |n| naming.int(store, n))
     }
 
     /// A nested fact's relation, with its fields in `row`, if they all have words.
-    fn fields(&self, node: usize, store: &mut Store, row: &mut Vec<Word>) -> Option<RelId> {
+    fn fields(&self, node: usize, store: &mut Store, naming: &mut Naming, row: &mut Vec<Word>) -> Option<RelId> {
         let Term::Fact(tag, fields) = self.batch.terms.get(Value::node(node)) else { return None };
-        let mut word = |field: &Value| field.as_node().map(|at| self.nodes[at]).or_else(|| store.int(field.as_int()?));
         row.clear();
-        row.extend(fields.iter().map(|field| word(field).unwrap_or(UNKNOWN)));
+        row.extend(fields.iter().map(|&field| self.word(field, store, naming)));
         (!row.contains(&UNKNOWN)).then(|| self.relations[tag.0 as usize])
     }
 }
@@ -80,31 +82,40 @@ impl Rank {
             let tables = tables.map(|(rel, rows)| (rel, rows, vec![UNKNOWN; rows.cells.len()])).collect();
             loadings.push(Loading { batch, nodes: vec![UNKNOWN; batch.terms.node_count()], tables, relations });
         }
-        loadings.sort_by_key(|loading| loading.tables.iter().map(|(_, rows, _)| rows.count).sum::<usize>());
         self.make_room(&loadings)?;
-        for (input, value) in std::mem::take(&mut self.first_values) {
-            _ = match inputs.get(input).map(|input| input.batch.terms.get(value)) {
-                Some(Term::Int(n)) => self.machine.store.int(n),
-                Some(Term::Str(text)) => self.machine.store.string(text),
-                _ => None,
-            };
-        }
-        self.persist(|store| {
-            loadings.iter_mut().map(|loading| loading.number_atoms(store)).filter(|is_done| !is_done).count() == 0
-        })?;
-        self.intern_nested(&mut loadings)?;
-        let mut dealer = Dealer::new(self.exchange.size());
-        for Loading { nodes, tables, .. } in loadings {
-            for (rel, rows, mut words) in tables {
-                let unknown = words.iter_mut().zip(&rows.cells).filter(|(word, _)| **word == UNKNOWN);
-                unknown.for_each(|(word, cell)| *word = nodes[cell.as_node().expect("integers have their words")]);
-                let (index, arity) = (self.catalog.primary(rel), words.len() / rows.count);
-                (0..rows.count)
-                    .for_each(|row| dealer.put_row(&mut self.machine.store, index, &words[row * arity..][..arity]));
+        let mut naming = self.name_atoms(inputs, &mut loadings)?;
+        loadings.sort_by_key(Loading::row_count);
+        self.intern_nested(&mut loadings, &mut naming)?;
+        let mut dealer = RowDealer::new(self.exchange.size());
+        for mut loading in loadings {
+            for (rel, rows, mut words) in std::mem::take(&mut loading.tables) {
+                let store = &mut self.machine.store;
+                let unknown = words.iter_mut().zip(&rows.cells).filter(|(word, _)| matches!(**word, UNKNOWN | ASKED));
+                unknown.for_each(|(word, &cell)| *word = loading.word(cell, store, &mut naming));
+                dealer.put(store, self.catalog.primary(rel), rows.count, &words);
                 self.check_guard()?;
             }
         }
         dealer.deliver(self)
+    }
+
+    fn name_atoms(&mut self, inputs: &[&Input], loadings: &mut [Loading]) -> Outcome<Naming> {
+        let cells = loadings.iter().flat_map(|loading| &loading.tables).map(|(_, _, words)| words.len()).sum();
+        let (mut naming, store) = (Naming::new(self.exchange.size(), cells), &mut self.machine.store);
+        for (input, value) in std::mem::take(&mut self.first_values) {
+            match (inputs.get(input).map(|input| input.batch.terms.get(value)), value.as_node()) {
+                (Some(Term::Int(n)), _) => _ = naming.int(store, n),
+                (Some(Term::Str(text)), Some(node)) if loadings[input].nodes[node] == UNKNOWN => {
+                    loadings[input].nodes[node] = naming.string(store, text, input, node);
+                }
+                _ => {}
+            }
+        }
+        let mut smallest_first: Vec<usize> = (0..loadings.len()).collect();
+        smallest_first.sort_by_key(|&at| loadings[at].row_count());
+        smallest_first.into_iter().for_each(|at| loadings[at].number_atoms(at, store, &mut naming));
+        naming.settle(self, |batch, node, word| loadings[batch].nodes[node] = word)?;
+        Ok(naming)
     }
 
     /// Partitions what is about to be large, so that it never passes through one rank.
@@ -130,13 +141,13 @@ impl Rank {
     }
 
     /// Facts that this rank owns are interned in one pass. The others take two exchanges for each level of depth.
-    fn intern_nested(&mut self, loadings: &mut [Loading]) -> Outcome {
+    fn intern_nested(&mut self, loadings: &mut [Loading], naming: &mut Naming) -> Outcome {
         let (mut levels, mut row): (Vec<Vec<[u32; 2]>>, _) = (Vec::new(), Vec::new());
         for (number, loading) in loadings.iter_mut().enumerate() {
             let (store, mut level_of) = (&mut self.machine.store, FxHashMap::default());
             for node in 0..loading.nodes.len() {
                 let Term::Fact(_, fields) = loading.batch.terms.get(Value::node(node)) else { continue };
-                let index = loading.fields(node, store, &mut row).map(|rel| self.catalog.primary(rel));
+                let index = loading.fields(node, store, naming, &mut row).map(|rel| self.catalog.primary(rel));
                 if let Some(index) = index.filter(|index| owner(store, index, &row, 0) == store.rank) {
                     loading.nodes[node] = store.intern(TableId(index.table), &row).ok_or_else(out_of_keys)?;
                     continue;
@@ -158,7 +169,7 @@ impl Rank {
             for &[number, node] in level.iter().flatten() {
                 let store = &mut self.machine.store;
                 let rel = loadings[number as usize]
-                    .fields(node as usize, store, &mut row)
+                    .fields(node as usize, store, naming, &mut row)
                     .expect("the lower levels are done");
                 questions[owner(store, self.catalog.primary(rel), &row, 0)]
                     .extend([number, node, rel.0].iter().chain(&row));

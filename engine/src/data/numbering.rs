@@ -4,7 +4,7 @@
 //! and within it those that share a key. A breadth-first walk from each value, through a row's key, to the other values
 //! with that key, finds those. On a mesh, whose own numbers run across the grain, it makes sets many times as dense.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use slog_frontend::builtin::{Builtin, TextOp};
 use slog_frontend::core::{Callee, Literal, Program, RelId};
 use slog_frontend::plan::Layout;
@@ -64,21 +64,37 @@ struct Walk {
     chunks: (usize, usize),
 }
 
-/// Numbers a column's values as they first appear.
-fn numbers(rows: &Rows, column: usize) -> (Vec<u32>, Vec<Value>) {
-    let (mut known, mut values) = (FxHashMap::default(), Vec::new());
-    let number = |row: &[Value]| {
-        *known.entry(row[column]).or_insert_with(|| {
-            values.push(row[column]);
-            values.len() as u32 - 1
-        })
+/// Numbers some values as they first appear: by an array if they lie close, which is several times as fast as a map.
+fn numbers(cells: impl Iterator<Item = Value> + Clone) -> (Vec<u32>, Vec<Value>) {
+    let position = |value: Value| value.as_node().map_or_else(|| value.as_int().unwrap_or(0), |node| node as i64);
+    let (count, least, most) = cells
+        .clone()
+        .map(position)
+        .fold((0, i64::MAX, i64::MIN), |(count, least, most), at| (count + 1, at.min(least), at.max(most)));
+    let is_close = count > 0 && most.abs_diff(least) < 4 * count;
+    let width = if is_close { most.abs_diff(least) as usize + 1 } else { 0 };
+    let (mut array, mut map, mut values) = (vec![0; 2 * width], FxHashMap::default(), Vec::new());
+    let number = |value: Value| {
+        let known: &mut u32 = match is_close {
+            true => &mut array[(position(value) - least) as usize + if value.as_int().is_some() { 0 } else { width }],
+            false => map.entry(value).or_default(),
+        };
+        if *known == 0 {
+            values.push(value);
+            *known = values.len() as u32;
+        }
+        *known - 1
     };
-    (rows.iter().map(number).collect(), values)
+    (cells.map(number).collect(), values)
+}
+
+fn column(rows: &Rows, column: usize) -> impl Iterator<Item = Value> + Clone {
+    rows.cells.iter().copied().skip(column).step_by(rows.cells.len() / rows.count)
 }
 
 /// For a table of two columns.
 fn walk(rows: &Rows, vector: usize) -> Walk {
-    let ((key_of, keys), (value_of, values)) = (numbers(rows, 1 - vector), numbers(rows, vector));
+    let ((key_of, keys), (value_of, values)) = (numbers(column(rows, 1 - vector)), numbers(column(rows, vector)));
     let (members, holders) = (Lists::new(keys.len(), &key_of, &value_of), Lists::new(values.len(), &value_of, &key_of));
     let (mut order, mut places, mut is_opened) = (Vec::new(), vec![u32::MAX; values.len()], vec![false; keys.len()]);
     let mut next = 0;
@@ -121,17 +137,20 @@ fn computes_integers(program: &Program) -> bool {
 /// A domain's values, each with the input that has it. Integers that are fairly close keep their order, which often
 /// means something. Other values stay in the order of the rows.
 fn members(domain: &[Column], tables: &FxHashMap<RelId, Vec<(usize, &Rows)>>) -> Vec<(usize, Value)> {
-    let (mut members, mut seen) = (Vec::new(), FxHashSet::default());
+    let mut members = Vec::new();
     let columns = domain
         .iter()
         .flat_map(|&(rel, column)| tables.get(&rel).into_iter().flatten().map(move |&table| (table, column)));
     let mut columns: Vec<_> = columns.collect();
     // The values of a small table are a subset that rules may well pick out.
     columns.sort_by_key(|((_, rows), _)| rows.count);
-    for ((input, rows), column) in columns {
-        let values = rows.iter().map(|row| (input, row[column]));
-        members.extend(values.filter(|&(input, value)| seen.insert((value.as_node().map(|_| input), value))));
+    for ((input, rows), at) in columns {
+        members.extend(numbers(column(rows, at)).1.into_iter().map(|value| (input, value)));
     }
+    // Strings are numbered apart in each input, so only integers can be told to repeat. A second mention does no harm.
+    let (_, integers) = numbers(members.iter().map(|&(_, value)| value).filter(|value| value.as_int().is_some()));
+    members.retain(|(_, value)| value.as_int().is_none());
+    members.extend(integers.into_iter().map(|value| (0, value)));
     let integers = || members.iter().filter_map(|(_, value)| value.as_int());
     if integers()
         .max()
@@ -147,8 +166,8 @@ fn members(domain: &[Column], tables: &FxHashMap<RelId, Vec<(usize, &Rows)>>) ->
 fn order(program: &Program, layouts: &[Layout], inputs: &[Input], least_chunks: usize) -> (Vec<(usize, Value)>, bool) {
     let numbers = program.numbers();
     let mut tables: FxHashMap<RelId, Vec<(usize, &Rows)>> = FxHashMap::default();
-    for (input, Input { batch, .. }) in inputs.iter().enumerate() {
-        let small = batch.tables().filter(|(_, rows)| rows.count <= MOST_ROWS_ORDERED);
+    for (input, Input { batch, parts, .. }) in inputs.iter().enumerate() {
+        let small = batch.tables().filter(|(_, rows)| rows.count * parts <= MOST_ROWS_ORDERED);
         small
             .for_each(|(tag, rows)| tables.entry(numbers[batch.terms.signature(tag)]).or_default().push((input, rows)));
     }

@@ -183,13 +183,11 @@ impl Rank {
         self.machine.store.table_mut(id).set_split_buckets(split);
         let mut records = 0..old.as_ref().unwrap_or(self.primary(rel)).len;
         while self.exchange.any(!records.is_empty())? {
-            let (mut dealer, store) = (Dealer::new(self.exchange.size()), &mut self.machine.store);
+            let (mut dealer, store) = (Dealer::new(self.exchange.size()), &self.machine.store);
             while let Some(record) = (dealer.words < self.tuning.outbox_words).then(|| records.next()).flatten() {
-                if let Some(old) = &old {
-                    dealer.put_group(store, &index, old, record);
-                } else {
-                    let (fields, key) = (store.table(id).key(record).to_vec(), store.table(id).identity(record));
-                    dealer.put(store, &index, &fields, key.into());
+                match &old {
+                    Some(old) => dealer.put_group(store, &index, old, record),
+                    None => dealer.put_fact(store, &index, store.table(id), record),
                 }
             }
             dealer.deliver(self)?;
