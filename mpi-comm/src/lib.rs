@@ -71,6 +71,10 @@ impl Communicator for MpiRank {
         self.world.size() as usize
     }
 
+    fn shares_memory(&self) -> bool {
+        false
+    }
+
     fn transfer(&mut self, outgoing: Vec<(usize, Message)>, senders: &[usize], patient: bool) -> Vec<Message> {
         mpi::request::scope(|scope| {
             let mut requests = Vec::new();

@@ -7,6 +7,9 @@ pub trait Communicator {
 
     fn size(&self) -> usize;
 
+    /// Whether all the ranks draw on one process's memory, so that moving facts between them saves none.
+    fn shares_memory(&self) -> bool;
+
     /// Sends each message to its rank, and waits for one message from each of `senders`. Messages between two ranks
     /// arrive in order. `patient` says that the wait may be long, and should not keep a core busy.
     fn transfer(&mut self, outgoing: Vec<(usize, Message)>, senders: &[usize], patient: bool) -> Vec<Message>;

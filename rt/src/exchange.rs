@@ -119,6 +119,10 @@ impl Exchange {
         self.comm.size()
     }
 
+    pub fn shares_memory(&self) -> bool {
+        self.comm.shares_memory()
+    }
+
     /// Gives `parcels[r]` to rank `r`, and returns what each rank gave this one, with all the votes.
     pub fn all_to_all(&mut self, parcels: Vec<Message>, vote: Vote) -> Result<(Vec<Message>, Vote), Failure> {
         let (received, vote) = self.route(parcels, vote);

@@ -99,6 +99,10 @@ impl Communicator for ThreadRank {
         self.mailboxes.len()
     }
 
+    fn shares_memory(&self) -> bool {
+        true
+    }
+
     fn transfer(&mut self, outgoing: Vec<(usize, Message)>, senders: &[usize], patient: bool) -> Vec<Message> {
         for (rank, message) in outgoing {
             let mailbox = &self.mailboxes[rank];

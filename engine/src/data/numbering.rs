@@ -4,6 +4,7 @@
 //! and within it those that share a key. A breadth-first walk from each value, through a row's key, to the other values
 //! with that key, finds those. On a mesh, whose own numbers run across the grain, it makes sets many times as dense.
 
+use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashMap;
 use slog_frontend::builtin::{Builtin, TextOp};
 use slog_frontend::core::{Callee, Literal, Program, RelId};
@@ -19,6 +20,8 @@ use crate::rank::Rank;
 
 /// Ordering costs some cache misses for each row, which a larger input is unlikely to repay.
 const MOST_ROWS_ORDERED: usize = 1 << 21;
+/// Giving integers keys pays only if their sets may come to many chunks for each row of input.
+const LEAST_CHUNKS_PER_ROW: usize = 16;
 
 /// Lists of numbers, by number.
 struct Lists {
@@ -46,15 +49,17 @@ impl Lists {
     /// How many chunks the lists would take as sets, with each item at the given place.
     fn chunks(&self, place: impl Fn(u32) -> i64) -> usize {
         let mut blocks = Vec::new();
-        let count = |owner: usize| {
-            blocks.clear();
-            blocks.extend(self.of(owner as u32).iter().map(|&item| place(item) >> BLOCK_BITS));
-            blocks.sort_unstable();
-            blocks.dedup();
-            blocks.len()
-        };
+        let count = |owner: usize| count_blocks(self.of(owner as u32).iter().map(|&item| place(item)), &mut blocks);
         (0..self.starts.len() - 1).map(count).sum()
     }
+}
+
+fn count_blocks(places: impl Iterator<Item = i64>, blocks: &mut Vec<i64>) -> usize {
+    blocks.clear();
+    blocks.extend(places.map(|place| place >> BLOCK_BITS));
+    blocks.sort_unstable();
+    blocks.dedup();
+    blocks.len()
 }
 
 /// The values of one column of a table, in the order of the walk.
@@ -120,6 +125,24 @@ fn walk(rows: &Rows, vector: usize) -> Walk {
     Walk { order: order.into_iter().map(|value| values[value as usize]).collect(), chunks }
 }
 
+/// For a graph, whose rows join two values of one domain: its values by connected component, if that packs them much
+/// closer. What is reached from one value is seldom outside its component.
+fn components(rows: &Rows) -> Option<Vec<Value>> {
+    let (ends, values) = numbers(rows.cells.iter().copied());
+    let mut joined = UnionFind::new(values.len());
+    ends.as_chunks().0.iter().for_each(|&[from, to]| _ = joined.union(from, to));
+    let components = Lists::new(values.len(), &joined.into_labeling(), &Vec::from_iter(0..values.len() as u32));
+    let (mut together, mut apart, mut blocks) = (0, 0, Vec::new());
+    for members in (0..values.len() as u32).map(|label| components.of(label)) {
+        let place = |&member: &u32| values[member as usize].as_int().unwrap_or(member.into());
+        // Each member may come to have a set of all the others.
+        together += members.len() * members.len().div_ceil(1 << BLOCK_BITS);
+        apart += members.len() * count_blocks(members.iter().map(place), &mut blocks);
+    }
+    let is_large = apart > LEAST_CHUNKS_PER_ROW * rows.count;
+    (is_large && apart > 3 * together).then(|| components.items.iter().map(|&member| values[member as usize]).collect())
+}
+
 fn computes_integers(program: &Program) -> bool {
     let computes = |literal: &Literal| match literal {
         Literal::Call(call) => match call.callee {
@@ -181,6 +204,16 @@ fn order(program: &Program, layouts: &[Layout], inputs: &[Input], least_chunks: 
             let Walk { order: walked, chunks } = walk(rows, column);
             pays |= rank == 0 && chunks.1 > least_chunks && 10 * chunks.0 < 9 * chunks.1;
             order.extend(walked.into_iter().map(|value| (input, value)));
+            continue;
+        }
+        let is_graph = |rel: RelId| program.relation(rel).signature.arity == 2 && domain.contains(&(rel, 0));
+        let graphs = domain.iter().filter(|&&(rel, column)| column == 1 && is_graph(rel));
+        if let [&(input, rows)] = graphs.filter_map(|(rel, _)| tables.get(rel)).flatten().collect::<Vec<_>>()[..]
+            && rows.count <= MOST_ROWS_ORDERED / 4
+            && let Some(grouped) = components(rows)
+        {
+            pays |= rank == 0;
+            order.extend(grouped.into_iter().map(|value| (input, value)));
             continue;
         }
         let members = members(domain, &tables);

@@ -40,7 +40,7 @@ impl Rank {
     }
 
     /// Partitioning multiplies most work by two or three. A few ranks cannot make that up, so with them only a recursion
-    /// that stays local is spread for speed, and all else waits for sizes at which memory matters.
+    /// that stays local is spread for speed, and all else waits for sizes at which a process's memory matters.
     pub fn has_few_ranks(&self) -> bool {
         self.exchange.size() < self.tuning.many_ranks
     }
@@ -55,7 +55,7 @@ impl Rank {
 
     /// For each of some relations that grow together, whether it is time to spread it.
     pub(super) fn due_to_spread(&self, relations: &[RelId]) -> impl Iterator<Item = bool> {
-        let (tuning, ranks) = (self.tuning, self.exchange.size());
+        let (tuning, ranks, saves_memory) = (self.tuning, self.exchange.size(), !self.exchange.shares_memory());
         let is_sequential = ranks > 1 && !self.is_wide(relations);
         relations.iter().map(move |&rel| {
             let (index, table, stays_local) =
@@ -67,7 +67,7 @@ impl Rank {
                 () if is_sequential && !stays_local => table.facts >= 16 * tuning.spread_any,
                 () if self.has_few_ranks() => {
                     (stays_local && is_worth_slicing(table, tuning.spread_wide / 4))
-                        || table.bytes() as u64 >= 64 * tuning.spread_any
+                        || saves_memory && table.bytes() as u64 >= 64 * tuning.spread_any
                 }
                 () => table.facts >= if is_parallel { tuning.spread_wide } else { tuning.spread_any },
             }

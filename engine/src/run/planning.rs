@@ -26,7 +26,7 @@ impl Rank {
         stratum: &mut Stratum,
         earlier: Option<Schedule>,
     ) -> Outcome<(Schedule, Duration)> {
-        let (start, stats) = (Instant::now(), self.statistics(&stratum.read, &stratum.growing)?);
+        let (start, stats) = (Instant::now(), self.statistics(stratum)?);
         let is_running = |task: &Task| task.standing != Standing::Deferred;
         let running = stratum.tasks.iter().filter(|task| is_running(task));
         let plans: Vec<Planned> = self.with_planner(run, &stats, |planner| {

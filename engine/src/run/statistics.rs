@@ -1,15 +1,18 @@
 //! Estimates, from samples, how many values each column of a relation has.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 use slog_frontend::plan::{Home, Stats};
 use slog_rt::set::{Chunk, block, chunk_of};
 
+use super::tasks::Stratum;
 use crate::Outcome;
 use crate::rank::Rank;
 
 const SAMPLED_RECORDS: u32 = 2048;
 const SAMPLED_CHUNKS: usize = 1 << 15;
+/// This many supersteps cost what copying one small relation does, so a deep recursion goes on to copy larger ones.
+const SUPERSTEPS_PER_COPY: u64 = 1 << 12;
 
 /// For each block, the words seen, and those seen again.
 #[derive(Clone, Default)]
@@ -63,12 +66,11 @@ impl Rank {
         samples.iter().enumerate().map(|(column, sample)| sample.distinct(population(column))).collect()
     }
 
-    /// What the planner is to assume about the relations that a stratum reads. Those that are `growing` get guesses.
-    pub(super) fn statistics(
-        &mut self,
-        read: &[RelId],
-        growing: &FxHashSet<RelId>,
-    ) -> Outcome<FxHashMap<RelId, Stats>> {
+    /// What the planner is to assume about the relations that a stratum reads. Those that are growing get guesses.
+    pub(super) fn statistics(&mut self, stratum: &Stratum) -> Outcome<FxHashMap<RelId, Stats>> {
+        let Stratum { read, growing, .. } = stratum;
+        let supersteps = self.exchange.reduce(self.strata[stratum.number].supersteps, |all| all[0])?;
+        let most_copied = self.tuning.replicate * (1 + supersteps / SUPERSTEPS_PER_COPY);
         let is_known = |rel: &RelId| {
             let account = &self.accounts[rel.index()];
             account.stats.as_ref().is_some_and(|stats| account.facts as f64 <= 1.5 * stats.facts)
@@ -105,7 +107,7 @@ impl Rank {
                 stats.distinct.iter_mut().for_each(|distinct| *distinct = (*distinct * growth).min(expected));
                 stats.facts = expected;
             }
-            let is_small = facts(rel) < self.tuning.replicate / if is_finished { 1 } else { 8 };
+            let is_small = facts(rel) < if is_finished { most_copied } else { self.tuning.replicate / 8 };
             (*rel, Stats { is_small, is_finished, ..stats })
         };
         Ok(read.iter().map(assume).collect())

@@ -176,6 +176,7 @@ impl Pipeline<'_> {
             && self.bucket_of(primary, &stored_args(atom, primary)) == Some(self.place.clone());
         let home = match &primary.home {
             _ if stays_home || is_local => primary.home.clone(),
+            _ if stats.is_small && self.place == Place::Root => Home::Root,
             _ if stats.is_small || is_worth_copying => Home::Everywhere,
             Home::Hashed { columns, coarse, .. } if *coarse || columns.iter().all(|column| given.contains(column)) => {
                 Home::Hashed { columns: columns.clone(), coarse: *coarse, split: false }

@@ -1,0 +1,61 @@
+//! How much work a run does, as `--stats` counts it. Counts, unlike times, do not depend on the machine.
+
+mod support;
+
+use serde_json::Value;
+use support::{ALONE, Folder, Mode};
+
+struct Counted {
+    sizes: String,
+    stats: Value,
+}
+
+impl Counted {
+    fn total(&self, list: &str, key: &str) -> u64 {
+        self.stats[list].as_array().unwrap().iter().map(|item| item[key].as_u64().unwrap()).sum()
+    }
+}
+
+fn count(mode: Mode, rules: &str, edges: impl Iterator<Item = [u64; 2]>) -> Counted {
+    let folder = Folder::new();
+    let edges = folder.file("edge.tsv", edges.map(|[from, to]| format!("{from}\t{to}\n")).collect::<String>());
+    let sizes = mode.run(&[&folder.file("p.slog", rules), "-F", &edges, "--stats", &folder.path("stats")]).success();
+    Counted { sizes, stats: serde_json::from_str(&folder.read("stats")).unwrap() }
+}
+
+#[test]
+fn an_inequality_keeps_a_set_whole() {
+    let run = count(ALONE, "[(edge p x) (edge p y) (=/= x y) --> (sibling x y)]", (0..1000).map(|child| [0, child]));
+    assert_eq!(run.sizes, "edge/2\t1000\nsibling/2\t999000\n");
+    assert!(run.total("ranks", "rows_visited") < 999_000 / 8);
+}
+
+#[test]
+fn scattered_components_cost_no_more_than_compact_ones() {
+    let rules = "[(edge a b) --> (same a b) (same b a)] [(same a b) (same b c) --> (same a c)]";
+    let [compact, scattered] = [|class, member| 64 * class + member, |class, member| class + 40 * member].map(|node| {
+        let node: fn(u64, u64) -> u64 = node;
+        count(ALONE, rules, (0..40).flat_map(|class| (1..64).map(move |at| [node(class, at / 2), node(class, at)])))
+    });
+    assert_eq!([&compact.sizes, &scattered.sizes], ["edge/2\t2520\nsame/2\t163840\n"; 2]);
+    assert!(scattered.total("ranks", "rows_visited") < 2 * compact.total("ranks", "rows_visited"));
+}
+
+#[test]
+fn a_deep_recursion_stops_asking_other_ranks() {
+    let mode = Mode::Threads(4, r#"{"spread_wide":1000,"replicate":40000,"review":64,"tick":64}"#);
+    let run = count(mode, "(seen 0) [(seen x) (edge x y) --> (seen y)]", (0..60_000).map(|node| [node, node + 1]));
+    assert_eq!(run.sizes, "edge/2\t60000\nseen/1\t60001\n");
+    assert!(run.total("strata", "supersteps") < 30_000);
+}
+
+#[test]
+fn a_negation_copies_no_large_relation_to_every_rank() {
+    let rules = "[(edge x _) --> (node x)] [(edge x y) --> (path x y)] [(path x y) (edge y z) --> (path x z)]
+        [(node x) (node y) ~(path x y) --> (cut x y)]";
+    let mode = Mode::Threads(8, r#"{"spread_wide":10000,"replicate":10000,"tick":64}"#);
+    let run = count(mode, rules, (0..3000).map(|node| [node, (node + 1) % 3000]));
+    assert_eq!(run.sizes, "cut/2\t0\nedge/2\t3000\nnode/1\t3000\npath/2\t9000000\n");
+    // A chunk of 32 facts takes 8 bytes.
+    assert!(run.total("ranks", "bytes_sent") < 7 * 9_000_000 / 4);
+}
