@@ -128,9 +128,9 @@ fn walk(rows: &Rows, vector: usize) -> Walk {
 /// For a graph, whose rows join two values of one domain: its values by connected component, if that packs them much
 /// closer. What is reached from one value is seldom outside its component.
 fn components(rows: &Rows) -> Option<Vec<Value>> {
-    let (ends, values) = numbers(rows.cells.iter().copied());
+    let (ends, values) = numbers(column(rows, 0).chain(column(rows, 1)));
     let mut joined = UnionFind::new(values.len());
-    ends.as_chunks().0.iter().for_each(|&[from, to]| _ = joined.union(from, to));
+    ends.iter().zip(&ends[rows.count..]).for_each(|(&from, &to)| _ = joined.union(from, to));
     let components = Lists::new(values.len(), &joined.into_labeling(), &Vec::from_iter(0..values.len() as u32));
     let (mut together, mut apart, mut blocks) = (0, 0, Vec::new());
     for members in (0..values.len() as u32).map(|label| components.of(label)) {

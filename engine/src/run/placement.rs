@@ -57,17 +57,22 @@ impl Rank {
     pub(super) fn due_to_spread(&self, relations: &[RelId]) -> impl Iterator<Item = bool> {
         let (tuning, ranks, saves_memory) = (self.tuning, self.exchange.size(), !self.exchange.shares_memory());
         let is_sequential = ranks > 1 && !self.is_wide(relations);
+        // Once the rules that make nested facts run on every rank, rank 0 should not serve them all.
+        let has_spread = relations.iter().any(|&rel| self.catalog.primary(rel).home != Home::Root);
         relations.iter().map(move |&rel| {
             let (index, table, stays_local) =
                 (self.catalog.primary(rel), self.primary(rel), self.accounts[rel.index()].layout.stays_local);
-            let is_parallel = index.vector.is_some() && (stays_local || self.is_wide(&[rel]));
+            let is_parallel = match index.vector {
+                Some(_) => stays_local || self.is_wide(&[rel]),
+                None => has_spread,
+            };
             match () {
                 () if ranks == 1 || index.home != Home::Root || index.columns == 0 => false,
                 () if index.vector.is_none() && table.len >= keys_per_rank(ranks) / 16 => true,
                 () if is_sequential && !stays_local => table.facts >= 16 * tuning.spread_any,
                 () if self.has_few_ranks() => {
                     (stays_local && is_worth_slicing(table, tuning.spread_wide / 4))
-                        || saves_memory && table.bytes() as u64 >= 64 * tuning.spread_any
+                        || (stays_local || saves_memory) && table.bytes() as u64 >= 64 * tuning.spread_any
                 }
                 () => table.facts >= if is_parallel { tuning.spread_wide } else { tuning.spread_any },
             }
