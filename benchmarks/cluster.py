@@ -44,7 +44,7 @@ def exchange() -> None:
     heading("Ranks", "Exchange", "Supersteps", "Messages", "MB sent", "Busiest rank's rows", "Projected seconds")
     for count in (64, 256, 1024):
         for algorithm in ("bruck", "direct"):
-            found = stats("sg", "mesh 40", f"-j{count}", "--exchange", algorithm)
+            found = stats("sg", "mesh 150", f"-j{count}", "--exchange", algorithm)
             rows, messages, sent = (
                 [rank[key] for rank in found["ranks"]] for key in ("rows_visited", "messages_sent", "bytes_sent")
             )
