@@ -5,6 +5,7 @@ mod dictionary;
 mod export;
 mod input;
 mod load;
+mod locality;
 mod naming;
 mod numbering;
 mod rows;

@@ -17,6 +17,9 @@ use crate::rank::Rank;
 const TOLERATED_SKEW: f64 = 1.15;
 /// A bucket is heavy if it is more than this part of a fair share.
 const HEAVY_PART: u64 = 8;
+/// Several middling buckets can fall to one rank. If that makes it this much fuller, a smaller part counts as heavy.
+const GRAVE_SKEW: f64 = 1.35;
+const HEAVY_PART_OF_FULL_RANK: u64 = 64;
 /// A relation that has fewer entries than this to fire at a time would spend its time in exchanges.
 const WIDE_BATCH: u64 = 24;
 /// Slicing sets shares out the work for each chunk, but repeats that for each key. This many chunks outweigh a key.
@@ -57,15 +60,12 @@ impl Rank {
     pub(super) fn due_to_spread(&self, relations: &[RelId]) -> impl Iterator<Item = bool> {
         let (tuning, ranks, saves_memory) = (self.tuning, self.exchange.size(), !self.exchange.shares_memory());
         let is_sequential = ranks > 1 && !self.is_wide(relations);
-        // Once the rules that make nested facts run on every rank, rank 0 should not serve them all.
+        // Once the rules run on every rank, rank 0 should not keep a large relation to itself.
         let has_spread = relations.iter().any(|&rel| self.catalog.primary(rel).home != Home::Root);
         relations.iter().map(move |&rel| {
             let (index, table, stays_local) =
                 (self.catalog.primary(rel), self.primary(rel), self.accounts[rel.index()].layout.stays_local);
-            let is_parallel = match index.vector {
-                Some(_) => stays_local || self.is_wide(&[rel]),
-                None => has_spread,
-            };
+            let is_parallel = index.vector.is_some() && (stays_local || has_spread || self.is_wide(&[rel]));
             match () {
                 () if ranks == 1 || index.home != Home::Root || index.columns == 0 => false,
                 () if index.vector.is_none() && table.len >= keys_per_rank(ranks) / 16 => true,
@@ -162,12 +162,17 @@ impl Rank {
             *weights.entry(bucket(index, key, chunk).unwrap_or(0)).or_default() +=
                 u64::from((chunk as u32).count_ones())
         });
-        let least = self.accounts[rel.index()].facts / self.exchange.size() as u64 / HEAVY_PART;
-        let heavy: Vec<usize> = weights
-            .into_iter()
-            .filter(|&(bucket, weight)| weight > least && split[bucket] == 0)
-            .map(|(bucket, _)| bucket)
-            .collect();
+        let share = self.accounts[rel.index()].facts / self.exchange.size() as u64;
+        let skew = self.primary(rel).facts as f64 / share as f64;
+        let mut excess = if skew > GRAVE_SKEW { ((skew - TOLERATED_SKEW) * share as f64) as u64 } else { 0 };
+        let mut whole: Vec<(usize, u64)> = weights.into_iter().filter(|&(bucket, _)| split[bucket] == 0).collect();
+        whole.sort_unstable_by_key(|&(_, weight)| std::cmp::Reverse(weight));
+        let is_heavy = |&(_, weight): &(usize, u64)| {
+            let part = if excess > 0 { HEAVY_PART_OF_FULL_RANK } else { HEAVY_PART };
+            excess = excess.saturating_sub(weight);
+            weight > share / part
+        };
+        let heavy: Vec<usize> = whole.into_iter().take_while(is_heavy).map(|(bucket, _)| bucket).collect();
         let heavy = self.exchange.reduce(heavy, |all| all.concat())?;
         if let (Home::Hashed { split: is_split, .. }, false) =
             (&mut self.catalog.indexes[rel.index()][0].home, heavy.is_empty())
