@@ -130,7 +130,7 @@ impl Agenda {
             }
         }
         match &mut self.order {
-            Some(order) => order.reach(group, place, was_idle),
+            Some(order) => order.reach(group, place, was_idle, news.len()),
             None if was_idle => self.queue.push_back(group),
             None => {}
         }

@@ -9,8 +9,12 @@ use crate::set::Set;
 /// Places from here up are of groups that are not yet in the order; the rest of the number says who last reached it.
 pub const UNPLACED: u32 = 1 << 31;
 const BEING_PLACED: u32 = 0;
-/// The batches that must pass without a group feeding a later one, for each group more.
-const PATIENCE: usize = 4;
+/// The credit that lets one group more fire in each batch of a sweep. Every group that fires earns one.
+const CREDIT_PER_GROUP: usize = 4;
+/// What it costs when a group is fed by its own batch, and so fires again. Wide batches save calls and wait for memory
+/// together, so they widen until half of their groups do, or fewer if the repeats are large.
+const CREDIT_PER_REPEAT: usize = 2;
+const CHUNKS_PER_CREDIT: usize = 4;
 /// After this many sweeps the order is learnt again, and after twice as many the next time.
 const SWEEPS_TOLERATED: u64 = 4;
 
@@ -28,8 +32,8 @@ pub struct Order {
     /// The places of the first and the last group that this sweep has just fired.
     first: u32,
     last: u32,
-    /// Over [`PATIENCE`], how many groups may fire beside the first. It halves when one of them is fed by another.
-    company: usize,
+    /// Decides how many groups fire together.
+    credit: usize,
     /// Since the order was last learnt: the sweeps, and the groups that they fired.
     sweeps: u64,
     swept: usize,
@@ -98,16 +102,16 @@ impl Order {
             self.sweeps += u64::from(!self.this_sweep.is_empty());
         }
         self.first = self.this_sweep.peek().map_or(0, |&(place, _)| place);
-        for (place, group) in std::iter::from_fn(|| self.this_sweep.pop()).take(1 + self.company / PATIENCE) {
+        for (place, group) in std::iter::from_fn(|| self.this_sweep.pop()).take(1 + self.credit / CREDIT_PER_GROUP) {
             chosen.push(group);
             self.last = place;
         }
         self.swept += chosen.len();
-        self.company = (self.company + 1).min(PATIENCE * chosen.len()).min(PATIENCE * (WIDEST - 1));
+        self.credit = (self.credit + chosen.len()).min(CREDIT_PER_GROUP * (WIDEST - 1));
     }
 
     #[inline]
-    pub fn reach(&mut self, group: u32, place: &mut u32, was_idle: bool) {
+    pub fn reach(&mut self, group: u32, place: &mut u32, was_idle: bool, chunks: usize) {
         match *place {
             BEING_PLACED => {}
             UNPLACED.. => {
@@ -118,7 +122,9 @@ impl Order {
             }
             _ if !was_idle => {}
             place if place < self.first => {
-                self.company /= if place >= self.last { 2 } else { 1 };
+                if place >= self.last {
+                    self.credit = self.credit.saturating_sub(CREDIT_PER_REPEAT + chunks / CHUNKS_PER_CREDIT);
+                }
                 self.this_sweep.push((place, group));
             }
             place => self.next_sweep.push((place, group)),
