@@ -66,6 +66,38 @@ fn headers_are_told_or_decided() {
 }
 
 #[test]
+fn the_separator_that_a_file_names_beats_a_guess() {
+    let rooms = "(edge \"ann\" \"room 12\")\n(edge \"bo\" \"room 7\")\n";
+    for (name, text) in [("edge.csv", "ann,room 12\nbo,room 7\n"), ("edge.tsv", "ann\troom 12\nbo\troom 7\n")] {
+        let output = load(name, text, &[]);
+        assert_eq!((&*output.stdout, &*output.stderr), (rooms, ""));
+    }
+    assert_eq!(load("edge.csv", "10 Main,Leeds\n", &[]).success(), "(edge \"10 Main\" \"Leeds\")\n");
+    assert_eq!(load("edge.txt", "1\t2\n3 4\n5\t6\n", &[]).success(), "(edge 1 2)\n(edge 3 4)\n(edge 5 6)\n");
+    assert_eq!(load("edge.csv", "a,5;2\n", &[]).says(&["semicolons would fit"]).success(), "(edge \"a\" \"5;2\")\n");
+    assert_eq!(load("edge.csv", "sep=;\na,5;2\n", &[]).success(), "(edge \"a,5\" 2)\n");
+    load("edge.csv", "ann,room 12\nbo,room 7\ncy 3\n", &[]).failure(&["edge.csv:3"]);
+}
+
+#[test]
+fn a_row_that_starts_like_a_comment_is_kept_or_named() {
+    for flags in [&[][..], &["--no-header"]] {
+        let registers = load("edge.facts", "%1\t%2\nmain\t%1\n", flags);
+        assert_eq!((&*registers.stdout, &*registers.stderr), ("(edge \"%1\" \"%2\")\n(edge \"main\" \"%1\")\n", ""));
+        assert_eq!(
+            load("edge.csv", "# Colours, by code, in 2 columns\n#f00,red\n", flags).success(),
+            "(edge \"#f00\" \"red\")\n"
+        );
+        let graph = load("edge.txt", "# Nodes: 3 Edges: 1\n# From\tTo\n1\t2\n", flags);
+        assert_eq!(graph.says(&["edge.txt:2: note: skipped"]).success(), "(edge 1 2)\n");
+    }
+    assert_eq!(load("edge.tsv", "#from\tto\n1\t2\n", &[]).says(&["skipped"]).success(), "(edge 1 2)\n");
+    assert_eq!(load("edge.tsv", "#from\tto\na\tb\n", &["--header"]).success(), "(edge \"a\" \"b\")\n");
+    assert_eq!(load("edge.tsv", "#1\t7\nb\t8\n", &[]).says(&["as a row"]).success().lines().count(), 2);
+    assert_eq!(load("edge.tsv", "%1\t%2\t%3\n", &[]).says(&["skipped"]).success(), "");
+}
+
+#[test]
 fn a_symmetric_matrix_gives_both_directions() {
     let matrix = "%%MatrixMarket matrix coordinate pattern symmetric\n% note\n3 3 2\n2 1\n3 3\n";
     assert_eq!(load("edge.mtx", matrix, &[]).success(), "(edge 1 2)\n(edge 2 1)\n(edge 3 3)\n");
@@ -89,7 +121,8 @@ fn a_folder_gives_only_what_is_read_and_standard_input_works() {
     assert_eq!(output.success(), "(path 4 5)\n(path 4 6)\n");
 }
 
-const AWKWARD: &str = r#"(../up 1) (a/b "=1+1" "x\ty\n") (-> (f [1 "é"]) -9000000000) (Up "007") (up "") (up " a " "\"") (nothing) (mixed "id") (mixed "~")"#;
+const AWKWARD: &str = r#"(../up 1) (a/b "=1+1" "x\ty\n") (-> (f [1 "é"]) -9000000000) (Up "007") (up "") (up " a " "\"") (nothing) (mixed "id") (mixed "~")
+    (lone "room 12") (pair "1 2") (row "ann" "room 12")"#;
 
 #[test]
 fn what_is_written_reads_back() {
@@ -100,7 +133,7 @@ fn what_is_written_reads_back() {
         Mode::Threads(3, TINY).run(&[&program, "-D", &folder.path(format), "--format", format]).success();
         let names: std::collections::BTreeSet<String> =
             folder.list(format).iter().map(|name| name.to_lowercase()).collect();
-        assert_eq!(names.len(), 9);
+        assert_eq!(names.len(), 12);
         assert_eq!(slog(&["-F", &folder.path(format), "--dump"]).success(), wanted, "{format}");
     }
     assert!(folder.read("csv/a%2Fb.csv").starts_with("\"'=1+1\""));

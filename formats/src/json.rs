@@ -5,7 +5,7 @@ use slog_frontend::syntax::is_name;
 use slog_frontend::term::{Batch, Value};
 
 use crate::decode::lines;
-use crate::input::{DataFile, Kind};
+use crate::file::{DataFile, Kind};
 use crate::table::cells::is_integer;
 
 /// The keys of a fact as `output` writes it.

@@ -4,12 +4,13 @@
 
 pub mod database;
 mod decode;
-mod input;
+mod file;
 mod json;
 mod matrix;
 pub mod names;
 pub mod output;
+mod read;
 mod table;
 
 pub use decode::read_text;
-pub use input::{DataFile, Kind, Loaded};
+pub use file::{DataFile, Kind, Loaded};

@@ -3,7 +3,7 @@
 use slog_frontend::term::{Batch, Value};
 
 use crate::decode::lines;
-use crate::input::DataFile;
+use crate::file::DataFile;
 use crate::table::cells::{Cell, Separator};
 
 pub const BANNER: &str = "%%MatrixMarket";

@@ -32,13 +32,13 @@ impl Format {
                     if column > 0 {
                         out.push(if self == Self::Tsv { '\t' } else { ',' });
                     }
-                    self.write_cell(out, terms, value, shielded && column == 0);
+                    self.write_cell(out, terms, value, shielded && column == 0, row.len() == 1);
                 }
             }
         }
     }
 
-    fn write_cell(self, out: &mut String, terms: &Terms, value: Value, shielded: bool) {
+    fn write_cell(self, out: &mut String, terms: &Terms, value: Value, shielded: bool, is_alone: bool) {
         let needs_escape = |text: &str| {
             text.starts_with(ESCAPE) || text.contains('\0') || (self == Self::Tsv && text.contains(['\t', '\n', '\r']))
         };
@@ -55,6 +55,7 @@ impl Format {
             || text.ends_with(char::is_whitespace)
             || text.starts_with(['"', '#', '%', '\u{feff}', '\u{1f}'])
             || text.starts_with("sep=")
+            || (is_alone && could_pass_for_row(text))
             || (self == Self::Csv && text.contains([',', ';', '"', '\t', '\n', '\r']));
         if needs_quotes {
             out.extend(["\"", if is_defused { "'" } else { "" }, &text.replace('"', "\"\""), "\""]);
@@ -62,6 +63,15 @@ impl Format {
             out.push_str(text);
         }
     }
+}
+
+/// Whether a reader with no width to go by could take this text for several cells.
+fn could_pass_for_row(text: &str) -> bool {
+    let is_list_of_integers = |separator| {
+        text.contains(separator) && text.split(separator).map(str::trim).all(|part| part.is_empty() || is_integer(part))
+    };
+    [' ', ','].into_iter().any(is_list_of_integers)
+        || (text.contains(';') && text.split(';').map(str::trim).any(is_integer))
 }
 
 /// Whether a reader could skip a table's `first` row as a header. If so it must be written shielded.

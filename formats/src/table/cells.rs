@@ -26,6 +26,10 @@ impl Separator {
     pub fn byte(self) -> u8 {
         b"\t,; "[self as usize]
     }
+
+    pub fn name(self) -> &'static str {
+        ["tabs", "commas", "semicolons", "spaces"][self as usize]
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -67,6 +71,13 @@ pub fn is_integer(text: &str) -> bool {
         [b'1'..=b'9', rest @ ..] => rest.iter().all(u8::is_ascii_digit),
         _ => text == "0",
     }
+}
+
+/// Such as `12.0`, `1,200` or `007`.
+pub fn looks_numeric(text: &str) -> bool {
+    let digits = text.trim_start_matches(['-', '+', '.']);
+    digits.starts_with(|char: char| char.is_ascii_digit())
+        && digits.chars().all(|char| char.is_ascii_digit() || ".,eE+- '_\u{a0}\u{202f}".contains(char))
 }
 
 /// Whether a spreadsheet would run this text, were it not for any apostrophes before it.

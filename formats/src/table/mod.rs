@@ -1,14 +1,16 @@
 //! Delimited text, as people really save it.
 
 pub mod cells;
+mod comments;
 mod dialect;
+mod sample;
 
-use cells::{Cell, NO_FIELDS, Separator, integer_row, split_line, split_quoted};
+use cells::{Cell, NO_FIELDS, Separator, integer_row, looks_numeric, split_line, split_quoted};
 use dialect::Dialect;
 pub use dialect::sniff;
 
 use crate::decode::{line_number, lines};
-use crate::input::{DataFile, Loaded};
+use crate::file::{DataFile, Loaded};
 
 pub fn read(file: &DataFile, text: &str, loaded: &mut Loaded) -> Result<(), String> {
     let Some((dialect, rows)) = sniff(file, text, &mut loaded.messages)? else {
@@ -17,13 +19,6 @@ pub fn read(file: &DataFile, text: &str, loaded: &mut Loaded) -> Result<(), Stri
         return Ok(());
     };
     read_rows(file, dialect, rows, true, loaded).map_err(|(row, cause)| file.error(line_number(text, row), cause))
-}
-
-/// Such as `12.0`, `1,200` or `007`.
-fn looks_numeric(text: &str) -> bool {
-    let digits = text.trim_start_matches(['-', '+', '.']);
-    digits.starts_with(|char: char| char.is_ascii_digit())
-        && digits.chars().all(|char| char.is_ascii_digit() || ".,eE+- '_\u{a0}\u{202f}".contains(char))
 }
 
 fn fit(cells: &mut Vec<Cell>, width: usize) -> bool {
