@@ -1,0 +1,134 @@
+//! Shares the items of a phase among threads.
+//!
+//! Each thread starts on its own stretch of the items, so that from phase to phase it meets the same data, and then
+//! steals from the far ends of the others.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+
+use crate::crew::Crew;
+use crate::sync::{Arc, Mutex, lock};
+
+/// Enough that the last piece of a phase is short.
+const PIECES_PER_THREAD: usize = 8;
+
+struct Dismissal(Arc<Crew>);
+
+impl Drop for Dismissal {
+    fn drop(&mut self) {
+        self.0.dismiss();
+    }
+}
+
+/// A handle on some threads, which start when they are first needed and end with the last handle. The default has only
+/// the caller's.
+#[derive(Clone, Default)]
+pub struct Pool {
+    crew: Option<std::sync::Arc<Dismissal>>,
+    helpers: usize,
+    is_fine_grained: bool,
+}
+
+impl Pool {
+    /// A pool that `is_fine_grained` shares out even the smallest work, so that tests meet every phase.
+    pub fn new(threads: usize, is_fine_grained: bool) -> Self {
+        let helpers = threads.saturating_sub(1);
+        Self { crew: (helpers > 0).then(|| Dismissal(Crew::new(helpers)).into()), helpers, is_fine_grained }
+    }
+
+    #[inline]
+    pub fn threads(&self) -> usize {
+        self.helpers + 1
+    }
+
+    /// For how long more than one thread has had work.
+    pub fn parallel_time(&self) -> Duration {
+        self.crew.as_ref().map_or(Duration::ZERO, |crew| crew.0.overlap())
+    }
+
+    /// The least amount of some work that is worth handing to another thread: `usual`, but for tests.
+    #[inline]
+    pub fn grain(&self, usual: usize) -> usize {
+        if self.is_fine_grained { 1 } else { usual }
+    }
+
+    /// Cuts a range into pieces to share out, none of which is much below `grain` if there are several.
+    pub fn cut(&self, range: Range<usize>, grain: usize) -> Vec<Range<usize>> {
+        let most = if self.helpers == 0 { 1 } else { PIECES_PER_THREAD * self.threads() };
+        let (start, len) = (range.start, range.len());
+        let count = (len / self.grain(grain)).clamp(len.min(1), most);
+        (0..count).map(|at| start + len * at / count..start + len * (at + 1) / count).collect()
+    }
+
+    /// Has a helper do something that no phase waits for. It may never be done, and it must hold no `Pool`.
+    pub fn spawn(&self, errand: impl FnOnce() + Send + 'static) {
+        if let Some(crew) = &self.crew {
+            Crew::send_on(&crew.0, Box::new(errand));
+        }
+    }
+
+    /// Calls `work` on each item, with the state of the thread that took it. There is a state for each thread, and at
+    /// most `threads` of those take part.
+    pub fn for_each_with<S: Send, T: Send>(
+        &self,
+        threads: usize,
+        states: &mut [S],
+        items: &mut [T],
+        work: impl Fn(&mut S, &mut T) + Sync,
+    ) {
+        let threads = threads.min(self.threads()).min(items.len());
+        let Some(crew) = self.crew.as_ref().filter(|_| threads > 1) else {
+            return items.iter_mut().for_each(|item| work(&mut states[0], item));
+        };
+        let states: Vec<Mutex<&mut S>> = states.iter_mut().map(Mutex::new).collect();
+        let stretches: Vec<_> = items
+            .chunks_mut(items.len().div_ceil(threads))
+            .map(|stretch| CachePadded::new(Mutex::new(stretch.iter_mut())))
+            .collect();
+        Crew::run(&crew.0, threads - 1, &|thread| {
+            let mut state = lock(&states[thread]);
+            for distance in 0..stretches.len() {
+                let stretch = &stretches[(thread + distance) % stretches.len()];
+                let take = || if distance == 0 { lock(stretch).next() } else { lock(stretch).next_back() };
+                std::iter::from_fn(take).for_each(|item| work(&mut state, item));
+            }
+        });
+    }
+
+    pub fn for_each<T: Send>(&self, items: &mut [T], work: impl Fn(&mut T) + Sync) {
+        self.for_each_with(usize::MAX, &mut vec![(); self.threads()], items, |(), item| work(item));
+    }
+
+    /// The results are in the order of the items.
+    pub fn map<T: Send, R: Send>(&self, items: impl IntoIterator<Item = T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
+        let mut items: Vec<_> = items.into_iter().map(|item| (Some(item), None)).collect();
+        self.for_each(&mut items, |(item, result)| *result = item.take().map(&work));
+        items.into_iter().filter_map(|(_, result)| result).collect()
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_item_is_done_once_and_phases_nest() {
+        let pool = Pool::new(5, true);
+        for count in 0..200 {
+            let sums = pool.map(0..count, |n| pool.map(pool.cut(0..n, 7), |piece| piece.len()).iter().sum::<usize>());
+            assert_eq!(sums, Vec::from_iter(0..count));
+        }
+    }
+
+    #[test]
+    fn a_panic_on_any_thread_reaches_the_caller() {
+        let pool = Pool::new(3, true);
+        for culprit in 0..50 {
+            let phase = std::panic::AssertUnwindSafe(|| pool.map(0..50, |n| assert_ne!(n, culprit)));
+            assert!(std::panic::catch_unwind(phase).is_err());
+        }
+        assert_eq!(pool.map(0..3, |n| n), [0, 1, 2]);
+    }
+}
