@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use criterion::{BatchSize, BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use slog_jit::{Engine, Options};
-use slog_rt::exchange::{Algorithm, Exchange};
+use slog_rt::net::exchange::{Algorithm, Exchange};
 
 const ROWS: u64 = 1 << 18;
 
@@ -51,7 +51,7 @@ fn compile(criterion: &mut Criterion) {
 fn all_to_all(ranks: usize, algorithm: Algorithm, words: usize, repeats: u64) -> Duration {
     let start = Instant::now();
     std::thread::scope(|scope| {
-        for comm in slog_rt::threads::connect(ranks) {
+        for comm in slog_rt::net::loopback::connect(ranks) {
             scope.spawn(move || {
                 let mut exchange = Exchange::new(Box::new(comm));
                 exchange.algorithm = algorithm;

@@ -76,7 +76,7 @@ impl Engine {
     /// An engine with no rules and no facts.
     pub fn new(options: Options) -> Result<Self, Error> {
         let (controls, tuning) = (Arc::<Controls>::default(), Tuning::from_environment().map_err(Error::new)?);
-        let cluster = Cluster::on_threads(options.threads, controls.clone(), tuning).map_err(Error::new)?;
+        let cluster = Cluster::in_process(options.threads, controls.clone(), tuning).map_err(Error::new)?;
         let limits = Limits { facts: options.max_facts, memory: options.max_memory, time: options.timeout };
         Ok(Self::on(cluster, controls, Settings { is_incremental: true, limits, ..Settings::default() }))
     }

@@ -1,6 +1,5 @@
 //! Puts the ranks' database before the explainer, a relation or a selection at a time.
 
-use std::cell::RefCell;
 use std::ops::ControlFlow;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -139,11 +138,11 @@ impl Engine {
             given: FxHashMap::default(),
         };
         let (fact, guard) =
-            (remote.terms().copy(&terms, fact), RefCell::new(Guard::new(self.controls.clone(), self.settings.limits)));
-        let check = |_| guard.borrow_mut().check(|| 0);
+            (remote.terms().copy(&terms, fact), Guard::new(self.controls.clone(), self.settings.limits));
+        let check = |_| guard.check(|| 0);
         let mut explainer = Explainer::new(compiled, sources, remote, &check);
-        let explanation = stacker::grow(1 << 31, || explainer.explain(fact))
-            .map_err(|fault| Error::new(slog_engine::failure(fault).message))?;
+        let explanation = stacker::grow(crate::engine::FRONTEND_STACK, || explainer.explain(fact))
+            .map_err(|fault| Error::new(slog_engine::interpreter_failure(fault).message))?;
         let terms = explainer.facts().terms();
         let step = |step: explain::Step| Step {
             fact: terms.abridge(step.fact),

@@ -78,10 +78,7 @@ impl Engine {
 
     pub(crate) fn read_data(&mut self, files: Vec<DataFile>) -> Result<(), Error> {
         let shared = self.may_share();
-        files.into_iter().try_for_each(|file| {
-            let read = self.cluster.read(file, shared);
-            self.accept(read)
-        })
+        self.cluster.read(&files, shared).into_iter().try_for_each(|read| self.accept(read))
     }
 
     fn warn(&mut self, path: &Path, text: String) {

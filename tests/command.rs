@@ -82,7 +82,7 @@ fn limits_stop_a_run_and_name_what_was_growing() {
     let folder = Folder::new();
     let (rounds, one_round) =
         (folder.file("p.slog", ENDLESS), folder.file("q.slog", "\n[(range 0 4000000000000 x) --> (n {* x 64})]"));
-    for mode in [ALONE, Mode::Threads(3, TINY), Mode::Interpreter] {
+    for mode in [ALONE, Mode::Ranks(3, 2, TINY), Mode::Interpreter] {
         for (program, limit, value) in [
             (&rounds, "--max-facts", "500"),
             (&rounds, "--timeout", "1"),
@@ -162,7 +162,7 @@ fn column(stats: &Value, part: &str, key: &str) -> Vec<u64> {
 fn splitting_evens_out_a_heavy_key() {
     let program = "[(range 0 200000 i) --> (owns {* {% i 2} {% i 9973}} i)] [(range 0 9973 k) --> (lives k)] [(owns k x) (lives k) --> (any)] [(owns k x) (lives k) --> (kept k x)]";
     let skew = |tuning| {
-        let facts = column(&stats(Mode::Threads(8, tuning), program, &[]), "ranks", "facts");
+        let facts = column(&stats(Mode::Ranks(8, 1, tuning), program, &[]), "ranks", "facts");
         assert_eq!(facts.iter().sum::<u64>(), 409_974);
         *facts.iter().max().unwrap() as f64 / (409_974.0 / 8.0)
     };
@@ -173,7 +173,7 @@ fn splitting_evens_out_a_heavy_key() {
 fn bruck_sends_fewer_messages_and_independent_rules_share_a_stratum() {
     let program = "(a 0) (b 0) [(a x) (< x 40) --> (a {add1 x})] [(b x) (< x 40) --> (b {add1 x})]";
     let [bruck, direct] =
-        ["bruck", "direct"].map(|exchange| stats(Mode::Threads(16, TINY), program, &["--exchange", exchange]));
+        ["bruck", "direct"].map(|exchange| stats(Mode::Ranks(16, 1, TINY), program, &["--exchange", exchange]));
     assert_eq!(column(&bruck, "strata", "rounds").len(), 1);
     assert!(2 * column(&bruck, "ranks", "messages_sent")[3] < column(&direct, "ranks", "messages_sent")[3]);
 }

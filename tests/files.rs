@@ -14,7 +14,7 @@ fn load(name: &str, content: impl AsRef<[u8]>, flags: &[&str]) -> Output {
     let data = folder.file(name, content);
     let arguments = [&[&*program, "-F", &data, "--query", "(edge _ _)"], flags].concat();
     let output = ALONE.run(&arguments);
-    assert_eq!(Mode::Threads(3, TINY).run(&arguments), output);
+    assert_eq!(Mode::Ranks(3, 2, TINY).run(&arguments), output);
     output
 }
 
@@ -130,7 +130,7 @@ fn what_is_written_reads_back() {
     let program = folder.file("p.slog", AWKWARD);
     let wanted = slog(&[&program, "--dump"]).success();
     for format in ["tsv", "csv", "jsonl", "slog"] {
-        Mode::Threads(3, TINY).run(&[&program, "-D", &folder.path(format), "--format", format]).success();
+        Mode::Ranks(3, 2, TINY).run(&[&program, "-D", &folder.path(format), "--format", format]).success();
         let names: std::collections::BTreeSet<String> =
             folder.list(format).iter().map(|name| name.to_lowercase()).collect();
         assert_eq!(names.len(), 12);
@@ -171,7 +171,7 @@ fn a_full_disk_leaves_no_output_and_loses_no_message() {
 
 #[test]
 fn a_database_opens_at_any_number_of_ranks() {
-    let (folder, modes) = (Folder::new(), [ALONE, Mode::Threads(3, TINY), Mode::Interpreter]);
+    let (folder, modes) = (Folder::new(), [ALONE, Mode::Ranks(3, 2, TINY), Mode::Interpreter]);
     let database = folder.path("db");
     for program in ["examples/paths.slog", "examples/taint.slog", &folder.file("p.slog", AWKWARD)] {
         for saver in modes {
@@ -227,7 +227,7 @@ fn a_run_killed_at_any_moment_resumes_to_the_same_result() {
     // With no interval, a run spends much of its time saving.
     let arguments = [&program, "--query", "(total _ _)", "--checkpoint", &saves, "--checkpoint-interval", "0"];
     for attempt in 0..12 {
-        let child = Mode::Threads(1 + attempt % 3, SMALL)
+        let child = Mode::Ranks(1 + attempt % 3, 1 + attempt % 2, SMALL)
             .command(&arguments)
             .stdout(Stdio::null())
             .stderr(Stdio::piped())

@@ -9,7 +9,7 @@ mod support;
 use std::path::{Path, PathBuf};
 
 use libtest_mimic::{Arguments, Trial};
-use support::{ALONE, FEW, Mode, ROOT, SMALL, TINY};
+use support::{ALONE, FEW, FINE, Mode, ROOT, SMALL, TINY};
 
 fn programs(folder: &Path) -> Vec<PathBuf> {
     let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
@@ -78,9 +78,11 @@ fn main() {
                     Mode::Interpreter,
                     Mode::Threads(1, TINY),
                     Mode::Threads(3, "{}"),
-                    Mode::Threads(2, FEW),
-                    Mode::Threads(4, SMALL),
-                    Mode::Threads(3, TINY),
+                    Mode::Ranks(2, 1, FEW),
+                    Mode::Ranks(4, 1, SMALL),
+                    Mode::Threads(3, FINE),
+                    Mode::Threads(7, TINY),
+                    Mode::Ranks(3, 2, TINY),
                 ],
                 vec![Mode::Mpi(2, TINY), Mode::Mpi(3, SMALL)],
             ),

@@ -164,7 +164,7 @@ fn every_step_of_every_derivation_is_sound() {
     let explain = |mode: Mode, fact| {
         serde_json::from_str::<Value>(&mode.run(&["why", &program, fact, "--format", "json"]).success()).unwrap()
     };
-    for (fact, mode) in facts.lines().zip([ALONE, Mode::Threads(3, TINY), Mode::Interpreter].into_iter().cycle()) {
+    for (fact, mode) in facts.lines().zip([ALONE, Mode::Ranks(3, 2, TINY), Mode::Interpreter].into_iter().cycle()) {
         assert_eq!(verify(&explain(mode, fact), PROGRAM, &database), Ok(()), "{fact}");
     }
     let (mut wrong, mut circular) = (explain(ALONE, "(path 1 3)"), explain(ALONE, "(path 1 3)"));

@@ -43,7 +43,7 @@ fn scattered_components_cost_no_more_than_compact_ones() {
 
 #[test]
 fn a_deep_recursion_stops_asking_other_ranks() {
-    let mode = Mode::Threads(4, r#"{"spread_wide":1000,"replicate":40000,"review":64,"tick":64}"#);
+    let mode = Mode::Ranks(4, 1, r#"{"spread_wide":1000,"replicate":40000,"review":64,"tick":64}"#);
     let run = count(mode, "(seen 0) [(seen x) (edge x y) --> (seen y)]", (0..60_000).map(|node| [node, node + 1]));
     assert_eq!(run.sizes, "edge/2\t60000\nseen/1\t60001\n");
     assert!(run.total("strata", "supersteps") < 30_000);
@@ -53,7 +53,7 @@ fn a_deep_recursion_stops_asking_other_ranks() {
 fn a_negation_copies_no_large_relation_to_every_rank() {
     let rules = "[(edge x _) --> (node x)] [(edge x y) --> (path x y)] [(path x y) (edge y z) --> (path x z)]
         [(node x) (node y) ~(path x y) --> (cut x y)]";
-    let mode = Mode::Threads(8, r#"{"spread_wide":10000,"replicate":10000,"tick":64}"#);
+    let mode = Mode::Ranks(8, 1, r#"{"spread_wide":10000,"replicate":10000,"tick":64}"#);
     let run = count(mode, rules, (0..3000).map(|node| [node, (node + 1) % 3000]));
     assert_eq!(run.sizes, "cut/2\t0\nedge/2\t3000\nnode/1\t3000\npath/2\t9000000\n");
     // A chunk of 32 facts takes 8 bytes.

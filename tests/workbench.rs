@@ -20,7 +20,7 @@ fn the_repl_works_from_a_pipe_and_on_a_server() {
     let server = Server::start(ALONE, &[]);
     for mut command in [
         ALONE.command(&["repl"]),
-        Mode::Threads(3, TINY).command(&["repl"]),
+        Mode::Ranks(3, 2, TINY).command(&["repl"]),
         ALONE.command(&["repl", "--connect", &server.url]),
     ] {
         let output = finish(&mut command, SESSION).says(&["`x`"]);
@@ -132,7 +132,7 @@ fn keeps_named_databases(mode: Mode) {
 
 #[test]
 fn the_server_keeps_named_databases() {
-    keeps_named_databases(Mode::Threads(3, TINY));
+    keeps_named_databases(Mode::Ranks(3, 2, TINY));
 }
 
 #[test]
@@ -146,7 +146,7 @@ fn the_server_leads_mpi_ranks() {
 fn only_what_is_stale_is_derived_again() {
     let source = "(e 1 2) (e 2 3) (given (box 7)) (n 0)\n[(e x y) --> (path x y)] [(path x y) (e y z) --> (path x z)]\n\
         [(path 1 y) ~(shut y) --> (open (box y))]\n[(open b) --> (copy b)]\n[(given (box y)) (n _) --> (unboxed y)]";
-    for mode in [ALONE, Mode::Threads(3, TINY)] {
+    for mode in [ALONE, Mode::Ranks(3, 2, TINY)] {
         let server = Server::start(mode, &["--max-facts", "500"]);
         let add = |source: &str| server.act("a", json!({ "action": "add", "source": source }));
         let fired = |(status, reply): (u16, Value)| {

@@ -1,7 +1,7 @@
 //! Stops a run that passes a limit, even in the middle of a kernel, and tells onlookers how far it has got.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use crate::settings::Limits;
@@ -57,37 +57,54 @@ fn installed_bytes() -> u64 {
     limits.chain(kilobytes("/proc/meminfo", "MemTotal:")).min().unwrap_or(u64::MAX)
 }
 
-#[derive(Clone)]
+/// Says yes to one thread in each interval.
+struct Metronome {
+    /// In microseconds, as is the next beat.
+    interval: u64,
+    next: AtomicU64,
+}
+
+impl Metronome {
+    fn is_due(&self, elapsed: Duration) -> bool {
+        let now = elapsed.as_micros() as u64;
+        self.next.fetch_update(Relaxed, Relaxed, |next| (now >= next).then_some(now + self.interval)).is_ok()
+    }
+}
+
 pub struct Guard {
-    controls: Arc<Controls>,
+    pub(crate) controls: Arc<Controls>,
     limits: Limits,
     started: Instant,
-    /// When the facts and the memory are next worth a look.
-    next_looks: [Instant; 2],
-    installed: Option<u64>,
+    fact_looks: Metronome,
+    memory_looks: Metronome,
+    installed: OnceLock<u64>,
 }
 
 impl Guard {
     pub fn new(controls: Arc<Controls>, limits: Limits) -> Self {
-        let started = Instant::now();
-        Self { controls, limits, started, next_looks: [started, started + Duration::from_millis(5)], installed: None }
+        Self {
+            controls,
+            limits,
+            started: Instant::now(),
+            fact_looks: Metronome { interval: 1_000, next: 0.into() },
+            memory_looks: Metronome { interval: 10_000, next: 5_000.into() },
+            installed: OnceLock::new(),
+        }
     }
 
     /// `facts` gives a lower bound on the number of facts.
-    pub fn check(&mut self, facts: impl FnOnce() -> u64) -> Result<(), String> {
-        let now = Instant::now();
+    pub fn check(&self, facts: impl FnOnce() -> u64) -> Result<(), String> {
+        let elapsed = self.started.elapsed();
         if self.controls.interrupted.load(Relaxed) {
             return Err("interrupted".into());
         }
-        if self.limits.time.is_some_and(|limit| now - self.started > limit) {
+        if self.limits.time.is_some_and(|limit| elapsed > limit) {
             return Err("the run passed its time limit (--timeout)".into());
         }
-        if now >= self.next_looks[0] {
-            self.next_looks[0] = now + Duration::from_millis(1);
+        if self.fact_looks.is_due(elapsed) {
             self.check_facts(facts())?;
         }
-        if now >= self.next_looks[1] {
-            self.next_looks[1] = now + Duration::from_millis(10);
+        if self.memory_looks.is_due(elapsed) {
             self.check_memory()?;
         }
         Ok(())
@@ -101,8 +118,8 @@ impl Guard {
         }
     }
 
-    fn check_memory(&mut self) -> Result<(), String> {
-        let (resident, installed) = (resident_bytes(), *self.installed.get_or_insert_with(installed_bytes));
+    fn check_memory(&self) -> Result<(), String> {
+        let (resident, installed) = (resident_bytes(), *self.installed.get_or_init(installed_bytes));
         // The rest is room for one table to double. Other ranks on this machine show in what is available.
         let limit = self.limits.memory.unwrap_or(installed / 4 * 3);
         let is_scarce =

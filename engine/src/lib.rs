@@ -1,21 +1,28 @@
-//! Runs a program on a cluster of ranks. Internal to `slog-jit`: nothing here is a stable API.
+//! Runs a program on a cluster of ranks, each with its threads. Internal to `slog-jit`: nothing here is a stable API.
 //!
-//! Rank 0 leads: its [`Cluster`] broadcasts each command, and then every rank carries it out, together. `data` moves
-//! facts in and out, and `run` takes each stratum to its fixed point.
+//! Rank 0 leads: its [`Cluster`] broadcasts each command, and then every rank carries it out, together. A rank has a
+//! `database` and a `network`, which it lends to one of these at a time: `load` brings facts in, `run` takes each stratum
+//! to its fixed point by way of a `schedule`, `placement` moves relations between ranks, and `export` takes facts out.
 
 mod cluster;
-mod data;
+mod database;
+mod export;
+mod failure;
 mod guard;
+mod load;
+mod network;
+mod placement;
 mod rank;
 pub mod report;
 mod run;
+mod schedule;
 mod settings;
+mod view;
 
 pub use cluster::{Cluster, follow};
-pub use data::{Input, Page, Relations};
+pub use export::Page;
+pub use failure::interpreter_failure;
 pub use guard::{Controls, Guard, resident_bytes};
-pub use run::failure;
+pub use load::{Input, Relations};
 pub use settings::{Checkpoint, Emit, Limits, Settings, Tuning};
-pub use slog_rt::exchange::{Algorithm, Cause, Failure};
-
-type Outcome<T = ()> = Result<T, Failure>;
+pub use slog_rt::net::exchange::{Algorithm, Cause, Failure};

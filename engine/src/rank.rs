@@ -1,225 +1,160 @@
-//! One rank's state. Apart from its store and its inputs, every rank keeps the same.
+//! One rank: it owns the parts, and for each command lends some of them to the type that carries it out.
 
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
-use slog_frontend::core::{Arg, Program, RelId};
-use slog_frontend::plan::{Catalog, Home, Index, Layout, Stats};
-use slog_frontend::source::Span;
-use slog_frontend::term::Value;
-use slog_kernels::{Compiler, Machine, shape};
-use slog_rt::comm::Communicator;
-use slog_rt::exchange::{Exchange, Failure, Vote};
-use slog_rt::partition;
-use slog_rt::post::{self, Outbox};
-use slog_rt::store::{Store, TableId};
-use slog_rt::table::{Shape, Table};
-use slog_rt::word::{SmallInts, Word};
+use serde::{Deserialize, Serialize};
+use slog_formats::DataFile;
+use slog_formats::output::Format;
+use slog_frontend::core::{Program, RelId};
+use slog_frontend::term::Signature;
+use slog_kernels::Compiler;
+use slog_rt::net::comm::Communicator;
+use slog_rt::net::exchange::Failure;
+use slog_threads::Pool;
 
-use crate::data::Input;
-use crate::guard::Guard;
-use crate::report::{RuleCost, StratumCost};
-use crate::run::Legacy;
-use crate::{Controls, Outcome, Settings, Tuning};
+use crate::export::{Exporter, Page, save};
+use crate::failure::Outcome;
+use crate::guard::{Controls, Guard, peak_bytes};
+use crate::load::Reader;
+use crate::network::Network;
+use crate::report::{RankCost, Report};
+use crate::run::{Run, Workspace};
+use crate::settings::{Limits, Settings, Tuning};
 
-/// What every rank knows about one relation.
-pub struct Account {
-    pub layout: Layout,
-    /// On all ranks together, when last counted.
-    pub facts: u64,
-    /// How many of those an earlier run has done with.
-    pub old_facts: u64,
-    /// This rank's facts at the start of the running stratum, if that writes it.
-    pub at_start: Option<u64>,
-    pub stats: Option<Stats>,
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Command {
+    Read(DataFile),
+    Open(PathBuf, Vec<Signature>),
+    Retract(usize),
+    Run(Arc<Program>, Settings),
+    Visit(Page),
+    Write(Vec<(RelId, PathBuf)>, Option<Format>),
+    Save(PathBuf, Vec<RelId>),
+    Report,
+    Switch(u64, Option<u64>),
+    Quit,
 }
 
 pub struct Rank {
-    pub exchange: Exchange,
-    pub machine: Machine,
-    pub compiler: Arc<Compiler>,
-    pub controls: Arc<Controls>,
-    pub guard: Guard,
+    pub network: Network,
+    pub workspace: Workspace,
+    /// Its shares of the other databases.
+    shelf: FxHashMap<u64, Workspace>,
+    pub pool: Pool,
     pub tuning: Tuning,
-    pub settings: Settings,
-    pub inputs: Vec<Input>,
-    /// The values that the next load gives keys to first, each with the position of its input.
-    pub first_values: Vec<(usize, Value)>,
-    pub program: Arc<Program>,
-    pub catalog: Catalog,
-    pub accounts: Vec<Account>,
-    /// For each table of a copy or a link that exists: how many facts its relation had when it was last complete.
-    pub derived: FxHashMap<u32, u64>,
-    /// Until something is partitioned, rank 0 works alone and kernels have no routing.
-    pub is_distributed: bool,
-    /// Whether the store is the fixed point of `program` over the loaded inputs, but for what `legacy` says is spoilt.
-    pub is_sound: bool,
-    pub(crate) legacy: Legacy,
-    pub strata: Vec<StratumCost>,
-    pub rule_costs: Vec<(Span, RuleCost)>,
-    pub computing: Duration,
-    pub waiting: Duration,
-}
-
-pub fn out_of_keys() -> Failure {
-    Failure::fault("the database is full: it holds at most 3 billion strings, large integers and nested facts")
+    guard: Guard,
+    started: Instant,
+    computing: Duration,
+    waiting: Duration,
 }
 
 impl Rank {
-    pub fn new(comm: Box<dyn Communicator>, compiler: Arc<Compiler>, controls: Arc<Controls>) -> Self {
-        let mut exchange = Exchange::new(comm);
-        exchange.is_one_way = true;
-        Self {
-            machine: Machine::new(Store::new(exchange.rank(), exchange.size(), SmallInts::WIDEST)),
-            exchange,
-            compiler,
-            guard: Guard::new(controls.clone(), Default::default()),
-            controls,
-            tuning: Tuning::default(),
-            settings: Settings::default(),
-            inputs: Vec::new(),
-            first_values: Vec::new(),
-            program: Arc::default(),
-            catalog: Catalog::default(),
-            accounts: Vec::new(),
-            derived: FxHashMap::default(),
-            is_distributed: false,
-            is_sound: false,
-            legacy: Legacy::default(),
-            strata: Vec::new(),
-            rule_costs: Vec::new(),
-            computing: Duration::ZERO,
-            waiting: Duration::ZERO,
-        }
+    /// Only the leader has a tuning, which it tells the others.
+    pub fn join(
+        comm: Box<dyn Communicator>,
+        threads: usize,
+        compiler: Arc<Compiler>,
+        controls: Arc<Controls>,
+        tuning: Option<Tuning>,
+    ) -> Self {
+        let mut network = Network::new(comm);
+        let tuning = network.broadcast(tuning, true);
+        let (pool, guard) = (Pool::new(threads, tuning.is_fine_grained), Guard::new(controls, Limits::default()));
+        let workspace = Workspace::new((network.rank(), network.size()), compiler, pool.clone());
+        let (shelf, computing, waiting) = Default::default();
+        Self { network, workspace, shelf, pool, tuning, guard, started: Instant::now(), computing, waiting }
     }
 
-    pub fn is_leader(&self) -> bool {
-        self.exchange.rank() == 0
+    /// Does this rank's part of a command. If any rank fails, all return the same failure.
+    pub fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
+        let (start, waited) = (Instant::now(), self.network.traffic.waiting);
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(self))).unwrap_or_else(|_| {
+            self.workspace.invalidate();
+            Err(Failure::fault("internal error: a rank panicked"))
+        });
+        let outcome = outcome
+            .and_then(|value| self.network.any(false).map(|_| value))
+            .map_err(|failure| self.network.fail(failure))
+            .inspect_err(|_| self.workspace.database.store.values.abandon_notices());
+        let waited = self.network.traffic.waiting - waited;
+        self.computing += start.elapsed().saturating_sub(waited);
+        self.waiting += waited;
+        outcome
     }
 
-    /// Whether this rank holds nothing, and only keeps its catalog in step with the leader's.
-    pub fn is_listening(&self) -> bool {
-        self.exchange.is_one_way && !self.is_leader()
-    }
-
-    /// From here on, kernels route and all ranks take part in every exchange.
-    pub fn distribute(&mut self) {
-        (self.is_distributed, self.exchange.is_one_way) = (true, false);
-    }
-
-    pub fn primary_id(&self, rel: RelId) -> TableId {
-        TableId(self.catalog.primary(rel).table)
-    }
-
-    pub fn primary(&self, rel: RelId) -> &Table {
-        self.machine.store.table(self.primary_id(rel))
-    }
-
-    /// Empties the database.
-    pub fn reset(&mut self, small_ints: SmallInts) {
-        self.machine = Machine::new(Store::new(self.exchange.rank(), self.exchange.size(), small_ints));
-        (self.catalog, self.accounts, self.derived, self.is_distributed) = Default::default();
-        self.inputs.iter_mut().for_each(|input| input.is_loaded = false);
-    }
-
-    /// Gives a relation, which may be the next new one, an empty table on rank 0.
-    pub fn clear(&mut self, rel: RelId, layout: Layout) {
-        let relation = self.program.relation(rel);
-        let (columns, vector) = if relation.keyed {
-            (relation.signature.arity, None)
-        } else {
-            (relation.signature.arity.max(1), Some(layout.vector))
-        };
-        let account = Account { layout, facts: 0, old_facts: 0, at_start: None, stats: None };
-        if rel.index() < self.accounts.len() {
-            self.drop_derived(rel, |_| true);
-            self.catalog.indexes[rel.index()] =
-                vec![Index { table: self.primary_id(rel).0, rel, columns, vector, home: Home::Root }];
-            self.accounts[rel.index()] = account;
-        } else {
-            let table = self.catalog.new_table();
-            self.catalog.indexes.push(vec![Index { table, rel, columns, vector, home: Home::Root }]);
-            self.catalog.links.push(Vec::new());
-            self.accounts.push(account);
-        }
-        self.renew(&self.catalog.primary(rel).clone());
-    }
-
-    /// Gives an index an empty table, and returns the one that it had.
-    pub fn renew(&mut self, index: &Index) -> Table {
-        let (store, id) = (&mut self.machine.store, TableId(index.table));
-        let old = store.replace_table(id, shape(index.ir()));
-        if index.is_sliced() {
-            let bits = partition::stride_bits(store.ranks);
-            store.table_mut(id).set_stride_bits(bits);
-        }
-        old
-    }
-
-    /// Frees some of a relation's copies and links, by table.
-    pub fn drop_derived(&mut self, rel: RelId, is_unwanted: impl Fn(u32) -> bool) {
-        let copies = self.catalog.indexes[rel.index()].extract_if(1.., |index| is_unwanted(index.table));
-        let mut dropped: Vec<u32> = copies.map(|index| index.table).collect();
-        let links = self.catalog.links[rel.index()]
-            .extract_if(.., |link| is_unwanted(link.table) || dropped.contains(&link.of));
-        let links: Vec<u32> = links.map(|link| link.table).collect();
-        dropped.extend(links);
-        for table in dropped {
-            self.derived.remove(&table);
-            self.machine.store.replace_table(TableId(table), Shape { width: 0, has_identities: false });
-        }
-    }
-
-    /// Exchanges the post, deals with the notices, and returns the lanes that came.
-    pub fn meet(&mut self, vote: Vote) -> Outcome<(Vec<[Vec<u64>; 2]>, Vote)> {
-        let store = &mut self.machine.store;
-        if store.is_exhausted {
-            return Err(out_of_keys());
-        }
-        store.announce_pages();
-        let (parcels, vote) = self.exchange.all_to_all(store.post.pack(), vote)?;
-        let mut received = Vec::new();
-        for (sender, parcel) in parcels.into_iter().enumerate().filter(|(_, parcel)| !parcel.is_empty()) {
-            let Outbox { notices, lanes } = post::unpack(&parcel);
-            notices.into_iter().for_each(|notice| store.receive(sender, notice));
-            received.push(lanes);
-        }
-        Ok((received, vote))
-    }
-
-    /// Repeats `attempt`, which may ask other ranks about values, until it has succeeded on every rank.
-    pub fn persist(&mut self, mut attempt: impl FnMut(&mut Store) -> bool) -> Outcome {
-        let mut is_done = false;
+    /// Does what the leader says until it quits. The leader reports any failure.
+    pub fn follow(mut self) {
         loop {
-            is_done = is_done || attempt(&mut self.machine.store);
-            if self.meet((!is_done).into())?.1 == 0 {
-                return Ok(());
-            }
-            self.meet(0)?;
+            _ = match self.network.broadcast(None, true) {
+                Command::Read(file) => self.attempt(|rank| rank.reader().read(&file).map(drop)),
+                Command::Open(path, wanted) => self.attempt(|rank| rank.reader().open(&path, &wanted).map(drop)),
+                Command::Retract(count) => self.attempt(|rank| rank.retract(count)),
+                Command::Run(program, settings) => self.attempt(|rank| rank.run(&program, &settings).map(drop)),
+                Command::Visit(page) => {
+                    self.attempt(|rank| rank.exporter().visit(&page, |_| ControlFlow::Continue(())))
+                }
+                Command::Write(files, format) => self.attempt(|rank| rank.exporter().write(&files, format)),
+                Command::Save(path, relations) => self.attempt(|rank| rank.save(&path, &relations)),
+                Command::Report => self.attempt(|rank| rank.report().map(drop)),
+                Command::Switch(to, shelve_as) => {
+                    self.switch(to, shelve_as);
+                    continue;
+                }
+                Command::Quit => return,
+            };
         }
     }
 
-    /// The words of some literals, on every rank.
-    pub fn words_of<'a>(&mut self, literals: impl Iterator<Item = &'a Arg>) -> Outcome<FxHashMap<Arg, Word>> {
-        let mut missing: Vec<&Arg> = literals.filter(|arg| self.is_leader() && arg.var().is_none()).collect();
-        let mut words = FxHashMap::default();
-        self.persist(|store| {
-            missing.retain(|&arg| {
-                let word = match arg {
-                    Arg::Int(n) => store.int(*n),
-                    Arg::Str(text) => store.string(text),
-                    Arg::Var(_) => None,
-                };
-                words.extend(word.map(|word| (arg.clone(), word)));
-                word.is_none()
-            });
-            missing.is_empty()
-        })?;
-        Ok(self.exchange.broadcast(self.is_leader().then_some(words), false))
+    pub fn reader(&mut self) -> Reader<'_> {
+        Reader { inputs: &mut self.workspace.inputs, network: &mut self.network, pool: &self.pool }
     }
 
-    pub fn check_guard(&mut self) -> Outcome {
-        if self.is_listening() { Ok(()) } else { self.guard.check(|| 0).map_err(Failure::stopped) }
+    pub fn exporter(&mut self) -> Exporter<'_> {
+        let Self { workspace, network, tuning, guard, .. } = self;
+        Exporter { database: &mut workspace.database, network, tuning, guard }
+    }
+
+    pub fn retract(&mut self, count: usize) -> Outcome {
+        self.reader().retract(count).map(|relations| self.workspace.spoil(&relations))
+    }
+
+    pub fn run(&mut self, program: &Arc<Program>, settings: &Settings) -> Outcome<String> {
+        let Self { workspace, network, tuning, guard, .. } = self;
+        let for_run = Guard::new(guard.controls.clone(), settings.limits);
+        *guard = Guard::new(guard.controls.clone(), Limits { memory: settings.limits.memory, ..Limits::default() });
+        Run { workspace, network, settings, tuning, guard: &for_run }.reach_fixed_point(program)
+    }
+
+    pub fn save(&mut self, path: &Path, relations: &[RelId]) -> Outcome {
+        save(&mut self.workspace.database, &mut self.network, &self.guard, (path, String::new()), relations)
+    }
+
+    pub fn switch(&mut self, to: u64, shelve_as: Option<u64>) {
+        let empty = || Workspace::new((self.network.rank(), self.network.size()), Arc::default(), self.pool.clone());
+        let next = self.shelf.remove(&to).unwrap_or_else(empty);
+        let previous = std::mem::replace(&mut self.workspace, next);
+        self.shelf.extend(shelve_as.map(|number| (number, previous)));
+    }
+
+    /// The whole report on the leader, and an empty one elsewhere.
+    pub fn report(&mut self) -> Outcome<Report> {
+        let own = RankCost {
+            threads: self.pool.threads(),
+            peak_bytes: peak_bytes(),
+            traffic: self.network.traffic,
+            computing: self.computing,
+            waiting: self.waiting,
+            serial: self.started.elapsed().saturating_sub(self.pool.parallel_time()),
+            ..RankCost::default()
+        };
+        let report = self.workspace.report.clone().with_rank(own, &self.workspace.database);
+        let was_one_way = std::mem::take(&mut self.network.is_one_way);
+        let reports = self.network.gather(report)?;
+        self.network.is_one_way = was_one_way;
+        Ok(reports.into_iter().reduce(Report::merge).unwrap_or_default())
     }
 }

@@ -4,16 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use slog_frontend::core::RelId;
 use slog_frontend::source::Span;
-use slog_rt::exchange::Traffic;
-use slog_rt::store::TableId;
+use slog_rt::net::exchange::Traffic;
 
-use crate::Outcome;
-use crate::rank::Rank;
+use crate::database::Database;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct RuleCost {
-    /// Measured only in a profiled run.
+    /// Of all threads together. Measured only in a profiled run.
     pub time: Duration,
     pub visited: u64,
     pub new_facts: u64,
@@ -39,16 +38,18 @@ pub struct StratumCost {
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct RankCost {
+    pub threads: usize,
     pub facts: u64,
     /// Facts in indexes other than each relation's first.
     pub copies: u64,
     pub table_bytes: u64,
-    /// Of the process, which threads share.
     pub peak_bytes: u64,
     pub visited: u64,
     pub traffic: Traffic,
     pub computing: Duration,
     pub waiting: Duration,
+    /// The time in which at most one of its threads had work.
+    pub serial: Duration,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -57,10 +58,44 @@ pub struct Report {
     pub strata: Vec<StratumCost>,
     pub relations: Vec<RelationCost>,
     pub rules: BTreeMap<Span, RuleCost>,
+    /// The relations that were partitioned, each with the reckoning that led to it.
+    pub partitioned: Vec<(RelId, String)>,
+    /// The rows that this rank's kernels visited.
+    pub(crate) visited: u64,
+}
+
+impl RuleCost {
+    pub(crate) fn add(&mut self, other: Self) {
+        self.time += other.time;
+        self.visited += other.visited;
+        self.new_facts += other.new_facts;
+    }
 }
 
 impl Report {
-    fn merge(mut self, other: Self) -> Self {
+    /// Adds one rank, and the sizes of its tables.
+    pub(crate) fn with_rank(mut self, mut own: RankCost, database: &Database) -> Self {
+        let Database { catalog, accounts, store, .. } = database;
+        // A listing plans tables that it never makes.
+        let table = |id: u32| store.tables.get(id as usize);
+        self.relations.resize(accounts.len(), RelationCost::default());
+        for ((rel, account), cost) in database.program.ids().zip(accounts).zip(&mut self.relations) {
+            let indexes = catalog.indexes[rel.index()].iter().map(|index| index.table);
+            let tables = indexes.chain(catalog.links[rel.index()].iter().map(|link| link.table));
+            let facts = database.primary(rel).facts();
+            cost.bytes = tables.filter_map(table).map(|table| table.bytes() as u64).sum();
+            cost.facts += facts;
+            cost.growth += account.at_start.map_or(0, |before| facts.saturating_sub(before));
+            own.copies +=
+                database.copies(rel).iter().filter_map(|it| table(it.table)).map(|it| it.facts()).sum::<u64>();
+            self.partitioned.extend(account.reason_to_partition.clone().map(|reason| (rel, reason)));
+            (own.facts, own.table_bytes) = (own.facts + facts, own.table_bytes + cost.bytes);
+        }
+        self.ranks.push(RankCost { visited: self.visited, ..own });
+        self
+    }
+
+    pub(crate) fn merge(mut self, other: Self) -> Self {
         self.ranks.extend(other.ranks);
         for (own, other) in self.strata.iter_mut().zip(other.strata) {
             own.rounds = own.rounds.max(other.rounds);
@@ -71,54 +106,5 @@ impl Report {
         }
         other.rules.into_iter().for_each(|(rule, cost)| self.rules.entry(rule).or_default().add(cost));
         self
-    }
-}
-
-impl RuleCost {
-    pub(crate) fn add(&mut self, other: Self) {
-        *self = Self {
-            time: self.time + other.time,
-            visited: self.visited + other.visited,
-            new_facts: self.new_facts + other.new_facts,
-        };
-    }
-}
-
-impl Rank {
-    /// The whole report on the leader, and an empty one elsewhere.
-    pub(crate) fn report(&mut self) -> Outcome<Report> {
-        let mut report = Report { strata: self.strata.clone(), ..Report::default() };
-        self.rule_costs.iter().for_each(|&(rule, cost)| report.rules.entry(rule).or_default().add(cost));
-        let (store, traffic, visited) = (&self.machine.store, self.exchange.traffic, self.machine.visited());
-        let mut own = RankCost {
-            peak_bytes: crate::guard::peak_bytes(),
-            visited,
-            traffic,
-            computing: self.computing,
-            waiting: self.waiting,
-            ..RankCost::default()
-        };
-        for ((indexes, links), account) in self.catalog.indexes.iter().zip(&self.catalog.links).zip(&self.accounts) {
-            let tables = indexes.iter().map(|index| index.table).chain(links.iter().map(|link| link.table));
-            let bytes =
-                tables.filter_map(|table| store.tables.get(table as usize)).map(|table| table.bytes() as u64).sum();
-            let facts = store.table(TableId(indexes[0].table)).facts;
-            own.copies += indexes[1..]
-                .iter()
-                .filter_map(|index| store.tables.get(index.table as usize))
-                .map(|table| table.facts)
-                .sum::<u64>();
-            (own.facts, own.table_bytes) = (own.facts + facts, own.table_bytes + bytes);
-            report.relations.push(RelationCost {
-                facts,
-                bytes,
-                growth: account.at_start.map_or(0, |before| facts.saturating_sub(before)),
-            });
-        }
-        report.ranks.push(own);
-        let was_one_way = std::mem::take(&mut self.exchange.is_one_way);
-        let reports = self.exchange.gather(report)?;
-        self.exchange.is_one_way = was_one_way;
-        Ok(reports.into_iter().reduce(Report::merge).unwrap_or_default())
     }
 }

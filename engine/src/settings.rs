@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use slog_rt::exchange::Algorithm;
+use slog_rt::net::exchange::Algorithm;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Settings {
@@ -48,11 +48,15 @@ pub enum Emit {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tuning {
-    /// Ranks from which partitioning pays for any rule.
+    /// Ranks to run inside the process, when no launcher has started any.
+    pub ranks: usize,
+    /// Shares even the smallest work among the threads.
+    pub is_fine_grained: bool,
+    /// Ranks from which it pays to partition a relation whose rules then send messages.
     pub many_ranks: usize,
-    /// Facts from which a relation is partitioned, if it offers parallel work.
+    /// Facts from which a relation may be partitioned for speed.
     pub spread_wide: u64,
-    /// Facts from which any relation is partitioned.
+    /// Facts, of 64 bytes each, from which a relation is partitioned for the sake of memory.
     pub spread_any: u64,
     /// Strings and large integers from which they are partitioned.
     pub spread_atoms: usize,
@@ -60,16 +64,20 @@ pub struct Tuning {
     pub replicate: u64,
     pub splits_buckets: bool,
     /// Facts from which growth can lead to a new plan.
-    pub review: u64,
-    /// Rows visited between two looks at the clock and at the sizes.
+    #[serde(rename = "review")]
+    pub replan: u64,
+    /// The effort between two looks at the clock and at the sizes.
     pub tick: u64,
-    /// Plans again whatever that costs, and defers ways to fire a rule at random.
-    pub is_restless: bool,
-    /// Rows visited from which a kernel is optimised.
+    /// Plans again whatever that costs, and defers variants of rules at random.
+    #[serde(rename = "is_restless")]
+    pub replans_eagerly: bool,
+    /// The effort from which a kernel is optimised.
     pub hot: u64,
-    /// Records from which inserts into a table are done several at a time.
+    /// Records from which kernels no longer look in a table for duplicates themselves.
     pub large_table: u32,
     pub outbox_words: usize,
+    /// What a thread derives before its round ends.
+    pub stage_bytes: usize,
     /// Rows that are sorted at a time for output.
     pub sort_rows: u64,
     /// Bytes from which all ranks share the reading of a file.
@@ -83,18 +91,21 @@ pub struct Tuning {
 impl Default for Tuning {
     fn default() -> Self {
         Self {
+            ranks: 1,
+            is_fine_grained: false,
             many_ranks: 4,
             spread_wide: 1 << 16,
             spread_any: 1 << 22,
-            spread_atoms: 1 << 18,
+            spread_atoms: 1 << 22,
             replicate: 1 << 20,
             splits_buckets: true,
-            review: 1 << 12,
+            replan: 1 << 12,
             tick: 1 << 13,
-            is_restless: false,
+            replans_eagerly: false,
             hot: 1 << 16,
             large_table: 1 << 15,
             outbox_words: 1 << 18,
+            stage_bytes: 1 << 19,
             sort_rows: 1 << 22,
             share_bytes: 1 << 25,
             piece_words: 1 << 28,

@@ -7,13 +7,15 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use slog_frontend::syntax::is_name;
-use slog_frontend::term::{Batch, CONS, NIL, Signature, Term, Terms, Value};
+use slog_frontend::term::{Batch, CONS, NIL, Rows, Signature, Term, Terms, Value};
+use slog_threads::Pool;
 
 use crate::decode::{self, Bytes};
 
 const MAGIC: &[u8; 8] = b"SLOGDB\r\n";
 const VERSION: u32 = 1;
 const TRAILER_BYTES: usize = 20;
+const BLOCKS_PER_THREAD: usize = 4;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Block {
@@ -171,25 +173,31 @@ impl Database {
     }
 
     /// Reads one of `parts` shares of the `wanted` relations, with the terms that its rows hold.
-    pub fn read(&self, wanted: impl Fn(&Signature) -> bool, part: usize, parts: usize) -> Result<Batch, String> {
+    pub fn read(
+        &self,
+        wanted: impl Fn(&Signature) -> bool,
+        part: usize,
+        parts: usize,
+        pool: &Pool,
+    ) -> Result<Batch, String> {
         let corrupt = |what: &str| format!("{} is corrupt: the block of {what} is damaged", self.name);
-        let (mut batch, mut blocks_seen, mut tags) = (Batch::default(), 0, Vec::new());
-        for relation in
-            self.directory.relations.iter().filter(|relation| wanted(&Signature::new(&relation.name, relation.arity)))
-        {
+        let (mut batch, mut blocks) = (Batch::default(), Vec::new());
+        for relation in self.directory.relations.iter().filter(|it| wanted(&Signature::new(&it.name, it.arity))) {
             let tag = batch.terms.tag(&relation.name, relation.arity);
-            tags.extend(Some(tag).filter(|tag| !tags.contains(tag)));
-            for block in &relation.blocks {
-                if blocks_seen % parts == part {
-                    self.read_rows(block, relation.arity, batch.rows_mut(tag))
-                        .ok_or_else(|| corrupt(&format!("`{}`", relation.name)))?;
-                }
-                blocks_seen += 1;
+            blocks.extend(relation.blocks.iter().map(|block| (tag, relation, block)));
+        }
+        let own = Vec::from_iter(blocks.into_iter().skip(part).step_by(parts));
+        for some in own.chunks(BLOCKS_PER_THREAD * pool.threads()) {
+            let decoded = pool.map(some, |(_, relation, block)| self.read_rows(block, relation.arity));
+            for (&(tag, relation, _), rows) in some.iter().zip(decoded) {
+                let Rows { count, cells } = rows.ok_or_else(|| corrupt(&format!("`{}`", relation.name)))?;
+                batch.rows_mut(tag).count += count;
+                batch.rows_mut(tag).cells.extend(cells);
             }
         }
         if batch.tables().any(|(_, rows)| rows.cells.iter().any(|cell| cell.as_node().is_some())) {
             let copies = self.read_terms(&mut batch).ok_or_else(|| corrupt("terms"))?;
-            for tag in tags {
+            for tag in Vec::from_iter(batch.tables().map(|(tag, _)| tag)) {
                 batch
                     .rows_mut(tag)
                     .cells
@@ -200,8 +208,8 @@ impl Database {
         Ok(batch)
     }
 
-    fn read_rows(&self, block: &Block, arity: usize, rows: &mut slog_frontend::term::Rows) -> Option<()> {
-        let (mut bytes, mut above) = (self.block(block)?, vec![0i64; arity]);
+    fn read_rows(&self, block: &Block, arity: usize) -> Option<Rows> {
+        let (mut bytes, mut above, mut rows) = (self.block(block)?, vec![0i64; arity], Rows::default());
         for _ in 0..block.count.min(if arity == 0 { 1 } else { u64::MAX }) {
             for cell in &mut above {
                 *cell = cell.wrapping_add(take(&mut bytes)?);
@@ -209,7 +217,7 @@ impl Database {
             }
             rows.count += 1;
         }
-        bytes.is_empty().then_some(())
+        bytes.is_empty().then_some(rows)
     }
 
     /// Interns the terms that the batch's rows reach, and returns the new value of each by its number.

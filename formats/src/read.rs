@@ -1,14 +1,17 @@
 //! Hands a data file to the reader for its kind.
 
 use slog_frontend::syntax::read_facts;
+use slog_threads::Pool;
 
 use crate::decode::{self, line_number};
 use crate::file::{DataFile, Kind, Loaded};
 use crate::{json, matrix, table};
 
 impl DataFile {
-    pub fn read(&self) -> Result<Loaded, String> {
-        self.parse(&decode::open(&self.path)?)
+    /// A large table may come in several pieces.
+    pub fn read(&self, pool: &Pool) -> Result<Vec<Loaded>, String> {
+        let bytes = decode::open(&self.path)?;
+        self.read_pieces(&bytes, (0, 1), pool).map_or_else(|| Ok(vec![self.parse(&bytes)?]), Ok)
     }
 
     pub fn parse(&self, bytes: &[u8]) -> Result<Loaded, String> {
@@ -36,20 +39,11 @@ impl DataFile {
 
     /// Reads the rows that start in one of `parts` equal shares of a plain table. Returns nothing if the file is of
     /// another kind, or anything in the share is unusual: then it must be read whole, which also finds what to report.
-    pub fn read_share(&self, part: usize, parts: usize) -> Option<Loaded> {
-        let bytes = decode::open(&self.path).ok().filter(|_| matches!(self.kind, Kind::Table | Kind::Csv))?;
-        let line_after =
-            |at: usize| memchr::memchr2(b'\n', b'\r', &bytes[at..]).map_or(bytes.len(), |end| at + end + 1);
-        let text =
-            |start: usize, end: usize| str::from_utf8(&bytes[start..end]).ok().filter(|text| !text.contains('\0'));
-        let head = text(0, line_after(bytes.len().min(1 << 16))).filter(|head| !head.starts_with(matrix::BANNER))?;
-        let mut loaded = Loaded::default();
-        let (dialect, rest) =
-            table::sniff(self, head.strip_prefix('\u{feff}').unwrap_or(head), &mut loaded.messages).ok()??;
-        let first = head.len() - rest.len();
-        let boundary =
-            |part: usize| if part == 0 { first } else { line_after(first + (bytes.len() - first) * part / parts) };
-        table::read_rows(self, dialect, text(boundary(part), boundary(part + 1))?, false, &mut loaded).ok()?;
-        Some(loaded)
+    pub fn read_share(&self, part: usize, parts: usize, pool: &Pool) -> Option<Vec<Loaded>> {
+        self.read_pieces(&decode::open(&self.path).ok()?, (part, parts), pool)
+    }
+
+    fn read_pieces(&self, bytes: &[u8], share: (usize, usize), pool: &Pool) -> Option<Vec<Loaded>> {
+        matches!(self.kind, Kind::Table | Kind::Csv).then(|| table::pieces::read(self, bytes, share, pool))?
     }
 }

@@ -125,6 +125,15 @@ impl Rule {
         self.body.iter().filter_map(Literal::matched)
     }
 
+    /// Those of all its literals and heads.
+    pub fn args(&self) -> impl Iterator<Item = &Arg> {
+        let body = self.body.iter().flat_map(|literal| match literal {
+            Literal::Match(atom) | Literal::Absent(atom) => &atom.args,
+            Literal::Call(call) => &call.args,
+        });
+        body.chain(self.heads.iter().flat_map(|head| &head.args))
+    }
+
     /// The relations that the body matches or negates.
     pub fn reads(&self) -> impl Iterator<Item = RelId> {
         self.body.iter().filter_map(Literal::atom).map(|atom| atom.rel)

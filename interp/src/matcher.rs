@@ -9,6 +9,9 @@ use crate::builtins::{Builtins, Matches, Trouble};
 use crate::database::{Facts, parts};
 use crate::{Fault, Guard};
 
+/// Enough for one rule of a computed relation, up to its next call.
+const STACK_FOR_CALL: usize = 1 << 22;
+
 /// By variable.
 pub type Env = Vec<Option<Value>>;
 
@@ -164,9 +167,12 @@ impl<'a, F: Facts> Matcher<'a, F> {
                     else {
                         return Ok(());
                     };
-                    self.solve(rule, &(0..rule.body.len()).collect::<Vec<_>>(), &env, &mut |this, env| {
-                        rows.push(this.values(&rule.heads[0].args, env));
-                        Ok(())
+                    let body = Vec::from_iter(0..rule.body.len());
+                    stacker::maybe_grow(STACK_FOR_CALL, 16 * STACK_FOR_CALL, || {
+                        self.solve(rule, &body, &env, &mut |this, env| {
+                            rows.push(this.values(&rule.heads[0].args, env));
+                            Ok(())
+                        })
                     })
                 });
                 self.depth -= 1;

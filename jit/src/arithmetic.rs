@@ -4,10 +4,10 @@
 use cranelift_codegen::ir::{InstBuilder, Value};
 use slog_frontend::builtin::Builtin;
 use slog_frontend::plan::ir::{Operand, Reg};
-use slog_rt::keys::{LARGE_INT, STRING};
+use slog_rt::values::keys::{LARGE_INT, STRING};
 use slog_rt::word::{FIRST_KEY, FIRST_WORD};
 
-use crate::emit::Emitter;
+use crate::emitter::Emitter;
 use crate::helpers::{self, TEXT_OPS};
 
 impl Emitter<'_, '_, '_> {

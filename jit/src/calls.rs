@@ -1,40 +1,14 @@
-//! Emits computed relations, and calls to them. A call leaves its rows of results in a frame.
+//! Emits calls to computed relations. A call leaves its rows of results in a frame.
 
 use std::mem::offset_of;
 
-use cranelift_codegen::ir::{InstBuilder, Value};
+use cranelift_codegen::ir::Value;
 use slog_frontend::core::MAX_CALL_DEPTH;
-use slog_frontend::plan::ir::{Class, Function, Kernel, Operand, Reg};
+use slog_frontend::plan::ir::{Operand, Reg};
 
-use crate::asm::Asm;
-use crate::emit::{Callee, Emitter, Linker};
-use crate::helpers::{self, DONE, FAILED, WAITING};
+use crate::emitter::Emitter;
+use crate::helpers;
 use crate::machine::Machine;
-
-/// `(machine, frame, depth, inputs…)` to a status. It leaves its results in the frame.
-pub fn function(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kernel, function: &Function) {
-    let &[machine, frame, depth, ref inputs @ ..] = parameters else {
-        unreachable!("a function has three parameters or more")
-    };
-    let mut emitter = Emitter::new(asm, linker, kernel, machine);
-    let (failed, waiting) = (emitter.failed, emitter.asm.cold_block());
-    emitter.waiting = Some(waiting);
-    emitter.charge(1);
-    for (rule, steps) in &function.rules {
-        emitter.regs = (0..).map(|number| Reg(number, Class::Wide)).zip(inputs.iter().copied()).collect();
-        (emitter.callee, emitter.frames_used) = (Some(Callee { rule: *rule, frame, depth }), 1);
-        let finished = emitter.asm.block();
-        emitter.next = finished;
-        steps.iter().for_each(|step| emitter.emit(step));
-        emitter.asm.jump(emitter.next, &[]);
-        emitter.asm.at(finished);
-    }
-    asm.leave(DONE);
-    for (block, status) in [(failed, FAILED), (waiting, WAITING)] {
-        asm.at(block);
-        asm.leave(status);
-    }
-}
 
 impl Emitter<'_, '_, '_> {
     /// An empty frame, above those that are in use.
@@ -77,8 +51,11 @@ impl Emitter<'_, '_, '_> {
         let is_too_deep = self.asm.below(MAX_CALL_DEPTH, depth);
         self.fail_if(is_too_deep, false);
         let frame = self.open_frame();
-        let arguments = [vec![self.machine, frame, depth], self.values(inputs)].concat();
-        let call = self.asm.builder.ins().call(self.linker.functions[function], &arguments);
-        self.each_result(self.asm.builder.inst_results(call)[0], frame, outputs);
+        let arguments = self.asm.scratch(8 * inputs.len().max(1));
+        self.values(inputs).into_iter().enumerate().for_each(|(at, value)| self.asm.store(arguments, 8 * at, value));
+        let addresses = self.asm.constant(self.linker.functions);
+        let address = self.asm.load(addresses, 8 * function);
+        let status = self.asm.call(helpers::call as _, &[self.machine, address, frame, depth, arguments]);
+        self.each_result(status, frame, outputs);
     }
 }

@@ -1,226 +1,175 @@
-//! Owns the generated code, and compiles each kernel once however many threads ask for it.
+//! Compiles each kernel once for each tier, on whichever thread first needs it or has time to spare.
 
-use std::mem::ManuallyDrop;
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, OnceLock};
 
-use cranelift_codegen::ir::Value;
-use cranelift_codegen::settings::{self, Configurable};
-use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
-use cranelift_jit::{JITBuilder, JITModule};
-use cranelift_module::{FuncId, Linkage, Module};
 use rustc_hash::FxHashMap;
-use slog_frontend::plan::ir::Kernel;
-use slog_rt::keys::Tag;
-use slog_rt::table::Table;
-use slog_rt::word::SmallInts;
+use slog_frontend::plan::ir::{Kernel, Step};
+use slog_rt::table::TableId;
+use slog_threads::Pool;
+use slog_threads::sync::lock;
 
-use crate::asm::{Asm, signature};
-use crate::emit::{self, Linker};
-use crate::machine::Machine;
+use crate::backend::{Backend, Definition};
+use crate::code::{Code, Listing, Target, Tier};
+use crate::emitter::Linker;
+use crate::steps::{self, FUNCTION_PARAMETERS, KERNEL_PARAMETERS};
 use crate::tables::Routine;
 
-/// The facts about a database that are compiled in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Target {
-    pub small_ints: SmallInts,
-    pub ranks: usize,
-    /// The tags of `$cons` and `$nil`.
-    pub list_tags: [Tag; 2],
+/// A kernel that has done this many times the work that made it hot waits no longer for a spare thread.
+const OVERDUE: u64 = 8;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Request {
+    kernel: Arc<Kernel>,
+    resume: Option<usize>,
+    target: Target,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Tier {
-    Quick,
-    Optimised,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Listing {
-    Clif,
-    Asm,
-}
-
-#[derive(Clone, Copy)]
-#[repr(transparent)]
-pub struct Code(pub(crate) unsafe extern "C" fn(*mut Machine, *const Table, *const u8, *const u8) -> *const u8);
-
-/// One Cranelift module, with one set of flags.
-struct Unit {
-    module: ManuallyDrop<JITModule>,
-    context: cranelift_codegen::Context,
-    builder: FunctionBuilderContext,
-    function_count: usize,
-    listing: Option<(Listing, String)>,
-}
-
-impl Unit {
-    fn new(tier: Tier) -> Result<Self, String> {
-        let mut flags = settings::builder();
-        let is_quick = tier == Tier::Quick;
-        for (name, value) in [
-            ("opt_level", if is_quick { "none" } else { "speed" }),
-            ("regalloc_algorithm", if is_quick { "single_pass" } else { "backtracking" }),
-            ("enable_verifier", if cfg!(debug_assertions) { "true" } else { "false" }),
-            ("unwind_info", "false"),
-            ("enable_probestack", "true"),
-            ("probestack_strategy", "inline"),
-        ] {
-            flags.set(name, value).map_err(|error| error.to_string())?;
-        }
-        let isa =
-            cranelift_native::builder()?.finish(settings::Flags::new(flags)).map_err(|error| error.to_string())?;
-        let module = JITModule::new(JITBuilder::with_isa(isa, cranelift_module::default_libcall_names()));
-        let (context, builder) = (module.make_context(), FunctionBuilderContext::new());
-        Ok(Self { module: ManuallyDrop::new(module), context, builder, function_count: 0, listing: None })
-    }
-
-    /// The name is what `perf` shows.
-    fn declare(&mut self, name: &str, parameters: usize) -> Result<FuncId, String> {
-        self.function_count += 1;
-        let signature = signature(parameters, self.module.isa().default_call_conv());
-        self.module
-            .declare_function(&format!("{name} #{}", self.function_count), Linkage::Local, &signature)
-            .map_err(|error| error.to_string())
-    }
-
-    fn define(
-        &mut self,
-        id: FuncId,
-        callees: &[FuncId],
-        body: impl FnOnce(&mut Asm, &[Value], Vec<cranelift_codegen::ir::FuncRef>),
-    ) -> Result<(), String> {
-        self.module.clear_context(&mut self.context);
-        self.context.func.signature = self.module.declarations().get_function_decl(id).signature.clone();
-        let callees =
-            callees.iter().map(|&callee| self.module.declare_func_in_func(callee, &mut self.context.func)).collect();
-        let (mut asm, parameters) = Asm::enter(FunctionBuilder::new(&mut self.context.func, &mut self.builder));
-        body(&mut asm, &parameters, callees);
-        asm.builder.seal_all_blocks();
-        asm.builder.finalize(self.module.target_config());
-        self.context.set_disasm(matches!(self.listing, Some((Listing::Asm, _))));
-        self.module.define_function(id, &mut self.context).map_err(|error| format!("{error:?}"))?;
-        match &mut self.listing {
-            Some((Listing::Clif, text)) => *text += &self.context.func.display().to_string(),
-            Some((Listing::Asm, text)) => {
-                text.extend(self.context.compiled_code().and_then(|code| code.vcode.as_deref()))
-            }
-            None => {}
-        }
-        Ok(())
-    }
-
-    fn address(&mut self, id: FuncId) -> Result<usize, String> {
-        self.module.finalize_definitions().map_err(|error| error.to_string())?;
-        Ok(self.module.get_finalized_function(id) as usize)
-    }
-
-    fn routine(&mut self, routine: Routine) -> Result<usize, String> {
-        let id = self.declare(&format!("{routine:?}"), routine.parameters())?;
-        self.define(id, &[], |asm, parameters, _| {
-            let result = routine.emit(asm, parameters);
-            asm.leave(result);
-        })?;
-        self.address(id)
-    }
-}
-
-impl Drop for Unit {
-    fn drop(&mut self) {
-        // SAFETY: the module is not used again, and `Machine::run` requires that no code outlives its compiler.
-        unsafe { ManuallyDrop::take(&mut self.module).free_memory() };
-    }
-}
-
-type Request = (Arc<Kernel>, Option<usize>, Target, Tier);
-
+#[derive(Default)]
 struct Workshop {
-    quick: Unit,
-    optimised: Unit,
-    shared: Unit,
-    routines: FxHashMap<Routine, usize>,
-    kernels: FxHashMap<Request, Code>,
+    backend: OnceLock<Result<Backend, String>>,
+    routines: Mutex<FxHashMap<Routine, Arc<OnceLock<Result<usize, String>>>>>,
 }
 
 impl Workshop {
-    fn compile(&mut self, (kernel, resume, target, tier): &Request, name: &str) -> Result<Code, String> {
-        let unit = if *tier == Tier::Quick { &mut self.quick } else { &mut self.optimised };
-        let mut trouble = None;
-        let mut routine = |routine: Routine| {
-            let compiled = self.routines.get(&routine).copied().map_or_else(|| self.shared.routine(routine), Ok);
-            self.routines.extend(compiled.as_ref().ok().map(|&address| (routine, address)));
-            compiled.map_err(|error| trouble = Some(error)).unwrap_or(0) as *const ()
+    fn routine(&self, backend: &Backend, routine: Routine) -> Result<usize, String> {
+        let (slot, parameters) = (lock(&self.routines).entry(routine).or_default().clone(), routine.parameters());
+        let compile = || {
+            let definition =
+                Definition { name: &format!("{routine:?}"), parameters, tier: Tier::Optimised, listing: None };
+            backend.define(definition, |asm, parameters| {
+                let result = routine.emit(asm, parameters);
+                asm.leave(result);
+            })
         };
-        let declare = |function: &slog_frontend::plan::ir::Function| unit.declare(&function.name, 3 + function.inputs);
-        let callees = kernel.functions.iter().map(declare).collect::<Result<Vec<_>, _>>()?;
-        let (target, tier, id) = (*target, *tier, unit.declare(name, 4)?);
-        for (function, &id) in kernel.functions.iter().zip(&callees) {
-            unit.define(id, &callees, |asm, parameters, functions| {
-                crate::calls::function(
-                    asm,
-                    parameters,
-                    Linker { target, tier, routine: &mut routine, functions },
-                    kernel,
-                    function,
-                );
-            })?;
+        slot.get_or_init(compile).clone()
+    }
+
+    fn compile(
+        &self,
+        request: &Request,
+        tier: Tier,
+        name: &str,
+        mut listing: Option<&mut (Listing, String)>,
+    ) -> Result<Code, String> {
+        let (backend, Request { kernel, resume, target }) = (self.backend.get_or_init(Backend::new).as_ref()?, request);
+        let mut trouble = None;
+        let mut routine =
+            |it| self.routine(backend, it).map_err(|error| trouble = Some(error)).unwrap_or(0) as *const ();
+        let addresses: Box<[AtomicUsize]> = kernel.functions.iter().map(|_| 0.into()).collect();
+        let (target, functions) = (*target, addresses.as_ptr() as usize);
+        for (function, address) in kernel.functions.iter().zip(&addresses) {
+            let (name, listing) = (&function.name, listing.as_deref_mut());
+            let definition = Definition { name, parameters: FUNCTION_PARAMETERS, tier, listing };
+            let linker = Linker { target, tier, routine: &mut routine, functions };
+            let defined =
+                backend.define(definition, |asm, given| steps::function(asm, given, linker, kernel, function));
+            address.store(defined?, Relaxed);
         }
-        unit.define(id, &callees, |asm, parameters, functions| {
-            emit::kernel(asm, parameters, Linker { target, tier, routine: &mut routine, functions }, kernel, *resume);
-        })?;
-        let address = trouble.map_or_else(|| unit.address(id), Err)?;
-        // SAFETY: the function was declared with four words in and one out, in the platform's own convention.
-        Ok(unsafe { std::mem::transmute::<usize, Code>(address) })
+        let definition = Definition { name, parameters: KERNEL_PARAMETERS, tier, listing };
+        let linker = Linker { target, tier, routine: &mut routine, functions };
+        let address = backend.define(definition, |asm, given| steps::kernel(asm, given, linker, kernel, *resume))?;
+        let inserts = || {
+            kernel.steps.iter().filter_map(|it| if let Step::Insert { table, .. } = it { Some(table) } else { None })
+        };
+        let (outputs, widest_key) =
+            (inserts().map(|table| TableId(table.id)), inserts().map(|table| table.width).max());
+        let code =
+            Code { address, outputs: outputs.collect(), widest_key: widest_key.unwrap_or(0), _functions: addresses };
+        trouble.map_or(Ok(code), Err)
     }
 }
 
-/// Dropping it frees all the code that it made.
-#[derive(Default)]
-pub struct Compiler(Mutex<Option<Workshop>>);
+/// One way into a kernel, and its code in the tiers that it has reached.
+pub struct Tiers {
+    workshop: Arc<Workshop>,
+    request: Request,
+    name: String,
+    /// By tier.
+    code: [OnceLock<Result<Code, String>>; 2],
+    /// The effort spent in quick code, and from how much it is hot.
+    warmth: AtomicU64,
+    hot: u64,
+    is_optimising: AtomicBool,
+}
 
-impl Compiler {
-    fn with<T>(&self, work: impl FnOnce(&mut Workshop) -> Result<T, String>) -> Result<T, String> {
-        let mut slot = self.0.lock().map_err(|_| "the compiler failed on another thread")?;
-        if slot.is_none() {
-            let (quick, optimised, shared) =
-                (Unit::new(Tier::Quick)?, Unit::new(Tier::Optimised)?, Unit::new(Tier::Optimised)?);
-            *slot = Some(Workshop {
-                quick,
-                optimised,
-                shared,
-                routines: FxHashMap::default(),
-                kernels: FxHashMap::default(),
-            });
-        }
-        work(slot.as_mut().expect("just made")).map_err(|error| format!("cannot generate code: {error}"))
+impl Tiers {
+    fn get(&self, tier: Tier) -> Result<&Code, String> {
+        let code =
+            self.code[tier as usize].get_or_init(|| self.workshop.compile(&self.request, tier, &self.name, None));
+        code.as_ref().map_err(|error| format!("cannot generate code: {error}"))
     }
 
+    /// The best code that there is. If there is none yet, this compiles it, or waits for the thread that is at it.
+    #[inline]
+    pub fn code(&self) -> Result<&Code, String> {
+        match self.code[Tier::Optimised as usize].get() {
+            Some(Ok(code)) => Ok(code),
+            _ => self.get(if self.hot == 0 { Tier::Optimised } else { Tier::Quick }),
+        }
+    }
+
+    /// Has a spare thread compile it, if there is one.
+    pub fn prepare(self: &Arc<Self>, pool: &Pool) {
+        if self.code.iter().all(|code| code.get().is_none()) {
+            let own = self.clone();
+            pool.spawn(move || _ = own.code());
+        }
+    }
+
+    /// Counts work that it has done, and has it optimised once that pays.
+    #[inline]
+    pub fn warm(self: &Arc<Self>, effort: u64, pool: &Pool) {
+        if self.is_optimising.load(Relaxed) {
+            return;
+        }
+        let before = self.warmth.fetch_add(effort, Relaxed);
+        if before + effort >= self.hot * if pool.threads() > 1 { OVERDUE } else { 1 } {
+            self.optimise();
+        } else if (before + 1..=before + effort).contains(&self.hot) {
+            let own = self.clone();
+            pool.spawn(move || own.optimise());
+        }
+    }
+
+    fn optimise(&self) {
+        if !self.is_optimising.swap(true, Relaxed) {
+            // If this fails, the quick code carries on.
+            _ = self.get(Tier::Optimised);
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Compiler {
+    workshop: Arc<Workshop>,
+    kernels: Mutex<FxHashMap<Request, Arc<Tiers>>>,
+}
+
+impl Compiler {
     /// With `resume`, the code reads messages for that step, and not the kernel's source.
-    pub fn compile(
+    pub fn tiers(
         &self,
         kernel: &Arc<Kernel>,
         resume: Option<usize>,
         target: Target,
-        tier: Tier,
         name: &str,
-    ) -> Result<Code, String> {
-        self.with(|workshop| {
-            let request = (kernel.clone(), resume, target, tier);
-            if let Some(&code) = workshop.kernels.get(&request) {
-                return Ok(code);
-            }
-            let code = workshop.compile(&request, name)?;
-            workshop.kernels.insert(request, code);
-            Ok(code)
-        })
+        hot: u64,
+    ) -> Arc<Tiers> {
+        let new = |request: &Request| {
+            let (workshop, request, name) = (self.workshop.clone(), request.clone(), name.to_owned());
+            let (code, warmth, is_optimising) = Default::default();
+            Arc::new(Tiers { workshop, request, name, code, warmth, hot, is_optimising })
+        };
+        lock(&self.kernels).entry(Request { kernel: kernel.clone(), resume, target }).or_insert_with_key(new).clone()
     }
 
     /// The optimised code of a kernel, as text.
     pub fn list(&self, kernel: &Arc<Kernel>, target: Target, listing: Listing) -> Result<String, String> {
-        self.with(|workshop| {
-            workshop.optimised.listing = Some((listing, String::new()));
-            let compiled = workshop.compile(&(kernel.clone(), None, target, Tier::Optimised), "listing");
-            let text = workshop.optimised.listing.take().map(|(_, text)| text);
-            compiled.map(|_| text.unwrap_or_default())
-        })
+        let (request, mut listing) =
+            (Request { kernel: kernel.clone(), resume: None, target }, (listing, String::new()));
+        self.workshop.compile(&request, Tier::Optimised, "listing", Some(&mut listing))?;
+        Ok(listing.1)
     }
 }

@@ -5,56 +5,30 @@
 
 use std::mem::offset_of;
 
+use cranelift_codegen::ir::Block;
 use cranelift_codegen::ir::types::I64;
 use slog_frontend::plan::ir::{Reg, Step};
 use slog_rt::set::{Header, ON_HEAP};
 
-use crate::emit::Emitter;
+use crate::emitter::Emitter;
+use crate::helpers;
 use crate::machine::Machine;
-
-const PLACES: usize = 1 << 12;
-
-#[repr(C)]
-pub struct Gatherer {
-    places: *mut u32,
-    /// Just past a set's header.
-    chunks: *mut u64,
-    capacity: u64,
-    place_buffer: Vec<u32>,
-    chunk_buffer: Vec<u64>,
-}
-
-impl Default for Gatherer {
-    fn default() -> Self {
-        Self {
-            places: std::ptr::null_mut(),
-            chunks: std::ptr::null_mut(),
-            capacity: 0,
-            place_buffer: Vec::new(),
-            chunk_buffer: Vec::new(),
-        }
-    }
-}
-
-extern "C" fn grow(gatherer: &mut Gatherer) {
-    gatherer.capacity = (2 * gatherer.capacity).max(256);
-    gatherer.place_buffer.resize(PLACES, 0);
-    gatherer.chunk_buffer.resize(1 + gatherer.capacity as usize, 0);
-    (gatherer.places, gatherer.chunks) = (gatherer.place_buffer.as_mut_ptr(), gatherer.chunk_buffer[1..].as_mut_ptr());
-}
+use crate::scratch::{Gatherer, PLACES};
 
 impl Emitter<'_, '_, '_> {
-    pub fn gather(&mut self, steps: &[Step], chunk: Reg, list: Reg) {
+    /// `nested` emits the steps that find the chunks, to end at the given block, and returns what `next` was before.
+    pub fn gather(&mut self, chunk: Reg, list: Reg, nested: impl FnOnce(&mut Self, Block) -> Block) {
         let number = self.kernel.steps[..self.step].iter().filter(|step| matches!(step, Step::Gather { .. })).count();
-        let gatherer = self.asm.add(self.machine, offset_of!(Machine, gatherers) + number * size_of::<Gatherer>());
+        let gatherer = self.asm.load(self.machine, offset_of!(Machine, gatherers));
+        let gatherer = self.asm.add(gatherer, number * size_of::<Gatherer>());
         let (count, none, finished) = (self.asm.builder.declare_var(I64), self.asm.constant(0), self.asm.block());
         self.asm.builder.def_var(count, none);
-        let outer = self.nested(steps, finished);
+        let outer = nested(self, finished);
 
         let (asm, chunk) = (&mut *self.asm, self.regs[&chunk]);
         let (length, capacity) = (asm.builder.use_var(count), asm.load(gatherer, offset_of!(Gatherer, capacity)));
         let is_full = asm.eq(length, capacity);
-        asm.rarely(is_full, |asm| _ = asm.call(grow as _, &[gatherer]));
+        asm.rarely(is_full, |asm| _ = asm.call(helpers::grow_gatherer as _, &[gatherer]));
         let (places, chunks) =
             (asm.load(gatherer, offset_of!(Gatherer, places)), asm.load(gatherer, offset_of!(Gatherer, chunks)));
         let block = asm.shr(chunk, 32);

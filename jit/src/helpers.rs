@@ -1,16 +1,17 @@
-//! What generated code calls out for: growing, sending, strings, and failing. Every argument is a 64-bit word.
+//! What generated code calls out for: inserting, sending, strings, and failing. Every argument is a 64-bit word.
 
 use slog_frontend::builtin::TextOp;
 use slog_frontend::source::Span;
 use slog_frontend::text::Datum;
-use slog_rt::keys::FIRST_TABLE;
-use slog_rt::post::{Lane, write_with_set};
+use slog_rt::net::post::{Lane, write_with_set};
 use slog_rt::set::Set;
-use slog_rt::store::Node;
-use slog_rt::table::Table;
-use slog_rt::word::{FIRST_KEY, Wide, Word, wide_int, wide_key};
+use slog_rt::table::TableId;
+use slog_rt::values::Scalar;
+use slog_rt::values::keys::FIRST_TABLE;
+use slog_rt::word::{Wide, Word, wide_int, wide_key};
 
-use crate::machine::{FUEL, Fault, Machine};
+use crate::machine::{Fault, Machine, Worker};
+use crate::scratch::Gatherer;
 
 /// How a function or a helper ended.
 pub const DONE: i64 = 0;
@@ -21,51 +22,54 @@ pub const WAITING: i64 = -1;
 pub const EVERY_RANK: i64 = -1;
 pub const PARKED: i64 = -2;
 
-/// How many times over the outboxes may fill while a kernel cannot pause.
-const OVERFLOW: usize = 8;
+/// A computed relation starts on a new stack of the second size unless the first is left.
+const STACK_BYTES: [usize; 2] = [1 << 20, 1 << 24];
 
 pub const TEXT_OPS: [TextOp; 7] = {
     use TextOp::*;
     [Append, Length, Substring, Split, Contains, RegexpMatch, NumberToString]
 };
 
-pub extern "C" fn grow_table(table: &mut Table) {
-    table.grow();
-}
-
-pub extern "C" fn grow_set(table: &mut Table, record: u64, chunk: u64) {
-    table.add(record as u32, chunk);
-}
-
 /// # Safety
-/// `source` is a live set or list.
-pub unsafe extern "C" fn add_all(table: &mut Table, record: u64, source: u64) {
+/// The sets in the queue are alive.
+pub unsafe extern "C" fn flush(machine: &mut Machine, output: usize) {
     // SAFETY: the caller's promise.
-    table.add_all(record as u32, unsafe { Set::from_handle(source) });
+    unsafe { machine.flush(output) };
 }
 
+/// The key of a nested fact, or 0 if the kernel must return.
+///
 /// # Safety
-/// A kernel calls this, between two of its operations on tables.
-pub unsafe extern "C" fn perform_inserts(machine: &mut Machine) {
-    // SAFETY: sets are freed only between kernels.
-    unsafe { machine.inserts.perform() };
+/// `fields` points at `count` words.
+pub unsafe extern "C" fn intern(machine: &mut Machine, table: u64, fields: *const Word, count: usize) -> u64 {
+    // SAFETY: the caller's promise.
+    let fields = unsafe { std::slice::from_raw_parts(fields, count) };
+    machine.intern(TableId(table as u32), fields).unwrap_or(0).into()
 }
 
-pub extern "C" fn empty_log(table: &mut Table) {
-    table.empty_log();
-}
-
-/// The first key of a new page for a table's next record, or 0.
-pub extern "C" fn claim_page(machine: &mut Machine, table: u64) -> u64 {
-    let record = machine.store.tables[table as usize].len;
-    machine.store.keys.claim(FIRST_TABLE + table as u32, record).unwrap_or(0).into()
+pub extern "C" fn grow_gatherer(gatherer: &mut Gatherer) {
+    gatherer.grow();
 }
 
 pub extern "C" fn refuel(machine: &mut Machine) -> i64 {
-    machine.burnt = machine.visited();
-    machine.fuel = FUEL;
-    let verdict = (machine.guard)(&machine.store);
-    verdict.map_or_else(|reason| fail(machine, Fault::Stopped(reason)), |()| DONE)
+    if machine.refuel() { DONE } else { FAILED }
+}
+
+type Function = unsafe extern "C" fn(&mut Machine, usize, u64, *const Wide) -> i64;
+
+/// Calls a computed relation, on a stack that grows as deep as it goes.
+///
+/// # Safety
+/// `inputs` points at all that the function takes.
+pub unsafe extern "C" fn call(
+    machine: &mut Machine,
+    function: Function,
+    frame: usize,
+    depth: u64,
+    inputs: *const Wide,
+) -> i64 {
+    // SAFETY: the caller's promise.
+    stacker::maybe_grow(STACK_BYTES[0], STACK_BYTES[1], || unsafe { function(machine, frame, depth, inputs) })
 }
 
 fn fail(machine: &mut Machine, fault: Fault) -> i64 {
@@ -81,18 +85,14 @@ pub extern "C" fn fault(machine: &mut Machine, is_overflow: u64, file: i64, star
 
 #[inline]
 fn post(machine: &mut Machine, rank: i64, updates_index: u64, write: impl Fn(&mut Vec<u64>)) {
-    let (store, lane) = (&mut machine.store, if updates_index != 0 { Lane::Index } else { Lane::Work });
+    let (post, lane) = (&mut machine.worker.post, if updates_index != 0 { Lane::Index } else { Lane::Work });
+    let others = (0..machine.values.ranks).filter(|&rank| rank != machine.values.rank);
     match rank {
-        PARKED => write(&mut store.post.parked),
-        EVERY_RANK => {
-            (0..store.ranks).filter(|&rank| rank != store.rank).for_each(|rank| store.post.send(rank, lane, &write))
-        }
-        _ => store.post.send(rank as usize, lane, write),
+        PARKED => write(&mut post.parked),
+        EVERY_RANK => others.for_each(|rank| post.send(rank, lane, &write)),
+        _ => post.send(rank as usize, lane, write),
     }
-    if machine.is_full() {
-        machine.is_full = 1;
-        machine.store.post.spill_beyond(OVERFLOW * machine.outbox_limit / 2, machine.store.rank);
-    }
+    machine.watch_outboxes();
 }
 
 /// # Safety
@@ -119,28 +119,28 @@ pub unsafe extern "C" fn send_set(
 }
 
 pub extern "C" fn widen_large(machine: &mut Machine, key: u64) -> Wide {
-    machine.store.fetch(key as Word, false);
-    if let Some(Node::Int(n)) = machine.store.node(key as Word) { wide_int(n) } else { WAITING }
+    machine.values.fetch(key as Word, false);
+    if let Some(Scalar::Int(n)) = machine.values.scalar(key as Word) { wide_int(n) } else { WAITING }
 }
 
 pub extern "C" fn narrow_large(machine: &mut Machine, wide: Wide) -> i64 {
-    machine.store.int(wide >> 1).map_or(WAITING, i64::from)
+    machine.values.int(wide >> 1).map_or(WAITING, i64::from)
 }
 
 pub extern "C" fn open_frame(machine: &mut Machine, frame: usize) {
-    if machine.frames.len() <= frame {
-        machine.frames.resize_with(frame + 1, Vec::new);
+    if machine.worker.frames.len() <= frame {
+        machine.worker.frames.resize_with(frame + 1, Vec::new);
     }
-    machine.frames[frame].clear();
+    machine.worker.frames[frame].clear();
 }
 
 pub extern "C" fn push_result(machine: &mut Machine, frame: usize, value: Wide) {
-    machine.frames[frame].push(value);
+    machine.worker.frames[frame].push(value);
 }
 
 /// A call's distinct results. Without this, a recursion that finds an answer twice would double at every level.
 pub extern "C" fn results(machine: &mut Machine, frame: usize, width: usize) -> *const Wide {
-    let values = &mut machine.frames[frame];
+    let values = &mut machine.worker.frames[frame];
     if values.len() > width {
         let mut rows: Vec<&[Wide]> = values.chunks(width).collect();
         rows.sort_unstable();
@@ -153,16 +153,16 @@ pub extern "C" fn results(machine: &mut Machine, frame: usize, width: usize) -> 
 
 /// Replaces the inputs in a frame by the results of a string built-in.
 pub extern "C" fn text(machine: &mut Machine, frame: usize, op: usize) -> i64 {
-    let Machine { store, frames, text, fuel, .. } = machine;
+    let Machine { values: known, worker: Worker { frames, text, .. }, fuel, .. } = machine;
     let values = &mut frames[frame];
     let string =
-        |value: Wide| Some((value >> 1) as Word).filter(|&key| value & 1 == 1 && store.keys.tag(key) < FIRST_TABLE);
+        |value: Wide| Some((value >> 1) as Word).filter(|&key| value & 1 == 1 && known.keys.tag(key) < FIRST_TABLE);
     let keys: Vec<Option<Word>> = values.iter().map(|&value| string(value)).collect();
-    if keys.iter().flatten().filter(|&&key| !store.fetch(key, false)).count() > 0 {
+    if keys.iter().flatten().filter(|&&key| !known.fetch(key, false)).count() > 0 {
         return WAITING;
     }
-    let input = |(&value, key): (&Wide, &Option<Word>)| match key.and_then(|key| store.node(key)) {
-        Some(Node::Str(text)) => Datum::Str(text),
+    let input = |(&value, key): (&Wide, &Option<Word>)| match key.and_then(|key| known.scalar(key)) {
+        Some(Scalar::Str(text)) => Datum::Str(text),
         _ if value & 1 == 0 => Datum::Int(value >> 1),
         _ => Datum::Other,
     };
@@ -176,7 +176,7 @@ pub extern "C" fn text(machine: &mut Machine, frame: usize, op: usize) -> i64 {
         Datum::Str(text) => {
             // A string that doubles at each step would fill the memory between two looks at the guard.
             *fuel -= text.len() as i64 / 16;
-            store.string(text).map_or(WAITING, wide_key)
+            known.string(text).map_or(WAITING, wide_key)
         }
         Datum::Other => 0,
     }));
@@ -184,21 +184,23 @@ pub extern "C" fn text(machine: &mut Machine, frame: usize, op: usize) -> i64 {
 }
 
 pub extern "C" fn depth(machine: &mut Machine, value: Wide) -> Wide {
-    let Machine { store, depths, descents, .. } = machine;
-    let root = (value >> 1) as Word;
-    if value & 1 == 0 || store.keys.tag(root) < FIRST_TABLE {
+    let Machine { values, loan, worker: Worker { depths, descents, .. }, .. } = machine;
+    let (root, keys) = ((value >> 1) as Word, &values.keys);
+    if value & 1 == 0 || keys.tag(root) < FIRST_TABLE {
         return 0;
     }
-    let mut descent = descents.remove(&root).unwrap_or(vec![root]);
+    let (mut descent, mut fields) = (descents.remove(&root).unwrap_or(vec![root]), Vec::new());
     while let Some(&fact) = descent.last().filter(|_| !depths.contains_key(&root)) {
-        store.fetch(fact, true);
-        let Some(Node::Fact(_, fields)) = store.node(fact) else {
+        if !values.fetch(fact, true) {
             descents.insert(root, descent);
             return WAITING;
-        };
-        let known = |&field: &Word| {
-            if field < FIRST_KEY || store.keys.tag(field) < FIRST_TABLE { Some(0) } else { depths.get(&field).copied() }
-        };
+        }
+        fields.clear();
+        match values.foreign_fields(fact) {
+            Some(foreign) => fields.extend(foreign),
+            None => fields.extend(loan.get(TableId(keys.tag(fact) - FIRST_TABLE)).fields(keys.record(fact))),
+        }
+        let known = |&field: &Word| if keys.tag(field) < FIRST_TABLE { Some(0) } else { depths.get(&field).copied() };
         match fields.iter().find(|field| known(field).is_none()) {
             Some(&field) => descent.push(field),
             None => {

@@ -1,105 +1,133 @@
-//! Emits the adding of a word, a chunk or a set to a table's group.
+//! Emits the steps that derive facts. An insert goes into a queue, unless a look at its target, where that is cheap,
+//! shows that it has nothing new. A nested fact is interned at once, since the kernel needs its key.
 
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Block, Value};
 use slog_frontend::plan::ir::{self, Class, Operand, Step};
-use slog_rt::pending::{self, Insert, Inserts};
-use slog_rt::table::{LEAST_BULK_CHUNKS, Table};
+use slog_rt::table::Table;
+use slog_rt::table::insert::{ACCOUNT, FACTS, KEY, NO_SOURCE, SOURCE};
 
-use crate::emit::{Emitter, shape};
+use crate::emitter::Emitter;
 use crate::helpers;
 use crate::machine::Machine;
-use crate::tables::{ABSENT, Routine};
+use crate::scratch::Queue;
+use crate::tables::{ABSENT, Routine, shape};
+
+/// In place of the set at a key that has not been looked up. No word is in block 0, so no set is this.
+const UNKNOWN: i64 = 1;
 
 impl Emitter<'_, '_, '_> {
-    /// Before a loop: an insert inside it whose key is already known need find its group only once. It does so at the
-    /// first match, not here, so that no group is left empty.
-    pub fn remember_groups(&mut self) {
+    /// Before a loop: an insert inside it whose key is already known need find its target only once.
+    pub fn remember_targets(&mut self) {
         for (at, step) in self.kernel.steps.iter().enumerate().skip(self.step) {
             let Step::Insert { key, .. } = step else { continue };
-            if !self.groups.contains_key(&at)
-                && key.iter().filter_map(|word| word.reg()).all(|reg| self.regs.contains_key(&reg))
-            {
-                let (group, absent) = (self.asm.builder.declare_var(I64), self.asm.constant(ABSENT));
-                self.asm.builder.def_var(group, absent);
-                self.groups.insert(at, group);
+            let is_known = key.iter().filter_map(|word| word.reg()).all(|reg| self.regs.contains_key(&reg));
+            if is_known && !self.targets.contains_key(&at) {
+                let (target, unknown) = (self.asm.builder.declare_var(I64), self.asm.constant(UNKNOWN));
+                self.asm.builder.def_var(target, unknown);
+                self.targets.insert(at, target);
             }
         }
-    }
-
-    /// If the table is large, adds the insert to those that wait, and goes to `done`.
-    fn put_off(&mut self, table: Value, key: &[Operand], value: Operand, done: Block) {
-        let (key, given, machine, now) = (self.values(key), self.value(value), self.machine, self.asm.block());
-        let asm = &mut *self.asm;
-        let (len, large) =
-            (asm.load32(table, offset_of!(Table, len)), asm.load32(machine, offset_of!(Machine, large_table)));
-        let is_small = asm.less(len, large);
-        asm.jump_if(is_small, now, &[]);
-        let inserts = asm.add(machine, offset_of!(Machine, inserts));
-        let (count, first) =
-            (asm.load(inserts, offset_of!(Inserts, count)), asm.add(inserts, offset_of!(Inserts, waiting)));
-        let (insert, count) = (asm.element(first, count, size_of::<Insert>()), asm.add(count, 1));
-        let facts = if value.reg().is_none_or(|reg| reg.1 == Class::Word) { asm.chunk_of(given) } else { given };
-        asm.store(insert, offset_of!(Insert, table), table);
-        asm.store(insert, offset_of!(Insert, facts), facts);
-        key.iter().enumerate().for_each(|(at, &word)| asm.store32(insert, offset_of!(Insert, key) + 4 * at, word));
-        asm.store(inserts, offset_of!(Inserts, count), count);
-        let is_full = asm.eq(count, pending::CAPACITY);
-        asm.rarely(is_full, |asm| _ = asm.call(helpers::perform_inserts as _, &[machine]));
-        asm.jump(done, &[]);
-        asm.at(now);
     }
 
     pub fn insert(&mut self, table: ir::Table, key: &[Operand], value: Operand) {
-        let ((known, [record]), group) = (self.asm.block_with(), self.groups.get(&self.step).copied());
-        let (target, given) = (self.table(table.id), self.value(value));
+        let (given, class) = (self.value(value), value.reg().map_or(Class::Word, |reg| reg.1));
+        let facts = if class == Class::Word { self.asm.chunk_of(given) } else { given };
         // An empty list must not make a group.
-        value.reg().filter(|reg| reg.1 == Class::List).into_iter().for_each(|_| self.require(given));
-        // The next gather writes over this one's list.
-        let is_gathered = |step: &Step| matches!(step, Step::Gather { list, .. } if Some(*list) == value.reg());
-        let (done, outer) = (self.asm.block(), self.next);
-        if group.is_none() && key.len() <= pending::WIDEST_KEY && !self.kernel.steps.iter().any(is_gathered) {
-            self.put_off(target, key, value, done);
+        if class == Class::List {
+            self.require(facts);
         }
-        if let Some(group) = group {
-            let last = self.asm.builder.use_var(group);
-            let is_known = self.asm.ne(last, ABSENT);
+        let is_gathered =
+            self.kernel.steps.iter().any(|it| matches!(it, Step::Gather { list, .. } if Some(*list) == value.reg()));
+        let (queue, done) = (self.asm.block(), self.asm.block());
+        if !self.targets.contains_key(&self.step) && !is_gathered {
+            let (target, large) =
+                (self.table(table.id), self.asm.load32(self.machine, offset_of!(Machine, large_table)));
+            let count = self.asm.load32(target, Table::COUNT);
+            let is_small = self.asm.less(count, large);
+            self.asm.jump_unless(is_small, queue, &[]);
+        }
+        if matches!(class, Class::Set | Class::List) {
+            let (_, count) = self.asm.span(facts);
+            self.charge(count);
+            let is_on_heap = self.asm.less(facts, 0);
+            self.asm.jump_if(is_on_heap, queue, &[]);
+        }
+        if self.inlines() && !is_gathered {
+            self.skip_duplicate(table, key, facts, done);
+        }
+        self.asm.fall_into(queue, &[]);
+        // The next gather writes over this one's list.
+        self.enqueue(table, key, facts, is_gathered);
+        self.asm.fall_into(done, &[]);
+    }
+
+    /// Goes to `done` if the target has all of a chunk.
+    fn skip_duplicate(&mut self, table: ir::Table, key: &[Operand], chunk: Value, done: Block) {
+        let ((known, [set]), remembered) = (self.asm.block_with(), self.targets.get(&self.step).copied());
+        if let Some(remembered) = remembered {
+            let last = self.asm.builder.use_var(remembered);
+            let is_known = self.asm.ne(last, UNKNOWN);
             self.asm.jump_if(is_known, known, &[last]);
         }
-        let arguments = [vec![target], self.values(key)].concat();
-        if self.inlines() {
-            let found = Routine::Find(shape(table)).emit(self.asm, &arguments);
-            let (is_present, create) = (self.asm.ne(found, ABSENT), self.asm.cold_block());
-            self.asm.branch(is_present, (known, &[found]), (create, &[]));
-            self.asm.at(create);
-        }
-        let created = self.call_routine(Routine::Upsert(shape(table)), &arguments);
-        self.asm.fall_into(known, &[created]);
-        group.iter().for_each(|&group| self.asm.builder.def_var(group, record));
-        let chunk = match value.reg().map(|reg| reg.1) {
-            Some(Class::Chunk) => given,
-            Some(Class::Set | Class::List) => {
-                let ((_, count), large, small) = (self.asm.span(given), self.asm.block(), self.asm.block());
-                let is_small = self.asm.less(count, LEAST_BULK_CHUNKS);
-                self.asm.branch(is_small, (small, &[]), (large, &[]));
-                self.asm.at(large);
-                self.charge(count);
-                self.asm.call(helpers::add_all as _, &[target, record, given]);
-                self.asm.jump(done, &[]);
-                self.asm.at(small);
-                self.next = done;
-                self.each_chunk(given)
-            }
-            _ => self.asm.chunk_of(given),
+        let found = self.find(table, key, true);
+        self.asm.fall_into(known, &[found]);
+        remembered.inspect(|&remembered| self.asm.builder.def_var(remembered, set));
+        let present = self.perform(Routine::Probe, &[set, chunk]);
+        let missing = self.asm.and_not(chunk, present);
+        let missing = self.asm.low_half(missing);
+        self.asm.jump_unless(missing, done, &[]);
+    }
+
+    fn enqueue(&mut self, table: ir::Table, key: &[Operand], facts: Value, must_flush: bool) {
+        let output = self.kernel.steps[..self.step].iter().filter(|step| matches!(step, Step::Insert { .. })).count();
+        let is_recursive = self.kernel.source.as_ref().is_some_and(|source| source.table == table);
+        let source = self.source_record.filter(|_| is_recursive).unwrap_or_else(|| self.asm.constant(NO_SOURCE));
+        let (key, machine, remembered) = (self.values(key), self.machine, self.targets.get(&self.step).copied());
+        let (asm, queue) = (&mut *self.asm, output * size_of::<Queue>());
+        let (queues, account) =
+            (asm.load(machine, offset_of!(Machine, queues)), asm.load32(machine, offset_of!(Machine, account)));
+        let insert = asm.load(queues, queue + offset_of!(Queue, next));
+        asm.store(insert, 4 * FACTS, facts);
+        asm.store32(insert, 4 * SOURCE, source);
+        asm.store32(insert, 4 * ACCOUNT, account);
+        key.iter().enumerate().for_each(|(at, &word)| asm.store32(insert, 4 * (KEY + at), word));
+        let next = asm.add(insert, 4 * (KEY + key.len()));
+        asm.store(queues, queue + offset_of!(Queue, next), next);
+        let flush = |asm: &mut crate::asm::Asm| {
+            let (output, unknown) = (asm.constant(output), asm.constant(UNKNOWN));
+            asm.call(helpers::flush as _, &[machine, output]);
+            // The target may have moved.
+            remembered.inspect(|&remembered| asm.builder.def_var(remembered, unknown));
         };
-        self.perform(Routine::Add(shape(table)), &[target, record, chunk]);
-        if value.reg().is_some_and(|reg| matches!(reg.1, Class::Set | Class::List)) {
-            self.asm.jump(std::mem::replace(&mut self.next, outer), &[]);
-            self.asm.at(done);
-        } else {
-            self.asm.fall_into(done, &[]);
+        if must_flush {
+            return flush(asm);
         }
+        let end = asm.load(queues, queue + offset_of!(Queue, end));
+        let is_full = asm.at_most(end, next);
+        asm.rarely(is_full, flush);
+    }
+
+    pub fn intern(&mut self, table: ir::Table, fields: &[Operand]) -> Value {
+        let ((done, [key]), fields) = (self.asm.block_with(), self.values(fields));
+        if self.inlines() {
+            let (records, missing) = (self.table(table.id), self.asm.block());
+            let record = self.perform(Routine::Find(shape(table)), &[&[records], &fields[..]].concat());
+            let is_absent = self.asm.eq(record, ABSENT);
+            self.asm.jump_if(is_absent, missing, &[]);
+            let address = self.asm.record(records, shape(table), record);
+            let found = self.asm.payload(address, shape(table));
+            self.asm.jump(done, &[found]);
+            self.asm.at(missing);
+        }
+        let words = self.asm.scratch(4 * fields.len().max(1));
+        fields.iter().enumerate().for_each(|(at, &field)| self.asm.store32(words, 4 * at, field));
+        let arguments = [self.machine, self.asm.constant(table.id), words, self.asm.constant(fields.len())];
+        let new = self.asm.call(helpers::intern as _, &arguments);
+        self.asm.branch(new, (done, &[new]), (self.failed, &[]));
+        self.asm.at(done);
+        key
     }
 }

@@ -1,20 +1,28 @@
 //! Join IR to machine code, through Cranelift. Internal to `slog-jit`: nothing here is a stable API.
 //!
 //! A kernel is compiled when it first has work, quickly, calling a shared table routine for each probe. Once it has
-//! proved hot it is compiled again, optimised, with the probes and inserts inline.
+//! proved hot it is compiled again, optimised, with the probes inline. A kernel only reads tables: what it derives goes
+//! into queues, which the runtime empties. So the same code serves a thread that has the tables to itself, and many that
+//! share them.
 
 mod arithmetic;
 mod asm;
+mod backend;
 mod calls;
+mod code;
 mod compiler;
-mod emit;
+mod emitter;
 mod gather;
 mod helpers;
 mod insert;
+mod lookups;
 mod machine;
 mod routing;
+mod scratch;
+mod steps;
 mod tables;
 
-pub use compiler::{Code, Compiler, Listing, Target, Tier};
-pub use emit::shape;
-pub use machine::{Fault, Guard, Input, Machine};
+pub use code::{Code, Listing, Target};
+pub use compiler::{Compiler, Tiers};
+pub use machine::{Call, Ending, Fault, Input, Limits, Worker};
+pub use tables::shape;

@@ -1,19 +1,23 @@
-//! The state that a running kernel sees: one rank's store, and what it needs to pause or fail.
+//! Runs a kernel: what one thread keeps from call to call, and what the code sees during one.
 
 use rustc_hash::FxHashMap;
 use slog_frontend::plan::ir::MOST_GATHERS;
 use slog_frontend::source::Span;
 use slog_frontend::text::TextOps;
-use slog_rt::pending::Inserts;
-use slog_rt::store::{Store, TableId};
-use slog_rt::table::{Entry, Table};
+use slog_rt::loan::Loan;
+use slog_rt::net::post::Post;
+use slog_rt::stage::Stage;
+use slog_rt::table::{Entry, Table, TableId};
+use slog_rt::values::Values;
 use slog_rt::word::{Wide, Word};
 
-use crate::Code;
-use crate::gather::Gatherer;
+use crate::code::Code;
+use crate::scratch::{Gatherer, Queue};
 
-/// How many rows are visited between two looks at the guard.
-pub(crate) const FUEL: i64 = 1 << 14;
+/// How many rows are visited between two questions to the supervisor.
+const FUEL: i64 = 1 << 13;
+/// How many times over a buffer may fill while a kernel cannot pause.
+const OVERFLOW: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -25,40 +29,54 @@ pub enum Fault {
     Stopped(String),
 }
 
-/// Asked now and then whether the run may go on, and if not, why.
-pub type Guard = Box<dyn FnMut(&Store) -> Result<(), String>>;
+/// How much of its input a kernel has done with: entries, or cells of messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Read(usize),
+    /// The next needs more room than can be had while the tables are shared. Reading it again does no harm.
+    Stalled(usize),
+}
 
+#[derive(Clone, Copy)]
 pub enum Input<'a> {
     Once,
-    /// Entries for the records of a table.
-    Records(&'a Table, &'a [Entry]),
-    /// As `Records`, for a table of the store.
-    Stored(TableId, &'a [Entry]),
+    /// For the records of the kernel's source.
+    Entries(&'a [Entry]),
     /// The kernel reads these for as long as they are for it.
     Messages(&'a [u64]),
 }
 
-#[repr(C)]
-pub struct Machine {
-    pub(crate) fuel: i64,
-    pub(crate) tables: *const Box<Table>,
-    pub(crate) pages: *const u32,
-    /// The end of the rows that the last call returned.
-    pub(crate) results_end: *const Wide,
-    /// A message is tagged with this, plus the number of the step that it resumes at.
-    pub(crate) channel: u32,
-    pub(crate) rank: u32,
-    /// Set when the outboxes are full. A kernel then returns after its present input.
-    pub(crate) is_full: u32,
-    /// Inserts into a table with this many records are put off, and done several at a time.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// A kernel pauses once the outboxes hold this many words, or the stage this many bytes.
+    pub outbox_words: usize,
+    pub stage_bytes: usize,
+    /// A table with this many records misses the cache, so kernels do not look in it for duplicates themselves.
     pub large_table: u32,
-    pub(crate) inserts: Inserts,
-    pub(crate) gatherers: [Gatherer; MOST_GATHERS],
-    pub store: Store,
-    pub outbox_limit: usize,
-    pub guard: Guard,
-    pub(crate) burnt: u64,
-    pub(crate) fault: Option<Fault>,
+}
+
+pub struct Call<'a> {
+    pub code: &'a Code,
+    pub input: Input<'a>,
+    /// A message is tagged with this, plus the number of the step that it resumes at.
+    pub channel: u32,
+    /// Where the stage counts the new facts.
+    pub account: u32,
+    /// Is asked now and then, with the rows visited in this call, whether to pause after the present input, or why to stop.
+    pub supervisor: &'a dyn Fn(&Loan, u64) -> Result<bool, String>,
+}
+
+/// What one thread needs to run kernels.
+pub struct Worker {
+    pub stage: Stage,
+    pub post: Post,
+    pub limits: Limits,
+    /// The rows and chunks that its kernels have visited.
+    pub visited: u64,
+    fuel: i64,
+    queues: Vec<Queue>,
+    widest_key: usize,
+    gatherers: [Gatherer; MOST_GATHERS],
     /// The results of the calls in progress.
     pub(crate) frames: Vec<Vec<Wide>>,
     pub(crate) text: TextOps,
@@ -67,66 +85,187 @@ pub struct Machine {
     pub(crate) descents: FxHashMap<Word, Vec<Word>>,
 }
 
-impl Machine {
-    pub fn new(store: Store) -> Self {
+#[repr(C)]
+pub(crate) struct Machine<'a, 'b> {
+    pub fuel: i64,
+    pub tables: *const Table,
+    pub pages: *const u32,
+    pub queues: *mut Queue,
+    pub gatherers: *mut Gatherer,
+    /// The end of the rows that the last call returned.
+    pub results_end: *const Wide,
+    /// The input that is being read.
+    pub position: *const u8,
+    pub channel: u32,
+    pub account: u32,
+    pub rank: u32,
+    pub large_table: u32,
+    /// A kernel that finds this set returns before its next input.
+    pub must_pause: u32,
+    /// Less the fuel, the rows visited in this call.
+    fuel_given: i64,
+    is_stalled: bool,
+    pub fault: Option<Fault>,
+    pub worker: &'a mut Worker,
+    pub loan: &'a mut Loan<'b>,
+    pub values: &'a Values,
+    call: &'a Call<'a>,
+}
+
+impl Worker {
+    pub fn new(ranks: usize, limits: Limits) -> Self {
+        let (stage, gatherers, frames, text, depths, descents) = Default::default();
+        let (post, queues) = (Post::new(ranks), Vec::new());
         Self {
+            stage,
+            post,
+            limits,
+            visited: 0,
             fuel: FUEL,
-            tables: std::ptr::null(),
-            pages: store.keys.pages(),
-            results_end: std::ptr::null(),
-            channel: 0,
-            rank: store.rank as u32,
-            is_full: 0,
-            large_table: u32::MAX,
-            inserts: Inserts::default(),
-            gatherers: Default::default(),
-            store,
-            outbox_limit: usize::MAX,
-            guard: Box::new(|_| Ok(())),
-            burnt: 0,
-            fault: None,
-            frames: Vec::new(),
-            text: TextOps::default(),
-            depths: FxHashMap::default(),
-            descents: FxHashMap::default(),
+            queues,
+            widest_key: 0,
+            gatherers,
+            frames,
+            text,
+            depths,
+            descents,
         }
     }
 
-    /// How many rows and chunks kernels have visited.
+    /// What its kernels have cost, in units of one row visited.
     #[inline]
-    pub fn visited(&self) -> u64 {
-        self.burnt.wrapping_add((FUEL - self.fuel) as u64)
+    pub fn effort(&self) -> u64 {
+        self.visited + self.stage.effort
     }
 
+    /// Whether it should start nothing more before the next merge or exchange.
+    #[inline]
     pub fn is_full(&self) -> bool {
-        2 * self.store.post.cells() >= self.outbox_limit
+        2 * self.post.cells() >= self.limits.outbox_words || self.stage.bytes() >= self.limits.stage_bytes
     }
 
-    /// Runs a kernel, and returns how much of the input it read: entries, or cells of messages.
-    ///
     /// # Safety
-    /// The code must have been planned for this store's tables as they are now, compiled for its target and for this
-    /// kind of input, by a compiler that is still alive.
+    /// The code was planned for these tables as they are now, and compiled for their target and for this kind of input.
+    /// The loan may read every table that it uses. The sets of the entries are alive.
     #[inline]
-    pub unsafe fn run(&mut self, code: Code, channel: u32, input: Input) -> Result<usize, Fault> {
-        (self.tables, self.channel, self.is_full) = (self.store.tables.as_ptr(), channel, 0);
-        let (table, begin, count, size): (*const Table, *const u8, _, _) = match input {
-            Input::Once => (std::ptr::null(), std::ptr::dangling(), 0, 1),
-            Input::Records(table, entries) => (table, entries.as_ptr().cast(), entries.len(), size_of::<Entry>()),
-            Input::Stored(table, entries) => {
-                (self.store.table(table), entries.as_ptr().cast(), entries.len(), size_of::<Entry>())
-            }
-            Input::Messages(cells) => (std::ptr::null(), cells.as_ptr().cast(), cells.len(), size_of::<u64>()),
+    pub unsafe fn run(&mut self, loan: &mut Loan, values: &Values, call: &Call) -> Result<Ending, Fault> {
+        let (begin, count, size): (*const u8, _, _) = match call.input {
+            Input::Once => (std::ptr::dangling(), 1, 1),
+            Input::Entries(entries) => (entries.as_ptr().cast(), entries.len(), size_of::<Entry>()),
+            Input::Messages(cells) => (cells.as_ptr().cast(), cells.len(), size_of::<u64>()),
         };
-        // SAFETY: the caller vouches for the code, and the range is that of a live slice.
-        let end = unsafe { (code.0)(self, table, begin, begin.add(count * size)) };
-        if self.inserts.count > 0 {
-            // SAFETY: the kernel's input is still here, and no set has been freed since it started.
-            unsafe { self.inserts.perform() };
+        self.provide_queues(call.code);
+        let mut machine = Machine::new(self, loan, values, call, begin);
+        type Kernel = unsafe extern "C" fn(&mut Machine, *const u8, *const u8) -> *const u8;
+        // SAFETY: that is how it was compiled, the caller vouches for the rest, and the range is that of a live slice.
+        let end = unsafe {
+            std::mem::transmute::<usize, Kernel>(call.code.address)(
+                &mut machine,
+                begin,
+                begin.wrapping_add(count * size),
+            )
+        };
+        // SAFETY: the input is still here, and no set has been freed since the kernel started.
+        (0..call.code.outputs.len()).for_each(|output| unsafe { machine.flush(output) });
+        call.code.outputs.iter().for_each(|&table| machine.loan.get_mut(table).into_iter().for_each(Table::reclaim));
+        (machine.worker.visited, machine.worker.fuel) = (machine.worker.visited + machine.visited(), machine.fuel);
+        let read = |end: *const u8| (end as usize - begin as usize) / size;
+        match machine.fault {
+            _ if !end.is_null() => Ok(Ending::Read(read(end))),
+            None if machine.is_stalled => Ok(Ending::Stalled(read(machine.position))),
+            fault => Err(fault.unwrap_or(Fault::OutOfKeys)),
         }
-        if end.is_null() {
-            return Err(self.fault.take().unwrap_or(Fault::OutOfKeys));
+    }
+
+    #[inline]
+    fn provide_queues(&mut self, code: &Code) {
+        if self.widest_key < code.widest_key {
+            (self.widest_key, self.queues) = (code.widest_key, Vec::new());
         }
-        Ok((end as usize - begin as usize) / size)
+        if self.queues.len() < code.outputs.len() {
+            self.queues.resize_with(code.outputs.len(), || Queue::new(self.widest_key));
+        }
+    }
+}
+
+impl<'a, 'b> Machine<'a, 'b> {
+    #[inline]
+    fn new(
+        worker: &'a mut Worker,
+        loan: &'a mut Loan<'b>,
+        values: &'a Values,
+        call: &'a Call,
+        begin: *const u8,
+    ) -> Self {
+        Self {
+            fuel: worker.fuel,
+            tables: loan.address(),
+            pages: values.keys.pages(),
+            queues: worker.queues.as_mut_ptr(),
+            gatherers: worker.gatherers.as_mut_ptr(),
+            results_end: std::ptr::null(),
+            position: begin,
+            channel: call.channel,
+            account: call.account,
+            rank: values.rank as u32,
+            large_table: worker.limits.large_table,
+            must_pause: 0,
+            fuel_given: worker.fuel,
+            is_stalled: false,
+            fault: None,
+            worker,
+            loan,
+            values,
+            call,
+        }
+    }
+
+    fn visited(&self) -> u64 {
+        (self.fuel_given - self.fuel) as u64
+    }
+
+    /// # Safety
+    /// The sets in the queue are alive.
+    #[inline]
+    pub unsafe fn flush(&mut self, output: usize) {
+        let Worker { queues, stage, .. } = self.worker;
+        if let inserts @ [_, ..] = queues[output].take() {
+            // SAFETY: the caller's promise.
+            unsafe { stage.insert(self.loan, self.call.code.outputs[output], inserts) };
+            self.must_pause |= u32::from(stage.bytes() >= self.worker.limits.stage_bytes);
+        }
+    }
+
+    /// Returns nothing if the kernel must return.
+    #[inline]
+    pub fn intern(&mut self, table: TableId, fields: &[Word]) -> Option<Word> {
+        let key = self.worker.stage.intern(self.loan, &self.values.keys, table, fields, self.account as usize);
+        self.is_stalled = key == Err(slog_rt::table::Refusal::Full);
+        key.ok()
+    }
+
+    /// Follows the sending of a message.
+    #[inline]
+    pub fn watch_outboxes(&mut self) {
+        if self.worker.is_full() {
+            self.must_pause = 1;
+            if !self.loan.is_frozen() {
+                self.worker.post.spill_beyond(OVERFLOW * self.worker.limits.outbox_words / 2, self.values.rank);
+            }
+        }
+    }
+
+    /// Says whether the kernel may go on.
+    pub fn refuel(&mut self) -> bool {
+        (self.fuel_given, self.fuel) = (self.fuel_given + FUEL - self.fuel, FUEL);
+        match (self.call.supervisor)(self.loan, self.visited()) {
+            Ok(must_pause) => self.must_pause |= u32::from(must_pause),
+            Err(reason) => self.fault = Some(Fault::Stopped(reason)),
+        }
+        let Worker { stage, post, limits, .. } = &*self.worker;
+        let is_overfull =
+            stage.bytes() / OVERFLOW > limits.stage_bytes || 2 * post.cells() / OVERFLOW > limits.outbox_words;
+        self.is_stalled = is_overfull && self.loan.is_frozen();
+        self.fault.is_none() && !self.is_stalled
     }
 }

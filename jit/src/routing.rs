@@ -5,14 +5,14 @@ use std::mem::offset_of;
 
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
 use slog_frontend::plan::ir::{Class, Destination, Part, Reg, Step, live, searches};
-use slog_rt::keys::keys_per_rank;
 use slog_rt::partition::{BUCKET_BITS, DEAL_BITS, MULTIPLIER, ROTATION};
 use slog_rt::set::{BLOCK_BITS, Header, ON_HEAP};
 use slog_rt::table::Table;
+use slog_rt::values::keys::keys_per_rank;
 use slog_rt::word::FIRST_KEY;
 
-use crate::emit::Emitter;
-use crate::helpers::{self, EVERY_RANK, PARKED, WAITING};
+use crate::emitter::Emitter;
+use crate::helpers::{self, EVERY_RANK, PARKED};
 use crate::machine::Machine;
 
 struct Layout {
@@ -53,7 +53,7 @@ impl Emitter<'_, '_, '_> {
         self.asm.fall_into(again, &[begin]);
         let is_inside = self.asm.less(message, end);
         self.require(is_inside);
-        self.pause_if_full(message);
+        self.begin_input(message);
         let (tag, expected) = (self.asm.load32(message, 0), self.tag(step));
         let (is_ours, ours, other) = (self.asm.eq(tag, expected), self.asm.block(), self.asm.block());
         self.asm.branch(is_ours, (ours, &[]), (other, &[]));
@@ -110,15 +110,6 @@ impl Emitter<'_, '_, '_> {
         self.asm.jump(std::mem::replace(&mut self.next, outer), &[]);
     }
 
-    /// Gives this step up for now if a helper's result says that it has asked another rank.
-    pub fn wait_if_told(&mut self, result: Value) {
-        // With no other rank to wait for, the cause is that the keys have run out.
-        let block =
-            if self.kernel.may_wait { *self.waiting.get_or_insert_with(|| self.asm.cold_block()) } else { self.failed };
-        let must_wait = self.asm.eq(result, WAITING);
-        self.asm.jump_if(must_wait, block, &[]);
-    }
-
     /// If the step just emitted can wait: emits the code that puts it aside and goes to `next`.
     pub fn park_if_waiting(&mut self, next: Block) {
         let Some(waiting) = self.waiting else { return };
@@ -170,7 +161,7 @@ impl Emitter<'_, '_, '_> {
                 let owner = self.owner(bucket);
                 let Some((table, row)) = split else { return owner };
                 let table = self.table(*table);
-                let flags = self.asm.load(table, offset_of!(Table, split));
+                let flags = self.asm.load(table, Table::SPLIT);
                 let flag = self.asm.add(flags, bucket);
                 let is_split = self.asm.load8(flag);
                 let Some(row) = row else { return self.asm.select(is_split, EVERY_RANK, owner) };

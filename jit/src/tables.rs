@@ -1,14 +1,13 @@
-//! Emits the operations on tables and sets. Each mirrors its namesake in `slog_rt`, which defines the layout.
+//! Emits the reading of tables and sets. Each mirrors its namesake in `slog_rt`, which defines the layout.
 
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
-use slog_rt::keys::PAGE_MASK;
+use slog_frontend::plan::ir;
 use slog_rt::set::{self, Header};
-use slog_rt::table::{Entry, HASH_MULTIPLIER, HASH_ROTATION, NEIGHBOUR_BITS, NEIGHBOUR_MASK, PROBE_STEP, Shape, Table};
+use slog_rt::table::{HASH_MULTIPLIER, HASH_ROTATION, NEIGHBOUR_BITS, NEIGHBOUR_MASK, PROBE_STEP, Shape, Table};
 
 use crate::asm::Asm;
-use crate::helpers;
 
 pub const ABSENT: i64 = -1;
 
@@ -17,22 +16,18 @@ pub const ABSENT: i64 = -1;
 pub enum Routine {
     /// `(table, key…)` to a record, or [`ABSENT`].
     Find(Shape),
-    /// `(table, key…)` to a record.
-    Upsert(Shape),
-    /// `(table, machine, table id, fields…)` to a key, or 0 if there are none left.
-    Intern(Shape),
-    /// `(table, record, chunk)`.
-    Add(Shape),
     /// `(set, chunk)` to the set's chunk with that block, or 0.
     Probe,
+}
+
+pub fn shape(table: ir::Table) -> Shape {
+    Shape { width: table.width, has_identities: table.has_identities }
 }
 
 impl Routine {
     pub fn parameters(self) -> usize {
         match self {
-            Self::Find(shape) | Self::Upsert(shape) => 1 + shape.width,
-            Self::Intern(shape) => 3 + shape.width,
-            Self::Add(_) => 3,
+            Self::Find(shape) => 1 + shape.width,
             Self::Probe => 2,
         }
     }
@@ -47,31 +42,10 @@ impl Routine {
                 asm.fall_into(done, &[absent]);
                 record
             }
-            (Self::Upsert(shape), [table, key @ ..]) => {
-                let (done, [record]) = asm.block_with();
-                asm.make_room(*table);
-                let vacancy = asm.search(*table, shape, key, done);
-                let new = asm.append(*table, shape, key, vacancy);
-                asm.fall_into(done, &[new]);
-                record
-            }
-            (Self::Intern(shape), [table, machine, id, fields @ ..]) => {
-                asm.intern(*table, shape, [*machine, *id], fields)
-            }
-            (Self::Add(shape), &[table, record, chunk]) => {
-                asm.add_chunk(table, shape, record, chunk);
-                record
-            }
             (Self::Probe, &[set, chunk]) => asm.probe(set, chunk),
             _ => unreachable!("{self:?} takes {} arguments", self.parameters()),
         }
     }
-}
-
-/// Where a key that was not found belongs.
-struct Vacancy {
-    slot: Value,
-    fingerprint: Value,
 }
 
 impl Asm<'_> {
@@ -87,7 +61,7 @@ impl Asm<'_> {
 
     /// The address of a record. It holds until the table next grows.
     pub fn record(&mut self, table: Value, shape: Shape, record: Value) -> Value {
-        let records = self.load(table, offset_of!(Table, records));
+        let records = self.load(table, Table::RECORDS);
         self.element(records, record, 4 * shape.stride())
     }
 
@@ -96,14 +70,14 @@ impl Asm<'_> {
     }
 
     /// Jumps to `found` with the record that has this key, if there is one.
-    fn search(&mut self, table: Value, shape: Shape, key: &[Value], found: Block) -> Vacancy {
+    fn search(&mut self, table: Value, shape: Shape, key: &[Value], found: Block) {
         let (mut hashed, mut offset) = (key.to_vec(), self.constant(0));
         if let Some(last) = hashed.last_mut() {
             (offset, *last) = (self.and(*last, NEIGHBOUR_MASK), self.shr(*last, NEIGHBOUR_BITS));
         }
         let hash = self.hash(&hashed, HASH_ROTATION, HASH_MULTIPLIER);
-        let slots = self.load(table, offset_of!(Table, slots));
-        let (shift, mask) = (self.load32(table, offset_of!(Table, shift)), self.load32(table, offset_of!(Table, mask)));
+        let slots = self.load(table, Table::SLOTS);
+        let (shift, mask) = (self.load32(table, Table::SHIFT), self.load32(table, Table::MASK));
         let (home, low) = (self.shr(hash, shift), self.low_half(hash));
         let (home, fingerprint) = (self.add(home, offset), self.and_not(low, mask));
         let home = self.and(home, mask);
@@ -129,54 +103,6 @@ impl Asm<'_> {
         let following = self.and(following, mask);
         self.jump(probe, &[following]);
         self.at(vacant);
-        Vacancy { slot, fingerprint }
-    }
-
-    fn make_room(&mut self, table: Value) {
-        let (len, limit) = (self.load32(table, offset_of!(Table, len)), self.load32(table, offset_of!(Table, limit)));
-        let is_full = self.eq(len, limit);
-        self.rarely(is_full, |asm| _ = asm.call(helpers::grow_table as _, &[table]));
-    }
-
-    fn append(&mut self, table: Value, shape: Shape, key: &[Value], vacancy: Vacancy) -> Value {
-        let record = self.load32(table, offset_of!(Table, len));
-        let len = self.add(record, 1);
-        self.store32(table, offset_of!(Table, len), len);
-        let content = self.or(vacancy.fingerprint, len);
-        self.store32(vacancy.slot, 0, content);
-        let address = self.record(table, shape, record);
-        key.iter().enumerate().for_each(|(column, &word)| self.store32(address, 4 * column, word));
-        record
-    }
-
-    fn count_facts(&mut self, table: Value, more: Value) {
-        let facts = self.load(table, offset_of!(Table, facts));
-        let facts = self.add(facts, more);
-        self.store(table, offset_of!(Table, facts), facts);
-    }
-
-    fn intern(&mut self, table: Value, shape: Shape, owner: [Value; 2], fields: &[Value]) -> Value {
-        let ((found, [old]), (mint, [key]), (done, [result])) =
-            (self.block_with(), self.block_with(), self.block_with());
-        self.make_room(table);
-        let vacancy = self.search(table, shape, fields, found);
-        let next = self.load32(table, offset_of!(Table, next_key));
-        let is_inside_page = self.and(next, PAGE_MASK);
-        self.jump_if(is_inside_page, mint, &[next]);
-        let first = self.call(helpers::claim_page as _, &owner);
-        self.branch(first, (mint, &[first]), (done, &[first]));
-        self.at(mint);
-        let (record, next, one) = (self.append(table, shape, fields, vacancy), self.add(key, 1), self.constant(1));
-        let address = self.record(table, shape, record);
-        self.store32(address, 4 * shape.width, key);
-        self.store32(table, offset_of!(Table, next_key), next);
-        self.count_facts(table, one);
-        self.jump(done, &[key]);
-        self.at(found);
-        let address = self.record(table, shape, old);
-        let key = self.payload(address, shape);
-        self.fall_into(done, &[key]);
-        result
     }
 
     pub fn chunk_of(&mut self, word: Value) -> Value {
@@ -185,18 +111,17 @@ impl Asm<'_> {
         self.or(block, mask)
     }
 
-    /// For a set on the heap, jumps to `hit` with the slot that has the chunk's block and its content, if there is one.
-    /// Returns the slot at which the search ended, and its content.
-    fn seek(&mut self, set: Value, chunk: Value, hit: Block) -> [Value; 2] {
+    /// For a set on the heap, jumps to `hit` with its chunk of this chunk's block, if there is one.
+    fn seek(&mut self, set: Value, chunk: Value, hit: Block) {
         let (slots, wanted) = (self.and(set, set::ADDRESS), self.shr(chunk, 32));
         // A shift uses only the low six bits of its count, which are the size, or the scheme.
         let (size_bits, is_dense) = (self.shr(set, set::SIZE_SHIFT), self.and(set, set::DENSE));
-        let ((probe, [slot]), (miss, ended), hashed) = (self.block_with(), self.block_with(), self.block());
+        let ((probe, [slot]), miss, hashed) = (self.block_with(), self.block(), self.block());
         let try_slot = |asm: &mut Self, slot| {
             let content = asm.load(slot, 0);
             let block = asm.shr(content, 32);
             let is_wanted = asm.eq(block, wanted);
-            asm.jump_if(is_wanted, hit, &[slot, content]);
+            asm.jump_if(is_wanted, hit, &[content]);
             content
         };
         let scheme = self.shr(set, set::SCHEME_SHIFT);
@@ -205,8 +130,8 @@ impl Asm<'_> {
         let own = self.shr(wanted, scheme);
         let own = self.and_not(own, beyond);
         let own = self.element(slots, own, 8);
-        let content = try_slot(self, own);
-        self.jump(miss, &[own, content]);
+        try_slot(self, own);
+        self.jump(miss, &[]);
         self.at(hashed);
         let which = self.and(scheme, 7);
         let multiplier = self.element(set::MULTIPLIERS.as_ptr() as usize, which, 4);
@@ -219,9 +144,8 @@ impl Asm<'_> {
         self.fall_into(probe, &[home]);
         let content = try_slot(self, slot);
         let (is_taken, following) = (self.low_half(content), self.add(slot, 8));
-        self.branch(is_taken, (probe, &[following]), (miss, &[slot, content]));
+        self.branch(is_taken, (probe, &[following]), (miss, &[]));
         self.at(miss);
-        ended
     }
 
     fn same_block(&mut self, left: Value, right: Value) -> Value {
@@ -238,73 +162,13 @@ impl Asm<'_> {
     }
 
     fn probe(&mut self, set: Value, chunk: Value) -> Value {
-        let (done, [_, found]) = self.block_with();
+        let (done, [found]) = self.block_with();
         let (is_on_heap, is_same) = (self.less(set, 0), self.same_block(set, chunk));
         let (inline, nothing) = (self.select(is_same, set, 0), self.constant(0));
-        self.jump_unless(is_on_heap, done, &[nothing, inline]);
+        self.jump_unless(is_on_heap, done, &[inline]);
         self.seek(set, chunk, done);
-        self.fall_into(done, &[nothing, nothing]);
+        self.fall_into(done, &[nothing]);
         found
-    }
-
-    fn add_chunk(&mut self, table: Value, shape: Shape, record: Value, chunk: Value) {
-        let ((hit, [slot, old]), grow, inline, done) =
-            (self.block_with(), self.cold_block(), self.block(), self.block());
-        let address = self.record(table, shape, record);
-        let handle = self.add(address, 4 * shape.width);
-        let set = self.load(handle, 0);
-        let is_on_heap = self.less(set, 0);
-        self.jump_unless(is_on_heap, inline, &[]);
-        let [vacant, content] = self.seek(set, chunk, hit);
-        self.jump_if(content, grow, &[]);
-        self.occupy(set, vacant, grow);
-        self.jump(hit, &[vacant, content]);
-
-        self.at(inline);
-        let (is_same, is_empty) = (self.same_block(set, chunk), self.eq(set, 0));
-        let fits = self.or(is_same, is_empty);
-        self.branch(fits, (hit, &[handle, set]), (grow, &[]));
-
-        self.at(grow);
-        self.call(helpers::grow_set as _, &[table, record, chunk]);
-        self.jump(done, &[]);
-
-        self.at(hit);
-        let new = self.and_not(chunk, old);
-        let new = self.low_half(new);
-        self.jump_unless(new, done, &[]);
-        let (merged, count) = (self.or(old, chunk), self.builder.ins().popcnt(new));
-        self.store(slot, 0, merged);
-        self.count_facts(table, count);
-        let block = self.and(chunk, set::WALL);
-        let news = self.or(block, new);
-        self.log(table, record, news);
-        self.fall_into(done, &[]);
-    }
-
-    /// Accounts in a set's header for one more slot in use, or jumps to `full`.
-    fn occupy(&mut self, set: Value, slot: Value, full: Block) {
-        let slots = self.and(set, set::ADDRESS);
-        let header = self.sub(slots, size_of::<Header>());
-        let room = self.load32(header, offset_of!(Header, room));
-        self.jump_unless(room, full, &[]);
-        let (room, span, reach) =
-            (self.sub(room, 1), self.load32(header, offset_of!(Header, span)), self.sub(slot, header));
-        let reach = self.shr(reach, 3);
-        let span = self.max(span, reach);
-        self.store32(header, offset_of!(Header, room), room);
-        self.store32(header, offset_of!(Header, span), span);
-    }
-
-    fn log(&mut self, table: Value, record: Value, chunk: Value) {
-        let (next, end) = (self.load(table, offset_of!(Table, log_next)), self.load(table, offset_of!(Table, log_end)));
-        let is_full = self.eq(next, end);
-        self.rarely(is_full, |asm| _ = asm.call(helpers::empty_log as _, &[table]));
-        let entry = self.load(table, offset_of!(Table, log_next));
-        self.store(entry, offset_of!(Entry, payload), chunk);
-        self.store32(entry, offset_of!(Entry, record), record);
-        let following = self.add(entry, size_of::<Entry>());
-        self.store(table, offset_of!(Table, log_next), following);
     }
 
     /// The address of a set's first slot, and how many slots are in use. A set stored in place is copied to the stack.

@@ -8,7 +8,7 @@ use mpi::environment::Universe;
 use mpi::point_to_point::{Destination, Source};
 use mpi::topology::{Communicator as _, SimpleCommunicator};
 use mpi::traits::Equivalence;
-use slog_rt::comm::{Communicator, Message};
+use slog_rt::net::comm::{Communicator, Message};
 
 /// A message travels in pieces, since MPI counts in 32 bits. Pieces between two ranks cannot overtake each other.
 const LAST_PIECE: i32 = 0;
@@ -69,10 +69,6 @@ impl Communicator for MpiRank {
 
     fn size(&self) -> usize {
         self.world.size() as usize
-    }
-
-    fn shares_memory(&self) -> bool {
-        false
     }
 
     fn transfer(&mut self, outgoing: Vec<(usize, Message)>, senders: &[usize], patient: bool) -> Vec<Message> {

@@ -1,6 +1,8 @@
-//! Zeroed arrays of words that generated code points into.
+//! Zeroed arrays of words that generated code points into, and that threads may fill together.
 
-use memmap2::MmapMut;
+use std::sync::atomic::AtomicU32;
+
+use memmap2::{MmapMut, MmapRaw};
 
 /// From this size on an array is mapped, so that it costs memory only where it is used, and can have huge pages.
 const MAPPED_WORDS: usize = 1 << 19;
@@ -17,65 +19,76 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-pub enum Buffer {
-    Small(Vec<u32>),
-    Mapped(MmapMut),
+enum Memory {
+    Small(#[expect(dead_code, reason = "it is reached through the buffer's pointer")] Vec<u32>),
+    Mapped(MmapRaw),
 }
 
+/// Starts with the address of its first word.
+#[repr(C)]
+pub struct Buffer {
+    start: *mut u32,
+    len: usize,
+    memory: Memory,
+}
+
+// SAFETY: the pointer leads into memory that the buffer owns, and a shared buffer shows it only as atomics.
+unsafe impl Send for Buffer {}
+// SAFETY: as above.
+unsafe impl Sync for Buffer {}
+
 impl Buffer {
-    pub fn zeroed(words: usize) -> Self {
-        if words < MAPPED_WORDS {
-            return Self::Small(vec![0; words]);
+    pub fn zeroed(len: usize) -> Self {
+        if len < MAPPED_WORDS {
+            let mut words = vec![0; len];
+            return Self { start: words.as_mut_ptr(), len, memory: Memory::Small(words) };
         }
-        let buffer = Self::sparse(words);
+        let buffer = Self::sparse(len);
         #[cfg(target_os = "linux")]
-        if let Self::Mapped(map) = &buffer {
+        if let Memory::Mapped(map) = &buffer.memory {
             // Only advice: a kernel without huge pages refuses it, and nothing is lost.
             let _ = map.advise(memmap2::Advice::HugePage);
         }
         buffer
     }
 
+    /// For an array of which little will be touched.
+    pub fn sparse(len: usize) -> Self {
+        let out_of_memory =
+            |_| std::alloc::handle_alloc_error(std::alloc::Layout::array::<u32>(len).expect("a size in memory"));
+        let map = MmapRaw::from(MmapMut::map_anon(4 * len).unwrap_or_else(out_of_memory));
+        Self { start: map.as_mut_ptr().cast(), len, memory: Memory::Mapped(map) }
+    }
+
     /// Extends the array with zeros. Past the first `used` words it must be zero already.
-    pub fn grow(&mut self, words: usize, used: usize) {
+    pub fn grow(&mut self, len: usize, used: usize) {
+        assert!(used <= self.len && self.len <= len);
         #[cfg(target_os = "linux")]
-        if let Self::Mapped(map) = self
+        if let Memory::Mapped(map) = &mut self.memory
             // SAFETY: the map is anonymous, so no file can be too short for it, and `&mut self` means that nothing borrows it.
-            && unsafe { map.remap(4 * words, memmap2::RemapOptions::new().may_move(true)) }.is_ok()
+            && unsafe { map.remap(4 * len, memmap2::RemapOptions::new().may_move(true)) }.is_ok()
         {
+            (self.start, self.len) = (map.as_mut_ptr().cast(), len);
             return;
         }
-        let mut larger = Self::zeroed(words);
-        larger[..used].copy_from_slice(&self[..used]);
+        let larger = Self::zeroed(len);
+        // SAFETY: both have that many words, and nothing else borrows either.
+        unsafe { larger.start.copy_from_nonoverlapping(self.start, used) };
         *self = larger;
     }
 
-    /// For an array of which little will be touched.
-    pub fn sparse(words: usize) -> Self {
-        let out_of_memory =
-            |_| std::alloc::handle_alloc_error(std::alloc::Layout::array::<u32>(words).expect("a size in memory"));
-        Self::Mapped(MmapMut::map_anon(4 * words).unwrap_or_else(out_of_memory))
+    #[inline]
+    pub fn start(&self) -> *mut u32 {
+        self.start
     }
 }
 
 impl std::ops::Deref for Buffer {
-    type Target = [u32];
+    type Target = [AtomicU32];
 
     #[inline]
-    fn deref(&self) -> &[u32] {
-        match self {
-            Self::Small(words) => words,
-            Self::Mapped(map) => bytemuck::cast_slice(map),
-        }
-    }
-}
-
-impl std::ops::DerefMut for Buffer {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut [u32] {
-        match self {
-            Self::Small(words) => words,
-            Self::Mapped(map) => bytemuck::cast_slice_mut(map),
-        }
+    fn deref(&self) -> &[AtomicU32] {
+        // SAFETY: the buffer owns that many words, and an atomic has the layout of its integer.
+        unsafe { std::slice::from_raw_parts(self.start.cast(), self.len) }
     }
 }

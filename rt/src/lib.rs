@@ -1,25 +1,17 @@
 //! What a rank holds, and how ranks meet. Internal to `slog-jit`: nothing here is a stable API.
 //!
-//! A [`store::Store`] is one rank's share of a database: [`table`]s of [`set`]s of [`word`]s. Generated code reads these
-//! structures directly, at the offsets that each module publishes. Ranks share nothing, and meet in an [`exchange`].
+//! A [`store::Store`] is one rank's share of a database: [`table`]s of [`set`]s of [`word`]s, and the [`values`] that
+//! words stand for. Generated code reads these structures directly, at the offsets that each module publishes. A rank's
+//! threads work on a [`loan`] of its tables, and put what they may not write on a [`stage`]. Ranks meet in [`net`].
 
-pub mod agenda;
 pub mod allocator;
-mod arena;
-pub mod atoms;
 mod buffer;
-mod bulk;
-pub mod comm;
-pub mod exchange;
-pub mod keys;
+pub mod loan;
+pub mod net;
 pub mod partition;
-pub mod pending;
-pub mod post;
-pub mod remote;
 pub mod set;
-mod spill;
+pub mod stage;
 pub mod store;
 pub mod table;
-pub mod threads;
-mod union;
+pub mod values;
 pub mod word;

@@ -1,4 +1,4 @@
-//! Starts the ranks: threads, or under a launcher the processes that it made.
+//! Starts the ranks: this process, or under a launcher all those that it made.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -30,20 +30,11 @@ pub fn is_leader() -> bool {
 pub fn start(programs: &[PathBuf], running: &Running, settings: Settings) -> Result<Option<Engine>, Stop> {
     let (controls, tuning) = (Arc::<Controls>::default(), Tuning::from_environment().map_err(Error::new)?);
     let cluster = match launched() {
-        Some(processes) => {
-            if running.jobs.is_some_and(|jobs| jobs > 1) && is_leader() {
-                super::say("note: under a launcher each process is one rank, so -j is ignored\n");
-            }
-            join(processes, programs, controls.clone(), tuning)?
+        Some(processes) => join(processes, running.jobs.map_or(1, usize::from), programs, controls.clone(), tuning)?,
+        None => {
+            let threads = running.jobs.map_or_else(|| Options::default().threads, usize::from);
+            Some(Cluster::in_process(threads, controls.clone(), tuning).map_err(Error::new)?)
         }
-        None => Some(
-            Cluster::on_threads(
-                running.jobs.map_or_else(|| Options::default().threads, usize::from),
-                controls.clone(),
-                tuning,
-            )
-            .map_err(Error::new)?,
-        ),
     };
     Ok(cluster.map(|cluster| Engine::on(cluster, controls, settings)))
 }
@@ -60,7 +51,7 @@ fn refuse(cause: &str) -> Stop {
 }
 
 #[cfg(not(feature = "mpi"))]
-fn join(_: usize, _: &[PathBuf], _: Arc<Controls>, _: Tuning) -> Result<Option<Cluster>, Stop> {
+fn join(_: usize, _: usize, _: &[PathBuf], _: Arc<Controls>, _: Tuning) -> Result<Option<Cluster>, Stop> {
     Err(refuse(
         "this slog-jit was built without MPI, but an MPI launcher started it: build it with `--features mpi`, or use -j",
     ))
@@ -69,11 +60,12 @@ fn join(_: usize, _: &[PathBuf], _: Arc<Controls>, _: Tuning) -> Result<Option<C
 #[cfg(feature = "mpi")]
 fn join(
     processes: usize,
+    threads: usize,
     programs: &[PathBuf],
     controls: Arc<Controls>,
     tuning: Tuning,
 ) -> Result<Option<Cluster>, Stop> {
-    use slog_rt::comm::Communicator;
+    use slog_rt::net::comm::Communicator;
 
     // SAFETY: the command starts its ranks before any thread.
     let mut comm =
@@ -109,12 +101,12 @@ fn join(
         )));
     }
     if rank == 0 {
-        return Ok(Some(Cluster::lead(Box::new(comm), controls, tuning)));
+        return Ok(Some(Cluster::lead(Box::new(comm), threads, controls, tuning)));
     }
     // A signal to the whole job must leave the ranks alive to save a checkpoint. Otherwise the leader's death ends them.
     if std::env::args().any(|argument| argument.starts_with("--checkpoint")) {
         _ = signal_hook::flag::register(signal_hook::consts::SIGTERM, controls.terminated.clone());
     }
-    slog_engine::follow(Box::new(comm), controls);
+    slog_engine::follow(Box::new(comm), threads, controls);
     Ok(None)
 }

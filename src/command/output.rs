@@ -16,8 +16,6 @@ use super::arguments::{self, Run};
 use super::{Stop, print, say};
 use crate::{Engine, Error};
 
-const BYTES_PER_WRITE: usize = 1 << 16;
-
 /// The relations that `--output` names.
 pub fn select(program: &Program, run: &Run) -> Result<BTreeSet<RelId>, Error> {
     let listed =
@@ -125,19 +123,15 @@ fn write_answer(text: &mut String, query: &Query, format: Format, terms: &Terms,
 }
 
 pub fn print_answers(engine: &mut Engine, queries: &[Query], format: Option<arguments::Format>) -> Result<(), Stop> {
-    let (format, mut out, mut text, mut written) =
-        (format.map_or(Format::Slog, Format::from), std::io::stdout().lock(), String::new(), Ok(()));
+    let (format, mut out, mut written) = (format.map_or(Format::Slog, Format::from), std::io::stdout().lock(), Ok(()));
     for query in queries.iter().filter(|query| engine.cluster.count(query.answers) > 0).collect::<Vec<_>>() {
-        engine.visit(Page::all(query.answers), &mut |terms, row| {
-            write_answer(&mut text, query, format, terms, row);
-            text.push('\n');
-            if text.len() >= BYTES_PER_WRITE {
-                written = out.write_all(text.as_bytes());
-                text.clear();
-            }
+        let write = |text: &mut String, terms: &Terms, row: &[Value]| write_answer(text, query, format, terms, row);
+        let printed = engine.cluster.print(Page::all(query.answers), &write, &mut |text| {
+            written = out.write_all(text.as_bytes());
             if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
+        });
+        printed.map_err(Error::failed)?;
         std::mem::replace(&mut written, Ok(()))?;
     }
-    Ok(out.write_all(text.as_bytes()).and_then(|()| out.flush())?)
+    Ok(out.flush()?)
 }

@@ -55,6 +55,7 @@ pub fn write_stats(engine: &Engine, report: &Report, path: &Path) -> Result<(), 
     let ranks = report.ranks.iter().enumerate().map(|(rank, cost)| {
         json!({
             "rank": rank,
+            "threads": cost.threads,
             "facts": cost.facts,
             "index_facts": cost.copies,
             "table_bytes": cost.table_bytes,
@@ -63,6 +64,7 @@ pub fn write_stats(engine: &Engine, report: &Report, path: &Path) -> Result<(), 
             "bytes_sent": cost.traffic.bytes,
             "messages_sent": cost.traffic.messages,
             "seconds_computing": cost.computing.as_secs_f64(),
+            "seconds_serial": cost.serial.as_secs_f64(),
             "seconds_waiting": cost.waiting.as_secs_f64(),
         })
     });
@@ -75,7 +77,14 @@ pub fn write_stats(engine: &Engine, report: &Report, path: &Path) -> Result<(), 
             "seconds": cost.time.as_secs_f64(),
         })
     });
-    let stats = json!({ "ranks": ranks.collect::<Vec<_>>(), "strata": strata.collect::<Vec<_>>() });
+    let name = |rel| engine.program().relation(rel).signature.to_string();
+    let partitioned =
+        report.partitioned.iter().map(|(rel, reason)| json!({ "relation": name(*rel), "reason": reason }));
+    let stats = json!({
+        "ranks": Vec::from_iter(ranks),
+        "strata": Vec::from_iter(strata),
+        "partitioned": Vec::from_iter(partitioned),
+    });
     std::fs::write(path, format!("{stats:#}\n"))
         .map_err(|error| Error::new(format!("cannot write {}: {error}", path.display())))
 }

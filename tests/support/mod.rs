@@ -11,13 +11,17 @@ use std::process::{Command, Stdio};
 pub const BINARY: &str = env!("CARGO_BIN_EXE_slog-jit");
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// Everything is partitioned, split, optimised and planned again at once, and every buffer is full.
+/// Everything is shared among threads, partitioned, split, optimised and planned again at once, and every buffer is full.
 pub const TINY: &str = r#"{"many_ranks":0,"spread_wide":1,"spread_any":0,"spread_atoms":1,"replicate":0,"review":1,"tick":0,"is_restless":true,"hot":0,
-    "large_table":0,"outbox_words":8,"sort_rows":3,"share_bytes":0,"piece_words":5,"small_ints":2}"#;
+    "large_table":0,"outbox_words":8,"sort_rows":3,"share_bytes":0,"piece_words":5,"small_ints":2,"is_fine_grained":true,"stage_bytes":1}"#;
 /// Relations change their homes, and kernels their tiers, in the middle of a run.
-pub const SMALL: &str = r#"{"many_ranks":0,"spread_wide":6,"spread_any":20,"spread_atoms":6,"replicate":64,"review":4,"tick":0,"is_restless":true,"hot":40,"large_table":3,"outbox_words":200}"#;
+pub const SMALL: &str = r#"{"many_ranks":0,"spread_wide":6,"spread_any":20,"spread_atoms":6,"replicate":64,"review":4,"tick":0,"is_restless":true,"hot":40,"large_table":3,"outbox_words":200,
+    "is_fine_grained":true,"stage_bytes":300}"#;
 /// As two or three ranks go about it: only a recursion that stays local, or a larger table, is partitioned, and late.
 pub const FEW: &str = r#"{"many_ranks":9,"spread_wide":64,"spread_any":40,"tick":0,"hot":40}"#;
+
+/// Only the sharing among threads is made small, so that kernels and plans are as usual.
+pub const FINE: &str = r#"{"is_fine_grained":true,"stage_bytes":2000,"hot":200}"#;
 
 pub const ENDLESS: &str = "(n 0)\n[(n x) --> (n {add1 x})]";
 
@@ -26,6 +30,8 @@ pub const ENDLESS: &str = "(n 0)\n[(n x) --> (n {add1 x})]";
 pub enum Mode {
     Interpreter,
     Threads(usize, &'static str),
+    /// Ranks inside one process, and the threads of each.
+    Ranks(usize, usize, &'static str),
     Mpi(usize, &'static str),
 }
 
@@ -45,6 +51,11 @@ impl Mode {
             Self::Interpreter => command.args(arguments).args(["--engine", "interp", "-j1"]),
             Self::Threads(count, tuning) => {
                 command.args(arguments).arg(format!("-j{count}")).env("SLOG_JIT_TUNING", tuning)
+            }
+            Self::Ranks(count, threads, tuning) => {
+                let mut tuning: serde_json::Value = serde_json::from_str(tuning).unwrap();
+                tuning["ranks"] = count.into();
+                command.args(arguments).arg(format!("-j{threads}")).env("SLOG_JIT_TUNING", tuning.to_string())
             }
             Self::Mpi(count, tuning) => command
                 .args(["--oversubscribe", "-np", &count.to_string(), BINARY])

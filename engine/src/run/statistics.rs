@@ -5,11 +5,13 @@ use slog_frontend::core::RelId;
 use slog_frontend::plan::{Home, Stats};
 use slog_rt::set::{Chunk, block, chunk_of};
 
-use super::tasks::Stratum;
-use crate::Outcome;
-use crate::rank::Rank;
+use super::variants::Variants;
+use crate::database::Database;
+use crate::failure::Outcome;
+use crate::network::Network;
+use crate::settings::Tuning;
 
-const SAMPLED_RECORDS: u32 = 2048;
+const SAMPLED_RECORDS: u64 = 2048;
 const SAMPLED_CHUNKS: usize = 1 << 15;
 /// This many supersteps cost what copying one small relation does, so a deep recursion goes on to copy larger ones.
 const SUPERSTEPS_PER_COPY: u64 = 1 << 12;
@@ -43,73 +45,75 @@ impl Sample {
     }
 }
 
-impl Rank {
-    fn sample(&self, rel: RelId) -> Vec<f64> {
-        let (view, table) = (self.view(rel, &[]), self.primary(rel));
-        let (mut samples, mut row, mut chunks) = (vec![Sample::default(); view.columns], vec![0; view.columns], 0);
-        // Steps of a large prime visit the records in a scattered order, each once.
-        let scattered =
-            (0..table.len.min(SAMPLED_RECORDS)).map(|at| (u64::from(at) * 4_294_967_311 % u64::from(table.len)) as u32);
-        for (record, key) in scattered.filter_map(|record| Some((record, view.key(record)?))) {
-            view.spread_key(key, &mut row, |word| word);
-            (0..view.columns)
-                .filter(|&column| column != view.vector)
-                .for_each(|column| samples[column].add(chunk_of(row[column])));
-            if chunks < SAMPLED_CHUNKS {
-                view.chunks(record, |chunk| {
-                    samples[view.vector].add(chunk);
-                    chunks += 1;
-                });
-            }
+/// By column.
+fn sample(database: &Database, rel: RelId) -> Vec<f64> {
+    let (view, table) = (database.view(rel, &[]), database.primary(rel));
+    let (mut samples, mut row, mut chunks) = (vec![Sample::default(); view.columns], vec![0; view.columns], 0);
+    let records = u64::from(table.record_count());
+    // Steps of a large prime visit the records in a scattered order, each once.
+    let scattered = (0..records.min(SAMPLED_RECORDS)).map(|at| (at * 4_294_967_311 % records) as u32);
+    for (record, key) in scattered.filter_map(|record| Some((record, view.key(record)?))) {
+        view.spread_key(key, &mut row, |word| word);
+        (0..view.columns)
+            .filter(|&column| column != view.vector)
+            .for_each(|column| samples[column].add(chunk_of(row[column])));
+        if chunks < SAMPLED_CHUNKS {
+            view.chunks(record, |chunk| {
+                samples[view.vector].add(chunk);
+                chunks += 1;
+            });
         }
-        let population = |column| if column == view.vector { table.facts } else { table.len.into() };
-        samples.iter().enumerate().map(|(column, sample)| sample.distinct(population(column))).collect()
     }
+    let population = |column| if column == view.vector { table.facts() } else { records };
+    samples.iter().enumerate().map(|(column, sample)| sample.distinct(population(column))).collect()
+}
 
-    /// What the planner is to assume about the relations that a stratum reads. Those that are growing get guesses.
-    pub(super) fn statistics(&mut self, stratum: &Stratum) -> Outcome<FxHashMap<RelId, Stats>> {
-        let Stratum { read, growing, .. } = stratum;
-        let supersteps = self.exchange.reduce(self.strata[stratum.number].supersteps, |all| all[0])?;
-        let most_copied = self.tuning.replicate * (1 + supersteps / SUPERSTEPS_PER_COPY);
-        let is_known = |rel: &RelId| {
-            let account = &self.accounts[rel.index()];
-            account.stats.as_ref().is_some_and(|stats| account.facts as f64 <= 1.5 * stats.facts)
+/// Samples those of the relations that have grown much since they last were.
+fn refresh(database: &mut Database, network: &mut Network, relations: &[RelId]) -> Outcome {
+    let is_known = |rel: &RelId| {
+        let account = &database.accounts[rel.index()];
+        account.stats.as_ref().is_some_and(|stats| account.facts as f64 <= 1.5 * stats.facts)
+    };
+    let unknown: Vec<RelId> = relations.iter().copied().filter(|rel| !is_known(rel)).collect();
+    let own = database.pool().map(&unknown, |&rel| sample(database, rel));
+    let merged = network.reduce(own, |all| {
+        let merge = |at: usize, column: usize| match &database.catalog.primary(unknown[at]).home {
+            Home::Hashed { columns, .. } if *columns == [column] => all.iter().map(|own| own[at][column]).sum(),
+            _ => all.iter().map(|own| own[at][column]).fold(0.0, f64::max),
         };
-        let unknown: Vec<RelId> = read.iter().copied().filter(|rel| !is_known(rel)).collect();
-        let own: Vec<Vec<f64>> = unknown.iter().map(|&rel| self.sample(rel)).collect();
-        let merged = self.exchange.reduce(own, |all| {
-            let merge = |at: usize, column: usize| match &self.catalog.primary(unknown[at]).home {
-                Home::Hashed { columns, .. } if *columns == [column] => all.iter().map(|own| own[at][column]).sum(),
-                _ => all.iter().map(|own| own[at][column]).fold(0.0, f64::max),
-            };
-            (0..unknown.len())
-                .map(|at| (0..all[0][at].len()).map(|column| merge(at, column).max(1.0)).collect())
-                .collect::<Vec<Vec<f64>>>()
-        })?;
-        for (rel, distinct) in unknown.into_iter().zip(merged) {
-            let account = &mut self.accounts[rel.index()];
-            account.stats = Some(Stats { facts: account.facts as f64, distinct, ..Stats::default() });
-        }
-        let facts = |rel: &RelId| self.accounts[rel.index()].facts;
-        let typical = read
-            .iter()
-            .filter(|rel| !growing.contains(rel))
-            .map(facts)
-            .max()
-            .unwrap_or(0)
-            .clamp(64, self.tuning.review.max(64));
-        let assume = |rel: &RelId| {
-            let (mut stats, is_finished) =
-                (self.accounts[rel.index()].stats.clone().unwrap_or_default(), !growing.contains(rel));
-            if !is_finished || stats.facts == 0.0 {
-                let expected = (2 * facts(rel)).max(typical) as f64;
-                let growth = (expected / stats.facts.max(1.0)).powf(if stats.distinct.len() == 1 { 1.0 } else { 0.75 });
-                stats.distinct.iter_mut().for_each(|distinct| *distinct = (*distinct * growth).min(expected));
-                stats.facts = expected;
-            }
-            let is_small = facts(rel) < if is_finished { most_copied } else { self.tuning.replicate / 8 };
-            (*rel, Stats { is_small, is_finished, ..stats })
-        };
-        Ok(read.iter().map(assume).collect())
+        let columns = |at: usize| Vec::from_iter((0..all[0][at].len()).map(|column| merge(at, column).max(1.0)));
+        Vec::from_iter((0..unknown.len()).map(columns))
+    })?;
+    for (rel, distinct) in unknown.into_iter().zip(merged) {
+        let account = &mut database.accounts[rel.index()];
+        account.stats = Some(Stats { facts: account.facts as f64, distinct, ..Stats::default() });
     }
+    Ok(())
+}
+
+/// What the planner is to assume about the relations that a stratum reads. Those that are growing get guesses.
+pub fn statistics(
+    database: &mut Database,
+    network: &mut Network,
+    tuning: &Tuning,
+    variants: &Variants,
+    supersteps: u64,
+) -> Outcome<FxHashMap<RelId, Stats>> {
+    let most_copied = tuning.replicate * (1 + network.reduce(supersteps, |all| all[0])? / SUPERSTEPS_PER_COPY);
+    refresh(database, network, &variants.read)?;
+    let finished = variants.read.iter().filter(|&&rel| !variants.is_growing(rel));
+    let typical = finished.map(|&rel| database.facts(rel)).max().unwrap_or(0).clamp(64, tuning.replan.max(64));
+    let assume = |&rel: &RelId| {
+        let (facts, is_finished) = (database.facts(rel), !variants.is_growing(rel));
+        let mut stats = database.accounts[rel.index()].stats.clone().unwrap_or_default();
+        if !is_finished || stats.facts == 0.0 {
+            let expected = (2 * facts).max(typical) as f64;
+            let growth = (expected / stats.facts.max(1.0)).powf(if stats.distinct.len() == 1 { 1.0 } else { 0.75 });
+            stats.distinct.iter_mut().for_each(|distinct| *distinct = (*distinct * growth).min(expected));
+            stats.facts = expected;
+        }
+        let is_small = facts < if is_finished { most_copied } else { tuning.replicate / 8 };
+        (rel, Stats { is_small, is_finished, ..stats })
+    };
+    Ok(variants.read.iter().map(assume).collect())
 }

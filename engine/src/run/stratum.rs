@@ -1,133 +1,240 @@
-//! Runs one stratum to its fixed point. When relations outgrow what the plans assumed, it *reviews*: it lets the work in
+//! Runs each stratum to its fixed point. When relations outgrow what the plans assumed, it *replans*: it lets the work in
 //! flight finish, places the relations, and plans again.
 
+use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use slog_frontend::core::RelId;
-use slog_rt::exchange::Failure;
+use rustc_hash::FxHashMap;
+use slog_frontend::core::{Arg, Program, RelId, Rule};
+use slog_kernels::{Compiler, Limits, Listing};
+use slog_rt::net::exchange::Failure;
+use slog_rt::word::Word;
 
-use super::Run;
-use super::schedule::{Schedule, Supply};
-use super::superstep::{Ending, Supersteps};
-use super::tasks::{Standing, Stratum};
-use crate::Outcome;
-use crate::rank::Rank;
+use super::aggregate::aggregate;
+use super::checkpoint::Checkpoints;
+use super::planning::Planning;
+use super::revision::Revision;
+use super::statistics::statistics;
+use super::variants::Variants;
+use crate::database::Database;
+use crate::failure::Outcome;
+use crate::guard::Guard;
+use crate::network::Network;
+use crate::placement::{Activity, Placement, reason_to_partition};
+use crate::report::Report;
+use crate::schedule::{Conditions, Draft, Ending, Hand, Progress, Schedule, Source, Supersteps, Toolchain};
+use crate::settings::{Emit, Settings, Tuning};
 
 /// By how much a relation grows before plans are made again.
 const GROWTH: u64 = 4;
 /// How many times as long as planning took must pass before it is done again.
 const PATIENCE: u32 = 10;
 
-impl Rank {
-    pub(super) fn run_stratum(&mut self, run: &mut Run, number: usize) -> Outcome {
-        let folds: Vec<_> = run.program.strata[number]
-            .aggregates
-            .iter()
-            .filter(|aggregate| !run.revision.is_folded(aggregate))
-            .collect();
+pub struct Strata<'a> {
+    pub database: &'a mut Database,
+    pub network: &'a mut Network,
+    pub report: &'a mut Report,
+    pub program: &'a Program,
+    pub revision: &'a Revision<'a>,
+    pub settings: &'a Settings,
+    pub tuning: &'a Tuning,
+    pub guard: &'a Guard,
+    pub compiler: &'a Compiler,
+}
+
+/// What the strata of one run share.
+struct Tools<'a> {
+    literals: FxHashMap<Arg, Word>,
+    conditions: Conditions<'a>,
+    hands: Vec<Hand>,
+    checkpoints: Checkpoints<'a>,
+    listing: String,
+}
+
+fn activity(Progress { load, frontiers, .. }: Progress) -> Option<Activity> {
+    Some(Activity { effort: load.effort, entries: load.entries, chunks: load.chunks, frontiers })
+}
+
+impl Strata<'_> {
+    /// Returns the listing, if the settings ask for one.
+    pub fn run(mut self) -> Outcome<String> {
+        let Self { program, settings, tuning, guard, compiler, .. } = self;
+        let all_rules = program.rules().chain(program.computed.iter().flat_map(|computed| &computed.rules));
+        let literals =
+            self.network.words_of(&mut self.database.store, all_rules.flat_map(Rule::args).chain([&Arg::Int(0)]))?;
+        let counted = Vec::from_iter(self.database.listed().map(|rel| self.database.primary_id(rel)));
+        let toolchain = Toolchain { compiler, target: self.database.target(), hot: tuning.hot };
+        let limits = Limits {
+            outbox_words: tuning.outbox_words,
+            stage_bytes: tuning.stage_bytes,
+            large_table: tuning.large_table,
+        };
+        let mut tools = Tools {
+            literals,
+            conditions: Conditions { toolchain, guard, tuning, counted: &counted, is_profiled: settings.is_profiled },
+            hands: (0..self.database.pool().threads())
+                .map(|thread| Hand::new(thread, self.network.size(), limits))
+                .collect(),
+            checkpoints: Checkpoints::new(settings.checkpoint.as_ref(), guard),
+            listing: String::new(),
+        };
+        let mut last_reader = vec![0; program.relations.len()];
+        for (number, stratum) in program.strata.iter().enumerate() {
+            stratum.all_rules().flat_map(Rule::reads).for_each(|rel| last_reader[rel.index()] = number);
+        }
+        for (number, stratum) in program.strata.iter().enumerate().skip(tools.checkpoints.finished_strata()) {
+            let start = Instant::now();
+            guard.controls.stratum.store(number as u64 + 1, Relaxed);
+            self.run_stratum(&mut tools, number)?;
+            if !settings.is_incremental {
+                let done_with =
+                    stratum.all_rules().flat_map(Rule::reads).filter(|rel| last_reader[rel.index()] == number);
+                done_with.for_each(|rel| self.database.drop_derived(rel, |_| true));
+            }
+            self.report.strata[number].time = start.elapsed();
+        }
+        Ok(tools.listing)
+    }
+
+    fn placement(&mut self) -> Placement<'_> {
+        Placement { database: self.database, network: self.network, tuning: self.tuning }
+    }
+
+    fn run_stratum(&mut self, tools: &mut Tools, number: usize) -> Outcome {
+        let stratum = &self.program.strata[number];
+        let folds = Vec::from_iter(stratum.aggregates.iter().filter(|it| !self.revision.is_folded(it)));
         if !folds.is_empty() {
-            folds.iter().try_for_each(|aggregate| self.aggregate(aggregate))?;
-            self.place(&folds.iter().map(|aggregate| aggregate.result).collect::<Vec<_>>())?;
+            folds.iter().try_for_each(|fold| aggregate(self.database, self.network, fold))?;
+            self.placement().place(&Vec::from_iter(folds.iter().map(|fold| fold.result)), None)?;
         }
-        let Some(mut stratum) = self.tasks(run, number) else { return Ok(()) };
-        stratum.written.iter().for_each(|&rel| self.accounts[rel.index()].at_start = Some(self.primary(rel).facts));
-        let (mut earlier, mut caught_up_at): (Option<Schedule>, _) = (None, None);
-        loop {
-            let (mut schedule, planning) = self.plan(run, &mut stratum, earlier.take())?;
-            if let Some(emit) = self.settings.emit {
-                return self.list(&schedule, emit, number, &mut run.listing);
-            }
-            let mut watch = self.watch(&stratum, Instant::now() + PATIENCE * planning, run.last_checkpoint);
-            let mut supersteps = Supersteps::new(&mut schedule, &mut watch);
-            let (ending, count) = (supersteps.converge(self)?, supersteps.count);
-            let cost = &mut self.strata[number];
-            (cost.supersteps, cost.rounds, cost.plans) = (cost.supersteps + count, schedule.rounds, cost.plans + 1);
-            let moved = self.place(&stratum.written)?;
-            let facts: u64 = stratum.written.iter().map(|rel| self.accounts[rel.index()].facts).sum();
-            let is_finished = ending == Ending::FixedPoint
-                && (caught_up_at == Some(facts) || !stratum.catch_up(caught_up_at.replace(facts).is_some()));
-            self.checkpoint_if_due(run, number + usize::from(is_finished))?;
-            if is_finished {
-                break;
-            }
-            for task in
-                stratum.tasks.iter_mut().filter(|task| ending == Ending::Review && task.standing != Standing::Deferred)
-            {
-                task.supply = Some(match schedule.feeds[task.feed].supply {
-                    Supply::Scan(table, _) if moved.iter().any(|&rel| self.primary_id(rel) == table) => {
-                        Supply::Scan(table, 0)
-                    }
-                    supply => supply,
-                });
-            }
-            if caught_up_at.is_none() {
-                self.defer_idle_tasks(&mut stratum)?;
-            }
-            earlier = Some(schedule);
+        let variants = Variants::of(stratum, self.database, self.revision, self.settings.emit.is_some());
+        let Some(mut variants) = variants else { return Ok(()) };
+        for &rel in &variants.written {
+            self.database.accounts[rel.index()].at_start = Some(self.database.primary(rel).facts());
         }
-        for &rel in stratum.read.iter().chain(&stratum.written) {
-            self.accounts[rel.index()].at_start = None;
-            self.machine.store.table_mut(self.primary_id(rel)).agenda = None;
+        let outcome = self.reach_fixed_point(tools, &mut variants, number);
+        self.report.visited += variants.costs.iter().map(|cost| cost.visited).sum::<u64>();
+        for (&rule, &cost) in variants.rules.iter().zip(&variants.costs).skip(1) {
+            self.report.rules.entry(rule).or_default().add(cost);
         }
-        for copy in stratum.read.iter().flat_map(|rel| &self.catalog.indexes[rel.index()][1..]) {
-            self.derived.insert(copy.table, self.accounts[copy.rel.index()].facts);
+        outcome?;
+        for &rel in variants.read.iter().chain(&variants.written) {
+            self.database.accounts[rel.index()].at_start = None;
+            self.database.primary_mut(rel).end_agenda();
         }
+        let Database { catalog, accounts, derived, .. } = self.database;
+        let copies = variants.read.iter().flat_map(|rel| &catalog.indexes[rel.index()][1..]);
+        derived.extend(copies.map(|copy| (copy.table, accounts[copy.rel.index()].facts)));
         Ok(())
     }
 
-    /// Says when to review: a relation should be spread, or has outgrown the plans, or a checkpoint is due.
+    fn reach_fixed_point(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome {
+        let (mut progress, mut caught_up_at) = (Progress::default(), None);
+        loop {
+            let (draft, planning) = self.plan(tools, variants, number)?;
+            if let Some(emit) = self.settings.emit {
+                return self.list(&draft, emit, number, &mut tools.listing);
+            }
+            let watch = self.watch(variants, Instant::now() + PATIENCE * planning, progress);
+            let watch =
+                |database: &Database, progress: Progress| watch(database, progress) || tools.checkpoints.is_due();
+            let (ending, made) =
+                self.converge((tools.conditions, &mut tools.hands), draft, variants, &watch, number)?;
+            progress = progress + made;
+            let cost = &mut self.report.strata[number];
+            (cost.rounds, cost.plans) = (progress.turns, cost.plans + 1);
+
+            let moved =
+                self.placement().place(&variants.written, activity(progress).filter(|_| ending == Ending::Replan))?;
+            let facts: u64 = variants.written.iter().map(|&rel| self.database.facts(rel)).sum();
+            let is_finished = ending == Ending::FixedPoint
+                && (caught_up_at == Some(facts) || !variants.catch_up(caught_up_at.replace(facts).is_some()));
+            tools.checkpoints.save_if_due(self.database, self.network, number + usize::from(is_finished))?;
+            if is_finished {
+                return Ok(());
+            }
+            for variant in &variants.all {
+                if let Some(Source::Scan(table, cursor)) = &variant.source
+                    && moved.iter().any(|&rel| self.database.primary_id(rel) == *table)
+                {
+                    cursor.store(0, Relaxed);
+                }
+            }
+            if caught_up_at.is_none() {
+                variants.defer_idle(self.database, self.network, self.tuning)?;
+            }
+        }
+    }
+
+    /// Builds the indexes that the plans need. Returns also how long the search for plans took.
+    fn plan(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome<(Draft, Duration)> {
+        let (start, so_far) = (Instant::now(), self.report.strata[number]);
+        let stats = statistics(self.database, self.network, self.tuning, variants, so_far.supersteps)?;
+        let planning = Planning { literals: &tools.literals, stats };
+        let (plans, is_start) = (planning.search(self.database, variants), so_far.plans == 0);
+        let elapsed = start.elapsed();
+        // An incremental run keeps what is there for the next one.
+        if !(self.settings.is_incremental && is_start) {
+            Planning::drop_unused(self.database, variants, &plans);
+        }
+        let copies = planning.draft_copies(self.database, variants, is_start);
+        let with_agendas = Vec::from_iter(copies.deltas());
+        if copies.units().next().is_some() && self.settings.emit.is_none() {
+            self.converge((tools.conditions, &mut tools.hands), copies, variants, &|_, _| false, number)?;
+        }
+        with_agendas.into_iter().for_each(|table| self.database.store.table_mut(table).end_agenda());
+        Ok((planning.draft_rules(self.database, variants, plans), elapsed))
+    }
+
+    fn converge(
+        &mut self,
+        (conditions, hands): (Conditions, &mut [Hand]),
+        draft: Draft,
+        variants: &mut Variants,
+        watch: &dyn Fn(&Database, Progress) -> bool,
+        number: usize,
+    ) -> Outcome<(Ending, Progress)> {
+        let mut schedule =
+            Schedule::new(draft, &mut self.database.store, &conditions.toolchain, self.database.is_distributed);
+        hands.iter_mut().for_each(|hand| hand.open_accounts(variants.costs.len()));
+        let mut supersteps = Supersteps::new(&mut schedule, hands, conditions, watch);
+        let ending = supersteps.converge(self.database, self.network);
+        self.report.strata[number].supersteps += supersteps.count;
+        hands.iter_mut().for_each(|hand| hand.close_accounts(&mut variants.costs));
+        Ok((ending?, schedule.progress()))
+    }
+
+    /// Says when to plan again: a relation should be partitioned, or has outgrown the plans.
     fn watch(
         &self,
-        stratum: &Stratum,
+        variants: &Variants,
         earliest: Instant,
-        last_checkpoint: Instant,
-    ) -> impl FnMut(&Rank) -> bool + use<> {
-        let may_move = self.exchange.size() > 1;
-        let watched = stratum.written.iter().filter(|rel| may_move || stratum.read.binary_search(rel).is_ok());
-        let share =
-            |rel: RelId| self.primary(rel).facts.max(self.accounts[rel.index()].facts / self.exchange.size() as u64);
-        let limits: Vec<(RelId, u64)> =
-            watched.map(|&rel| (rel, (GROWTH * share(rel)).max(self.tuning.review))).collect();
-        let (written, is_eager) = (stratum.written.clone(), self.tuning.is_restless);
-        move |rank| {
-            let has_outgrown = limits.iter().any(|&(rel, limit)| rank.primary(rel).facts > limit)
-                && (is_eager || Instant::now() >= earliest);
-            let must_spread = may_move && rank.due_to_spread(&written).any(|is_due| is_due);
-            // A rank that waits for rank 0 to finish alone leaves the asking to it.
-            (rank.is_distributed || rank.is_leader())
-                && (has_outgrown || must_spread || rank.is_checkpoint_due(last_checkpoint))
+        before: Progress,
+    ) -> impl Fn(&Database, Progress) -> bool + use<> {
+        let (ranks, tuning, database) = (self.network.size() as u64, *self.tuning, &*self.database);
+        let watched = variants.written.iter().filter(|rel| ranks > 1 || variants.read.binary_search(rel).is_ok());
+        let share = |rel: RelId| database.primary(rel).facts().max(database.facts(rel) / ranks);
+        let limits = Vec::from_iter(watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))));
+        move |database, progress| {
+            let has_outgrown = limits.iter().any(|&(rel, limit)| database.primary(rel).facts() > limit);
+            let must_move = |&(rel, _): &(RelId, u64)| {
+                reason_to_partition(database, &tuning, rel, activity(before + progress)).is_some()
+            };
+            has_outgrown && (tuning.replans_eagerly || Instant::now() >= earliest)
+                || ranks > 1 && limits.iter().any(must_move)
         }
     }
 
-    fn is_checkpoint_due(&self, last: Instant) -> bool {
-        let is_time = |interval| Instant::now().checked_duration_since(last).is_some_and(|elapsed| elapsed >= interval);
-        self.settings
-            .checkpoint
-            .as_ref()
-            .is_some_and(|checkpoint| is_time(checkpoint.interval) || self.controls.terminated.load(Relaxed))
-    }
-
-    /// Any set of facts derived so far is a sound start, since a resumed stratum fires them all again.
-    fn checkpoint_if_due(&mut self, run: &mut Run, finished_strata: usize) -> Outcome {
-        let Some(checkpoint) = self.settings.checkpoint.clone() else { return Ok(()) };
-        let is_terminated = self.exchange.any(self.controls.terminated.load(Relaxed))?;
-        if self.exchange.any(is_terminated || self.is_checkpoint_due(run.last_checkpoint))? {
-            let start = Instant::now();
-            self.save(
-                &checkpoint.path,
-                &run.program.ids().collect::<Vec<_>>(),
-                format!("{} {finished_strata}", checkpoint.fingerprint),
-            )?;
-            // However short the interval, saving takes at most half the time.
-            run.last_checkpoint = Instant::now() + start.elapsed();
-        }
-        if is_terminated {
-            self.exchange.any(false)?;
-            return Err(Failure::stopped(format!(
-                "terminated: run the same command again to resume from {}",
-                checkpoint.path.display()
-            )));
+    fn list(&self, draft: &Draft, emit: Emit, number: usize, listing: &mut String) -> Outcome {
+        _ = writeln!(listing, "; stratum {}", number + 1);
+        for unit in draft.units().filter(|_| self.network.is_leader()) {
+            let text = match emit {
+                Emit::Ir => Ok(unit.kernel.to_string()),
+                Emit::Clif => self.compiler.list(&unit.kernel, self.database.target(), Listing::Clif),
+                Emit::Asm => self.compiler.list(&unit.kernel, self.database.target(), Listing::Asm),
+            };
+            _ = writeln!(listing, "; {}\n{}", unit.name, text.map_err(Failure::fault)?);
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::cells::{Cell, ESCAPE, NO_FIELDS, Separator, looks_numeric, split_line, split_quoted};
 
-const SAMPLE_ROWS: usize = 200;
+pub const SAMPLE_ROWS: usize = 200;
 const COLUMN_NAMES: &str = "a b c x y z id key name value from to src dst dest source target destination parent child left right \
     head tail subject predicate object caller callee type kind label node node1 node2 first second col1 col2 column1 column2";
 

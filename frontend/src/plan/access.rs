@@ -18,20 +18,20 @@ pub fn stored_args(atom: &Atom, index: &Index) -> Vec<Arg> {
 }
 
 impl Pipeline<'_> {
-    /// Starts from the records of an atom's first index: those that are news, or else all of them.
-    pub fn scan(&mut self, atom: &Atom, is_news: bool) {
+    /// Starts from the records of an atom's first index: those with a delta, or else all of them.
+    pub fn scan(&mut self, atom: &Atom, is_delta: bool) {
         let index = self.planner.catalog.primary(atom.rel);
         let (args, stats) = (stored_args(atom, index), &self.planner.stats[&atom.rel]);
         let key: Vec<Option<Reg>> = index.key_columns().map(|_| Some(self.reg(Class::Word))).collect();
         let payload = self.reg(match index.vector {
-            Some(_) if stats.is_finished && !is_news => Class::Set,
+            Some(_) if stats.is_finished && !is_delta => Class::Set,
             Some(_) => Class::List,
             None => Class::Word,
         });
         self.source = Some(Source { table: index.ir(), key: key.clone(), payload });
         self.rows = stats.combinations(index.key_columns());
-        // A group's news comes in instalments, and whatever does not depend on it is done again for each.
-        let instalments = if is_news { ((stats.facts / self.rows).sqrt() / 4.0).max(1.0) } else { 1.0 };
+        // A group's delta comes in instalments, and whatever does not depend on it is done again for each.
+        let instalments = if is_delta { ((stats.facts / self.rows).sqrt() / 4.0).max(1.0) } else { 1.0 };
         self.rows *= instalments;
         (self.source_rows, self.cost) = (self.rows, self.rows * 0.2);
         self.place = match &index.home {
@@ -45,7 +45,7 @@ impl Pipeline<'_> {
         self.bindings
             .iter_mut()
             .filter_map(|binding| binding.candidates.as_mut())
-            .for_each(|news| news.size /= instalments);
+            .for_each(|delta| delta.size /= instalments);
     }
 
     fn bind_record(&mut self, atom: &Atom, index: &Index, key: &[Option<Reg>], payload: Reg) {
@@ -97,12 +97,12 @@ impl Pipeline<'_> {
             self.cost +=
                 self.rows * 4.0 * given.iter().filter(|&&column| !self.is_scalar(&args[column])).count() as f64;
         }
-        if let Some(news) = vector
+        if let Some(delta) = vector
             .and_then(|column| self.candidates(&args[column]))
             .filter(|candidates| candidates.all[0].1 == Class::List)
         {
-            // So is walking a list of news once for each row, since that cannot give way to a smaller set.
-            self.cost += (self.rows - self.source_rows).max(0.0) * news.chunks() * 0.5;
+            // So is walking a delta once for each row, since that cannot give way to a smaller set.
+            self.cost += (self.rows - self.source_rows).max(0.0) * delta.chunks() * 0.5;
         }
         let words: Vec<Operand> = given.iter().map(|&column| self.word(&args[column])).collect();
         if let Some(arg) = vector.map(|column| &args[column]).filter(|arg| self.is_scalar(arg)) {

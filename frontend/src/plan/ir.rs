@@ -195,6 +195,45 @@ impl Kernel {
         matches!(self.source, Some(Source { payload: Reg(_, Class::Set), .. }))
     }
 
+    /// Visits the number of each table that it names.
+    pub fn for_each_table(&mut self, visit: &mut dyn FnMut(&mut u32)) {
+        self.source.iter_mut().for_each(|source| visit(&mut source.table.id));
+        self.for_each_step(&mut |step| match step {
+            Step::Each { table, link, .. } => {
+                visit(&mut table.id);
+                link.iter_mut().for_each(|(link, _)| visit(&mut link.id));
+            }
+            Step::Find { table, .. }
+            | Step::IsFact { table, .. }
+            | Step::Open { table, .. }
+            | Step::Intern { table, .. }
+            | Step::Insert { table, .. } => visit(&mut table.id),
+            Step::Route { to: Destination::Bucket { split: Some((table, _)), .. }, .. } => visit(table),
+            _ => {}
+        });
+    }
+
+    /// The numbers of the tables that it uses, unless it follows nested facts wherever they lead.
+    pub fn tables(&mut self) -> Option<Vec<u32>> {
+        let (mut tables, mut follows_facts) = (Vec::new(), false);
+        self.for_each_table(&mut |table| tables.push(*table));
+        self.for_each_step(&mut |step| follows_facts |= matches!(step, Step::Compute { builtin: Builtin::Depth, .. }));
+        (!follows_facts).then_some(tables)
+    }
+
+    fn for_each_step(&mut self, visit: &mut dyn FnMut(&mut Step)) {
+        fn walk(steps: &mut [Step], visit: &mut dyn FnMut(&mut Step)) {
+            for step in steps {
+                visit(step);
+                if let Step::Unless(steps) | Step::Gather { steps, .. } = step {
+                    walk(steps, visit);
+                }
+            }
+        }
+        walk(&mut self.steps, visit);
+        self.functions.iter_mut().flat_map(|function| &mut function.rules).for_each(|(_, steps)| walk(steps, visit));
+    }
+
     /// Whether the source's sets must come whole. Otherwise they can come in pieces, between which a kernel can pause.
     pub fn searches_source(&self) -> bool {
         matches!(self.source, Some(Source { payload: set @ Reg(_, Class::Set), .. }) if searches(&self.steps, set))

@@ -13,8 +13,12 @@ mod heads;
 pub mod ir;
 mod layout;
 mod pipeline;
+mod planned;
+mod planner;
 mod search;
 
 pub use catalog::{Catalog, Home, Index, Link, Stats};
 pub use layout::{Layout, layouts};
-pub use search::{Planned, Planner};
+pub use planned::Planned;
+pub use planner::Planner;
+pub use search::Request;

@@ -1,8 +1,8 @@
 //! A partly planned rule: its steps so far, the form that each variable is in, and the estimated cost.
 
-use super::Planner;
 use super::catalog::{Index, Link};
 use super::ir::{Class, Operand, Reg, Source, Step};
+use super::planner::Planner;
 use crate::core::{Arg, Rule, Var};
 
 /// How many words a chunk is taken to hold, in a set large enough to fill it.
@@ -145,7 +145,7 @@ impl<'a> Pipeline<'a> {
 
     /// The argument as one word, looping over its set if it is one.
     pub fn word(&mut self, arg: &Arg) -> Operand {
-        let Some(var) = arg.var() else { return Operand::Word((self.planner.word_of)(arg)) };
+        let Some(var) = arg.var() else { return Operand::Word(self.planner.words[arg]) };
         if let Some(word) = self.bindings[var.index()].word {
             return word;
         }
@@ -171,7 +171,7 @@ impl<'a> Pipeline<'a> {
     pub fn wide(&mut self, arg: &Arg) -> Operand {
         let var = match arg {
             Arg::Int(n) => return Operand::Wide(n << 1),
-            Arg::Str(_) => return Operand::Wide(i64::from((self.planner.word_of)(arg)) << 1 | 1),
+            Arg::Str(_) => return Operand::Wide(i64::from(self.planner.words[arg]) << 1 | 1),
             Arg::Var(var) => var.index(),
         };
         if let Some(wide) = self.bindings[var].wide {

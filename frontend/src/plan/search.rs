@@ -1,14 +1,14 @@
 //! Searches for the cheapest order of a rule's body.
 
-use rustc_hash::FxHashMap;
-
 use super::access::stored_args;
 use super::calls::functions;
-use super::catalog::{Catalog, Index, Link, Stats};
+use super::catalog::Index;
 use super::ir::{Kernel, Operand, Step};
 use super::pipeline::Pipeline;
-use crate::binding::{Binder, is_test};
-use crate::core::{Arg, Atom, Literal, Program, RelId, Rule, Var};
+use super::planned::{Basis, Planned};
+use super::planner::Planner;
+use crate::binding::is_test;
+use crate::core::{Arg, Atom, Literal, Rule, Var};
 use crate::source::Span;
 
 /// How many partial plans are kept, and how many literals each tries next. A long body gets a greedy search.
@@ -16,26 +16,12 @@ const BEAM: usize = 16;
 const CHOICES: usize = 8;
 const LONG_BODY: usize = 24;
 
-pub struct Planner<'a> {
-    pub program: &'a Program,
-    pub catalog: &'a mut Catalog,
-    pub stats: &'a FxHashMap<RelId, Stats>,
-    /// The word for a literal.
-    pub word_of: &'a dyn Fn(&Arg) -> u32,
-    pub ranks: usize,
-    /// Whether anything is partitioned over the ranks.
-    pub is_distributed: bool,
-    pub binder: Binder<'a>,
-}
-
-#[derive(Clone)]
-pub struct Planned {
-    pub kernel: Kernel,
-    /// The position of the atom that it starts from, and its relation.
-    pub start: Option<(usize, RelId)>,
-    /// The tables that it looks things up in.
-    pub indexes: Vec<Index>,
-    pub links: Vec<(RelId, Link)>,
+/// A rule to plan: from the atom at `start`, or from whichever is best, for its delta or for all its facts.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub rule: &'a Rule,
+    pub start: Option<usize>,
+    pub is_delta: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -49,31 +35,17 @@ enum Move {
 }
 
 impl Planner<'_> {
-    /// Plans a rule from the atom at `start`, or from whichever is best, for its news or for all its facts.
-    pub fn rule(&mut self, rule: &Rule, start: Option<usize>, is_news: bool) -> Planned {
+    /// The plan must be entered in the catalog before it is run.
+    pub fn rule(&self, Request { rule, start, is_delta }: Request) -> Planned {
         let atoms =
             || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
         let starts: Vec<usize> = start.map_or_else(|| atoms().take(LONG_BODY).collect(), |at| vec![at]);
         let best = starts
             .into_iter()
-            .map(|at| (self.search(rule, Some(at), is_news), Some(at)))
+            .map(|at| (self.search(rule, Some(at), is_delta), Some(at)))
             .min_by(|a, b| a.0.cost.total_cmp(&b.0.cost));
         let (pipeline, start) = best.unwrap_or_else(|| (self.search(rule, None, false), None));
-        let planned = self.finish(pipeline, start);
-        for index in &planned.indexes {
-            if !self.catalog.indexes[index.rel.index()].contains(index) {
-                self.catalog.indexes[index.rel.index()].push(index.clone());
-            }
-        }
-        for (rel, link) in &planned.links {
-            if !self.catalog.links[rel.index()].contains(link) {
-                self.catalog.links[rel.index()].push(link.clone());
-            }
-        }
-        let tables =
-            planned.indexes.iter().map(|index| index.table).chain(planned.links.iter().map(|(_, link)| link.table));
-        self.catalog.table_count = tables.map(|table| table + 1).fold(self.catalog.table_count, u32::max);
-        planned
+        self.finish(pipeline, start)
     }
 
     /// Plans the copying of a relation's facts into another of its indexes.
@@ -105,14 +77,15 @@ impl Planner<'_> {
             steps.remove(steps.len() - 2);
         }
         let kernel = Kernel { source, steps, functions: functions(self, calls), may_wait: self.is_distributed };
-        Planned { kernel, start: start.and_then(|at| Some((at, rule.body[at].matched()?.rel))), indexes, links }
+        let start = start.and_then(|at| Some((at, rule.body[at].matched()?.rel)));
+        Planned { kernel, start, indexes, links, basis: Basis::of(rule, self.catalog) }
     }
 
-    fn search<'b>(&'b self, rule: &'b Rule, start: Option<usize>, is_news: bool) -> Pipeline<'b> {
+    fn search<'b>(&'b self, rule: &'b Rule, start: Option<usize>, is_delta: bool) -> Pipeline<'b> {
         let mut first = Pipeline::new(self, rule);
         if let Some(at) = start {
             first.waiting.remove(at);
-            first.scan(rule.body[at].matched().expect("a rule starts from an atom"), is_news);
+            first.scan(rule.body[at].matched().expect("a rule starts from an atom"), is_delta);
         }
         let width = if rule.body.len() + rule.heads.len() / 4 > LONG_BODY { 1 } else { BEAM };
         let (mut beam, mut best): (_, Option<Pipeline>) = (vec![first], None);

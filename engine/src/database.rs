@@ -1,0 +1,156 @@
+//! One rank's share of a database: its tables, and what every rank knows about them.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+use slog_frontend::core::{Program, RelId};
+use slog_frontend::plan::{Catalog, Home, Index, Layout, Stats};
+use slog_frontend::term::{CONS, NIL, Signature};
+use slog_kernels::{Target, shape};
+use slog_rt::partition;
+use slog_rt::store::Store;
+use slog_rt::table::{Shape, Table, TableId};
+use slog_rt::values::Values;
+use slog_rt::values::keys::FIRST_TABLE;
+use slog_rt::word::{SmallInts, Word};
+use slog_threads::Pool;
+
+use crate::view::View;
+
+/// What every rank knows about one relation.
+pub struct Account {
+    pub layout: Layout,
+    /// On all ranks together, when last counted.
+    pub facts: u64,
+    /// How many of those an earlier run has done with.
+    pub old_facts: u64,
+    /// This rank's facts at the start of the running stratum, if that writes it.
+    pub at_start: Option<u64>,
+    pub stats: Option<Stats>,
+    pub reason_to_partition: Option<String>,
+}
+
+pub struct Database {
+    pub program: Arc<Program>,
+    pub store: Store,
+    pub catalog: Catalog,
+    /// By relation.
+    pub accounts: Vec<Account>,
+    /// For each table of a copy or a link that exists: how many facts its relation had when it was last complete.
+    pub derived: FxHashMap<u32, u64>,
+    /// Until something is partitioned, rank 0 works alone and kernels have no routing.
+    pub is_distributed: bool,
+}
+
+impl Database {
+    /// One with no tables yet.
+    pub fn new(program: Arc<Program>, values: Values, pool: Pool) -> Self {
+        let (catalog, accounts, derived) = Default::default();
+        Self { program, store: Store::new(values, pool), catalog, accounts, derived, is_distributed: false }
+    }
+
+    pub fn reset(&mut self, small_ints: SmallInts) {
+        let Store { values, pool, .. } = &self.store;
+        *self = Self::new(self.program.clone(), Values::new(values.rank, values.ranks, small_ints), pool.clone());
+    }
+
+    pub fn pool(&self) -> &Pool {
+        &self.store.pool
+    }
+
+    pub fn primary_id(&self, rel: RelId) -> TableId {
+        TableId(self.catalog.primary(rel).table)
+    }
+
+    pub fn primary(&self, rel: RelId) -> &Table {
+        self.store.table(self.primary_id(rel))
+    }
+
+    pub fn primary_mut(&mut self, rel: RelId) -> &mut Table {
+        self.store.table_mut(self.primary_id(rel))
+    }
+
+    pub fn copies(&self, rel: RelId) -> &[Index] {
+        &self.catalog.indexes[rel.index()][1..]
+    }
+
+    /// On all ranks together, when last counted.
+    pub fn facts(&self, rel: RelId) -> u64 {
+        self.accounts[rel.index()].facts
+    }
+
+    /// The relations that users see.
+    pub fn listed(&self) -> impl Iterator<Item = RelId> {
+        self.program.ids().filter(|&rel| self.program.relation(rel).listed)
+    }
+
+    /// The facts whose columns have the words in `filter`.
+    pub fn view<'a>(&'a self, rel: RelId, filter: &'a [(usize, Word)]) -> View<'a> {
+        View::new(&self.store, self.catalog.primary(rel), filter)
+    }
+
+    pub fn target(&self) -> Target {
+        let tag = |name, arity| {
+            self.program.find(&Signature::new(name, arity)).map_or(u32::MAX, |rel| FIRST_TABLE + self.primary_id(rel).0)
+        };
+        let values = &self.store.values;
+        Target { small_ints: values.small_ints, ranks: values.ranks, list_tags: [tag(CONS, 2), tag(NIL, 0)] }
+    }
+
+    /// Gives a relation, which may be the next new one, an empty table on rank 0.
+    pub fn clear(&mut self, rel: RelId, layout: Layout) {
+        let relation = self.program.relation(rel);
+        let (columns, vector) = match relation.keyed {
+            true => (relation.signature.arity, None),
+            false => (relation.signature.arity.max(1), Some(layout.vector)),
+        };
+        let account =
+            Account { layout, facts: 0, old_facts: 0, at_start: None, stats: None, reason_to_partition: None };
+        if rel.index() < self.accounts.len() {
+            self.drop_derived(rel, |_| true);
+            self.catalog.indexes[rel.index()] =
+                vec![Index { table: self.primary_id(rel).0, rel, columns, vector, home: Home::Root }];
+            self.accounts[rel.index()] = account;
+        } else {
+            let table = self.catalog.new_table();
+            self.catalog.indexes.push(vec![Index { table, rel, columns, vector, home: Home::Root }]);
+            self.catalog.links.push(Vec::new());
+            self.accounts.push(account);
+        }
+        self.renew(&self.catalog.primary(rel).clone());
+    }
+
+    /// Gives an index an empty table, and returns the one that it had.
+    pub fn renew(&mut self, index: &Index) -> Table {
+        let old = self.store.replace_table(TableId(index.table), shape(index.ir()));
+        if index.is_sliced() {
+            let bits = partition::stride_bits(self.store.values.ranks);
+            self.store.table_mut(TableId(index.table)).set_stride_bits(bits);
+        }
+        old
+    }
+
+    /// Frees some of a relation's copies and links, by table.
+    pub fn drop_derived(&mut self, rel: RelId, is_unwanted: impl Fn(u32) -> bool) {
+        let copies = self.catalog.indexes[rel.index()].extract_if(1.., |index| is_unwanted(index.table));
+        let copies: Vec<u32> = copies.map(|index| index.table).collect();
+        let links =
+            self.catalog.links[rel.index()].extract_if(.., |link| is_unwanted(link.table) || copies.contains(&link.of));
+        for table in links.map(|link| link.table).chain(copies.iter().copied()) {
+            self.derived.remove(&table);
+            self.store.replace_table(TableId(table), Shape { width: 0, has_identities: false });
+        }
+    }
+
+    /// After a run: drops the copies that have fallen behind, and makes all facts old.
+    pub fn age(&mut self) {
+        for rel in self.program.ids() {
+            let facts = self.facts(rel);
+            let copies = self.copies(rel).iter().map(|copy| copy.table);
+            let outdated: Vec<u32> = copies.filter(|table| self.derived.get(table) != Some(&facts)).collect();
+            self.drop_derived(rel, |table| outdated.contains(&table));
+            self.accounts[rel.index()].old_facts = facts;
+            self.primary_mut(rel).age();
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Turns batches of terms into words in tables.
+
+use slog_frontend::core::RelId;
+use slog_frontend::term::{Rows, Term, Terms, Value};
+use slog_rt::word::Word;
+
+use super::input::Input;
+use super::naming::{ASKED, Naming, UNKNOWN};
+use super::nested::{self, Nest};
+use crate::database::Database;
+use crate::failure::Outcome;
+use crate::guard::Guard;
+use crate::network::Network;
+use crate::placement::{Placement, RowRouter};
+use crate::settings::Tuning;
+
+/// How many values are worth another thread. Each has its own pages of keys, so a short piece would spoil their order.
+const VALUE_GRAIN: usize = 1 << 15;
+
+/// One batch on its way in.
+struct Loading<'a> {
+    terms: &'a Terms,
+    /// By tag.
+    relations: Vec<RelId>,
+    tables: Vec<(RelId, &'a Rows, Vec<Word>)>,
+}
+
+pub struct Loader<'a> {
+    pub database: &'a mut Database,
+    pub network: &'a mut Network,
+    pub tuning: &'a Tuning,
+    pub guard: &'a Guard,
+}
+
+impl Loader<'_> {
+    /// Loads each input's nested facts, and its rows of the relations that it is `wanted` for. The `first` values, each
+    /// with the position of its input, get their keys before any others.
+    pub fn load(
+        &mut self,
+        inputs: &[&Input],
+        first: &[(usize, Value)],
+        wanted: impl Fn(usize, RelId) -> bool,
+    ) -> Outcome {
+        let (numbers, mut loadings) = (self.database.program.numbers(), Vec::new());
+        for (number, Input { batch, .. }) in inputs.iter().enumerate() {
+            let relations: Vec<RelId> = batch.terms.signatures().iter().map(|signature| numbers[signature]).collect();
+            let tables = batch.tables().map(|(tag, rows)| (relations[tag.0 as usize], rows));
+            let tables = tables.filter(|&(rel, _)| wanted(number, rel));
+            let tables = tables.map(|(rel, rows)| (rel, rows, vec![UNKNOWN; rows.cells.len()])).collect();
+            loadings.push(Loading { terms: &batch.terms, tables, relations });
+        }
+        self.make_room(&loadings)?;
+        let mut order: Vec<usize> = (0..loadings.len()).collect();
+        order.sort_by_key(|&at| loadings[at].tables.iter().map(|(_, rows, _)| rows.count).sum::<usize>());
+
+        let cells = loadings.iter().flat_map(|loading| &loading.tables).map(|(_, _, words)| words.len()).sum();
+        let mut naming = Naming::new(inputs.iter().map(|input| &input.batch.terms), self.network.size(), cells);
+        let (values, pool) = (&self.database.store.values, self.database.pool());
+        pool.for_each(&mut pool.cut(0..first.len(), VALUE_GRAIN), |piece| {
+            first[piece.clone()].iter().for_each(|&(input, value)| _ = naming.word(values, input, value));
+        });
+        order.iter().try_for_each(|&at| self.name_atoms(&naming, at, &mut loadings[at]))?;
+        naming.settle(&mut self.database.store, self.network)?;
+        let nests: Vec<Nest> = loadings.iter().map(|loading| (loading.terms, &loading.relations[..])).collect();
+        nested::intern_all(self.database, self.network, &mut naming, &nests, &order)?;
+
+        let mut router = RowRouter::new(self.network.size());
+        for &input in &order {
+            for (rel, rows, mut words) in std::mem::take(&mut loadings[input].tables) {
+                self.fill(&naming, input, rows, &mut words, None);
+                router.put(self.database, rel, rows.count, &words);
+                self.network.check(self.guard)?;
+            }
+        }
+        router.deliver(self.database, self.network)
+    }
+
+    fn make_room(&mut self, loadings: &[Loading]) -> Outcome {
+        if self.network.size() == 1 {
+            return Ok(());
+        }
+        let (mut rows, mut strings) = (vec![0; self.database.accounts.len()], 0);
+        for Loading { terms, tables, .. } in loadings {
+            tables.iter().for_each(|(rel, own, _)| rows[rel.index()] += own.count as u64);
+            strings += (0..terms.node_count()).filter(|&at| matches!(terms.get(Value::node(at)), Term::Str(_))).count();
+        }
+        Placement { database: self.database, network: self.network, tuning: self.tuning }
+            .make_room(rows, strings as u64)
+    }
+
+    /// Keys are handed out column by column, so that values of one kind share chunks.
+    fn name_atoms(&self, naming: &Naming, input: usize, loading: &mut Loading) -> Outcome {
+        for (_, rows, words) in &mut loading.tables {
+            for column in 0..rows.cells.len() / rows.count {
+                self.fill(naming, input, rows, words, Some(column));
+                self.network.check(self.guard)?;
+            }
+        }
+        let (terms, values, pool) = (loading.terms, &self.database.store.values, self.database.pool());
+        pool.for_each(&mut pool.cut(0..terms.node_count(), VALUE_GRAIN), |nodes| {
+            for node in nodes {
+                if let Term::Fact(_, fields) = terms.get(Value::node(node)) {
+                    fields.iter().for_each(|&field| _ = naming.word(values, input, field));
+                }
+            }
+        });
+        Ok(())
+    }
+
+    /// Gives words to the cells that lack one, in one column or in all.
+    fn fill(&self, naming: &Naming, input: usize, rows: &Rows, words: &mut [Word], column: Option<usize>) {
+        let (arity, values, pool) = (rows.cells.len() / rows.count, &self.database.store.values, self.database.pool());
+        let size = (arity * rows.count.div_ceil(pool.cut(0..rows.count, VALUE_GRAIN).len())).max(1);
+        pool.for_each(&mut Vec::from_iter(words.chunks_mut(size).zip(rows.cells.chunks(size))), |(words, cells)| {
+            for at in (column.unwrap_or(0)..words.len()).step_by(column.map_or(1, |_| arity)) {
+                if matches!(words[at], UNKNOWN | ASKED) {
+                    words[at] = naming.word(values, input, cells[at]);
+                }
+            }
+        });
+    }
+}

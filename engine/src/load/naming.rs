@@ -1,0 +1,129 @@
+//! Finds the keys of the values in some inputs, on any thread. Those that other ranks own are asked for all at once.
+
+use std::sync::Mutex;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use slog_frontend::term::{Term, Terms, Value};
+use slog_rt::store::Store;
+use slog_rt::values::Values;
+use slog_rt::values::keys::{LARGE_INT, STRING, Tag};
+use slog_rt::word::Word;
+use slog_threads::sync::lock;
+
+use crate::failure::{Outcome, out_of_keys};
+use crate::network::Network;
+
+/// A word that is not yet known.
+pub const UNKNOWN: Word = 0;
+/// One that has been asked for.
+pub const ASKED: Word = 1;
+
+#[derive(Default)]
+struct Questions {
+    /// For each rank: a tag, a length and the bytes of each atom.
+    parcels: Vec<Vec<u32>>,
+    /// For each rank, what each question is about: an input's number, and its value.
+    subjects: Vec<Vec<(usize, Value)>>,
+    integers: FxHashSet<i64>,
+}
+
+pub struct Naming<'a> {
+    /// By input: its terms, and the word of each of their nodes.
+    inputs: Vec<(&'a Terms, Box<[AtomicU32]>)>,
+    /// The keys of the integers from 0 up, which is cheaper than hashing each cell.
+    near: Box<[AtomicU32]>,
+    /// The keys of the other integers, if another rank owns them.
+    far: FxHashMap<i64, Word>,
+    questions: Mutex<Questions>,
+}
+
+impl<'a> Naming<'a> {
+    pub fn new(inputs: impl Iterator<Item = &'a Terms>, ranks: usize, cells: usize) -> Self {
+        let inputs = inputs.map(|terms| (terms, bytemuck::zeroed_slice_box(terms.node_count()))).collect();
+        let questions =
+            Questions { parcels: vec![Vec::new(); ranks], subjects: vec![Vec::new(); ranks], ..Default::default() };
+        Self { inputs, near: bytemuck::zeroed_slice_box(cells), far: FxHashMap::default(), questions: questions.into() }
+    }
+
+    #[inline]
+    fn slot(&self, input: usize, value: Value) -> Option<&AtomicU32> {
+        match value.as_node() {
+            Some(node) => Some(&self.inputs[input].1[node]),
+            None => self.near.get(value.as_int()? as usize),
+        }
+    }
+
+    /// The word of one input's value, or [`ASKED`]. A nested fact is [`UNKNOWN`] until it is given to `remember`.
+    #[inline]
+    pub fn word(&self, values: &Values, input: usize, value: Value) -> Word {
+        if let Some(word) = value.as_int().and_then(|n| values.small_ints.word(n)) {
+            return word;
+        }
+        let slot = self.slot(input, value);
+        match slot.map_or(UNKNOWN, |slot| slot.load(Relaxed)) {
+            UNKNOWN => {
+                let word = self.name(values, input, value);
+                slot.inspect(|slot| slot.store(word, Relaxed));
+                word
+            }
+            word => word,
+        }
+    }
+
+    fn name(&self, values: &Values, input: usize, value: Value) -> Word {
+        let atom = |tag: Tag, atom: &[u8]| match values.atom_owner(atom) {
+            owner if owner == values.rank => values.atom(tag, atom).unwrap_or(UNKNOWN),
+            owner => self.ask(owner, tag, atom, (input, value)),
+        };
+        match self.inputs[input].0.get(value) {
+            Term::Int(n) => self.far.get(&n).copied().unwrap_or_else(|| atom(LARGE_INT, &n.to_le_bytes())),
+            Term::Str(text) => atom(STRING, text.as_bytes()),
+            Term::Fact(..) => UNKNOWN,
+        }
+    }
+
+    fn ask(&self, owner: usize, tag: Tag, atom: &[u8], subject: (usize, Value)) -> Word {
+        let questions = &mut *lock(&self.questions);
+        if subject.1.as_int().is_none_or(|n| questions.integers.insert(n)) {
+            questions.subjects[owner].push(subject);
+            let parcel = &mut questions.parcels[owner];
+            parcel.extend([tag, atom.len() as u32]);
+            let start = parcel.len();
+            parcel.resize(start + atom.len().div_ceil(4), 0);
+            bytemuck::cast_slice_mut(&mut parcel[start..])[..atom.len()].copy_from_slice(atom);
+        }
+        ASKED
+    }
+
+    pub fn remember(&mut self, input: usize, value: Value, word: Word) {
+        match self.slot(input, value) {
+            Some(slot) => slot.store(word, Relaxed),
+            None => self.far.extend(value.as_int().map(|n| (n, word))),
+        }
+    }
+
+    /// Gets the answers.
+    pub fn settle(&mut self, store: &mut Store, network: &mut Network) -> Outcome {
+        let Questions { parcels, subjects, .. } = std::mem::take(&mut *lock(&self.questions));
+        let questions = network.all_to_all(parcels, 0)?.0;
+        let answers = questions.iter().map(|parcel| answer(&store.values, parcel)).collect::<Outcome<_>>()?;
+        network.notify(store, 0)?;
+        let answers = network.all_to_all(answers, 0)?.0;
+        for ((input, value), word) in subjects.into_iter().flatten().zip(answers.into_iter().flatten()) {
+            self.remember(input, value, word);
+        }
+        Ok(())
+    }
+}
+
+fn answer(values: &Values, mut questions: &[u32]) -> Outcome<Vec<Word>> {
+    let mut answers = Vec::new();
+    while let [tag, length, rest @ ..] = questions {
+        let (padded, rest) = rest.split_at(length.div_ceil(4) as usize);
+        answers.push(values.atom(*tag, &bytemuck::cast_slice(padded)[..*length as usize]).ok_or_else(out_of_keys)?);
+        questions = rest;
+    }
+    Ok(answers)
+}

@@ -1,0 +1,145 @@
+//! Chooses an order in which to give the input's values their keys.
+//!
+//! Work is done a chunk at a time, so values that occur together should have neighbouring keys: first those of one domain,
+//! and within it those that share a key or a component.
+
+use rustc_hash::FxHashMap;
+use slog_frontend::builtin::{Builtin, TextOp};
+use slog_frontend::core::{Callee, Literal, Program, RelId};
+use slog_frontend::plan::Layout;
+use slog_frontend::plan::domains::{Column, set_domains, set_sources};
+use slog_frontend::term::{Rows, Value};
+use slog_rt::set::BLOCK_BITS;
+use slog_rt::word::SmallInts;
+use slog_threads::Pool;
+
+use super::input::Input;
+use super::locality::{Walk, column, components, numbers, walk};
+use crate::failure::Outcome;
+use crate::network::Network;
+use crate::settings::Tuning;
+
+/// Ordering costs some cache misses for each row, which a larger input is unlikely to repay.
+const MOST_ROWS_ORDERED: usize = 1 << 21;
+
+/// By relation, each with the position of its input.
+type Tables<'a> = FxHashMap<RelId, Vec<(usize, &'a Rows)>>;
+
+fn computes_integers(program: &Program) -> bool {
+    let computes = |literal: &Literal| match literal {
+        Literal::Call(call) => match call.callee {
+            Callee::Builtin(Builtin::Equal | Builtin::Text(TextOp::Append | TextOp::Substring | TextOp::Split)) => {
+                false
+            }
+            Callee::Builtin(builtin) => builtin.results() > 0,
+            Callee::Computed(_) => true,
+        },
+        _ => false,
+    };
+    program.rules().flat_map(|rule| &rule.body).any(computes)
+}
+
+/// A domain's values, each with the input that has it. Integers that are fairly close keep their order, which often
+/// means something. Other values stay in the order of the rows.
+fn members(domain: &[Column], tables: &Tables) -> Vec<(usize, Value)> {
+    let mut members = Vec::new();
+    let columns = domain
+        .iter()
+        .flat_map(|&(rel, column)| tables.get(&rel).into_iter().flatten().map(move |&table| (table, column)));
+    let mut columns: Vec<_> = columns.collect();
+    // The values of a small table are a subset that rules may well pick out.
+    columns.sort_by_key(|((_, rows), _)| rows.count);
+    for ((input, rows), at) in columns {
+        members.extend(numbers(column(rows, at)).1.into_iter().map(|value| (input, value)));
+    }
+    // Strings are numbered apart in each input, so only integers can be told to repeat. A second mention does no harm.
+    let (_, integers) = numbers(members.iter().map(|&(_, value)| value).filter(|value| value.as_int().is_some()));
+    members.retain(|(_, value)| value.as_int().is_none());
+    members.extend(integers.into_iter().map(|value| (0, value)));
+    let integers = || members.iter().filter_map(|(_, value)| value.as_int());
+    if integers()
+        .max()
+        .zip(integers().min())
+        .is_some_and(|(most, least)| most.abs_diff(least) < 1024 * members.len() as u64)
+    {
+        members.sort_by_key(|(_, value)| value.as_int());
+    }
+    members
+}
+
+/// Returns a domain's values in order, and whether its integers pack much closer so than as they are.
+fn order(
+    program: &Program,
+    (domain, sources): (&[Column], &[Column]),
+    tables: &Tables,
+    least_chunks: usize,
+) -> (Vec<(usize, Value)>, bool) {
+    let mut own_sources = domain.iter().filter(|column| sources.contains(column));
+    let source = own_sources.find_map(|&(rel, column)| Some((*tables.get(&rel)?.first()?, column)));
+    if let Some(((input, rows), column)) = source {
+        let Walk { order, chunks } = walk(rows, column);
+        let pays = chunks.1 > least_chunks && 10 * chunks.0 < 9 * chunks.1;
+        return (order.into_iter().map(|value| (input, value)).collect(), pays);
+    }
+    let is_graph = |rel: RelId| program.relation(rel).signature.arity == 2 && domain.contains(&(rel, 0));
+    let graphs = domain.iter().filter(|&&(rel, column)| column == 1 && is_graph(rel));
+    if let [&(input, rows)] = graphs.filter_map(|(rel, _)| tables.get(rel)).flatten().collect::<Vec<_>>()[..]
+        && rows.count <= MOST_ROWS_ORDERED / 4
+        && let Some(grouped) = components(rows)
+    {
+        return (grouped.into_iter().map(|value| (input, value)).collect(), true);
+    }
+    let members = members(domain, tables);
+    let blocks: Vec<i64> = members.iter().filter_map(|(_, value)| Some(value.as_int()? >> BLOCK_BITS)).collect();
+    let chunks = blocks.chunk_by(i64::eq).count();
+    (members, chunks > least_chunks / 32 && chunks > 2 * blocks.len().div_ceil(32))
+}
+
+/// How many integers the inputs hold, and the largest magnitude.
+fn survey_integers(inputs: &[Input], pool: &Pool) -> (u64, u64) {
+    let tables = inputs.iter().flat_map(|input| input.batch.tables());
+    let pieces =
+        tables.flat_map(|(_, rows)| pool.cut(0..rows.cells.len(), 1 << 16).into_iter().map(|it| &rows.cells[it]));
+    let add = |(count, most): (u64, u64), (more, other): (u64, u64)| (count + more, most.max(other));
+    let survey =
+        |cells: &[Value]| cells.iter().filter_map(|cell| Some((1, cell.as_int()?.unsigned_abs()))).fold((0, 0), add);
+    pool.map(pieces, survey).into_iter().fold((0, 0), add)
+}
+
+pub struct Numbering {
+    /// The values that get keys first, each with the position of its input.
+    pub first_values: Vec<(usize, Value)>,
+    /// The integers that stay as they are. Those that no rule computes with get keys instead if that packs them closer.
+    pub small_ints: SmallInts,
+}
+
+impl Numbering {
+    pub fn choose(
+        (program, layouts): (&Program, &[Layout]),
+        inputs: &[Input],
+        network: &mut Network,
+        tuning: &Tuning,
+        pool: &Pool,
+    ) -> Outcome<Self> {
+        let (numbers, mut tables) = (program.numbers(), Tables::default());
+        for (input, Input { batch, parts, .. }) in inputs.iter().enumerate() {
+            for (tag, rows) in batch.tables().filter(|(_, rows)| rows.count * parts <= MOST_ROWS_ORDERED) {
+                tables.entry(numbers[batch.terms.signature(tag)]).or_default().push((input, rows));
+            }
+        }
+        let (sources, domains) = (set_sources(program, layouts), set_domains(program, layouts));
+        let orders = pool.map(&domains, |domain| order(program, (domain, &sources), &tables, tuning.replan as usize));
+        let (count, most) = survey_integers(inputs, pool);
+        let most = network.reduce(most, |all| all.into_iter().max().unwrap_or(0))?;
+        let totals = network.sum(vec![count, orders.first().is_some_and(|(_, pays)| *pays).into()])?;
+        let dense = (2 * totals[0] + (1 << 16)).min(1 << 29);
+        let small_ints = match tuning.small_ints {
+            Some(count) => SmallInts { lowest: 0, count: count.clamp(1, 1 << 29) },
+            None if computes_integers(program) => SmallInts::WIDEST,
+            None if totals[1] > 0 => SmallInts { lowest: 0, count: 1 },
+            None if most < dense => SmallInts::WIDEST,
+            None => SmallInts { lowest: -1024, count: dense as u32 + 1024 },
+        };
+        Ok(Self { first_values: orders.into_iter().flat_map(|(values, _)| values).collect(), small_ints })
+    }
+}

@@ -1,0 +1,156 @@
+//! Whether a relation is better off on rank 0 or partitioned. Costs are efforts: one row visited is 1.
+
+use std::fmt;
+
+use crate::settings::Tuning;
+
+/// The work that is still to come, as a multiple of the work so far.
+const HORIZON: f64 = 4.0;
+const EXCHANGE: f64 = 2000.0;
+/// Sending a chunk to its owner, and inserting it there.
+const MOVE: f64 = 32.0;
+/// Finding a group, as a number of chunks that could be read instead.
+const CHUNKS_PER_KEY: f64 = 8.0;
+/// What later rules are taken to spend on each fact of a finished relation.
+const EFFORT_PER_FACT: f64 = 256.0;
+/// What a fact is taken to need before it is in a table.
+pub const BYTES_PER_FACT: u64 = 64;
+/// Rank 0 has no more keys than any other, so it stops using them up early.
+pub const MOST_KEYS_ALONE: f64 = 1.0 / 16.0;
+
+/// What a stratum has done so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Activity {
+    pub effort: u64,
+    /// The groups and the chunks that it has fired.
+    pub entries: u64,
+    pub chunks: u64,
+    /// The steps that had to follow one another.
+    pub frontiers: u64,
+}
+
+/// How a relation's rules fare once it is partitioned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Locality {
+    /// They send each result to its owner.
+    Travels,
+    /// Each rank has a slice of every set, and its recursion stays there.
+    Sliced,
+    /// Each nested fact takes a round trip, which no number of ranks makes up for.
+    Interned,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub facts: u64,
+    pub bytes: u64,
+    /// The share of rank 0's keys that it has taken.
+    pub keys: f64,
+    pub locality: Locality,
+    /// Unless it is finished.
+    pub activity: Option<Activity>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verdict {
+    TooSmall,
+    OutOfMemory,
+    OutOfKeys,
+    /// The effort of the busiest rank from here on, either way.
+    Priced {
+        alone: f64,
+        partitioned: f64,
+    },
+}
+
+impl Verdict {
+    pub fn of(candidate: &Candidate, ranks: usize, tuning: &Tuning) -> Self {
+        match candidate {
+            Candidate { bytes, .. } if *bytes >= BYTES_PER_FACT * tuning.spread_any => Self::OutOfMemory,
+            Candidate { keys: MOST_KEYS_ALONE.., .. } => Self::OutOfKeys,
+            Candidate { facts, .. } if *facts < tuning.spread_wide => Self::TooSmall,
+            _ => price(candidate, ranks as f64, tuning.many_ranks.saturating_sub(1) as f64),
+        }
+    }
+
+    pub fn partitions(self) -> bool {
+        match self {
+            Self::TooSmall => false,
+            Self::OutOfMemory | Self::OutOfKeys => true,
+            Self::Priced { alone, partitioned } => partitioned < alone,
+        }
+    }
+}
+
+/// Rules that send messages do `travel` times the work.
+fn price(candidate: &Candidate, ranks: f64, travel: f64) -> Verdict {
+    let stored = (candidate.bytes / 8).min(candidate.facts) as f64;
+    let Some(Activity { effort, entries, chunks, frontiers }) = candidate.activity else {
+        let alone = EFFORT_PER_FACT * candidate.facts as f64;
+        let inflation = if candidate.locality == Locality::Interned { ranks } else { travel };
+        return Verdict::Priced { alone, partitioned: alone * inflation / ranks + MOVE * stored };
+    };
+    let (alone, keys) = (HORIZON * effort as f64, CHUNKS_PER_KEY * entries as f64);
+    let (inflation, exchanges) = match candidate.locality {
+        Locality::Travels => (travel, HORIZON * frontiers as f64),
+        Locality::Sliced => (1.0 + (ranks - 1.0) * keys / (keys + chunks as f64).max(1.0), 0.0),
+        Locality::Interned => (ranks, 2.0 * HORIZON * frontiers as f64),
+    };
+    // Facts that have moved fire again.
+    let repeated = effort as f64 * (stored / chunks.max(1) as f64).min(1.0);
+    Verdict::Priced {
+        alone,
+        partitioned: (alone + repeated) * inflation / ranks + EXCHANGE * exchanges + MOVE * stored,
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::TooSmall => f.write_str("too small to partition"),
+            Self::OutOfMemory => f.write_str("too large for one rank"),
+            Self::OutOfKeys => f.write_str("too many nested facts for one rank's keys"),
+            Self::Priced { alone, partitioned } => {
+                write!(f, "effort {alone:.0} on one rank, {partitioned:.0} partitioned")
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const WIDE: Activity = Activity { effort: 50_000_000, entries: 400_000, chunks: 8_000_000, frontiers: 100 };
+
+    fn verdict(locality: Locality, activity: Activity, ranks: usize) -> Verdict {
+        let candidate = Candidate { facts: 1_000_000, bytes: 4_000_000, keys: 0.0, locality, activity: Some(activity) };
+        Verdict::of(&candidate, ranks, &Tuning::default())
+    }
+
+    #[test]
+    fn messages_pay_only_on_many_ranks_and_wide_frontiers() {
+        assert!(!verdict(Locality::Travels, WIDE, 2).partitions());
+        assert!(verdict(Locality::Travels, WIDE, 8).partitions());
+        assert!(!verdict(Locality::Travels, Activity { frontiers: 100_000, ..WIDE }, 8).partitions());
+        assert!(!verdict(Locality::Interned, WIDE, 1024).partitions());
+    }
+
+    #[test]
+    fn slices_pay_where_sets_are_large() {
+        assert!(verdict(Locality::Sliced, Activity { frontiers: 100_000, ..WIDE }, 2).partitions());
+        assert!(!verdict(Locality::Sliced, Activity { entries: 8_000_000, ..WIDE }, 2).partitions());
+    }
+
+    #[test]
+    fn room_comes_before_speed() {
+        let small = Candidate { facts: 10, bytes: 80, keys: 0.0, locality: Locality::Interned, activity: None };
+        let verdicts = [small, Candidate { bytes: 1 << 28, ..small }, Candidate { keys: 0.1, ..small }]
+            .map(|candidate| Verdict::of(&candidate, 2, &Tuning::default()));
+        assert_eq!(verdicts, [Verdict::TooSmall, Verdict::OutOfMemory, Verdict::OutOfKeys]);
+        assert_eq!(
+            verdict(Locality::Interned, WIDE, 2).to_string(),
+            "effort 200000000 on one rank, 220725000 partitioned"
+        );
+    }
+}

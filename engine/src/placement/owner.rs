@@ -1,0 +1,36 @@
+//! Says which rank owns a fact, as the kernels' routing does.
+
+use slog_frontend::plan::{Home, Index};
+use slog_rt::partition;
+use slog_rt::set::{Chunk, block};
+use slog_rt::store::Store;
+use slog_rt::table::TableId;
+use slog_rt::word::Word;
+
+fn bucket_by(index: &Index, columns: impl Iterator<Item = usize> + Clone, key: &[Word], chunk: Chunk) -> usize {
+    if index.vector.is_some() && columns.clone().eq(index.vector) {
+        return partition::block_bucket(block(chunk));
+    }
+    partition::bucket(partition::hash(columns.map(|column| match index.vector {
+        Some(vector) if column == vector => block(chunk),
+        Some(vector) if column > vector => key[column - 1],
+        _ => key[column],
+    })))
+}
+
+/// The bucket of the facts with this key and chunk, if the index is partitioned.
+#[inline]
+pub fn bucket(index: &Index, key: &[Word], chunk: Chunk) -> Option<usize> {
+    let Home::Hashed { columns, .. } = &index.home else { return None };
+    Some(bucket_by(index, columns.iter().copied(), key, chunk))
+}
+
+#[inline]
+pub fn owner(store: &Store, index: &Index, key: &[Word], chunk: Chunk) -> usize {
+    let Some(bucket) = bucket(index, key, chunk) else { return 0 };
+    let owner = partition::owner(bucket, store.values.ranks);
+    match store.table(TableId(index.table)).split_buckets().get(bucket) {
+        Some(1) => partition::part_owner(owner, bucket_by(index, 0..index.columns, key, chunk), store.values.ranks),
+        _ => owner,
+    }
+}

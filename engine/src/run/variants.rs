@@ -1,0 +1,158 @@
+//! The ways in which a stratum's rules are fired.
+//!
+//! A recursive rule has a *variant* for the delta of each growing atom. Often one of those finds next to nothing, and yet
+//! needs a large relation copied into another index. It is then *deferred*: the copy is dropped, and at the fixed point one
+//! scan of the rule finds whatever was missed. If that is anything, the deferred variants come back for good.
+
+use std::collections::BTreeSet;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use slog_frontend::core::{RelId, Rule, Stratum};
+use slog_frontend::source::Span;
+
+use super::revision::Revision;
+use crate::database::Database;
+use crate::failure::Outcome;
+use crate::network::Network;
+use crate::report::RuleCost;
+use crate::schedule::Source;
+use crate::settings::Tuning;
+
+/// A variant is idle if it has found fewer than one fact for this many that were copied for it.
+const IDLE_RATIO: u64 = 64;
+/// How many rows a scan can visit for the price of copying one fact.
+const ROWS_PER_COPY: u64 = 6;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Status {
+    Active,
+    /// Not run: a scan of the whole rule makes up for it at the end.
+    Deferred,
+    /// It has been deferred once, and that did not pay.
+    Permanent,
+}
+
+/// One way to fire a rule: from the delta of the atom at `start`, or else from a scan that the first plan chooses.
+pub struct Variant<'a> {
+    pub rule: &'a Rule,
+    pub start: Option<usize>,
+    pub source: Option<Source>,
+    pub priority: usize,
+    pub account: usize,
+    status: Status,
+    /// The copies of growing relations that its plan reads, by table.
+    pub copies: Vec<(u32, RelId)>,
+}
+
+impl Variant<'_> {
+    pub fn is_delta(&self) -> bool {
+        matches!(self.source, Some(Source::Delta(_)))
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.status != Status::Deferred
+    }
+}
+
+pub struct Variants<'a> {
+    pub all: Vec<Variant<'a>>,
+    pub read: Vec<RelId>,
+    pub written: Vec<RelId>,
+    /// By account, of which the first is for copies: the rule, and what it has cost on this rank.
+    pub rules: Vec<Span>,
+    pub costs: Vec<RuleCost>,
+}
+
+impl<'a> Variants<'a> {
+    /// Those that can derive something new, unless there are none. A listing wants even those with an empty atom.
+    pub fn of(stratum: &'a Stratum, database: &Database, revision: &Revision, is_listing: bool) -> Option<Self> {
+        let growing = stratum.written();
+        let gates =
+            stratum.gates.iter().zip(1..).flat_map(|(rules, level)| rules.iter().map(move |rule| (rule, level)));
+        let old_facts = |rel: RelId| database.accounts[rel.index()].old_facts;
+        let has_delta = |rel: RelId| database.facts(rel) != old_facts(rel);
+        let (mut all, mut rules, mut has_work) = (Vec::new(), vec![Span::default()], false);
+        for (rule, priority) in stratum.rules.iter().map(|rule| (rule, 0)).chain(gates) {
+            if !is_listing && rule.atoms().any(|atom| database.facts(atom.rel) == 0 && !growing.contains(&atom.rel)) {
+                continue;
+            }
+            let (mut triggers, is_done) = (rule.roots(), revision.is_done(rule));
+            has_work |= !is_done || triggers.iter().any(|(_, atom)| has_delta(atom.rel));
+            triggers.retain(|(_, atom)| growing.contains(&atom.rel) || (is_done && has_delta(atom.rel)));
+            // Where one atom has no old facts, its delta leads to every match.
+            let needs_scan = !is_done && triggers.iter().all(|(_, atom)| old_facts(atom.rel) > 0);
+            let deltas =
+                triggers.iter().map(|(at, atom)| (Some(*at), Some(Source::Delta(database.primary_id(atom.rel)))));
+            for (start, source) in needs_scan.then_some((None, None)).into_iter().chain(deltas) {
+                all.push(Variant {
+                    rule,
+                    start,
+                    source,
+                    priority,
+                    account: rules.len(),
+                    status: Status::Active,
+                    copies: Vec::new(),
+                });
+                rules.push(rule.origin);
+            }
+        }
+        all.sort_by_key(|variant| variant.source.is_some());
+        let read = Vec::from_iter(BTreeSet::from_iter(all.iter().flat_map(|variant| variant.rule.reads())));
+        let costs = vec![RuleCost::default(); rules.len()];
+        has_work.then_some(Self { all, read, written: Vec::from_iter(growing), rules, costs })
+    }
+
+    pub fn is_growing(&self, rel: RelId) -> bool {
+        self.written.binary_search(&rel).is_ok()
+    }
+
+    /// Adds a scan for each rule that has a deferred variant, and with `for_good` brings those back. Says if there were any.
+    pub fn catch_up(&mut self, for_good: bool) -> bool {
+        self.all.retain(Variant::is_delta);
+        let mut scans: Vec<Variant> = Vec::new();
+        for variant in self.all.iter_mut().filter(|variant| !variant.is_running()) {
+            if !scans.iter().any(|scan| std::ptr::eq(scan.rule, variant.rule)) {
+                scans.push(Variant {
+                    start: None,
+                    source: None,
+                    status: Status::Active,
+                    copies: Vec::new(),
+                    ..*variant
+                });
+            }
+            variant.status = if for_good { Status::Permanent } else { Status::Deferred };
+        }
+        let any = !scans.is_empty();
+        self.all.extend(scans);
+        any
+    }
+
+    pub fn defer_idle(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
+        // A gate must see a true state of rest.
+        if self.all.iter().any(|variant| variant.priority > 0) {
+            return Ok(());
+        }
+        let new_facts = network.sum(self.costs.iter().map(|cost| cost.new_facts).collect())?;
+        let visited = network.sum(self.costs.iter().map(|cost| cost.visited).collect())?;
+        let mut visited_by_rule: FxHashMap<*const Rule, u64> = FxHashMap::default();
+        self.all
+            .iter()
+            .for_each(|variant| *visited_by_rule.entry(variant.rule).or_default() += visited[variant.account]);
+        let is_idle = |variant: &Variant| {
+            let copied: u64 = variant.copies.iter().map(|&(_, rel)| database.facts(rel)).sum();
+            let is_worth_it = copied >= 8 * tuning.replan
+                && IDLE_RATIO * new_facts[variant.account] < copied
+                && visited_by_rule[&std::ptr::from_ref(variant.rule)] < ROWS_PER_COPY * copied;
+            let may_be_deferred = variant.status == Status::Active && variant.is_delta();
+            may_be_deferred && (is_worth_it || (tuning.replans_eagerly && copied % 2 == 1))
+        };
+        let busy = self.all.iter().filter(|variant| variant.is_running() && !is_idle(variant));
+        let needed: FxHashSet<u32> = busy.flat_map(|variant| &variant.copies).map(|&(table, _)| table).collect();
+        for variant in &mut self.all {
+            if is_idle(variant) && variant.copies.iter().any(|(table, _)| !needed.contains(table)) {
+                variant.status = Status::Deferred;
+            }
+        }
+        Ok(())
+    }
+}

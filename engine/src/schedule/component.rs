@@ -1,0 +1,267 @@
+//! Streams that depend on each other, and whose turn it is.
+//!
+//! The stream at the front of the queue fires until it is at rest, or has ended a sweep. While there is little to fire, one
+//! thread does it, and writes straight into the tables. Anything wider is left for a shared round.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use rustc_hash::FxHashMap;
+use slog_kernels::{Ending, Input};
+use slog_rt::loan::Loan;
+use slog_rt::table::{Outlook, Portion, Table, TableId};
+
+use super::hand::{Context, Hand, Leftovers, Patience};
+use super::round::{GRAIN, Round};
+use super::stream::{Job, Load, Source, Stream};
+use crate::failure::Outcome;
+
+/// A batch that takes one thread this many grains is put down, so that the rest of it can be shared.
+const GRAINS_ALONE: u64 = 8;
+
+/// What a component has to do next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Prospect {
+    /// Nothing, at this priority and before the next exchange.
+    Idle,
+    Narrow,
+    /// With an estimate of the effort.
+    Wide(u64),
+}
+
+/// A stream's place in the queues.
+struct Ticket {
+    is_queued: bool,
+    /// The facts that its table had when it was last found at rest.
+    facts_seen: u64,
+    /// The streams whose tables its units add to.
+    feeds: Vec<usize>,
+}
+
+/// How much has been fired.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    pub load: Load,
+    pub turns: u64,
+    /// How often all that was ready had to be finished before there was more.
+    pub frontiers: u64,
+}
+
+impl std::ops::Add for Progress {
+    type Output = Self;
+
+    fn add(mut self, other: Self) -> Self {
+        self.load.add(other.load);
+        Self { turns: self.turns + other.turns, frontiers: self.frontiers + other.frontiers, ..self }
+    }
+}
+
+pub struct Component {
+    pub streams: Vec<Stream>,
+    tickets: Vec<Ticket>,
+    /// By priority, the streams that may have facts.
+    pub queues: Vec<VecDeque<usize>>,
+    leftovers: Leftovers,
+    /// The streams that were last found to have facts ready, and how many the first has.
+    serving: Vec<usize>,
+    ready: usize,
+    pub progress: Progress,
+}
+
+impl Component {
+    pub fn new(streams: Vec<Stream>) -> Self {
+        let by_table: FxHashMap<TableId, usize> =
+            streams.iter().enumerate().filter_map(|(at, stream)| Some((stream.delta()?, at))).collect();
+        let ticket = |stream: &Stream| {
+            let written = stream.units.iter().flat_map(|unit| &unit.written);
+            let mut feeds: Vec<usize> = written.filter_map(|table| by_table.get(table).copied()).collect();
+            feeds.sort_unstable();
+            feeds.dedup();
+            Ticket { is_queued: true, facts_seen: 0, feeds }
+        };
+        let mut queues = vec![VecDeque::new(); streams.iter().map(|stream| stream.priority + 1).max().unwrap_or(1)];
+        streams.iter().enumerate().for_each(|(at, stream)| queues[stream.priority].push_back(at));
+        let (tickets, (leftovers, serving, ready, progress)) =
+            (streams.iter().map(ticket).collect(), Default::default());
+        Self { streams, tickets, queues, leftovers, serving, ready, progress }
+    }
+
+    pub fn has_jobs(&self) -> bool {
+        !self.leftovers.jobs.is_empty() || !self.leftovers.held.is_empty()
+    }
+
+    /// Says that all copies made so far are in their indexes.
+    #[inline]
+    pub fn release_held(&mut self) {
+        self.leftovers.jobs.append(&mut self.leftovers.held);
+    }
+
+    /// Queues the streams that this one has given new facts.
+    #[inline]
+    fn wake_after(&mut self, stream: usize, loan: &Loan) {
+        for at in 0..self.tickets[stream].feeds.len() {
+            let fed = self.tickets[stream].feeds[at];
+            let (ticket, fed_stream) = (&mut self.tickets[fed], &self.streams[fed]);
+            if !ticket.is_queued && fed_stream.delta().is_some_and(|table| loan.get(table).facts() != ticket.facts_seen)
+            {
+                ticket.is_queued = true;
+                self.queues[fed_stream.priority].push_back(fed);
+            }
+        }
+    }
+
+    /// Finds the stream whose turn it is, and says how many facts it has ready.
+    #[inline]
+    fn turn(&mut self, loan: &mut Loan, priority: usize) -> Option<(usize, usize)> {
+        let queue = self.queues.get_mut(priority)?;
+        loop {
+            let number = *queue.front()?;
+            let (stream, ticket) = (&self.streams[number], &mut self.tickets[number]);
+            match stream.advance(loan) {
+                Outlook::Ready(count) => return Some((number, count)),
+                Outlook::SweepEnded => queue.rotate_left(1),
+                Outlook::AtRest => {
+                    ticket.facts_seen = stream.delta().map_or(0, |table| loan.get(table).facts());
+                    ticket.is_queued = false;
+                    queue.pop_front();
+                }
+            }
+            self.progress.turns += 1;
+        }
+    }
+
+    /// With no priority, only the jobs in hand are finished.
+    #[inline]
+    pub fn prospect(&mut self, context: &Context, loan: &mut Loan, priority: Option<usize>) -> Prospect {
+        self.serving.clear();
+        let effort = if let Some(last) = self.leftovers.jobs.last() {
+            if last.is_stalled {
+                return Prospect::Narrow;
+            }
+            self.leftovers.jobs.iter().map(|job| self.streams[job.stream].estimate_span(&job.span)).sum()
+        } else {
+            let Some((number, ready)) = priority.and_then(|priority| self.turn(loan, priority)) else {
+                return Prospect::Idle;
+            };
+            self.ready = ready;
+            self.serving.push(number);
+            if context.pool.threads() == 1 {
+                return Prospect::Narrow;
+            }
+            self.streams[number].estimate(ready) + self.add_companions(loan, number)
+        };
+        let is_wide = context.pool.threads() > 1 && effort >= 2 * context.pool.grain(GRAIN) as u64;
+        if is_wide { Prospect::Wide(effort) } else { Prospect::Narrow }
+    }
+
+    /// Serves also the streams that would be next, unless an order says that facts should wait. Returns their effort.
+    fn add_companions(&mut self, loan: &mut Loan, first: usize) -> u64 {
+        const MOST_COMPANIONS: usize = 16;
+        let is_ordered =
+            |stream: &Stream, loan: &Loan| stream.delta().is_some_and(|table| loan.get(table).is_ordered());
+        if is_ordered(&self.streams[first], loan) {
+            return 0;
+        }
+        let mut effort = 0;
+        for &number in self.queues[self.streams[first].priority].iter().skip(1).take(MOST_COMPANIONS) {
+            let stream = &self.streams[number];
+            if !is_ordered(stream, loan)
+                && let Outlook::Ready(ready) = stream.advance(loan)
+            {
+                self.serving.push(number);
+                effort += stream.estimate(ready);
+            }
+        }
+        effort
+    }
+
+    /// Does one batch of the last prospect, on this thread. A long one is put down if another thread is idle.
+    #[inline]
+    pub fn fire(
+        &mut self,
+        context: &Context,
+        loan: &mut Loan,
+        hand: &mut Hand,
+        is_anyone_idle: &AtomicBool,
+    ) -> Outcome {
+        let patience = Patience { effort: GRAINS_ALONE * context.pool.grain(GRAIN) as u64, is_anyone_idle };
+        let (number, load) = match self.leftovers.jobs.pop() {
+            Some(Job { stream: number, batch, span, .. }) => {
+                let effort = hand.work(context, loan, (&self.streams[number], &batch), span, patience)?;
+                hand.put_down((number, &self.streams[number]), &batch, &mut self.leftovers);
+                (number, Load { effort, ..Load::default() })
+            }
+            None => (self.serving[0], self.fire_fresh(context, loan, hand, patience)?),
+        };
+        self.note(context, number, load, loan);
+        Ok(())
+    }
+
+    #[inline]
+    fn fire_fresh(&mut self, context: &Context, loan: &mut Loan, hand: &mut Hand, patience: Patience) -> Outcome<Load> {
+        let (number, mut batch, mut load) = (self.serving[0], std::mem::take(&mut hand.spare), Load::default());
+        let stream = &self.streams[number];
+        let is_idle = matches!(stream.source, Source::Once(_)) && context.values.rank != 0;
+        if let Some(span) = stream.take(loan, 0, Portion::LARGEST, &mut batch).filter(|_| !is_idle) {
+            self.progress.frontiers += u64::from(span.entries.len() >= self.ready);
+            load = Load { effort: hand.work(context, loan, (stream, &batch), span, patience)?, ..Load::of(&batch) };
+        }
+        if hand.has_unfinished() {
+            hand.put_down((number, stream), &Arc::new(std::mem::take(&mut batch)), &mut self.leftovers);
+        }
+        hand.spare = batch;
+        Ok(load)
+    }
+
+    #[inline]
+    fn note(&mut self, context: &Context, number: usize, load: Load, loan: &Loan) {
+        self.streams[number].learn(load);
+        self.progress.load.add(load);
+        self.wake_after(number, loan);
+        if !context.is_distributed {
+            self.release_held();
+        }
+    }
+
+    /// Does as much of the last prospect as one shared round can.
+    pub fn share(&mut self, context: &Context, tables: &mut [Table], hands: &mut [Hand], effort: u64) -> Outcome {
+        // A rule with no atoms is for rank 0 alone, and has nothing to share.
+        self.serving.retain(|&number| !matches!(self.streams[number].source, Source::Once(_)));
+        let (stalled, jobs): (Vec<Job>, Vec<Job>) = self.leftovers.jobs.drain(..).partition(|job| job.is_stalled);
+        let mut involved: Vec<usize> = jobs.iter().map(|job| job.stream).chain(self.serving.iter().copied()).collect();
+        involved.sort_unstable();
+        involved.dedup();
+        let mut loan = Loan::whole(tables);
+        involved.iter().flat_map(|&number| &self.streams[number].units).for_each(|unit| unit.update_links(&mut loan));
+
+        let results = Round::new(context, &self.streams, &self.serving, jobs, effort).run(tables, hands);
+        self.leftovers.jobs = results.leftovers.jobs;
+        self.leftovers.jobs.extend(stalled);
+        self.leftovers.held.extend(results.leftovers.held);
+        for number in involved {
+            let mut load = Load::default();
+            results.loads.iter().filter(|(stream, _)| *stream == number).for_each(|&(_, part)| load.add(part));
+            self.note(context, number, load, &Loan::frozen(tables));
+        }
+        self.leftovers.jobs.sort_by_key(|job| job.is_stalled);
+        self.progress.frontiers += 1;
+        results.failure.map_or(Ok(()), Err)
+    }
+
+    /// Runs messages for one step of a stream's unit, for as long as they are for it. Returns how many cells it read.
+    pub fn deliver(
+        &mut self,
+        context: &Context,
+        loan: &mut Loan,
+        hand: &mut Hand,
+        [stream, unit, step]: [usize; 3],
+        messages: &[u64],
+    ) -> Outcome<usize> {
+        let unit = (&self.streams[stream].units[unit], Some(step));
+        let (Ending::Read(read) | Ending::Stalled(read)) =
+            hand.call(context, loan, unit, Input::Messages(messages), |_| false)?;
+        self.wake_after(stream, loan);
+        Ok(read)
+    }
+}

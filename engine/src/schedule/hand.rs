@@ -1,0 +1,170 @@
+//! One thread's part in firing rules: it takes a batch through a stream's kernels, and counts what that costs.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use slog_kernels::{Call, Ending, Input, Limits, Worker};
+use slog_rt::loan::Loan;
+use slog_rt::net::exchange::Failure;
+use slog_rt::table::{Batch, TableId};
+use slog_rt::values::Values;
+use slog_threads::Pool;
+
+use super::stream::{Job, Source, Span, Stream};
+use super::unit::{Toolchain, Unit};
+use crate::failure::{Outcome, kernel_failure};
+use crate::guard::Guard;
+use crate::report::RuleCost;
+
+/// What all threads read while they run kernels.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub values: &'a Values,
+    pub pool: &'a Pool,
+    pub toolchain: Toolchain<'a>,
+    pub guard: &'a Guard,
+    /// The tables whose facts count towards the limit.
+    pub counted: &'a [TableId],
+    pub is_profiled: bool,
+    pub is_distributed: bool,
+}
+
+/// When to put a batch down: once it has taken so much effort, and another thread is idle.
+#[derive(Clone, Copy)]
+pub struct Patience<'a> {
+    pub effort: u64,
+    pub is_anyone_idle: &'a AtomicBool,
+}
+
+/// What was left of a batch.
+#[derive(Default)]
+pub struct Leftovers {
+    /// Those that may go on at once.
+    pub jobs: Vec<Job>,
+    /// Those that wait until the copies of their facts are in the indexes, or two facts could miss each other.
+    pub held: Vec<Job>,
+}
+
+#[repr(align(128))]
+pub struct Hand {
+    pub thread: usize,
+    pub worker: Worker,
+    /// By account. The stage counts the new facts.
+    costs: Vec<RuleCost>,
+    pub spare: Batch,
+    /// The spans that the last batch left, each with whether it has stalled.
+    unfinished: Vec<(Span, bool)>,
+}
+
+impl Hand {
+    pub fn new(thread: usize, ranks: usize, limits: Limits) -> Self {
+        let (costs, spare, unfinished) = Default::default();
+        Self { thread, worker: Worker::new(ranks, limits), costs, spare, unfinished }
+    }
+
+    pub fn open_accounts(&mut self, count: usize) {
+        self.costs.resize(count, RuleCost::default());
+        self.worker.stage.new_facts.resize(count, 0);
+    }
+
+    /// Adds what it has counted to `totals`, and starts again from nothing.
+    pub fn close_accounts(&mut self, totals: &mut [RuleCost]) {
+        for ((total, cost), new_facts) in
+            totals.iter_mut().zip(self.costs.drain(..)).zip(self.worker.stage.new_facts.drain(..))
+        {
+            total.add(RuleCost { new_facts, ..cost });
+        }
+    }
+
+    /// Runs a kernel once: from its source, or with messages from a step.
+    #[inline]
+    pub fn call(
+        &mut self,
+        context: &Context,
+        loan: &mut Loan,
+        (unit, resume): (&Unit, Option<usize>),
+        input: Input,
+        must_pause: impl Fn(u64) -> bool,
+    ) -> Outcome<Ending> {
+        let start = context.is_profiled.then(Instant::now);
+        let (visited, effort) = (self.worker.visited, self.worker.effort());
+        if !loan.is_frozen() {
+            unit.update_links(loan);
+        }
+        let supervisor = |loan: &Loan, visited: u64| {
+            let readable = context.counted.iter().filter(|&&table| loan.may_read(table));
+            context.guard.check(|| readable.map(|&table| loan.get(table).facts()).sum()).map(|()| must_pause(visited))
+        };
+        let tiers = unit.tiers(resume, &context.toolchain);
+        let code = tiers.code().map_err(Failure::fault)?;
+        let call = Call { code, input, channel: unit.channel, account: unit.account as u32, supervisor: &supervisor };
+        // SAFETY: a schedule, and so each of its units, is made again whenever a table is replaced. The code is for this
+        // rank's target and for `resume`, which goes with messages. A loan covers the tables of the unit's component. A
+        // batch owns its sets, or borrows those of a finished relation.
+        let ending = unsafe { self.worker.run(loan, context.values, &call) };
+        tiers.warm(self.worker.effort() - effort, context.pool);
+        let cost = &mut self.costs[unit.account];
+        cost.visited += self.worker.visited - visited;
+        start.inspect(|start| cost.time += start.elapsed());
+        ending.map_err(|fault| kernel_failure(fault, unit.rule))
+    }
+
+    /// Takes some of a batch through some units, as far as it may. Returns the effort. [`Self::put_down`] must follow.
+    #[inline]
+    pub fn work(
+        &mut self,
+        context: &Context,
+        loan: &mut Loan,
+        (stream, batch): (&Stream, &Batch),
+        span: Span,
+        patience: Patience,
+    ) -> Outcome<u64> {
+        let (Span { entries, units }, start) = (span, self.worker.effort());
+        let (index_messages, has_copied) = (self.worker.post.index_messages, units.start < stream.copies);
+        let is_overdue = |effort: u64| effort >= patience.effort && patience.is_anyone_idle.load(Relaxed);
+        for at in units.clone() {
+            let (spent, worker) = (self.worker.effort() - start, &self.worker);
+            let is_unindexed =
+                at == stream.copies && (loan.is_frozen() || worker.post.index_messages != index_messages);
+            if at > units.start && (has_copied && is_unindexed || worker.is_full() || is_overdue(spent)) {
+                self.unfinished.push((Span { entries, units: at..units.end }, false));
+                break;
+            }
+            let input = match stream.source {
+                Source::Once(_) => Input::Once,
+                _ => Input::Entries(&batch.entries()[entries.clone()]),
+            };
+            let ending = self.call(context, loan, (&stream.units[at], None), input, |rows| is_overdue(spent + rows))?;
+            let (Ending::Read(read) | Ending::Stalled(read)) = ending;
+            if read < entries.len() {
+                let stop = entries.start + read;
+                let next = stop + usize::from(matches!(ending, Ending::Stalled(_)));
+                self.unfinished.extend([
+                    (Span { entries: entries.start..stop, units: at + 1..units.end }, false),
+                    (Span { entries: stop..next, units: at..units.end }, true),
+                    (Span { entries: next..entries.end, units: at..units.end }, false),
+                ]);
+                break;
+            }
+        }
+        Ok(self.worker.effort() - start)
+    }
+
+    #[inline]
+    pub fn has_unfinished(&self) -> bool {
+        !self.unfinished.is_empty()
+    }
+
+    /// Makes jobs of what the last [`Self::work`] left, for the stream with this number.
+    pub fn put_down(&mut self, (number, stream): (usize, &Stream), batch: &Arc<Batch>, leftovers: &mut Leftovers) {
+        for (span, is_stalled) in
+            self.unfinished.drain(..).filter(|(it, _)| !it.entries.is_empty() && !it.units.is_empty())
+        {
+            let may_lack_copies = stream.copies > 0 && span.units.start <= stream.copies;
+            let list = if may_lack_copies { &mut leftovers.held } else { &mut leftovers.jobs };
+            list.push(Job { stream: number, batch: batch.clone(), span, is_stalled });
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! A *shared round*. First the tables are frozen, and all threads fire batches and stage what they derive. Then they
+//! merge that into the tables. The first part ends when one thread has filled its stage, or finds nothing more to take.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use slog_rt::loan::Loan;
+use slog_rt::net::exchange::Failure;
+use slog_rt::stage::{self, Stage};
+use slog_rt::table::Table;
+use slog_threads::sync::lock;
+
+use super::hand::{Context, Hand, Leftovers, Patience};
+use super::stream::{Job, Load, Stream};
+use crate::failure::Outcome;
+
+/// The effort that is worth handing to another thread.
+pub const GRAIN: usize = 1 << 10;
+/// A batch takes at most about this, which is how long threads may wait for the last one.
+const LONGEST_BATCH: u64 = 1 << 13;
+/// Enough that threads end together although the estimates are rough.
+const BATCHES_PER_THREAD: u64 = 4;
+
+/// What is left when the threads have stopped.
+#[derive(Default)]
+pub struct Results {
+    pub leftovers: Leftovers,
+    /// By the number of a stream, which may come more than once.
+    pub loads: Vec<(usize, Load)>,
+    pub failure: Option<Failure>,
+}
+
+pub struct Round<'a> {
+    context: &'a Context<'a>,
+    streams: &'a [Stream],
+    /// The streams that have facts ready, in the order in which to empty them.
+    serving: &'a [usize],
+    jobs: Mutex<Vec<Job>>,
+    batch_effort: u64,
+    threads: usize,
+    is_ending: AtomicBool,
+}
+
+impl<'a> Round<'a> {
+    /// `effort` is an estimate of all that there is to do.
+    pub fn new(context: &'a Context, streams: &'a [Stream], serving: &'a [usize], jobs: Vec<Job>, effort: u64) -> Self {
+        let pool = context.pool;
+        let threads = (effort as usize / pool.grain(GRAIN)).clamp(2, pool.threads());
+        let batch_effort = (effort / (BATCHES_PER_THREAD * threads as u64)).min(LONGEST_BATCH);
+        Self { context, streams, serving, jobs: jobs.into(), batch_effort, threads, is_ending: false.into() }
+    }
+
+    pub fn run(self, tables: &mut [Table], hands: &mut [Hand]) -> Results {
+        let (frozen, pool) = (&*tables, self.context.pool);
+        let mut seats: Vec<Results> = (0..self.threads).map(|_| Results::default()).collect();
+        pool.for_each_with(self.threads, hands, &mut seats, |hand, results| {
+            results.failure = self.derive(hand, &mut Loan::frozen(frozen), results).err();
+            self.is_ending.store(true, Relaxed);
+        });
+        // Also after a failure, since facts that have been interned must be committed.
+        let mut stages: Vec<&mut Stage> = hands.iter_mut().map(|hand| &mut hand.worker.stage).collect();
+        stage::merge(tables, &mut stages, pool);
+        let mut all = Results::default();
+        all.leftovers.jobs = std::mem::take(&mut lock(&self.jobs));
+        for seat in seats {
+            all.leftovers.jobs.extend(seat.leftovers.jobs);
+            all.leftovers.held.extend(seat.leftovers.held);
+            all.loads.extend(seat.loads);
+            all.failure = all.failure.into_iter().chain(seat.failure).min_by_key(|failure| failure.cause);
+        }
+        all
+    }
+
+    fn may_go_on(&self, hand: &Hand) -> bool {
+        !hand.worker.is_full() && !self.is_ending.load(Relaxed)
+    }
+
+    fn derive(&self, hand: &mut Hand, loan: &mut Loan, results: &mut Results) -> Outcome {
+        let patience = Patience { effort: 2 * self.batch_effort, is_anyone_idle: &self.is_ending };
+        while let Some(job) = self.may_go_on(hand).then(|| self.take_job()).flatten() {
+            let stream = &self.streams[job.stream];
+            let effort = hand.work(self.context, loan, (stream, &job.batch), job.span, patience)?;
+            hand.put_down((job.stream, stream), &job.batch, &mut results.leftovers);
+            results.loads.push((job.stream, Load { effort, ..Load::default() }));
+        }
+        let mut batch = std::mem::take(&mut hand.spare);
+        for &number in self.serving {
+            let (stream, mut load) = (&self.streams[number], Load::default());
+            let portion = stream.portion(self.batch_effort);
+            while let Some(span) =
+                self.may_go_on(hand).then(|| stream.take(loan, hand.thread, portion, &mut batch)).flatten()
+            {
+                let effort = hand.work(self.context, loan, (stream, &batch), span, patience)?;
+                load.add(Load { effort, ..Load::of(&batch) });
+                if hand.has_unfinished() {
+                    hand.put_down((number, stream), &Arc::new(std::mem::take(&mut batch)), &mut results.leftovers);
+                }
+            }
+            results.loads.push((number, load));
+        }
+        hand.spare = batch;
+        Ok(())
+    }
+
+    fn take_job(&self) -> Option<Job> {
+        let jobs = &mut *lock(&self.jobs);
+        let last = jobs.last_mut()?;
+        match self.streams[last.stream].split(&mut last.span, self.batch_effort) {
+            Some(span) => Some(Job { span, ..last.clone() }),
+            None => jobs.pop(),
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! A *stream* takes batches of one relation's facts to some kernels: first those that copy them into other indexes, then
+//! the rules. It learns what a fact costs, which decides how many make a batch, and whether they are worth sharing.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use slog_rt::loan::Loan;
+use slog_rt::set::Set;
+use slog_rt::table::{Batch, Outlook, Portion, TableId};
+
+use super::unit::Unit;
+
+/// The most slots in a bitmap that a kernel reads without a pause.
+const LONGEST_PIECE: usize = 1 << 12;
+/// Cutting a set repeats the work for its key, so a piece is never shorter than this.
+const SHORTEST_PIECE: usize = 16;
+
+#[derive(Clone, Debug)]
+pub enum Source {
+    /// The facts on the table's agenda.
+    Delta(TableId),
+    /// Every record from the cursor on.
+    Scan(TableId, Arc<AtomicU32>),
+    /// For a rule with no atoms. The cursor is 0 until it has run.
+    Once(Arc<AtomicU32>),
+}
+
+/// What has been fired, and what that took. Effort is in units of one row visited.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Load {
+    pub entries: u64,
+    pub chunks: u64,
+    pub effort: u64,
+}
+
+impl Load {
+    pub fn of(batch: &Batch) -> Self {
+        Self { entries: batch.entries().len() as u64, chunks: batch.size() as u64, effort: 0 }
+    }
+
+    #[inline]
+    pub fn add(&mut self, other: Self) {
+        self.entries += other.entries;
+        self.chunks += other.chunks;
+        self.effort += other.effort;
+    }
+}
+
+/// Some of a batch's entries, on their way through some of a stream's units.
+#[derive(Clone)]
+pub struct Span {
+    pub entries: Range<usize>,
+    pub units: Range<usize>,
+}
+
+/// Work that has been taken from a stream, and not finished.
+#[derive(Clone)]
+pub struct Job {
+    pub stream: usize,
+    pub batch: Arc<Batch>,
+    pub span: Span,
+    /// It needs more room than can be had while the tables are shared.
+    pub is_stalled: bool,
+}
+
+pub struct Stream {
+    pub source: Source,
+    pub units: Vec<Unit>,
+    /// How many of the units are copies.
+    pub copies: usize,
+    /// 0, or for a gate its level plus one. The lowest that has work goes first.
+    pub priority: usize,
+    /// The last few batches count the most.
+    recent: Load,
+}
+
+impl Stream {
+    pub fn new(source: Source, priority: usize) -> Self {
+        Self { source, units: Vec::new(), copies: 0, priority, recent: Load::default() }
+    }
+
+    pub fn delta(&self) -> Option<TableId> {
+        if let Source::Delta(table) = self.source { Some(table) } else { None }
+    }
+
+    #[inline]
+    pub fn learn(&mut self, load: Load) {
+        if load.entries > 0 {
+            let Load { entries, chunks, effort } = self.recent;
+            self.recent = Load { entries: entries / 2, chunks: chunks / 2, effort: effort / 2 };
+        }
+        self.recent.add(load);
+    }
+
+    /// The effort that so many entries are likely to take.
+    #[inline]
+    pub fn estimate(&self, entries: usize) -> u64 {
+        (entries as u64).saturating_mul(self.recent.effort) / self.recent.entries.max(1)
+    }
+
+    pub fn estimate_span(&self, span: &Span) -> u64 {
+        self.estimate(span.entries.len()) * span.units.len() as u64 / self.units.len() as u64
+    }
+
+    /// A batch that is likely to take about so much effort.
+    pub fn portion(&self, effort: u64) -> Portion {
+        let share = |amount: u64| (effort.saturating_mul(amount) / self.recent.effort.max(1)) as usize;
+        let Portion { records, chunks } = Portion::LARGEST;
+        Portion {
+            records: share(self.recent.entries).clamp(1, records),
+            chunks: share(self.recent.chunks).clamp(SHORTEST_PIECE, chunks),
+        }
+    }
+
+    /// Readies its next facts. All that it has given out must have had its results stored.
+    #[inline]
+    pub fn advance(&self, loan: &mut Loan) -> Outlook {
+        let ready = match &self.source {
+            Source::Delta(table) => return loan.get_mut(*table).expect("a stream owns its delta").advance(),
+            Source::Scan(table, cursor) => loan.get(*table).record_count().saturating_sub(cursor.load(Relaxed)),
+            Source::Once(cursor) => 1 - cursor.load(Relaxed),
+        };
+        if ready == 0 { Outlook::AtRest } else { Outlook::Ready(ready as usize) }
+    }
+
+    /// Fills `batch` with facts that are ready, and returns all the work that they make, if there are any.
+    #[inline]
+    pub fn take(&self, loan: &Loan, thread: usize, portion: Portion, batch: &mut Batch) -> Option<Span> {
+        let has_any = match &self.source {
+            Source::Delta(table) => loan.get(*table).take_delta(thread, portion, batch),
+            Source::Scan(table, cursor) => {
+                let kernel = &self.units[0].kernel;
+                let (is_finished, is_searched) = (kernel.source_is_finished(), kernel.searches_source());
+                // A copy closes a set's gaps, and cuts it into pieces between which the kernel can pause.
+                let borrows =
+                    |set: Set| is_searched || is_finished && set.is_bitmap() && set.span().len() <= LONGEST_PIECE;
+                loan.get(*table).scan(cursor, portion, batch, borrows)
+            }
+            Source::Once(cursor) => {
+                return (cursor.swap(1, Relaxed) == 0).then_some(Span { entries: 0..1, units: 0..1 });
+            }
+        };
+        has_any.then(|| Span { entries: 0..batch.entries().len(), units: 0..self.units.len() })
+    }
+
+    /// Takes about `effort` off the front of a span, if it has much more than that.
+    pub fn split(&self, span: &mut Span, effort: u64) -> Option<Span> {
+        let parts = (self.estimate_span(span) / effort.max(1)) as usize;
+        let front = |range: &mut Range<usize>| {
+            let end = range.start + range.len().div_ceil(parts);
+            std::mem::replace(&mut range.start, end)..end
+        };
+        match (span.entries.len(), span.units.len()) {
+            _ if parts < 2 => None,
+            (2.., _) => Some(Span { entries: front(&mut span.entries), units: span.units.clone() }),
+            // The rules must follow all the copies.
+            (_, 2..) if span.units.start >= self.copies => {
+                Some(Span { entries: span.entries.clone(), units: front(&mut span.units) })
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! A planned kernel, with the code for each way into it.
+
+use std::sync::{Arc, OnceLock};
+
+use slog_frontend::plan::ir::{Kernel, Step};
+use slog_frontend::plan::{Link, Planned};
+use slog_frontend::source::Span;
+use slog_kernels::{Compiler, Target, Tiers};
+use slog_rt::loan::Loan;
+use slog_rt::table::TableId;
+
+/// Copies of indexes are no rule's work.
+pub const COPY_ACCOUNT: usize = 0;
+
+/// What it takes to get a kernel's code.
+#[derive(Clone, Copy)]
+pub struct Toolchain<'a> {
+    pub compiler: &'a Compiler,
+    pub target: Target,
+    /// The effort from which a kernel is optimised.
+    pub hot: u64,
+}
+
+pub struct Unit {
+    pub kernel: Arc<Kernel>,
+    pub name: String,
+    pub rule: Span,
+    /// Where its costs are counted.
+    pub account: usize,
+    /// The tag of a message for its first step.
+    pub channel: u32,
+    pub links: Vec<Link>,
+    /// The tables that it adds to.
+    pub written: Vec<TableId>,
+    /// All that it reads or writes, if that is known.
+    pub used: Option<Vec<u32>>,
+    /// For its source, and then for each step to resume at.
+    entries: Vec<OnceLock<Arc<Tiers>>>,
+}
+
+impl Unit {
+    pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Self {
+        let Planned { mut kernel, links, .. } = planned;
+        let used = kernel.tables();
+        let target = |step: &Step| match step {
+            Step::Insert { table, .. } | Step::Intern { table, .. } => Some(TableId(table.id)),
+            _ => None,
+        };
+        let mut written: Vec<TableId> = kernel.steps.iter().filter_map(target).collect();
+        written.sort_unstable();
+        written.dedup();
+        let (entries, links) =
+            (vec![OnceLock::new(); kernel.steps.len() + 2], links.into_iter().map(|it| it.1).collect());
+        Self { kernel: Arc::new(kernel), name, rule, account, channel: 0, links, written, used, entries }
+    }
+
+    /// The code that starts from the source, or that reads messages for a step.
+    #[inline]
+    pub fn tiers(&self, resume: Option<usize>, toolchain: &Toolchain) -> &Arc<Tiers> {
+        let Toolchain { compiler, target, hot } = *toolchain;
+        self.entries[resume.map_or(0, |step| step + 1)]
+            .get_or_init(|| compiler.tiers(&self.kernel, resume, target, &self.name, hot))
+    }
+
+    #[inline]
+    pub fn update_links(&self, loan: &mut Loan) {
+        self.links.iter().for_each(|link| loan.update_link(TableId(link.table), TableId(link.of), &link.positions));
+    }
+}

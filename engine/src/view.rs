@@ -1,0 +1,113 @@
+//! Reads the facts of a relation that one rank owns, in the same way whatever kind of table holds them.
+
+use std::ops::Range;
+
+use slog_frontend::plan::Index;
+use slog_rt::set::{Chunk, Set, chunk_of, with_mask, words};
+use slog_rt::store::Store;
+use slog_rt::table::{Table, TableId};
+use slog_rt::word::{FIRST_WORD, Word};
+
+/// How many facts are worth another thread.
+const FACT_GRAIN: u64 = 1 << 13;
+
+/// Shows facts as a key and a chunk of values for the vector column. A fact with no fields is shown with one.
+#[derive(Clone)]
+pub struct View<'a> {
+    store: &'a Store,
+    table: &'a Table,
+    records: Range<u32>,
+    pub columns: usize,
+    pub vector: usize,
+    /// The words that some columns must have.
+    filter: &'a [(usize, Word)],
+}
+
+impl<'a> View<'a> {
+    pub fn new(store: &'a Store, index: &Index, filter: &'a [(usize, Word)]) -> Self {
+        let (table, columns) = (store.table(TableId(index.table)), index.columns.max(1));
+        let vector = index.vector.unwrap_or(columns - 1);
+        Self { store, table, records: 0..table.record_count(), columns, vector, filter }
+    }
+
+    /// Cuts it into parts for the threads.
+    pub fn pieces(&self) -> Vec<Self> {
+        let pieces = self.store.pool.cut(0..self.records.len(), self.records_for(FACT_GRAIN));
+        pieces.into_iter().map(|piece| self.part(piece)).collect()
+    }
+
+    /// Cuts it into parts of about so many facts.
+    pub fn pieces_of(&self, facts: u64) -> Vec<Self> {
+        let (count, size) = (self.records.len(), self.records_for(facts));
+        (0..count).step_by(size).map(|first| self.part(first..count.min(first + size))).collect()
+    }
+
+    fn records_for(&self, facts: u64) -> usize {
+        (facts * u64::from(self.table.record_count()) / self.table.facts().max(1)).max(1) as usize
+    }
+
+    fn part(&self, records: Range<usize>) -> Self {
+        let first = self.records.start;
+        Self { records: first + records.start as u32..first + records.end as u32, ..*self }
+    }
+
+    /// The records that have facts to show, with their keys.
+    #[inline]
+    pub fn groups(&self) -> impl Iterator<Item = (u32, &[Word])> {
+        self.records.clone().filter_map(|record| Some((record, self.key(record)?)))
+    }
+
+    #[inline]
+    pub fn key(&self, record: u32) -> Option<&[Word]> {
+        let (table, values) = (self.table, &self.store.values);
+        // A nested fact may be known to two ranks, but belongs to the one that gave it its key. A hole has no key.
+        let is_own = !table.shape().has_identities || values.keys.is_own(table.identity(record));
+        let key = &table.key(record)[..self.columns - 1];
+        let matches = |&(column, word): &(usize, Word)| {
+            column == self.vector || key[column - usize::from(column > self.vector)] == word
+        };
+        (is_own && self.filter.iter().all(matches)).then_some(key)
+    }
+
+    #[inline]
+    pub fn chunks(&self, record: u32, mut visit: impl FnMut(Chunk)) {
+        let set = match self.table.shape().has_identities {
+            true => Set::of(chunk_of(self.table.key(record).last().copied().unwrap_or(FIRST_WORD))),
+            false => self.table.set(record),
+        };
+        match self.filter.iter().find(|&&(column, _)| column == self.vector) {
+            Some(&(_, word)) => Some(set.meet(chunk_of(word)))
+                .filter(|&mask| mask != 0)
+                .into_iter()
+                .for_each(|mask| visit(with_mask(chunk_of(word), mask))),
+            None => set.chunks().for_each(visit),
+        }
+    }
+
+    #[inline]
+    pub fn for_each_chunk(&self, mut visit: impl FnMut(&[Word], Chunk)) {
+        for (record, key) in self.groups() {
+            self.chunks(record, |chunk| visit(key, chunk));
+        }
+    }
+
+    /// Lays a key's words, or what they map to, out as a row. The vector column is left as it is.
+    #[inline]
+    pub fn spread_key<T>(&self, key: &[Word], row: &mut [T], map: impl Fn(Word) -> T) {
+        key.iter().enumerate().for_each(|(at, &word)| row[at + usize::from(at >= self.vector)] = map(word));
+    }
+
+    #[inline]
+    pub fn for_each_row(&self, mut visit: impl FnMut(&[Word])) {
+        let mut row = vec![0; self.columns];
+        for (record, key) in self.groups() {
+            self.spread_key(key, &mut row, |word| word);
+            self.chunks(record, |chunk| {
+                for word in words(chunk) {
+                    row[self.vector] = word;
+                    visit(&row);
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Emits the steps that read tables and sets.
+
+use cranelift_codegen::ir::{InstBuilder, Value};
+use slog_frontend::plan::ir::{self, Class, Operand, Reg, Source};
+use slog_rt::set::WALL;
+use slog_rt::table::{Entry, Table};
+use slog_rt::values::keys::{FIRST_TABLE, PAGE_MASK};
+use slog_rt::word::FIRST_WORD;
+
+use crate::emitter::Emitter;
+use crate::tables::{ABSENT, Routine, shape};
+
+impl Emitter<'_, '_, '_> {
+    /// Starts the loop over a batch's entries.
+    pub fn each_entry(&mut self, source: &Source, begin: Value, end: Value) {
+        let bytes = self.asm.sub(end, begin);
+        let count = self.asm.shr(bytes, size_of::<Entry>().ilog2());
+        self.charge(count);
+        let entry = self.asm.repeat(begin, end, size_of::<Entry>(), &mut self.next);
+        self.begin_input(entry);
+        let (table, record) = (self.table(source.table.id), self.asm.load32(entry, Entry::RECORD));
+        let address = self.asm.record(table, shape(source.table), record);
+        self.bind_words(address, &source.key);
+        self.regs.insert(source.payload, self.asm.load(entry, Entry::PAYLOAD));
+        self.source_record = Some(record);
+    }
+
+    pub fn find(&mut self, table: ir::Table, key: &[Operand], or_empty: bool) -> Value {
+        let arguments = [vec![self.table(table.id)], self.values(key)].concat();
+        let record = self.perform(Routine::Find(shape(table)), &arguments);
+        let (is_absent, (done, [payload]), empty) =
+            (self.asm.eq(record, ABSENT), self.asm.block_with(), self.asm.constant(0));
+        if or_empty {
+            self.asm.jump_if(is_absent, done, &[empty])
+        } else {
+            self.refuse(is_absent)
+        }
+        let address = self.asm.record(arguments[0], shape(table), record);
+        let found = self.asm.payload(address, shape(table));
+        self.asm.fall_into(done, &[found]);
+        payload
+    }
+
+    /// Loops over the records that a link lists, or over all. Binds each one's key, and returns its payload.
+    pub fn each(&mut self, table: ir::Table, link: Option<&(ir::Table, Vec<Operand>)>, key: &[Option<Reg>]) -> Value {
+        let (record, records) = (self.each_record(table, link), self.table(table.id));
+        let address = self.asm.record(records, shape(table), record);
+        let payload = self.asm.payload(address, shape(table));
+        if table.has_identities && link.is_none() {
+            // A hole has no identity.
+            self.require(payload);
+        }
+        self.bind_words(address, key);
+        payload
+    }
+
+    fn each_record(&mut self, table: ir::Table, link: Option<&(ir::Table, Vec<Operand>)>) -> Value {
+        let Some((link, key)) = link else {
+            let records = self.table(table.id);
+            let (first, count) = (self.asm.constant(0), self.asm.load32(records, Table::COUNT));
+            self.charge(count);
+            return self.asm.repeat(first, count, 1, &mut self.next);
+        };
+        let records = self.find(*link, key, false);
+        let chunk = self.each_chunk(records);
+        self.charge(8);
+        let word = self.asm.each_word(chunk, &mut self.next);
+        self.asm.sub(word, FIRST_WORD)
+    }
+
+    pub fn require_fact(&mut self, table: ir::Table, value: Operand) {
+        let word = self.value(value);
+        let page = self.page(word);
+        let tag = self.asm.load32(page, 0);
+        let is_fact = self.asm.eq(tag, FIRST_TABLE + table.id);
+        self.require(is_fact);
+    }
+
+    pub fn open(&mut self, table: ir::Table, fact: Operand, fields: &[Option<Reg>]) {
+        let (key, records) = (self.value(fact), self.table(table.id));
+        let page = self.page(key);
+        let (first, offset) = (self.asm.load32(page, 4), self.asm.and(key, PAGE_MASK));
+        let record = self.asm.add(first, offset);
+        let address = self.asm.record(records, shape(table), record);
+        self.bind_words(address, fields);
+    }
+
+    pub fn each_word(&mut self, chunk: Reg) -> Value {
+        let count = self.asm.low_half(self.regs[&chunk]);
+        let count = self.asm.builder.ins().popcnt(count);
+        self.charge(count);
+        self.asm.each_word(self.regs[&chunk], &mut self.next)
+    }
+
+    pub fn without(&mut self, chunk: Reg, word: Operand) -> Value {
+        let word = self.value(word);
+        let left = self.asm.without(self.regs[&chunk], word);
+        let mask = self.asm.low_half(left);
+        self.require(mask);
+        left
+    }
+
+    pub fn test_member(&mut self, set: Reg, word: Operand, wanted: bool) {
+        let word = self.value(word);
+        let (chunk, outer) = (self.asm.chunk_of(word), self.next);
+        let found = match set.1 {
+            Class::List => self.search_list(self.regs[&set], chunk),
+            _ => self.perform(Routine::Probe, &[self.regs[&set], chunk]),
+        };
+        let common = self.asm.and(found, chunk);
+        let has = self.asm.low_half(common);
+        if wanted {
+            self.require(has)
+        } else {
+            self.refuse(has)
+        }
+        self.next = outer;
+    }
+
+    /// The chunk of a list that has the block of `chunk`. A gathered list may have several.
+    fn search_list(&mut self, list: Value, chunk: Value) -> Value {
+        let found = self.each_chunk(list);
+        let difference = self.asm.xor(found, chunk);
+        let other_block = self.asm.shr(difference, 32);
+        self.refuse(other_block);
+        found
+    }
+
+    /// Loops over the first set, or over the smallest if it can search them all, and searches the others.
+    pub fn intersect(&mut self, all: &[Reg], none: &[Reg]) -> Value {
+        let mut sets: Vec<Value> = all.iter().map(|reg| self.regs[reg]).collect();
+        if all[0].1 == Class::Set {
+            for other in 1..sets.len() {
+                let ((_, least), (_, size)) = (self.asm.span(sets[0]), self.asm.span(sets[other]));
+                let is_smaller = self.asm.less(size, least);
+                (sets[0], sets[other]) = (
+                    self.asm.select(is_smaller, sets[other], sets[0]),
+                    self.asm.select(is_smaller, sets[0], sets[other]),
+                );
+            }
+        }
+        let mut chunk = if all[0].1 == Class::Chunk { sets[0] } else { self.each_chunk(sets[0]) };
+        let excluded: Vec<Value> = none.iter().map(|reg| self.regs[reg]).collect();
+        for (set, wanted) in
+            sets[1..].iter().map(|&set| (set, true)).chain(excluded.into_iter().map(|set| (set, false)))
+        {
+            let found = self.perform(Routine::Probe, &[set, chunk]);
+            let kept = if wanted { found } else { self.asm.xor(found, -1) };
+            let kept = self.asm.or(kept, WALL);
+            chunk = self.asm.and(chunk, kept);
+            let mask = self.asm.low_half(chunk);
+            self.require(mask);
+        }
+        chunk
+    }
+}

@@ -1,0 +1,60 @@
+//! Buffers that generated code fills, through the pointers at their starts.
+
+use slog_rt::table::insert::KEY;
+use slog_rt::word::Word;
+
+/// Enough inserts to wait for memory together, and few enough to stay in cache.
+const QUEUE_WORDS: usize = 1 << 10;
+/// The size of a gatherer's table of blocks.
+pub const PLACES: usize = 1 << 12;
+
+/// The inserts of one step, end to end.
+#[repr(C)]
+pub struct Queue {
+    pub next: *mut Word,
+    /// It must be emptied once `next` is here or beyond, where one more insert still fits.
+    pub end: *mut Word,
+    start: *mut Word,
+    _words: Vec<Word>,
+}
+
+// SAFETY: the pointers lead into its own vector.
+unsafe impl Send for Queue {}
+
+impl Queue {
+    pub fn new(widest_key: usize) -> Self {
+        let mut words = vec![0; QUEUE_WORDS + KEY + widest_key];
+        let start = words.as_mut_ptr();
+        Self { next: start, end: start.wrapping_add(QUEUE_WORDS), start, _words: words }
+    }
+
+    #[inline]
+    pub fn take(&mut self) -> &[Word] {
+        let end = std::mem::replace(&mut self.next, self.start);
+        // SAFETY: generated code keeps `next` inside the vector.
+        unsafe { std::slice::from_raw_parts(self.start, end.offset_from_unsigned(self.start)) }
+    }
+}
+
+#[repr(C)]
+#[derive(Default)]
+pub struct Gatherer {
+    pub places: *mut u32,
+    /// Just past a set's header.
+    pub chunks: *mut u64,
+    pub capacity: u64,
+    place_buffer: Vec<u32>,
+    chunk_buffer: Vec<u64>,
+}
+
+// SAFETY: the pointers lead into its own vectors.
+unsafe impl Send for Gatherer {}
+
+impl Gatherer {
+    pub fn grow(&mut self) {
+        self.capacity = (2 * self.capacity).max(256);
+        self.place_buffer.resize(PLACES, 0);
+        self.chunk_buffer.resize(1 + self.capacity as usize, 0);
+        (self.places, self.chunks) = (self.place_buffer.as_mut_ptr(), self.chunk_buffer.as_mut_ptr().wrapping_add(1));
+    }
+}

@@ -1,0 +1,114 @@
+//! Lends a rank's tables to its threads. A table has one borrower, which alone may read and write it, or none, and then
+//! all may read it.
+
+use std::marker::PhantomData;
+
+use crate::table::{Table, TableId};
+
+/// The owner of a table that all may read.
+pub const NOBODY: u32 = u32::MAX;
+
+#[derive(Clone, Copy)]
+enum Rights<'a> {
+    WriteAll,
+    ReadAll,
+    /// The owner of each table, and which of them this is.
+    Own(&'a [u32], u32),
+}
+
+pub struct Loan<'a> {
+    first: *mut Table,
+    count: usize,
+    rights: Rights<'a>,
+    borrow: PhantomData<&'a mut [Table]>,
+}
+
+// SAFETY: it stands for references to tables, which are `Send` and `Sync`.
+unsafe impl Send for Loan<'_> {}
+
+impl<'a> Loan<'a> {
+    fn new(tables: *mut [Table], rights: Rights<'a>) -> Self {
+        Self { first: tables.cast(), count: tables.len(), rights, borrow: PhantomData }
+    }
+
+    #[inline]
+    pub fn whole(tables: &'a mut [Table]) -> Self {
+        Self::new(tables, Rights::WriteAll)
+    }
+
+    #[inline]
+    pub fn frozen(tables: &'a [Table]) -> Self {
+        Self::new(std::ptr::from_ref(tables).cast_mut(), Rights::ReadAll)
+    }
+
+    /// One loan for each of the `borrowers` that `owners` numbers, by table.
+    pub fn divide(tables: &'a mut [Table], owners: &'a [u32], borrowers: u32) -> impl Iterator<Item = Self> {
+        assert_eq!(tables.len(), owners.len());
+        let tables: *mut [Table] = tables;
+        (0..borrowers).map(move |own| Self::new(tables, Rights::Own(owners, own)))
+    }
+
+    /// The address of the first table, for generated code.
+    #[inline]
+    pub fn address(&self) -> *const Table {
+        self.first
+    }
+
+    #[inline]
+    pub fn may_read(&self, id: TableId) -> bool {
+        match self.rights {
+            Rights::Own(owners, own) => owners.get(id.index()).is_some_and(|&owner| owner == own || owner == NOBODY),
+            _ => id.index() < self.count,
+        }
+    }
+
+    #[inline]
+    pub fn may_write(&self, id: TableId) -> bool {
+        match self.rights {
+            Rights::WriteAll => id.index() < self.count,
+            Rights::ReadAll => false,
+            Rights::Own(owners, own) => owners.get(id.index()) == Some(&own),
+        }
+    }
+
+    #[inline]
+    pub fn is_frozen(&self) -> bool {
+        matches!(self.rights, Rights::ReadAll)
+    }
+
+    #[inline]
+    pub fn get(&self, id: TableId) -> &Table {
+        assert!(self.may_read(id), "a table is lent to another thread");
+        // SAFETY: it is in the slice, and no other loan may write it.
+        unsafe { &*self.first.add(id.index()) }
+    }
+
+    /// The table, if this loan may write it.
+    #[inline]
+    pub fn get_mut(&mut self, id: TableId) -> Option<&mut Table> {
+        // SAFETY: it is in the slice, and no other loan may touch it.
+        self.may_write(id).then(|| unsafe { &mut *self.first.add(id.index()) })
+    }
+
+    /// Extends `link`, which maps some columns of `table`'s keys to its records, to the records that it lacks.
+    #[inline]
+    pub fn update_link(&mut self, link: TableId, table: TableId, columns: &[usize]) {
+        if self.get(link).linked < self.get(table).record_count() {
+            self.extend_link(link, table, columns);
+        }
+    }
+
+    fn extend_link(&mut self, link: TableId, table: TableId, columns: &[usize]) {
+        assert!(self.may_write(link) && link != table, "a link is brought up to date by its owner");
+        // SAFETY: as in `get_mut`, and it is not the other table.
+        let (link, table) = (unsafe { &mut *self.first.add(link.index()) }, self.get(table));
+        let first = std::mem::replace(&mut link.linked, table.record_count());
+        link.insert_rows(first as usize..table.record_count() as usize, |record, row| {
+            if !table.is_hole(record as u32) {
+                let key = table.key(record as u32);
+                row.extend(columns.iter().map(|&column| key[column]));
+                row.push(record as u32 + crate::word::FIRST_WORD);
+            }
+        });
+    }
+}

@@ -1,0 +1,13 @@
+//! The one operation that ranks need of a transport.
+
+pub type Message = Vec<u32>;
+
+pub trait Communicator {
+    fn rank(&self) -> usize;
+
+    fn size(&self) -> usize;
+
+    /// Sends each message to its rank, and waits for one message from each of `senders`. Messages between two ranks
+    /// arrive in order. `patient` says that the wait may be long, and should not keep a core busy.
+    fn transfer(&mut self, outgoing: Vec<(usize, Message)>, senders: &[usize], patient: bool) -> Vec<Message>;
+}

@@ -1,0 +1,141 @@
+//! Reads a set.
+
+use std::marker::PhantomData;
+
+use super::chunk::{Chunk, block};
+use super::union::count;
+use crate::buffer::prefetch;
+
+pub const ON_HEAP: u64 = 1 << 63;
+pub const ADDRESS: u64 = (1 << 48) - 1;
+/// Where the logarithm of the number of home slots is kept, in six bits.
+pub const SIZE_SHIFT: u32 = 48;
+pub const DENSE: u64 = 1 << 54;
+/// Where three bits say how a block finds its slot: an index into [`MULTIPLIERS`], or for a bitmap the
+/// logarithm of the distance between its blocks.
+pub const SCHEME_SHIFT: u32 = 55;
+pub const WALL: Chunk = (u32::MAX as u64) << 32;
+
+/// Fractions of quadratic irrationals, which spread a run of blocks evenly. There are several because copying one set
+/// into another in the order of their common hash would pile its chunks up.
+pub static MULTIPLIERS: [u32; 8] =
+    [0x9e37_79b9, 0x6a09_e667, 0xbb67_ae85, 0x4d82_b447, 0xa54f_f53b, 0x7311_c281, 0xca91_d87b, 0x47e0_f66b];
+
+/// Stands just before the first slot.
+#[repr(C)]
+pub struct Header {
+    /// No slot from here on is used.
+    pub span: u32,
+    /// How many more chunks fit.
+    pub room: u32,
+}
+
+/// A set that something else owns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Set<'a>(u64, PhantomData<&'a [Chunk]>);
+
+impl Set<'_> {
+    #[inline]
+    pub fn of(chunk: Chunk) -> Self {
+        Self(chunk & !ON_HEAP, PhantomData)
+    }
+
+    /// # Safety
+    /// The handle is that of a set or a list which stays as it is for as long as the result is used. A list is a
+    /// [`Header`] and chunks with no wall, so it must not be searched.
+    #[inline]
+    pub unsafe fn from_handle(handle: u64) -> Self {
+        Self(handle, PhantomData)
+    }
+
+    #[inline]
+    pub(crate) fn handle(self) -> u64 {
+        self.0
+    }
+
+    #[inline]
+    pub(super) fn slots(self) -> Option<*mut Chunk> {
+        (self.0 & ON_HEAP != 0).then_some((self.0 & ADDRESS) as *mut Chunk)
+    }
+
+    #[inline]
+    pub(super) fn size_bits(self) -> u32 {
+        (self.0 >> SIZE_SHIFT & 63) as u32
+    }
+
+    #[inline]
+    pub fn is_bitmap(self) -> bool {
+        self.slots().is_some() && self.0 & DENSE != 0
+    }
+
+    #[inline]
+    pub(super) fn scheme(self) -> u32 {
+        (self.0 >> SCHEME_SHIFT & 7) as u32
+    }
+
+    /// The slots in use, of which some may be empty.
+    #[inline]
+    pub fn span(&self) -> &[Chunk] {
+        match self.slots() {
+            // SAFETY: a handle on the heap points just past a header whose span counts initialised slots.
+            Some(slots) => unsafe { std::slice::from_raw_parts(slots, (*slots.cast::<Header>().sub(1)).span as usize) },
+            None => std::slice::from_ref(&self.0),
+        }
+    }
+
+    #[inline]
+    pub fn chunks(&self) -> impl Iterator<Item = Chunk> + '_ {
+        self.span().iter().copied().filter(|&chunk| chunk as u32 != 0)
+    }
+
+    pub fn count(&self) -> u64 {
+        count(self.span())
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(self) {
+        if let Some(slots) = self.slots() {
+            prefetch(slots.wrapping_sub(1));
+        }
+    }
+
+    /// Starts to fetch what adding `chunk` will read.
+    #[inline]
+    pub(crate) fn prefetch_for(self, chunk: Chunk) {
+        if let Some(slots) = self.slots() {
+            prefetch(slots.wrapping_sub(1));
+            prefetch(slots.wrapping_add(self.home(block(chunk))));
+        }
+    }
+
+    /// For a set on the heap, the slot at which the search for a block starts.
+    #[inline]
+    fn home(self, block: u32) -> usize {
+        if self.0 & DENSE != 0 {
+            return (block >> self.scheme() & ((1 << self.size_bits()) - 1)) as usize;
+        }
+        let hash = block.wrapping_mul(MULTIPLIERS[self.scheme() as usize]);
+        (u64::from(hash) << self.size_bits() >> 32) as usize
+    }
+
+    /// The slot that holds `block`, or else the one at which the search for it ends.
+    #[inline]
+    pub(super) fn seek(self, slots: *mut Chunk, wanted: u32) -> *mut Chunk {
+        // SAFETY: a home is less than the number of slots, and the wall ends the search inside the allocation.
+        unsafe {
+            let mut slot = slots.add(self.home(wanted));
+            while self.0 & DENSE == 0 && block(*slot) != wanted && *slot as u32 != 0 {
+                slot = slot.add(1);
+            }
+            slot
+        }
+    }
+
+    /// The part of `chunk` that is in the set.
+    #[inline]
+    pub fn meet(self, chunk: Chunk) -> u32 {
+        // SAFETY: `seek` returns a slot of this set.
+        let found = self.slots().map_or(self.0, |slots| unsafe { *self.seek(slots, block(chunk)) });
+        if block(found) == block(chunk) { (found & chunk) as u32 } else { 0 }
+    }
+}

@@ -1,0 +1,213 @@
+//! Where one thread's results go. A table that its loan lets it write takes them at once. For any other they are
+//! *staged*, by shard, until all threads have stopped reading, and then *merged*, each shard by one thread.
+
+use slog_threads::Pool;
+
+use crate::loan::Loan;
+use crate::set::{ON_HEAP, Set};
+use crate::table::insert::{self, FACTS, KEY, with_width};
+use crate::table::{Full, Hash, Refusal, Run, Table, TableId, Writer};
+use crate::values::keys::{FIRST_TABLE, Keys};
+use crate::word::Word;
+
+/// How many bytes of inserts are worth another thread.
+const MERGE_GRAIN: usize = 1 << 11;
+/// What an insert costs, and a chunk of its set, beside visiting a row.
+const INSERT_EFFORT: u64 = 8;
+const CHUNKS_PER_EFFORT: u64 = 2;
+
+/// What one thread has for one table.
+#[derive(Default)]
+struct Staged {
+    /// Inserts, by shard. The address of a set is an offset into the stage's lists.
+    shards: Vec<Vec<Word>>,
+    bytes: usize,
+    run: Run,
+    is_touched: bool,
+}
+
+#[derive(Default)]
+pub struct Stage {
+    /// By table.
+    staged: Vec<Staged>,
+    touched: Vec<TableId>,
+    /// Copies of sets, since merging may move the originals: each is a count and that many chunks.
+    lists: Vec<u64>,
+    bytes: usize,
+    /// The facts that this thread has found to be new, by the accounts that inserts name.
+    pub new_facts: Vec<u64>,
+    /// What all that it has been given has cost, or will, in units of one row visited.
+    pub effort: u64,
+}
+
+fn touch<'a>(staged: &'a mut Vec<Staged>, touched: &mut Vec<TableId>, id: TableId) -> &'a mut Staged {
+    if staged.len() <= id.index() {
+        staged.resize_with(id.index() + 1, Staged::default);
+    }
+    let own = &mut staged[id.index()];
+    if !std::mem::replace(&mut own.is_touched, true) {
+        touched.push(id);
+    }
+    own
+}
+
+impl Stage {
+    /// How much waits to be merged.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Carries out, or stages, the inserts that a kernel has laid end to end.
+    ///
+    /// # Safety
+    /// Their sets are alive.
+    #[inline]
+    pub unsafe fn insert(&mut self, loan: &mut Loan, id: TableId, mut inserts: &[Word]) {
+        self.effort += INSERT_EFFORT * u64::from(inserts.len() as u32 / (KEY + loan.get(id).shape().width) as u32);
+        if let Some(table) = loan.get_mut(id) {
+            return table.write_alone(|writer| {
+                // SAFETY: the caller's promise, and the writer has every shard.
+                let outcome = unsafe { writer.insert(&mut inserts, 0, &mut self.new_facts) };
+                self.effort += writer.tally.chunks as u64 / CHUNKS_PER_EFFORT;
+                outcome
+            });
+        }
+        let table = loan.get(id);
+        // SAFETY: the caller's promise.
+        with_width!(table.shape().width, |width| unsafe { self.stage(id, table.shard_count(), inserts, width) });
+    }
+
+    #[inline(always)]
+    unsafe fn stage(&mut self, id: TableId, shard_count: usize, inserts: &[Word], width: usize) {
+        let (staged, lists) = (touch(&mut self.staged, &mut self.touched, id), &mut self.lists);
+        staged.shards.resize_with(shard_count, Vec::new);
+        let (listed, mut chunks, mut last) = (lists.len(), 0, (0, 0));
+        for insert in inserts.chunks_exact(KEY + width) {
+            let (shard, handle) =
+                (&mut staged.shards[Hash::of(&insert[KEY..]).shard(shard_count)], insert::facts(insert));
+            shard.extend_from_slice(insert);
+            if handle & ON_HEAP == 0 {
+                continue;
+            }
+            // SAFETY: the caller's promise.
+            let set = unsafe { Set::from_handle(handle) };
+            // One set often goes to many groups.
+            if handle != last.0 {
+                lists.push(set.span().len() as u64);
+                last = (handle, ON_HEAP | 8 * lists.len() as u64);
+                lists.extend_from_slice(set.span());
+            }
+            chunks += set.span().len();
+            let start = shard.len() - insert.len() + FACTS;
+            shard[start..][..2].copy_from_slice(&[last.1 as u32, (last.1 >> 32) as u32]);
+        }
+        staged.bytes += size_of_val(inserts) + chunks;
+        self.effort += chunks as u64 / CHUNKS_PER_EFFORT;
+        self.bytes += size_of_val(inserts) + size_of_val(&lists[listed..]);
+    }
+
+    /// The key of a nested fact.
+    #[inline]
+    pub fn intern(
+        &mut self,
+        loan: &mut Loan,
+        keys: &Keys,
+        id: TableId,
+        fields: &[Word],
+        account: usize,
+    ) -> Result<Word, Refusal> {
+        let tag = FIRST_TABLE + id.0;
+        self.effort += 2 * INSERT_EFFORT;
+        if let Some(table) = loan.get_mut(id) {
+            let (before, key) = (table.facts(), table.intern(fields, keys, tag));
+            self.new_facts[account] += table.facts() - before;
+            return key.ok_or(Refusal::OutOfKeys);
+        }
+        let run = &mut touch(&mut self.staged, &mut self.touched, id).run;
+        let (before, key) = (run.interned, loan.get(id).intern_shared(run, fields, keys, tag));
+        self.new_facts[account] += u64::from(run.interned - before);
+        key
+    }
+}
+
+/// What is left to merge into one shard: from each stage, some inserts and the address of its lists.
+type Pending<'a> = Vec<(&'a [Word], u64)>;
+
+fn write(writer: &mut Writer, pending: &mut Pending, new_facts: &mut [u64]) -> Result<(), Full> {
+    while let Some((inserts, lists)) = pending.last_mut() {
+        // SAFETY: the sets are in the lists of a stage that is borrowed.
+        let outcome = unsafe { writer.insert(inserts, *lists, new_facts) };
+        writer.reclaim();
+        outcome?;
+        pending.pop();
+    }
+    Ok(())
+}
+
+/// Carries out all that the stages hold, of which there is one for each thread. Returns the tables that it was for.
+pub fn merge(tables: &mut [Table], stages: &mut [&mut Stage], pool: &Pool) -> Vec<TableId> {
+    let mut touched: Vec<TableId> = stages.iter().flat_map(|stage| &stage.touched).copied().collect();
+    touched.sort_unstable();
+    touched.dedup();
+    let mut accounts: Vec<Vec<u64>> = stages.iter_mut().map(|stage| std::mem::take(&mut stage.new_facts)).collect();
+    merge_inserts(tables, stages, &touched, &mut accounts, pool);
+    for &id in &touched {
+        let bytes: usize = stages.iter().filter_map(|stage| stage.staged.get(id.index())).map(|it| it.bytes).sum();
+        if bytes >= pool.grain(4 * MERGE_GRAIN) {
+            tables[id.index()].split();
+        }
+    }
+    for (stage, new_facts) in stages.iter_mut().zip(accounts) {
+        for id in stage.touched.drain(..) {
+            let staged = &mut stage.staged[id.index()];
+            if tables[id.index()].shape().has_identities {
+                tables[id.index()].end_run(std::mem::take(&mut staged.run));
+            }
+            staged.shards.iter_mut().for_each(Vec::clear);
+            (staged.bytes, staged.is_touched) = (0, false);
+        }
+        stage.lists.clear();
+        (stage.bytes, stage.new_facts) = (0, new_facts);
+    }
+    touched
+}
+
+fn merge_inserts(
+    tables: &mut [Table],
+    stages: &[&mut Stage],
+    touched: &[TableId],
+    accounts: &mut [Vec<u64>],
+    pool: &Pool,
+) {
+    let staged =
+        |id: TableId| stages.iter().filter_map(move |stage| Some((stage.staged.get(id.index())?, &stage.lists)));
+    let pending = |id: TableId, shard: usize| -> Pending {
+        let parts = staged(id).filter_map(|(own, lists)| Some((&own.shards.get(shard)?[..], lists.as_ptr() as u64)));
+        parts.filter(|(inserts, _)| !inserts.is_empty()).collect()
+    };
+    let groups = touched.iter().filter(|id| !tables[id.index()].shape().has_identities);
+    let mut work: Vec<(TableId, Vec<Pending>)> = groups
+        .map(|&id| (id, (0..tables[id.index()].shard_count()).map(|shard| pending(id, shard)).collect()))
+        .collect();
+    let bytes: usize = touched.iter().flat_map(|&id| staged(id)).map(|(own, _)| own.bytes).sum();
+    let threads = bytes / pool.grain(MERGE_GRAIN);
+    while !work.is_empty() {
+        let (mut jobs, mut rest, mut next) = (Vec::new(), tables.iter_mut(), 0);
+        for (id, shards) in &mut work {
+            let table = rest.nth(id.index() - std::mem::replace(&mut next, id.index() + 1)).expect("ids are sorted");
+            let count = shards.len();
+            let own = table.writers(1).zip(shards).enumerate().filter(|(_, (_, pending))| !pending.is_empty());
+            jobs.extend(own.map(|(shard, (writer, pending))| (1024 * shard / count, *id, writer, pending)));
+        }
+        // Each thread then meets the same shards, of every table, in every round.
+        jobs.sort_by_key(|&(position, ..)| position);
+        pool.for_each_with(threads, accounts, &mut jobs, |new_facts, (_, _, writer, pending)| {
+            _ = write(writer, pending, new_facts);
+        });
+        let tallies: Vec<_> = jobs.into_iter().map(|(_, id, writer, _)| (id, writer.tally)).collect();
+        tallies.into_iter().for_each(|(id, tally)| tables[id.index()].absorb(tally));
+        work.retain(|(_, shards)| shards.iter().any(|pending| !pending.is_empty()));
+        work.iter().for_each(|(id, _)| tables[id.index()].grow());
+    }
+}

@@ -1,0 +1,290 @@
+//! A table's *delta*: the facts that have not yet fired their rules, and the order in which they will.
+//!
+//! New facts wait by group, where they merge into chunks: the longer a group waits, the more facts each operation moves.
+//! Records that have never fired are wholly new, and are just those past a cursor. They go first. Any other group keeps a
+//! copy of what is new in it, and waits in the [`Queue`] of its shard.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+
+use super::order::{Edge, Order, Turn};
+use crate::buffer::{Buffer, prefetch};
+use crate::set::{Chunk, Heap, OwnedSet, Set};
+
+/// Bounds the memory for tracing, as a multiple of the groups.
+const MOST_EDGES_PER_GROUP: usize = 32;
+
+/// All zero while it has had nothing to do.
+#[repr(C)]
+pub struct Group {
+    /// Its delta. The mark stands for the whole of its set.
+    pub delta: OwnedSet,
+    /// About how many facts it has fired.
+    pub fired: u32,
+    pub level: u32,
+}
+
+const GROUP_WORDS: usize = size_of::<Group>() / 4;
+
+/// The groups of one shard that have a delta.
+#[derive(Default)]
+pub struct Queue {
+    pub ready: VecDeque<u32>,
+    pub later: BTreeMap<Turn, Vec<u32>>,
+    pub traced: Vec<Edge>,
+    scratch: Vec<Chunk>,
+}
+
+/// What feeding groups has done to the agenda.
+#[derive(Clone, Copy, Default)]
+pub struct Effect {
+    readied: usize,
+    postponed: usize,
+    credit: usize,
+}
+
+/// What a table has to fire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outlook {
+    /// So many groups are ready.
+    Ready(usize),
+    /// There is more, but this is a good time to let another table have its turn.
+    SweepEnded,
+    AtRest,
+}
+
+pub struct Agenda {
+    /// The first record that has never fired.
+    unfired: AtomicU32,
+    /// The groups in the queues.
+    ready: AtomicUsize,
+    postponed: usize,
+    firings: AtomicU64,
+    /// A [`Group`] for each record that the table has room for, unless it has identities, which never change.
+    groups: Buffer,
+    /// Records that an earlier run has done with, and that must not fire whole.
+    old_records: u32,
+    feeds_itself: bool,
+    order: Option<Order>,
+}
+
+impl Agenda {
+    pub fn new(old_records: u32, groups: u32, feeds_itself: bool) -> Self {
+        Self {
+            unfired: old_records.into(),
+            ready: 0.into(),
+            postponed: 0,
+            firings: 0.into(),
+            groups: Buffer::zeroed(GROUP_WORDS * groups as usize),
+            old_records,
+            feeds_itself,
+            order: None,
+        }
+    }
+
+    pub fn grow(&mut self, groups: u32) {
+        self.groups.grow(GROUP_WORDS * groups as usize, self.groups.len());
+    }
+
+    #[inline]
+    fn address(&self, record: u32) -> *mut Group {
+        self.groups.start().cast::<Group>().wrapping_add(record as usize)
+    }
+
+    /// # Safety
+    /// The caller holds the record's shard, or has just taken the record from the cursor, and has no other such borrow.
+    #[inline]
+    #[expect(clippy::mut_from_ref, reason = "shards say who owns a group")]
+    pub unsafe fn group(&self, record: u32) -> &mut Group {
+        assert!((record as usize) < self.groups.len() / GROUP_WORDS);
+        // SAFETY: it is inside the buffer, zero is a group, and the caller owns it.
+        unsafe { &mut *self.address(record) }
+    }
+
+    #[inline]
+    pub fn has_fired(&self, record: u32) -> bool {
+        record < self.unfired.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, record: u32) {
+        if self.has_fired(record) {
+            prefetch(self.address(record));
+        }
+    }
+
+    pub fn is_ordered(&self) -> bool {
+        self.order.as_ref().is_some_and(|order| order.is_learnt)
+    }
+
+    /// The first group whose edges are wanted.
+    #[inline]
+    pub fn traces_from(&self) -> u32 {
+        self.order.as_ref().map_or(u32::MAX, |order| order.traces_from)
+    }
+
+    #[inline]
+    pub fn trace(&self, queue: &mut Queue, edge: Edge, shards: usize) {
+        let has_room = queue.traced.len() * shards < MOST_EDGES_PER_GROUP * self.unfired.load(Relaxed) as usize;
+        if has_room && edge[0] != edge[1] && queue.traced.last() != Some(&edge) {
+            queue.traced.push(edge);
+        }
+    }
+
+    /// Adds `news`, which are now in `whole`, to the delta of a group that has fired.
+    ///
+    /// # Safety
+    /// The heap and the queue are those of the record's shard.
+    #[inline]
+    pub unsafe fn feed(&self, record: u32, whole: Set, news: &[Chunk], owner: (&mut Heap, &mut Queue, &mut Effect)) {
+        // SAFETY: the caller holds the shard.
+        let (Group { delta, fired, level }, (heap, queue, effect)) = (unsafe { self.group(record) }, owner);
+        if delta.is_mark() {
+            return;
+        }
+        if delta.is_empty() {
+            self.wake(record, level, news.len(), queue, effect);
+        }
+        // Counting the whole set, below, is paid for by news of a like size, or by the growth of what waits.
+        let is_little = news.len() == 1 || 16 * news.len() < whole.span().len();
+        if is_little && news.iter().all(|&chunk| delta.try_add(chunk).is_some()) {
+            return;
+        }
+        // Firing a few old facts again is cheaper than keeping a copy of all the others.
+        let waiting = delta.view().span().len() + news.len();
+        let is_mostly_new = || whole.span().len() <= 8 * waiting && 4 * u64::from(*fired) <= whole.count();
+        if record >= self.old_records && waiting > 2 && is_mostly_new() {
+            heap.retire(std::mem::replace(delta, OwnedSet::MARK));
+        } else {
+            delta.add_all(news, &mut queue.scratch, heap);
+        }
+    }
+
+    #[inline]
+    fn wake(&self, record: u32, level: &mut u32, chunks: usize, queue: &mut Queue, effect: &mut Effect) {
+        let Some(order) = self.order.as_ref().filter(|order| order.is_learnt) else {
+            effect.readied += 1;
+            return queue.ready.push_back(record);
+        };
+        let (turn, credit) = order.turn(level, chunks);
+        (effect.postponed, effect.credit) = (effect.postponed + 1, effect.credit + credit);
+        queue.later.entry(turn).or_default().push(record);
+    }
+
+    #[inline]
+    pub fn absorb(&mut self, effect: Effect) {
+        *self.ready.get_mut() += effect.readied;
+        self.postponed += effect.postponed;
+        self.order.iter_mut().for_each(|order| order.charge(effect.credit));
+    }
+
+    /// Takes up to `most` records that have never fired, of the `records` that there are.
+    #[inline]
+    pub fn take_unfired(&self, records: u32, most: usize) -> Range<u32> {
+        let end = |first: u32| first + (records - first).min(most as u32);
+        let first = self.unfired.fetch_update(Relaxed, Relaxed, |first| (first < records).then(|| end(first)));
+        first.map_or(0..0, |first| first..end(first))
+    }
+
+    #[inline]
+    pub fn has_ready(&self) -> bool {
+        self.ready.load(Relaxed) > 0
+    }
+
+    #[inline]
+    pub fn note_taken(&self, queued: usize) {
+        self.ready.fetch_sub(queued, Relaxed);
+        self.firings.fetch_add(queued as u64, Relaxed);
+    }
+
+    /// Readies the next groups to fire, if none are. At most about `widest` come from different levels.
+    #[inline]
+    pub fn advance(&mut self, records: u32, facts: u64, widest: usize, queues: &mut dyn Queues) -> Outlook {
+        let unfired = (records - *self.unfired.get_mut()) as usize;
+        if self.feeds_itself {
+            self.revise_order(records, facts, queues);
+        }
+        match (unfired + *self.ready.get_mut(), self.postponed) {
+            (0, 0) => Outlook::AtRest,
+            (0, _) => self.release(widest, queues),
+            (ready, _) => Outlook::Ready(ready),
+        }
+    }
+
+    #[inline]
+    fn revise_order(&mut self, records: u32, facts: u64, queues: &mut dyn Queues) {
+        let unfired = *self.unfired.get_mut();
+        let firings = *self.firings.get_mut() + u64::from(unfired - self.old_records);
+        let waiting = (records - unfired) as u64 + (*self.ready.get_mut() + self.postponed) as u64;
+        match &mut self.order {
+            // Ordering costs something for each group, which pays only where groups are large.
+            None if facts >= 3 * u64::from(records).max(2) => {
+                self.order = Some(Order::default());
+                self.order.iter_mut().for_each(|order| order.next_learning = firings + waiting);
+            }
+            // Learning reads every group, so it waits for firings that pay for that.
+            Some(order) if firings >= order.next_learning.max(u64::from(records) / 8) && waiting > 0 => {
+                if order.has_failed() {
+                    (order.traces_from, order.next_learning) = (0, firings + waiting.max(u64::from(records) / 2));
+                } else {
+                    order.next_learning = firings + u64::from(records).max(firings / 2);
+                    self.learn(records, queues);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    #[cold]
+    fn learn(&mut self, records: u32, queues: &mut dyn Queues) {
+        let mut traced = Vec::new();
+        queues.for_each(&mut |queue| traced.extend(std::mem::take(&mut queue.traced)));
+        let Some(order) = self.order.as_mut().filter(|_| !traced.is_empty()) else { return };
+        let levels = order.learn(traced, records);
+        order.traces_from = *self.unfired.get_mut();
+        for (record, &level) in (0..records).zip(&levels) {
+            // SAFETY: `&mut self` holds every group.
+            unsafe { self.group(record) }.level = level;
+        }
+        self.postponed += std::mem::take(self.ready.get_mut());
+        queues.for_each(&mut |queue| {
+            let later = std::mem::take(&mut queue.later).into_values().flatten();
+            for record in std::mem::take(&mut queue.ready).into_iter().chain(later) {
+                queue.later.entry(Turn { sweep: 0, level: levels[record as usize] }).or_default().push(record);
+            }
+        });
+    }
+
+    fn release(&mut self, widest: usize, queues: &mut dyn Queues) -> Outlook {
+        let order = self.order.as_mut().expect("only an order postpones groups");
+        let mut released = 0;
+        while released < order.width() {
+            let mut next = None;
+            queues.for_each(&mut |queue| next = queue.later.keys().copied().take(1).chain(next).min());
+            let Some(turn) = next.filter(|turn| turn.sweep == order.now.sweep) else { break };
+            if released == 0 {
+                order.now = turn;
+            }
+            order.last_level = turn.level;
+            queues.for_each(&mut |queue| {
+                let groups = queue.later.first_entry().filter(|first| *first.key() == turn).map(|first| first.remove());
+                released += groups.as_ref().map_or(0, Vec::len);
+                queue.ready.extend(groups.into_iter().flatten());
+            });
+        }
+        if released == 0 {
+            (order.now, order.last_level) = (Turn { sweep: order.now.sweep + 1, level: 0 }, 0);
+            return Outlook::SweepEnded;
+        }
+        order.earn(released, widest);
+        (*self.ready.get_mut(), self.postponed) = (released, self.postponed - released);
+        Outlook::Ready(released)
+    }
+}
+
+/// The queues of all a table's shards.
+pub trait Queues {
+    fn for_each(&mut self, visit: &mut dyn FnMut(&mut Queue));
+}

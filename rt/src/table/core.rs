@@ -1,0 +1,471 @@
+//! A table, and who may do what to it: any number of threads read it and take its delta, or one owner changes it, alone
+//! or by lending each shard to a writer.
+
+use std::mem::offset_of;
+use std::ops::Range;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use slog_threads::Pool;
+
+use super::agenda::{Agenda, Effect, Outlook};
+use super::batch::{Batch, Portion};
+use super::bulk::Rows;
+use super::identities::{Pages, Refusal, Run};
+use super::records::{Hash, Records, Shape};
+use super::shard::{Shard, ShardCell};
+use super::writer::{Full, Lookup, Tally, Writer};
+use crate::set::{Chunk, OwnedSet, Set};
+use crate::values::keys::{Keys, Tag};
+use crate::word::Word;
+
+/// A writer notes its shards in the bits of a word.
+const MOST_SHARDS: usize = 64;
+const SHARDS_PER_THREAD: usize = 2;
+/// How many groups are taken from the delta together, so that they wait for memory together.
+const TAKEN_AT_ONCE: usize = 32;
+/// Bounds the memory for sorting rows.
+const MOST_ROWS_SORTED: usize = 1 << 22;
+/// How many rows are worth another thread.
+const ROW_GRAIN: usize = 1 << 10;
+
+#[repr(C)]
+pub struct Table {
+    records: Records,
+    /// For each bucket, whether it is split. It leads into `split_buckets`.
+    split: usize,
+    split_buckets: Vec<u8>,
+    facts: u64,
+    shards: Vec<ShardCell>,
+    /// The shards that have outgrown sets to free.
+    touched: u64,
+    agenda: Option<Box<Agenda>>,
+    /// The records that an earlier run has done with, but for what the shards' journals say has been added to them.
+    old_records: u32,
+    /// For a link: how many records of the other table it lists.
+    pub(crate) linked: u32,
+    pages: Pages,
+    pool: Pool,
+}
+
+/// Where generated code finds what it reads.
+impl Table {
+    pub const SLOTS: usize = offset_of!(Self, records.slots);
+    pub const RECORDS: usize = offset_of!(Self, records.words);
+    pub const SHIFT: usize = offset_of!(Self, records.shift);
+    pub const MASK: usize = offset_of!(Self, records.mask);
+    pub const COUNT: usize = offset_of!(Self, records.len);
+    pub const SPLIT: usize = offset_of!(Self, split);
+}
+
+/// Reading.
+impl Table {
+    pub fn new(shape: Shape, pool: Pool) -> Self {
+        Self {
+            records: Records::new(shape),
+            split: 0,
+            split_buckets: Vec::new(),
+            facts: 0,
+            shards: vec![ShardCell::default()],
+            touched: 0,
+            agenda: None,
+            old_records: 0,
+            linked: 0,
+            pages: Pages::default(),
+            pool,
+        }
+    }
+
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        self.records.shape()
+    }
+
+    /// The number of records, some of which may be holes.
+    #[inline]
+    pub fn record_count(&self) -> u32 {
+        self.records.count()
+    }
+
+    /// The facts that this rank owns here.
+    #[inline]
+    pub fn facts(&self) -> u64 {
+        self.facts
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.records.bytes() + self.shards.iter().map(|shard| shard.lock().heap.bytes).sum::<usize>()
+    }
+
+    #[inline]
+    pub fn is_hole(&self, record: u32) -> bool {
+        self.records.is_hole(record)
+    }
+
+    #[inline]
+    pub fn key(&self, record: u32) -> &[Word] {
+        self.records.key(record)
+    }
+
+    /// As `key`, for a nested fact that another thread may have just interned.
+    pub fn fields(&self, record: u32) -> impl Iterator<Item = Word> + Clone {
+        assert!(self.shape().has_identities);
+        self.records.words(record)[..self.shape().width].iter().map(|field| field.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn identity(&self, record: u32) -> Word {
+        assert!(self.shape().has_identities);
+        self.records.words(record)[self.shape().width].load(Relaxed)
+    }
+
+    #[inline]
+    pub fn set(&self, record: u32) -> Set<'_> {
+        assert!(record < self.record_count() && !self.shape().has_identities);
+        // SAFETY: that is the payload of such a record, and sets change only while the table is not shared.
+        unsafe { (*self.records.payload(record).cast::<OwnedSet>()).view() }
+    }
+
+    pub fn split_buckets(&self) -> &[u8] {
+        &self.split_buckets
+    }
+
+    pub fn set_split_buckets(&mut self, split: Vec<u8>) {
+        self.split = split.as_ptr() as usize;
+        self.split_buckets = split;
+    }
+
+    /// Says that this rank's sets have one block in every 2 to the power of `bits`.
+    pub fn set_stride_bits(&mut self, bits: u32) {
+        self.shards.iter_mut().for_each(|shard| shard.get_mut().heap.stride_bits = bits);
+    }
+
+    /// Takes records from the cursor, and says whether there were any. Where it `borrows`, an entry holds the table's own
+    /// set, and the table must not change until the batch has been read.
+    pub fn scan(&self, cursor: &AtomicU32, portion: Portion, batch: &mut Batch, borrows: impl Fn(Set) -> bool) -> bool {
+        batch.clear();
+        while let room @ 1.. = batch.room(portion).min(TAKEN_AT_ONCE) {
+            let end = |first: u32| first + (self.record_count() - first).min(room as u32);
+            let next = |first| (first < self.record_count()).then(|| end(first));
+            let Ok(first) = cursor.fetch_update(Relaxed, Relaxed, next) else { break };
+            for record in (first..end(first)).filter(|&record| !self.is_hole(record)) {
+                match self.shape().has_identities {
+                    true => batch.push_identity(record, self.identity(record)),
+                    false if borrows(self.set(record)) => batch.push_borrowed(record, self.set(record)),
+                    false => _ = batch.push(record, self.set(record), portion),
+                }
+            }
+        }
+        batch.link()
+    }
+}
+
+/// The delta.
+impl Table {
+    /// From now on, keeps track of which facts have yet to fire: at first, all that are not old.
+    pub fn start_agenda(&mut self, feeds_itself: bool) {
+        self.end_agenda();
+        let groups = if self.shape().has_identities { 0 } else { self.records.limit() };
+        let (mut agenda, mut effect) =
+            (Agenda::new(self.old_records, groups, feeds_itself && groups > 0), Effect::default());
+        for shard in &self.shards {
+            let Shard { heap, queue, journal, .. } = &mut *shard.lock();
+            for &(record, chunk) in &*journal {
+                // SAFETY: a shard's journal has its own records.
+                unsafe { agenda.feed(record, self.set(record), &[chunk], (heap, queue, &mut effect)) };
+            }
+        }
+        agenda.absorb(effect);
+        self.agenda = Some(Box::new(agenda));
+    }
+
+    pub fn has_agenda(&self) -> bool {
+        self.agenda.is_some()
+    }
+
+    pub fn end_agenda(&mut self) {
+        let Some(agenda) = self.agenda.take() else { return };
+        for shard in self.shards.iter_mut().map(ShardCell::get_mut) {
+            let queue = std::mem::take(&mut shard.queue);
+            for record in queue.ready.into_iter().chain(queue.later.into_values().flatten()) {
+                // SAFETY: a shard's queue has its own records.
+                shard.heap.retire(std::mem::take(&mut unsafe { agenda.group(record) }.delta));
+            }
+            shard.heap.reclaim();
+        }
+    }
+
+    /// Makes all the present facts old.
+    pub fn age(&mut self) {
+        self.old_records = self.record_count();
+        self.shards.iter_mut().for_each(|shard| shard.get_mut().journal = Vec::new());
+    }
+
+    /// Whether its groups fire in a learnt order.
+    #[inline]
+    pub fn is_ordered(&self) -> bool {
+        self.agenda.as_ref().is_some_and(|agenda| agenda.is_ordered())
+    }
+
+    /// Readies the next of the delta to be taken, once all that was ready has been, and its results are in the table.
+    #[inline]
+    pub fn advance(&mut self) -> Outlook {
+        let Some(agenda) = &mut self.agenda else { return Outlook::AtRest };
+        agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE * self.pool.threads(), &mut self.shards)
+    }
+
+    /// Fills `batch` from the part of the delta that is ready, and says whether there was any. Each thread looks first in
+    /// the shards that it is likeliest to have written.
+    #[inline]
+    pub fn take_delta(&self, thread: usize, portion: Portion, batch: &mut Batch) -> bool {
+        batch.clear();
+        let Some(agenda) = &self.agenda else { return false };
+        let room = |batch: &Batch| batch.room(portion).min(TAKEN_AT_ONCE);
+        while room(batch) > 0 {
+            let records = agenda.take_unfired(self.record_count(), room(batch));
+            if records.is_empty() {
+                break;
+            }
+            self.take_whole(agenda, records, portion, batch);
+        }
+        let (others, own) = self.shards.split_at(thread * self.shards.len() / self.pool.threads());
+        for shard in own.iter().chain(others) {
+            if room(batch) == 0 || !agenda.has_ready() {
+                break;
+            }
+            let shard = &mut *shard.lock();
+            while let count @ 1.. = room(batch).min(shard.queue.ready.len()) {
+                self.take_queued(agenda, shard, count, portion, batch);
+            }
+        }
+        batch.link()
+    }
+
+    #[inline]
+    fn take_whole(&self, agenda: &Agenda, records: Range<u32>, portion: Portion, batch: &mut Batch) {
+        if self.shape().has_identities {
+            let facts = records.map(|record| (record, self.identity(record))).filter(|&(_, identity)| identity != 0);
+            return facts.for_each(|(record, identity)| batch.push_identity(record, identity));
+        }
+        records.clone().for_each(|record| self.set(record).prefetch());
+        for record in records {
+            // Most groups never need their state, so it is left untouched where it can be.
+            if let fired @ 3.. = batch.push(record, self.set(record), portion) {
+                // SAFETY: this thread took the record from the cursor.
+                unsafe { agenda.group(record) }.fired = fired;
+            }
+        }
+    }
+
+    #[inline]
+    fn take_queued(&self, agenda: &Agenda, shard: &mut Shard, count: usize, portion: Portion, batch: &mut Batch) {
+        // SAFETY: the records are in the queue of a shard that this thread has locked. Each borrow ends before the next.
+        let group = |record| unsafe { agenda.group(record) };
+        if count > 1 {
+            for &record in shard.queue.ready.range(..count) {
+                agenda.prefetch(record);
+                self.records.prefetch_record(record);
+            }
+            for &record in shard.queue.ready.range(..count) {
+                let delta = &group(record).delta;
+                if delta.is_mark() { self.set(record).prefetch() } else { delta.view().prefetch() }
+            }
+        }
+        for record in shard.queue.ready.drain(..count) {
+            let group = group(record);
+            let delta = if group.delta.is_mark() { self.set(record) } else { group.delta.view() };
+            group.fired = group.fired.saturating_add(batch.push(record, delta, portion));
+            shard.heap.retire(std::mem::take(&mut group.delta));
+        }
+        shard.heap.reclaim();
+        agenda.note_taken(count);
+    }
+}
+
+/// Writing.
+impl Table {
+    #[inline]
+    pub(crate) fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    /// Lets several threads write it from now on, if there are several.
+    pub(crate) fn split(&mut self) {
+        let count = (SHARDS_PER_THREAD * self.pool.threads()).min(MOST_SHARDS);
+        if let [whole] = &mut self.shards[..]
+            && self.pool.threads() > 1
+        {
+            let shard_of = |record| Hash::of(self.records.key(record)).shard(count);
+            self.shards = std::mem::take(whole.get_mut()).split(count, shard_of);
+        }
+    }
+
+    #[cold]
+    pub(crate) fn grow(&mut self) {
+        self.records.grow(&self.pool);
+        if let Some(agenda) = self.agenda.as_mut().filter(|_| !self.records.shape().has_identities) {
+            agenda.grow(self.records.limit());
+        }
+    }
+
+    /// Writers for `each` shards apiece. Their tallies must then be given to [`Self::absorb`].
+    #[inline]
+    pub(crate) fn writers(&mut self, each: usize) -> impl Iterator<Item = Writer<'_>> {
+        assert!(!self.shape().has_identities);
+        let (records, agenda, old_records) = (&self.records, self.agenda.as_deref(), self.old_records);
+        let shard_count = self.shards.len();
+        self.shards.chunks_mut(each).enumerate().map(move |(at, shards)| Writer {
+            records,
+            agenda,
+            old_records,
+            shards,
+            first_shard: at * each,
+            shard_count,
+            tally: Tally::default(),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn absorb(&mut self, tally: Tally) {
+        self.records.commit();
+        (self.facts, self.touched) = (self.facts + tally.facts, self.touched | tally.touched);
+        self.agenda.iter_mut().for_each(|agenda| agenda.absorb(tally.effect));
+    }
+
+    /// Repeats `work` with a writer for all the shards, until the table is large enough for it.
+    #[inline]
+    pub(crate) fn write_alone(&mut self, mut work: impl FnMut(&mut Writer) -> Result<(), Full>) {
+        loop {
+            let mut writer = self.writers(self.shards.len()).next().expect("a table has a shard");
+            let (outcome, tally) = (work(&mut writer), writer.tally);
+            self.absorb(tally);
+            match outcome {
+                Ok(()) => return,
+                Err(Full) => self.grow(),
+            }
+        }
+    }
+
+    /// Frees the sets that have been outgrown. Until then, a kernel may go on reading them.
+    #[inline]
+    pub fn reclaim(&mut self) {
+        while self.touched != 0 {
+            self.shards[self.touched.trailing_zeros() as usize].get_mut().heap.reclaim();
+            self.touched &= self.touched - 1;
+        }
+    }
+
+    /// Adds chunks to one group.
+    pub fn insert_group(&mut self, key: &[Word], chunks: &[Chunk]) {
+        assert!(key.len() == self.shape().width && chunks.iter().any(|&chunk| chunk != 0));
+        self.write_alone(|writer| {
+            let mut lookup = [Lookup { hash: Hash::of(key), at: 0, record: 0 }];
+            writer.locate(&mut lookup, key, key.len())?;
+            writer.add_chunks(&lookup[0], chunks);
+            Ok(())
+        });
+        self.reclaim();
+    }
+
+    /// Adds a word to a key's set for each of some rows, on all threads. `row` appends the key and the word, or nothing.
+    pub fn insert_rows(&mut self, rows: Range<usize>, row: impl Fn(usize, &mut Vec<Word>) + Sync) {
+        let pool = self.pool.clone();
+        for first in rows.clone().step_by(MOST_ROWS_SORTED) {
+            let pieces = pool.cut(first..rows.end.min(first + MOST_ROWS_SORTED), ROW_GRAIN);
+            let mut shares =
+                if pieces.len() > 1 { self.share_rows(pieces, &row) } else { self.locate_alone(pieces, &row) };
+            while !self.on_all_shards(&mut shares, |rows, writer| rows.locate(writer)) {
+                self.grow();
+            }
+            self.on_all_shards(&mut shares, |rows, writer| Ok(rows.add(writer)));
+        }
+    }
+
+    fn locate_alone(&mut self, pieces: Vec<Range<usize>>, row: impl Fn(usize, &mut Vec<Word>)) -> Vec<Rows> {
+        let mut all = Rows::default();
+        for rows in pieces {
+            // A few at a time, so that they stay in cache.
+            for first in rows.clone().step_by(ROW_GRAIN) {
+                let mut part = Vec::with_capacity(rows.len().min(ROW_GRAIN) * (self.shape().width + 1));
+                (first..rows.end.min(first + ROW_GRAIN)).for_each(|at| row(at, &mut part));
+                all.parts.push(part);
+                self.write_alone(|writer| all.locate(writer));
+            }
+        }
+        vec![all]
+    }
+
+    fn share_rows(&mut self, pieces: Vec<Range<usize>>, row: &(impl Fn(usize, &mut Vec<Word>) + Sync)) -> Vec<Rows> {
+        self.split();
+        let (count, width) = (self.shards.len(), self.shape().width);
+        let by_shard = |piece: Range<usize>| {
+            let room = (width + 1) * (piece.len() / count * 9 / 8 + 1);
+            let (mut parts, mut own) = (Vec::from_iter((0..count).map(|_| Vec::with_capacity(room))), Vec::new());
+            for at in piece {
+                own.clear();
+                row(at, &mut own);
+                if !own.is_empty() {
+                    parts[Hash::of(&own[..width]).shard(count)].extend(own[..=width].iter().copied());
+                }
+            }
+            parts
+        };
+        let mut shares: Vec<Rows> = (0..count).map(|_| Rows::default()).collect();
+        for parts in self.pool.map(pieces, by_shard).into_iter().rev() {
+            shares.iter_mut().zip(parts).for_each(|(share, part)| share.parts.push(part));
+        }
+        shares
+    }
+
+    /// Gives each share a writer: for one shard, or for all if it is the only one. Says whether all had room.
+    fn on_all_shards(
+        &mut self,
+        shares: &mut [Rows],
+        work: impl Fn(&mut Rows, &mut Writer) -> Result<(), Full> + Sync,
+    ) -> bool {
+        let (pool, each) = (self.pool.clone(), self.shards.len() / shares.len());
+        let outcomes =
+            pool.map(self.writers(each).zip(shares), |(mut writer, rows)| (work(rows, &mut writer), writer.tally));
+        outcomes.iter().for_each(|(_, tally)| self.absorb(*tally));
+        outcomes.iter().all(|(outcome, _)| outcome.is_ok())
+    }
+}
+
+/// Nested facts.
+impl Table {
+    /// The key of a fact, unless the keys have run out.
+    #[inline]
+    pub(crate) fn intern(&mut self, fields: &[Word], keys: &Keys, tag: Tag) -> Option<Word> {
+        assert!(self.shape().has_identities);
+        let record = self.records.upsert(fields, &self.pool);
+        let identity = &self.records.words(record)[fields.len()];
+        if identity.load(Relaxed) == 0 {
+            identity.store(self.pages.key(record, keys, tag)?, Relaxed);
+            self.facts += 1;
+        }
+        Some(identity.load(Relaxed))
+    }
+
+    /// As `intern`, while the table is shared. The run must then be given to [`Self::end_run`].
+    #[inline]
+    pub(crate) fn intern_shared(&self, run: &mut Run, fields: &[Word], keys: &Keys, tag: Tag) -> Result<Word, Refusal> {
+        assert!(self.shape().has_identities && fields.len() == self.shape().width);
+        self.pages.intern(&self.records, run, fields, (keys, tag))
+    }
+
+    pub(crate) fn end_run(&mut self, run: Run) {
+        self.records.commit();
+        self.facts += u64::from(run.interned);
+        if self.records.is_full() {
+            self.grow();
+        }
+    }
+
+    /// Records the key that another rank gave to a fact that this rank owns from now on.
+    pub fn adopt(&mut self, fields: &[Word], key: Word) {
+        if self.shape().has_identities && self.records.find(fields).is_none() {
+            let record = self.records.upsert(fields, &self.pool);
+            self.records.words(record)[fields.len()].store(key, Relaxed);
+        }
+    }
+}

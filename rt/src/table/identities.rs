@@ -1,0 +1,97 @@
+//! Gives nested facts their keys. Each page of a table's records has a page of keys, so one leads to the other by
+//! arithmetic.
+//!
+//! A kernel needs a key at once, so this is the one thing that threads write while they share a table. Each claims a
+//! *run* of records for itself. What is left of a run stays a hole, so runs grow only as a thread shows that it needs them.
+
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
+
+use slog_threads::sync::lock;
+
+use super::records::{Hash, Records};
+use crate::values::keys::{Keys, PAGE_BITS, PAGE_MASK, Tag};
+use crate::word::Word;
+
+const LONGEST_RUN: u32 = 256;
+/// A thread's next run is this part of what it has interned in the phase.
+const RUN_SHARE: u32 = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The table must grow, which no thread can do while it is shared.
+    Full,
+    OutOfKeys,
+}
+
+/// The records that one thread has claimed in one table, for one phase.
+#[derive(Clone, Default)]
+pub struct Run {
+    records: std::ops::Range<u32>,
+    next_key: Word,
+    pub interned: u32,
+}
+
+/// For each page of records, its first key, or 0.
+#[derive(Default)]
+pub struct Pages(Mutex<Vec<Word>>);
+
+#[inline]
+fn key_of(pages: &mut Vec<Word>, record: u32, keys: &Keys, tag: Tag) -> Option<Word> {
+    let page = (record >> PAGE_BITS) as usize;
+    if pages.len() <= page {
+        pages.resize(page + 1, 0);
+    }
+    if pages[page] == 0 {
+        pages[page] = keys.claim(tag, record & !PAGE_MASK)?;
+    }
+    Some(pages[page] + (record & PAGE_MASK))
+}
+
+impl Pages {
+    #[inline]
+    pub fn key(&mut self, record: u32, keys: &Keys, tag: Tag) -> Option<Word> {
+        key_of(self.0.get_mut().unwrap_or_else(std::sync::PoisonError::into_inner), record, keys, tag)
+    }
+
+    /// The key of a fact, while other threads intern too.
+    #[inline]
+    pub fn intern(
+        &self,
+        records: &Records,
+        run: &mut Run,
+        fields: &[Word],
+        keys: (&Keys, Tag),
+    ) -> Result<Word, Refusal> {
+        let (hash, identity) = (Hash::of(fields), |record| &records.words(record)[fields.len()]);
+        let slot = match records.search(fields, hash) {
+            Ok(record) => return Ok(identity(record).load(Relaxed)),
+            Err(slot) => slot,
+        };
+        if run.records.is_empty() {
+            self.extend(records, run, keys)?;
+        }
+        let (record, key) = (run.records.start, run.next_key);
+        records.fill(record, fields);
+        identity(record).store(key, Relaxed);
+        if let Err(winner) = records.race(record, fields, hash, slot) {
+            identity(record).store(0, Relaxed);
+            return Ok(identity(winner).load(Relaxed));
+        }
+        (run.records.start, run.next_key, run.interned) = (record + 1, key + 1, run.interned + 1);
+        Ok(key)
+    }
+
+    fn extend(&self, records: &Records, run: &mut Run, (keys, tag): (&Keys, Tag)) -> Result<(), Refusal> {
+        let wanted = (run.interned / RUN_SHARE).clamp(1, LONGEST_RUN);
+        let count = |first: u32| wanted.min((first | PAGE_MASK) + 1 - first).min(records.limit() - first);
+        let first = records.claim(false, count).ok_or(Refusal::Full)?;
+        let is_same_page = run.next_key & PAGE_MASK != 0 && first >> PAGE_BITS == run.records.end >> PAGE_BITS;
+        run.next_key = match is_same_page {
+            true => run.next_key & !PAGE_MASK | first & PAGE_MASK,
+            false => key_of(&mut lock(&self.0), first, keys, tag).ok_or(Refusal::OutOfKeys)?,
+        };
+        run.records = first..first + count(first);
+        Ok(())
+    }
+}

@@ -1,0 +1,40 @@
+//! A table is an array of records with a hash index on their keys.
+//!
+//! A record is its key's words and then a payload. In a table of *groups* the key is all of a relation's columns but
+//! one, and the payload is the set of that column's values. In a table of *identities* the key is a fact's fields, and
+//! the payload is the fact's own key.
+//!
+//! Readers see one table. For writers it is made of *shards*: a key's hash says which owns its set and its delta.
+
+mod agenda;
+mod batch;
+mod bulk;
+mod core;
+mod identities;
+pub mod insert;
+mod order;
+mod records;
+mod shard;
+mod writer;
+
+pub use core::Table;
+
+pub use agenda::Outlook;
+pub use batch::{Batch, Entry, Portion};
+pub use identities::Refusal;
+pub(crate) use identities::Run;
+pub(crate) use records::Hash;
+pub use records::{HASH_MULTIPLIER, HASH_ROTATION, NEIGHBOUR_BITS, NEIGHBOUR_MASK, PROBE_STEP, Records, Shape};
+pub(crate) use writer::{Full, Writer};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TableId(pub u32);
+
+impl TableId {
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}

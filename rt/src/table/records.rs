@@ -1,0 +1,298 @@
+//! An array of records, in the order of their arrival, with a hash index on their keys.
+//!
+//! Threads may add records together, without growing it: each *claims* some at the end, fills them, and *publishes* them
+//! in the index. A search finds a record from then on, and a scan once the owner has *committed* it.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crossbeam_utils::CachePadded;
+use serde::{Deserialize, Serialize};
+use slog_threads::{Pool, slots};
+
+use crate::buffer::{Buffer, prefetch};
+use crate::word::Word;
+
+pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+pub const HASH_ROTATION: u32 = 26;
+
+/// The low bits of a key's last word are not hashed but added, so that the keys in one chunk share a cache line or two.
+pub const NEIGHBOUR_BITS: u32 = 4;
+pub const NEIGHBOUR_MASK: Word = (1 << NEIGHBOUR_BITS) - 1;
+/// A search steps over a whole run of neighbours at a time.
+pub const PROBE_STEP: u32 = NEIGHBOUR_MASK + 2;
+
+/// How many records are worth another thread when the index is built again.
+const REHASH_GRAIN: usize = 1 << 13;
+
+/// A key's hash. Its top bits and the offset say where a search starts, and its low bits tell it from others there.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Hash {
+    mixed: u64,
+    offset: u32,
+}
+
+impl Hash {
+    #[inline(always)]
+    pub fn of(key: &[Word]) -> Self {
+        let Some((last, rest)) = key.split_last() else { return Self::default() };
+        let mix = |hash: u64, word| (hash.rotate_left(HASH_ROTATION) ^ u64::from(word)).wrapping_mul(HASH_MULTIPLIER);
+        Self { mixed: mix(rest.iter().copied().fold(0, mix), last >> NEIGHBOUR_BITS), offset: last & NEIGHBOUR_MASK }
+    }
+
+    /// Which of `count` shards owns the key. Each has its own stretch of the slots, but for searches that run over.
+    #[inline(always)]
+    pub fn shard(self, count: usize) -> usize {
+        (((self.mixed >> 32) * count as u64) >> 32) as usize
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Shape {
+    /// The number of words in a key.
+    pub width: usize,
+    pub has_identities: bool,
+}
+
+impl Shape {
+    /// The number of words in a record.
+    #[inline]
+    pub fn stride(self) -> usize {
+        self.width + if self.has_identities { 1 } else { 2 }
+    }
+}
+
+#[repr(C)]
+pub struct Records {
+    /// A slot is 0, or a record's number plus one, with spare bits of its hash above `mask`.
+    pub(super) slots: Buffer,
+    pub(super) words: Buffer,
+    /// A hash shifted right by this is a slot's number.
+    pub(super) shift: u32,
+    pub(super) mask: u32,
+    /// The committed records, whose keys never change.
+    pub(super) len: u32,
+    /// It must grow before it holds more records than this.
+    limit: u32,
+    shape: Shape,
+    claimed: CachePadded<AtomicU32>,
+}
+
+impl Records {
+    pub fn new(shape: Shape) -> Self {
+        let (slots, words, claimed) = (Buffer::zeroed(2), Buffer::zeroed(shape.stride()), CachePadded::default());
+        Self { slots, words, shift: 63, mask: 1, len: 0, limit: 1, shape, claimed }
+    }
+
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    #[inline]
+    pub fn count(&self) -> u32 {
+        self.len
+    }
+
+    #[inline]
+    pub(super) fn limit(&self) -> u32 {
+        self.limit
+    }
+
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.claimed.load(Relaxed) == self.limit
+    }
+
+    pub fn bytes(&self) -> usize {
+        4 * (self.slots.len() + self.len as usize * self.shape.stride())
+    }
+
+    #[inline]
+    pub fn key(&self, record: u32) -> &[Word] {
+        assert!(record < self.len);
+        let start = self.words.start().wrapping_add(record as usize * self.shape.stride());
+        // SAFETY: the buffer holds `limit` records, and nothing writes the key of a committed one.
+        unsafe { std::slice::from_raw_parts(start, self.shape.width) }
+    }
+
+    /// The words of a record that need not be committed.
+    #[inline]
+    pub(super) fn words(&self, record: u32) -> &[AtomicU32] {
+        &self.words[record as usize * self.shape.stride()..][..self.shape.stride()]
+    }
+
+    #[inline]
+    pub(super) fn payload(&self, record: u32) -> *mut u32 {
+        self.words.start().wrapping_add(record as usize * self.shape.stride() + self.shape.width)
+    }
+
+    /// Whether a record was claimed for a nested fact, and then not needed.
+    #[inline]
+    pub(super) fn is_hole(&self, record: u32) -> bool {
+        self.shape.has_identities && self.words(record)[self.shape.width].load(Relaxed) == 0
+    }
+
+    #[inline(always)]
+    fn slot(&self, at: u32) -> &AtomicU32 {
+        // SAFETY: there are `mask + 1` slots.
+        unsafe { self.slots.get_unchecked((at & self.mask) as usize) }
+    }
+
+    #[inline(always)]
+    fn home(&self, hash: Hash) -> u32 {
+        ((hash.mixed >> self.shift) as u32).wrapping_add(hash.offset)
+    }
+
+    #[inline(always)]
+    fn content(&self, hash: Hash, record: u32) -> u32 {
+        hash.mixed as u32 & !self.mask | (record + 1)
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_slots(&self, hash: Hash) {
+        prefetch(self.slot(self.home(hash)));
+        prefetch(self.slot(self.home(hash).wrapping_add(PROBE_STEP)));
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_record(&self, record: u32) {
+        let payload = self.payload(record);
+        prefetch(payload.wrapping_sub(self.shape.width));
+        prefetch(payload.wrapping_add(1));
+    }
+
+    /// The record that most likely has a key, judging by the first two slots alone.
+    #[inline(always)]
+    pub(super) fn guess(&self, hash: Hash) -> Option<u32> {
+        let first = self.slot(self.home(hash)).load(Relaxed);
+        let second = self.slot(self.home(hash).wrapping_add(PROBE_STEP)).load(Relaxed);
+        let slot = if first ^ hash.mixed as u32 <= self.mask { first } else { second };
+        (slot ^ (hash.mixed as u32 & !self.mask)).checked_sub(1).filter(|&record| record < self.mask)
+    }
+
+    /// Whether a slot that is not empty leads to this key, which has the table's width.
+    #[inline(always)]
+    fn holds(&self, slot: u32, key: &[Word], hash: Hash) -> bool {
+        (slot ^ hash.mixed as u32) <= self.mask && {
+            let start = ((slot & self.mask) - 1) as usize * self.shape.stride();
+            let stored = &self.words[start..][..key.len()];
+            stored.iter().zip(key).fold(0, |difference, (own, word)| difference | (own.load(Relaxed) ^ word)) == 0
+        }
+    }
+
+    /// The record with this key, or else the number of the slot that was free for it.
+    #[inline(always)]
+    pub(super) fn search(&self, key: &[Word], hash: Hash) -> Result<u32, u32> {
+        let mut at = self.home(hash);
+        loop {
+            let slot = self.slot(at).load(Acquire);
+            if slot == 0 {
+                return Err(at);
+            }
+            if self.holds(slot, key, hash) {
+                return Ok((slot & self.mask) - 1);
+            }
+            at = at.wrapping_add(PROBE_STEP);
+        }
+    }
+
+    #[inline]
+    pub(super) fn find(&self, key: &[Word]) -> Option<u32> {
+        self.search(key, Hash::of(key)).ok()
+    }
+
+    /// Claims as many records as `count` asks for, when it is given the first. Fails if they do not fit.
+    #[inline]
+    pub(super) fn claim(&self, is_alone: bool, count: impl Fn(u32) -> u32) -> Option<u32> {
+        let end = |first: u32| Some(first + count(first)).filter(|&end| first < self.limit && end <= self.limit);
+        if !is_alone {
+            return self.claimed.fetch_update(Relaxed, Relaxed, end).ok();
+        }
+        let first = self.claimed.load(Relaxed);
+        self.claimed.store(end(first)?, Relaxed);
+        Some(first)
+    }
+
+    /// Writes the key of a record that the caller has claimed, and not yet published.
+    #[inline(always)]
+    pub(super) fn fill(&self, record: u32, key: &[Word]) {
+        assert!(record >= self.len);
+        let own = &self.words[record as usize * self.shape.stride()..][..key.len()];
+        own.iter().zip(key).for_each(|(own, &word)| own.store(word, Relaxed));
+    }
+
+    /// Puts a filled record in the index, from the slot that was free for it. No other thread has the same key.
+    #[inline(always)]
+    pub(super) fn publish(&self, record: u32, hash: Hash, mut at: u32, is_alone: bool) {
+        if !is_alone {
+            _ = slots::claim(&self.slots, at, PROBE_STEP, self.content(hash, record), |_| false);
+            return;
+        }
+        while self.slot(at).load(Relaxed) != 0 {
+            at = at.wrapping_add(PROBE_STEP);
+        }
+        self.slot(at).store(self.content(hash, record), Release);
+    }
+
+    /// As `publish`, but another thread may have the same key. If it is first, returns its record.
+    #[inline]
+    pub(super) fn race(&self, record: u32, key: &[Word], hash: Hash, at: u32) -> Result<(), u32> {
+        let is_same = |slot| self.holds(slot, key, hash);
+        slots::claim(&self.slots, at, PROBE_STEP, self.content(hash, record), is_same)
+            .map_err(|slot| (slot & self.mask) - 1)
+    }
+
+    #[inline]
+    pub(super) fn commit(&mut self) {
+        self.len = *self.claimed.get_mut();
+    }
+
+    /// The record with this key, which is added with a zero payload if it is new.
+    #[inline]
+    pub fn upsert(&mut self, key: &[Word], pool: &Pool) -> u32 {
+        assert_eq!(key.len(), self.shape.width);
+        if self.is_full() {
+            self.grow(pool);
+        }
+        let hash = Hash::of(key);
+        self.search(key, hash).unwrap_or_else(|at| {
+            let record = self.claim(true, |_| 1).expect("there is room");
+            self.fill(record, key);
+            self.publish(record, hash, at, true);
+            self.commit();
+            record
+        })
+    }
+
+    #[cold]
+    pub(super) fn grow(&mut self, pool: &Pool) {
+        self.commit();
+        // Small tables grow in longer strides, since they have so many still to go.
+        let slots = (self.mask as usize + 1) * if self.mask < 1 << 12 { 4 } else { 2 };
+        self.mask = u32::try_from(slots - 1).expect("a rank's table holds fewer than 2³² records");
+        self.shift = 64 - slots.ilog2();
+        self.limit = (if slots < 1 << 20 { slots / 2 } else { slots / 4 * 3 }) as u32;
+        // The old slots go first, since only the records are read.
+        self.slots = Buffer::zeroed(0);
+        self.slots = Buffer::zeroed(slots);
+        self.words.grow(self.limit as usize * self.shape.stride(), self.len as usize * self.shape.stride());
+        let mut pieces = pool.cut(0..self.len as usize, REHASH_GRAIN);
+        let is_alone = pieces.len() == 1;
+        pool.for_each(&mut pieces, |piece| self.rehash(piece.start as u32..piece.end as u32, is_alone));
+    }
+
+    fn rehash(&self, records: std::ops::Range<u32>, is_alone: bool) {
+        const AT_ONCE: usize = 64;
+        let mut hashes = [Hash::default(); AT_ONCE];
+        for first in records.clone().step_by(AT_ONCE) {
+            for (hash, record) in hashes.iter_mut().zip(first..records.end) {
+                *hash = Hash::of(self.key(record));
+                prefetch(self.slot(self.home(*hash)));
+            }
+            for (&hash, record) in hashes.iter().zip(first..records.end).filter(|&(_, record)| !self.is_hole(record)) {
+                self.publish(record, hash, self.home(hash), is_alone);
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! The part of a table that one thread at a time may change: the sets and the deltas of the keys that hash to it.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use crossbeam_utils::CachePadded;
+
+use super::agenda::{Queue, Queues};
+use crate::set::{Chunk, Heap};
+
+#[derive(Default)]
+pub struct Shard {
+    pub heap: Heap,
+    pub queue: Queue,
+    /// What has been added to old records since the last run.
+    pub journal: Vec<(u32, Chunk)>,
+    pub chunks: Vec<Chunk>,
+    pub news: Vec<Chunk>,
+}
+
+/// Writers borrow a shard. The lock is for threads that take deltas from a table which they share.
+#[derive(Default)]
+pub struct ShardCell(CachePadded<Mutex<Shard>>);
+
+impl ShardCell {
+    #[inline]
+    pub fn get_mut(&mut self) -> &mut Shard {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline]
+    pub fn lock(&self) -> MutexGuard<'_, Shard> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Queues for Vec<ShardCell> {
+    fn for_each(&mut self, visit: &mut dyn FnMut(&mut Queue)) {
+        self.iter_mut().for_each(|shard| visit(&mut shard.get_mut().queue));
+    }
+}
+
+impl Shard {
+    /// Shares all out among `count` new shards.
+    pub fn split(self, count: usize, shard_of: impl Fn(u32) -> usize) -> Vec<ShardCell> {
+        let mut parts: Vec<Self> =
+            self.heap.split(count).into_iter().map(|heap| Self { heap, ..Self::default() }).collect();
+        let Queue { ready, later, traced, .. } = self.queue;
+        ready.into_iter().for_each(|record| parts[shard_of(record)].queue.ready.push_back(record));
+        for (turn, records) in later {
+            records
+                .into_iter()
+                .for_each(|record| parts[shard_of(record)].queue.later.entry(turn).or_default().push(record));
+        }
+        traced.into_iter().for_each(|edge| parts[shard_of(edge[1])].queue.traced.push(edge));
+        self.journal.into_iter().for_each(|line| parts[shard_of(line.0)].journal.push(line));
+        parts.into_iter().map(|part| ShardCell(Mutex::new(part).into())).collect()
+    }
+}

@@ -1,0 +1,147 @@
+//! The strings, or the large integers, that one rank knows: those that it owns, and those that it has asked about.
+//!
+//! Any thread may add one at any time. The index is cut into parts with a lock each. A thread keeps the bytes in an arena
+//! of its own, where they never move, and takes keys from a page of its own.
+
+use std::cell::RefCell;
+use std::hash::BuildHasher;
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
+
+use bumpalo::Bump;
+use crossbeam_utils::CachePadded;
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+use slog_threads::sync::lock;
+use thread_local::ThreadLocal;
+
+use super::keys::{Keys, PAGE_BITS, PAGE_MASK, Tag};
+use crate::word::Word;
+
+const PARTS: usize = 64;
+
+pub fn hash(atom: &[u8]) -> u64 {
+    FxBuildHasher.hash_one(atom)
+}
+
+/// Leads to an atom's length, in four bytes, and its bytes, in the arena of some thread.
+#[derive(Clone, Copy)]
+struct Stored(*mut u8);
+
+// SAFETY: what it leads to never changes, and lives as long as the `Atoms` that holds it.
+unsafe impl Send for Stored {}
+// SAFETY: as above.
+unsafe impl Sync for Stored {}
+
+/// Half of the hash is kept, so that growing the index reads no atom.
+struct Indexed {
+    stored: Stored,
+    half: u32,
+    key: Word,
+}
+
+fn widen(half: u32) -> u64 {
+    u64::from(half) << 32 | u64::from(half)
+}
+
+/// One thread's means to add atoms.
+#[derive(Default)]
+struct Mint {
+    arena: Bump,
+    /// At the start of a page, a page must be claimed first.
+    next_key: Word,
+    page: usize,
+}
+
+impl Mint {
+    fn store(&self, atom: &[u8]) -> Stored {
+        let bytes = self.arena.alloc_slice_fill_copy(4 + atom.len(), 0);
+        bytes[..4].copy_from_slice(&u32::try_from(atom.len()).expect("a string is under 4 GB").to_le_bytes());
+        bytes[4..].copy_from_slice(atom);
+        Stored(bytes.as_mut_ptr())
+    }
+}
+
+pub struct Atoms {
+    tag: Tag,
+    index: Box<[CachePadded<Mutex<HashTable<Indexed>>>]>,
+    mints: ThreadLocal<RefCell<Mint>>,
+    /// This rank's own atoms, by the records of their keys.
+    pages: boxcar::Vec<Box<[AtomicPtr<u8>]>>,
+    page_count: AtomicUsize,
+    foreign: FxHashMap<Word, Stored>,
+}
+
+impl Atoms {
+    pub fn new(tag: Tag) -> Self {
+        let (mints, pages, page_count, foreign) = Default::default();
+        Self { tag, index: (0..PARTS).map(|_| CachePadded::default()).collect(), mints, pages, page_count, foreign }
+    }
+
+    #[inline]
+    fn read(&self, Stored(start): Stored) -> &[u8] {
+        // SAFETY: `Mint::store` wrote this, in an arena that `self` owns.
+        unsafe { std::slice::from_raw_parts(start.add(4), u32::from_le_bytes(*start.cast()) as usize) }
+    }
+
+    #[inline]
+    pub fn get(&self, key: Word, keys: &Keys) -> Option<&[u8]> {
+        if !keys.is_own(key) {
+            return self.foreign.get(&key).map(|&stored| self.read(stored));
+        }
+        let start = self.pages.get((keys.record(key) >> PAGE_BITS) as usize)?[(key & PAGE_MASK) as usize].load(Acquire);
+        (!start.is_null()).then(|| self.read(Stored(start)))
+    }
+
+    /// An atom's key. If it has none, it gets what `add` makes, if anything.
+    #[inline]
+    fn find_or(&self, atom: &[u8], add: impl FnOnce() -> Option<(Stored, Word)>) -> Option<Word> {
+        let hash = hash(atom);
+        let (half, mut part) = (hash as u32, lock(&self.index[(hash >> 32) as usize % PARTS]));
+        match part.entry(widen(half), |it| it.half == half && self.read(it.stored) == atom, |it| widen(it.half)) {
+            Entry::Occupied(known) => Some(known.get().key),
+            Entry::Vacant(vacancy) => {
+                add().map(|(stored, key)| vacancy.insert(Indexed { stored, half, key }).get().key)
+            }
+        }
+    }
+
+    pub fn find(&self, atom: &[u8]) -> Option<Word> {
+        self.find_or(atom, || None)
+    }
+
+    /// An atom's key, which is one of this rank's if the atom is new, unless those have run out.
+    #[inline]
+    pub fn intern(&self, atom: &[u8], keys: &Keys) -> Option<Word> {
+        self.find_or(atom, || {
+            let mint = &mut *self.mints.get_or_default().borrow_mut();
+            if mint.next_key & PAGE_MASK == 0 {
+                mint.page = self.pages.push(bytemuck::zeroed_slice_box(1 << PAGE_BITS));
+                mint.next_key = keys.claim(self.tag, (mint.page << PAGE_BITS) as u32)?;
+                self.page_count.fetch_add(1, Release);
+            }
+            let (stored, key) = (mint.store(atom), mint.next_key);
+            self.pages[mint.page][(key & PAGE_MASK) as usize].store(stored.0, Release);
+            mint.next_key += 1;
+            Some((stored, key))
+        })
+    }
+
+    /// Remembers the key that another rank has given an atom.
+    pub fn learn(&mut self, atom: &[u8], key: Word) {
+        let mut stored = None;
+        self.find_or(atom, || Some((*stored.insert(self.mints.get_or_default().borrow().store(atom)), key)));
+        self.foreign.extend(stored.map(|stored| (key, stored)));
+    }
+
+    /// Exact, but for the atoms of other ranks, which are few until the atoms are spread.
+    pub fn count(&self) -> usize {
+        if self.page_count.load(Acquire) == 0 { 0 } else { self.index.iter().map(|part| lock(part).len()).sum() }
+    }
+
+    pub fn for_each(&self, mut visit: impl FnMut(Word, &[u8])) {
+        self.index.iter().for_each(|part| lock(part).iter().for_each(|it| visit(it.key, self.read(it.stored))));
+    }
+}

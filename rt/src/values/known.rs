@@ -1,0 +1,214 @@
+//! The values that one rank knows. If it lacks one that another rank owns, it asks, puts the work aside, and tries that
+//! again once the answer is here.
+
+use std::sync::Mutex;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::{Deserialize, Serialize};
+use slog_threads::sync::lock;
+
+use super::atoms::{self, Atoms};
+use super::keys::{FIRST_TABLE, Keys, LARGE_INT, STRING, Tag};
+use crate::partition;
+use crate::word::{FIRST_KEY, SmallInts, Word};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Notice {
+    /// The sender has claimed the page that starts at this key.
+    Page(Word, Tag),
+    /// Asks for an atom's key.
+    Name(Tag, Vec<u8>),
+    /// Asks what a key stands for, and, if `true`, all that the owner has inside it too.
+    Open(Word, bool),
+    Atom(Tag, Word, Vec<u8>),
+    Fields(Word, Vec<Word>),
+}
+
+/// A value that has no fields.
+#[derive(Clone, Copy, Debug)]
+pub enum Scalar<'a> {
+    Int(i64),
+    Str(&'a str),
+}
+
+#[derive(Default)]
+struct Outgoing {
+    /// Each with the rank that it is for.
+    notices: Vec<(usize, Notice)>,
+    asked: FxHashSet<Notice>,
+    told: FxHashSet<(usize, Word)>,
+}
+
+pub struct Values {
+    pub rank: usize,
+    pub ranks: usize,
+    pub small_ints: SmallInts,
+    pub keys: Keys,
+    /// Large integers, then strings.
+    atoms: [Atoms; 2],
+    /// Whether atoms are partitioned over the ranks, rather than all owned by rank 0.
+    atoms_are_spread: bool,
+    foreign_facts: FxHashMap<Word, Vec<Word>>,
+    outgoing: Mutex<Outgoing>,
+}
+
+impl Values {
+    pub fn new(rank: usize, ranks: usize, small_ints: SmallInts) -> Self {
+        let (keys, atoms) = (Keys::new(rank, ranks), [LARGE_INT, STRING].map(Atoms::new));
+        let (foreign_facts, outgoing) = Default::default();
+        Self { rank, ranks, small_ints, keys, atoms, atoms_are_spread: false, foreign_facts, outgoing }
+    }
+
+    fn atoms(&self, tag: Tag) -> &Atoms {
+        &self.atoms[(tag - LARGE_INT) as usize]
+    }
+
+    pub fn atom_count(&self) -> usize {
+        self.atoms.iter().map(Atoms::count).sum()
+    }
+
+    pub fn atoms_are_spread(&self) -> bool {
+        self.atoms_are_spread
+    }
+
+    #[inline]
+    pub fn atom_owner(&self, atom: &[u8]) -> usize {
+        let hash = || atoms::hash(atom).wrapping_mul(partition::MULTIPLIER);
+        if self.atoms_are_spread { partition::owner(partition::bucket(hash()), self.ranks) } else { 0 }
+    }
+
+    fn ask(&self, owner: usize, question: Notice) {
+        let outgoing = &mut *lock(&self.outgoing);
+        if outgoing.asked.insert(question.clone()) {
+            outgoing.notices.push((owner, question));
+        }
+    }
+
+    /// An atom's key. `None` means that its owner has been asked, so try again after two exchanges, or that the keys have
+    /// run out. A string must be UTF-8, and an integer eight bytes, the least first.
+    #[inline]
+    pub fn atom(&self, tag: Tag, atom: &[u8]) -> Option<Word> {
+        let owner = self.atom_owner(atom);
+        if owner == self.rank {
+            return self.atoms(tag).intern(atom, &self.keys);
+        }
+        let known = self.atoms(tag).find(atom);
+        if known.is_none() {
+            self.ask(owner, Notice::Name(tag, atom.to_vec()));
+        }
+        known
+    }
+
+    /// As [`Self::atom`], for any integer.
+    #[inline]
+    pub fn int(&self, n: i64) -> Option<Word> {
+        self.small_ints.word(n).or_else(|| self.atom(LARGE_INT, &n.to_le_bytes()))
+    }
+
+    /// As [`Self::atom`], for a string.
+    #[inline]
+    pub fn string(&self, text: &str) -> Option<Word> {
+        self.atom(STRING, text.as_bytes())
+    }
+
+    /// What `word` stands for, if it is no fact and this rank knows.
+    #[inline]
+    pub fn scalar(&self, word: Word) -> Option<Scalar<'_>> {
+        if let Some(n) = self.small_ints.int(word) {
+            return Some(Scalar::Int(n));
+        }
+        let tag = Some(self.keys.tag(word)).filter(|tag| [LARGE_INT, STRING].contains(tag))?;
+        let atom = self.atoms(tag).get(word, &self.keys)?;
+        Some(match tag {
+            STRING => Scalar::Str(str::from_utf8(atom).expect("interned from a string")),
+            _ => Scalar::Int(i64::from_le_bytes(atom.try_into().expect("interned from an integer"))),
+        })
+    }
+
+    /// The fields of another rank's fact, if they have been fetched.
+    pub fn foreign_fields(&self, key: Word) -> Option<&[Word]> {
+        self.foreign_facts.get(&key).map(Vec::as_slice)
+    }
+
+    /// Whether this rank knows what `word` stands for. If not, asks for it, and with `deep` for what is nested in it.
+    #[inline]
+    pub fn fetch(&self, word: Word, deep: bool) -> bool {
+        let is_known = word < FIRST_KEY
+            || self.keys.is_own(word)
+            || self.foreign_facts.contains_key(&word)
+            || self.scalar(word).is_some();
+        if !is_known {
+            self.ask(self.keys.owner(word), Notice::Open(word, deep));
+        }
+        is_known
+    }
+
+    /// Partitions the atoms from now on. Their keys stay as they are. Every rank must do this before one exchange.
+    pub fn spread_atoms(&mut self) {
+        self.atoms_are_spread = true;
+        let notices = &mut lock(&self.outgoing).notices;
+        for tag in [LARGE_INT, STRING] {
+            self.atoms(tag).for_each(|key, atom| {
+                if self.keys.is_own(key) && self.atom_owner(atom) != self.rank {
+                    notices.push((self.atom_owner(atom), Notice::Atom(tag, key, atom.to_vec())));
+                }
+            });
+        }
+    }
+
+    pub fn has_notices(&self) -> bool {
+        !lock(&self.outgoing).notices.is_empty()
+    }
+
+    /// What there is to tell other ranks, each with its rank. New pages come before any of their keys.
+    pub fn take_notices(&mut self) -> Vec<(usize, Notice)> {
+        let mut notices = Vec::new();
+        for key in self.keys.announce() {
+            let others = (0..self.ranks).filter(|&rank| rank != self.rank);
+            notices.extend(others.map(|rank| (rank, Notice::Page(key, self.keys.tag(key)))));
+        }
+        notices.append(&mut lock(&self.outgoing).notices);
+        notices
+    }
+
+    /// After a failure, which may have lost any message: forgets all that was on its way.
+    pub fn abandon_notices(&mut self) {
+        self.outgoing = Mutex::default();
+        self.keys.announce_again();
+    }
+
+    /// `fields` gives those of this rank's own facts.
+    pub fn receive<'a>(&mut self, sender: usize, notice: Notice, fields: impl Fn(Tag, u32) -> &'a [Word]) {
+        match notice {
+            Notice::Page(key, tag) => self.keys.learn(key, tag),
+            Notice::Name(tag, atom) => {
+                let answer = self.atom(tag, &atom).map(|key| (sender, Notice::Atom(tag, key, atom)));
+                lock(&self.outgoing).notices.extend(answer);
+            }
+            Notice::Open(key, deep) => self.tell(sender, key, deep, fields),
+            Notice::Atom(tag, key, atom) => {
+                self.atoms[(tag - LARGE_INT) as usize].learn(&atom, key);
+                lock(&self.outgoing).asked.remove(&Notice::Name(tag, atom));
+            }
+            Notice::Fields(key, fields) => drop(self.foreign_facts.insert(key, fields)),
+        }
+    }
+
+    fn tell<'a>(&self, asker: usize, key: Word, deep: bool, fields: impl Fn(Tag, u32) -> &'a [Word]) {
+        let (outgoing, mut keys) = (&mut *lock(&self.outgoing), vec![key]);
+        while let Some(key) = keys.pop() {
+            if !self.keys.is_own(key) || !outgoing.told.insert((asker, key)) {
+                continue;
+            }
+            let answer = match self.keys.tag(key) {
+                tag @ FIRST_TABLE.. => {
+                    let fields = fields(tag, self.keys.record(key));
+                    keys.extend(fields.iter().filter(|_| deep));
+                    Notice::Fields(key, fields.to_vec())
+                }
+                tag => Notice::Atom(tag, key, self.atoms(tag).get(key, &self.keys).unwrap_or_default().to_vec()),
+            };
+            outgoing.notices.push((asker, answer));
+        }
+    }
+}
