@@ -19,6 +19,26 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// Appends a few words to a vector that another core has read. That core gives up its cache lines while this goes on.
+#[inline(always)]
+pub fn append(words: &mut Vec<u32>, more: &[u32]) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as in `prefetch`. A processor that lacks this instruction ignores it.
+    unsafe {
+        let ahead = words.as_ptr().wrapping_add(words.len() + 128);
+        std::arch::asm!("prefetchw [{}]", in(reg) ahead, options(nostack, readonly, preserves_flags));
+    }
+    // Two copies of a fixed size, which may overlap, cost less than a call.
+    match (more.first_chunk::<4>(), more.last_chunk::<4>()) {
+        (Some(first), Some(last)) if more.len() <= 8 => {
+            words.extend_from_slice(first);
+            words.truncate(words.len() + more.len() - 8);
+            words.extend_from_slice(last);
+        }
+        _ => more.iter().for_each(|&word| words.push(word)),
+    }
+}
+
 enum Memory {
     Small(#[expect(dead_code, reason = "it is reached through the buffer's pointer")] Vec<u32>),
     Mapped(MmapRaw),

@@ -3,6 +3,7 @@
 
 use slog_threads::Pool;
 
+use crate::buffer::append;
 use crate::loan::Loan;
 use crate::set::{ON_HEAP, Set};
 use crate::table::insert::{self, FACTS, KEY, with_width};
@@ -86,7 +87,7 @@ impl Stage {
         for insert in inserts.chunks_exact(KEY + width) {
             let (shard, handle) =
                 (&mut staged.shards[Hash::of(&insert[KEY..]).shard(shard_count)], insert::facts(insert));
-            shard.extend_from_slice(insert);
+            append(shard, insert);
             if handle & ON_HEAP == 0 {
                 continue;
             }

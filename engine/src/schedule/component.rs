@@ -19,6 +19,9 @@ use crate::failure::Outcome;
 
 /// A batch that takes one thread this many grains is put down, so that the rest of it can be shared.
 const GRAINS_ALONE: u64 = 8;
+/// A round with this many for each thread takes no more streams. Facts that wait merge into fewer, larger batches.
+const GRAINS_PER_ROUND: u64 = 8;
+const MOST_COMPANIONS: usize = 16;
 
 /// What a component has to do next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -149,24 +152,25 @@ impl Component {
             if context.pool.threads() == 1 {
                 return Prospect::Narrow;
             }
-            self.streams[number].estimate(ready) + self.add_companions(loan, number)
+            let enough = GRAINS_PER_ROUND * (context.pool.threads() * GRAIN) as u64;
+            self.add_companions(loan, number, self.streams[number].estimate(ready), enough)
         };
         let is_wide = context.pool.threads() > 1 && effort >= 2 * context.pool.grain(GRAIN) as u64;
         if is_wide { Prospect::Wide(effort) } else { Prospect::Narrow }
     }
 
-    /// Serves also the streams that would be next, unless an order says that facts should wait. Returns their effort.
-    fn add_companions(&mut self, loan: &mut Loan, first: usize) -> u64 {
-        const MOST_COMPANIONS: usize = 16;
+    /// Serves also the streams that would be next, while there is too little to fill a round, unless an order says that
+    /// facts should wait. Returns the effort of all together.
+    fn add_companions(&mut self, loan: &mut Loan, first: usize, mut effort: u64, enough: u64) -> u64 {
         let is_ordered =
             |stream: &Stream, loan: &Loan| stream.delta().is_some_and(|table| loan.get(table).is_ordered());
         if is_ordered(&self.streams[first], loan) {
-            return 0;
+            return effort;
         }
-        let mut effort = 0;
         for &number in self.queues[self.streams[first].priority].iter().skip(1).take(MOST_COMPANIONS) {
             let stream = &self.streams[number];
-            if !is_ordered(stream, loan)
+            if effort < enough
+                && !is_ordered(stream, loan)
                 && let Outlook::Ready(ready) = stream.advance(loan)
             {
                 self.serving.push(number);

@@ -4,7 +4,8 @@
 //! Records that have never fired are wholly new, and are just those past a cursor. They go first. Any other group keeps a
 //! copy of what is new in it, and waits in the [`Queue`] of its shard.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -32,7 +33,8 @@ const GROUP_WORDS: usize = size_of::<Group>() / 4;
 #[derive(Default)]
 pub struct Queue {
     pub ready: VecDeque<u32>,
-    pub later: BTreeMap<Turn, Vec<u32>>,
+    /// Those that must wait for their turn, and that the agenda has yet to collect.
+    pub later: Vec<(Turn, u32)>,
     pub traced: Vec<Edge>,
     scratch: Vec<Chunk>,
 }
@@ -60,7 +62,9 @@ pub struct Agenda {
     unfired: AtomicU32,
     /// The groups in the queues.
     ready: AtomicUsize,
-    postponed: usize,
+    /// The groups that wait for their turn, each with its shard, and how many more are still in the queues.
+    later: BinaryHeap<Reverse<(Turn, u32, u32)>>,
+    uncollected: usize,
     firings: AtomicU64,
     /// A [`Group`] for each record that the table has room for, unless it has identities, which never change.
     groups: Buffer,
@@ -75,7 +79,8 @@ impl Agenda {
         Self {
             unfired: old_records.into(),
             ready: 0.into(),
-            postponed: 0,
+            later: BinaryHeap::new(),
+            uncollected: 0,
             firings: 0.into(),
             groups: Buffer::zeroed(GROUP_WORDS * groups as usize),
             old_records,
@@ -170,13 +175,13 @@ impl Agenda {
         };
         let (turn, credit) = order.turn(level, chunks);
         (effect.postponed, effect.credit) = (effect.postponed + 1, effect.credit + credit);
-        queue.later.entry(turn).or_default().push(record);
+        queue.later.push((turn, record));
     }
 
     #[inline]
     pub fn absorb(&mut self, effect: Effect) {
         *self.ready.get_mut() += effect.readied;
-        self.postponed += effect.postponed;
+        self.uncollected += effect.postponed;
         self.order.iter_mut().for_each(|order| order.charge(effect.credit));
     }
 
@@ -201,12 +206,12 @@ impl Agenda {
 
     /// Readies the next groups to fire, if none are. At most about `widest` come from different levels.
     #[inline]
-    pub fn advance(&mut self, records: u32, facts: u64, widest: usize, queues: &mut dyn Queues) -> Outlook {
+    pub fn advance(&mut self, records: u32, facts: u64, widest: usize, queues: &mut impl Queues) -> Outlook {
         let unfired = (records - *self.unfired.get_mut()) as usize;
         if self.feeds_itself {
             self.revise_order(records, facts, queues);
         }
-        match (unfired + *self.ready.get_mut(), self.postponed) {
+        match (unfired + *self.ready.get_mut(), self.later.len() + self.uncollected) {
             (0, 0) => Outlook::AtRest,
             (0, _) => self.release(widest, queues),
             (ready, _) => Outlook::Ready(ready),
@@ -214,10 +219,10 @@ impl Agenda {
     }
 
     #[inline]
-    fn revise_order(&mut self, records: u32, facts: u64, queues: &mut dyn Queues) {
+    fn revise_order(&mut self, records: u32, facts: u64, queues: &mut impl Queues) {
         let unfired = *self.unfired.get_mut();
         let firings = *self.firings.get_mut() + u64::from(unfired - self.old_records);
-        let waiting = (records - unfired) as u64 + (*self.ready.get_mut() + self.postponed) as u64;
+        let waiting = (records - unfired) as u64 + (*self.ready.get_mut() + self.later.len() + self.uncollected) as u64;
         match &mut self.order {
             // Ordering costs something for each group, which pays only where groups are large.
             None if facts >= 3 * u64::from(records).max(2) => {
@@ -238,9 +243,8 @@ impl Agenda {
     }
 
     #[cold]
-    fn learn(&mut self, records: u32, queues: &mut dyn Queues) {
-        let mut traced = Vec::new();
-        queues.for_each(&mut |queue| traced.extend(std::mem::take(&mut queue.traced)));
+    fn learn(&mut self, records: u32, queues: &mut impl Queues) {
+        let traced = Vec::from_iter(queues.all().flat_map(|queue| std::mem::take(&mut queue.traced)));
         let Some(order) = self.order.as_mut().filter(|_| !traced.is_empty()) else { return };
         let levels = order.learn(traced, records);
         order.traces_from = *self.unfired.get_mut();
@@ -248,43 +252,51 @@ impl Agenda {
             // SAFETY: `&mut self` holds every group.
             unsafe { self.group(record) }.level = level;
         }
-        self.postponed += std::mem::take(self.ready.get_mut());
-        queues.for_each(&mut |queue| {
-            let later = std::mem::take(&mut queue.later).into_values().flatten();
-            for record in std::mem::take(&mut queue.ready).into_iter().chain(later) {
-                queue.later.entry(Turn { sweep: 0, level: levels[record as usize] }).or_default().push(record);
-            }
-        });
+        self.recall(queues);
+        self.uncollected += std::mem::take(self.ready.get_mut());
+        for Queue { ready, later, .. } in queues.all() {
+            later.extend(ready.drain(..).map(|record| (Turn::default(), record)));
+            later.iter_mut().for_each(|(turn, record)| *turn = Turn { sweep: 0, level: levels[*record as usize] });
+        }
     }
 
-    fn release(&mut self, widest: usize, queues: &mut dyn Queues) -> Outlook {
-        let order = self.order.as_mut().expect("only an order postpones groups");
-        let mut released = 0;
-        while released < order.width() {
-            let mut next = None;
-            queues.for_each(&mut |queue| next = queue.later.keys().copied().take(1).chain(next).min());
-            let Some(turn) = next.filter(|turn| turn.sweep == order.now.sweep) else { break };
-            if released == 0 {
-                order.now = turn;
+    /// Puts all that wait for their turn back in their queues.
+    pub fn recall(&mut self, queues: &mut impl Queues) {
+        self.uncollected += self.later.len();
+        for Reverse((turn, record, shard)) in self.later.drain() {
+            queues.of(shard).later.push((turn, record));
+        }
+    }
+
+    #[inline]
+    fn release(&mut self, widest: usize, queues: &mut impl Queues) -> Outlook {
+        if std::mem::take(&mut self.uncollected) > 0 {
+            for (queue, shard) in queues.all().zip(0..).filter(|(queue, _)| !queue.later.is_empty()) {
+                self.later.extend(queue.later.drain(..).map(|(turn, record)| Reverse((turn, record, shard))));
             }
-            order.last_level = turn.level;
-            queues.for_each(&mut |queue| {
-                let groups = queue.later.first_entry().filter(|first| *first.key() == turn).map(|first| first.remove());
-                released += groups.as_ref().map_or(0, Vec::len);
-                queue.ready.extend(groups.into_iter().flatten());
-            });
+        }
+        let (order, mut released) = (self.order.as_mut().expect("only an order postpones groups"), 0);
+        while let Some(&Reverse((turn, record, shard))) = self.later.peek()
+            && turn.sweep == order.now.sweep
+            && (released < order.width() || turn.level == order.last_level)
+        {
+            self.later.pop();
+            queues.of(shard).ready.push_back(record);
+            (order.now, order.last_level) = (if released == 0 { turn } else { order.now }, turn.level);
+            released += 1;
         }
         if released == 0 {
             (order.now, order.last_level) = (Turn { sweep: order.now.sweep + 1, level: 0 }, 0);
             return Outlook::SweepEnded;
         }
         order.earn(released, widest);
-        (*self.ready.get_mut(), self.postponed) = (released, self.postponed - released);
+        *self.ready.get_mut() = released;
         Outlook::Ready(released)
     }
 }
 
 /// The queues of all a table's shards.
 pub trait Queues {
-    fn for_each(&mut self, visit: &mut dyn FnMut(&mut Queue));
+    fn all(&mut self) -> impl Iterator<Item = &mut Queue>;
+    fn of(&mut self, shard: u32) -> &mut Queue;
 }

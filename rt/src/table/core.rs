@@ -15,6 +15,7 @@ use super::identities::{Pages, Refusal, Run};
 use super::records::{Hash, Records, Shape};
 use super::shard::{Shard, ShardCell};
 use super::writer::{Full, Lookup, Tally, Writer};
+use crate::buffer::append;
 use crate::set::{Chunk, OwnedSet, Set};
 use crate::values::keys::{Keys, Tag};
 use crate::word::Word;
@@ -184,10 +185,11 @@ impl Table {
     }
 
     pub fn end_agenda(&mut self) {
-        let Some(agenda) = self.agenda.take() else { return };
+        let Some(mut agenda) = self.agenda.take() else { return };
+        agenda.recall(&mut self.shards);
         for shard in self.shards.iter_mut().map(ShardCell::get_mut) {
             let queue = std::mem::take(&mut shard.queue);
-            for record in queue.ready.into_iter().chain(queue.later.into_values().flatten()) {
+            for record in queue.ready.into_iter().chain(queue.later.into_iter().map(|(_, record)| record)) {
                 // SAFETY: a shard's queue has its own records.
                 shard.heap.retire(std::mem::take(&mut unsafe { agenda.group(record) }.delta));
             }
@@ -211,7 +213,7 @@ impl Table {
     #[inline]
     pub fn advance(&mut self) -> Outlook {
         let Some(agenda) = &mut self.agenda else { return Outlook::AtRest };
-        agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE * self.pool.threads(), &mut self.shards)
+        agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE, &mut self.shards)
     }
 
     /// Fills `batch` from the part of the delta that is ready, and says whether there was any. Each thread looks first in
@@ -292,11 +294,10 @@ impl Table {
     /// Lets several threads write it from now on, if there are several.
     pub(crate) fn split(&mut self) {
         let count = (SHARDS_PER_THREAD * self.pool.threads()).min(MOST_SHARDS);
-        if let [whole] = &mut self.shards[..]
-            && self.pool.threads() > 1
-        {
+        if self.shards.len() == 1 && self.pool.threads() > 1 {
+            self.agenda.iter_mut().for_each(|agenda| agenda.recall(&mut self.shards));
             let shard_of = |record| Hash::of(self.records.key(record)).shard(count);
-            self.shards = std::mem::take(whole.get_mut()).split(count, shard_of);
+            self.shards = std::mem::take(self.shards[0].get_mut()).split(count, shard_of);
         }
     }
 
@@ -405,7 +406,7 @@ impl Table {
                 own.clear();
                 row(at, &mut own);
                 if !own.is_empty() {
-                    parts[Hash::of(&own[..width]).shard(count)].extend(own[..=width].iter().copied());
+                    append(&mut parts[Hash::of(&own[..width]).shard(count)], &own[..=width]);
                 }
             }
             parts
@@ -466,6 +467,22 @@ impl Table {
         if self.shape().has_identities && self.records.find(fields).is_none() {
             let record = self.records.upsert(fields, &self.pool);
             self.records.words(record)[fields.len()].store(key, Relaxed);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Neighbouring rows repeat a key, while the writers of other shards fill the slots around it.
+    #[test]
+    fn threads_give_each_key_one_record() {
+        let pool = Pool::new(16, true);
+        for keys in (1..200).map(|n| 97 * n) {
+            let mut table = Table::new(Shape { width: 1, has_identities: false }, pool.clone());
+            table.insert_rows(0..3 * keys, |at, row| row.extend([(at / 3) as u32, 32 + at as u32 % 3]));
+            assert_eq!((table.record_count() as usize, table.facts() as usize), (keys, 3 * keys));
         }
     }
 }

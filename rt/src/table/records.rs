@@ -40,6 +40,12 @@ impl Hash {
         Self { mixed: mix(rest.iter().copied().fold(0, mix), last >> NEIGHBOUR_BITS), offset: last & NEIGHBOUR_MASK }
     }
 
+    /// A number whose low bits tell most keys apart, in one shard too.
+    #[inline(always)]
+    pub fn digest(self) -> usize {
+        (self.mixed >> 40) as usize + self.offset as usize
+    }
+
     /// Which of `count` shards owns the key. Each has its own stretch of the slots, but for searches that run over.
     #[inline(always)]
     pub fn shard(self, count: usize) -> usize {

@@ -34,8 +34,14 @@ impl ShardCell {
 }
 
 impl Queues for Vec<ShardCell> {
-    fn for_each(&mut self, visit: &mut dyn FnMut(&mut Queue)) {
-        self.iter_mut().for_each(|shard| visit(&mut shard.get_mut().queue));
+    #[inline]
+    fn all(&mut self) -> impl Iterator<Item = &mut Queue> {
+        self.iter_mut().map(|shard| &mut shard.get_mut().queue)
+    }
+
+    #[inline]
+    fn of(&mut self, shard: u32) -> &mut Queue {
+        &mut self[shard as usize].get_mut().queue
     }
 }
 
@@ -46,11 +52,7 @@ impl Shard {
             self.heap.split(count).into_iter().map(|heap| Self { heap, ..Self::default() }).collect();
         let Queue { ready, later, traced, .. } = self.queue;
         ready.into_iter().for_each(|record| parts[shard_of(record)].queue.ready.push_back(record));
-        for (turn, records) in later {
-            records
-                .into_iter()
-                .for_each(|record| parts[shard_of(record)].queue.later.entry(turn).or_default().push(record));
-        }
+        later.into_iter().for_each(|waiting| parts[shard_of(waiting.1)].queue.later.push(waiting));
         traced.into_iter().for_each(|edge| parts[shard_of(edge[1])].queue.traced.push(edge));
         self.journal.into_iter().for_each(|line| parts[shard_of(line.0)].journal.push(line));
         parts.into_iter().map(|part| ShardCell(Mutex::new(part).into())).collect()

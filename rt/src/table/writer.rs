@@ -99,7 +99,9 @@ impl Writer<'_> {
                 }
                 Err(slot) => slot,
             };
-            let (flags, flag) = (&mut seen[slot as usize / 64 % 16], 1 << (slot % 64));
+            // Not by the slot, which another thread may fill between two searches for one key.
+            let digest = lookups[at].hash.digest();
+            let (flags, flag) = (&mut seen[digest / 64 % 16], 1 << (digest % 64));
             let is_same = |&&(other, _): &&(usize, u32)| {
                 lookups[other].hash == lookups[at].hash && key(&lookups[other]) == key(&lookups[at])
             };
