@@ -124,10 +124,10 @@ impl Agenda {
         self.order.as_ref().is_some_and(|order| order.is_learnt)
     }
 
-    /// The first group whose edges are wanted.
+    /// Whether the edges from a group are wanted.
     #[inline]
-    pub fn traces_from(&self) -> u32 {
-        self.order.as_ref().map_or(u32::MAX, |order| order.traces_from)
+    pub fn traces(&self, source: u32) -> bool {
+        self.order.as_ref().is_some_and(|order| order.is_traced.get(source as usize) != Some(&true))
     }
 
     #[inline]
@@ -213,7 +213,7 @@ impl Agenda {
         }
         match (unfired + *self.ready.get_mut(), self.later.len() + self.uncollected) {
             (0, 0) => Outlook::AtRest,
-            (0, _) => self.release(widest, queues),
+            (0, _) => self.release(records, widest, queues),
             (ready, _) => Outlook::Ready(ready),
         }
     }
@@ -221,7 +221,7 @@ impl Agenda {
     #[inline]
     fn revise_order(&mut self, records: u32, facts: u64, queues: &mut impl Queues) {
         let unfired = *self.unfired.get_mut();
-        let firings = *self.firings.get_mut() + u64::from(unfired - self.old_records);
+        let firings = self.firings();
         let waiting = (records - unfired) as u64 + (*self.ready.get_mut() + self.later.len() + self.uncollected) as u64;
         match &mut self.order {
             // Ordering costs something for each group, which pays only where groups are large.
@@ -232,9 +232,9 @@ impl Agenda {
             // Learning reads every group, so it waits for firings that pay for that.
             Some(order) if firings >= order.next_learning.max(u64::from(records) / 8) && waiting > 0 => {
                 if order.has_failed() {
-                    (order.traces_from, order.next_learning) = (0, firings + waiting.max(u64::from(records) / 2));
+                    (order.is_traced, order.next_learning) =
+                        (Vec::new(), firings + waiting.max(u64::from(records) / 2));
                 } else {
-                    order.next_learning = firings + u64::from(records).max(firings / 2);
                     self.learn(records, queues);
                 }
             }
@@ -242,12 +242,28 @@ impl Agenda {
         }
     }
 
+    fn firings(&mut self) -> u64 {
+        *self.firings.get_mut() + u64::from(*self.unfired.get_mut() - self.old_records)
+    }
+
+    /// A sweep has met the groups that were idle while the others were traced. One missing edge can cost many sweeps.
+    fn learn_after_sweep(&mut self, records: u32, queues: &mut impl Queues) {
+        let firings = self.firings();
+        let has_paid = |order: &Order| firings - order.last_learning >= (u64::from(records) / 4).max(firings / 8);
+        if self.order.as_ref().is_some_and(|order| !order.is_traced.is_empty() && has_paid(order)) {
+            self.learn(records, queues);
+        }
+    }
+
     #[cold]
     fn learn(&mut self, records: u32, queues: &mut impl Queues) {
         let traced = Vec::from_iter(queues.all().flat_map(|queue| std::mem::take(&mut queue.traced)));
-        let Some(order) = self.order.as_mut().filter(|_| !traced.is_empty()) else { return };
+        let (firings, Some(order)) = (self.firings(), &mut self.order) else { return };
+        (order.last_learning, order.next_learning) = (firings, firings + u64::from(records).max(firings / 2));
+        if traced.is_empty() {
+            return;
+        }
         let levels = order.learn(traced, records);
-        order.traces_from = *self.unfired.get_mut();
         for (record, &level) in (0..records).zip(&levels) {
             // SAFETY: `&mut self` holds every group.
             unsafe { self.group(record) }.level = level;
@@ -269,7 +285,7 @@ impl Agenda {
     }
 
     #[inline]
-    fn release(&mut self, widest: usize, queues: &mut impl Queues) -> Outlook {
+    fn release(&mut self, records: u32, widest: usize, queues: &mut impl Queues) -> Outlook {
         if std::mem::take(&mut self.uncollected) > 0 {
             for (queue, shard) in queues.all().zip(0..).filter(|(queue, _)| !queue.later.is_empty()) {
                 self.later.extend(queue.later.drain(..).map(|(turn, record)| Reverse((turn, record, shard))));
@@ -287,6 +303,7 @@ impl Agenda {
         }
         if released == 0 {
             (order.now, order.last_level) = (Turn { sweep: order.now.sweep + 1, level: 0 }, 0);
+            self.learn_after_sweep(records, queues);
             return Outlook::SweepEnded;
         }
         order.earn(released, widest);

@@ -28,10 +28,12 @@ pub struct Order {
     /// All that have been traced, sorted.
     edges: Vec<Edge>,
     pub is_learnt: bool,
-    /// The first group whose edges are being traced.
-    pub traces_from: u32,
+    /// By group, whether some of its edges are known, so that it need not be traced.
+    pub is_traced: Vec<bool>,
     /// How many firings there will have been when the levels are next worked out.
     pub next_learning: u64,
+    /// And how many there were the last time.
+    pub last_learning: u64,
     /// The first and the last level that are firing.
     pub now: Turn,
     pub last_level: u32,
@@ -65,7 +67,7 @@ impl Order {
 
     /// Whether all the groups should be traced again.
     pub fn has_failed(&self) -> bool {
-        self.traces_from > 0 && self.now.sweep >= SWEEPS_TOLERATED
+        !self.is_traced.is_empty() && self.now.sweep >= SWEEPS_TOLERATED
     }
 
     /// Returns the level of each group, from 1 up, and starts the first sweep.
@@ -73,7 +75,8 @@ impl Order {
         self.edges.extend(traced);
         radsort::sort_by_key(&mut self.edges, |&[source, _]| source);
         let starts = deduplicate(&mut self.edges, groups as usize);
-        (self.is_learnt, self.traces_from, self.now, self.last_level) = (true, groups, Turn::default(), 0);
+        self.is_traced = starts.windows(2).map(|edges| edges[0] < edges[1]).collect();
+        (self.is_learnt, self.now, self.last_level) = (true, Turn::default(), 0);
         levels(&self.edges, &starts)
     }
 }

@@ -66,6 +66,8 @@ impl<T: Copy> Few<T> {
     }
 }
 
+/// Those of different threads lie side by side.
+#[repr(align(128))]
 pub struct Writer<'a> {
     pub records: &'a Records,
     pub agenda: Option<&'a Agenda>,
@@ -171,7 +173,6 @@ impl Writer<'_> {
         if runs.len() > 1 {
             runs.iter().for_each(|run| self.prefetch_sets(run, facts(run.at as usize - KEY).span()[0]));
         }
-        let traces_from = self.agenda.map_or(u32::MAX, Agenda::traces_from);
         for (number, run) in runs.iter().enumerate() {
             let (start, before) = (run.at as usize - KEY, self.tally.facts);
             let end = runs.get(number + 1).map_or(end, |next| next.at as usize - KEY);
@@ -182,7 +183,7 @@ impl Writer<'_> {
             }
             accounts[inserts[start + ACCOUNT] as usize] += self.tally.facts - before;
             let source = inserts[start + SOURCE];
-            if let Some(agenda) = self.agenda.filter(|_| (traces_from..insert::NO_SOURCE).contains(&source)) {
+            if let Some(agenda) = self.agenda.filter(|agenda| source != insert::NO_SOURCE && agenda.traces(source)) {
                 let shards = self.shard_count;
                 agenda.trace(&mut self.shard(run).queue, [source, run.record], shards);
             }
