@@ -76,7 +76,7 @@ pub struct Tuning {
     /// Records from which kernels no longer look in a table for duplicates themselves.
     pub large_table: u32,
     pub outbox_words: usize,
-    /// What a thread derives before its round ends.
+    /// What the threads may stage in one round. Past eight threads, each still gets an eighth.
     pub stage_bytes: usize,
     /// Rows that are sorted at a time for output.
     pub sort_rows: u64,
@@ -105,7 +105,7 @@ impl Default for Tuning {
             hot: 1 << 16,
             large_table: 1 << 15,
             outbox_words: 1 << 18,
-            stage_bytes: 1 << 19,
+            stage_bytes: 1 << 21,
             sort_rows: 1 << 22,
             share_bytes: 1 << 25,
             piece_words: 1 << 28,

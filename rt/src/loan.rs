@@ -3,10 +3,15 @@
 
 use std::marker::PhantomData;
 
+use slog_threads::Pool;
+
 use crate::table::{Table, TableId};
 
 /// The owner of a table that all may read.
 pub const NOBODY: u32 = u32::MAX;
+
+/// How many rows of links are worth another thread.
+const LINK_GRAIN: usize = 1 << 9;
 
 #[derive(Clone, Copy)]
 enum Rights<'a> {
@@ -111,4 +116,24 @@ impl<'a> Loan<'a> {
             }
         });
     }
+}
+
+/// As [`Loan::update_link`], for several. While there are enough, each has a thread to itself, which shares out no rows.
+pub fn update_links(tables: &mut [Table], mut links: Vec<(TableId, TableId, &[usize])>, pool: &Pool) {
+    let lacking =
+        |&(link, table, _): &(TableId, TableId, _)| tables[table.index()].record_count() - tables[link.index()].linked;
+    links.retain(|link| lacking(link) > 0);
+    links.sort_unstable();
+    links.dedup();
+    if links.len() <= pool.threads()
+        || links.iter().map(|link| lacking(link) as usize).sum::<usize>() < pool.grain(LINK_GRAIN)
+    {
+        return links
+            .into_iter()
+            .for_each(|(link, table, columns)| Loan::whole(tables).update_link(link, table, columns));
+    }
+    let mut owners = vec![NOBODY; tables.len()];
+    links.iter().zip(0..).for_each(|((link, ..), owner)| owners[link.index()] = owner);
+    let mut shares = Vec::from_iter(Loan::divide(tables, &owners, links.len() as u32).zip(links));
+    pool.for_each(&mut shares, |(loan, (link, table, columns))| loan.update_link(*link, *table, columns));
 }

@@ -16,6 +16,7 @@ const MERGE_GRAIN: usize = 1 << 11;
 /// What an insert costs, and a chunk of its set, beside visiting a row.
 const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;
+const MOST_WORDS_KEPT: usize = 1 << 13;
 
 /// What one thread has for one table.
 #[derive(Default)]
@@ -32,6 +33,7 @@ pub struct Stage {
     /// By table.
     staged: Vec<Staged>,
     touched: Vec<TableId>,
+    touched_before: Vec<TableId>,
     /// Copies of sets, since merging may move the originals: each is a count and that many chunks.
     lists: Vec<u64>,
     bytes: usize,
@@ -146,8 +148,8 @@ fn write(writer: &mut Writer, pending: &mut Pending, new_facts: &mut [u64]) -> R
     Ok(())
 }
 
-/// Carries out all that the stages hold, of which there is one for each thread. Returns the tables that it was for.
-pub fn merge(tables: &mut [Table], stages: &mut [&mut Stage], pool: &Pool) -> Vec<TableId> {
+/// Carries out all that the stages hold, of which there is one for each thread.
+pub fn merge(tables: &mut [Table], stages: &mut [&mut Stage], pool: &Pool) {
     let mut touched: Vec<TableId> = stages.iter().flat_map(|stage| &stage.touched).copied().collect();
     touched.sort_unstable();
     touched.dedup();
@@ -160,6 +162,13 @@ pub fn merge(tables: &mut [Table], stages: &mut [&mut Stage], pool: &Pool) -> Ve
         }
     }
     for (stage, new_facts) in stages.iter_mut().zip(accounts) {
+        // Or each thread would keep a round's worth of room for every table.
+        for id in std::mem::replace(&mut stage.touched_before, stage.touched.clone()) {
+            let staged = &mut stage.staged[id.index()];
+            if !staged.is_touched && staged.shards.iter().map(Vec::capacity).sum::<usize>() > MOST_WORDS_KEPT {
+                staged.shards = Vec::new();
+            }
+        }
         for id in stage.touched.drain(..) {
             let staged = &mut stage.staged[id.index()];
             if tables[id.index()].shape().has_identities {
@@ -171,7 +180,6 @@ pub fn merge(tables: &mut [Table], stages: &mut [&mut Stage], pool: &Pool) -> Ve
         stage.lists.clear();
         (stage.bytes, stage.new_facts) = (0, new_facts);
     }
-    touched
 }
 
 fn merge_inserts(

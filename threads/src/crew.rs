@@ -109,6 +109,10 @@ impl Crew {
         self.overlap.read()
     }
 
+    pub fn is_in_phase(&self) -> bool {
+        self.has_caller.load(Relaxed)
+    }
+
     /// Calls `work` here, and on up to `seats` helpers that come before any call has returned. A phase that begins
     /// inside another gets no helpers.
     pub fn run(crew: &Arc<Self>, seats: usize, work: Work) {

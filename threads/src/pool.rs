@@ -54,9 +54,14 @@ impl Pool {
         if self.is_fine_grained { 1 } else { usual }
     }
 
-    /// Cuts a range into pieces to share out, none of which is much below `grain` if there are several.
+    /// Cuts a range into pieces to share out, none of which is much below `grain` if there are several. Inside a
+    /// phase there is no one to share with.
     pub fn cut(&self, range: Range<usize>, grain: usize) -> Vec<Range<usize>> {
-        let most = if self.helpers == 0 { 1 } else { PIECES_PER_THREAD * self.threads() };
+        let most = if self.crew.as_ref().is_none_or(|crew| crew.0.is_in_phase()) {
+            1
+        } else {
+            PIECES_PER_THREAD * self.threads()
+        };
         let (start, len) = (range.start, range.len());
         let count = (len / self.grain(grain)).clamp(len.min(1), most);
         (0..count).map(|at| start + len * at / count..start + len * (at + 1) / count).collect()

@@ -67,7 +67,7 @@ impl Strata<'_> {
         let toolchain = Toolchain { compiler, target: self.database.target(), hot: tuning.hot };
         let limits = Limits {
             outbox_words: tuning.outbox_words,
-            stage_bytes: tuning.stage_bytes,
+            stage_bytes: (tuning.stage_bytes / self.database.pool().threads().min(8)).max(1),
             large_table: tuning.large_table,
         };
         let mut tools = Tools {

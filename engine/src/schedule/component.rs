@@ -9,12 +9,13 @@ use std::sync::atomic::AtomicBool;
 
 use rustc_hash::FxHashMap;
 use slog_kernels::{Ending, Input};
-use slog_rt::loan::Loan;
+use slog_rt::loan::{Loan, update_links};
 use slog_rt::table::{Outlook, Portion, Table, TableId};
 
 use super::hand::{Context, Hand, Leftovers, Patience};
 use super::round::{GRAIN, Round};
 use super::stream::{Job, Load, Source, Stream};
+use super::unit::Unit;
 use crate::failure::Outcome;
 
 /// A batch that takes one thread this many grains is put down, so that the rest of it can be shared.
@@ -236,8 +237,8 @@ impl Component {
         let mut involved: Vec<usize> = jobs.iter().map(|job| job.stream).chain(self.serving.iter().copied()).collect();
         involved.sort_unstable();
         involved.dedup();
-        let mut loan = Loan::whole(tables);
-        involved.iter().flat_map(|&number| &self.streams[number].units).for_each(|unit| unit.update_links(&mut loan));
+        let units = involved.iter().flat_map(|&number| &self.streams[number].units);
+        update_links(tables, units.flat_map(Unit::links).collect(), context.pool);
 
         let results = Round::new(context, &self.streams, &self.serving, jobs, effort).run(tables, hands);
         self.leftovers.jobs = results.leftovers.jobs;

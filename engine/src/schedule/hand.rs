@@ -91,7 +91,7 @@ impl Hand {
         let start = context.is_profiled.then(Instant::now);
         let (visited, effort) = (self.worker.visited, self.worker.effort());
         if !loan.is_frozen() {
-            unit.update_links(loan);
+            unit.links().for_each(|(link, table, columns)| loan.update_link(link, table, columns));
         }
         let supervisor = |loan: &Loan, visited: u64| {
             let readable = context.counted.iter().filter(|&&table| loan.may_read(table));

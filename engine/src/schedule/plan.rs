@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use rustc_hash::FxHashMap;
-use slog_rt::loan::Loan;
+use slog_rt::loan::{Loan, update_links};
 use slog_rt::store::Store;
 use slog_rt::table::{Table, TableId};
 
@@ -77,7 +77,7 @@ impl Schedule {
             draft.units().for_each(|unit| unit.tiers(None, toolchain).prepare(&store.pool));
         }
         // A link to a table that nothing changes is never brought up to date again.
-        draft.units().for_each(|unit| unit.update_links(&mut Loan::whole(&mut store.tables)));
+        update_links(&mut store.tables, draft.units().flat_map(Unit::links).collect(), &store.pool);
         let has_gates = draft.streams.iter().any(|stream| stream.priority > 0);
         let is_entangled = is_distributed || has_gates || draft.units().any(|unit| unit.used.is_none());
         let (groups, owners) = match is_parallel && !is_entangled {

@@ -6,7 +6,6 @@ use slog_frontend::plan::ir::{Kernel, Step};
 use slog_frontend::plan::{Link, Planned};
 use slog_frontend::source::Span;
 use slog_kernels::{Compiler, Target, Tiers};
-use slog_rt::loan::Loan;
 use slog_rt::table::TableId;
 
 /// Copies of indexes are no rule's work.
@@ -29,7 +28,7 @@ pub struct Unit {
     pub account: usize,
     /// The tag of a message for its first step.
     pub channel: u32,
-    pub links: Vec<Link>,
+    links: Vec<Link>,
     /// The tables that it adds to.
     pub written: Vec<TableId>,
     /// All that it reads or writes, if that is known.
@@ -62,8 +61,9 @@ impl Unit {
             .get_or_init(|| compiler.tiers(&self.kernel, resume, target, &self.name, hot))
     }
 
+    /// Each link that it reads, with the table and the columns that the link is for.
     #[inline]
-    pub fn update_links(&self, loan: &mut Loan) {
-        self.links.iter().for_each(|link| loan.update_link(TableId(link.table), TableId(link.of), &link.positions));
+    pub fn links(&self) -> impl Iterator<Item = (TableId, TableId, &[usize])> {
+        self.links.iter().map(|link| (TableId(link.table), TableId(link.of), &link.positions[..]))
     }
 }

@@ -22,6 +22,8 @@ use crate::word::Word;
 
 /// A writer notes its shards in the bits of a word.
 const MOST_SHARDS: usize = 64;
+/// Enough that threads end together, although some shards get much more than others.
+const FEWEST_SHARDS: usize = 8;
 const SHARDS_PER_THREAD: usize = 2;
 /// How many groups are taken from the delta together, so that they wait for memory together.
 const TAKEN_AT_ONCE: usize = 32;
@@ -293,7 +295,7 @@ impl Table {
 
     /// Lets several threads write it from now on, if there are several.
     pub(crate) fn split(&mut self) {
-        let count = (SHARDS_PER_THREAD * self.pool.threads()).min(MOST_SHARDS);
+        let count = (SHARDS_PER_THREAD * self.pool.threads()).clamp(FEWEST_SHARDS, MOST_SHARDS);
         if self.shards.len() == 1 && self.pool.threads() > 1 {
             self.agenda.iter_mut().for_each(|agenda| agenda.recall(&mut self.shards));
             let shard_of = |record| Hash::of(self.records.key(record)).shard(count);
