@@ -17,16 +17,17 @@ from harness import WORKLOADS, binary, facts, heading, measure, program, row
 SECONDS_PER_ROW, SECONDS_PER_MESSAGE, SECONDS_PER_BYTE = 30e-9, 2e-6, 1e-9
 
 
-def stats(rules: str, recipe: str, *flags: str) -> dict[str, list[dict[str, Any]]]:
+def stats(rules: str, recipe: str, tuning: dict[str, object], *flags: str) -> dict[str, list[dict[str, Any]]]:
+    os.environ["SLOG_JIT_TUNING"] = json.dumps(tuning)
     with tempfile.NamedTemporaryFile() as file:
-        measure([binary(), program(rules), "-F", facts(recipe), "--stats", file.name, *flags])
+        measure([binary(), program(rules), "-F", facts(recipe), "-j1", "--stats", file.name, *flags])
         with open(file.name) as written:
             loaded: dict[str, list[dict[str, Any]]] = json.load(written)
     return loaded
 
 
-def fullest(rules: str, recipe: str) -> float:
-    held = [rank["facts"] for rank in stats(rules, recipe, "-j8")["ranks"]]
+def fullest(rules: str, recipe: str, splits: bool = True) -> float:
+    held = [rank["facts"] for rank in stats(rules, recipe, {"ranks": 8, "splits_buckets": splits})["ranks"]]
     return float(max(held) / statistics.mean(held))
 
 
@@ -35,16 +36,14 @@ def balance(names: list[str]) -> None:
     for name, _, own_data in (name.partition("=") for name in names or ("kcfa", "mcfa", "mesh")):
         row(name, fullest(WORKLOADS[name][0], own_data or WORKLOADS[name][1]))
     row("One key holds half the rows", fullest("skew", "skewed 2000000"))
-    os.environ["SLOG_JIT_TUNING"] = '{"splits_buckets": false}'
-    row("The same, with splitting off", fullest("skew", "skewed 2000000"))
-    del os.environ["SLOG_JIT_TUNING"]
+    row("The same, with splitting off", fullest("skew", "skewed 2000000", splits=False))
 
 
 def exchange() -> None:
     heading("Ranks", "Exchange", "Supersteps", "Messages", "MB sent", "Busiest rank's rows", "Projected seconds")
     for count in (64, 256, 1024):
         for algorithm in ("bruck", "direct"):
-            found = stats("sg", "mesh 150", f"-j{count}", "--exchange", algorithm)
+            found = stats("sg", "mesh 150", {"ranks": count}, "--exchange", algorithm)
             rows, messages, sent = (
                 [rank[key] for rank in found["ranks"]] for key in ("rows_visited", "messages_sent", "bytes_sent")
             )

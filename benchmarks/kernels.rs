@@ -1,42 +1,89 @@
-//! The kernels one at a time, compile time, the exchange, and the machine's memory latency to set them beside.
+//! The kernels and the phases of a run one at a time, compile time, the exchange, and the machine's memory latency to set
+//! them beside.
 
 use std::hint::black_box;
+use std::io::Write;
 use std::time::{Duration, Instant};
 
 use criterion::{BatchSize, BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use slog_jit::{Engine, Options};
 use slog_rt::net::exchange::{Algorithm, Exchange};
+use slog_threads::Pool;
 
 const ROWS: u64 = 1 << 18;
 
-fn engine(source: &str) -> Engine {
+/// One thread, and then all the cores.
+fn thread_counts() -> [usize; 2] {
+    [1, Options::default().threads.max(2)]
+}
+
+fn engine(threads: usize, source: &str) -> Engine {
     let mut options = Options::default();
-    options.threads = 1;
+    options.threads = threads;
     let mut engine = Engine::new(options).unwrap();
     engine.add_source("benchmark", source).unwrap();
     engine
 }
 
-/// Times one new rule over `ROWS` scattered pairs that are already there.
+/// An engine that has `ROWS` scattered pairs.
+fn with_pairs(threads: usize) -> Engine {
+    let mut engine = engine(threads, &format!("[(range 0 {ROWS} n) --> (pair n {{% {{* n 40503}} {ROWS}}})]"));
+    engine.run().unwrap();
+    engine
+}
+
+/// Times one new rule over the pairs. On several threads that is rounds of deriving and merging.
 fn kernels(criterion: &mut Criterion) {
-    let pairs = format!("[(range 0 {ROWS} n) --> (pair n {{% {{* n 40503}} {ROWS}}})]");
     let mut group = criterion.benchmark_group("kernel");
     group.throughput(Throughput::Elements(ROWS)).sample_size(10);
     for (name, rule) in [
         ("insert", "[(pair x y) --> (copy y x x)]"),
         ("join", "[(pair x y) (pair y z) --> (two x z)]"),
+        ("index", "[(pair x y) (pair z y) (pair x w) --> (both z w)]"),
         ("intern", "[(pair x y) --> (holds (box x y))]"),
+        ("aggregate", "[(pair x _) --> (total x {sum pair x _})]"),
     ] {
-        let prepare = || {
-            let mut engine = engine(&pairs);
-            engine.run().unwrap();
-            engine.add_source("rule", rule).unwrap();
-            engine
-        };
-        group.bench_function(name, |bencher| {
-            bencher.iter_batched_ref(prepare, |engine| engine.run().unwrap(), BatchSize::PerIteration)
-        });
+        for threads in thread_counts() {
+            let prepare = || {
+                let mut engine = with_pairs(threads);
+                engine.add_source("rule", rule).unwrap();
+                engine
+            };
+            group.bench_function(BenchmarkId::new(name, threads), |bencher| {
+                bencher.iter_batched_ref(prepare, |engine| engine.run().unwrap(), BatchSize::PerIteration)
+            });
+        }
     }
+}
+
+/// The phases before and after the rules.
+fn files(criterion: &mut Criterion) {
+    let (mut group, folder) = (criterion.benchmark_group("file"), tempfile::tempdir().unwrap());
+    let text: String = (0..ROWS).map(|n| format!("package.Class{}\tmethod{n}\t{n}\n", n % 4099)).collect();
+    let mut zipped = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    zipped.write_all(text.as_bytes()).unwrap();
+    std::fs::write(folder.path().join("plain.tsv"), text).unwrap();
+    std::fs::write(folder.path().join("zipped.tsv.gz"), zipped.finish().unwrap()).unwrap();
+    group.throughput(Throughput::Elements(ROWS)).sample_size(10);
+    for threads in thread_counts() {
+        for file in ["plain.tsv", "zipped.tsv.gz"] {
+            let read = |engine: &mut Engine| engine.add_data(folder.path().join(file)).and_then(|()| engine.run());
+            group.bench_function(BenchmarkId::new(format!("read {file}"), threads), |bencher| {
+                bencher.iter_batched_ref(|| engine(threads, ""), |it| read(it).unwrap(), BatchSize::PerIteration)
+            });
+        }
+        let mut engine = with_pairs(threads);
+        group.bench_function(BenchmarkId::new("sort", threads), |it| it.iter(|| engine.facts("pair", 2).unwrap()));
+        let saved = folder.path().join("saved.slogdb");
+        group.bench_function(BenchmarkId::new("save", threads), |it| it.iter(|| engine.save(&saved).unwrap()));
+    }
+}
+
+/// What it costs to start and end a phase with nothing in it.
+fn phase(criterion: &mut Criterion) {
+    let pool = Pool::new(thread_counts()[1], false);
+    let mut items = vec![0; pool.threads()];
+    criterion.bench_function("empty phase", |bencher| bencher.iter(|| pool.for_each(&mut items, |item| *item += 1)));
 }
 
 fn compile(criterion: &mut Criterion) {
@@ -44,7 +91,10 @@ fn compile(criterion: &mut Criterion) {
         ("paths", include_str!("../examples/paths.slog")),
         ("dependent", include_str!("../examples/types/dependent.slog")),
     ] {
-        criterion.bench_function(&format!("compile/{name}"), |bencher| bencher.iter(|| engine(source).run().unwrap()));
+        for threads in thread_counts() {
+            let name = format!("compile/{name}/{threads}");
+            criterion.bench_function(&name, |bencher| bencher.iter(|| engine(threads, source).run().unwrap()));
+        }
     }
 }
 
@@ -83,5 +133,5 @@ fn memory_latency(criterion: &mut Criterion) {
     criterion.bench_function("memory latency", |bencher| bencher.iter(|| at = black_box(next[at as usize])));
 }
 
-criterion_group!(benches, kernels, compile, exchange, memory_latency);
+criterion_group!(benches, kernels, files, phase, compile, exchange, memory_latency);
 criterion_main!(benches);

@@ -3,7 +3,7 @@
 mod support;
 
 use serde_json::Value;
-use support::{ALONE, Folder, Mode};
+use support::{ALONE, FINE, Folder, Mode};
 
 struct Counted {
     sizes: String,
@@ -58,4 +58,14 @@ fn a_negation_copies_no_large_relation_to_every_rank() {
     assert_eq!(run.sizes, "cut/2\t0\nedge/2\t3000\nnode/1\t3000\npath/2\t9000000\n");
     // A chunk of 32 facts takes 8 bytes.
     assert!(run.total("ranks", "bytes_sent") < 7 * 9_000_000 / 4);
+}
+
+#[test]
+fn stats_say_how_threads_and_ranks_were_used() {
+    let (rules, ring) = ("[(edge x y) (edge y z) --> (two x z)]", || (0..3000).map(|node| [node, (node + 1) % 3000]));
+    let alone = count(Mode::Threads(3, FINE), rules, ring()).stats;
+    assert_eq!((&alone["ranks"][0]["threads"], &alone["partitioned"]), (&3.into(), &Value::Array(Vec::new())));
+    assert!(alone["ranks"][0]["seconds_serial"].as_f64().is_some_and(|seconds| seconds > 0.0));
+    let spread = count(Mode::Ranks(2, 1, r#"{"spread_any":100}"#), rules, ring()).stats;
+    assert_eq!(spread["partitioned"][0], serde_json::json!({"relation": "edge/2", "reason": "too large for one rank"}));
 }

@@ -6,7 +6,9 @@ use slog_formats::database::{Block, Database, Directory, StoredRelation, ending,
 use slog_frontend::term::Value;
 
 fn read(bytes: Vec<u8>) {
-    if let Ok(batch) = Database::from_bytes(bytes).and_then(|database| database.read(|_| true, 0, 1, &Default::default())) {
+    if let Ok(batch) =
+        Database::from_bytes(bytes).and_then(|database| database.read(|_| true, 0, 1, &Default::default()))
+    {
         (0..batch.terms.node_count()).for_each(|node| _ = batch.terms.abridge(Value::node(node)));
     }
 }

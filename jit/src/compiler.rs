@@ -26,10 +26,13 @@ struct Request {
     target: Target,
 }
 
+/// The address of some code, once a thread has compiled it.
+type Compiled = OnceLock<Result<usize, String>>;
+
 #[derive(Default)]
 struct Workshop {
     backend: OnceLock<Result<Backend, String>>,
-    routines: Mutex<FxHashMap<Routine, Arc<OnceLock<Result<usize, String>>>>>,
+    routines: Mutex<FxHashMap<Routine, Arc<Compiled>>>,
 }
 
 impl Workshop {

@@ -98,7 +98,7 @@ impl Stage {
             // One set often goes to many groups.
             if handle != last.0 {
                 lists.push(set.span().len() as u64);
-                last = (handle, ON_HEAP | 8 * lists.len() as u64);
+                last = (handle, ON_HEAP | (8 * lists.len() as u64));
                 lists.extend_from_slice(set.span());
             }
             chunks += set.span().len();

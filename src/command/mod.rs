@@ -213,18 +213,17 @@ fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
     engine.settings.is_profiled = run.profile;
     let script = engine.draft.script.clone();
     let outcome = progress::showing(engine.controls.clone(), || engine.execute(compiled, &script));
-    if run.profile || run.stats.is_some() {
+    if run.profile {
         let report = engine.cluster.report().map_err(Error::failed)?;
-        if run.profile {
-            say(profile::table(engine, &report));
-        }
-        run.stats
-            .iter()
-            .filter(|_| outcome.is_ok())
-            .try_for_each(|path| profile::write_stats(engine, &report, path))?;
+        say(profile::table(engine, &report));
     }
     outcome?;
-    output::deliver(engine, run, &selected)
+    let delivered = output::deliver(engine, run, &selected);
+    if let Some(path) = &run.stats {
+        let report = engine.cluster.report().map_err(Error::failed)?;
+        profile::write_stats(engine, &report, path)?;
+    }
+    delivered
 }
 
 impl Command {

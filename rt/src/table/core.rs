@@ -380,7 +380,10 @@ impl Table {
             while !self.on_all_shards(&mut shares, |rows, writer| rows.locate(writer)) {
                 self.grow();
             }
-            self.on_all_shards(&mut shares, |rows, writer| Ok(rows.add(writer)));
+            self.on_all_shards(&mut shares, |rows, writer| {
+                rows.add(writer);
+                Ok(())
+            });
         }
     }
 
