@@ -4,9 +4,9 @@ use serde::de::{DeserializeSeed, Error, MapAccess, SeqAccess, Visitor};
 use slog_frontend::syntax::is_name;
 use slog_frontend::term::{Batch, Value};
 
+use crate::cells::is_integer;
 use crate::decode::lines;
 use crate::file::{DataFile, Kind};
-use crate::table::cells::is_integer;
 
 /// The keys of a fact as `output` writes it.
 pub const TAG: &str = "$tag";

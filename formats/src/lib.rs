@@ -2,6 +2,7 @@
 //!
 //! Every reader fills a [`slog_frontend::term::Batch`], and fails with a message that names the file and the place.
 
+mod cells;
 pub mod database;
 mod decode;
 mod file;

@@ -2,9 +2,9 @@
 
 use slog_frontend::term::{Batch, Value};
 
+use crate::cells::{Cell, Separator};
 use crate::decode::lines;
 use crate::file::DataFile;
-use crate::table::cells::{Cell, Separator};
 
 pub const BANNER: &str = "%%MatrixMarket";
 

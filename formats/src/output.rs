@@ -5,8 +5,8 @@ use std::fmt::Write;
 use serde::{Deserialize, Serialize};
 use slog_frontend::term::{Term, Terms, Value};
 
+use crate::cells::{ESCAPE, NO_FIELDS, is_formula, is_integer};
 use crate::json::{FIELDS, TAG};
-use crate::table::cells::{ESCAPE, NO_FIELDS, is_formula, is_integer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Format {

@@ -3,9 +3,8 @@
 #![no_main]
 
 use slog_frontend::Script;
-use slog_frontend::binding::Binder;
-use slog_frontend::core::Program;
-use slog_frontend::plan::{Catalog, Home, Index, Planner, Stats, layouts};
+use slog_frontend::core::{Arg, Program, Rule};
+use slog_frontend::plan::{Catalog, Home, Index, Planner, Request, Stats, layouts};
 
 fn plan(program: &Program, is_distributed: bool) {
     let mut catalog = Catalog::default();
@@ -29,10 +28,15 @@ fn plan(program: &Program, is_distributed: bool) {
     let guess = |rel| {
         (rel, Stats { facts: 900.0, distinct: vec![40.0; catalog.primary(rel).columns.max(1)], ..Stats::default() })
     };
-    let (stats, binder) = (&program.ids().map(guess).collect(), Binder::new(&program.computed));
-    let mut planner =
-        Planner { program, catalog: &mut catalog, stats, word_of: &|_| 32, ranks: 2, is_distributed, binder };
-    program.rules().take(20).for_each(|rule| _ = planner.rule(rule, None, false).kernel.to_string());
+    let stats = program.ids().map(guess).collect();
+    let all_rules = program.rules().chain(program.computed.iter().flat_map(|computed| &computed.rules));
+    let words = all_rules.flat_map(Rule::args).chain([&Arg::Int(0)]).map(|arg| (arg.clone(), 32)).collect();
+    for rule in program.rules().take(20) {
+        let planner = Planner::new(program, &catalog, &stats, &words, 2, is_distributed);
+        let mut planned = planner.rule(Request { rule, start: None, is_delta: false });
+        planned.enter(&mut catalog);
+        _ = planned.kernel.to_string();
+    }
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

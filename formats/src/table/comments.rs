@@ -1,7 +1,7 @@
 //! Tells the comments on top of a table from rows whose first cell merely starts with `#` or `%`.
 
-use super::cells::Cell;
 use super::sample::Sample;
+use crate::cells::Cell;
 use crate::decode::first_line;
 use crate::file::DataFile;
 

@@ -1,8 +1,8 @@
 //! Works out from a table's first rows how it is separated, how wide it is, and where its data starts.
 
-use super::cells::{Cell, Separator};
 use super::comments;
 use super::sample::Sample;
+use crate::cells::{Cell, Separator};
 use crate::decode::{first_line, line_number};
 use crate::file::{DataFile, Kind};
 

@@ -1,6 +1,5 @@
 //! Delimited text, as people really save it.
 
-pub mod cells;
 mod comments;
 mod dialect;
 pub mod pieces;

@@ -2,8 +2,8 @@
 
 use slog_frontend::term::Batch;
 
-use super::cells::{Cell, NO_FIELDS, Separator, integer_row, looks_numeric, split_line, split_quoted};
 use super::dialect::Dialect;
+use crate::cells::{Cell, NO_FIELDS, Separator, integer_row, looks_numeric, split_line, split_quoted};
 use crate::decode::lines;
 use crate::file::DataFile;
 

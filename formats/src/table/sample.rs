@@ -1,6 +1,6 @@
 //! A table's first rows, as one separator would split them.
 
-use super::cells::{Cell, ESCAPE, NO_FIELDS, Separator, looks_numeric, split_line, split_quoted};
+use crate::cells::{Cell, ESCAPE, NO_FIELDS, Separator, looks_numeric, split_line, split_quoted};
 
 pub const SAMPLE_ROWS: usize = 200;
 const COLUMN_NAMES: &str = "a b c x y z id key name value from to src dst dest source target destination parent child left right \

@@ -1,8 +1,8 @@
 //! Plans built-ins and computed relations.
 
-use super::Planner;
 use super::ir::{Class, Function, Operand, Step};
 use super::pipeline::Pipeline;
+use super::planner::Planner;
 use crate::binding::{bound_args, given_vars, stored_vars};
 use crate::builtin::{Builtin, TextOp};
 use crate::core::{Arg, Atom, Call, Callee, Literal};

@@ -3,7 +3,7 @@
 use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashMap;
 
-use super::Layout;
+use super::layout::Layout;
 use crate::core::{Arg, Literal, Program, RelId};
 
 pub type Column = (RelId, usize);
