@@ -2,9 +2,9 @@
 
 mod support;
 
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
-use support::{ALONE, BINARY, ENDLESS, Folder, Mode, SMALL, TINY, finish};
+use support::{ALONE, BINARY, ENDLESS, Folder, Mode, ROOT, SMALL, TINY, finish};
 
 #[test]
 #[cfg_attr(not(feature = "mpi"), ignore = "needs --features mpi")]
@@ -48,13 +48,8 @@ fn a_killed_rank_ends_the_run() {
     let program = folder.file("p.slog", ENDLESS);
     let mut launcher =
         Mode::Mpi(3, SMALL).command(&[&program]).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-    let kill_one = || {
-        std::process::Command::new("pkill")
-            .args(["-KILL", "-n", "-P", &launcher.id().to_string()])
-            .status()
-            .unwrap()
-            .success()
-    };
+    let kill_one =
+        || Command::new("pkill").args(["-KILL", "-n", "-P", &launcher.id().to_string()]).status().unwrap().success();
     std::thread::sleep(std::time::Duration::from_secs(2));
     assert!(kill_one());
     assert!(!launcher.wait().unwrap().success());
@@ -63,7 +58,7 @@ fn a_killed_rank_ends_the_run() {
 #[test]
 #[cfg_attr(not(feature = "mpi"), ignore = "needs --features mpi")]
 fn ranks_that_see_different_programs_are_refused() {
-    Mode::Mpi(1, "{}")
+    Mode::Pooled(1, "{}")
         .run(&["examples/paths.slog", ":", "-np", "1", BINARY, "examples/lists.slog"])
         .failure(&["rank 1 sees a different program"]);
 }
@@ -73,4 +68,50 @@ fn ranks_that_see_different_programs_are_refused() {
 fn the_repl_works_under_a_launcher() {
     let output = finish(&mut Mode::Mpi(3, TINY).command(&["repl", "examples/paths.slog"]), "(edge 4 5)\n(path 3 _)\n");
     assert_eq!(output.success(), "; edge/2 +1, path/2 +4\n(path 3 4)\n(path 3 5)\n; 2 answers\n");
+}
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs --features mpi")]
+fn processes_pool_their_host_unless_given_threads() {
+    let folder = Folder::new();
+    let path = folder.path("stats");
+    let threads = |flags: &[&str]| {
+        let arguments = [&["examples/paths.slog", "--stats", &path], flags].concat();
+        assert_eq!(Mode::Pooled(2, TINY).run(&arguments).success(), ALONE.run(&arguments[..1]).success());
+        let stats: serde_json::Value = serde_json::from_str(&folder.read("stats")).unwrap();
+        Vec::from_iter(stats["ranks"].as_array().unwrap().iter().map(|rank| rank["threads"].as_u64().unwrap()))
+    };
+    let cores = std::thread::available_parallelism().unwrap().get() as u64;
+    assert!(matches!(threads(&[])[..], [pooled] if pooled >= cores.min(2)));
+    assert_eq!(threads(&["-j3"]), [3, 3]);
+}
+
+#[test]
+#[cfg_attr(not(feature = "mpi"), ignore = "needs --features mpi")]
+fn only_what_needs_ranks_starts_mpi() {
+    let sizes = ALONE.run(&["examples/paths.slog"]).success();
+    let in_shell = |processes: &str, script: &str| {
+        let mut launcher = Command::new("mpirun");
+        launcher.args(["--allow-run-as-root", "--oversubscribe", "-np", processes, "bash", "-ec", script, BINARY]);
+        finish(launcher.arg("examples/paths.slog").current_dir(ROOT), "").success()
+    };
+    assert_eq!(in_shell("1", "$0 check $1; $0 $1; $0 $1"), sizes.repeat(2));
+    assert_eq!(in_shell("2", "$0 check $1; $0 plan --emit core $1 >/dev/null; $0 $1"), sizes);
+    assert_eq!(in_shell("2", "$0 $1 --mpi no; $0 run $1 --mpi no").len(), 4 * sizes.len());
+}
+
+#[test]
+fn processes_that_cannot_meet_say_why() {
+    let run = |variables: &[(&str, &str)], flags: &[&str]| {
+        let mut command = Command::new(BINARY);
+        finish(command.arg("examples/paths.slog").args(flags).envs(variables.iter().copied()).current_dir(ROOT), "")
+    };
+    let (sizes, tasks) = (run(&[], &[]).success(), |rank| [("SLURM_PROCID", rank), ("SLURM_STEP_NUM_TASKS", "2")]);
+    run(&tasks("0"), &[]).failure(&["--mpi=none", "--mpi=pmix"]);
+    assert_eq!(run(&tasks("1"), &[]).success(), "");
+    assert_eq!(run(&tasks("1"), &["--mpi", "no"]).success(), sizes);
+    for name in ["PALS_RANKID", "ALPS_APP_PE", "PMI_RANK"] {
+        run(&[(name, "1")], &[]).failure(&["MPI", "--mpi no"]);
+        assert_eq!(run(&[(name, "0")], &[]).success(), sizes);
+    }
 }

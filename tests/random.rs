@@ -62,7 +62,7 @@ proptest! {
     #[test]
     #[cfg_attr(not(feature = "mpi"), ignore = "needs --features mpi")]
     fn mpi_agrees_with_the_interpreter(statements in statements()) {
-        agree(&statements, &[Mode::Mpi(1, "{}"), Mode::Mpi(2, SMALL), Mode::Mpi(3, TINY)])?;
+        agree(&statements, &[Mode::Pooled(2, FINE), Mode::Mpi(2, SMALL), Mode::Mpi(3, TINY)])?;
     }
 }
 

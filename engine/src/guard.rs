@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use crate::memory::{MemoryPool, available_bytes, private_bytes, resident_bytes, trimmed_bytes};
 use crate::settings::Limits;
 
 /// Shared between a cluster's threads and whoever started it.
@@ -16,45 +17,8 @@ pub struct Controls {
     pub stratum: AtomicU64,
     pub round: AtomicU64,
     pub facts: AtomicU64,
-}
-
-/// A figure in kilobytes from a file in the style of `/proc/meminfo`, as bytes.
-fn kilobytes(path: &str, label: &str) -> Option<u64> {
-    let text = std::fs::read_to_string(path).ok()?;
-    let line = text.lines().find_map(|line| line.strip_prefix(label))?;
-    Some(1024 * line.split_whitespace().next()?.parse::<u64>().ok()?)
-}
-
-pub fn resident_bytes() -> u64 {
-    kilobytes("/proc/self/status", "VmRSS:").unwrap_or(0)
-}
-
-/// As `resident_bytes`, once the allocator has given back what an earlier run freed.
-fn trimmed_bytes() -> u64 {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: it has no preconditions.
-    unsafe {
-        libc::malloc_trim(0);
-    }
-    resident_bytes()
-}
-
-pub fn peak_bytes() -> u64 {
-    kilobytes("/proc/self/status", "VmHWM:").unwrap_or(0)
-}
-
-/// The least of the machine's memory and the limits of this process's cgroups, of either version.
-fn installed_bytes() -> u64 {
-    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let own = groups
-        .lines()
-        .filter_map(|line| Some(std::path::Path::new(line.splitn(3, ':').nth(2)?.trim_start_matches('/'))));
-    let files = own.flat_map(std::path::Path::ancestors).flat_map(|group| {
-        let group = group.display();
-        [format!("/sys/fs/cgroup/{group}/memory.max"), format!("/sys/fs/cgroup/memory/{group}/memory.limit_in_bytes")]
-    });
-    let limits = files.filter_map(|file| std::fs::read_to_string(file).ok()?.trim().parse().ok());
-    limits.chain(kilobytes("/proc/meminfo", "MemTotal:")).min().unwrap_or(u64::MAX)
+    /// The other ranks that draw on this one's memory, by process.
+    pub neighbours: OnceLock<Vec<u32>>,
 }
 
 /// Says yes to one thread in each interval.
@@ -119,14 +83,25 @@ impl Guard {
     }
 
     fn check_memory(&self) -> Result<(), String> {
-        let (resident, installed) = (resident_bytes(), *self.installed.get_or_init(installed_bytes));
-        // The rest is room for one table to double. Other ranks on this machine show in what is available.
-        let limit = self.limits.memory.unwrap_or(installed / 4 * 3);
-        let is_scarce =
-            || kilobytes("/proc/meminfo", "MemAvailable:").is_some_and(|available| available < installed / 16);
-        if resident > limit && trimmed_bytes() > limit {
-            Err(format!("the run passed its limit of {} MB of memory (--max-memory)", limit >> 20))
-        } else if self.limits.memory.is_none() && resident > installed / 64 && is_scarce() {
+        let resident = resident_bytes();
+        let passed = |limit: u64| format!("the run passed its limit of {} MB of memory", limit >> 20);
+        if let Some(limit) = self.limits.memory {
+            let is_over = resident > limit && trimmed_bytes() > limit;
+            return if is_over { Err(format!("{} (--max-memory)", passed(limit))) } else { Ok(()) };
+        }
+        // The rest is room for one table to double.
+        let installed = *self.installed.get_or_init(|| MemoryPool::own().bytes);
+        let (budget, neighbours) = (installed / 4 * 3, self.controls.neighbours.get().map_or(&[][..], Vec::as_slice));
+        let even_share = budget / (neighbours.len() as u64 + 1);
+        // Ranks that are all this small cannot take much, and need not read each other's figures.
+        if resident < even_share / 16 {
+            return Ok(());
+        }
+        let left = budget.saturating_sub(neighbours.iter().map(|&it| private_bytes(it).unwrap_or(even_share)).sum());
+        if resident > left && trimmed_bytes() > left {
+            let sharers = format!(", which {} ranks on one host share", neighbours.len() + 1);
+            Err(format!("{}{} (--max-memory)", passed(budget), if neighbours.is_empty() { "" } else { &sharers }))
+        } else if available_bytes().is_some_and(|available| available < installed / 16) {
             Err("the machine is almost out of memory (--max-memory overrides this)".into())
         } else {
             Ok(())

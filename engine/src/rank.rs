@@ -18,8 +18,9 @@ use slog_threads::Pool;
 
 use crate::export::{Exporter, Page, save};
 use crate::failure::Outcome;
-use crate::guard::{Controls, Guard, peak_bytes};
+use crate::guard::{Controls, Guard};
 use crate::load::Reader;
+use crate::memory::peak_bytes;
 use crate::network::Network;
 use crate::report::{RankCost, Report};
 use crate::run::{Run, Workspace};

@@ -2,11 +2,13 @@
 
 #![cfg(feature = "mpi")]
 
+use std::rc::Rc;
 use std::time::Duration;
 
+use mpi::collective::CommunicatorCollectives;
 use mpi::environment::Universe;
 use mpi::point_to_point::{Destination, Source};
-use mpi::topology::{Communicator as _, SimpleCommunicator};
+use mpi::topology::{Color, Communicator as _, SimpleCommunicator};
 use mpi::traits::Equivalence;
 use slog_rt::net::comm::{Communicator, Message};
 
@@ -15,11 +17,35 @@ const LAST_PIECE: i32 = 0;
 const MORE_PIECES: i32 = 1;
 const LONGEST_NAP: Duration = Duration::from_millis(2);
 
+/// MPI waits by spinning. This waits without keeping a core busy.
+fn nap_until(mut is_done: impl FnMut() -> bool) {
+    let mut nap = Duration::from_micros(10);
+    while !is_done() {
+        std::thread::sleep(nap);
+        nap = LONGEST_NAP.min(nap * 5 / 4);
+    }
+}
+
+/// Finalises MPI when dropped, once every process has dropped its own.
+struct Session(Universe);
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        let world = self.0.world();
+        let mut barrier = Some(world.immediate_barrier());
+        nap_until(|| {
+            barrier = barrier.take().and_then(|barrier| barrier.test().err());
+            barrier.is_none()
+        });
+    }
+}
+
+/// This process, among some of those that the launcher started.
 pub struct MpiRank {
     world: SimpleCommunicator,
     piece_words: usize,
-    /// Finalises MPI when dropped.
-    _universe: Universe,
+    /// Last, so that it outlives the communicator.
+    session: Rc<Session>,
 }
 
 impl MpiRank {
@@ -36,21 +62,35 @@ impl MpiRank {
             unsafe { std::env::set_var("OMPI_MCA_pml", "ob1") };
         }
         let (universe, _) = mpi::initialize_with_threading(mpi::Threading::Funneled)?;
-        Some(Self {
-            world: universe.world(),
-            piece_words: piece_words.clamp(1, i32::MAX as usize / 4),
-            _universe: universe,
-        })
+        let piece_words = piece_words.clamp(1, i32::MAX as usize / 4);
+        Some(Self { world: universe.world(), piece_words, session: Rc::new(Session(universe)) })
+    }
+
+    fn within(&self, world: SimpleCommunicator) -> Self {
+        Self { world, piece_words: self.piece_words, session: self.session.clone() }
+    }
+
+    /// Among the processes that can share memory with this one, in their present order. All must call it.
+    pub fn on_this_host(&self) -> Self {
+        self.within(self.world.split_shared(self.world.rank()))
+    }
+
+    /// Among the processes that are members, in their present order. All must call it.
+    pub fn among(&self, is_member: bool) -> Option<Self> {
+        let colour = if is_member { Color::with_value(0) } else { Color::undefined() };
+        self.world.split_by_color(colour).map(|members| self.within(members))
+    }
+
+    /// Every process's numbers, by rank.
+    pub fn all_gather<const N: usize>(&self, own: &[u64; N]) -> Vec<[u64; N]> {
+        let mut all = vec![[0; N]; self.size()];
+        self.world.all_gather_into(&own[..], all.as_flattened_mut());
+        all
     }
 
     fn receive(&self, sender: usize, patient: bool) -> Message {
-        let (sender, mut message, mut nap) =
-            (self.world.process_at_rank(sender as i32), Vec::new(), Duration::from_micros(10));
-        // MPI waits by spinning.
-        while patient && sender.immediate_probe().is_none() {
-            std::thread::sleep(nap);
-            nap = LONGEST_NAP.min(nap * 5 / 4);
-        }
+        let (sender, mut message) = (self.world.process_at_rank(sender as i32), Vec::new());
+        nap_until(|| !patient || sender.immediate_probe().is_some());
         loop {
             let ((piece, status), start) = (sender.matched_probe(), message.len());
             message.resize(start + status.count(u32::equivalent_datatype()) as usize, 0);

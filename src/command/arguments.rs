@@ -22,6 +22,9 @@ pub struct Arguments {
     pub command: Option<Command>,
     #[command(flatten)]
     pub run: Run,
+    /// Whether this process is one of an MPI job
+    #[arg(long, value_enum, default_value = "auto", global = true, help_heading = "Running")]
+    pub mpi: MpiUse,
 }
 
 #[derive(Subcommand)]
@@ -169,7 +172,7 @@ pub struct Inputs {
 
 #[derive(Args, Clone, Default)]
 pub struct Running {
-    /// How many threads [default: the cores, or 1 under an MPI launcher]
+    /// How many threads. Under a launcher, each process is then a rank of its own [default: the cores of the host]
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096), help_heading = "Running")]
     pub jobs: Option<u16>,
     /// Compiled code, or the slow reference interpreter
@@ -187,6 +190,43 @@ pub struct Running {
     /// Stop after this long, such as 30, 1.5s or 2h
     #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Running")]
     pub timeout: Option<Duration>,
+}
+
+/// What a command needs of the ranks.
+#[derive(Default)]
+#[cfg_attr(not(feature = "mpi"), expect(dead_code, reason = "only MPI ranks compare programs and catch signals"))]
+pub struct Needs<'a> {
+    pub programs: &'a [PathBuf],
+    pub running: Running,
+    /// If not, the leader does it all, and MPI is not started.
+    pub runs_rules: bool,
+    /// The database is kept for more runs.
+    pub is_incremental: bool,
+    pub saves_checkpoints: bool,
+}
+
+impl Command {
+    pub fn needs(&self) -> Needs<'_> {
+        let ranks = |programs, running: &Running| Needs {
+            programs,
+            running: running.clone(),
+            runs_rules: true,
+            ..Needs::default()
+        };
+        let kept = |programs, running| Needs { is_incremental: true, ..ranks(programs, running) };
+        match self {
+            Self::Check { .. } | Self::Plan { .. } | Self::Completions { .. } | Self::Repl { connect: Some(_), .. } => {
+                Needs { running: Running { jobs: Some(1), ..Running::default() }, ..Needs::default() }
+            }
+            Self::Run(run) => {
+                Needs { saves_checkpoints: run.checkpoint.is_some(), ..ranks(&run.programs, &run.running) }
+            }
+            Self::Query { running, .. } => ranks(&[], running),
+            Self::Why { program, running, .. } => kept(std::slice::from_ref(program), running),
+            Self::Repl { programs, running, .. } => kept(programs, running),
+            Self::Serve { running, .. } => kept(&[], running),
+        }
+    }
 }
 
 impl Running {
@@ -215,6 +255,14 @@ pub enum EngineKind {
     #[default]
     Jit,
     Interp,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum MpiUse {
+    /// If a launcher has started several
+    Auto,
+    Yes,
+    No,
 }
 
 #[derive(Clone, Copy, Default, ValueEnum)]

@@ -16,10 +16,10 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arguments::{Arguments, Command, Emit, Inputs, MessageFormat, Run, Running};
+use arguments::{Arguments, Command, Emit, Inputs, MessageFormat, MpiUse, Run};
 use clap::{CommandFactory, Parser};
+use launch::Launch;
 use signal_hook::consts::{SIGINT, SIGTERM};
-use slog_engine::Settings;
 use slog_formats::DataFile;
 use slog_frontend::Compiled;
 use slog_server::Server;
@@ -63,21 +63,21 @@ fn print(text: impl std::fmt::Display) -> Result<(), Stop> {
 pub fn main() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
-        Err(usage) if launch::is_leader() => usage.exit(),
+        Err(usage) if Launch::detect(MpiUse::Auto).is_leader() => usage.exit(),
         // Failing too could make the launcher kill the leader before it has spoken.
         Err(_) => return ExitCode::SUCCESS,
     };
     let command = arguments.command.unwrap_or(Command::Run(arguments.run));
-    let (programs, running, is_incremental) = command.needs();
-    let mut engine = match launch::start(programs, &running, Settings { is_incremental, ..running.settings() }) {
+    let launch = Launch::detect(arguments.mpi);
+    let mut engine = match launch::start(launch, &command.needs()) {
         Ok(Some(engine)) => engine,
         Ok(None) => return ExitCode::SUCCESS,
-        Err(stop) => return status(Err(stop)),
+        Err(error) => return status(Err(error.into())),
     };
     let outcome = perform(&mut engine, command);
     show_messages(&mut engine);
     let status = status(outcome);
-    launch::finish(engine);
+    launch::finish(launch, engine);
     status
 }
 
@@ -224,20 +224,4 @@ fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
         profile::write_stats(engine, &report, path)?;
     }
     delivered
-}
-
-impl Command {
-    /// The program files, how to run, and whether the database is kept for more runs.
-    fn needs(&self) -> (&[PathBuf], Running, bool) {
-        let alone = Running { jobs: Some(1), ..Running::default() };
-        match self {
-            Self::Run(run) => (&run.programs, run.running.clone(), false),
-            Self::Check { programs, .. } | Self::Plan { programs, .. } => (programs, alone, false),
-            Self::Query { running, .. } => (&[], running.clone(), false),
-            Self::Why { program, running, .. } => (std::slice::from_ref(program), running.clone(), true),
-            Self::Repl { programs, running, .. } => (programs, running.clone(), true),
-            Self::Serve { running, .. } => (&[], running.clone(), true),
-            Self::Completions { .. } => (&[], alone, false),
-        }
-    }
 }

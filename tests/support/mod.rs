@@ -32,7 +32,10 @@ pub enum Mode {
     Threads(usize, &'static str),
     /// Ranks inside one process, and the threads of each.
     Ranks(usize, usize, &'static str),
+    /// Processes that are each a rank, with one thread.
     Mpi(usize, &'static str),
+    /// Processes that are left to pool their cores.
+    Pooled(usize, &'static str),
 }
 
 pub const ALONE: Mode = Mode::Threads(1, "{}");
@@ -46,7 +49,7 @@ pub struct Output {
 
 impl Mode {
     pub fn command(self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(if let Self::Mpi(..) = self { "mpirun" } else { BINARY });
+        let mut command = Command::new(if let Self::Mpi(..) | Self::Pooled(..) = self { "mpirun" } else { BINARY });
         match self {
             Self::Interpreter => command.args(arguments).args(["--engine", "interp", "-j1"]),
             Self::Threads(count, tuning) => {
@@ -57,9 +60,10 @@ impl Mode {
                 tuning["ranks"] = count.into();
                 command.args(arguments).arg(format!("-j{threads}")).env("SLOG_JIT_TUNING", tuning.to_string())
             }
-            Self::Mpi(count, tuning) => command
+            Self::Mpi(count, tuning) | Self::Pooled(count, tuning) => command
                 .args(["--oversubscribe", "-np", &count.to_string(), BINARY])
                 .args(arguments)
+                .args(matches!(self, Self::Mpi(..)).then_some("-j1"))
                 .env("SLOG_JIT_TUNING", tuning),
         };
         command.current_dir(ROOT).envs([("OMPI_ALLOW_RUN_AS_ROOT", "1"), ("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")]);

@@ -3,7 +3,7 @@
 //! A [`Pool`] shares out the items of one *phase* at a time, and [`slots`] lets threads fill one hash table. These are
 //! the only hand-written protocols between threads, and `tests/model.rs` checks their interleavings with loom.
 
-mod cores;
+pub mod cores;
 mod crew;
 mod pool;
 pub mod slots;

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::heads::Facts;
 use super::{Lowered, Meaning, Schema};
 use crate::builtin::{Builtin, TextOp};
 use crate::core::{Arg, Atom, Call, Callee, Literal, RelId, Rule, Var};
@@ -65,6 +64,15 @@ pub struct Flat {
     pub origin: Span,
     /// For each count or sum: its item, the atom that tells whether it has rows, and its result.
     pub zeroes: Vec<(usize, Atom, Arg)>,
+}
+
+/// Facts that are built together, inner ones first.
+#[derive(Default)]
+pub struct Facts {
+    pub atoms: Vec<Atom>,
+    pub named: FxHashMap<Name, Arg>,
+    /// Names given inside a `!`, which the rest of the body can use.
+    pub aliases: Vec<(Var, Arg)>,
 }
 
 pub struct Flattener<'a> {

@@ -1,22 +1,11 @@
 //! Flattens what a rule builds: its heads, and the facts that it asserts with `!`.
 
-use rustc_hash::FxHashMap;
-
 use super::Lowered;
-use super::flatten::Flattener;
-use crate::core::{Arg, Atom, Var};
+use super::flatten::{Facts, Flattener};
+use crate::core::{Arg, Atom};
 use crate::diagnostic::Diagnostic;
 use crate::source::Span;
 use crate::syntax::{Expr, Kind, Name};
-
-/// Facts that are built together, inner ones first.
-#[derive(Default)]
-pub struct Facts {
-    pub atoms: Vec<Atom>,
-    named: FxHashMap<Name, Arg>,
-    /// Names given inside a `!`, which the rest of the body can use.
-    pub aliases: Vec<(Var, Arg)>,
-}
 
 /// The name and the fact, if `expr` is `(= name fact)`, either way round.
 fn naming(expr: &Expr) -> Option<(&Name, &Expr)> {

@@ -3,8 +3,8 @@
 //! Each splice has helpers of its own: shared ones would tie unrelated rules into one cycle.
 
 use super::Lowered;
-use super::flatten::Flattener;
-use super::heads::Facts;
+use super::flatten::{Facts, Flattener};
+
 use crate::builtin::Builtin;
 use crate::core::Arg;
 use crate::source::Span;
