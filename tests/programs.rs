@@ -72,7 +72,7 @@ fn main() {
         let (text, path) =
             (std::fs::read_to_string(&path).unwrap(), path.strip_prefix(ROOT).unwrap_or(&path).display().to_string());
         let (threads, mpi) = match text.contains(";# large") {
-            true => (vec![Mode::Threads(3, "{}")], vec![Mode::Mpi(3, "{}")]),
+            true => (vec![Mode::Threads(3, "{}"), Mode::Wide(&Mode::Threads(2, "{}"))], vec![Mode::Mpi(3, "{}")]),
             false => (
                 vec![
                     Mode::Interpreter,
@@ -83,6 +83,8 @@ fn main() {
                     Mode::Threads(3, FINE),
                     Mode::Threads(7, TINY),
                     Mode::Ranks(3, 2, TINY),
+                    Mode::Wide(&Mode::Threads(2, FINE)),
+                    Mode::Wide(&Mode::Ranks(3, 1, TINY)),
                 ],
                 vec![Mode::Mpi(2, TINY), Mode::Mpi(3, SMALL)],
             ),

@@ -52,7 +52,7 @@ proptest! {
 
     #[test]
     fn threads_agree_with_the_interpreter(statements in statements()) {
-        agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Ranks(3, 2, TINY), Mode::Ranks(5, 1, SMALL), Mode::Threads(2, FINE), Mode::Threads(16, TINY)])?;
+        agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Ranks(3, 2, TINY), Mode::Ranks(5, 1, SMALL), Mode::Threads(2, FINE), Mode::Threads(16, TINY), Mode::Wide(&Mode::Ranks(2, 2, TINY))])?;
     }
 }
 
@@ -62,7 +62,7 @@ proptest! {
     #[test]
     #[cfg_attr(not(feature = "mpi"), ignore = "needs --features mpi")]
     fn mpi_agrees_with_the_interpreter(statements in statements()) {
-        agree(&statements, &[Mode::Pooled(2, FINE), Mode::Mpi(2, SMALL), Mode::Mpi(3, TINY)])?;
+        agree(&statements, &[Mode::Pooled(2, FINE), Mode::Mpi(2, SMALL), Mode::Mpi(3, TINY), Mode::Wide(&Mode::Mpi(2, TINY))])?;
     }
 }
 

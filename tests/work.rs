@@ -69,3 +69,21 @@ fn stats_say_how_threads_and_ranks_were_used() {
     let spread = count(Mode::Ranks(2, 1, r#"{"spread_any":100}"#), rules, ring()).stats;
     assert_eq!(spread["partitioned"][0], serde_json::json!({"relation": "edge/2", "reason": "too large for one rank"}));
 }
+
+#[test]
+fn words_widen_when_the_keys_run_out_in_any_phase() {
+    let (rules, chain) =
+        ("[(edge x y) --> (link (to {number->string x}) {* y 4000000000})]", || (0..9000).map(|n| [n, n + 1]));
+    let rules = format!("{rules} [(link a _) --> (weight a {{sum link a _}})]");
+    let sizes = "edge/2\t9000\nlink/2\t9000\nto/1\t9000\nweight/2\t9000\n";
+    for (mode, bits) in [
+        (ALONE, 32),
+        (Mode::Wide(&ALONE), 64),
+        (Mode::Threads(1, r#"{"narrow_keys":4096,"small_ints":1}"#), 64),
+        (Mode::Threads(3, r#"{"narrow_keys":20480,"is_fine_grained":true}"#), 64),
+        (Mode::Ranks(3, 1, r#"{"narrow_keys":5120,"spread_any":9,"spread_atoms":9}"#), 64),
+    ] {
+        let run = count(mode, &rules, chain());
+        assert_eq!((&run.sizes[..], &run.stats["word_bits"]), (sizes, &bits.into()), "{mode:?}");
+    }
+}

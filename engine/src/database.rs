@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::{Program, RelId};
-use slog_frontend::plan::{Catalog, Home, Index, Layout, Stats};
+use slog_frontend::plan::{Catalog, Home, Index, Layout, Stats, ir};
 use slog_frontend::term::{CONS, NIL, Signature};
-use slog_kernels::{Target, shape};
+use slog_kernels::Target;
 use slog_rt::partition;
 use slog_rt::store::Store;
 use slog_rt::table::{Shape, Table, TableId};
 use slog_rt::values::Values;
-use slog_rt::values::keys::FIRST_TABLE;
-use slog_rt::word::{SmallInts, Word};
+use slog_rt::values::keys::{FIRST_TABLE, Keys};
+use slog_rt::word::{SmallInts, Width, Word};
 use slog_threads::Pool;
 
 use crate::view::View;
@@ -49,9 +49,20 @@ impl Database {
         Self { program, store: Store::new(values, pool), catalog, accounts, derived, is_distributed: false }
     }
 
-    pub fn reset(&mut self, small_ints: SmallInts) {
+    pub fn reset(&mut self, small_ints: SmallInts, width: Width, narrow_keys: u64) {
         let Store { values, pool, .. } = &self.store;
-        *self = Self::new(self.program.clone(), Values::new(values.rank, values.ranks, small_ints), pool.clone());
+        let keys = Keys::new(values.rank, values.ranks, width, narrow_keys);
+        *self = Self::new(self.program.clone(), Values::new(values.rank, values.ranks, small_ints, keys), pool.clone());
+    }
+
+    /// Stores words wide from now on. What was under way is dropped, so all facts must fire again.
+    pub fn widen(&mut self) {
+        for rel in (0..self.accounts.len() as u32).map(RelId) {
+            self.drop_derived(rel, |_| true);
+            self.accounts[rel.index()].old_facts = 0;
+        }
+        self.store.values.abandon_notices();
+        self.store.widen();
     }
 
     pub fn pool(&self) -> &Pool {
@@ -94,7 +105,12 @@ impl Database {
             self.program.find(&Signature::new(name, arity)).map_or(u32::MAX, |rel| FIRST_TABLE + self.primary_id(rel).0)
         };
         let values = &self.store.values;
-        Target { small_ints: values.small_ints, ranks: values.ranks, list_tags: [tag(CONS, 2), tag(NIL, 0)] }
+        Target {
+            small_ints: values.small_ints,
+            width: self.store.width(),
+            ranks: values.ranks,
+            list_tags: [tag(CONS, 2), tag(NIL, 0)],
+        }
     }
 
     /// Gives a relation, which may be the next new one, an empty table on rank 0.
@@ -120,9 +136,14 @@ impl Database {
         self.renew(&self.catalog.primary(rel).clone());
     }
 
+    /// Makes an empty table, and returns the one that had its number.
+    pub fn replace_table(&mut self, table: ir::Table) -> Table {
+        self.store.replace_table(TableId(table.id), Shape::new(table.width, self.store.width(), table.has_identities))
+    }
+
     /// Gives an index an empty table, and returns the one that it had.
     pub fn renew(&mut self, index: &Index) -> Table {
-        let old = self.store.replace_table(TableId(index.table), shape(index.ir()));
+        let old = self.replace_table(index.ir());
         if index.is_sliced() {
             let bits = partition::stride_bits(self.store.values.ranks);
             self.store.table_mut(TableId(index.table)).set_stride_bits(bits);
@@ -136,9 +157,9 @@ impl Database {
         let copies: Vec<u32> = copies.map(|index| index.table).collect();
         let links =
             self.catalog.links[rel.index()].extract_if(.., |link| is_unwanted(link.table) || copies.contains(&link.of));
-        for table in links.map(|link| link.table).chain(copies.iter().copied()) {
+        for table in Vec::from_iter(links.map(|link| link.table).chain(copies.iter().copied())) {
             self.derived.remove(&table);
-            self.store.replace_table(TableId(table), Shape { width: 0, has_identities: false });
+            self.replace_table(ir::Table { id: table, width: 0, has_identities: false });
         }
     }
 

@@ -2,7 +2,7 @@
 
 use slog_frontend::core::MAX_CALL_DEPTH;
 use slog_frontend::source::Span;
-use slog_rt::net::exchange::Failure;
+use slog_rt::net::exchange::{Cause, Failure};
 
 pub type Outcome<T = ()> = Result<T, Failure>;
 
@@ -19,7 +19,8 @@ fn too_deep(rule: Span) -> Failure {
 }
 
 pub fn out_of_keys() -> Failure {
-    Failure::fault("the database is full: it holds at most 3 billion strings, large integers and nested facts")
+    let message = "the database is full: with wide keys, only the first 65,000 tables can hold nested facts";
+    Failure::new(Cause::OutOfKeys, message)
 }
 
 #[cold]

@@ -19,6 +19,7 @@ mod run;
 mod schedule;
 mod settings;
 mod view;
+mod widening;
 
 pub use cluster::{Cluster, follow};
 pub use export::Page;
@@ -28,3 +29,4 @@ pub use load::{Input, Relations};
 pub use memory::{MemoryPool, resident_bytes};
 pub use settings::{Checkpoint, Emit, Limits, Settings, Tuning};
 pub use slog_rt::net::exchange::{Algorithm, Cause, Failure};
+pub use slog_rt::word::Width;

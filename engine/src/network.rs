@@ -120,7 +120,7 @@ impl Network {
                 if !store.values.fetch(key, true) {
                     waiting.push(key);
                 } else if let Some(Node::Fact(_, fields)) = store.node(key) {
-                    stack.extend(fields.iter().filter(|&&field| field >= FIRST_KEY && seen.insert(field)));
+                    stack.extend(fields.words().filter(|&field| field >= FIRST_KEY && seen.insert(field)));
                 }
             }
             waiting.is_empty()

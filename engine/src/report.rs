@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use slog_frontend::core::RelId;
 use slog_frontend::source::Span;
 use slog_rt::net::exchange::Traffic;
+use slog_rt::word::Width;
 
 use crate::database::Database;
 
@@ -54,6 +55,7 @@ pub struct RankCost {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Report {
+    pub width: Width,
     pub ranks: Vec<RankCost>,
     pub strata: Vec<StratumCost>,
     pub relations: Vec<RelationCost>,
@@ -76,6 +78,7 @@ impl Report {
     /// Adds one rank, and the sizes of its tables.
     pub(crate) fn with_rank(mut self, mut own: RankCost, database: &Database) -> Self {
         let Database { catalog, accounts, store, .. } = database;
+        self.width = store.width();
         // A listing plans tables that it never makes.
         let table = |id: u32| store.tables.get(id as usize);
         self.relations.resize(accounts.len(), RelationCost::default());

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use slog_rt::net::exchange::Algorithm;
+use slog_rt::word::Width;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Settings {
@@ -13,6 +14,8 @@ pub struct Settings {
     /// Keep the inputs and indexes, so that a later run can continue from this one.
     pub is_incremental: bool,
     pub is_profiled: bool,
+    /// How words are stored at the start. Narrow ones are widened if the keys run out.
+    pub width: Width,
     pub algorithm: Algorithm,
     pub limits: Limits,
     pub checkpoint: Option<Checkpoint>,
@@ -86,6 +89,8 @@ pub struct Tuning {
     pub piece_words: usize,
     /// Overrides how many integers, from 0 up, are stored as themselves.
     pub small_ints: Option<u32>,
+    /// The most narrow keys that a rank hands out.
+    pub narrow_keys: u64,
 }
 
 impl Default for Tuning {
@@ -110,6 +115,7 @@ impl Default for Tuning {
             share_bytes: 1 << 25,
             piece_words: 1 << 28,
             small_ints: None,
+            narrow_keys: u64::MAX,
         }
     }
 }

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use slog_frontend::plan::Index;
-use slog_rt::set::{Chunk, Set, chunk_of, with_mask, words};
+use slog_rt::set::{Chunk, WideChunk};
 use slog_rt::store::Store;
 use slog_rt::table::{Table, TableId};
-use slog_rt::word::{FIRST_WORD, Word};
+use slog_rt::word::{FIRST_WORD, Row, Word};
 
 /// How many facts are worth another thread.
 const FACT_GRAIN: u64 = 1 << 13;
@@ -53,39 +53,39 @@ impl<'a> View<'a> {
 
     /// The records that have facts to show, with their keys.
     #[inline]
-    pub fn groups(&self) -> impl Iterator<Item = (u32, &[Word])> {
+    pub fn groups(&self) -> impl Iterator<Item = (u32, Row<'a>)> {
         self.records.clone().filter_map(|record| Some((record, self.key(record)?)))
     }
 
     #[inline]
-    pub fn key(&self, record: u32) -> Option<&[Word]> {
+    pub fn key(&self, record: u32) -> Option<Row<'a>> {
         let (table, values) = (self.table, &self.store.values);
         // A nested fact may be known to two ranks, but belongs to the one that gave it its key. A hole has no key.
         let is_own = !table.shape().has_identities || values.keys.is_own(table.identity(record));
-        let key = &table.key(record)[..self.columns - 1];
+        let key = table.key(record).take(self.columns - 1);
         let matches = |&(column, word): &(usize, Word)| {
-            column == self.vector || key[column - usize::from(column > self.vector)] == word
+            column == self.vector || key.get(column - usize::from(column > self.vector)) == word
         };
         (is_own && self.filter.iter().all(matches)).then_some(key)
     }
 
     #[inline]
-    pub fn chunks(&self, record: u32, mut visit: impl FnMut(Chunk)) {
-        let set = match self.table.shape().has_identities {
-            true => Set::of(chunk_of(self.table.key(record).last().copied().unwrap_or(FIRST_WORD))),
-            false => self.table.set(record),
+    pub fn chunks(&self, record: u32, mut visit: impl FnMut(WideChunk)) {
+        let (table, wanted) =
+            (self.table, self.filter.iter().find(|&&(column, _)| column == self.vector).map(|it| it.1));
+        let only = match wanted {
+            _ if table.shape().has_identities => {
+                let last = table.key(record).words().nth(self.vector).unwrap_or(FIRST_WORD);
+                Some(last).filter(|&last| wanted.is_none_or(|word| word == last))
+            }
+            Some(word) => table.has(record, word).then_some(word),
+            None => return table.for_each_chunk(record, visit),
         };
-        match self.filter.iter().find(|&&(column, _)| column == self.vector) {
-            Some(&(_, word)) => Some(set.meet(chunk_of(word)))
-                .filter(|&mask| mask != 0)
-                .into_iter()
-                .for_each(|mask| visit(with_mask(chunk_of(word), mask))),
-            None => set.chunks().for_each(visit),
-        }
+        only.into_iter().for_each(|word| visit(WideChunk::of(word)));
     }
 
     #[inline]
-    pub fn for_each_chunk(&self, mut visit: impl FnMut(&[Word], Chunk)) {
+    pub fn for_each_chunk(&self, mut visit: impl FnMut(Row, WideChunk)) {
         for (record, key) in self.groups() {
             self.chunks(record, |chunk| visit(key, chunk));
         }
@@ -93,8 +93,8 @@ impl<'a> View<'a> {
 
     /// Lays a key's words, or what they map to, out as a row. The vector column is left as it is.
     #[inline]
-    pub fn spread_key<T>(&self, key: &[Word], row: &mut [T], map: impl Fn(Word) -> T) {
-        key.iter().enumerate().for_each(|(at, &word)| row[at + usize::from(at >= self.vector)] = map(word));
+    pub fn spread_key<T>(&self, key: Row, row: &mut [T], map: impl Fn(Word) -> T) {
+        key.words().enumerate().for_each(|(at, word)| row[at + usize::from(at >= self.vector)] = map(word));
     }
 
     #[inline]
@@ -103,7 +103,7 @@ impl<'a> View<'a> {
         for (record, key) in self.groups() {
             self.spread_key(key, &mut row, |word| word);
             self.chunks(record, |chunk| {
-                for word in words(chunk) {
+                for word in chunk.words() {
                     row[self.vector] = word;
                     visit(&row);
                 }

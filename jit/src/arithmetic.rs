@@ -1,4 +1,4 @@
-//! Emits the built-ins. They work on wide values, in which an integer is doubled: so the machine's own overflow is
+//! Emits the built-ins. They work on tagged values, in which an integer is doubled: so the machine's own overflow is
 //! exactly the overflow of 63 bits.
 
 use cranelift_codegen::ir::{InstBuilder, Value};
@@ -11,34 +11,29 @@ use crate::emitter::Emitter;
 use crate::helpers::{self, TEXT_OPS};
 
 impl Emitter<'_, '_, '_> {
-    fn tag_of(&mut self, word: Value) -> Value {
-        let page = self.page(word);
-        self.asm.load32(page, 0)
-    }
-
-    pub fn widen(&mut self, word: Operand, wide: Reg) {
+    pub fn unpack(&mut self, word: Operand, tagged: Reg) {
         let (word, (done, [result])) = (self.value(word), self.asm.block_with());
-        let small = self.asm.add(word, self.linker.target.small_ints.lowest - i64::from(FIRST_WORD));
+        let small = self.asm.add(word, self.linker.target.small_ints.lowest - FIRST_WORD as i64);
         let (small, is_small) = (self.asm.shl(small, 1), self.asm.below(word, FIRST_KEY));
         self.asm.jump_if(is_small, done, &[small]);
         let (tag, doubled) = (self.tag_of(word), self.asm.shl(word, 1));
         let (is_integer, key) = (self.asm.eq(tag, LARGE_INT), self.asm.or(doubled, 1));
         self.asm.jump_unless(is_integer, done, &[key]);
-        let large = self.asm.call(helpers::widen_large as _, &[self.machine, word]);
+        let large = self.asm.call(helpers::unpack_large as _, &[self.machine, word]);
         self.wait_if_told(large);
         self.asm.fall_into(done, &[large]);
-        self.regs.insert(wide, result);
+        self.regs.insert(tagged, result);
     }
 
-    pub fn narrow(&mut self, wide: Operand, word: Reg) {
-        let (wide, (done, [result]), small_ints) =
-            (self.value(wide), self.asm.block_with(), self.linker.target.small_ints);
-        let (half, is_key) = (self.asm.sar(wide, 1), self.asm.and(wide, 1));
-        self.asm.jump_if(is_key, done, &[half]);
+    pub fn pack(&mut self, tagged: Operand, word: Reg) {
+        let (tagged, (done, [result]), small_ints) =
+            (self.value(tagged), self.asm.block_with(), self.linker.target.small_ints);
+        let (half, key, is_key) = (self.asm.sar(tagged, 1), self.asm.shr(tagged, 1), self.asm.and(tagged, 1));
+        self.asm.jump_if(is_key, done, &[key]);
         let offset = self.asm.sub(half, small_ints.lowest);
         let (is_small, small) = (self.asm.below(offset, small_ints.count), self.asm.add(offset, FIRST_WORD));
         self.asm.jump_if(is_small, done, &[small]);
-        let large = self.asm.call(helpers::narrow_large as _, &[self.machine, wide]);
+        let large = self.asm.call(helpers::pack_large as _, &[self.machine, tagged]);
         self.wait_if_told(large);
         self.asm.fall_into(done, &[large]);
         self.regs.insert(word, result);
@@ -69,8 +64,8 @@ impl Emitter<'_, '_, '_> {
         self.regs.extend(outputs.iter().copied().zip(results));
     }
 
-    fn test_kind(&mut self, builtin: Builtin, wide: Value) {
-        let (is_key, key) = (self.asm.and(wide, 1), self.asm.shr(wide, 1));
+    fn test_kind(&mut self, builtin: Builtin, tagged: Value) {
+        let (is_key, key) = (self.asm.and(tagged, 1), self.asm.shr(tagged, 1));
         let word = self.asm.select(is_key, key, 0);
         let tag = self.tag_of(word);
         let holds = match builtin {

@@ -1,18 +1,20 @@
 //! A thin layer over Cranelift's builder, so that an emitter reads like the code that it emits.
 //!
-//! Every value is 64 bits wide. Words are zero-extended as they are loaded.
+//! Every value is 64 bits wide, but for the chunks of wide words.
 
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I32, I64};
 use cranelift_codegen::ir::{
-    AbiParam, Block, BlockArg, InstBuilder, MemFlagsData, SigRef, Signature, StackSlotData, StackSlotKind, Value,
+    AbiParam, Block, BlockArg, InstBuilder, MemFlagsData, SigRef, Signature, StackSlotData, StackSlotKind, Type, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use cranelift_frontend::FunctionBuilder;
 use rustc_hash::FxHashMap;
+use slog_rt::word::Width;
 
 pub struct Asm<'a> {
     pub builder: FunctionBuilder<'a>,
+    pub width: Width,
     signatures: FxHashMap<usize, SigRef>,
 }
 
@@ -60,12 +62,12 @@ const MEMORY: MemFlagsData = MemFlagsData::new().with_notrap();
 
 impl<'a> Asm<'a> {
     /// Starts a function, and returns its parameters.
-    pub fn enter(mut builder: FunctionBuilder<'a>) -> (Self, Vec<Value>) {
+    pub fn enter(mut builder: FunctionBuilder<'a>, width: Width) -> (Self, Vec<Value>) {
         let entry = builder.create_block();
         builder.append_block_params_for_function_params(entry);
         builder.switch_to_block(entry);
         let parameters = builder.block_params(entry).to_vec();
-        (Self { builder, signatures: FxHashMap::default() }, parameters)
+        (Self { builder, width, signatures: FxHashMap::default() }, parameters)
     }
 
     binary!(add => iadd, sub => isub, mul => imul, and => band, or => bor, xor => bxor, and_not => band_not);
@@ -144,6 +146,11 @@ impl<'a> Asm<'a> {
     pub fn block_with<const N: usize>(&mut self) -> (Block, [Value; N]) {
         let block = self.block();
         (block, [(); N].map(|()| self.builder.append_block_param(block, I64)))
+    }
+
+    pub fn block_taking(&mut self, parameter: Type) -> (Block, Value) {
+        let block = self.block();
+        (block, self.builder.append_block_param(block, parameter))
     }
 
     /// Goes on emitting in `block`. The present one must have ended.

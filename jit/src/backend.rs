@@ -10,6 +10,7 @@ use cranelift_codegen::settings::{self, Configurable};
 use cranelift_frontend::{FunctionBuilder, FunctionBuilderContext};
 use cranelift_jit::{JITBuilder, JITModule};
 use cranelift_module::{Linkage, Module, ModuleReloc};
+use slog_rt::word::Width;
 use slog_threads::sync::lock;
 
 use crate::asm::{Asm, signature};
@@ -36,6 +37,7 @@ pub struct Definition<'a> {
     pub name: &'a str,
     pub parameters: usize,
     pub tier: Tier,
+    pub width: Width,
     /// The text to add the function to.
     pub listing: Option<&'a mut (Listing, String)>,
 }
@@ -62,7 +64,7 @@ impl Backend {
         let (isa, spare) = (&*self.isas[definition.tier as usize], lock(&self.contexts).pop());
         let (mut context, mut builder) = spare.unwrap_or_else(|| (Context::new(), FunctionBuilderContext::new()));
         context.func.signature = signature(definition.parameters, isa.default_call_conv());
-        let (mut asm, parameters) = Asm::enter(FunctionBuilder::new(&mut context.func, &mut builder));
+        let (mut asm, parameters) = Asm::enter(FunctionBuilder::new(&mut context.func, &mut builder), definition.width);
         body(&mut asm, &parameters);
         asm.builder.seal_all_blocks();
         asm.builder.finalize(isa.frontend_config());

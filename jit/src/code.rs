@@ -4,12 +4,13 @@ use std::sync::atomic::AtomicUsize;
 
 use slog_rt::table::TableId;
 use slog_rt::values::keys::Tag;
-use slog_rt::word::SmallInts;
+use slog_rt::word::{SmallInts, Width};
 
 /// The facts about a database that are compiled in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Target {
     pub small_ints: SmallInts,
+    pub width: Width,
     pub ranks: usize,
     /// The tags of `$cons` and `$nil`.
     pub list_tags: [Tag; 2],
@@ -32,7 +33,8 @@ pub struct Code {
     pub(crate) address: usize,
     /// The table of each insert, which has the queue of that number.
     pub(crate) outputs: Vec<TableId>,
-    pub(crate) widest_key: usize,
+    /// In limbs.
+    pub(crate) longest_insert: usize,
     /// The addresses of its computed relations, which the code reads.
     pub(crate) _functions: Box<[AtomicUsize]>,
 }

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use rustc_hash::FxHashMap;
-use slog_frontend::plan::ir::{Kernel, Step};
-use slog_rt::table::TableId;
+use slog_frontend::plan::ir::{self, Kernel, Step};
+use slog_rt::table::{TableId, insert};
 use slog_threads::Pool;
 use slog_threads::sync::lock;
 
@@ -39,8 +39,13 @@ impl Workshop {
     fn routine(&self, backend: &Backend, routine: Routine) -> Result<usize, String> {
         let (slot, parameters) = (lock(&self.routines).entry(routine).or_default().clone(), routine.parameters());
         let compile = || {
-            let definition =
-                Definition { name: &format!("{routine:?}"), parameters, tier: Tier::Optimised, listing: None };
+            let definition = Definition {
+                name: &format!("{routine:?}"),
+                parameters,
+                tier: Tier::Optimised,
+                width: routine.width(),
+                listing: None,
+            };
             backend.define(definition, |asm, parameters| {
                 let result = routine.emit(asm, parameters);
                 asm.leave(result);
@@ -64,22 +69,22 @@ impl Workshop {
         let (target, functions) = (*target, addresses.as_ptr() as usize);
         for (function, address) in kernel.functions.iter().zip(&addresses) {
             let (name, listing) = (&function.name, listing.as_deref_mut());
-            let definition = Definition { name, parameters: FUNCTION_PARAMETERS, tier, listing };
+            let definition = Definition { name, parameters: FUNCTION_PARAMETERS, tier, width: target.width, listing };
             let linker = Linker { target, tier, routine: &mut routine, functions };
             let defined =
                 backend.define(definition, |asm, given| steps::function(asm, given, linker, kernel, function));
             address.store(defined?, Relaxed);
         }
-        let definition = Definition { name, parameters: KERNEL_PARAMETERS, tier, listing };
+        let definition = Definition { name, parameters: KERNEL_PARAMETERS, tier, width: target.width, listing };
         let linker = Linker { target, tier, routine: &mut routine, functions };
         let address = backend.define(definition, |asm, given| steps::kernel(asm, given, linker, kernel, *resume))?;
         let inserts = || {
             kernel.steps.iter().filter_map(|it| if let Step::Insert { table, .. } = it { Some(table) } else { None })
         };
-        let (outputs, widest_key) =
-            (inserts().map(|table| TableId(table.id)), inserts().map(|table| table.width).max());
-        let code =
-            Code { address, outputs: outputs.collect(), widest_key: widest_key.unwrap_or(0), _functions: addresses };
+        let limbs = |table: &ir::Table| insert::stride(table.width * target.width.limbs(), target.width);
+        let (outputs, longest_insert) =
+            (inserts().map(|table| TableId(table.id)).collect(), inserts().map(limbs).max().unwrap_or(0));
+        let code = Code { address, outputs, longest_insert, _functions: addresses };
         trouble.map_or(Ok(code), Err)
     }
 }

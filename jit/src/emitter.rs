@@ -6,10 +6,9 @@ use std::mem::offset_of;
 use cranelift_codegen::ir::{Block, Value};
 use cranelift_frontend::Variable;
 use rustc_hash::FxHashMap;
-use slog_frontend::plan::ir::{Kernel, Operand, Reg};
+use slog_frontend::plan::ir::{self, Kernel, Operand, Reg};
 use slog_frontend::source::Span;
 use slog_rt::table::Table;
-use slog_rt::values::keys::PAGE_BITS;
 
 use crate::asm::Asm;
 use crate::code::{Target, Tier};
@@ -81,7 +80,7 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
         match operand {
             Operand::Reg(reg) => self.regs[&reg],
             Operand::Word(word) => self.asm.constant(word),
-            Operand::Wide(wide) => self.asm.constant(wide),
+            Operand::Tagged(tagged) => self.asm.constant(tagged),
         }
     }
 
@@ -123,8 +122,22 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
         self.asm.call((self.linker.routine)(routine), arguments)
     }
 
-    pub fn perform(&mut self, routine: Routine, arguments: &[Value]) -> Value {
+    fn perform(&mut self, routine: Routine, arguments: &[Value]) -> Value {
         if self.inlines() { routine.emit(self.asm, arguments) } else { self.call_routine(routine, arguments) }
+    }
+
+    /// The record with a key, or [`crate::tables::ABSENT`].
+    pub fn search(&mut self, table: ir::Table, key: &[Value]) -> Value {
+        let mut arguments = vec![self.table(table.id)];
+        key.iter().for_each(|&word| arguments.extend(self.asm.limbs(word)));
+        self.perform(Routine::Find(self.asm.shape(table)), &arguments)
+    }
+
+    /// A value whose low 32 bits are the set's mask for the block of a chunk.
+    pub fn probe(&mut self, set: Value, chunk: Value) -> Value {
+        let lows = [self.asm.low(set), self.asm.low(chunk)].into_iter();
+        let arguments = Vec::from_iter(lows.chain(self.asm.high(set)).chain(self.asm.high(chunk)));
+        self.perform(Routine::Probe(self.asm.width), &arguments)
     }
 
     /// Starts on an input. Returns early instead, with how far it has read, if it has been told to pause.
@@ -149,23 +162,18 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
 
     pub fn bind_words(&mut self, address: Value, regs: &[Option<Reg>]) {
         for (column, reg) in regs.iter().enumerate() {
-            self.regs.extend(reg.map(|reg| (reg, self.asm.load32(address, 4 * column))));
+            self.regs.extend(reg.map(|reg| (reg, self.asm.load_word(address, self.asm.word_bytes() * column))));
         }
-    }
-
-    /// The address of a word's entry in the table of pages.
-    pub fn page(&mut self, word: Value) -> Value {
-        let (pages, page) = (self.asm.load(self.machine, offset_of!(Machine, pages)), self.asm.shr(word, PAGE_BITS));
-        self.asm.element(pages, page, 8)
     }
 
     pub fn each_chunk(&mut self, set: Value) -> Value {
         let (slots, count) = self.asm.span(set);
         self.charge(count);
-        let end = self.asm.element(slots, count, 8);
-        let slot = self.asm.repeat(slots, end, 8, &mut self.next);
-        let chunk = self.asm.load(slot, 0);
-        self.require(chunk);
+        let end = self.asm.element(slots, count, self.asm.chunk_bytes());
+        let slot = self.asm.repeat(slots, end, self.asm.chunk_bytes(), &mut self.next);
+        let chunk = self.asm.load_chunk(slot, 0);
+        let low = self.asm.low(chunk);
+        self.require(low);
         chunk
     }
 

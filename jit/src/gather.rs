@@ -31,26 +31,25 @@ impl Emitter<'_, '_, '_> {
         asm.rarely(is_full, |asm| _ = asm.call(helpers::grow_gatherer as _, &[gatherer]));
         let (places, chunks) =
             (asm.load(gatherer, offset_of!(Gatherer, places)), asm.load(gatherer, offset_of!(Gatherer, chunks)));
-        let block = asm.shr(chunk, 32);
+        let (block, bytes) = (asm.block_of(chunk), asm.chunk_bytes());
         // The high bits too, since keys come in pages.
         let high = asm.shr(block, PLACES.ilog2());
         let mixed = asm.add(block, high);
         let entry = asm.and(mixed, PLACES - 1);
         let entry = asm.element(places, entry, 4);
         // The slot past the end is made to match nothing.
-        let end = asm.element(chunks, length, 8);
-        asm.store(end, 0, 0);
+        let (end, empty) = (asm.element(chunks, length, bytes), asm.handle(0));
+        asm.store_chunk(end, 0, empty);
         let guess = asm.load32(entry, 0);
         let guess = asm.min(guess, length);
-        let slot = asm.element(chunks, guess, 8);
-        let old = asm.load(slot, 0);
-        let old_block = asm.shr(old, 32);
-        let is_there = asm.eq(old_block, block);
-        let (place, old, longer) =
-            (asm.select(is_there, guess, length), asm.select(is_there, old, 0), asm.add(length, 1));
+        let slot = asm.element(chunks, guess, bytes);
+        let old = asm.load_chunk(slot, 0);
+        let (is_new, old, low) = (asm.block_difference(old, chunk), asm.low(old), asm.low(chunk));
+        let (place, old, longer) = (asm.select(is_new, length, guess), asm.select(is_new, 0, old), asm.add(length, 1));
         let (slot, merged, length) =
-            (asm.element(chunks, place, 8), asm.or(old, chunk), asm.select(is_there, length, longer));
-        asm.store(slot, 0, merged);
+            (asm.element(chunks, place, bytes), asm.or(old, low), asm.select(is_new, longer, length));
+        let merged = asm.with_low(chunk, merged);
+        asm.store_chunk(slot, 0, merged);
         asm.store32(entry, 0, place);
         asm.builder.def_var(count, length);
         asm.jump(std::mem::replace(&mut self.next, outer), &[]);
@@ -61,6 +60,7 @@ impl Emitter<'_, '_, '_> {
         let chunks = asm.load(gatherer, offset_of!(Gatherer, chunks));
         let header = asm.sub(chunks, size_of::<Header>());
         asm.store32(header, offset_of!(Header, span), length);
-        self.regs.insert(list, asm.or(chunks, ON_HEAP));
+        let low = asm.or(chunks, ON_HEAP);
+        self.regs.insert(list, asm.handle(low));
     }
 }

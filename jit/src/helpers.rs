@@ -4,11 +4,12 @@ use slog_frontend::builtin::TextOp;
 use slog_frontend::source::Span;
 use slog_frontend::text::Datum;
 use slog_rt::net::post::{Lane, write_with_set};
-use slog_rt::set::Set;
+use slog_rt::set::{Chunk, Set};
 use slog_rt::table::TableId;
 use slog_rt::values::Scalar;
 use slog_rt::values::keys::FIRST_TABLE;
-use slog_rt::word::{Wide, Word, wide_int, wide_key};
+use slog_rt::with_chunk;
+use slog_rt::word::{Limb, Tagged, Word, key_in, tagged_int, tagged_key};
 
 use crate::machine::{Fault, Machine, Worker};
 use crate::scratch::Gatherer;
@@ -40,11 +41,11 @@ pub unsafe extern "C" fn flush(machine: &mut Machine, output: usize) {
 /// The key of a nested fact, or 0 if the kernel must return.
 ///
 /// # Safety
-/// `fields` points at `count` words.
-pub unsafe extern "C" fn intern(machine: &mut Machine, table: u64, fields: *const Word, count: usize) -> u64 {
+/// `fields` points at `count` limbs.
+pub unsafe extern "C" fn intern(machine: &mut Machine, table: u64, fields: *const Limb, count: usize) -> u64 {
     // SAFETY: the caller's promise.
     let fields = unsafe { std::slice::from_raw_parts(fields, count) };
-    machine.intern(TableId(table as u32), fields).unwrap_or(0).into()
+    machine.intern(TableId(table as u32), fields).unwrap_or(0)
 }
 
 pub extern "C" fn grow_gatherer(gatherer: &mut Gatherer) {
@@ -55,7 +56,7 @@ pub extern "C" fn refuel(machine: &mut Machine) -> i64 {
     if machine.refuel() { DONE } else { FAILED }
 }
 
-type Function = unsafe extern "C" fn(&mut Machine, usize, u64, *const Wide) -> i64;
+type Function = unsafe extern "C" fn(&mut Machine, usize, u64, *const Tagged) -> i64;
 
 /// Calls a computed relation, on a stack that grows as deep as it goes.
 ///
@@ -66,7 +67,7 @@ pub unsafe extern "C" fn call(
     function: Function,
     frame: usize,
     depth: u64,
-    inputs: *const Wide,
+    inputs: *const Tagged,
 ) -> i64 {
     // SAFETY: the caller's promise.
     stacker::maybe_grow(STACK_BYTES[0], STACK_BYTES[1], || unsafe { function(machine, frame, depth, inputs) })
@@ -104,27 +105,31 @@ pub unsafe extern "C" fn send(machine: &mut Machine, rank: i64, updates_index: u
 }
 
 /// # Safety
-/// As for `send`, and `set` is a live set or list.
+/// As for `send`, and `low` and `high` are the handle of a live set or list.
 pub unsafe extern "C" fn send_set(
     machine: &mut Machine,
     rank: i64,
     updates_index: u64,
     cells: *const u64,
     count: usize,
-    set: u64,
+    low: u64,
+    high: u64,
 ) {
-    // SAFETY: the caller's promise.
-    let (message, set) = unsafe { (std::slice::from_raw_parts(cells, count), Set::from_handle(set)) };
-    post(machine, rank, updates_index, |lane| write_with_set(lane, message, set));
+    with_chunk!(machine.values.keys.width(), |C| {
+        // SAFETY: the caller's promise.
+        let (message, set) =
+            unsafe { (std::slice::from_raw_parts(cells, count), Set::from_handle(C::new(low, high as u32))) };
+        post(machine, rank, updates_index, |lane| write_with_set(lane, message, set));
+    });
 }
 
-pub extern "C" fn widen_large(machine: &mut Machine, key: u64) -> Wide {
-    machine.values.fetch(key as Word, false);
-    if let Some(Scalar::Int(n)) = machine.values.scalar(key as Word) { wide_int(n) } else { WAITING }
+pub extern "C" fn unpack_large(machine: &mut Machine, key: Word) -> Tagged {
+    machine.values.fetch(key, false);
+    if let Some(Scalar::Int(n)) = machine.values.scalar(key) { tagged_int(n) } else { WAITING }
 }
 
-pub extern "C" fn narrow_large(machine: &mut Machine, wide: Wide) -> i64 {
-    machine.values.int(wide >> 1).map_or(WAITING, i64::from)
+pub extern "C" fn pack_large(machine: &mut Machine, tagged: Tagged) -> i64 {
+    machine.values.int(tagged >> 1).map_or(WAITING, |word| word as i64)
 }
 
 pub extern "C" fn open_frame(machine: &mut Machine, frame: usize) {
@@ -134,15 +139,15 @@ pub extern "C" fn open_frame(machine: &mut Machine, frame: usize) {
     machine.worker.frames[frame].clear();
 }
 
-pub extern "C" fn push_result(machine: &mut Machine, frame: usize, value: Wide) {
+pub extern "C" fn push_result(machine: &mut Machine, frame: usize, value: Tagged) {
     machine.worker.frames[frame].push(value);
 }
 
 /// A call's distinct results. Without this, a recursion that finds an answer twice would double at every level.
-pub extern "C" fn results(machine: &mut Machine, frame: usize, width: usize) -> *const Wide {
+pub extern "C" fn results(machine: &mut Machine, frame: usize, width: usize) -> *const Tagged {
     let values = &mut machine.worker.frames[frame];
     if values.len() > width {
-        let mut rows: Vec<&[Wide]> = values.chunks(width).collect();
+        let mut rows: Vec<&[Tagged]> = values.chunks(width).collect();
         rows.sort_unstable();
         rows.dedup();
         *values = rows.concat();
@@ -155,13 +160,12 @@ pub extern "C" fn results(machine: &mut Machine, frame: usize, width: usize) -> 
 pub extern "C" fn text(machine: &mut Machine, frame: usize, op: usize) -> i64 {
     let Machine { values: known, worker: Worker { frames, text, .. }, fuel, .. } = machine;
     let values = &mut frames[frame];
-    let string =
-        |value: Wide| Some((value >> 1) as Word).filter(|&key| value & 1 == 1 && known.keys.tag(key) < FIRST_TABLE);
+    let string = |value: Tagged| key_in(value).filter(|&key| known.keys.tag(key) < FIRST_TABLE);
     let keys: Vec<Option<Word>> = values.iter().map(|&value| string(value)).collect();
     if keys.iter().flatten().filter(|&&key| !known.fetch(key, false)).count() > 0 {
         return WAITING;
     }
-    let input = |(&value, key): (&Wide, &Option<Word>)| match key.and_then(|key| known.scalar(key)) {
+    let input = |(&value, key): (&Tagged, &Option<Word>)| match key.and_then(|key| known.scalar(key)) {
         Some(Scalar::Str(text)) => Datum::Str(text),
         _ if value & 1 == 0 => Datum::Int(value >> 1),
         _ => Datum::Other,
@@ -172,24 +176,22 @@ pub extern "C" fn text(machine: &mut Machine, frame: usize, op: usize) -> i64 {
     };
     values.clear();
     values.extend(outputs.iter().map(|output| match output {
-        Datum::Int(n) => wide_int(*n),
+        Datum::Int(n) => tagged_int(*n),
         Datum::Str(text) => {
             // A string that doubles at each step would fill the memory between two looks at the guard.
             *fuel -= text.len() as i64 / 16;
-            known.string(text).map_or(WAITING, wide_key)
+            known.string(text).map_or(WAITING, tagged_key)
         }
         Datum::Other => 0,
     }));
     if values.contains(&WAITING) { WAITING } else { DONE }
 }
 
-pub extern "C" fn depth(machine: &mut Machine, value: Wide) -> Wide {
+pub extern "C" fn depth(machine: &mut Machine, value: Tagged) -> Tagged {
     let Machine { values, loan, worker: Worker { depths, descents, .. }, .. } = machine;
-    let (root, keys) = ((value >> 1) as Word, &values.keys);
-    if value & 1 == 0 || keys.tag(root) < FIRST_TABLE {
-        return 0;
-    }
-    let (mut descent, mut fields) = (descents.remove(&root).unwrap_or(vec![root]), Vec::new());
+    let keys = &values.keys;
+    let Some(root) = key_in(value).filter(|&key| keys.tag(key) >= FIRST_TABLE) else { return 0 };
+    let (mut descent, mut fields) = (descents.remove(&root).unwrap_or(vec![root]), Vec::<Word>::new());
     while let Some(&fact) = descent.last().filter(|_| !depths.contains_key(&root)) {
         if !values.fetch(fact, true) {
             descents.insert(root, descent);
@@ -197,7 +199,7 @@ pub extern "C" fn depth(machine: &mut Machine, value: Wide) -> Wide {
         }
         fields.clear();
         match values.foreign_fields(fact) {
-            Some(foreign) => fields.extend(foreign),
+            Some(foreign) => fields.extend(foreign.words()),
             None => fields.extend(loan.get(TableId(keys.tag(fact) - FIRST_TABLE)).fields(keys.record(fact))),
         }
         let known = |&field: &Word| if keys.tag(field) < FIRST_TABLE { Some(0) } else { depths.get(&field).copied() };
@@ -209,5 +211,5 @@ pub extern "C" fn depth(machine: &mut Machine, value: Wide) -> Wide {
             }
         }
     }
-    wide_int(depths[&root])
+    tagged_int(depths[&root])
 }

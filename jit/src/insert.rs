@@ -3,19 +3,18 @@
 
 use std::mem::offset_of;
 
-use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{Block, Value};
 use slog_frontend::plan::ir::{self, Class, Operand, Step};
 use slog_rt::table::Table;
-use slog_rt::table::insert::{ACCOUNT, FACTS, KEY, NO_SOURCE, SOURCE};
+use slog_rt::table::insert::{self, ACCOUNT, FACTS, KEY, NO_SOURCE, SOURCE};
 
 use crate::emitter::Emitter;
 use crate::helpers;
 use crate::machine::Machine;
 use crate::scratch::Queue;
-use crate::tables::{ABSENT, Routine, shape};
+use crate::tables::ABSENT;
 
-/// In place of the set at a key that has not been looked up. No word is in block 0, so no set is this.
+/// In place of the set at a key that has not been looked up. No narrow set is this, and a wide one that is costs a lookup.
 const UNKNOWN: i64 = 1;
 
 impl Emitter<'_, '_, '_> {
@@ -25,7 +24,7 @@ impl Emitter<'_, '_, '_> {
             let Step::Insert { key, .. } = step else { continue };
             let is_known = key.iter().filter_map(|word| word.reg()).all(|reg| self.regs.contains_key(&reg));
             if is_known && !self.targets.contains_key(&at) {
-                let (target, unknown) = (self.asm.builder.declare_var(I64), self.asm.constant(UNKNOWN));
+                let (target, unknown) = (self.asm.builder.declare_var(self.asm.chunk_type()), self.asm.handle(UNKNOWN));
                 self.asm.builder.def_var(target, unknown);
                 self.targets.insert(at, target);
             }
@@ -37,7 +36,8 @@ impl Emitter<'_, '_, '_> {
         let facts = if class == Class::Word { self.asm.chunk_of(given) } else { given };
         // An empty list must not make a group.
         if class == Class::List {
-            self.require(facts);
+            let low = self.asm.low(facts);
+            self.require(low);
         }
         let is_gathered =
             self.kernel.steps.iter().any(|it| matches!(it, Step::Gather { list, .. } if Some(*list) == value.reg()));
@@ -52,7 +52,7 @@ impl Emitter<'_, '_, '_> {
         if matches!(class, Class::Set | Class::List) {
             let (_, count) = self.asm.span(facts);
             self.charge(count);
-            let is_on_heap = self.asm.less(facts, 0);
+            let is_on_heap = self.asm.is_on_heap(facts);
             self.asm.jump_if(is_on_heap, queue, &[]);
         }
         if self.inlines() && !is_gathered {
@@ -66,18 +66,19 @@ impl Emitter<'_, '_, '_> {
 
     /// Goes to `done` if the target has all of a chunk.
     fn skip_duplicate(&mut self, table: ir::Table, key: &[Operand], chunk: Value, done: Block) {
-        let ((known, [set]), remembered) = (self.asm.block_with(), self.targets.get(&self.step).copied());
+        let ((known, set), remembered) =
+            (self.asm.block_taking(self.asm.chunk_type()), self.targets.get(&self.step).copied());
         if let Some(remembered) = remembered {
             let last = self.asm.builder.use_var(remembered);
-            let is_known = self.asm.ne(last, UNKNOWN);
+            let low = self.asm.low(last);
+            let is_known = self.asm.ne(low, UNKNOWN);
             self.asm.jump_if(is_known, known, &[last]);
         }
         let found = self.find(table, key, true);
         self.asm.fall_into(known, &[found]);
         remembered.inspect(|&remembered| self.asm.builder.def_var(remembered, set));
-        let present = self.perform(Routine::Probe, &[set, chunk]);
-        let missing = self.asm.and_not(chunk, present);
-        let missing = self.asm.low_half(missing);
+        let (present, mask) = (self.probe(set, chunk), self.asm.mask(chunk));
+        let missing = self.asm.and_not(mask, present);
         self.asm.jump_unless(missing, done, &[]);
     }
 
@@ -90,14 +91,16 @@ impl Emitter<'_, '_, '_> {
         let (queues, account) =
             (asm.load(machine, offset_of!(Machine, queues)), asm.load32(machine, offset_of!(Machine, account)));
         let insert = asm.load(queues, queue + offset_of!(Queue, next));
-        asm.store(insert, 4 * FACTS, facts);
+        let (low, stride) = (asm.low(facts), insert::stride(key.len() * asm.width.limbs(), asm.width));
+        asm.store(insert, 4 * FACTS, low);
+        asm.high(facts).inspect(|&high| asm.store32(insert, 4 * (stride - 1), high));
         asm.store32(insert, 4 * SOURCE, source);
         asm.store32(insert, 4 * ACCOUNT, account);
-        key.iter().enumerate().for_each(|(at, &word)| asm.store32(insert, 4 * (KEY + at), word));
-        let next = asm.add(insert, 4 * (KEY + key.len()));
+        key.iter().enumerate().for_each(|(at, &word)| asm.store_word(insert, 4 * KEY + asm.word_bytes() * at, word));
+        let next = asm.add(insert, 4 * stride);
         asm.store(queues, queue + offset_of!(Queue, next), next);
         let flush = |asm: &mut crate::asm::Asm| {
-            let (output, unknown) = (asm.constant(output), asm.constant(UNKNOWN));
+            let (output, unknown) = (asm.constant(output), asm.handle(UNKNOWN));
             asm.call(helpers::flush as _, &[machine, output]);
             // The target may have moved.
             remembered.inspect(|&remembered| asm.builder.def_var(remembered, unknown));
@@ -113,18 +116,17 @@ impl Emitter<'_, '_, '_> {
     pub fn intern(&mut self, table: ir::Table, fields: &[Operand]) -> Value {
         let ((done, [key]), fields) = (self.asm.block_with(), self.values(fields));
         if self.inlines() {
-            let (records, missing) = (self.table(table.id), self.asm.block());
-            let record = self.perform(Routine::Find(shape(table)), &[&[records], &fields[..]].concat());
+            let (record, missing) = (self.search(table, &fields), self.asm.block());
             let is_absent = self.asm.eq(record, ABSENT);
             self.asm.jump_if(is_absent, missing, &[]);
-            let address = self.asm.record(records, shape(table), record);
-            let found = self.asm.payload(address, shape(table));
+            let found = self.payload(table, record);
             self.asm.jump(done, &[found]);
             self.asm.at(missing);
         }
-        let words = self.asm.scratch(4 * fields.len().max(1));
-        fields.iter().enumerate().for_each(|(at, &field)| self.asm.store32(words, 4 * at, field));
-        let arguments = [self.machine, self.asm.constant(table.id), words, self.asm.constant(fields.len())];
+        let (bytes, limbs) = (self.asm.word_bytes(), self.asm.shape(table).key_limbs);
+        let words = self.asm.scratch(4 * limbs.max(1));
+        fields.iter().enumerate().for_each(|(at, &field)| self.asm.store_word(words, bytes * at, field));
+        let arguments = [self.machine, self.asm.constant(table.id), words, self.asm.constant(limbs)];
         let new = self.asm.call(helpers::intern as _, &arguments);
         self.asm.branch(new, (done, &[new]), (self.failed, &[]));
         self.asm.at(done);

@@ -15,14 +15,15 @@ mod emitter;
 mod gather;
 mod helpers;
 mod insert;
+mod keys;
 mod lookups;
 mod machine;
 mod routing;
 mod scratch;
 mod steps;
 mod tables;
+mod words;
 
 pub use code::{Code, Listing, Target};
 pub use compiler::{Compiler, Tiers};
 pub use machine::{Call, Ending, Fault, Input, Limits, Worker};
-pub use tables::shape;

@@ -1,14 +1,15 @@
 //! Emits the steps that read tables and sets.
 
+use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{InstBuilder, Value};
 use slog_frontend::plan::ir::{self, Class, Operand, Reg, Source};
 use slog_rt::set::WALL;
 use slog_rt::table::{Entry, Table};
-use slog_rt::values::keys::{FIRST_TABLE, PAGE_MASK};
+use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::word::FIRST_WORD;
 
 use crate::emitter::Emitter;
-use crate::tables::{ABSENT, Routine, shape};
+use crate::tables::ABSENT;
 
 impl Emitter<'_, '_, '_> {
     /// Starts the loop over a batch's entries.
@@ -19,24 +20,36 @@ impl Emitter<'_, '_, '_> {
         let entry = self.asm.repeat(begin, end, size_of::<Entry>(), &mut self.next);
         self.begin_input(entry);
         let (table, record) = (self.table(source.table.id), self.asm.load32(entry, Entry::RECORD));
-        let address = self.asm.record(table, shape(source.table), record);
+        let address = self.asm.record(table, self.asm.shape(source.table), record);
         self.bind_words(address, &source.key);
-        self.regs.insert(source.payload, self.asm.load(entry, Entry::PAYLOAD));
+        let mut payload = self.asm.load(entry, Entry::PAYLOAD);
+        if !source.table.has_identities {
+            payload = self.asm.join(payload, |asm| asm.load32(entry, Entry::HIGH));
+        }
+        self.regs.insert(source.payload, payload);
         self.source_record = Some(record);
     }
 
+    pub fn payload(&mut self, table: ir::Table, record: Value) -> Value {
+        let (records, shape) = (self.table(table.id), self.asm.shape(table));
+        let address = self.asm.record(records, shape, record);
+        self.asm.payload(address, shape)
+    }
+
     pub fn find(&mut self, table: ir::Table, key: &[Operand], or_empty: bool) -> Value {
-        let arguments = [vec![self.table(table.id)], self.values(key)].concat();
-        let record = self.perform(Routine::Find(shape(table)), &arguments);
-        let (is_absent, (done, [payload]), empty) =
-            (self.asm.eq(record, ABSENT), self.asm.block_with(), self.asm.constant(0));
+        let key = self.values(key);
+        let record = self.search(table, &key);
+        let (kind, empty) = match table.has_identities {
+            true => (I64, self.asm.constant(0)),
+            false => (self.asm.chunk_type(), self.asm.handle(0)),
+        };
+        let (is_absent, (done, payload)) = (self.asm.eq(record, ABSENT), self.asm.block_taking(kind));
         if or_empty {
             self.asm.jump_if(is_absent, done, &[empty])
         } else {
             self.refuse(is_absent)
         }
-        let address = self.asm.record(arguments[0], shape(table), record);
-        let found = self.asm.payload(address, shape(table));
+        let found = self.payload(table, record);
         self.asm.fall_into(done, &[found]);
         payload
     }
@@ -44,8 +57,8 @@ impl Emitter<'_, '_, '_> {
     /// Loops over the records that a link lists, or over all. Binds each one's key, and returns its payload.
     pub fn each(&mut self, table: ir::Table, link: Option<&(ir::Table, Vec<Operand>)>, key: &[Option<Reg>]) -> Value {
         let (record, records) = (self.each_record(table, link), self.table(table.id));
-        let address = self.asm.record(records, shape(table), record);
-        let payload = self.asm.payload(address, shape(table));
+        let address = self.asm.record(records, self.asm.shape(table), record);
+        let payload = self.asm.payload(address, self.asm.shape(table));
         if table.has_identities && link.is_none() {
             // A hole has no identity.
             self.require(payload);
@@ -70,23 +83,20 @@ impl Emitter<'_, '_, '_> {
 
     pub fn require_fact(&mut self, table: ir::Table, value: Operand) {
         let word = self.value(value);
-        let page = self.page(word);
-        let tag = self.asm.load32(page, 0);
+        let tag = self.tag_of(word);
         let is_fact = self.asm.eq(tag, FIRST_TABLE + table.id);
         self.require(is_fact);
     }
 
     pub fn open(&mut self, table: ir::Table, fact: Operand, fields: &[Option<Reg>]) {
         let (key, records) = (self.value(fact), self.table(table.id));
-        let page = self.page(key);
-        let (first, offset) = (self.asm.load32(page, 4), self.asm.and(key, PAGE_MASK));
-        let record = self.asm.add(first, offset);
-        let address = self.asm.record(records, shape(table), record);
+        let record = self.record_of(key);
+        let address = self.asm.record(records, self.asm.shape(table), record);
         self.bind_words(address, fields);
     }
 
     pub fn each_word(&mut self, chunk: Reg) -> Value {
-        let count = self.asm.low_half(self.regs[&chunk]);
+        let count = self.asm.mask(self.regs[&chunk]);
         let count = self.asm.builder.ins().popcnt(count);
         self.charge(count);
         self.asm.each_word(self.regs[&chunk], &mut self.next)
@@ -95,7 +105,7 @@ impl Emitter<'_, '_, '_> {
     pub fn without(&mut self, chunk: Reg, word: Operand) -> Value {
         let word = self.value(word);
         let left = self.asm.without(self.regs[&chunk], word);
-        let mask = self.asm.low_half(left);
+        let mask = self.asm.mask(left);
         self.require(mask);
         left
     }
@@ -105,10 +115,10 @@ impl Emitter<'_, '_, '_> {
         let (chunk, outer) = (self.asm.chunk_of(word), self.next);
         let found = match set.1 {
             Class::List => self.search_list(self.regs[&set], chunk),
-            _ => self.perform(Routine::Probe, &[self.regs[&set], chunk]),
+            _ => self.probe(self.regs[&set], chunk),
         };
-        let common = self.asm.and(found, chunk);
-        let has = self.asm.low_half(common);
+        let mask = self.asm.mask(chunk);
+        let has = self.asm.and(found, mask);
         if wanted {
             self.require(has)
         } else {
@@ -117,13 +127,12 @@ impl Emitter<'_, '_, '_> {
         self.next = outer;
     }
 
-    /// The chunk of a list that has the block of `chunk`. A gathered list may have several.
+    /// The low part of the chunk of a list that has the block of `chunk`. A gathered list may have several.
     fn search_list(&mut self, list: Value, chunk: Value) -> Value {
         let found = self.each_chunk(list);
-        let difference = self.asm.xor(found, chunk);
-        let other_block = self.asm.shr(difference, 32);
-        self.refuse(other_block);
-        found
+        let difference = self.asm.block_difference(found, chunk);
+        self.refuse(difference);
+        self.asm.low(found)
     }
 
     /// Loops over the first set, or over the smallest if it can search them all, and searches the others.
@@ -144,11 +153,12 @@ impl Emitter<'_, '_, '_> {
         for (set, wanted) in
             sets[1..].iter().map(|&set| (set, true)).chain(excluded.into_iter().map(|set| (set, false)))
         {
-            let found = self.perform(Routine::Probe, &[set, chunk]);
+            let found = self.probe(set, chunk);
             let kept = if wanted { found } else { self.asm.xor(found, -1) };
-            let kept = self.asm.or(kept, WALL);
-            chunk = self.asm.and(chunk, kept);
-            let mask = self.asm.low_half(chunk);
+            let (kept, low) = (self.asm.or(kept, WALL), self.asm.low(chunk));
+            let low = self.asm.and(low, kept);
+            chunk = self.asm.with_low(chunk, low);
+            let mask = self.asm.low_half(low);
             self.require(mask);
         }
         chunk

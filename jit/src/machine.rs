@@ -9,7 +9,7 @@ use slog_rt::net::post::Post;
 use slog_rt::stage::Stage;
 use slog_rt::table::{Entry, Table, TableId};
 use slog_rt::values::Values;
-use slog_rt::word::{Wide, Word};
+use slog_rt::word::{Limb, Tagged, Word};
 
 use crate::code::Code;
 use crate::scratch::{Gatherer, Queue};
@@ -75,10 +75,10 @@ pub struct Worker {
     pub visited: u64,
     fuel: i64,
     queues: Vec<Queue>,
-    widest_key: usize,
+    longest_insert: usize,
     gatherers: [Gatherer; MOST_GATHERS],
     /// The results of the calls in progress.
-    pub(crate) frames: Vec<Vec<Wide>>,
+    pub(crate) frames: Vec<Vec<Tagged>>,
     pub(crate) text: TextOps,
     pub(crate) depths: FxHashMap<Word, i64>,
     /// For each fact whose depth waits for another rank, the way down to what is missing.
@@ -93,7 +93,7 @@ pub(crate) struct Machine<'a, 'b> {
     pub queues: *mut Queue,
     pub gatherers: *mut Gatherer,
     /// The end of the rows that the last call returned.
-    pub results_end: *const Wide,
+    pub results_end: *const Tagged,
     /// The input that is being read.
     pub position: *const u8,
     pub channel: u32,
@@ -123,7 +123,7 @@ impl Worker {
             visited: 0,
             fuel: FUEL,
             queues,
-            widest_key: 0,
+            longest_insert: 0,
             gatherers,
             frames,
             text,
@@ -179,11 +179,11 @@ impl Worker {
 
     #[inline]
     fn provide_queues(&mut self, code: &Code) {
-        if self.widest_key < code.widest_key {
-            (self.widest_key, self.queues) = (code.widest_key, Vec::new());
+        if self.longest_insert < code.longest_insert {
+            (self.longest_insert, self.queues) = (code.longest_insert, Vec::new());
         }
         if self.queues.len() < code.outputs.len() {
-            self.queues.resize_with(code.outputs.len(), || Queue::new(self.widest_key));
+            self.queues.resize_with(code.outputs.len(), || Queue::new(self.longest_insert));
         }
     }
 }
@@ -238,7 +238,7 @@ impl<'a, 'b> Machine<'a, 'b> {
 
     /// Returns nothing if the kernel must return.
     #[inline]
-    pub fn intern(&mut self, table: TableId, fields: &[Word]) -> Option<Word> {
+    pub fn intern(&mut self, table: TableId, fields: &[Limb]) -> Option<Word> {
         let key = self.worker.stage.intern(self.loan, &self.values.keys, table, fields, self.account as usize);
         self.is_stalled = key == Err(slog_rt::table::Refusal::Full);
         key.ok()

@@ -8,8 +8,7 @@ use slog_frontend::plan::ir::{Class, Destination, Part, Reg, Step, live, searche
 use slog_rt::partition::{BUCKET_BITS, DEAL_BITS, MULTIPLIER, ROTATION};
 use slog_rt::set::{BLOCK_BITS, Header, ON_HEAP};
 use slog_rt::table::Table;
-use slog_rt::values::keys::keys_per_rank;
-use slog_rt::word::FIRST_KEY;
+use slog_rt::word::Width;
 
 use crate::emitter::Emitter;
 use crate::helpers::{self, EVERY_RANK, PARKED};
@@ -24,17 +23,20 @@ struct Layout {
 }
 
 /// For a message that leads to `steps`.
-fn layout(steps: &[Step]) -> Layout {
+fn layout(steps: &[Step], width: Width) -> Layout {
     let mut regs = live(steps);
     // A set arrives as a list, which cannot be searched.
     let is_walked = |reg: &Reg| reg.1 == Class::List || reg.1 == Class::Set && !searches(steps, *reg);
     let whole = regs.iter().rposition(is_walked).map(|at| regs.remove(at));
-    regs.sort_by_key(|reg| reg.1 != Class::Word);
     let mut size = 4usize;
     let place = |reg: Reg| {
-        let width = if reg.1 == Class::Word { 4 } else { 8 };
-        size = size.next_multiple_of(width) + width;
-        (reg, size - width)
+        let bytes = match reg.1 {
+            Class::Word => 4 * width.limbs(),
+            Class::Tagged => 8,
+            Class::Chunk | Class::Set | Class::List => 8 * width.limbs(),
+        };
+        size += bytes;
+        (reg, size - bytes)
     };
     let fields = regs.into_iter().map(place).collect();
     Layout { fields, size: size.next_multiple_of(8), whole }
@@ -48,7 +50,7 @@ impl Emitter<'_, '_, '_> {
 
     /// Starts a loop over the messages for `step`, which ends at the first that is not.
     pub fn receive(&mut self, step: usize, begin: Value, end: Value) {
-        let Layout { fields, size, whole } = layout(&self.kernel.steps[step..]);
+        let Layout { fields, size, whole } = layout(&self.kernel.steps[step..], self.asm.width);
         let (again, [message]) = self.asm.block_with();
         self.asm.fall_into(again, &[begin]);
         let is_inside = self.asm.less(message, end);
@@ -66,8 +68,9 @@ impl Emitter<'_, '_, '_> {
             let (is_list, count, list) =
                 (self.asm.less(first, 0), self.asm.low_half(first), self.asm.or(chunks, ON_HEAP));
             let count = self.asm.select(is_list, count, 0);
-            self.regs.insert(reg, self.asm.select(is_list, list, first));
-            following = self.asm.element(chunks, count, 8);
+            let low = self.asm.select(is_list, list, first);
+            self.regs.insert(reg, self.asm.handle(low));
+            following = self.asm.element(chunks, count, self.asm.chunk_bytes());
         }
         let (latch, body) = (self.asm.block(), self.asm.block());
         self.asm.jump(body, &[]);
@@ -77,8 +80,11 @@ impl Emitter<'_, '_, '_> {
         self.next = latch;
         self.charge(1);
         for (reg, offset) in fields {
-            let value =
-                if reg.1 == Class::Word { self.asm.load32(message, offset) } else { self.asm.load(message, offset) };
+            let value = match reg.1 {
+                Class::Word => self.asm.load_word(message, offset),
+                Class::Tagged => self.asm.load(message, offset),
+                Class::Chunk | Class::Set | Class::List => self.asm.load_chunk(message, offset),
+            };
             self.regs.insert(reg, value);
         }
     }
@@ -86,7 +92,7 @@ impl Emitter<'_, '_, '_> {
     /// Sends what `step` needs, then goes to `after`. Any other set goes one chunk to a message: a chunk is a set too.
     fn send(&mut self, step: usize, rank: Value, updates_index: bool, after: Block) {
         let outer = std::mem::replace(&mut self.next, after);
-        let Layout { fields, size, whole } = layout(&self.kernel.steps[step..]);
+        let Layout { fields, size, whole } = layout(&self.kernel.steps[step..], self.asm.width);
         let (message, tag) = (self.asm.scratch(size), self.tag(step));
         // No padding is left undefined.
         (0..size).step_by(8).for_each(|offset| self.asm.store(message, offset, 0));
@@ -94,17 +100,21 @@ impl Emitter<'_, '_, '_> {
         for (reg, offset) in fields {
             let value = self.regs[&reg];
             match reg.1 {
-                Class::Word => self.asm.store32(message, offset, value),
-                Class::Wide | Class::Chunk => self.asm.store(message, offset, value),
+                Class::Word => self.asm.store_word(message, offset, value),
+                Class::Tagged => self.asm.store(message, offset, value),
+                Class::Chunk => self.asm.store_chunk(message, offset, value),
                 Class::Set | Class::List => {
                     let chunk = self.each_chunk(value);
-                    self.asm.store(message, offset, chunk);
+                    self.asm.store_chunk(message, offset, chunk);
                 }
             }
         }
         let (lane, words) = (self.asm.constant(u32::from(updates_index)), self.asm.constant(size / 8));
         match whole.map(|reg| self.regs[&reg]) {
-            Some(set) => self.asm.call(helpers::send_set as _, &[self.machine, rank, lane, message, words, set]),
+            Some(set) => {
+                let (low, high) = (self.asm.low(set), self.asm.high(set).unwrap_or_else(|| self.asm.constant(0)));
+                self.asm.call(helpers::send_set as _, &[self.machine, rank, lane, message, words, low, high])
+            }
             None => self.asm.call(helpers::send as _, &[self.machine, rank, lane, message, words]),
         };
         self.asm.jump(std::mem::replace(&mut self.next, outer), &[]);
@@ -125,7 +135,7 @@ impl Emitter<'_, '_, '_> {
         let word = |part: &Part| {
             let value = self.value(part.value);
             match part.value.reg() {
-                Some(Reg(_, Class::Chunk)) => self.asm.shr(value, 32),
+                Some(Reg(_, Class::Chunk)) => self.asm.block_of(value),
                 _ if part.coarse => self.asm.shr(value, BLOCK_BITS),
                 _ => value,
             }
@@ -153,8 +163,7 @@ impl Emitter<'_, '_, '_> {
             Destination::All => self.asm.constant(EVERY_RANK),
             Destination::Minter(key) => {
                 let key = self.value(*key);
-                let offset = self.asm.sub(key, FIRST_KEY);
-                self.asm.udiv(offset, keys_per_rank(ranks))
+                self.owner_of(key)
             }
             Destination::Bucket { parts, split } => {
                 let bucket = self.bucket(parts);

@@ -1,35 +1,34 @@
 //! Buffers that generated code fills, through the pointers at their starts.
 
-use slog_rt::table::insert::KEY;
-use slog_rt::word::Word;
+use slog_rt::word::Limb;
 
 /// Enough inserts to wait for memory together, and few enough to stay in cache.
-const QUEUE_WORDS: usize = 1 << 10;
+const QUEUE_LIMBS: usize = 1 << 10;
 /// The size of a gatherer's table of blocks.
 pub const PLACES: usize = 1 << 12;
 
 /// The inserts of one step, end to end.
 #[repr(C)]
 pub struct Queue {
-    pub next: *mut Word,
+    pub next: *mut Limb,
     /// It must be emptied once `next` is here or beyond, where one more insert still fits.
-    pub end: *mut Word,
-    start: *mut Word,
-    _words: Vec<Word>,
+    pub end: *mut Limb,
+    start: *mut Limb,
+    _limbs: Vec<Limb>,
 }
 
 // SAFETY: the pointers lead into its own vector.
 unsafe impl Send for Queue {}
 
 impl Queue {
-    pub fn new(widest_key: usize) -> Self {
-        let mut words = vec![0; QUEUE_WORDS + KEY + widest_key];
-        let start = words.as_mut_ptr();
-        Self { next: start, end: start.wrapping_add(QUEUE_WORDS), start, _words: words }
+    pub fn new(longest_insert: usize) -> Self {
+        let mut limbs = vec![0; QUEUE_LIMBS + longest_insert];
+        let start = limbs.as_mut_ptr();
+        Self { next: start, end: start.wrapping_add(QUEUE_LIMBS), start, _limbs: limbs }
     }
 
     #[inline]
-    pub fn take(&mut self) -> &[Word] {
+    pub fn take(&mut self) -> &[Limb] {
         let end = std::mem::replace(&mut self.next, self.start);
         // SAFETY: generated code keeps `next` inside the vector.
         unsafe { std::slice::from_raw_parts(self.start, end.offset_from_unsigned(self.start)) }
@@ -42,6 +41,7 @@ pub struct Gatherer {
     pub places: *mut u32,
     /// Just past a set's header.
     pub chunks: *mut u64,
+    /// In chunks, of either width.
     pub capacity: u64,
     place_buffer: Vec<u32>,
     chunk_buffer: Vec<u64>,
@@ -54,7 +54,7 @@ impl Gatherer {
     pub fn grow(&mut self) {
         self.capacity = (2 * self.capacity).max(256);
         self.place_buffer.resize(PLACES, 0);
-        self.chunk_buffer.resize(1 + self.capacity as usize, 0);
+        self.chunk_buffer.resize(1 + 2 * self.capacity as usize, 0);
         (self.places, self.chunks) = (self.place_buffer.as_mut_ptr(), self.chunk_buffer.as_mut_ptr().wrapping_add(1));
     }
 }

@@ -44,7 +44,7 @@ pub fn function(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Ke
     emitter.waiting = Some(waiting);
     emitter.charge(1);
     for (rule, steps) in &function.rules {
-        emitter.regs = (0..).map(|number| Reg(number, Class::Wide)).zip(inputs.iter().copied()).collect();
+        emitter.regs = (0..).map(|number| Reg(number, Class::Tagged)).zip(inputs.iter().copied()).collect();
         (emitter.callee, emitter.frames_used) = (Some(Callee { rule: *rule, frame, depth }), 1);
         let finished = emitter.asm.block();
         nested(&mut emitter, steps, finished);
@@ -82,8 +82,8 @@ fn emit(emitter: &mut Emitter, step: &Step) {
         Step::IsFact { table, value } => return emitter.require_fact(*table, *value),
         Step::Open { table, fact, fields } => return emitter.open(*table, *fact, fields),
         Step::Has { set, word, wanted } => return emitter.test_member(*set, *word, *wanted),
-        Step::Widen { word, wide } => return emitter.widen(*word, *wide),
-        Step::Narrow { wide, word } => return emitter.narrow(*wide, *word),
+        Step::Unpack { word, tagged } => return emitter.unpack(*word, *tagged),
+        Step::Pack { tagged, word } => return emitter.pack(*tagged, *word),
         Step::Compute { builtin, inputs, outputs, strict } => {
             return emitter.compute(*builtin, inputs, outputs, *strict);
         }

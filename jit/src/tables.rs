@@ -6,6 +6,7 @@ use cranelift_codegen::ir::{Block, InstBuilder, Value};
 use slog_frontend::plan::ir;
 use slog_rt::set::{self, Header};
 use slog_rt::table::{HASH_MULTIPLIER, HASH_ROTATION, NEIGHBOUR_BITS, NEIGHBOUR_MASK, PROBE_STEP, Shape, Table};
+use slog_rt::word::Width;
 
 use crate::asm::Asm;
 
@@ -14,21 +15,23 @@ pub const ABSENT: i64 = -1;
 /// A table operation as a function of its own, shared by all the tables of one shape.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Routine {
-    /// `(table, key…)` to a record, or [`ABSENT`].
+    /// `(table, limbs…)` to a record, or [`ABSENT`].
     Find(Shape),
-    /// `(set, chunk)` to the set's chunk with that block, or 0.
-    Probe,
-}
-
-pub fn shape(table: ir::Table) -> Shape {
-    Shape { width: table.width, has_identities: table.has_identities }
+    /// The low parts of a set and a chunk, and then any high ones, to the low part of the set's chunk with that block, or 0.
+    Probe(Width),
 }
 
 impl Routine {
     pub fn parameters(self) -> usize {
         match self {
-            Self::Find(shape) => 1 + shape.width,
-            Self::Probe => 2,
+            Self::Find(shape) => 1 + shape.key_limbs,
+            Self::Probe(width) => 2 * width.limbs(),
+        }
+    }
+
+    pub fn width(self) -> Width {
+        match self {
+            Self::Find(Shape { width, .. }) | Self::Probe(width) => width,
         }
     }
 
@@ -42,13 +45,20 @@ impl Routine {
                 asm.fall_into(done, &[absent]);
                 record
             }
-            (Self::Probe, &[set, chunk]) => asm.probe(set, chunk),
+            (Self::Probe(_), [set, chunk, highs @ ..]) => {
+                let (set, chunk) = (asm.join(*set, |_| highs[0]), asm.join(*chunk, |_| highs[1]));
+                asm.probe(set, chunk)
+            }
             _ => unreachable!("{self:?} takes {} arguments", self.parameters()),
         }
     }
 }
 
 impl Asm<'_> {
+    pub fn shape(&self, table: ir::Table) -> Shape {
+        Shape::new(table.width, self.width, table.has_identities)
+    }
+
     pub fn hash(&mut self, words: &[Value], rotation: u32, multiplier: u64) -> Value {
         let mixed = words.iter().copied().reduce(|mixed, word| {
             let hash = self.mul(mixed, multiplier);
@@ -66,7 +76,11 @@ impl Asm<'_> {
     }
 
     pub fn payload(&mut self, address: Value, shape: Shape) -> Value {
-        if shape.has_identities { self.load32(address, 4 * shape.width) } else { self.load(address, 4 * shape.width) }
+        if shape.has_identities {
+            self.load_word(address, 4 * shape.key_limbs)
+        } else {
+            self.load_chunk(address, 4 * shape.key_limbs)
+        }
     }
 
     /// Jumps to `found` with the record that has this key, if there is one.
@@ -105,23 +119,17 @@ impl Asm<'_> {
         self.at(vacant);
     }
 
-    pub fn chunk_of(&mut self, word: Value) -> Value {
-        let (block, bit) = (self.shr(word, set::BLOCK_BITS), self.and(word, 31));
-        let (block, mask) = (self.shl(block, 32), self.shl(1, bit));
-        self.or(block, mask)
-    }
-
-    /// For a set on the heap, jumps to `hit` with its chunk of this chunk's block, if there is one.
+    /// For a set on the heap, jumps to `hit` with the low part of its chunk of this chunk's block, if there is one.
     fn seek(&mut self, set: Value, chunk: Value, hit: Block) {
-        let (slots, wanted) = (self.and(set, set::ADDRESS), self.shr(chunk, 32));
+        let (set, low, bytes) = (self.low(set), self.low(chunk), self.chunk_bytes());
+        let (slots, wanted) = (self.and(set, set::ADDRESS), self.shr(low, 32));
         // A shift uses only the low six bits of its count, which are the size, or the scheme.
         let (size_bits, is_dense) = (self.shr(set, set::SIZE_SHIFT), self.and(set, set::DENSE));
         let ((probe, [slot]), miss, hashed) = (self.block_with(), self.block(), self.block());
         let try_slot = |asm: &mut Self, slot| {
-            let content = asm.load(slot, 0);
-            let block = asm.shr(content, 32);
-            let is_wanted = asm.eq(block, wanted);
-            asm.jump_if(is_wanted, hit, &[content]);
+            let content = asm.load_chunk(slot, 0);
+            let (difference, content) = (asm.block_difference(content, chunk), asm.low(content));
+            asm.jump_unless(difference, hit, &[content]);
             content
         };
         let scheme = self.shr(set, set::SCHEME_SHIFT);
@@ -129,42 +137,41 @@ impl Asm<'_> {
         let beyond = self.shl(-1, size_bits);
         let own = self.shr(wanted, scheme);
         let own = self.and_not(own, beyond);
-        let own = self.element(slots, own, 8);
+        let own = self.element(slots, own, bytes);
         try_slot(self, own);
         self.jump(miss, &[]);
         self.at(hashed);
         let which = self.and(scheme, 7);
         let multiplier = self.element(set::MULTIPLIERS.as_ptr() as usize, which, 4);
         let multiplier = self.load32(multiplier, 0);
-        let hash = self.mul(wanted, multiplier);
+        let mixed = self.high(chunk).map_or(wanted, |high| {
+            let spread = self.mul(high, set::HIGH_MULTIPLIER);
+            self.add(wanted, spread)
+        });
+        let hash = self.mul(mixed, multiplier);
         let hash = self.low_half(hash);
         let scaled = self.shl(hash, size_bits);
         let home = self.shr(scaled, 32);
-        let home = self.element(slots, home, 8);
+        let home = self.element(slots, home, bytes);
         self.fall_into(probe, &[home]);
         let content = try_slot(self, slot);
-        let (is_taken, following) = (self.low_half(content), self.add(slot, 8));
+        let (is_taken, following) = (self.low_half(content), self.add(slot, bytes));
         self.branch(is_taken, (probe, &[following]), (miss, &[]));
         self.at(miss);
     }
 
-    fn same_block(&mut self, left: Value, right: Value) -> Value {
-        let difference = self.xor(left, right);
-        let difference = self.shr(difference, 32);
-        self.eq(difference, 0)
-    }
-
     pub fn without(&mut self, chunk: Value, word: Value) -> Value {
         let single = self.chunk_of(word);
-        let (is_same, bit) = (self.same_block(chunk, single), self.low_half(single));
-        let removed = self.select(is_same, bit, 0);
-        self.and_not(chunk, removed)
+        let (difference, bit, low) = (self.block_difference(chunk, single), self.mask(single), self.low(chunk));
+        let removed = self.select(difference, 0, bit);
+        let low = self.and_not(low, removed);
+        self.with_low(chunk, low)
     }
 
     fn probe(&mut self, set: Value, chunk: Value) -> Value {
         let (done, [found]) = self.block_with();
-        let (is_on_heap, is_same) = (self.less(set, 0), self.same_block(set, chunk));
-        let (inline, nothing) = (self.select(is_same, set, 0), self.constant(0));
+        let (is_on_heap, difference, low) = (self.is_on_heap(set), self.block_difference(set, chunk), self.low(set));
+        let (inline, nothing) = (self.select(difference, 0, low), self.constant(0));
         self.jump_unless(is_on_heap, done, &[inline]);
         self.seek(set, chunk, done);
         self.fall_into(done, &[nothing]);
@@ -173,9 +180,10 @@ impl Asm<'_> {
 
     /// The address of a set's first slot, and how many slots are in use. A set stored in place is copied to the stack.
     pub fn span(&mut self, set: Value) -> (Value, Value) {
-        let copy = self.scratch(size_of::<Header>() + 8);
+        let copy = self.scratch(size_of::<Header>() + self.chunk_bytes());
         self.store32(copy, offset_of!(Header, span), 1);
-        self.store(copy, size_of::<Header>(), set);
+        self.store_chunk(copy, size_of::<Header>(), set);
+        let set = self.low(set);
         let (is_on_heap, slots, copied) =
             (self.less(set, 0), self.and(set, set::ADDRESS), self.add(copy, size_of::<Header>()));
         let slots = self.select(is_on_heap, slots, copied);
@@ -186,7 +194,7 @@ impl Asm<'_> {
     /// Starts a loop over the words of a chunk that is not empty.
     pub fn each_word(&mut self, chunk: Value, next: &mut Block) -> Value {
         let ((body, [mask]), latch) = (self.block_with(), self.block());
-        let (block, all) = (self.shr(chunk, 32), self.low_half(chunk));
+        let (block, all) = (self.block_of(chunk), self.mask(chunk));
         let first = self.shl(block, set::BLOCK_BITS);
         self.jump(body, &[all]);
         self.at(latch);

@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use slog_threads::Pool;
 
 use crate::table::{Table, TableId};
+use crate::word::{FIRST_WORD, Word};
 
 /// The owner of a table that all may read.
 pub const NOBODY: u32 = u32::MAX;
@@ -110,9 +111,9 @@ impl<'a> Loan<'a> {
         let first = std::mem::replace(&mut link.linked, table.record_count());
         link.insert_rows(first as usize..table.record_count() as usize, |record, row| {
             if !table.is_hole(record as u32) {
-                let key = table.key(record as u32);
-                row.extend(columns.iter().map(|&column| key[column]));
-                row.push(record as u32 + crate::word::FIRST_WORD);
+                let (key, width) = (table.key(record as u32), table.shape().width);
+                width.extend(row, columns.iter().map(|&column| key.get(column)));
+                width.push(row, record as Word + FIRST_WORD);
             }
         });
     }

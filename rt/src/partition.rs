@@ -14,7 +14,7 @@ pub const DEAL_BITS: u32 = 7;
 
 #[inline]
 pub fn hash(words: impl IntoIterator<Item = Word>) -> u64 {
-    words.into_iter().fold(0, |hash, word| (hash.rotate_left(ROTATION) ^ u64::from(word)).wrapping_mul(MULTIPLIER))
+    words.into_iter().fold(0, |hash, word| (hash.rotate_left(ROTATION) ^ word).wrapping_mul(MULTIPLIER))
 }
 
 #[inline]
@@ -25,7 +25,7 @@ pub fn bucket(hash: u64) -> usize {
 /// The bucket of a block of words. Neighbouring blocks are dealt round the ranks, by their low bits, so that
 /// each rank's share is evenly spaced. Now and then the deal starts afresh at random, or a regular column could miss ranks.
 #[inline]
-pub fn block_bucket(block: u32) -> usize {
+pub fn block_bucket(block: u64) -> usize {
     usize::from((block as u16).reverse_bits()) ^ bucket(hash([block >> DEAL_BITS]))
 }
 

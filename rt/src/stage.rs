@@ -5,24 +5,24 @@ use slog_threads::Pool;
 
 use crate::buffer::append;
 use crate::loan::Loan;
-use crate::set::{ON_HEAP, Set};
-use crate::table::insert::{self, FACTS, KEY, with_width};
+use crate::set::{Chunk, ON_HEAP, Set};
+use crate::table::insert::{self, FACTS, KEY, with_shape};
 use crate::table::{Full, Hash, Refusal, Run, Table, TableId, Writer};
 use crate::values::keys::{FIRST_TABLE, Keys};
-use crate::word::Word;
+use crate::word::{Limb, Word};
 
 /// How many bytes of inserts are worth another thread.
 const MERGE_GRAIN: usize = 1 << 11;
 /// What an insert costs, and a chunk of its set, beside visiting a row.
 const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;
-const MOST_WORDS_KEPT: usize = 1 << 13;
+const MOST_LIMBS_KEPT: usize = 1 << 13;
 
 /// What one thread has for one table.
 #[derive(Default)]
 struct Staged {
     /// Inserts, by shard. The address of a set is an offset into the stage's lists.
-    shards: Vec<Vec<Word>>,
+    shards: Vec<Vec<Limb>>,
     bytes: usize,
     run: Run,
     is_touched: bool,
@@ -66,8 +66,10 @@ impl Stage {
     /// # Safety
     /// Their sets are alive.
     #[inline]
-    pub unsafe fn insert(&mut self, loan: &mut Loan, id: TableId, mut inserts: &[Word]) {
-        self.effort += INSERT_EFFORT * u64::from(inserts.len() as u32 / (KEY + loan.get(id).shape().width) as u32);
+    pub unsafe fn insert(&mut self, loan: &mut Loan, id: TableId, mut inserts: &[Limb]) {
+        let shape = loan.get(id).shape();
+        self.effort +=
+            INSERT_EFFORT * u64::from(inserts.len() as u32 / insert::stride(shape.key_limbs, shape.width) as u32);
         if let Some(table) = loan.get_mut(id) {
             return table.write_alone(|writer| {
                 // SAFETY: the caller's promise, and the writer has every shard.
@@ -78,28 +80,28 @@ impl Stage {
         }
         let table = loan.get(id);
         // SAFETY: the caller's promise.
-        with_width!(table.shape().width, |width| unsafe { self.stage(id, table.shard_count(), inserts, width) });
+        with_shape!(shape, |C, limbs| unsafe { self.stage::<C>(id, table.shard_count(), inserts, limbs) });
     }
 
     #[inline(always)]
-    unsafe fn stage(&mut self, id: TableId, shard_count: usize, inserts: &[Word], width: usize) {
+    unsafe fn stage<C: Chunk>(&mut self, id: TableId, shard_count: usize, inserts: &[Limb], limbs: usize) {
         let (staged, lists) = (touch(&mut self.staged, &mut self.touched, id), &mut self.lists);
         staged.shards.resize_with(shard_count, Vec::new);
         let (listed, mut chunks, mut last) = (lists.len(), 0, (0, 0));
-        for insert in inserts.chunks_exact(KEY + width) {
+        for insert in inserts.chunks_exact(insert::stride(limbs, C::WIDTH)) {
             let (shard, handle) =
-                (&mut staged.shards[Hash::of(&insert[KEY..]).shard(shard_count)], insert::facts(insert));
+                (&mut staged.shards[Hash::of(&insert[KEY..][..limbs]).shard(shard_count)], insert::facts::<C>(insert));
             append(shard, insert);
-            if handle & ON_HEAP == 0 {
+            if handle.low() & ON_HEAP == 0 {
                 continue;
             }
             // SAFETY: the caller's promise.
             let set = unsafe { Set::from_handle(handle) };
             // One set often goes to many groups.
-            if handle != last.0 {
+            if handle.low() != last.0 {
                 lists.push(set.span().len() as u64);
-                last = (handle, ON_HEAP | (8 * lists.len() as u64));
-                lists.extend_from_slice(set.span());
+                last = (handle.low(), ON_HEAP | (8 * lists.len() as u64));
+                lists.extend_from_slice(bytemuck::cast_slice(set.span()));
             }
             chunks += set.span().len();
             let start = shard.len() - insert.len() + FACTS;
@@ -117,7 +119,7 @@ impl Stage {
         loan: &mut Loan,
         keys: &Keys,
         id: TableId,
-        fields: &[Word],
+        fields: &[Limb],
         account: usize,
     ) -> Result<Word, Refusal> {
         let tag = FIRST_TABLE + id.0;
@@ -135,7 +137,7 @@ impl Stage {
 }
 
 /// What is left to merge into one shard: from each stage, some inserts and the address of its lists.
-type Pending<'a> = Vec<(&'a [Word], u64)>;
+type Pending<'a> = Vec<(&'a [Limb], u64)>;
 
 fn write(writer: &mut Writer, pending: &mut Pending, new_facts: &mut [u64]) -> Result<(), Full> {
     while let Some((inserts, lists)) = pending.last_mut() {
@@ -165,7 +167,7 @@ pub fn merge(tables: &mut [Table], stages: &mut [&mut Stage], pool: &Pool) {
         // Or each thread would keep a round's worth of room for every table.
         for id in std::mem::replace(&mut stage.touched_before, stage.touched.clone()) {
             let staged = &mut stage.staged[id.index()];
-            if !staged.is_touched && staged.shards.iter().map(Vec::capacity).sum::<usize>() > MOST_WORDS_KEPT {
+            if !staged.is_touched && staged.shards.iter().map(Vec::capacity).sum::<usize>() > MOST_LIMBS_KEPT {
                 staged.shards = Vec::new();
             }
         }

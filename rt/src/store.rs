@@ -5,14 +5,14 @@ use slog_threads::Pool;
 use crate::table::{Shape, Table, TableId};
 use crate::values::keys::FIRST_TABLE;
 use crate::values::{Notice, Scalar, Values};
-use crate::word::Word;
+use crate::word::{Limb, Row, Width, Word};
 
 /// What a word stands for.
 #[derive(Clone, Copy, Debug)]
 pub enum Node<'a> {
     Int(i64),
     Str(&'a str),
-    Fact(TableId, &'a [Word]),
+    Fact(TableId, Row<'a>),
 }
 
 pub struct Store {
@@ -25,6 +25,17 @@ pub struct Store {
 impl Store {
     pub fn new(values: Values, pool: Pool) -> Self {
         Self { tables: Vec::new(), values, pool }
+    }
+
+    #[inline]
+    pub fn width(&self) -> Width {
+        self.values.keys.width()
+    }
+
+    /// Stores words wide from now on, and hands out wide keys. The narrow ones stay as they are.
+    pub fn widen(&mut self) {
+        self.pool.for_each(&mut self.tables, Table::widen);
+        self.values.keys.widen();
     }
 
     #[inline]
@@ -47,7 +58,7 @@ impl Store {
     }
 
     /// The key of a fact that this rank owns, unless the keys have run out.
-    pub fn intern(&mut self, id: TableId, fields: &[Word]) -> Option<Word> {
+    pub fn intern(&mut self, id: TableId, fields: &[Limb]) -> Option<Word> {
         self.tables[id.index()].intern(fields, &self.values.keys, FIRST_TABLE + id.0)
     }
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use slog_engine::{Algorithm, Limits, Settings};
+use slog_engine::{Algorithm, Limits, Settings, Width};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -178,6 +178,9 @@ pub struct Running {
     /// Compiled code, or the slow reference interpreter
     #[arg(long, value_enum, default_value = "jit", help_heading = "Running")]
     pub engine: EngineKind,
+    /// 32-bit words until the keys run out, or 64-bit ones from the start
+    #[arg(long, value_enum, default_value = "auto", help_heading = "Running")]
+    pub keys: KeysKind,
     /// How ranks exchange messages
     #[arg(long, value_enum, default_value = "auto", help_heading = "Running")]
     pub exchange: ExchangeKind,
@@ -237,7 +240,8 @@ impl Running {
             ExchangeKind::Direct => Algorithm::Direct,
         };
         let limits = Limits { facts: self.max_facts, memory: self.max_memory, time: self.timeout };
-        Settings { interprets: self.engine == EngineKind::Interp, algorithm, limits, ..Settings::default() }
+        let width = if self.keys == KeysKind::Wide { Width::Wide } else { Width::Narrow };
+        Settings { interprets: self.engine == EngineKind::Interp, width, algorithm, limits, ..Settings::default() }
     }
 }
 
@@ -255,6 +259,13 @@ pub enum EngineKind {
     #[default]
     Jit,
     Interp,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum KeysKind {
+    #[default]
+    Auto,
+    Wide,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

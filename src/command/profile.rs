@@ -81,6 +81,7 @@ pub fn write_stats(engine: &Engine, report: &Report, path: &Path) -> Result<(), 
     let partitioned =
         report.partitioned.iter().map(|(rel, reason)| json!({ "relation": name(*rel), "reason": reason }));
     let stats = json!({
+        "word_bits": 32 * report.width.limbs(),
         "ranks": Vec::from_iter(ranks),
         "strata": Vec::from_iter(strata),
         "partitioned": Vec::from_iter(partitioned),

@@ -14,9 +14,9 @@ pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// Everything is shared among threads, partitioned, split, optimised and planned again at once, and every buffer is full.
 pub const TINY: &str = r#"{"many_ranks":0,"spread_wide":1,"spread_any":0,"spread_atoms":1,"replicate":0,"review":1,"tick":0,"is_restless":true,"hot":0,
     "large_table":0,"outbox_words":8,"sort_rows":3,"share_bytes":0,"piece_words":5,"small_ints":2,"is_fine_grained":true,"stage_bytes":1}"#;
-/// Relations change their homes, and kernels their tiers, in the middle of a run.
+/// Relations change their homes, kernels their tiers, and words their width, in the middle of a run.
 pub const SMALL: &str = r#"{"many_ranks":0,"spread_wide":6,"spread_any":20,"spread_atoms":6,"replicate":64,"review":4,"tick":0,"is_restless":true,"hot":40,"large_table":3,"outbox_words":200,
-    "is_fine_grained":true,"stage_bytes":300}"#;
+    "is_fine_grained":true,"stage_bytes":300,"narrow_keys":3072}"#;
 /// As two or three ranks go about it: only a recursion that stays local, or a larger table, is partitioned, and late.
 pub const FEW: &str = r#"{"many_ranks":9,"spread_wide":64,"spread_any":40,"tick":0,"hot":40}"#;
 
@@ -36,6 +36,8 @@ pub enum Mode {
     Mpi(usize, &'static str),
     /// Processes that are left to pool their cores.
     Pooled(usize, &'static str),
+    /// With 64-bit words from the start.
+    Wide(&'static Mode),
 }
 
 pub const ALONE: Mode = Mode::Threads(1, "{}");
@@ -51,6 +53,7 @@ impl Mode {
     pub fn command(self, arguments: &[&str]) -> Command {
         let mut command = Command::new(if let Self::Mpi(..) | Self::Pooled(..) = self { "mpirun" } else { BINARY });
         match self {
+            Self::Wide(mode) => return mode.command(&[arguments, &["--keys", "wide"]].concat()),
             Self::Interpreter => command.args(arguments).args(["--engine", "interp", "-j1"]),
             Self::Threads(count, tuning) => {
                 command.args(arguments).arg(format!("-j{count}")).env("SLOG_JIT_TUNING", tuning)

@@ -3,7 +3,8 @@
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 use slog_frontend::term::{Term, Terms, Value};
-use slog_rt::set::{BLOCK_BITS, Chunk, block, chunk_of, words};
+use slog_rt::net::exchange::Failure;
+use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk, normalise};
 use slog_rt::store::Node;
 use slog_rt::word::{FIRST_KEY, SmallInts, Word};
 use slog_threads::Pool;
@@ -13,11 +14,14 @@ use crate::failure::Outcome;
 use crate::network::Network;
 use crate::view::View;
 
+/// Small integers are their own codes, and the keys that sort after them have those from here on.
+const FIRST_CODE: u32 = FIRST_KEY as u32;
+
 /// The keys that occur in some facts.
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Census {
-    keys: FxHashMap<u32, u32>,
+    keys: FxHashMap<u64, u32>,
     pub has_small_ints: bool,
     pub facts: u64,
 }
@@ -39,21 +43,21 @@ impl Census {
         for (record, key) in view.groups() {
             let before = self.facts;
             view.chunks(record, |chunk| {
-                self.facts += u64::from((chunk as u32).count_ones());
+                self.facts += u64::from(chunk.mask().count_ones());
                 self.note(chunk);
             });
             if self.facts > before {
-                key.iter().for_each(|&word| self.note(chunk_of(word)));
+                key.words().for_each(|word| self.note(WideChunk::of(word)));
             }
         }
     }
 
     #[inline]
-    fn note(&mut self, chunk: Chunk) {
-        if block(chunk) < FIRST_KEY >> BLOCK_BITS {
+    fn note(&mut self, chunk: WideChunk) {
+        if chunk.block() < FIRST_KEY >> BLOCK_BITS {
             self.has_small_ints = true;
         } else {
-            *self.keys.entry(block(chunk)).or_default() |= chunk as u32;
+            *self.keys.entry(chunk.block()).or_default() |= chunk.mask();
         }
     }
 }
@@ -67,20 +71,20 @@ pub struct Dictionary {
     /// How many of them come before the small integers.
     below: u32,
     /// By block.
-    codes: FxHashMap<u32, [u32; 32]>,
+    codes: FxHashMap<u64, [u32; 32]>,
 }
 
 impl Dictionary {
     /// Gives the codes of one block's words.
     #[inline]
-    pub fn coder(&self, block: u32) -> impl Fn(Word) -> u32 {
+    pub fn coder(&self, block: u64) -> impl Fn(Word) -> u32 {
         let codes = if block < FIRST_KEY >> BLOCK_BITS { None } else { self.codes.get(&block) };
-        move |word| codes.map_or(word.wrapping_add(self.below), |codes| codes[word as usize & 31])
+        move |word| codes.map_or((word as u32).wrapping_add(self.below), |codes| codes[word as usize & 31])
     }
 
     /// Whether any of a block's words might have a code from `low` to `high`.
     #[inline]
-    pub fn may_have(&self, block: u32, (low, high): (u32, u32)) -> bool {
+    pub fn may_have(&self, block: u64, (low, high): (u32, u32)) -> bool {
         let (first, coder) = (block << BLOCK_BITS, self.coder(block));
         (0..32).fold(false, |any, offset| any | (low..=high).contains(&coder(first + offset)))
     }
@@ -92,10 +96,10 @@ impl Dictionary {
 
     #[inline]
     pub fn value(&self, code: u32) -> Value {
-        match code.checked_sub(self.below).map(|word| self.small_ints.int(word)) {
+        match code.checked_sub(self.below).map(|word| self.small_ints.int(word.into())) {
             None => self.values[code as usize],
             Some(Some(n)) => Value::int(n).expect("a small integer"),
-            Some(None) => self.values[(code - FIRST_KEY) as usize],
+            Some(None) => self.values[(code - FIRST_CODE) as usize],
         }
     }
 
@@ -107,12 +111,17 @@ impl Dictionary {
         holders: usize,
         is_sorted: bool,
     ) -> Outcome<Self> {
-        let own: Vec<u32> = census.keys.iter().flat_map(|(&block, &mask)| [mask, block]).collect();
+        let own = census.keys.iter().map(|(&block, &mask)| WideChunk::of(block << BLOCK_BITS).with_mask(mask));
+        let own: Vec<u32> = own.flat_map(bytemuck::cast::<_, [u32; 4]>).collect();
         let parcels = (0..network.size()).map(|rank| if rank < holders { own.clone() } else { Vec::new() }).collect();
-        let mut chunks: Vec<Chunk> = bytemuck::pod_collect_to_vec(&network.all_to_all(parcels, 0)?.0.concat());
-        chunks.sort_unstable();
-        let blocks = chunks.chunk_by(|a, b| block(*a) == block(*b));
-        let keys: Vec<Word> = blocks.flat_map(|same| words(same.iter().fold(0, |all, chunk| all | chunk))).collect();
+        let mut chunks: Vec<WideChunk> = bytemuck::pod_collect_to_vec(&network.all_to_all(parcels, 0)?.0.concat());
+        normalise(&mut chunks);
+        let keys: Vec<Word> = chunks.into_iter().flat_map(Chunk::words).collect();
+        if keys.len() > (u32::MAX - FIRST_CODE) as usize {
+            return Err(Failure::fault(
+                "one file or answer can hold at most 3 billion distinct strings and nested facts",
+            ));
+        }
         network.fetch_all(&mut database.store, &keys)?;
         let ((terms, values), small_ints) = (terms_of(database, &keys), database.store.values.small_ints);
         let mut entries: Vec<(Word, Value)> = keys.into_iter().zip(values).collect();
@@ -121,10 +130,10 @@ impl Dictionary {
         }
         let is_below = |(_, value): &&(Word, Value)| value.as_int().is_some_and(|n| n < small_ints.lowest);
         let below = entries.iter().take_while(is_below).count() as u32;
-        let mut codes: FxHashMap<u32, [u32; 32]> = FxHashMap::default();
+        let mut codes: FxHashMap<u64, [u32; 32]> = FxHashMap::default();
         for (&(key, _), place) in entries.iter().zip(0..) {
             codes.entry(key >> BLOCK_BITS).or_default()[key as usize & 31] =
-                if place < below { place } else { place + FIRST_KEY };
+                if place < below { place } else { place + FIRST_CODE };
         }
         Ok(Self { terms, small_ints, values: entries.into_iter().map(|(_, value)| value).collect(), below, codes })
     }
@@ -144,9 +153,9 @@ fn terms_of(database: &Database, keys: &[Word]) -> (Terms, Vec<Value>) {
                     store.values.small_ints.int(*field).and_then(Value::int).or_else(|| known.get(field).copied())
                 };
                 row.clear();
-                row.extend(fields.iter().filter_map(value));
-                if row.len() < fields.len() {
-                    stack.extend(fields.iter().filter(|field| value(field).is_none()));
+                row.extend(fields.words().filter_map(|field| value(&field)));
+                if row.len() < fields.count() {
+                    stack.extend(fields.words().filter(|field| value(field).is_none()));
                     continue;
                 }
                 terms.fact(&database.program.relation(relations[&table.0]).signature.name, &row)

@@ -18,6 +18,7 @@ use crate::failure::Outcome;
 use crate::guard::Guard;
 use crate::network::Network;
 use crate::settings::Tuning;
+use crate::widening::widen_after;
 
 /// Each pass reads the whole relation, so past this many the ranges grow instead.
 const MOST_PASSES: u64 = 64;
@@ -99,7 +100,12 @@ impl Exporter<'_> {
 
     /// Gives `visit` the pieces, on the leader, a few for each thread at a time.
     pub fn visit(&mut self, page: &Page, mut visit: impl FnMut(&[Piece]) -> ControlFlow<()>) -> Outcome {
-        let words = self.network.words_of(&mut self.database.store, page.filter.iter().map(|(_, literal)| literal))?;
+        let words = loop {
+            match self.network.words_of(&mut self.database.store, page.filter.iter().map(|(_, literal)| literal)) {
+                Ok(words) => break words,
+                Err(failure) => widen_after(failure, self.database, self.network)?,
+            }
+        };
         let filter = Vec::from_iter(page.filter.iter().map(|(column, literal)| (*column, words[literal])));
         let (dictionary, facts, _) = self.survey(page.rel, &filter)?;
         let rows = self.tuning.sort_rows.min(page.wanted.max(1 << 14).saturating_mul(2));

@@ -1,7 +1,7 @@
 //! Sorts a relation in bounded memory. Sampled splitters cut its order into ranges; each pass over the tables picks out
 //! one range for each receiving rank.
 
-use slog_rt::set::{block, words};
+use slog_rt::set::Chunk;
 use slog_threads::Pool;
 
 use super::dictionary::Dictionary;
@@ -25,16 +25,16 @@ pub struct Sorter<'a> {
 fn coded_rows(view: &View, dictionary: &Dictionary, bounds: (u32, u32), mut visit: impl FnMut(&[u32])) {
     let (mut row, is_within) = (vec![0; view.columns], |code: u32| (bounds.0..=bounds.1).contains(&code));
     for (record, key) in view.groups() {
-        if view.vector > 0 && !is_within(dictionary.code(key[0])) {
+        if view.vector > 0 && !is_within(dictionary.code(key.get(0))) {
             continue;
         }
         view.spread_key(key, &mut row, |word| dictionary.code(word));
         view.chunks(record, |chunk| {
-            let coder = dictionary.coder(block(chunk));
-            if view.vector == 0 && !dictionary.may_have(block(chunk), bounds) {
+            let coder = dictionary.coder(chunk.block());
+            if view.vector == 0 && !dictionary.may_have(chunk.block(), bounds) {
                 return;
             }
-            for code in words(chunk).map(&coder).filter(|&code| view.vector > 0 || is_within(code)) {
+            for code in chunk.words().map(&coder).filter(|&code| view.vector > 0 || is_within(code)) {
                 row[view.vector] = code;
                 visit(&row);
             }

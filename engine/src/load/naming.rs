@@ -1,7 +1,7 @@
 //! Finds the keys of the values in some inputs, on any thread. Those that other ranks own are asked for all at once.
 
 use std::sync::Mutex;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -9,7 +9,7 @@ use slog_frontend::term::{Term, Terms, Value};
 use slog_rt::store::Store;
 use slog_rt::values::Values;
 use slog_rt::values::keys::{LARGE_INT, STRING, Tag};
-use slog_rt::word::Word;
+use slog_rt::word::{Limb, Word};
 use slog_threads::sync::lock;
 
 use crate::failure::{Outcome, out_of_keys};
@@ -31,9 +31,9 @@ struct Questions {
 
 pub struct Naming<'a> {
     /// By input: its terms, and the word of each of their nodes.
-    inputs: Vec<(&'a Terms, Box<[AtomicU32]>)>,
+    inputs: Vec<(&'a Terms, Box<[AtomicU64]>)>,
     /// The keys of the integers from 0 up, which is cheaper than hashing each cell.
-    near: Box<[AtomicU32]>,
+    near: Box<[AtomicU64]>,
     /// The keys of the other integers, if another rank owns them.
     far: FxHashMap<i64, Word>,
     questions: Mutex<Questions>,
@@ -48,7 +48,7 @@ impl<'a> Naming<'a> {
     }
 
     #[inline]
-    fn slot(&self, input: usize, value: Value) -> Option<&AtomicU32> {
+    fn slot(&self, input: usize, value: Value) -> Option<&AtomicU64> {
         match value.as_node() {
             Some(node) => Some(&self.inputs[input].1[node]),
             None => self.near.get(value.as_int()? as usize),
@@ -107,22 +107,25 @@ impl<'a> Naming<'a> {
     /// Gets the answers.
     pub fn settle(&mut self, store: &mut Store, network: &mut Network) -> Outcome {
         let Questions { parcels, subjects, .. } = std::mem::take(&mut *lock(&self.questions));
-        let questions = network.all_to_all(parcels, 0)?.0;
+        let (width, questions) = (store.width(), network.all_to_all(parcels, 0)?.0);
         let answers = questions.iter().map(|parcel| answer(&store.values, parcel)).collect::<Outcome<_>>()?;
         network.notify(store, 0)?;
         let answers = network.all_to_all(answers, 0)?.0;
-        for ((input, value), word) in subjects.into_iter().flatten().zip(answers.into_iter().flatten()) {
+        for ((input, value), word) in
+            subjects.into_iter().flatten().zip(answers.iter().flat_map(|parcel| width.row(parcel).words()))
+        {
             self.remember(input, value, word);
         }
         Ok(())
     }
 }
 
-fn answer(values: &Values, mut questions: &[u32]) -> Outcome<Vec<Word>> {
+fn answer(values: &Values, mut questions: &[u32]) -> Outcome<Vec<Limb>> {
     let mut answers = Vec::new();
     while let [tag, length, rest @ ..] = questions {
         let (padded, rest) = rest.split_at(length.div_ceil(4) as usize);
-        answers.push(values.atom(*tag, &bytemuck::cast_slice(padded)[..*length as usize]).ok_or_else(out_of_keys)?);
+        let key = values.atom(*tag, &bytemuck::cast_slice(padded)[..*length as usize]).ok_or_else(out_of_keys)?;
+        values.keys.width().push(&mut answers, key);
         questions = rest;
     }
     Ok(answers)

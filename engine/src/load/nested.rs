@@ -4,7 +4,8 @@
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 use slog_frontend::term::{Term, Terms, Value};
-use slog_rt::word::Word;
+use slog_rt::set::WideChunk;
+use slog_rt::word::{Limb, Word};
 
 use super::naming::{Naming, UNKNOWN};
 use crate::database::Database;
@@ -21,17 +22,22 @@ fn spell(
     naming: &Naming,
     nests: &[Nest],
     [input, node]: [u32; 2],
-    row: &mut Vec<Word>,
+    row: &mut Vec<Limb>,
 ) -> Option<(RelId, usize)> {
     let (terms, relations) = nests[input as usize];
     let Term::Fact(tag, fields) = terms.get(Value::node(node as usize)) else { return None };
     row.clear();
-    row.extend(fields.iter().map(|&field| naming.word(&database.store.values, input as usize, field)));
+    let width = database.store.width();
+    width.extend(row, fields.iter().map(|&field| naming.word(&database.store.values, input as usize, field)));
     let rel = relations[tag.0 as usize];
-    (!row.contains(&UNKNOWN)).then(|| (rel, owner(&database.store, database.catalog.primary(rel), row, 0)))
+    width
+        .row(row)
+        .words()
+        .all(|word| word != UNKNOWN)
+        .then(|| (rel, owner(&database.store, database.catalog.primary(rel), width.row(row), WideChunk::default())))
 }
 
-fn intern(database: &mut Database, rel: RelId, fields: &[Word]) -> Outcome<Word> {
+fn intern(database: &mut Database, rel: RelId, fields: &[Limb]) -> Outcome<Word> {
     database.store.intern(database.primary_id(rel), fields).ok_or_else(out_of_keys)
 }
 
@@ -67,8 +73,9 @@ fn intern_own(
 fn answer(database: &mut Database, mut questions: &[u32]) -> Outcome<Vec<u32>> {
     let mut answers = Vec::new();
     while let [input, node, rel, rest @ ..] = questions {
-        let (fields, rest) = rest.split_at(database.catalog.primary(RelId(*rel)).columns);
-        answers.extend([*input, *node, intern(database, RelId(*rel), fields)?]);
+        let (fields, rest) = rest.split_at(database.primary(RelId(*rel)).shape().key_limbs);
+        answers.extend([*input, *node]);
+        database.store.width().push(&mut answers, intern(database, RelId(*rel), fields)?);
         questions = rest;
     }
     Ok(answers)
@@ -95,8 +102,9 @@ pub fn intern_all(
             return Ok(());
         }
         let answers = questions.iter().map(|parcel| answer(database, parcel)).collect::<Outcome<_>>()?;
-        for &[input, node, key] in network.all_to_all(answers, 0)?.0.iter().flat_map(|parcel| parcel.as_chunks().0) {
-            naming.remember(input as usize, Value::node(node as usize), key);
+        let width = database.store.width();
+        for answer in network.all_to_all(answers, 0)?.0.iter().flat_map(|parcel| parcel.chunks(2 + width.limbs())) {
+            naming.remember(answer[0] as usize, Value::node(answer[1] as usize), width.row(&answer[2..]).get(0));
         }
     }
 }

@@ -9,14 +9,13 @@ mod skew;
 
 use migration::migrate;
 pub use model::Activity;
-use model::{BYTES_PER_FACT, Candidate, Locality, MOST_KEYS_ALONE, Verdict};
+use model::{BYTES_PER_FACT, Candidate, Locality, Verdict};
 pub use owner::owner;
 pub use rows::RowRouter;
 use skew::{TOLERATED_SKEW, heavy_buckets};
 use slog_frontend::core::RelId;
 use slog_frontend::plan::Home;
 use slog_rt::partition::BUCKETS;
-use slog_rt::values::keys::keys_per_rank;
 
 use crate::database::Database;
 use crate::failure::Outcome;
@@ -25,13 +24,12 @@ use crate::settings::Tuning;
 
 fn candidate(database: &Database, rel: RelId, activity: Option<Activity>) -> Candidate {
     let table = database.primary(rel);
-    let (locality, keys) = match (table.shape().has_identities, database.accounts[rel.index()].layout.stays_local) {
-        (true, _) => (Locality::Interned, table.record_count()),
-        (false, true) => (Locality::Sliced, 0),
-        (false, false) => (Locality::Travels, 0),
+    let locality = match (table.shape().has_identities, database.accounts[rel.index()].layout.stays_local) {
+        (true, _) => Locality::Interned,
+        (false, true) => Locality::Sliced,
+        (false, false) => Locality::Travels,
     };
-    let keys = f64::from(keys) / f64::from(keys_per_rank(database.store.values.ranks));
-    Candidate { facts: table.facts(), bytes: table.bytes() as u64, keys, locality, activity }
+    Candidate { facts: table.facts(), bytes: table.bytes() as u64, locality, activity }
 }
 
 fn may_move(database: &Database, rel: RelId) -> bool {
@@ -104,8 +102,9 @@ impl Placement<'_> {
 
     fn has_many_atoms(&self, coming: u64) -> bool {
         let values = &self.database.store.values;
-        let most = self.tuning.spread_atoms.min((MOST_KEYS_ALONE * f64::from(keys_per_rank(values.ranks))) as usize);
-        values.ranks > 1 && !values.atoms_are_spread() && values.atom_count() + coming as usize >= most
+        values.ranks > 1
+            && !values.atoms_are_spread()
+            && values.atom_count() + coming as usize >= self.tuning.spread_atoms
     }
 
     /// From here on, kernels route and all ranks take part in every exchange.

@@ -15,8 +15,6 @@ const CHUNKS_PER_KEY: f64 = 8.0;
 const EFFORT_PER_FACT: f64 = 256.0;
 /// What a fact is taken to need before it is in a table.
 pub const BYTES_PER_FACT: u64 = 64;
-/// Rank 0 has no more keys than any other, so it stops using them up early.
-pub const MOST_KEYS_ALONE: f64 = 1.0 / 16.0;
 
 /// What a stratum has done so far.
 #[derive(Clone, Copy, Debug, Default)]
@@ -44,8 +42,6 @@ pub enum Locality {
 pub struct Candidate {
     pub facts: u64,
     pub bytes: u64,
-    /// The share of rank 0's keys that it has taken.
-    pub keys: f64,
     pub locality: Locality,
     /// Unless it is finished.
     pub activity: Option<Activity>,
@@ -55,7 +51,6 @@ pub struct Candidate {
 pub enum Verdict {
     TooSmall,
     OutOfMemory,
-    OutOfKeys,
     /// The effort of the busiest rank from here on, either way.
     Priced {
         alone: f64,
@@ -67,7 +62,6 @@ impl Verdict {
     pub fn of(candidate: &Candidate, ranks: usize, tuning: &Tuning) -> Self {
         match candidate {
             Candidate { bytes, .. } if *bytes >= BYTES_PER_FACT * tuning.spread_any => Self::OutOfMemory,
-            Candidate { keys: MOST_KEYS_ALONE.., .. } => Self::OutOfKeys,
             Candidate { facts, .. } if *facts < tuning.spread_wide => Self::TooSmall,
             _ => price(candidate, ranks as f64, tuning.many_ranks.saturating_sub(1) as f64),
         }
@@ -76,7 +70,7 @@ impl Verdict {
     pub fn partitions(self) -> bool {
         match self {
             Self::TooSmall => false,
-            Self::OutOfMemory | Self::OutOfKeys => true,
+            Self::OutOfMemory => true,
             Self::Priced { alone, partitioned } => partitioned < alone,
         }
     }
@@ -109,7 +103,6 @@ impl fmt::Display for Verdict {
         match self {
             Self::TooSmall => f.write_str("too small to partition"),
             Self::OutOfMemory => f.write_str("too large for one rank"),
-            Self::OutOfKeys => f.write_str("too many nested facts for one rank's keys"),
             Self::Priced { alone, partitioned } => {
                 write!(f, "effort {alone:.0} on one rank, {partitioned:.0} partitioned")
             }
@@ -124,7 +117,7 @@ mod tests {
     const WIDE: Activity = Activity { effort: 50_000_000, entries: 400_000, chunks: 8_000_000, frontiers: 100 };
 
     fn verdict(locality: Locality, activity: Activity, ranks: usize) -> Verdict {
-        let candidate = Candidate { facts: 1_000_000, bytes: 4_000_000, keys: 0.0, locality, activity: Some(activity) };
+        let candidate = Candidate { facts: 1_000_000, bytes: 4_000_000, locality, activity: Some(activity) };
         Verdict::of(&candidate, ranks, &Tuning::default())
     }
 
@@ -144,10 +137,10 @@ mod tests {
 
     #[test]
     fn room_comes_before_speed() {
-        let small = Candidate { facts: 10, bytes: 80, keys: 0.0, locality: Locality::Interned, activity: None };
-        let verdicts = [small, Candidate { bytes: 1 << 28, ..small }, Candidate { keys: 0.1, ..small }]
+        let small = Candidate { facts: 10, bytes: 80, locality: Locality::Interned, activity: None };
+        let verdicts = [small, Candidate { bytes: 1 << 28, ..small }]
             .map(|candidate| Verdict::of(&candidate, 2, &Tuning::default()));
-        assert_eq!(verdicts, [Verdict::TooSmall, Verdict::OutOfMemory, Verdict::OutOfKeys]);
+        assert_eq!(verdicts, [Verdict::TooSmall, Verdict::OutOfMemory]);
         assert_eq!(
             verdict(Locality::Interned, WIDE, 2).to_string(),
             "effort 200000000 on one rank, 220725000 partitioned"

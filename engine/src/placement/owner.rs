@@ -2,31 +2,31 @@
 
 use slog_frontend::plan::{Home, Index};
 use slog_rt::partition;
-use slog_rt::set::{Chunk, block};
+use slog_rt::set::{Chunk, WideChunk};
 use slog_rt::store::Store;
 use slog_rt::table::TableId;
-use slog_rt::word::Word;
+use slog_rt::word::Row;
 
-fn bucket_by(index: &Index, columns: impl Iterator<Item = usize> + Clone, key: &[Word], chunk: Chunk) -> usize {
+fn bucket_by(index: &Index, columns: impl Iterator<Item = usize> + Clone, key: Row, chunk: WideChunk) -> usize {
     if index.vector.is_some() && columns.clone().eq(index.vector) {
-        return partition::block_bucket(block(chunk));
+        return partition::block_bucket(chunk.block());
     }
     partition::bucket(partition::hash(columns.map(|column| match index.vector {
-        Some(vector) if column == vector => block(chunk),
-        Some(vector) if column > vector => key[column - 1],
-        _ => key[column],
+        Some(vector) if column == vector => chunk.block(),
+        Some(vector) if column > vector => key.get(column - 1),
+        _ => key.get(column),
     })))
 }
 
 /// The bucket of the facts with this key and chunk, if the index is partitioned.
 #[inline]
-pub fn bucket(index: &Index, key: &[Word], chunk: Chunk) -> Option<usize> {
+pub fn bucket(index: &Index, key: Row, chunk: WideChunk) -> Option<usize> {
     let Home::Hashed { columns, .. } = &index.home else { return None };
     Some(bucket_by(index, columns.iter().copied(), key, chunk))
 }
 
 #[inline]
-pub fn owner(store: &Store, index: &Index, key: &[Word], chunk: Chunk) -> usize {
+pub fn owner(store: &Store, index: &Index, key: Row, chunk: WideChunk) -> usize {
     let Some(bucket) = bucket(index, key, chunk) else { return 0 };
     let owner = partition::owner(bucket, store.values.ranks);
     match store.table(TableId(index.table)).split_buckets().get(bucket) {

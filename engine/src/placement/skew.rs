@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
+use slog_rt::set::Chunk;
 
 use super::owner::bucket;
 use crate::database::Database;
@@ -19,7 +20,7 @@ pub fn heavy_buckets(database: &Database, rel: RelId) -> Vec<usize> {
     let (index, table) = (database.catalog.primary(rel), database.primary(rel));
     let mut weights: FxHashMap<usize, u64> = FxHashMap::default();
     database.view(rel, &[]).for_each_chunk(|key, chunk| {
-        *weights.entry(bucket(index, key, chunk).unwrap_or(0)).or_default() += u64::from((chunk as u32).count_ones());
+        *weights.entry(bucket(index, key, chunk).unwrap_or(0)).or_default() += u64::from(chunk.mask().count_ones());
     });
     let mut whole = Vec::from_iter(weights.into_iter().filter(|&(it, _)| table.split_buckets().get(it) != Some(&1)));
     whole.sort_unstable_by_key(|&(_, weight)| std::cmp::Reverse(weight));

@@ -4,11 +4,11 @@ use slog_frontend::builtin::Fold;
 use slog_frontend::core::Aggregate;
 use slog_frontend::term::Value;
 use slog_rt::partition;
-use slog_rt::set::words;
+use slog_rt::set::Chunk;
 use slog_rt::store::{Node, Store};
 use slog_rt::table::{Records, Shape};
 use slog_rt::values::keys::LARGE_INT;
-use slog_rt::word::Word;
+use slog_rt::word::{Limb, Width, Word};
 use slog_threads::Pool;
 
 use crate::database::Database;
@@ -25,20 +25,20 @@ struct Totals {
 }
 
 impl Totals {
-    fn new(aggregate: &Aggregate) -> Self {
-        let groups = Records::new(Shape { width: aggregate.group.len(), has_identities: false });
+    fn new(aggregate: &Aggregate, width: Width) -> Self {
+        let groups = Records::new(Shape::new(aggregate.group.len(), width, false));
         Self { fold: aggregate.fold, groups, totals: Vec::new() }
     }
 
     #[inline]
-    fn add(&mut self, group: &[Word], term: i128) {
+    fn add(&mut self, group: &[Limb], term: i128) {
         match self.totals.get_mut(self.groups.upsert(group, &Pool::default()) as usize) {
             Some(total) => *total = self.fold.combine(*total, term),
             None => self.totals.push(term),
         }
     }
 
-    fn iter(&self) -> impl Iterator<Item = (&[Word], i128)> {
+    fn iter(&self) -> impl Iterator<Item = (&[Limb], i128)> {
         self.totals.iter().zip(0..).map(|(&total, group)| (self.groups.key(group), total))
     }
 
@@ -50,15 +50,19 @@ impl Totals {
 
 /// Which of so many owns a group.
 #[inline]
-fn owner(group: &[Word], count: usize) -> usize {
-    if count == 1 { 0 } else { partition::owner(partition::bucket(partition::hash(group.iter().copied())), count) }
+fn owner(group: &[Limb], count: usize) -> usize {
+    if count == 1 {
+        0
+    } else {
+        partition::owner(partition::bucket(partition::hash(group.iter().map(|&limb| limb.into()))), count)
+    }
 }
 
 fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, parts: &mut [Totals]) {
     let (fold, mut row, mut group) = (aggregate.fold, vec![0; view.columns], Vec::new());
     let mut add = |row: &[Word], term: i128| {
         group.clear();
-        group.extend(aggregate.group.iter().map(|&column| row[column]));
+        store.width().extend(&mut group, aggregate.group.iter().map(|&column| row[column]));
         parts[owner(&group, parts.len())].add(&group, term);
     };
     let term = |row: &[Word]| match fold {
@@ -77,8 +81,8 @@ fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, parts: &mut [To
         let mut include = |term| total = Some(total.map_or(term, |total| fold.combine(total, term)));
         view.spread_key(key, &mut row, |word| word);
         view.chunks(record, |chunk| match fold {
-            Fold::Count => include((chunk as u32).count_ones().into()),
-            _ => words(chunk).for_each(|word| {
+            Fold::Count => include(chunk.mask().count_ones().into()),
+            _ => chunk.words().for_each(|word| {
                 row[view.vector] = word;
                 term(&row).into_iter().for_each(&mut include);
             }),
@@ -93,20 +97,24 @@ fn fold_own(database: &Database, aggregate: &Aggregate) -> Vec<Totals> {
     let parts = pieces.len().clamp(1, pool.threads());
     let mut by_thread: Vec<Vec<Totals>> = (0..pool.threads()).map(|_| Vec::new()).collect();
     pool.for_each_with(parts, &mut by_thread, &mut pieces, |own, piece| {
-        own.resize_with(parts, || Totals::new(aggregate));
+        own.resize_with(parts, || Totals::new(aggregate, database.store.width()));
         fold_piece(&database.store, aggregate, piece, own);
     });
     let by_part = (0..parts).map(|_| Vec::from_iter(by_thread.iter_mut().filter_map(Vec::pop)));
     pool.map(by_part, |same| same.into_iter().reduce(Totals::merge)).into_iter().flatten().collect()
 }
 
-fn exchange(network: &mut Network, aggregate: &Aggregate, own: Vec<Totals>) -> Outcome<Totals> {
-    let (mut parcels, mut totals) = (vec![Vec::new(); network.size()], Totals::new(aggregate));
+fn exchange(network: &mut Network, aggregate: &Aggregate, width: Width, own: Vec<Totals>) -> Outcome<Totals> {
+    let (mut parcels, mut totals) = (vec![Vec::new(); network.size()], Totals::new(aggregate, width));
     for (group, total) in own.iter().flat_map(Totals::iter) {
         parcels[owner(group, network.size())]
             .extend(group.iter().copied().chain(bytemuck::cast::<i128, [u32; 4]>(total)));
     }
-    for partial in network.all_to_all(parcels, 0)?.0.iter().flat_map(|parcel| parcel.chunks(aggregate.group.len() + 4))
+    for partial in network
+        .all_to_all(parcels, 0)?
+        .0
+        .iter()
+        .flat_map(|parcel| parcel.chunks(aggregate.group.len() * width.limbs() + 4))
     {
         let (group, total) = partial.split_last_chunk::<4>().expect("a total follows its group");
         totals.add(group, bytemuck::cast(*total));
@@ -123,24 +131,25 @@ pub fn aggregate(database: &mut Database, network: &mut Network, aggregate: &Agg
     }
     let mut parts = fold_own(database, aggregate);
     if database.is_distributed {
-        parts = vec![exchange(network, aggregate, parts)?];
+        parts = vec![exchange(network, aggregate, database.store.width(), parts)?];
     }
     let fits = |total: &i128| i64::try_from(*total).is_ok_and(|total| Value::int(total).is_some());
     if !parts.iter().flat_map(|part| &part.totals).all(fits) {
         return Err(overflow(aggregate.origin));
     }
-    let (mut rows, width) = (Vec::new(), aggregate.group.len() + 1);
+    let (mut rows, width, columns) = (Vec::new(), database.store.width(), aggregate.group.len() + 1);
     network.persist(&mut database.store, |store| {
         // A total whose key has been asked of another rank leaves its row short.
         rows = store.pool.map(&parts, |part| {
-            let mut cells = Vec::with_capacity(width * part.totals.len());
-            part.iter()
-                .for_each(|(group, total)| cells.extend(group.iter().copied().chain(store.values.int(total as i64))));
+            let mut cells = Vec::with_capacity(columns * part.totals.len());
+            part.iter().for_each(|(group, total)| {
+                cells.extend(width.row(group).words().chain(store.values.int(total as i64)))
+            });
             cells
         });
-        rows.iter().zip(&parts).all(|(cells, part)| cells.len() == width * part.totals.len())
+        rows.iter().zip(&parts).all(|(cells, part)| cells.len() == columns * part.totals.len())
     })?;
     let mut router = RowRouter::new(network.size());
-    rows.iter().for_each(|cells| router.put(database, aggregate.result, cells.len() / width, cells));
+    rows.iter().for_each(|cells| router.put(database, aggregate.result, cells.len() / columns, cells));
     router.deliver(database, network)
 }

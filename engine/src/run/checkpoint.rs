@@ -24,10 +24,6 @@ impl<'a> Checkpoints<'a> {
         Self { wanted, guard, last: Instant::now() }
     }
 
-    pub fn finished_strata(&self) -> usize {
-        self.wanted.map_or(0, |checkpoint| checkpoint.finished_strata)
-    }
-
     pub fn is_due(&self) -> bool {
         let is_time =
             |interval| Instant::now().checked_duration_since(self.last).is_some_and(|elapsed| elapsed >= interval);

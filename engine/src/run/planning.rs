@@ -6,8 +6,6 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{Arg, RelId};
 use slog_frontend::plan::{Index, Planned, Planner, Request, Stats};
 use slog_frontend::source::Span;
-use slog_kernels::shape;
-use slog_rt::table::TableId;
 use slog_rt::word::Word;
 
 use super::variants::Variants;
@@ -76,9 +74,9 @@ impl Planning<'_> {
         let mut draft = Draft::default();
         for &rel in &variants.read {
             let (facts, primary) = (database.facts(rel), database.primary_id(rel));
-            for link in &database.catalog.links[rel.index()] {
+            for link in database.catalog.links[rel.index()].clone() {
                 if database.derived.insert(link.table, facts).is_none() {
-                    database.store.replace_table(TableId(link.table), shape(link.ir()));
+                    database.replace_table(link.ir());
                 }
             }
             for copy in Vec::from(database.copies(rel)) {

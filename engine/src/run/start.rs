@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustc_hash::FxHashSet;
 use slog_frontend::core::{Program, RelId};
 use slog_frontend::plan::layouts;
-use slog_frontend::term::Batch;
+use slog_frontend::term::{Batch, Value};
 use slog_rt::net::exchange::Failure;
 
 use super::revision::Revision;
@@ -19,6 +19,7 @@ use crate::network::Network;
 use crate::placement::Placement;
 use crate::report::{RelationCost, Report, StratumCost};
 use crate::settings::{Settings, Tuning};
+use crate::widening::widen_after;
 
 /// For the planner, which recurs on rules. What is not touched costs nothing.
 const STACK_BYTES: usize = 1 << 26;
@@ -77,7 +78,7 @@ impl Run<'_> {
             .nestings
             .extend(self.network.reduce(Vec::from_iter(fresh().flat_map(Batch::nestings)), |all| all.concat())?);
         let (is_lost, is_crowded) =
-            (self.network.any(!was_valid)?, self.network.any(database.store.values.keys.used() > 0.5)?);
+            (self.network.any(!was_valid)?, self.network.any(database.store.values.keys.is_crowded())?);
         let revision = (!is_lost).then(|| Revision::between(earlier, program, &given, legacy)).flatten();
         // Only a fresh start gets back the keys of what is cleared.
         Ok(revision.filter(|revision| !is_crowded || revision.stale.is_empty()))
@@ -102,7 +103,7 @@ impl Run<'_> {
         } else {
             let Workspace { database, inputs, .. } = self.workspace;
             let numbering = Numbering::choose((program, &layouts), inputs, self.network, self.tuning, database.pool())?;
-            database.reset(numbering.small_ints);
+            database.reset(numbering.small_ints, self.settings.width, self.tuning.narrow_keys);
             inputs.iter_mut().for_each(|input| input.is_loaded = false);
             first_values = numbering.first_values;
         }
@@ -119,7 +120,7 @@ impl Run<'_> {
             let cleared: FxHashSet<_> = revision.stale.iter().map(|&rel| &program.relation(rel).signature).collect();
             let refills = |batch: &Batch| batch.tables().any(|(tag, _)| cleared.contains(batch.terms.signature(tag)));
             let due: Vec<_> = inputs.iter().filter(|input| !input.is_loaded || refills(&input.batch)).collect();
-            self.loader().load(&due, &first_values, |at, rel| !due[at].is_loaded || revision.is_stale(rel))
+            self.load(&due, &first_values, |at, rel| !due[at].is_loaded || revision.is_stale(rel))
         };
         if self.settings.is_incremental {
             inputs.iter_mut().for_each(|input| input.is_loaded = true);
@@ -131,14 +132,18 @@ impl Run<'_> {
         placement.place(&Vec::from_iter(program.ids()), None).map(|_| revision)
     }
 
-    fn loader(&mut self) -> Loader<'_> {
-        Loader { database: &mut self.workspace.database, network: self.network, tuning: self.tuning, guard: self.guard }
+    fn load(&mut self, inputs: &[&Input], first: &[(usize, Value)], wanted: impl Fn(usize, RelId) -> bool) -> Outcome {
+        let Self { workspace: Workspace { database, .. }, network, tuning, guard, .. } = self;
+        while let Err(failure) = (Loader { database, network, tuning, guard }).load(inputs, first, &wanted) {
+            widen_after(failure, database, network)?;
+        }
+        Ok(())
     }
 
     /// Runs the reference interpreter on the leader, and loads what it found, so that both engines share their output.
     fn interpret(&mut self, program: &Program, inputs: &[Input]) -> Outcome {
         if !self.network.is_leader() {
-            return self.loader().load(&[], &[], |_, _| true);
+            return self.load(&[], &[], |_, _| true);
         }
         let mut database = slog_interp::Database::new(program);
         inputs.iter().for_each(|input| database.load(&input.batch));
@@ -152,6 +157,6 @@ impl Run<'_> {
             self.workspace.report.relations = program.ids().zip(given).map(cost).collect();
             return Err(interpreter_failure(fault));
         }
-        self.loader().load(&[&Input::new(database.to_batch())], &[], |_, _| true)
+        self.load(&[&Input::new(database.to_batch())], &[], |_, _| true)
     }
 }

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 use slog_frontend::plan::{Home, Stats};
-use slog_rt::set::{Chunk, block, chunk_of};
+use slog_rt::set::{Chunk, WideChunk};
 
 use super::variants::Variants;
 use crate::database::Database;
@@ -19,16 +19,16 @@ const SUPERSTEPS_PER_COPY: u64 = 1 << 12;
 /// For each block, the words seen, and those seen again.
 #[derive(Clone, Default)]
 struct Sample {
-    blocks: FxHashMap<u32, (u32, u32)>,
+    blocks: FxHashMap<u64, (u32, u32)>,
     size: u64,
 }
 
 impl Sample {
-    fn add(&mut self, chunk: Chunk) {
-        let (seen, again) = self.blocks.entry(block(chunk)).or_default();
-        *again |= *seen & chunk as u32;
-        *seen |= chunk as u32;
-        self.size += u64::from((chunk as u32).count_ones());
+    fn add(&mut self, chunk: WideChunk) {
+        let (seen, again) = self.blocks.entry(chunk.block()).or_default();
+        *again |= *seen & chunk.mask();
+        *seen |= chunk.mask();
+        self.size += u64::from(chunk.mask().count_ones());
     }
 
     /// Haas and Stokes's estimator: the more values were seen only once, the more were not seen at all.
@@ -56,7 +56,7 @@ fn sample(database: &Database, rel: RelId) -> Vec<f64> {
         view.spread_key(key, &mut row, |word| word);
         (0..view.columns)
             .filter(|&column| column != view.vector)
-            .for_each(|column| samples[column].add(chunk_of(row[column])));
+            .for_each(|column| samples[column].add(WideChunk::of(row[column])));
         if chunks < SAMPLED_CHUNKS {
             view.chunks(record, |chunk| {
                 samples[view.vector].add(chunk);

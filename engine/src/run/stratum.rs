@@ -25,6 +25,7 @@ use crate::placement::{Activity, Placement, reason_to_partition};
 use crate::report::Report;
 use crate::schedule::{Conditions, Draft, Ending, Hand, Progress, Schedule, Source, Supersteps, Toolchain};
 use crate::settings::{Emit, Settings, Tuning};
+use crate::widening::widen_after;
 
 /// By how much a relation grows before plans are made again.
 const GROWTH: u64 = 4;
@@ -59,7 +60,18 @@ fn activity(Progress { load, frontiers, .. }: Progress) -> Option<Activity> {
 impl Strata<'_> {
     /// Returns the listing, if the settings ask for one.
     pub fn run(mut self) -> Outcome<String> {
-        let Self { program, settings, tuning, guard, compiler, .. } = self;
+        let mut next = self.settings.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.finished_strata);
+        loop {
+            match self.run_from(&mut next) {
+                Err(failure) => widen_after(failure, self.database, self.network)?,
+                listing => return listing,
+            }
+        }
+    }
+
+    /// Keeps `next` at the first stratum that is not finished.
+    fn run_from(&mut self, next: &mut usize) -> Outcome<String> {
+        let Self { program, settings, tuning, guard, compiler, .. } = *self;
         let all_rules = program.rules().chain(program.computed.iter().flat_map(|computed| &computed.rules));
         let literals =
             self.network.words_of(&mut self.database.store, all_rules.flat_map(Rule::args).chain([&Arg::Int(0)]))?;
@@ -83,7 +95,7 @@ impl Strata<'_> {
         for (number, stratum) in program.strata.iter().enumerate() {
             stratum.all_rules().flat_map(Rule::reads).for_each(|rel| last_reader[rel.index()] = number);
         }
-        for (number, stratum) in program.strata.iter().enumerate().skip(tools.checkpoints.finished_strata()) {
+        for (number, stratum) in program.strata.iter().enumerate().skip(*next) {
             let start = Instant::now();
             guard.controls.stratum.store(number as u64 + 1, Relaxed);
             self.run_stratum(&mut tools, number)?;
@@ -92,7 +104,7 @@ impl Strata<'_> {
                     stratum.all_rules().flat_map(Rule::reads).filter(|rel| last_reader[rel.index()] == number);
                 done_with.for_each(|rel| self.database.drop_derived(rel, |_| true));
             }
-            self.report.strata[number].time = start.elapsed();
+            (self.report.strata[number].time, *next) = (start.elapsed(), number + 1);
         }
         Ok(tools.listing)
     }

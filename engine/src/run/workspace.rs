@@ -5,7 +5,8 @@ use std::sync::Arc;
 use slog_frontend::term::Signature;
 use slog_kernels::Compiler;
 use slog_rt::values::Values;
-use slog_rt::word::SmallInts;
+use slog_rt::values::keys::Keys;
+use slog_rt::word::{SmallInts, Width};
 use slog_threads::Pool;
 
 use super::revision::Legacy;
@@ -26,7 +27,8 @@ pub struct Workspace {
 
 impl Workspace {
     pub fn new((rank, ranks): (usize, usize), compiler: Arc<Compiler>, pool: Pool) -> Self {
-        let database = Database::new(Arc::default(), Values::new(rank, ranks, SmallInts::WIDEST), pool);
+        let values = Values::new(rank, ranks, SmallInts::WIDEST, Keys::new(rank, ranks, Width::Narrow, 0));
+        let database = Database::new(Arc::default(), values, pool);
         let (inputs, report, legacy) = Default::default();
         Self { database, inputs, report, compiler, legacy, is_valid: false }
     }

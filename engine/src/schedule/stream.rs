@@ -7,7 +7,6 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use slog_rt::loan::Loan;
-use slog_rt::set::Set;
 use slog_rt::table::{Batch, Outlook, Portion, TableId};
 
 use super::unit::Unit;
@@ -134,8 +133,9 @@ impl Stream {
                 let kernel = &self.units[0].kernel;
                 let (is_finished, is_searched) = (kernel.source_is_finished(), kernel.searches_source());
                 // A copy closes a set's gaps, and cuts it into pieces between which the kernel can pause.
-                let borrows =
-                    |set: Set| is_searched || is_finished && set.is_bitmap() && set.span().len() <= LONGEST_PIECE;
+                let borrows = |bitmap: Option<usize>| {
+                    is_searched || is_finished && bitmap.is_some_and(|slots| slots <= LONGEST_PIECE)
+                };
                 loan.get(*table).scan(cursor, portion, batch, borrows)
             }
             Source::Once(cursor) => {

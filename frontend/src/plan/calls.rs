@@ -16,17 +16,18 @@ impl Pipeline<'_> {
         if let (Callee::Builtin(builtin @ (Builtin::Equal | Builtin::Unequal)), [true, true]) =
             (call.callee, &given[..])
         {
-            let is_wide = call.args.iter().filter_map(Arg::var).any(|var| self.bindings[var.index()].wide.is_some());
+            let is_tagged =
+                call.args.iter().filter_map(Arg::var).any(|var| self.bindings[var.index()].tagged.is_some());
             let wanted = (builtin == Builtin::Equal) == call.negated.is_none();
-            if !wanted && !is_wide && self.remove_from_set(&call.args) {
+            if !wanted && !is_tagged && self.remove_from_set(&call.args) {
                 return;
             }
             let [left, right] =
-                [0, 1].map(|at| if is_wide { self.wide(&call.args[at]) } else { self.word(&call.args[at]) });
+                [0, 1].map(|at| if is_tagged { self.tagged(&call.args[at]) } else { self.word(&call.args[at]) });
             return self.push(Step::Same { left, right, wanted }, 0.1);
         }
         let values: Vec<Option<Operand>> =
-            call.args.iter().zip(&given).map(|(arg, &given)| given.then(|| self.wide(arg))).collect();
+            call.args.iter().zip(&given).map(|(arg, &given)| given.then(|| self.tagged(arg))).collect();
         self.prepare_to_wait();
         let start = self.steps.len();
         match call.callee {
@@ -39,7 +40,7 @@ impl Pipeline<'_> {
                 });
                 let results: Vec<&Arg> =
                     call.args.iter().zip(&values).filter(|(_, value)| value.is_none()).map(|(arg, _)| arg).collect();
-                let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Wide)).collect();
+                let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Tagged)).collect();
                 self.push(
                     Step::Call { function, inputs: values.into_iter().flatten().collect(), outputs: outputs.clone() },
                     20.0,
@@ -73,7 +74,7 @@ impl Pipeline<'_> {
         let missing = values.iter().position(Option::is_none).unwrap_or(values.len() - 1);
         let known: Vec<Operand> =
             values.iter().enumerate().filter(|&(at, _)| at != missing).filter_map(|(_, value)| *value).collect();
-        let (one, first_result) = (Operand::Wide(1 << 1), values.len() - builtin.results());
+        let (one, first_result) = (Operand::Tagged(1 << 1), values.len() - builtin.results());
         let (builtin, inputs, results) = match (builtin, missing) {
             (Add, 2) | (Subtract, 0) => (Add, known, missing..missing + 1),
             (Add, _) => (Subtract, vec![known[1], known[0]], missing..missing + 1),
@@ -101,7 +102,7 @@ impl Pipeline<'_> {
         };
         let (results, stored) = (&call.args[results], stored_vars(self.rule));
         let strict = results.iter().any(|arg| !self.is_bound(arg) && arg.var().is_some_and(|var| !stored[var.index()]));
-        let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Wide)).collect();
+        let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Tagged)).collect();
         let price = if matches!(builtin, Text(_) | Depth) { 10.0 } else { 0.1 };
         self.push(Step::Compute { builtin, inputs, outputs: outputs.clone(), strict }, price);
         self.rows *= match () {
@@ -143,11 +144,11 @@ pub fn functions(planner: &Planner, mut calls: Vec<(u32, Vec<bool>)>) -> Vec<Fun
             let parameters = |wanted| {
                 rule.heads[0].args.iter().zip(&given).filter(move |(_, given)| **given == wanted).map(|(arg, _)| arg)
             };
-            let regs: Vec<_> = (0..inputs).map(|_| pipeline.reg(Class::Wide)).collect();
+            let regs: Vec<_> = (0..inputs).map(|_| pipeline.reg(Class::Tagged)).collect();
             parameters(true).zip(regs).for_each(|(arg, reg)| pipeline.unify(arg, reg, 1.0, 1.0));
             debug_assert_eq!(pipeline.bound(), given_vars(rule, &given));
             pipeline.finish_body();
-            let results = parameters(false).map(|arg| pipeline.wide(arg)).collect();
+            let results = parameters(false).map(|arg| pipeline.tagged(arg)).collect();
             pipeline.steps.push(Step::Yield(results));
             calls = pipeline.calls;
             function.rules.push((rule.origin, pipeline.steps));

@@ -7,7 +7,7 @@ use crate::builtin::Builtin;
 /// How many [`Step::Gather`]s a kernel may have.
 pub const MOST_GATHERS: usize = 4;
 
-/// Holds a word, a wide value, or a set, as the step that defines it says.
+/// Holds a word, a tagged value, or a set, as the step that defines it says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Reg(pub u32, pub Class);
 
@@ -16,7 +16,7 @@ pub enum Class {
     /// A value as it is stored.
     Word,
     /// A value as built-ins compute with it.
-    Wide,
+    Tagged,
     Set,
     /// A set of new facts, which can be iterated but not searched.
     List,
@@ -27,8 +27,8 @@ pub enum Class {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Operand {
     Reg(Reg),
-    Word(u32),
-    Wide(i64),
+    Word(u64),
+    Tagged(i64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -120,12 +120,12 @@ pub enum Step {
         right: Operand,
         wanted: bool,
     },
-    Widen {
+    Unpack {
         word: Operand,
-        wide: Reg,
+        tagged: Reg,
     },
-    Narrow {
-        wide: Operand,
+    Pack {
+        tagged: Operand,
         word: Reg,
     },
     /// An overflow fails the run if `strict`, and is otherwise no match.
@@ -164,7 +164,7 @@ pub enum Step {
     Yield(Vec<Operand>),
 }
 
-/// One way of calling a computed relation. Each rule is a pipeline over the inputs, which are wide registers 0, 1, ….
+/// One way of calling a computed relation. Each rule is a pipeline over the inputs, which are tagged registers 0, 1, ….
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Function {
     pub name: String,
@@ -273,8 +273,8 @@ impl Step {
             | Self::Yield(all) => all.clone(),
             Self::IsFact { value: one, .. }
             | Self::Open { fact: one, .. }
-            | Self::Widen { word: one, .. }
-            | Self::Narrow { wide: one, .. } => vec![*one],
+            | Self::Unpack { word: one, .. }
+            | Self::Pack { tagged: one, .. } => vec![*one],
             Self::Chunks { all, none, .. } => return [&all[..], none].concat(),
             Self::Words { chunk, .. } => return vec![*chunk],
             Self::Has { set, word, .. } | Self::Without { chunk: set, word, .. } => vec![Operand::Reg(*set), *word],
@@ -292,8 +292,8 @@ impl Step {
             | Self::Words { word: one, .. }
             | Self::Without { rest: one, .. }
             | Self::Gather { list: one, .. }
-            | Self::Widen { wide: one, .. }
-            | Self::Narrow { word: one, .. }
+            | Self::Unpack { tagged: one, .. }
+            | Self::Pack { word: one, .. }
             | Self::Intern { fact: one, .. } => vec![*one],
             Self::Each { key, payload, .. } => key.iter().flatten().chain([payload]).copied().collect(),
             Self::Open { fields, .. } => fields.iter().flatten().copied().collect(),
@@ -331,8 +331,8 @@ impl fmt::Display for Operand {
         match self {
             Self::Reg(reg) => write!(f, "{reg}"),
             Self::Word(word) => write!(f, "#{word}"),
-            Self::Wide(wide) if wide & 1 == 0 => write!(f, "{}", wide >> 1),
-            Self::Wide(wide) => write!(f, "#{}", wide >> 1),
+            Self::Tagged(tagged) if tagged & 1 == 0 => write!(f, "{}", tagged >> 1),
+            Self::Tagged(tagged) => write!(f, "#{}", *tagged as u64 >> 1),
         }
     }
 }
@@ -379,8 +379,8 @@ impl fmt::Display for Step {
             Self::Without { chunk, word, rest } => write!(f, "{rest} = {chunk} without {word}"),
             Self::Has { set, word, wanted } => write!(f, "if {word} {} {set}", if *wanted { "in" } else { "not in" }),
             Self::Same { left, right, wanted } => write!(f, "if {left} {} {right}", if *wanted { "==" } else { "!=" }),
-            Self::Widen { word, wide } => write!(f, "{wide} = value of {word}"),
-            Self::Narrow { wide, word } => write!(f, "{word} = word for {wide}"),
+            Self::Unpack { word, tagged } => write!(f, "{tagged} = value of {word}"),
+            Self::Pack { tagged, word } => write!(f, "{word} = word for {tagged}"),
             Self::Compute { builtin, inputs, outputs, .. } => {
                 write!(f, "({}) = {}({})", list(outputs), builtin.name(), list(inputs))
             }

@@ -30,7 +30,7 @@ impl Candidates {
 #[derive(Clone, Default)]
 pub struct Binding {
     pub word: Option<Operand>,
-    pub wide: Option<Operand>,
+    pub tagged: Option<Operand>,
     pub candidates: Option<Candidates>,
     /// How many values the column that it came from has.
     pub domain: f64,
@@ -107,7 +107,7 @@ impl<'a> Pipeline<'a> {
     }
 
     pub fn is_scalar(&self, arg: &Arg) -> bool {
-        arg.var().map(|var| &self.bindings[var.index()]).is_none_or(|binding| binding.word.or(binding.wide).is_some())
+        arg.var().map(|var| &self.bindings[var.index()]).is_none_or(|binding| binding.word.or(binding.tagged).is_some())
     }
 
     pub fn is_bound(&self, arg: &Arg) -> bool {
@@ -150,9 +150,9 @@ impl<'a> Pipeline<'a> {
             return word;
         }
         let word = self.reg(Class::Word);
-        if let Some(wide) = self.bindings[var.index()].wide {
+        if let Some(tagged) = self.bindings[var.index()].tagged {
             self.prepare_to_wait();
-            self.push(Step::Narrow { wide, word }, 0.1);
+            self.push(Step::Pack { tagged, word }, 0.1);
         } else {
             let chunk = self.chunk(var, false);
             self.rows *= self.bindings[var.index()].candidates.take().map_or(1.0, |candidates| candidates.size);
@@ -168,19 +168,19 @@ impl<'a> Pipeline<'a> {
         }
     }
 
-    pub fn wide(&mut self, arg: &Arg) -> Operand {
+    pub fn tagged(&mut self, arg: &Arg) -> Operand {
         let var = match arg {
-            Arg::Int(n) => return Operand::Wide(n << 1),
-            Arg::Str(_) => return Operand::Wide(i64::from(self.planner.words[arg]) << 1 | 1),
+            Arg::Int(n) => return Operand::Tagged(n << 1),
+            Arg::Str(_) => return Operand::Tagged((self.planner.words[arg] << 1 | 1) as i64),
             Arg::Var(var) => var.index(),
         };
-        if let Some(wide) = self.bindings[var].wide {
-            return wide;
+        if let Some(tagged) = self.bindings[var].tagged {
+            return tagged;
         }
-        let (word, wide) = (self.word(arg), self.reg(Class::Wide));
+        let (word, tagged) = (self.word(arg), self.reg(Class::Tagged));
         self.prepare_to_wait();
-        self.push(Step::Widen { word, wide }, 0.1);
-        *self.bindings[var].wide.insert(Operand::Reg(wide))
+        self.push(Step::Unpack { word, tagged }, 0.1);
+        *self.bindings[var].tagged.insert(Operand::Reg(tagged))
     }
 
     /// Gives an argument the value or the set in `reg`, or tests it against that if it already has one.
@@ -192,7 +192,7 @@ impl<'a> Pipeline<'a> {
                 binding.domain = domain;
                 match reg.1 {
                     Class::Word => binding.word = Some(Operand::Reg(reg)),
-                    Class::Wide => binding.wide = Some(Operand::Reg(reg)),
+                    Class::Tagged => binding.tagged = Some(Operand::Reg(reg)),
                     _ => binding.candidates = Some(Candidates { all: vec![reg], none: Vec::new(), size }),
                 }
             }
@@ -207,7 +207,7 @@ impl<'a> Pipeline<'a> {
             _ => {
                 let step = match reg.1 {
                     Class::Word => Step::Same { left: self.word(arg), right: Operand::Reg(reg), wanted: true },
-                    Class::Wide => Step::Same { left: self.wide(arg), right: Operand::Reg(reg), wanted: true },
+                    Class::Tagged => Step::Same { left: self.tagged(arg), right: Operand::Reg(reg), wanted: true },
                     _ => Step::Has { set: reg, word: self.word(arg), wanted: true },
                 };
                 self.push(step, if is_set { 0.5 } else { 0.1 });

@@ -11,7 +11,7 @@ pub struct Planner<'a> {
     pub(super) catalog: &'a Catalog,
     pub(super) stats: &'a FxHashMap<RelId, Stats>,
     /// The word for each literal.
-    pub(super) words: &'a FxHashMap<Arg, u32>,
+    pub(super) words: &'a FxHashMap<Arg, u64>,
     pub(super) ranks: usize,
     /// Whether anything is partitioned over the ranks.
     pub(super) is_distributed: bool,
@@ -23,7 +23,7 @@ impl<'a> Planner<'a> {
         program: &'a Program,
         catalog: &'a Catalog,
         stats: &'a FxHashMap<RelId, Stats>,
-        words: &'a FxHashMap<Arg, u32>,
+        words: &'a FxHashMap<Arg, u64>,
         ranks: usize,
         is_distributed: bool,
     ) -> Self {

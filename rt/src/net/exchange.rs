@@ -31,6 +31,8 @@ pub enum Cause {
     Fault,
     /// A limit or a signal.
     Stopped,
+    /// Wider words may cure it.
+    OutOfKeys,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,12 +47,16 @@ pub struct Failure {
 }
 
 impl Failure {
+    pub fn new(cause: Cause, message: impl Into<String>) -> Self {
+        Self { cause, message: message.into(), rule: None, is_shared: false }
+    }
+
     pub fn fault(message: impl Into<String>) -> Self {
-        Self { cause: Cause::Fault, message: message.into(), rule: None, is_shared: false }
+        Self::new(Cause::Fault, message)
     }
 
     pub fn stopped(message: impl Into<String>) -> Self {
-        Self { cause: Cause::Stopped, ..Self::fault(message) }
+        Self::new(Cause::Stopped, message)
     }
 
     pub fn in_rule(self, rule: [u32; 3]) -> Self {

@@ -2,7 +2,7 @@
 
 use super::exchange::{decode, encode};
 use super::spill::Spill;
-use crate::set::{ON_HEAP, Set, compact};
+use crate::set::{Chunk, ON_HEAP, Set, compact_into};
 use crate::values::Notice;
 
 /// A larger set goes in several messages, between which the kernel that reads them can pause.
@@ -127,19 +127,20 @@ fn work_lanes(outboxes: &mut [Outbox]) -> impl Iterator<Item = &mut Vec<u64>> {
     outboxes.iter_mut().map(|outbox| &mut outbox.lanes[Lane::Work as usize])
 }
 
-/// Appends `message` and then a set: its only chunk, or else a count that is marked with [`ON_HEAP`], and that many.
+/// Appends `message` and then a set: its only chunk if that is one cell, or else a count that is marked with [`ON_HEAP`], and that many.
 #[inline]
-pub fn write_with_set(cells: &mut Vec<u64>, message: &[u64], set: Set) {
-    for piece in set.span().chunks(MOST_CHUNKS).filter(|piece| piece.iter().any(|&chunk| chunk != 0)) {
+pub fn write_with_set<C: Chunk>(cells: &mut Vec<u64>, message: &[u64], set: Set<C>) {
+    for piece in set.span().chunks(MOST_CHUNKS).filter(|piece| piece.iter().any(|chunk| !chunk.is_empty())) {
         cells.extend_from_slice(message);
-        if let [chunk] = piece {
+        if let [chunk] = bytemuck::cast_slice(piece) {
             cells.push(*chunk);
             continue;
         }
         let header = cells.len();
-        cells.push(0);
-        compact(piece, cells);
-        cells[header] = ON_HEAP | (cells.len() - header - 1) as u64;
+        cells.resize(header + 1 + size_of_val(piece) / 8, 0);
+        let count = compact_into(piece, bytemuck::cast_slice_mut(&mut cells[header + 1..]));
+        cells.truncate(header + 1 + count * size_of::<C>() / 8);
+        cells[header] = ON_HEAP | count as u64;
     }
 }
 

@@ -1,6 +1,6 @@
 //! Sets of words, as hashed bitmaps. The unit of storage and of work is a [`Chunk`]: up to 32 neighbouring words.
 //!
-//! A set is one `u64`, and its container fits its contents:
+//! A set is the size of one chunk, and its container fits its contents:
 //! - one chunk is stored in place;
 //! - a few are packed, and searched in order;
 //! - many are hashed, with linear probing;
@@ -15,8 +15,8 @@ mod heap;
 mod union;
 mod view;
 
-pub(crate) use chunk::compact;
-pub use chunk::{BLOCK_BITS, Chunk, block, chunk_of, with_mask, words};
+pub use chunk::{BLOCK_BITS, Chunk, NarrowChunk, WideChunk, normalise};
+pub(crate) use chunk::{Scratch, compact, compact_into, push_merged};
 pub(crate) use heap::{Heap, OwnedSet};
 pub(crate) use union::count;
-pub use view::{ADDRESS, DENSE, Header, MULTIPLIERS, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL};
+pub use view::{ADDRESS, DENSE, HIGH_MULTIPLIER, Header, MULTIPLIERS, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL};

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use super::chunk::{Chunk, block};
+use super::chunk::Chunk;
 use super::union::count;
 use crate::buffer::prefetch;
 
@@ -14,12 +14,15 @@ pub const DENSE: u64 = 1 << 54;
 /// Where three bits say how a block finds its slot: an index into [`MULTIPLIERS`], or for a bitmap the
 /// logarithm of the distance between its blocks.
 pub const SCHEME_SHIFT: u32 = 55;
-pub const WALL: Chunk = (u32::MAX as u64) << 32;
+pub const WALL: u64 = (u32::MAX as u64) << 32;
 
 /// Fractions of quadratic irrationals, which spread a run of blocks evenly. There are several because copying one set
 /// into another in the order of their common hash would pile its chunks up.
 pub static MULTIPLIERS: [u32; 8] =
     [0x9e37_79b9, 0x6a09_e667, 0xbb67_ae85, 0x4d82_b447, 0xa54f_f53b, 0x7311_c281, 0xca91_d87b, 0x47e0_f66b];
+
+/// Spreads the high limbs of wide words over the blocks, before those are hashed.
+pub const HIGH_MULTIPLIER: u32 = 0x85eb_ca6b;
 
 /// Stands just before the first slot.
 #[repr(C)]
@@ -30,52 +33,52 @@ pub struct Header {
     pub room: u32,
 }
 
-/// A set that something else owns.
+/// A set that something else owns. Its *handle* is its only chunk, or else says in its low half where its slots are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Set<'a>(u64, PhantomData<&'a [Chunk]>);
+pub struct Set<'a, C>(C, PhantomData<&'a [C]>);
 
-impl Set<'_> {
-    #[inline]
-    pub fn of(chunk: Chunk) -> Self {
-        Self(chunk & !ON_HEAP, PhantomData)
-    }
-
+impl<C: Chunk> Set<'_, C> {
     /// # Safety
     /// The handle is that of a set or a list which stays as it is for as long as the result is used. A list is a
     /// [`Header`] and chunks with no wall, so it must not be searched.
     #[inline]
-    pub unsafe fn from_handle(handle: u64) -> Self {
+    pub unsafe fn from_handle(handle: C) -> Self {
         Self(handle, PhantomData)
     }
 
     #[inline]
-    pub(crate) fn handle(self) -> u64 {
+    pub(crate) fn handle(self) -> C {
         self.0
     }
 
     #[inline]
-    pub(super) fn slots(self) -> Option<*mut Chunk> {
-        (self.0 & ON_HEAP != 0).then_some((self.0 & ADDRESS) as *mut Chunk)
+    pub(crate) fn is_on_heap(self) -> bool {
+        self.0.low() & ON_HEAP != 0
+    }
+
+    #[inline]
+    pub(super) fn slots(self) -> Option<*mut C> {
+        self.is_on_heap().then_some((self.0.low() & ADDRESS) as *mut C)
     }
 
     #[inline]
     pub(super) fn size_bits(self) -> u32 {
-        (self.0 >> SIZE_SHIFT & 63) as u32
+        (self.0.low() >> SIZE_SHIFT & 63) as u32
     }
 
     #[inline]
     pub fn is_bitmap(self) -> bool {
-        self.slots().is_some() && self.0 & DENSE != 0
+        self.is_on_heap() && self.0.low() & DENSE != 0
     }
 
     #[inline]
     pub(super) fn scheme(self) -> u32 {
-        (self.0 >> SCHEME_SHIFT & 7) as u32
+        (self.0.low() >> SCHEME_SHIFT & 7) as u32
     }
 
     /// The slots in use, of which some may be empty.
     #[inline]
-    pub fn span(&self) -> &[Chunk] {
+    pub fn span(&self) -> &[C] {
         match self.slots() {
             // SAFETY: a handle on the heap points just past a header whose span counts initialised slots.
             Some(slots) => unsafe { std::slice::from_raw_parts(slots, (*slots.cast::<Header>().sub(1)).span as usize) },
@@ -84,8 +87,8 @@ impl Set<'_> {
     }
 
     #[inline]
-    pub fn chunks(&self) -> impl Iterator<Item = Chunk> + '_ {
-        self.span().iter().copied().filter(|&chunk| chunk as u32 != 0)
+    pub fn chunks(&self) -> impl Iterator<Item = C> + '_ {
+        self.span().iter().copied().filter(|chunk| chunk.mask() != 0)
     }
 
     pub fn count(&self) -> u64 {
@@ -95,36 +98,38 @@ impl Set<'_> {
     #[inline]
     pub(crate) fn prefetch(self) {
         if let Some(slots) = self.slots() {
-            prefetch(slots.wrapping_sub(1));
+            prefetch(slots.cast::<Header>().wrapping_sub(1));
         }
     }
 
     /// Starts to fetch what adding `chunk` will read.
     #[inline]
-    pub(crate) fn prefetch_for(self, chunk: Chunk) {
+    pub(crate) fn prefetch_for(self, chunk: C) {
         if let Some(slots) = self.slots() {
-            prefetch(slots.wrapping_sub(1));
-            prefetch(slots.wrapping_add(self.home(block(chunk))));
+            prefetch(slots.cast::<Header>().wrapping_sub(1));
+            prefetch(slots.wrapping_add(self.home(chunk)));
         }
     }
 
-    /// For a set on the heap, the slot at which the search for a block starts.
+    /// For a set on the heap, the slot at which the search for a chunk's block starts.
     #[inline]
-    fn home(self, block: u32) -> usize {
-        if self.0 & DENSE != 0 {
+    fn home(self, chunk: C) -> usize {
+        let block = (chunk.low() >> 32) as u32;
+        if self.0.low() & DENSE != 0 {
             return (block >> self.scheme() & ((1 << self.size_bits()) - 1)) as usize;
         }
+        let block = block.wrapping_add(chunk.high().wrapping_mul(HIGH_MULTIPLIER));
         let hash = block.wrapping_mul(MULTIPLIERS[self.scheme() as usize]);
         (u64::from(hash) << self.size_bits() >> 32) as usize
     }
 
-    /// The slot that holds `block`, or else the one at which the search for it ends.
+    /// The slot that has the block of `wanted`, or else the one at which the search for it ends.
     #[inline]
-    pub(super) fn seek(self, slots: *mut Chunk, wanted: u32) -> *mut Chunk {
+    pub(super) fn seek(self, slots: *mut C, wanted: C) -> *mut C {
         // SAFETY: a home is less than the number of slots, and the wall ends the search inside the allocation.
         unsafe {
             let mut slot = slots.add(self.home(wanted));
-            while self.0 & DENSE == 0 && block(*slot) != wanted && *slot as u32 != 0 {
+            while self.0.low() & DENSE == 0 && !(*slot).has_block_of(wanted) && (*slot).mask() != 0 {
                 slot = slot.add(1);
             }
             slot
@@ -133,9 +138,9 @@ impl Set<'_> {
 
     /// The part of `chunk` that is in the set.
     #[inline]
-    pub fn meet(self, chunk: Chunk) -> u32 {
+    pub fn meet(self, chunk: C) -> u32 {
         // SAFETY: `seek` returns a slot of this set.
-        let found = self.slots().map_or(self.0, |slots| unsafe { *self.seek(slots, block(chunk)) });
-        if block(found) == block(chunk) { (found & chunk) as u32 } else { 0 }
+        let found = self.slots().map_or(self.0, |slots| unsafe { *self.seek(slots, chunk) });
+        if found.has_block_of(chunk) { found.mask() & chunk.mask() } else { 0 }
     }
 }

@@ -12,22 +12,27 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use super::order::{Edge, Order, Turn};
 use crate::buffer::{Buffer, prefetch};
-use crate::set::{Chunk, Heap, OwnedSet, Set};
+use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set};
+use crate::with_chunk;
+use crate::word::Width;
 
 /// Bounds the memory for tracing, as a multiple of the groups.
 const MOST_EDGES_PER_GROUP: usize = 32;
 
 /// All zero while it has had nothing to do.
 #[repr(C)]
-pub struct Group {
+pub struct Group<C> {
     /// Its delta. The mark stands for the whole of its set.
-    pub delta: OwnedSet,
+    pub delta: OwnedSet<C>,
     /// About how many facts it has fired.
     pub fired: u32,
     pub level: u32,
 }
 
-const GROUP_WORDS: usize = size_of::<Group>() / 4;
+#[inline]
+fn group_limbs(width: Width) -> usize {
+    with_chunk!(width, |C| size_of::<Group<C>>() / 4)
+}
 
 /// The groups of one shard that have a delta.
 #[derive(Default)]
@@ -36,7 +41,7 @@ pub struct Queue {
     /// Those that must wait for their turn, and that the agenda has yet to collect.
     pub later: Vec<(Turn, u32)>,
     pub traced: Vec<Edge>,
-    scratch: Vec<Chunk>,
+    scratch: Scratch,
 }
 
 /// What feeding groups has done to the agenda.
@@ -68,6 +73,7 @@ pub struct Agenda {
     firings: AtomicU64,
     /// A [`Group`] for each record that the table has room for, unless it has identities, which never change.
     groups: Buffer,
+    width: Width,
     /// Records that an earlier run has done with, and that must not fire whole.
     old_records: u32,
     feeds_itself: bool,
@@ -75,14 +81,15 @@ pub struct Agenda {
 }
 
 impl Agenda {
-    pub fn new(old_records: u32, groups: u32, feeds_itself: bool) -> Self {
+    pub fn new(old_records: u32, groups: u32, width: Width, feeds_itself: bool) -> Self {
         Self {
             unfired: old_records.into(),
             ready: 0.into(),
             later: BinaryHeap::new(),
             uncollected: 0,
             firings: 0.into(),
-            groups: Buffer::zeroed(GROUP_WORDS * groups as usize),
+            groups: Buffer::zeroed(group_limbs(width) * groups as usize),
+            width,
             old_records,
             feeds_itself,
             order: None,
@@ -90,22 +97,22 @@ impl Agenda {
     }
 
     pub fn grow(&mut self, groups: u32) {
-        self.groups.grow(GROUP_WORDS * groups as usize, self.groups.len());
+        self.groups.grow(group_limbs(self.width) * groups as usize, self.groups.len());
     }
 
     #[inline]
-    fn address(&self, record: u32) -> *mut Group {
-        self.groups.start().cast::<Group>().wrapping_add(record as usize)
+    fn address(&self, record: u32) -> *mut u32 {
+        self.groups.start().wrapping_add(record as usize * group_limbs(self.width))
     }
 
     /// # Safety
     /// The caller holds the record's shard, or has just taken the record from the cursor, and has no other such borrow.
     #[inline]
     #[expect(clippy::mut_from_ref, reason = "shards say who owns a group")]
-    pub unsafe fn group(&self, record: u32) -> &mut Group {
-        assert!((record as usize) < self.groups.len() / GROUP_WORDS);
+    pub unsafe fn group<C: Chunk>(&self, record: u32) -> &mut Group<C> {
+        assert!(C::WIDTH == self.width && (record as usize + 1) * group_limbs(C::WIDTH) <= self.groups.len());
         // SAFETY: it is inside the buffer, zero is a group, and the caller owns it.
-        unsafe { &mut *self.address(record) }
+        unsafe { &mut *self.address(record).cast() }
     }
 
     #[inline]
@@ -143,7 +150,13 @@ impl Agenda {
     /// # Safety
     /// The heap and the queue are those of the record's shard.
     #[inline]
-    pub unsafe fn feed(&self, record: u32, whole: Set, news: &[Chunk], owner: (&mut Heap, &mut Queue, &mut Effect)) {
+    pub unsafe fn feed<C: Chunk>(
+        &self,
+        record: u32,
+        whole: Set<C>,
+        news: &[C],
+        owner: (&mut Heap, &mut Queue, &mut Effect),
+    ) {
         // SAFETY: the caller holds the shard.
         let (Group { delta, fired, level }, (heap, queue, effect)) = (unsafe { self.group(record) }, owner);
         if delta.is_mark() {
@@ -161,9 +174,9 @@ impl Agenda {
         let waiting = delta.view().span().len() + news.len();
         let is_mostly_new = || whole.span().len() <= 8 * waiting && 4 * u64::from(*fired) <= whole.count();
         if record >= self.old_records && waiting > 2 && is_mostly_new() {
-            heap.retire(std::mem::replace(delta, OwnedSet::MARK));
+            heap.retire(std::mem::replace(delta, OwnedSet::mark()));
         } else {
-            delta.add_all(news, &mut queue.scratch, heap);
+            delta.add_all(news, queue.scratch.get(), heap);
         }
     }
 
@@ -264,10 +277,10 @@ impl Agenda {
             return;
         }
         let levels = order.learn(traced, records);
-        for (record, &level) in (0..records).zip(&levels) {
+        with_chunk!(self.width, |C| for (record, &level) in (0..records).zip(&levels) {
             // SAFETY: `&mut self` holds every group.
-            unsafe { self.group(record) }.level = level;
-        }
+            unsafe { self.group::<C>(record) }.level = level;
+        });
         self.recall(queues);
         self.uncollected += std::mem::take(self.ready.get_mut());
         for Queue { ready, later, .. } in queues.all() {

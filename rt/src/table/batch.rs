@@ -1,17 +1,20 @@
 //! The facts that one call of a kernel reads.
 
-use crate::set::{ON_HEAP, Set, compact, count};
+use crate::set::{Chunk, ON_HEAP, Scratch, Set, compact, count};
+use crate::word::Word;
 
 /// Some of one record's facts.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Entry {
-    /// A set, or the key of a fact.
+    /// The low half of a set's handle, or the key of a fact.
     payload: u64,
     record: u32,
+    high: u32,
 }
 
 impl Entry {
+    pub const HIGH: usize = std::mem::offset_of!(Self, high);
     pub const PAYLOAD: usize = std::mem::offset_of!(Self, payload);
     pub const RECORD: usize = std::mem::offset_of!(Self, record);
 }
@@ -35,9 +38,9 @@ pub struct Batch {
     entries: Vec<Entry>,
     /// The sets of the entries: each is a count and that many chunks.
     lists: Vec<u64>,
-    /// The chunks in the sets that it has not copied.
-    borrowed: usize,
-    scratch: Vec<u64>,
+    /// In the sets of the entries, whether it has copied them or not.
+    chunks: usize,
+    scratch: Scratch,
     /// The entries whose payload is still an offset into `lists`.
     unlinked: Vec<usize>,
 }
@@ -51,14 +54,14 @@ impl Batch {
     /// The entries and chunks in it.
     #[inline]
     pub fn size(&self) -> usize {
-        self.entries.len() + self.lists.len() + self.borrowed
+        self.entries.len() + self.chunks
     }
 
     #[inline]
     pub(super) fn clear(&mut self) {
         self.entries.clear();
         self.lists.clear();
-        self.borrowed = 0;
+        self.chunks = 0;
     }
 
     /// How many more records it may take.
@@ -68,34 +71,35 @@ impl Batch {
     }
 
     #[inline]
-    pub(super) fn push_identity(&mut self, record: u32, identity: u32) {
-        self.entries.push(Entry { payload: identity.into(), record });
+    pub(super) fn push_identity(&mut self, record: u32, identity: Word) {
+        self.entries.push(Entry { payload: identity, record, high: 0 });
     }
 
     /// The entry holds the set itself, which can be searched too.
     #[inline]
-    pub(super) fn push_borrowed(&mut self, record: u32, set: Set) {
-        self.borrowed += set.span().len();
-        self.entries.push(Entry { payload: set.handle(), record });
+    pub(super) fn push_borrowed<C: Chunk>(&mut self, record: u32, set: Set<C>) {
+        self.chunks += set.span().len();
+        self.entries.push(Entry { payload: set.handle().low(), record, high: set.handle().high() });
     }
 
     /// Copies the set, so that kernels may add to the original while they read this. Returns its size.
     #[inline]
-    pub(super) fn push(&mut self, record: u32, set: Set, portion: Portion) -> u32 {
+    pub(super) fn push<C: Chunk>(&mut self, record: u32, set: Set<C>, portion: Portion) -> u32 {
         if let [chunk] = set.span() {
-            self.entries.push(Entry { payload: *chunk, record });
-            return (*chunk as u32).count_ones();
+            self.entries.push(Entry { payload: chunk.low(), record, high: chunk.high() });
+            return chunk.mask().count_ones();
         }
-        self.scratch.clear();
-        compact(set.span(), &mut self.scratch);
+        let compacted = self.scratch.get();
+        compact(set.span(), compacted);
         // With its few gaps left in, a bitmap lines up with others for a union by vectors.
-        let is_full = 8 * self.scratch.len() >= 7 * set.span().len() && self.scratch.len() >= 16;
-        let chunks = if is_full { set.span() } else { &self.scratch };
-        for piece in chunks.chunks(portion.chunks).filter(|piece| piece.iter().any(|&chunk| chunk != 0)) {
+        let is_full = 8 * compacted.len() >= 7 * set.span().len() && compacted.len() >= 16;
+        let chunks = if is_full { set.span() } else { &compacted[..] };
+        for piece in chunks.chunks(portion.chunks).filter(|piece| piece.iter().any(|chunk| !chunk.is_empty())) {
             self.unlinked.push(self.entries.len());
-            self.entries.push(Entry { payload: self.lists.len() as u64, record });
+            self.entries.push(Entry { payload: self.lists.len() as u64, record, high: 0 });
             self.lists.push(piece.len() as u64);
-            self.lists.extend_from_slice(piece);
+            self.lists.extend_from_slice(bytemuck::cast_slice(piece));
+            self.chunks += 1 + piece.len();
         }
         count(chunks) as u32
     }

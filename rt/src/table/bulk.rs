@@ -3,34 +3,36 @@
 
 use super::records::Hash;
 use super::writer::{AT_ONCE, Few, Full, Lookup, Writer};
-use crate::set::{Chunk, block, chunk_of};
-use crate::word::Word;
+use crate::set::{Chunk, push_merged};
+use crate::word::Limb;
 
 /// The rows for one shard: each is a key, and a word for its set.
 #[derive(Default)]
-pub struct Rows {
+pub struct Rows<C: Chunk> {
     /// The last is the next to be read.
-    pub parts: Vec<Vec<Word>>,
-    /// How many words of that have been.
+    pub parts: Vec<Vec<Limb>>,
+    /// How many limbs of that have been.
     read: usize,
     /// Each word that has been located, after its record.
-    members: Vec<(u32, Word)>,
+    members: Vec<(u32, C::Limbs)>,
 }
 
-impl Rows {
+impl<C: Chunk> Rows<C> {
     /// Finds the records of the rows, and leaves their words for [`Self::add`].
     pub fn locate(&mut self, writer: &Writer) -> Result<(), Full> {
-        let width = writer.records.shape().width;
+        let limbs = writer.records.shape().key_limbs;
+        let stride = limbs + C::WIDTH.limbs();
         while let Some(part) = self.parts.last() {
-            for rows in part[self.read..].chunks(AT_ONCE * (width + 1)) {
+            for rows in part[self.read..].chunks(AT_ONCE * stride) {
                 let mut lookups = Few::new();
-                for at in (0..rows.len()).step_by(width + 1) {
-                    let hash = Hash::of(&rows[at..][..width]);
+                for at in (0..rows.len()).step_by(stride) {
+                    let hash = Hash::of(&rows[at..][..limbs]);
                     writer.records.prefetch_slots(hash);
                     lookups.push(Lookup { hash, at: at as u32, record: 0 });
                 }
-                writer.locate(lookups.items(), rows, width)?;
-                self.members.extend(lookups.items().iter().map(|it| (it.record, rows[it.at as usize + width])));
+                writer.locate(lookups.items(), rows, limbs)?;
+                let word = |at: u32| bytemuck::cast_slice(&rows[at as usize..][limbs..stride])[0];
+                self.members.extend(lookups.items().iter().map(|it| (it.record, word(it.at))));
                 self.read += rows.len();
             }
             self.parts.pop();
@@ -41,17 +43,14 @@ impl Rows {
 
     /// The records must have been committed.
     pub fn add(&mut self, writer: &mut Writer) {
-        let (mut members, mut chunks) = (std::mem::take(&mut self.members), Vec::<Chunk>::new());
+        let (mut members, mut chunks) = (std::mem::take(&mut self.members), Vec::<C>::new());
         if !members.is_sorted_by_key(|&(record, _)| record) {
             radsort::sort_by_key(&mut members, |&(record, _)| record);
         }
         for group in members.chunk_by(|a, b| a.0 == b.0) {
             chunks.clear();
-            for chunk in group.iter().map(|&(_, word)| chunk_of(word)) {
-                match chunks.last_mut().filter(|last| block(**last) == block(chunk)) {
-                    Some(last) => *last |= chunk,
-                    None => chunks.push(chunk),
-                }
+            for (_, word) in group {
+                push_merged(&mut chunks, C::of(C::WIDTH.row(bytemuck::cast_slice(std::slice::from_ref(word))).get(0)));
             }
             let record = group[0].0;
             let hash = if writer.shard_count == 1 { Hash::default() } else { Hash::of(writer.records.key(record)) };

@@ -16,9 +16,10 @@ use super::records::{Hash, Records, Shape};
 use super::shard::{Shard, ShardCell};
 use super::writer::{Full, Lookup, Tally, Writer};
 use crate::buffer::append;
-use crate::set::{Chunk, OwnedSet, Set};
+use crate::set::{Chunk, OwnedSet, Set, WideChunk};
 use crate::values::keys::{Keys, Tag};
-use crate::word::Word;
+use crate::with_chunk;
+use crate::word::{Limb, Row, Width, Word};
 
 /// A writer notes its shards in the bits of a word.
 const MOST_SHARDS: usize = 64;
@@ -106,27 +107,38 @@ impl Table {
     }
 
     #[inline]
-    pub fn key(&self, record: u32) -> &[Word] {
-        self.records.key(record)
+    pub fn key(&self, record: u32) -> Row<'_> {
+        self.shape().width.row(self.records.key(record))
     }
 
     /// As `key`, for a nested fact that another thread may have just interned.
-    pub fn fields(&self, record: u32) -> impl Iterator<Item = Word> + Clone {
+    pub fn fields(&self, record: u32) -> impl Iterator<Item = Word> {
         assert!(self.shape().has_identities);
-        self.records.words(record)[..self.shape().width].iter().map(|field| field.load(Relaxed))
+        let words = self.records.words(record)[..self.shape().key_limbs].chunks(self.shape().width.limbs());
+        words.map(|limbs| limbs.iter().fold(0, |word, limb| word << 32 | Word::from(limb.load(Relaxed))))
     }
 
     #[inline]
     pub fn identity(&self, record: u32) -> Word {
         assert!(self.shape().has_identities);
-        self.records.words(record)[self.shape().width].load(Relaxed)
+        self.records.identity(record)
     }
 
     #[inline]
-    pub fn set(&self, record: u32) -> Set<'_> {
-        assert!(record < self.record_count() && !self.shape().has_identities);
+    fn set<C: Chunk>(&self, record: u32) -> Set<'_, C> {
+        assert!(record < self.record_count() && !self.shape().has_identities && C::WIDTH == self.shape().width);
         // SAFETY: that is the payload of such a record, and sets change only while the table is not shared.
-        unsafe { (*self.records.payload(record).cast::<OwnedSet>()).view() }
+        unsafe { (*self.records.payload(record).cast::<OwnedSet<C>>()).view() }
+    }
+
+    #[inline]
+    pub fn for_each_chunk(&self, record: u32, visit: impl FnMut(WideChunk)) {
+        with_chunk!(self.shape().width, |C| self.set::<C>(record).chunks().map(C::cast).for_each(visit));
+    }
+
+    #[inline]
+    pub fn has(&self, record: u32, word: Word) -> bool {
+        with_chunk!(self.shape().width, |C| self.set(record).meet(C::of(word)) != 0)
     }
 
     pub fn split_buckets(&self) -> &[u8] {
@@ -143,9 +155,15 @@ impl Table {
         self.shards.iter_mut().for_each(|shard| shard.get_mut().heap.stride_bits = bits);
     }
 
-    /// Takes records from the cursor, and says whether there were any. Where it `borrows`, an entry holds the table's own
-    /// set, and the table must not change until the batch has been read.
-    pub fn scan(&self, cursor: &AtomicU32, portion: Portion, batch: &mut Batch, borrows: impl Fn(Set) -> bool) -> bool {
+    /// Takes records from the cursor, and says whether there were any. Where it `borrows` a set, given the slots
+    /// of a bitmap, an entry holds the table's own, and the table must not change until the batch has been read.
+    pub fn scan(
+        &self,
+        cursor: &AtomicU32,
+        portion: Portion,
+        batch: &mut Batch,
+        borrows: impl Fn(Option<usize>) -> bool,
+    ) -> bool {
         batch.clear();
         while let room @ 1.. = batch.room(portion).min(TAKEN_AT_ONCE) {
             let end = |first: u32| first + (self.record_count() - first).min(room as u32);
@@ -154,8 +172,10 @@ impl Table {
             for record in (first..end(first)).filter(|&record| !self.is_hole(record)) {
                 match self.shape().has_identities {
                     true => batch.push_identity(record, self.identity(record)),
-                    false if borrows(self.set(record)) => batch.push_borrowed(record, self.set(record)),
-                    false => _ = batch.push(record, self.set(record), portion),
+                    false => with_chunk!(self.shape().width, |C| match self.set::<C>(record) {
+                        set if borrows(set.is_bitmap().then(|| set.span().len())) => batch.push_borrowed(record, set),
+                        set => _ = batch.push(record, set, portion),
+                    }),
                 }
             }
         }
@@ -170,12 +190,14 @@ impl Table {
         self.end_agenda();
         let groups = if self.shape().has_identities { 0 } else { self.records.limit() };
         let (mut agenda, mut effect) =
-            (Agenda::new(self.old_records, groups, feeds_itself && groups > 0), Effect::default());
+            (Agenda::new(self.old_records, groups, self.shape().width, feeds_itself && groups > 0), Effect::default());
         for shard in &self.shards {
             let Shard { heap, queue, journal, .. } = &mut *shard.lock();
             for &(record, chunk) in &*journal {
                 // SAFETY: a shard's journal has its own records.
-                unsafe { agenda.feed(record, self.set(record), &[chunk], (heap, queue, &mut effect)) };
+                with_chunk!(self.shape().width, |C| unsafe {
+                    agenda.feed::<C>(record, self.set(record), &[chunk.cast()], (heap, queue, &mut effect))
+                });
             }
         }
         agenda.absorb(effect);
@@ -193,7 +215,9 @@ impl Table {
             let queue = std::mem::take(&mut shard.queue);
             for record in queue.ready.into_iter().chain(queue.later.into_iter().map(|(_, record)| record)) {
                 // SAFETY: a shard's queue has its own records.
-                shard.heap.retire(std::mem::take(&mut unsafe { agenda.group(record) }.delta));
+                with_chunk!(self.records.shape().width, |C| unsafe {
+                    shard.heap.retire(std::mem::take(&mut agenda.group::<C>(record).delta))
+                });
             }
             shard.heap.reclaim();
         }
@@ -230,7 +254,7 @@ impl Table {
             if records.is_empty() {
                 break;
             }
-            self.take_whole(agenda, records, portion, batch);
+            with_chunk!(self.shape().width, |C| self.take_whole::<C>(agenda, records, portion, batch));
         }
         let (others, own) = self.shards.split_at(thread * self.shards.len() / self.pool.threads());
         for shard in own.iter().chain(others) {
@@ -239,32 +263,39 @@ impl Table {
             }
             let shard = &mut *shard.lock();
             while let count @ 1.. = room(batch).min(shard.queue.ready.len()) {
-                self.take_queued(agenda, shard, count, portion, batch);
+                with_chunk!(self.shape().width, |C| self.take_queued::<C>(agenda, shard, count, portion, batch));
             }
         }
         batch.link()
     }
 
     #[inline]
-    fn take_whole(&self, agenda: &Agenda, records: Range<u32>, portion: Portion, batch: &mut Batch) {
+    fn take_whole<C: Chunk>(&self, agenda: &Agenda, records: Range<u32>, portion: Portion, batch: &mut Batch) {
         if self.shape().has_identities {
             let facts = records.map(|record| (record, self.identity(record))).filter(|&(_, identity)| identity != 0);
             return facts.for_each(|(record, identity)| batch.push_identity(record, identity));
         }
-        records.clone().for_each(|record| self.set(record).prefetch());
+        records.clone().for_each(|record| self.set::<C>(record).prefetch());
         for record in records {
             // Most groups never need their state, so it is left untouched where it can be.
-            if let fired @ 3.. = batch.push(record, self.set(record), portion) {
+            if let fired @ 3.. = batch.push(record, self.set::<C>(record), portion) {
                 // SAFETY: this thread took the record from the cursor.
-                unsafe { agenda.group(record) }.fired = fired;
+                unsafe { agenda.group::<C>(record) }.fired = fired;
             }
         }
     }
 
     #[inline]
-    fn take_queued(&self, agenda: &Agenda, shard: &mut Shard, count: usize, portion: Portion, batch: &mut Batch) {
+    fn take_queued<C: Chunk>(
+        &self,
+        agenda: &Agenda,
+        shard: &mut Shard,
+        count: usize,
+        portion: Portion,
+        batch: &mut Batch,
+    ) {
         // SAFETY: the records are in the queue of a shard that this thread has locked. Each borrow ends before the next.
-        let group = |record| unsafe { agenda.group(record) };
+        let group = |record| unsafe { agenda.group::<C>(record) };
         if count > 1 {
             for &record in shard.queue.ready.range(..count) {
                 agenda.prefetch(record);
@@ -272,7 +303,7 @@ impl Table {
             }
             for &record in shard.queue.ready.range(..count) {
                 let delta = &group(record).delta;
-                if delta.is_mark() { self.set(record).prefetch() } else { delta.view().prefetch() }
+                if delta.is_mark() { self.set::<C>(record).prefetch() } else { delta.view().prefetch() }
             }
         }
         for record in shard.queue.ready.drain(..count) {
@@ -359,8 +390,9 @@ impl Table {
     }
 
     /// Adds chunks to one group.
-    pub fn insert_group(&mut self, key: &[Word], chunks: &[Chunk]) {
-        assert!(key.len() == self.shape().width && chunks.iter().any(|&chunk| chunk != 0));
+    pub fn insert_group<C: Chunk>(&mut self, key: &[Limb], chunks: &[C]) {
+        let Shape { key_limbs, width, .. } = self.shape();
+        assert!(key.len() == key_limbs && C::WIDTH == width && chunks.iter().any(|chunk| !chunk.is_empty()));
         self.write_alone(|writer| {
             let mut lookup = [Lookup { hash: Hash::of(key), at: 0, record: 0 }];
             writer.locate(&mut lookup, key, key.len())?;
@@ -371,11 +403,15 @@ impl Table {
     }
 
     /// Adds a word to a key's set for each of some rows, on all threads. `row` appends the key and the word, or nothing.
-    pub fn insert_rows(&mut self, rows: Range<usize>, row: impl Fn(usize, &mut Vec<Word>) + Sync) {
+    pub fn insert_rows(&mut self, rows: Range<usize>, row: impl Fn(usize, &mut Vec<Limb>) + Sync) {
+        with_chunk!(self.shape().width, |C| self.insert_rows_of::<C>(rows, row));
+    }
+
+    fn insert_rows_of<C: Chunk>(&mut self, rows: Range<usize>, row: impl Fn(usize, &mut Vec<Limb>) + Sync) {
         let pool = self.pool.clone();
         for first in rows.clone().step_by(MOST_ROWS_SORTED) {
             let pieces = pool.cut(first..rows.end.min(first + MOST_ROWS_SORTED), ROW_GRAIN);
-            let mut shares =
+            let mut shares: Vec<Rows<C>> =
                 if pieces.len() > 1 { self.share_rows(pieces, &row) } else { self.locate_alone(pieces, &row) };
             while !self.on_all_shards(&mut shares, |rows, writer| rows.locate(writer)) {
                 self.grow();
@@ -387,12 +423,17 @@ impl Table {
         }
     }
 
-    fn locate_alone(&mut self, pieces: Vec<Range<usize>>, row: impl Fn(usize, &mut Vec<Word>)) -> Vec<Rows> {
+    fn locate_alone<C: Chunk>(
+        &mut self,
+        pieces: Vec<Range<usize>>,
+        row: impl Fn(usize, &mut Vec<Limb>),
+    ) -> Vec<Rows<C>> {
         let mut all = Rows::default();
         for rows in pieces {
             // A few at a time, so that they stay in cache.
             for first in rows.clone().step_by(ROW_GRAIN) {
-                let mut part = Vec::with_capacity(rows.len().min(ROW_GRAIN) * (self.shape().width + 1));
+                let mut part =
+                    Vec::with_capacity(rows.len().min(ROW_GRAIN) * (self.shape().key_limbs + C::WIDTH.limbs()));
                 (first..rows.end.min(first + ROW_GRAIN)).for_each(|at| row(at, &mut part));
                 all.parts.push(part);
                 self.write_alone(|writer| all.locate(writer));
@@ -401,22 +442,26 @@ impl Table {
         vec![all]
     }
 
-    fn share_rows(&mut self, pieces: Vec<Range<usize>>, row: &(impl Fn(usize, &mut Vec<Word>) + Sync)) -> Vec<Rows> {
+    fn share_rows<C: Chunk>(
+        &mut self,
+        pieces: Vec<Range<usize>>,
+        row: &(impl Fn(usize, &mut Vec<Limb>) + Sync),
+    ) -> Vec<Rows<C>> {
         self.split();
-        let (count, width) = (self.shards.len(), self.shape().width);
+        let (count, limbs) = (self.shards.len(), self.shape().key_limbs);
         let by_shard = |piece: Range<usize>| {
-            let room = (width + 1) * (piece.len() / count * 9 / 8 + 1);
+            let room = (limbs + C::WIDTH.limbs()) * (piece.len() / count * 9 / 8 + 1);
             let (mut parts, mut own) = (Vec::from_iter((0..count).map(|_| Vec::with_capacity(room))), Vec::new());
             for at in piece {
                 own.clear();
                 row(at, &mut own);
                 if !own.is_empty() {
-                    append(&mut parts[Hash::of(&own[..width]).shard(count)], &own[..=width]);
+                    append(&mut parts[Hash::of(&own[..limbs]).shard(count)], &own[..limbs + C::WIDTH.limbs()]);
                 }
             }
             parts
         };
-        let mut shares: Vec<Rows> = (0..count).map(|_| Rows::default()).collect();
+        let mut shares: Vec<Rows<C>> = (0..count).map(|_| Rows::default()).collect();
         for parts in self.pool.map(pieces, by_shard).into_iter().rev() {
             shares.iter_mut().zip(parts).for_each(|(share, part)| share.parts.push(part));
         }
@@ -424,10 +469,10 @@ impl Table {
     }
 
     /// Gives each share a writer: for one shard, or for all if it is the only one. Says whether all had room.
-    fn on_all_shards(
+    fn on_all_shards<C: Chunk>(
         &mut self,
-        shares: &mut [Rows],
-        work: impl Fn(&mut Rows, &mut Writer) -> Result<(), Full> + Sync,
+        shares: &mut [Rows<C>],
+        work: impl Fn(&mut Rows<C>, &mut Writer) -> Result<(), Full> + Sync,
     ) -> bool {
         let (pool, each) = (self.pool.clone(), self.shards.len() / shares.len());
         let outcomes =
@@ -441,21 +486,20 @@ impl Table {
 impl Table {
     /// The key of a fact, unless the keys have run out.
     #[inline]
-    pub(crate) fn intern(&mut self, fields: &[Word], keys: &Keys, tag: Tag) -> Option<Word> {
+    pub(crate) fn intern(&mut self, fields: &[Limb], keys: &Keys, tag: Tag) -> Option<Word> {
         assert!(self.shape().has_identities);
         let record = self.records.upsert(fields, &self.pool);
-        let identity = &self.records.words(record)[fields.len()];
-        if identity.load(Relaxed) == 0 {
-            identity.store(self.pages.key(record, keys, tag)?, Relaxed);
+        if self.records.identity(record) == 0 {
+            self.records.set_identity(record, self.pages.key(record, keys, tag)?);
             self.facts += 1;
         }
-        Some(identity.load(Relaxed))
+        Some(self.records.identity(record))
     }
 
     /// As `intern`, while the table is shared. The run must then be given to [`Self::end_run`].
     #[inline]
-    pub(crate) fn intern_shared(&self, run: &mut Run, fields: &[Word], keys: &Keys, tag: Tag) -> Result<Word, Refusal> {
-        assert!(self.shape().has_identities && fields.len() == self.shape().width);
+    pub(crate) fn intern_shared(&self, run: &mut Run, fields: &[Limb], keys: &Keys, tag: Tag) -> Result<Word, Refusal> {
+        assert!(self.shape().has_identities && fields.len() == self.shape().key_limbs);
         self.pages.intern(&self.records, run, fields, (keys, tag))
     }
 
@@ -468,10 +512,34 @@ impl Table {
     }
 
     /// Records the key that another rank gave to a fact that this rank owns from now on.
-    pub fn adopt(&mut self, fields: &[Word], key: Word) {
+    pub fn adopt(&mut self, fields: &[Limb], key: Word) {
         if self.shape().has_identities && self.records.find(fields).is_none() {
             let record = self.records.upsert(fields, &self.pool);
-            self.records.words(record)[fields.len()].store(key, Relaxed);
+            self.records.set_identity(record, key);
+        }
+    }
+}
+
+impl Table {
+    /// Stores its words wide from now on. All its facts are new again.
+    pub fn widen(&mut self) {
+        let Shape { key_limbs, width, has_identities } = self.shape();
+        assert_eq!(width, Width::Narrow);
+        let wide = Self::new(Shape::new(key_limbs, Width::Wide, has_identities), self.pool.clone());
+        let mut narrow = std::mem::replace(self, wide);
+        self.set_split_buckets(std::mem::take(&mut narrow.split_buckets));
+        self.set_stride_bits(narrow.shards[0].get_mut().heap.stride_bits);
+        if has_identities {
+            (self.records, self.pages, self.facts) = (narrow.records.widened(&self.pool), narrow.pages, narrow.facts);
+            return;
+        }
+        let (mut key, mut chunks) = (Vec::new(), Vec::new());
+        for record in 0..narrow.record_count() {
+            Width::Wide.extend(&mut key, narrow.key(record).words());
+            narrow.for_each_chunk(record, |chunk| chunks.push(chunk));
+            self.insert_group(&key, &chunks);
+            key.clear();
+            chunks.clear();
         }
     }
 }
@@ -485,7 +553,7 @@ mod tests {
     fn threads_give_each_key_one_record() {
         let pool = Pool::new(16, true);
         for keys in (1..200).map(|n| 97 * n) {
-            let mut table = Table::new(Shape { width: 1, has_identities: false }, pool.clone());
+            let mut table = Table::new(Shape::new(1, Width::Narrow, false), pool.clone());
             table.insert_rows(0..3 * keys, |at, row| row.extend([(at / 3) as u32, 32 + at as u32 % 3]));
             assert_eq!((table.record_count() as usize, table.facts() as usize), (keys, 3 * keys));
         }

@@ -5,13 +5,12 @@
 //! *run* of records for itself. What is left of a run stays a hole, so runs grow only as a thread shows that it needs them.
 
 use std::sync::Mutex;
-use std::sync::atomic::Ordering::Relaxed;
 
 use slog_threads::sync::lock;
 
 use super::records::{Hash, Records};
 use crate::values::keys::{Keys, PAGE_BITS, PAGE_MASK, Tag};
-use crate::word::Word;
+use crate::word::{Limb, Word};
 
 const LONGEST_RUN: u32 = 256;
 /// A thread's next run is this part of what it has interned in the phase.
@@ -45,7 +44,7 @@ fn key_of(pages: &mut Vec<Word>, record: u32, keys: &Keys, tag: Tag) -> Option<W
     if pages[page] == 0 {
         pages[page] = keys.claim(tag, record & !PAGE_MASK)?;
     }
-    Some(pages[page] + (record & PAGE_MASK))
+    Some(pages[page] + Word::from(record & PAGE_MASK))
 }
 
 impl Pages {
@@ -60,12 +59,12 @@ impl Pages {
         &self,
         records: &Records,
         run: &mut Run,
-        fields: &[Word],
+        fields: &[Limb],
         keys: (&Keys, Tag),
     ) -> Result<Word, Refusal> {
-        let (hash, identity) = (Hash::of(fields), |record| &records.words(record)[fields.len()]);
+        let hash = Hash::of(fields);
         let slot = match records.search(fields, hash) {
-            Ok(record) => return Ok(identity(record).load(Relaxed)),
+            Ok(record) => return Ok(records.identity(record)),
             Err(slot) => slot,
         };
         if run.records.is_empty() {
@@ -73,10 +72,10 @@ impl Pages {
         }
         let (record, key) = (run.records.start, run.next_key);
         records.fill(record, fields);
-        identity(record).store(key, Relaxed);
+        records.set_identity(record, key);
         if let Err(winner) = records.race(record, fields, hash, slot) {
-            identity(record).store(0, Relaxed);
-            return Ok(identity(winner).load(Relaxed));
+            records.set_identity(record, 0);
+            return Ok(records.identity(winner));
         }
         (run.records.start, run.next_key, run.interned) = (record + 1, key + 1, run.interned + 1);
         Ok(key)
@@ -86,9 +85,9 @@ impl Pages {
         let wanted = (run.interned / RUN_SHARE).clamp(1, LONGEST_RUN);
         let count = |first: u32| wanted.min((first | PAGE_MASK) + 1 - first).min(records.limit() - first);
         let first = records.claim(false, count).ok_or(Refusal::Full)?;
-        let is_same_page = run.next_key & PAGE_MASK != 0 && first >> PAGE_BITS == run.records.end >> PAGE_BITS;
+        let is_same_page = run.next_key as u32 & PAGE_MASK != 0 && first >> PAGE_BITS == run.records.end >> PAGE_BITS;
         run.next_key = match is_same_page {
-            true => run.next_key & !PAGE_MASK | first & PAGE_MASK,
+            true => run.next_key & !Word::from(PAGE_MASK) | Word::from(first & PAGE_MASK),
             false => key_of(&mut lock(&self.0), first, keys, tag).ok_or(Refusal::OutOfKeys)?,
         };
         run.records = first..first + count(first);

@@ -1,8 +1,10 @@
-//! What a kernel writes for each fact, or set of facts, that it derives: a few words, and then the group's key.
+//! What a kernel writes for each fact, or set of facts, that it derives: a few limbs, then the group's key, and then for
+//! wide words the high limb of the set's handle.
 
-use crate::word::Word;
+use crate::set::Chunk;
+use crate::word::{Limb, Width};
 
-/// The handle of a set, in two words.
+/// The low half of the handle of a set, in two limbs.
 pub const FACTS: usize = 0;
 /// The record of the same table that it was derived from, or [`NO_SOURCE`].
 pub const SOURCE: usize = 2;
@@ -12,29 +14,43 @@ pub const KEY: usize = 4;
 
 pub const NO_SOURCE: u32 = u32::MAX;
 
+/// The limbs in one insert.
 #[inline(always)]
-pub(crate) fn facts(insert: &[Word]) -> u64 {
-    u64::from(insert[FACTS]) | u64::from(insert[FACTS + 1]) << 32
+pub const fn stride(key_limbs: usize, width: Width) -> usize {
+    KEY + key_limbs + width.limbs() - 1
 }
 
-/// Calls `work` with the width, which for the usual ones is a constant that its loops can be unrolled for.
-macro_rules! with_width {
-    ($width:expr, |$name:ident| $work:expr) => {
-        match $width {
-            1 => {
-                let $name = 1;
-                $work
+#[inline(always)]
+pub(crate) fn facts<C: Chunk>(insert: &[Limb]) -> C {
+    let high = if C::WIDTH == Width::Wide { insert[insert.len() - 1] } else { 0 };
+    C::new(u64::from(insert[FACTS]) | u64::from(insert[FACTS + 1]) << 32, high)
+}
+
+/// Evaluates `work` with a table's type of chunk and the limbs in its keys, which for the usual shapes are a constant
+/// that loops can be unrolled for.
+macro_rules! with_shape {
+    ($shape:expr, |$chunk:ident, $limbs:ident| $work:expr) => {
+        $crate::with_chunk!($shape.width, |$chunk| {
+            const WORD: usize = <$chunk as $crate::set::Chunk>::WIDTH.limbs();
+            match $shape.key_limbs / WORD {
+                1 => {
+                    let $limbs = WORD;
+                    $work
+                }
+                2 => {
+                    let $limbs = 2 * WORD;
+                    $work
+                }
+                3 => {
+                    let $limbs = 3 * WORD;
+                    $work
+                }
+                words => {
+                    let $limbs = words * WORD;
+                    $work
+                }
             }
-            2 => {
-                let $name = 2;
-                $work
-            }
-            3 => {
-                let $name = 3;
-                $work
-            }
-            $name => $work,
-        }
+        })
     };
 }
-pub(crate) use with_width;
+pub(crate) use with_shape;

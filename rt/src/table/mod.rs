@@ -1,6 +1,6 @@
 //! A table is an array of records with a hash index on their keys.
 //!
-//! A record is its key's words and then a payload. In a table of *groups* the key is all of a relation's columns but
+//! A record is its key's limbs and then a payload. In a table of *groups* the key is all of a relation's columns but
 //! one, and the payload is the set of that column's values. In a table of *identities* the key is a fact's fields, and
 //! the payload is the fact's own key.
 //!

@@ -11,14 +11,14 @@ use serde::{Deserialize, Serialize};
 use slog_threads::{Pool, slots};
 
 use crate::buffer::{Buffer, prefetch};
-use crate::word::Word;
+use crate::word::{Limb, Width, Word};
 
 pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 pub const HASH_ROTATION: u32 = 26;
 
-/// The low bits of a key's last word are not hashed but added, so that the keys in one chunk share a cache line or two.
+/// The low bits of a key's last limb are not hashed but added, so that the keys in one chunk share a cache line or two.
 pub const NEIGHBOUR_BITS: u32 = 4;
-pub const NEIGHBOUR_MASK: Word = (1 << NEIGHBOUR_BITS) - 1;
+pub const NEIGHBOUR_MASK: Limb = (1 << NEIGHBOUR_BITS) - 1;
 /// A search steps over a whole run of neighbours at a time.
 pub const PROBE_STEP: u32 = NEIGHBOUR_MASK + 2;
 
@@ -34,7 +34,7 @@ pub struct Hash {
 
 impl Hash {
     #[inline(always)]
-    pub fn of(key: &[Word]) -> Self {
+    pub fn of(key: &[Limb]) -> Self {
         let Some((last, rest)) = key.split_last() else { return Self::default() };
         let mix = |hash: u64, word| (hash.rotate_left(HASH_ROTATION) ^ u64::from(word)).wrapping_mul(HASH_MULTIPLIER);
         Self { mixed: mix(rest.iter().copied().fold(0, mix), last >> NEIGHBOUR_BITS), offset: last & NEIGHBOUR_MASK }
@@ -55,16 +55,20 @@ impl Hash {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Shape {
-    /// The number of words in a key.
-    pub width: usize,
+    pub key_limbs: usize,
+    pub width: Width,
     pub has_identities: bool,
 }
 
 impl Shape {
-    /// The number of words in a record.
+    pub fn new(key_words: usize, width: Width, has_identities: bool) -> Self {
+        Self { key_limbs: key_words * width.limbs(), width, has_identities }
+    }
+
+    /// The number of limbs in a record.
     #[inline]
     pub fn stride(self) -> usize {
-        self.width + if self.has_identities { 1 } else { 2 }
+        self.key_limbs + self.width.limbs() * if self.has_identities { 1 } else { 2 }
     }
 }
 
@@ -81,13 +85,14 @@ pub struct Records {
     /// It must grow before it holds more records than this.
     limit: u32,
     shape: Shape,
+    stride: usize,
     claimed: CachePadded<AtomicU32>,
 }
 
 impl Records {
     pub fn new(shape: Shape) -> Self {
         let (slots, words, claimed) = (Buffer::zeroed(2), Buffer::zeroed(shape.stride()), CachePadded::default());
-        Self { slots, words, shift: 63, mask: 1, len: 0, limit: 1, shape, claimed }
+        Self { slots, words, shift: 63, mask: 1, len: 0, limit: 1, shape, stride: shape.stride(), claimed }
     }
 
     #[inline]
@@ -111,32 +116,46 @@ impl Records {
     }
 
     pub fn bytes(&self) -> usize {
-        4 * (self.slots.len() + self.len as usize * self.shape.stride())
+        4 * (self.slots.len() + self.len as usize * self.stride)
     }
 
     #[inline]
-    pub fn key(&self, record: u32) -> &[Word] {
+    pub fn key(&self, record: u32) -> &[Limb] {
         assert!(record < self.len);
-        let start = self.words.start().wrapping_add(record as usize * self.shape.stride());
+        let start = self.words.start().wrapping_add(record as usize * self.stride);
         // SAFETY: the buffer holds `limit` records, and nothing writes the key of a committed one.
-        unsafe { std::slice::from_raw_parts(start, self.shape.width) }
+        unsafe { std::slice::from_raw_parts(start, self.shape.key_limbs) }
     }
 
     /// The words of a record that need not be committed.
     #[inline]
     pub(super) fn words(&self, record: u32) -> &[AtomicU32] {
-        &self.words[record as usize * self.shape.stride()..][..self.shape.stride()]
+        &self.words[record as usize * self.stride..][..self.stride]
     }
 
     #[inline]
     pub(super) fn payload(&self, record: u32) -> *mut u32 {
-        self.words.start().wrapping_add(record as usize * self.shape.stride() + self.shape.width)
+        self.words.start().wrapping_add(record as usize * self.stride + self.shape.key_limbs)
     }
 
     /// Whether a record was claimed for a nested fact, and then not needed.
     #[inline]
     pub(super) fn is_hole(&self, record: u32) -> bool {
-        self.shape.has_identities && self.words(record)[self.shape.width].load(Relaxed) == 0
+        self.shape.has_identities && self.identity(record) == 0
+    }
+
+    /// The payload of a record of a nested fact.
+    #[inline]
+    pub(super) fn identity(&self, record: u32) -> Word {
+        self.words(record)[self.shape.key_limbs..]
+            .iter()
+            .fold(0, |word, limb| word << 32 | Word::from(limb.load(Relaxed)))
+    }
+
+    #[inline]
+    pub(super) fn set_identity(&self, record: u32, key: Word) {
+        let limbs = self.words(record)[self.shape.key_limbs..].iter().rev();
+        limbs.zip([key, key >> 32]).for_each(|(limb, half)| limb.store(half as Limb, Relaxed));
     }
 
     #[inline(always)]
@@ -164,8 +183,8 @@ impl Records {
     #[inline(always)]
     pub(super) fn prefetch_record(&self, record: u32) {
         let payload = self.payload(record);
-        prefetch(payload.wrapping_sub(self.shape.width));
-        prefetch(payload.wrapping_add(1));
+        prefetch(payload.wrapping_sub(self.shape.key_limbs));
+        prefetch(payload.wrapping_add(self.stride - self.shape.key_limbs - 1));
     }
 
     /// The record that most likely has a key, judging by the first two slots alone.
@@ -179,9 +198,9 @@ impl Records {
 
     /// Whether a slot that is not empty leads to this key, which has the table's width.
     #[inline(always)]
-    fn holds(&self, slot: u32, key: &[Word], hash: Hash) -> bool {
+    fn holds(&self, slot: u32, key: &[Limb], hash: Hash) -> bool {
         (slot ^ hash.mixed as u32) <= self.mask && {
-            let start = ((slot & self.mask) - 1) as usize * self.shape.stride();
+            let start = ((slot & self.mask) - 1) as usize * self.stride;
             let stored = &self.words[start..][..key.len()];
             stored.iter().zip(key).fold(0, |difference, (own, word)| difference | (own.load(Relaxed) ^ word)) == 0
         }
@@ -189,7 +208,7 @@ impl Records {
 
     /// The record with this key, or else the number of the slot that was free for it.
     #[inline(always)]
-    pub(super) fn search(&self, key: &[Word], hash: Hash) -> Result<u32, u32> {
+    pub(super) fn search(&self, key: &[Limb], hash: Hash) -> Result<u32, u32> {
         let mut at = self.home(hash);
         loop {
             let slot = self.slot(at).load(Acquire);
@@ -204,7 +223,7 @@ impl Records {
     }
 
     #[inline]
-    pub(super) fn find(&self, key: &[Word]) -> Option<u32> {
+    pub(super) fn find(&self, key: &[Limb]) -> Option<u32> {
         self.search(key, Hash::of(key)).ok()
     }
 
@@ -222,9 +241,9 @@ impl Records {
 
     /// Writes the key of a record that the caller has claimed, and not yet published.
     #[inline(always)]
-    pub(super) fn fill(&self, record: u32, key: &[Word]) {
+    pub(super) fn fill(&self, record: u32, key: &[Limb]) {
         assert!(record >= self.len);
-        let own = &self.words[record as usize * self.shape.stride()..][..key.len()];
+        let own = &self.words[record as usize * self.stride..][..key.len()];
         own.iter().zip(key).for_each(|(own, &word)| own.store(word, Relaxed));
     }
 
@@ -243,7 +262,7 @@ impl Records {
 
     /// As `publish`, but another thread may have the same key. If it is first, returns its record.
     #[inline]
-    pub(super) fn race(&self, record: u32, key: &[Word], hash: Hash, at: u32) -> Result<(), u32> {
+    pub(super) fn race(&self, record: u32, key: &[Limb], hash: Hash, at: u32) -> Result<(), u32> {
         let is_same = |slot| self.holds(slot, key, hash);
         slots::claim(&self.slots, at, PROBE_STEP, self.content(hash, record), is_same)
             .map_err(|slot| (slot & self.mask) - 1)
@@ -256,8 +275,8 @@ impl Records {
 
     /// The record with this key, which is added with a zero payload if it is new.
     #[inline]
-    pub fn upsert(&mut self, key: &[Word], pool: &Pool) -> u32 {
-        assert_eq!(key.len(), self.shape.width);
+    pub fn upsert(&mut self, key: &[Limb], pool: &Pool) -> u32 {
+        assert_eq!(key.len(), self.shape.key_limbs);
         if self.is_full() {
             self.grow(pool);
         }
@@ -271,6 +290,27 @@ impl Records {
         })
     }
 
+    /// The same nested facts, in records with the same numbers.
+    pub(super) fn widened(&self, pool: &Pool) -> Self {
+        let shape = Shape::new(self.shape.key_limbs / self.shape.width.limbs(), Width::Wide, true);
+        let (mut wide, mut key) = (Self::new(shape), Vec::new());
+        for record in 0..self.len {
+            if wide.is_full() {
+                wide.grow(pool);
+            }
+            key.clear();
+            Width::Wide.extend(&mut key, self.shape.width.row(self.key(record)).words());
+            wide.claim(true, |_| 1).expect("there is room");
+            wide.fill(record, &key);
+            wide.set_identity(record, self.identity(record));
+            if !self.is_hole(record) {
+                wide.publish(record, Hash::of(&key), wide.home(Hash::of(&key)), true);
+            }
+        }
+        wide.commit();
+        wide
+    }
+
     #[cold]
     pub(super) fn grow(&mut self, pool: &Pool) {
         self.commit();
@@ -282,7 +322,7 @@ impl Records {
         // The old slots go first, since only the records are read.
         self.slots = Buffer::zeroed(0);
         self.slots = Buffer::zeroed(slots);
-        self.words.grow(self.limit as usize * self.shape.stride(), self.len as usize * self.shape.stride());
+        self.words.grow(self.limit as usize * self.stride, self.len as usize * self.stride);
         let mut pieces = pool.cut(0..self.len as usize, REHASH_GRAIN);
         let is_alone = pieces.len() == 1;
         pool.for_each(&mut pieces, |piece| self.rehash(piece.start as u32..piece.end as u32, is_alone));

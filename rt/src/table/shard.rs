@@ -5,16 +5,16 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use crossbeam_utils::CachePadded;
 
 use super::agenda::{Queue, Queues};
-use crate::set::{Chunk, Heap};
+use crate::set::{Heap, Scratch, WideChunk};
 
 #[derive(Default)]
 pub struct Shard {
     pub heap: Heap,
     pub queue: Queue,
     /// What has been added to old records since the last run.
-    pub journal: Vec<(u32, Chunk)>,
-    pub chunks: Vec<Chunk>,
-    pub news: Vec<Chunk>,
+    pub journal: Vec<(u32, WideChunk)>,
+    pub chunks: Scratch,
+    pub news: Scratch,
 }
 
 /// Writers borrow a shard. The lock is for threads that take deltas from a table which they share.

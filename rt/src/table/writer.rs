@@ -6,11 +6,11 @@
 use std::mem::MaybeUninit;
 
 use super::agenda::{Agenda, Effect};
-use super::insert::{self, ACCOUNT, KEY, SOURCE, with_width};
+use super::insert::{self, ACCOUNT, KEY, SOURCE, with_shape};
 use super::records::{Hash, Records};
 use super::shard::{Shard, ShardCell};
-use crate::set::{Chunk, ON_HEAP, OwnedSet, Set, block, count, with_mask};
-use crate::word::Word;
+use crate::set::{Chunk, ON_HEAP, OwnedSet, Set, count, push_merged};
+use crate::word::Limb;
 
 pub const AT_ONCE: usize = 64;
 /// From this size on, chunks are added at once, which grows their set once and has no branch for each.
@@ -80,11 +80,11 @@ pub struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    /// Finds or adds the record for each lookup, whose key is `width` words of `keys`. If they do not fit, adds none.
+    /// Finds or adds the record for each lookup, whose key is `limbs` of `keys`. If they do not fit, adds none.
     #[inline(always)]
-    pub fn locate(&self, lookups: &mut [Lookup], keys: &[Word], width: usize) -> Result<(), Full> {
+    pub fn locate(&self, lookups: &mut [Lookup], keys: &[Limb], limbs: usize) -> Result<(), Full> {
         let (records, is_alone) = (self.records, self.shards.len() == self.shard_count);
-        let key = |lookup: &Lookup| &keys[lookup.at as usize..][..width];
+        let key = |lookup: &Lookup| &keys[lookup.at as usize..][..limbs];
         if records.limit() >= LEAST_PREFETCHED && lookups.len() > 1 {
             for record in lookups.iter().filter_map(|lookup| records.guess(lookup.hash)) {
                 records.prefetch_record(record);
@@ -131,35 +131,37 @@ impl Writer<'_> {
     ///
     /// # Safety
     /// Those sets are alive, and none is the table's own unless this writer has every shard.
-    pub unsafe fn insert(&mut self, inserts: &mut &[Word], lists: u64, accounts: &mut [u64]) -> Result<(), Full> {
+    pub unsafe fn insert(&mut self, inserts: &mut &[Limb], lists: u64, accounts: &mut [u64]) -> Result<(), Full> {
         while !inserts.is_empty() {
             // SAFETY: the caller's promise.
-            let done = with_width!(self.records.shape().width, |width| unsafe {
-                self.insert_some(inserts, width, lists, accounts)
+            let done = with_shape!(self.records.shape(), |C, limbs| unsafe {
+                self.insert_some::<C>(inserts, limbs, lists, accounts)
             })?;
             *inserts = &inserts[done..];
         }
         Ok(())
     }
 
-    /// Returns how many words it has read. Consecutive inserts that differ only in their facts are one *run*.
+    /// Returns how many limbs it has read. Consecutive inserts that differ only in their facts are one *run*.
     #[inline(always)]
-    unsafe fn insert_some(
+    unsafe fn insert_some<C: Chunk>(
         &mut self,
-        inserts: &[Word],
-        width: usize,
+        inserts: &[Limb],
+        limbs: usize,
         lists: u64,
         accounts: &mut [u64],
     ) -> Result<usize, Full> {
-        let (stride, mut runs, mut end) = (KEY + width, Few::<Lookup>::new(), 0);
+        let (stride, mut runs, mut end) = (insert::stride(limbs, C::WIDTH), Few::<Lookup>::new(), 0);
         let facts = |at: usize| {
-            let handle = insert::facts(&inserts[at..][..KEY]);
+            let handle: C = insert::facts(&inserts[at..][..stride]);
             // SAFETY: the caller's promise.
-            unsafe { Set::from_handle(if handle & ON_HEAP == 0 { handle } else { handle + lists }) }
+            unsafe {
+                Set::from_handle(if handle.low() & ON_HEAP == 0 { handle } else { C::new(handle.low() + lists, 0) })
+            }
         };
-        let group = |at: usize| &inserts[at + SOURCE..][..stride - SOURCE];
+        let group = |at: usize| &inserts[at + SOURCE..][..KEY + limbs - SOURCE];
         while end < inserts.len() && runs.len < AT_ONCE && end < u32::MAX as usize / 2 {
-            let (start, hash) = (end, Hash::of(&inserts[end + KEY..][..width]));
+            let (start, hash) = (end, Hash::of(&inserts[end + KEY..][..limbs]));
             self.records.prefetch_slots(hash);
             facts(start).prefetch();
             runs.push(Lookup { hash, at: (start + KEY) as u32, record: 0 });
@@ -169,7 +171,7 @@ impl Writer<'_> {
             }
         }
         let runs = runs.items();
-        self.locate(runs, inserts, width)?;
+        self.locate(runs, inserts, limbs)?;
         if runs.len() > 1 {
             runs.iter().for_each(|run| self.prefetch_sets(run, facts(run.at as usize - KEY).span()[0]));
         }
@@ -204,85 +206,81 @@ impl Writer<'_> {
     }
 
     #[inline(always)]
-    fn prefetch_sets(&self, lookup: &Lookup, chunk: Chunk) {
+    fn prefetch_sets<C: Chunk>(&self, lookup: &Lookup, chunk: C) {
         // SAFETY: the record has been located, and this writer is given only the keys of its own shards.
         unsafe {
-            (*self.records.payload(lookup.record).cast::<OwnedSet>()).view().prefetch_for(chunk);
+            (*self.records.payload(lookup.record).cast::<OwnedSet<C>>()).view().prefetch_for(chunk);
             if let Some(agenda) = self.agenda.filter(|agenda| agenda.has_fired(lookup.record)) {
-                agenda.group(lookup.record).delta.view().prefetch();
+                agenda.group::<C>(lookup.record).delta.view().prefetch();
             }
         }
     }
 
     #[inline(always)]
-    fn add_set(&mut self, lookup: &Lookup, facts: Set) {
-        if facts.handle() & ON_HEAP == 0 {
+    fn add_set<C: Chunk>(&mut self, lookup: &Lookup, facts: Set<C>) {
+        if !facts.is_on_heap() {
             return self.add_chunk(lookup, facts.handle());
         }
         // SAFETY: as in `prefetch_sets`.
-        if unsafe { (*self.records.payload(lookup.record).cast::<OwnedSet>()).view() } != facts {
+        if unsafe { (*self.records.payload(lookup.record).cast::<OwnedSet<C>>()).view() } != facts {
             self.add_chunks(lookup, facts.span());
         }
     }
 
     /// Single chunks are put together first.
     #[inline(always)]
-    fn add_sets<'s>(&mut self, lookup: &Lookup, sets: impl Iterator<Item = Set<'s>>) {
-        let mut chunks = std::mem::take(&mut self.shard(lookup).chunks);
+    fn add_sets<'s, C: Chunk>(&mut self, lookup: &Lookup, sets: impl Iterator<Item = Set<'s, C>>) {
+        let mut chunks = std::mem::take(self.shard(lookup).chunks.get());
         chunks.clear();
         for set in sets {
-            match (set.handle(), chunks.last_mut()) {
-                (ON_HEAP.., _) => self.add_set(lookup, set),
-                (chunk, Some(last)) if block(*last) == block(chunk) => *last |= chunk,
-                (chunk, _) => chunks.push(chunk),
-            }
+            if set.is_on_heap() { self.add_set(lookup, set) } else { push_merged(&mut chunks, set.handle()) }
         }
         self.add_chunks(lookup, &chunks);
-        self.shard(lookup).chunks = chunks;
+        *self.shard(lookup).chunks.get() = chunks;
     }
 
     #[inline(always)]
-    fn add_chunk(&mut self, lookup: &Lookup, chunk: Chunk) {
-        let set = self.records.payload(lookup.record).cast::<OwnedSet>();
+    fn add_chunk<C: Chunk>(&mut self, lookup: &Lookup, chunk: C) {
+        let set = self.records.payload(lookup.record).cast::<OwnedSet<C>>();
         let shard = self.shard(lookup);
         // SAFETY: the record has been located, and this writer holds its shard.
         let new = unsafe { (*set).add(chunk, &mut shard.heap) };
         if new != 0 {
             self.tally.facts += u64::from(new.count_ones());
-            self.note(lookup, &[with_mask(chunk, new)]);
+            self.note(lookup, &[chunk.with_mask(new)]);
         }
     }
 
     /// Some of the chunks may be empty.
-    pub fn add_chunks(&mut self, lookup: &Lookup, chunks: &[Chunk]) {
+    pub fn add_chunks<C: Chunk>(&mut self, lookup: &Lookup, chunks: &[C]) {
         if chunks.len() < LEAST_BULK_CHUNKS {
-            return chunks.iter().filter(|&&chunk| chunk != 0).for_each(|&chunk| self.add_chunk(lookup, chunk));
+            return chunks.iter().filter(|chunk| !chunk.is_empty()).for_each(|&chunk| self.add_chunk(lookup, chunk));
         }
         self.tally.chunks += chunks.len();
-        let set = self.records.payload(lookup.record).cast::<OwnedSet>();
+        let set = self.records.payload(lookup.record).cast::<OwnedSet<C>>();
         let shard = self.shard(lookup);
-        let mut news = std::mem::take(&mut shard.news);
+        let mut news = std::mem::take(shard.news.get());
         // SAFETY: the record has been located, and this writer holds its shard.
         unsafe { (*set).add_all(chunks, &mut news, &mut shard.heap) };
         if !news.is_empty() {
             self.tally.facts += count(&news);
             self.note(lookup, &news);
         }
-        self.shard(lookup).news = news;
+        *self.shard(lookup).news.get() = news;
     }
 
     #[inline(always)]
-    fn note(&mut self, lookup: &Lookup, news: &[Chunk]) {
+    fn note<C: Chunk>(&mut self, lookup: &Lookup, news: &[C]) {
         let (record, number) = (lookup.record, lookup.hash.shard(self.shard_count));
         let Shard { heap, queue, journal, .. } = self.shards[number - self.first_shard].get_mut();
         self.tally.touched |= 1 << number;
         if record < self.old_records {
-            journal.extend(news.iter().map(|&chunk| (record, chunk)));
+            journal.extend(news.iter().map(|&chunk| (record, chunk.cast())));
         }
         if let Some(agenda) = self.agenda.filter(|agenda| agenda.has_fired(record)) {
             // SAFETY: this is the record's shard.
             unsafe {
-                let whole = (*self.records.payload(record).cast::<OwnedSet>()).view();
+                let whole = (*self.records.payload(record).cast::<OwnedSet<C>>()).view();
                 agenda.feed(record, whole, news, (heap, queue, &mut self.tally.effect));
             }
         }

@@ -26,7 +26,7 @@ pub fn hash(atom: &[u8]) -> u64 {
     FxBuildHasher.hash_one(atom)
 }
 
-/// Leads to an atom's length, in four bytes, and its bytes, in the arena of some thread.
+/// Leads to an atom's key in eight bytes, its length in four, and its bytes, in the arena of some thread.
 #[derive(Clone, Copy)]
 struct Stored(*mut u8);
 
@@ -39,10 +39,9 @@ unsafe impl Sync for Stored {}
 struct Indexed {
     stored: Stored,
     half: u32,
-    key: Word,
 }
 
-fn widen(half: u32) -> u64 {
+fn doubled(half: u32) -> u64 {
     u64::from(half) << 32 | u64::from(half)
 }
 
@@ -56,10 +55,11 @@ struct Mint {
 }
 
 impl Mint {
-    fn store(&self, atom: &[u8]) -> Stored {
-        let bytes = self.arena.alloc_slice_fill_copy(4 + atom.len(), 0);
-        bytes[..4].copy_from_slice(&u32::try_from(atom.len()).expect("a string is under 4 GB").to_le_bytes());
-        bytes[4..].copy_from_slice(atom);
+    fn store(&self, atom: &[u8], key: Word) -> Stored {
+        let bytes = self.arena.alloc_slice_fill_copy(12 + atom.len(), 0);
+        bytes[..8].copy_from_slice(&key.to_le_bytes());
+        bytes[8..12].copy_from_slice(&u32::try_from(atom.len()).expect("a string is under 4 GB").to_le_bytes());
+        bytes[12..].copy_from_slice(atom);
         Stored(bytes.as_mut_ptr())
     }
 }
@@ -83,7 +83,13 @@ impl Atoms {
     #[inline]
     fn read(&self, Stored(start): Stored) -> &[u8] {
         // SAFETY: `Mint::store` wrote this, in an arena that `self` owns.
-        unsafe { std::slice::from_raw_parts(start.add(4), u32::from_le_bytes(*start.cast()) as usize) }
+        unsafe { std::slice::from_raw_parts(start.add(12), u32::from_le_bytes(*start.add(8).cast()) as usize) }
+    }
+
+    #[inline]
+    fn key(&self, Stored(start): Stored) -> Word {
+        // SAFETY: as in `read`.
+        Word::from_le_bytes(unsafe { *start.cast() })
     }
 
     #[inline]
@@ -91,19 +97,20 @@ impl Atoms {
         if !keys.is_own(key) {
             return self.foreign.get(&key).map(|&stored| self.read(stored));
         }
-        let start = self.pages.get((keys.record(key) >> PAGE_BITS) as usize)?[(key & PAGE_MASK) as usize].load(Acquire);
+        let start =
+            self.pages.get((keys.record(key) >> PAGE_BITS) as usize)?[(key as u32 & PAGE_MASK) as usize].load(Acquire);
         (!start.is_null()).then(|| self.read(Stored(start)))
     }
 
     /// An atom's key. If it has none, it gets what `add` makes, if anything.
     #[inline]
-    fn find_or(&self, atom: &[u8], add: impl FnOnce() -> Option<(Stored, Word)>) -> Option<Word> {
+    fn find_or(&self, atom: &[u8], add: impl FnOnce() -> Option<Stored>) -> Option<Word> {
         let hash = hash(atom);
         let (half, mut part) = (hash as u32, lock(&self.index[(hash >> 32) as usize % PARTS]));
-        match part.entry(widen(half), |it| it.half == half && self.read(it.stored) == atom, |it| widen(it.half)) {
-            Entry::Occupied(known) => Some(known.get().key),
+        match part.entry(doubled(half), |it| it.half == half && self.read(it.stored) == atom, |it| doubled(it.half)) {
+            Entry::Occupied(known) => Some(self.key(known.get().stored)),
             Entry::Vacant(vacancy) => {
-                add().map(|(stored, key)| vacancy.insert(Indexed { stored, half, key }).get().key)
+                add().map(|stored| self.key(vacancy.insert(Indexed { stored, half }).get().stored))
             }
         }
     }
@@ -117,22 +124,22 @@ impl Atoms {
     pub fn intern(&self, atom: &[u8], keys: &Keys) -> Option<Word> {
         self.find_or(atom, || {
             let mint = &mut *self.mints.get_or_default().borrow_mut();
-            if mint.next_key & PAGE_MASK == 0 {
+            if mint.next_key as u32 & PAGE_MASK == 0 {
                 mint.page = self.pages.push(bytemuck::zeroed_slice_box(1 << PAGE_BITS));
-                mint.next_key = keys.claim(self.tag, (mint.page << PAGE_BITS) as u32)?;
+                mint.next_key = keys.claim(self.tag, u32::try_from(mint.page << PAGE_BITS).ok()?)?;
                 self.page_count.fetch_add(1, Release);
             }
-            let (stored, key) = (mint.store(atom), mint.next_key);
-            self.pages[mint.page][(key & PAGE_MASK) as usize].store(stored.0, Release);
+            let (stored, key) = (mint.store(atom, mint.next_key), mint.next_key);
+            self.pages[mint.page][(key as u32 & PAGE_MASK) as usize].store(stored.0, Release);
             mint.next_key += 1;
-            Some((stored, key))
+            Some(stored)
         })
     }
 
     /// Remembers the key that another rank has given an atom.
     pub fn learn(&mut self, atom: &[u8], key: Word) {
         let mut stored = None;
-        self.find_or(atom, || Some((*stored.insert(self.mints.get_or_default().borrow().store(atom)), key)));
+        self.find_or(atom, || Some(*stored.insert(self.mints.get_or_default().borrow().store(atom, key))));
         self.foreign.extend(stored.map(|stored| (key, stored)));
     }
 
@@ -142,6 +149,8 @@ impl Atoms {
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(Word, &[u8])) {
-        self.index.iter().for_each(|part| lock(part).iter().for_each(|it| visit(it.key, self.read(it.stored))));
+        self.index
+            .iter()
+            .for_each(|part| lock(part).iter().for_each(|it| visit(self.key(it.stored), self.read(it.stored))));
     }
 }

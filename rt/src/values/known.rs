@@ -10,7 +10,7 @@ use slog_threads::sync::lock;
 use super::atoms::{self, Atoms};
 use super::keys::{FIRST_TABLE, Keys, LARGE_INT, STRING, Tag};
 use crate::partition;
-use crate::word::{FIRST_KEY, SmallInts, Word};
+use crate::word::{FIRST_KEY, Limb, Row, SmallInts, Width, Word};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Notice {
@@ -21,7 +21,8 @@ pub enum Notice {
     /// Asks what a key stands for, and, if `true`, all that the owner has inside it too.
     Open(Word, bool),
     Atom(Tag, Word, Vec<u8>),
-    Fields(Word, Vec<Word>),
+    /// The fields are wide, whatever the database is.
+    Fields(Word, Vec<Limb>),
 }
 
 /// A value that has no fields.
@@ -48,13 +49,13 @@ pub struct Values {
     atoms: [Atoms; 2],
     /// Whether atoms are partitioned over the ranks, rather than all owned by rank 0.
     atoms_are_spread: bool,
-    foreign_facts: FxHashMap<Word, Vec<Word>>,
+    foreign_facts: FxHashMap<Word, Vec<Limb>>,
     outgoing: Mutex<Outgoing>,
 }
 
 impl Values {
-    pub fn new(rank: usize, ranks: usize, small_ints: SmallInts) -> Self {
-        let (keys, atoms) = (Keys::new(rank, ranks), [LARGE_INT, STRING].map(Atoms::new));
+    pub fn new(rank: usize, ranks: usize, small_ints: SmallInts, keys: Keys) -> Self {
+        let atoms = [LARGE_INT, STRING].map(Atoms::new);
         let (foreign_facts, outgoing) = Default::default();
         Self { rank, ranks, small_ints, keys, atoms, atoms_are_spread: false, foreign_facts, outgoing }
     }
@@ -126,8 +127,8 @@ impl Values {
     }
 
     /// The fields of another rank's fact, if they have been fetched.
-    pub fn foreign_fields(&self, key: Word) -> Option<&[Word]> {
-        self.foreign_facts.get(&key).map(Vec::as_slice)
+    pub fn foreign_fields(&self, key: Word) -> Option<Row<'_>> {
+        self.foreign_facts.get(&key).map(|limbs| Width::Wide.row(limbs))
     }
 
     /// Whether this rank knows what `word` stands for. If not, asks for it, and with `deep` for what is nested in it.
@@ -178,7 +179,7 @@ impl Values {
     }
 
     /// `fields` gives those of this rank's own facts.
-    pub fn receive<'a>(&mut self, sender: usize, notice: Notice, fields: impl Fn(Tag, u32) -> &'a [Word]) {
+    pub fn receive<'a>(&mut self, sender: usize, notice: Notice, fields: impl Fn(Tag, u32) -> Row<'a>) {
         match notice {
             Notice::Page(key, tag) => self.keys.learn(key, tag),
             Notice::Name(tag, atom) => {
@@ -194,7 +195,7 @@ impl Values {
         }
     }
 
-    fn tell<'a>(&self, asker: usize, key: Word, deep: bool, fields: impl Fn(Tag, u32) -> &'a [Word]) {
+    fn tell<'a>(&self, asker: usize, key: Word, deep: bool, fields: impl Fn(Tag, u32) -> Row<'a>) {
         let (outgoing, mut keys) = (&mut *lock(&self.outgoing), vec![key]);
         while let Some(key) = keys.pop() {
             if !self.keys.is_own(key) || !outgoing.told.insert((asker, key)) {
@@ -202,9 +203,10 @@ impl Values {
             }
             let answer = match self.keys.tag(key) {
                 tag @ FIRST_TABLE.. => {
-                    let fields = fields(tag, self.keys.record(key));
-                    keys.extend(fields.iter().filter(|_| deep));
-                    Notice::Fields(key, fields.to_vec())
+                    let (fields, mut limbs) = (fields(tag, self.keys.record(key)), Vec::new());
+                    keys.extend(fields.words().filter(|_| deep));
+                    Width::Wide.extend(&mut limbs, fields.words());
+                    Notice::Fields(key, limbs)
                 }
                 tag => Notice::Atom(tag, key, self.atoms(tag).get(key, &self.keys).unwrap_or_default().to_vec()),
             };
