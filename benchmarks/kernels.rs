@@ -41,7 +41,7 @@ fn kernels(criterion: &mut Criterion) {
         ("join", "[(pair x y) (pair y z) --> (two x z)]"),
         ("index", "[(pair x y) (pair z y) (pair x w) --> (both z w)]"),
         ("intern", "[(pair x y) --> (holds (box x y))]"),
-        ("aggregate", "[(pair x _) --> (total x {sum pair x _})]"),
+        ("aggregate", "[(pair x _) --> (total x {sum pair x})]"),
     ] {
         for threads in thread_counts() {
             let prepare = || {

@@ -74,7 +74,7 @@ fn stats_say_how_threads_and_ranks_were_used() {
 fn words_widen_when_the_keys_run_out_in_any_phase() {
     let (rules, chain) =
         ("[(edge x y) --> (link (to {number->string x}) {* y 4000000000})]", || (0..9000).map(|n| [n, n + 1]));
-    let rules = format!("{rules} [(link a _) --> (weight a {{sum link a _}})]");
+    let rules = format!("{rules} [(link a _) --> (weight a {{sum link a}})]");
     let sizes = "edge/2\t9000\nlink/2\t9000\nto/1\t9000\nweight/2\t9000\n";
     for (mode, bits) in [
         (ALONE, 32),

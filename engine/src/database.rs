@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::{Program, RelId};
-use slog_frontend::plan::{Catalog, Home, Index, Layout, Stats, ir};
+use slog_frontend::plan::{Catalog, Index, Layout, Stats, ir};
 use slog_frontend::term::{CONS, NIL, Signature};
 use slog_kernels::Target;
 use slog_rt::partition;
@@ -115,21 +115,17 @@ impl Database {
 
     /// Gives a relation, which may be the next new one, an empty table on rank 0.
     pub fn clear(&mut self, rel: RelId, layout: Layout) {
-        let relation = self.program.relation(rel);
-        let (columns, vector) = match relation.keyed {
-            true => (relation.signature.arity, None),
-            false => (relation.signature.arity.max(1), Some(layout.vector)),
-        };
+        let table = self.catalog.indexes.get(rel.index()).map_or(self.catalog.table_count, |own| own[0].table);
+        let index = Index::primary(table, rel, self.program.relation(rel), &layout);
         let account =
             Account { layout, facts: 0, old_facts: 0, at_start: None, stats: None, reason_to_partition: None };
         if rel.index() < self.accounts.len() {
             self.drop_derived(rel, |_| true);
-            self.catalog.indexes[rel.index()] =
-                vec![Index { table: self.primary_id(rel).0, rel, columns, vector, home: Home::Root }];
+            self.catalog.indexes[rel.index()] = vec![index];
             self.accounts[rel.index()] = account;
         } else {
-            let table = self.catalog.new_table();
-            self.catalog.indexes.push(vec![Index { table, rel, columns, vector, home: Home::Root }]);
+            self.catalog.new_table();
+            self.catalog.indexes.push(vec![index]);
             self.catalog.links.push(Vec::new());
             self.accounts.push(account);
         }

@@ -9,20 +9,12 @@ use slog_frontend::plan::{Catalog, Home, Index, Planner, Request, Stats, layouts
 fn plan(program: &Program, is_distributed: bool) {
     let mut catalog = Catalog::default();
     for (rel, layout) in program.ids().zip(layouts(program)) {
-        let relation = program.relation(rel);
-        let (columns, vector) = if relation.keyed {
-            (relation.signature.arity, None)
-        } else {
-            (relation.signature.arity.max(1), Some(layout.vector))
-        };
-        let coarse = vector.is_some() && layout.partition == [layout.vector];
-        let home = if is_distributed && columns > 0 {
-            Home::Hashed { columns: layout.partition, coarse, split: false }
-        } else {
-            Home::Root
-        };
-        let table = catalog.new_table();
-        catalog.indexes.push(vec![Index { table, rel, columns, vector, home }]);
+        let mut index = Index::primary(catalog.new_table(), rel, program.relation(rel), &layout);
+        let coarse = index.vector.is_some() && layout.partition == [layout.vector];
+        if is_distributed && index.columns > 0 {
+            index.home = Home::Hashed { columns: layout.partition, coarse, split: false };
+        }
+        catalog.indexes.push(vec![index]);
         catalog.links.push(Vec::new());
     }
     let guess = |rel| {

@@ -9,6 +9,7 @@ mod buffer;
 pub mod loan;
 pub mod net;
 pub mod partition;
+mod recent;
 pub mod set;
 pub mod stage;
 pub mod store;

@@ -5,6 +5,7 @@ use slog_threads::Pool;
 
 use crate::buffer::append;
 use crate::loan::Loan;
+use crate::recent::Recent;
 use crate::set::{Chunk, ON_HEAP, Set};
 use crate::table::insert::{self, FACTS, KEY, with_shape};
 use crate::table::{Full, Hash, Refusal, Run, Table, TableId, Writer};
@@ -36,6 +37,7 @@ pub struct Stage {
     touched_before: Vec<TableId>,
     /// Copies of sets, since merging may move the originals: each is a count and that many chunks.
     lists: Vec<u64>,
+    recent: Recent,
     bytes: usize,
     /// The facts that this thread has found to be new, by the accounts that inserts name.
     pub new_facts: Vec<u64>,
@@ -87,12 +89,16 @@ impl Stage {
     unsafe fn stage<C: Chunk>(&mut self, id: TableId, shard_count: usize, inserts: &[Limb], limbs: usize) {
         let (staged, lists) = (touch(&mut self.staged, &mut self.touched, id), &mut self.lists);
         staged.shards.resize_with(shard_count, Vec::new);
-        let (listed, mut chunks, mut last) = (lists.len(), 0, (0, 0));
+        let (listed, mut chunks, mut last, mut limbs_added) = (lists.len(), 0, (0, 0), 0);
         for insert in inserts.chunks_exact(insert::stride(limbs, C::WIDTH)) {
-            let (shard, handle) =
-                (&mut staged.shards[Hash::of(&insert[KEY..][..limbs]).shard(shard_count)], insert::facts::<C>(insert));
+            let (hash, handle) = (Hash::of(&insert[KEY..][..limbs]), insert::facts::<C>(insert));
+            let (shard, is_chunk) = (&mut staged.shards[hash.shard(shard_count)], handle.low() & ON_HEAP == 0);
+            if is_chunk && self.recent.absorb(hash.digest() + id.index(), insert, shard) {
+                continue;
+            }
             append(shard, insert);
-            if handle.low() & ON_HEAP == 0 {
+            limbs_added += insert.len();
+            if is_chunk {
                 continue;
             }
             // SAFETY: the caller's promise.
@@ -107,9 +113,9 @@ impl Stage {
             let start = shard.len() - insert.len() + FACTS;
             shard[start..][..2].copy_from_slice(&[last.1 as u32, (last.1 >> 32) as u32]);
         }
-        staged.bytes += size_of_val(inserts) + chunks;
+        staged.bytes += 4 * limbs_added + chunks;
         self.effort += chunks as u64 / CHUNKS_PER_EFFORT;
-        self.bytes += size_of_val(inserts) + size_of_val(&lists[listed..]);
+        self.bytes += 4 * limbs_added + size_of_val(&lists[listed..]);
     }
 
     /// The key of a nested fact.

@@ -109,7 +109,7 @@ impl Planning<'_> {
             let is_growing_copy = |it: &&Index| {
                 variants.written.binary_search(&it.rel).is_ok() && it.table != database.primary_id(it.rel).0
             };
-            variant.copies = planned.indexes.iter().filter(is_growing_copy).map(|it| (it.table, it.rel)).collect();
+            variant.copies = planned.indexes.iter().filter(is_growing_copy).cloned().collect();
             variant.start = planned.start.map(|(at, _)| at);
             let (from, heads) = (planned.start.map(|(_, rel)| rel), &variant.rule.heads);
             let source = variant.source.get_or_insert_with(|| match from {

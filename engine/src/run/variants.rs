@@ -8,7 +8,9 @@ use std::collections::BTreeSet;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{RelId, Rule, Stratum};
+use slog_frontend::plan::Index;
 use slog_frontend::source::Span;
+use slog_rt::table::TableId;
 
 use super::revision::Revision;
 use crate::database::Database;
@@ -40,8 +42,8 @@ pub struct Variant<'a> {
     pub priority: usize,
     pub account: usize,
     status: Status,
-    /// The copies of growing relations that its plan reads, by table.
-    pub copies: Vec<(u32, RelId)>,
+    /// The copies of growing relations that its plan reads.
+    pub copies: Vec<Index>,
 }
 
 impl Variant<'_> {
@@ -138,8 +140,15 @@ impl<'a> Variants<'a> {
         self.all
             .iter()
             .for_each(|variant| *visited_by_rule.entry(variant.rule).or_default() += visited[variant.account]);
+        // A whole copy may have yet to catch up.
+        let size = |copy: &Index| {
+            database.store.table(TableId(copy.only.map_or(database.primary_id(copy.rel).0, |_| copy.table))).facts()
+        };
+        let mut copied = vec![0; self.costs.len()];
+        self.all.iter().for_each(|variant| copied[variant.account] += variant.copies.iter().map(size).sum::<u64>());
+        let copied = network.sum(copied)?;
         let is_idle = |variant: &Variant| {
-            let copied: u64 = variant.copies.iter().map(|&(_, rel)| database.facts(rel)).sum();
+            let copied = copied[variant.account];
             let is_worth_it = copied >= 8 * tuning.replan
                 && IDLE_RATIO * new_facts[variant.account] < copied
                 && visited_by_rule[&std::ptr::from_ref(variant.rule)] < ROWS_PER_COPY * copied;
@@ -147,9 +156,9 @@ impl<'a> Variants<'a> {
             may_be_deferred && (is_worth_it || (tuning.replans_eagerly && copied % 2 == 1))
         };
         let busy = self.all.iter().filter(|variant| variant.is_running() && !is_idle(variant));
-        let needed: FxHashSet<u32> = busy.flat_map(|variant| &variant.copies).map(|&(table, _)| table).collect();
+        let needed: FxHashSet<u32> = busy.flat_map(|variant| &variant.copies).map(|copy| copy.table).collect();
         for variant in &mut self.all {
-            if is_idle(variant) && variant.copies.iter().any(|(table, _)| !needed.contains(table)) {
+            if is_idle(variant) && variant.copies.iter().any(|copy| !needed.contains(&copy.table)) {
                 variant.status = Status::Deferred;
             }
         }

@@ -3,7 +3,7 @@
 use super::catalog::{Home, Index, Link};
 use super::ir::{Class, Destination, Operand, Part, Reg, Source, Step};
 use super::pipeline::{Pipeline, Place};
-use crate::core::{Arg, Atom};
+use crate::core::{Arg, Atom, RelId};
 
 /// The price of sending one message, of each chunk in it, and of copying one fact into a new index.
 const MESSAGE: f64 = 3.8;
@@ -194,12 +194,13 @@ impl Pipeline<'_> {
             _ => *other == home,
         };
         let mut known = self.planner.catalog.indexes[atom.rel.index()].iter().chain(&self.indexes);
-        let index = match known.find(|index| index.rel == atom.rel && index.vector == vector && same_home(&index.home))
-        {
+        let only = self.pattern_in_key(atom, primary);
+        let has_all = |index: &Index| index.rel == atom.rel && (index.only.is_none() || index.only == only);
+        let index = match known.find(|index| has_all(index) && index.vector == vector && same_home(&index.home)) {
             Some(index) => index.clone(),
             None => {
                 self.table_count += 1;
-                Index { table: self.table_count - 1, vector, home, ..primary.clone() }
+                Index { table: self.table_count - 1, vector, home, only, ..primary.clone() }
             }
         };
         let share = match () {
@@ -212,6 +213,13 @@ impl Pipeline<'_> {
         self.cost += share * stats.facts * if vector == primary.vector { COPY / 4.0 } else { COPY };
         self.indexes.push(index.clone());
         index
+    }
+
+    /// A column that the rule matches against a nested pattern, with the pattern's relation. It must be in the first
+    /// index's key, so that a copy can pass over a whole group at a time.
+    fn pattern_in_key(&self, atom: &Atom, primary: &Index) -> Option<(usize, RelId)> {
+        let pattern = |var| self.rule.atoms().find(|other| other.id == Some(var)).map(|other| other.rel);
+        primary.key_columns().find_map(|column| Some((column, pattern(atom.args.get(column)?.var()?)?)))
     }
 
     fn link_for(&mut self, index: &Index, positions: Vec<usize>) -> Link {

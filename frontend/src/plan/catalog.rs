@@ -1,7 +1,8 @@
 //! The tables of a database, and where each lives. Every rank keeps the same catalog.
 
 use super::ir;
-use crate::core::RelId;
+use super::layout::Layout;
+use crate::core::{RelId, Relation};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Home {
@@ -23,9 +24,18 @@ pub struct Index {
     /// The column whose values form sets. The others are the key. A relation with identities has none.
     pub vector: Option<usize>,
     pub home: Home,
+    /// A *partial* copy has only the facts in which this column holds a fact of this relation.
+    pub only: Option<(usize, RelId)>,
 }
 
 impl Index {
+    /// A relation's first index, on rank 0.
+    pub fn primary(table: u32, rel: RelId, relation: &Relation, layout: &Layout) -> Self {
+        let arity = relation.signature.arity;
+        let (columns, vector) = if relation.keyed { (arity, None) } else { (arity.max(1), Some(layout.vector)) };
+        Self { table, rel, columns, vector, home: Home::Root, only: None }
+    }
+
     pub fn key_columns(&self) -> impl Iterator<Item = usize> + use<> {
         let vector = self.vector;
         (0..self.columns).filter(move |&column| Some(column) != vector)

@@ -63,6 +63,10 @@ impl Planner<'_> {
         let mut pipeline = Pipeline::new(self, &rule);
         pipeline.waiting.clear();
         pipeline.scan(&atom, true);
+        if let Some((column, rel)) = index.only {
+            let value = pipeline.word(&atom.args[column]);
+            pipeline.push(Step::IsFact { table: self.catalog.primary(rel).ir(), value }, 0.1);
+        }
         pipeline.conclude(Some(index));
         self.finish(pipeline, Some(0))
     }

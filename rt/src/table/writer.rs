@@ -17,6 +17,7 @@ pub const AT_ONCE: usize = 64;
 const LEAST_BULK_CHUNKS: usize = 6;
 /// A table with fewer records than this stays in cache.
 const LEAST_PREFETCHED: u32 = 1 << 12;
+const MOST_IN_CACHE: u32 = 1 << 15;
 
 /// The table must grow before this can go on.
 pub struct Full;
@@ -135,11 +136,41 @@ impl Writer<'_> {
         while !inserts.is_empty() {
             // SAFETY: the caller's promise.
             let done = with_shape!(self.records.shape(), |C, limbs| unsafe {
+                *inserts = &inserts[self.insert_easy::<C>(inserts, limbs, accounts)..];
                 self.insert_some::<C>(inserts, limbs, lists, accounts)
             })?;
             *inserts = &inserts[done..];
         }
         Ok(())
+    }
+
+    /// While a table is in cache, adding a chunk to a group that is there needs no passes. Returns how many limbs of
+    /// such inserts it has read.
+    #[inline(always)]
+    fn insert_easy<C: Chunk>(&mut self, inserts: &[Limb], limbs: usize, accounts: &mut [u64]) -> usize {
+        let (records, stride) = (self.records, insert::stride(limbs, C::WIDTH));
+        if records.limit() > MOST_IN_CACHE {
+            return 0;
+        }
+        for (at, insert) in inserts.chunks_exact(stride).enumerate() {
+            let (key, chunk, before) = (&insert[KEY..][..limbs], insert::facts::<C>(insert), self.tally.facts);
+            let hash = Hash::of(key);
+            let (0, Ok(record)) = (chunk.low() & ON_HEAP, records.search(key, hash)) else { return at * stride };
+            let lookup = Lookup { hash, at: 0, record };
+            self.add_chunk(&lookup, chunk);
+            self.account(insert, &lookup, before, accounts);
+        }
+        inserts.len()
+    }
+
+    /// Follows an insert, before which the tally was at `before`.
+    #[inline(always)]
+    fn account(&mut self, insert: &[Limb], lookup: &Lookup, before: u64, accounts: &mut [u64]) {
+        accounts[insert[ACCOUNT] as usize] += self.tally.facts - before;
+        let (source, shards) = (insert[SOURCE], self.shard_count);
+        if let Some(agenda) = self.agenda.filter(|agenda| source != insert::NO_SOURCE && agenda.traces(source)) {
+            agenda.trace(&mut self.shard(lookup).queue, [source, lookup.record], shards);
+        }
     }
 
     /// Returns how many limbs it has read. Consecutive inserts that differ only in their facts are one *run*.
@@ -183,12 +214,7 @@ impl Writer<'_> {
             } else {
                 self.add_sets(run, (start..end).step_by(stride).map(facts));
             }
-            accounts[inserts[start + ACCOUNT] as usize] += self.tally.facts - before;
-            let source = inserts[start + SOURCE];
-            if let Some(agenda) = self.agenda.filter(|agenda| source != insert::NO_SOURCE && agenda.traces(source)) {
-                let shards = self.shard_count;
-                agenda.trace(&mut self.shard(run).queue, [source, run.record], shards);
-            }
+            self.account(&inserts[start..][..KEY], run, before, accounts);
         }
         Ok(end)
     }
@@ -246,7 +272,7 @@ impl Writer<'_> {
         // SAFETY: the record has been located, and this writer holds its shard.
         let new = unsafe { (*set).add(chunk, &mut shard.heap) };
         if new != 0 {
-            self.tally.facts += u64::from(new.count_ones());
+            self.tally.facts += if new & (new - 1) == 0 { 1 } else { u64::from(new.count_ones()) };
             self.note(lookup, &[chunk.with_mask(new)]);
         }
     }
