@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::{Program, RelId};
-use slog_frontend::plan::{Catalog, Index, Layout, Stats, ir};
+use slog_frontend::plan::{Catalog, Home, Index, Layout, Stats, ir};
 use slog_frontend::term::{CONS, NIL, Signature};
 use slog_kernels::Target;
 use slog_rt::partition;
@@ -140,6 +140,8 @@ impl Database {
     /// Gives an index an empty table, and returns the one that it had.
     pub fn renew(&mut self, index: &Index) -> Table {
         let old = self.replace_table(index.ir());
+        let is_mirror = index.vector.is_none() && index.home == Home::Root && self.store.values.rank > 0;
+        self.store.table_mut(TableId(index.table)).is_mirror = is_mirror;
         if index.is_sliced() {
             let bits = partition::stride_bits(self.store.values.ranks);
             self.store.table_mut(TableId(index.table)).set_stride_bits(bits);

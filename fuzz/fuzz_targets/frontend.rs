@@ -10,9 +10,9 @@ fn plan(program: &Program, is_distributed: bool) {
     let mut catalog = Catalog::default();
     for (rel, layout) in program.ids().zip(layouts(program)) {
         let mut index = Index::primary(catalog.new_table(), rel, program.relation(rel), &layout);
-        let coarse = index.vector.is_some() && layout.partition == [layout.vector];
+        let coarse = index.vector == Some(layout.partition[0].0);
         if is_distributed && index.columns > 0 {
-            index.home = Home::Hashed { columns: layout.partition, coarse, split: false };
+            index.home = Home::Hashed { columns: vec![layout.partition[0].0], coarse, split: false };
         }
         catalog.indexes.push(vec![index]);
         catalog.links.push(Vec::new());

@@ -49,6 +49,8 @@ pub struct Emitter<'a, 'b, 'c> {
     /// The step of the kernel that is being emitted, and where it goes if it must wait, once it might.
     pub step: usize,
     pub waiting: Option<Block>,
+    /// Where to go on when the next step has been sent to another rank.
+    pub after_errand: Option<Block>,
     pub frames_used: usize,
     /// The record of the source that is being read.
     pub source_record: Option<Value>,
@@ -70,6 +72,7 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
             callee: None,
             step: 0,
             waiting: None,
+            after_errand: None,
             frames_used: 0,
             source_record: None,
             targets,

@@ -5,7 +5,7 @@ use slog_frontend::source::Span;
 use slog_frontend::text::Datum;
 use slog_rt::net::post::{Lane, write_with_set};
 use slog_rt::set::{Chunk, Set};
-use slog_rt::table::TableId;
+use slog_rt::table::{Refusal, TableId};
 use slog_rt::values::Scalar;
 use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::with_chunk;
@@ -38,14 +38,18 @@ pub unsafe extern "C" fn flush(machine: &mut Machine, output: usize) {
     unsafe { machine.flush(output) };
 }
 
-/// The key of a nested fact, or 0 if the kernel must return.
+/// The key of a nested fact, [`WAITING`], or 0 if the kernel must return.
 ///
 /// # Safety
 /// `fields` points at `count` limbs.
-pub unsafe extern "C" fn intern(machine: &mut Machine, table: u64, fields: *const Limb, count: usize) -> u64 {
+pub unsafe extern "C" fn intern(machine: &mut Machine, table: u64, fields: *const Limb, count: usize) -> i64 {
     // SAFETY: the caller's promise.
     let fields = unsafe { std::slice::from_raw_parts(fields, count) };
-    machine.intern(TableId(table as u32), fields).unwrap_or(0)
+    match machine.intern(TableId(table as u32), fields) {
+        Ok(key) => key as i64,
+        Err(Refusal::Asked) => WAITING,
+        Err(Refusal::Full | Refusal::OutOfKeys) => 0,
+    }
 }
 
 pub extern "C" fn grow_gatherer(gatherer: &mut Gatherer) {
@@ -102,6 +106,16 @@ pub unsafe extern "C" fn send(machine: &mut Machine, rank: i64, updates_index: u
     // SAFETY: the caller's promise.
     let message = unsafe { std::slice::from_raw_parts(cells, count) };
     post(machine, rank, updates_index, |lane| lane.extend_from_slice(message));
+}
+
+/// As `send`, for a message that inserts the chunk at its end.
+///
+/// # Safety
+/// As for `send`.
+pub unsafe extern "C" fn send_facts(machine: &mut Machine, rank: usize, cells: *const u64, count: usize) {
+    // SAFETY: the caller's promise.
+    machine.worker.post.send_facts(rank, unsafe { std::slice::from_raw_parts(cells, count) });
+    machine.watch_outboxes();
 }
 
 /// # Safety

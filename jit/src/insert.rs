@@ -128,6 +128,9 @@ impl Emitter<'_, '_, '_> {
         fields.iter().enumerate().for_each(|(at, &field)| self.asm.store_word(words, bytes * at, field));
         let arguments = [self.machine, self.asm.constant(table.id), words, self.asm.constant(limbs)];
         let new = self.asm.call(helpers::intern as _, &arguments);
+        if self.kernel.may_wait {
+            self.wait_if_told(new);
+        }
         self.asm.branch(new, (done, &[new]), (self.failed, &[]));
         self.asm.at(done);
         key

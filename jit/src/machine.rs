@@ -7,7 +7,7 @@ use slog_frontend::text::TextOps;
 use slog_rt::loan::Loan;
 use slog_rt::net::post::Post;
 use slog_rt::stage::Stage;
-use slog_rt::table::{Entry, Table, TableId};
+use slog_rt::table::{Entry, Refusal, Table, TableId};
 use slog_rt::values::Values;
 use slog_rt::word::{Limb, Tagged, Word};
 
@@ -236,12 +236,11 @@ impl<'a, 'b> Machine<'a, 'b> {
         }
     }
 
-    /// Returns nothing if the kernel must return.
     #[inline]
-    pub fn intern(&mut self, table: TableId, fields: &[Limb]) -> Option<Word> {
+    pub fn intern(&mut self, table: TableId, fields: &[Limb]) -> Result<Word, Refusal> {
         let key = self.worker.stage.intern(self.loan, &self.values.keys, table, fields, self.account as usize);
-        self.is_stalled = key == Err(slog_rt::table::Refusal::Full);
-        key.ok()
+        self.is_stalled = key == Err(Refusal::Full);
+        key
     }
 
     /// Follows the sending of a message.

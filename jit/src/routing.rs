@@ -4,7 +4,7 @@
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
-use slog_frontend::plan::ir::{Class, Destination, Part, Reg, Step, live, searches};
+use slog_frontend::plan::ir::{Class, Destination, Errand, Part, Reg, Step, live, searches};
 use slog_rt::partition::{BUCKET_BITS, DEAL_BITS, MULTIPLIER, ROTATION};
 use slog_rt::set::{BLOCK_BITS, Header, ON_HEAP};
 use slog_rt::table::Table;
@@ -28,6 +28,7 @@ fn layout(steps: &[Step], width: Width) -> Layout {
     // A set arrives as a list, which cannot be searched.
     let is_walked = |reg: &Reg| reg.1 == Class::List || reg.1 == Class::Set && !searches(steps, *reg);
     let whole = regs.iter().rposition(is_walked).map(|at| regs.remove(at));
+    regs.sort_by_key(|reg| reg.1 != Class::Word);
     let mut size = 4usize;
     let place = |reg: Reg| {
         let bytes = match reg.1 {
@@ -35,7 +36,7 @@ fn layout(steps: &[Step], width: Width) -> Layout {
             Class::Tagged => 8,
             Class::Chunk | Class::Set | Class::List => 8 * width.limbs(),
         };
-        size += bytes;
+        size = if reg.1 == Class::Word { size } else { size.next_multiple_of(8) } + bytes;
         (reg, size - bytes)
     };
     let fields = regs.into_iter().map(place).collect();
@@ -48,9 +49,21 @@ impl Emitter<'_, '_, '_> {
         self.asm.add(channel, step)
     }
 
+    /// The low half goes last, where the post looks for a mask.
+    fn store_sent_chunk(&mut self, message: Value, offset: usize, chunk: Value) {
+        let (low, high) = (self.asm.low(chunk), self.asm.high(chunk));
+        high.inspect(|&high| self.asm.store(message, offset, high));
+        self.asm.store(message, offset + self.asm.chunk_bytes() - 8, low);
+    }
+
+    fn load_sent_chunk(&mut self, message: Value, offset: usize) -> Value {
+        let low = self.asm.load(message, offset + self.asm.chunk_bytes() - 8);
+        self.asm.join(low, |asm| asm.load(message, offset))
+    }
+
     /// Starts a loop over the messages for `step`, which ends at the first that is not.
     pub fn receive(&mut self, step: usize, begin: Value, end: Value) {
-        let Layout { fields, size, whole } = layout(&self.kernel.steps[step..], self.asm.width);
+        let Layout { fields, size, whole } = layout(&self.kernel.steps[self.kernel.resumed_at(step)], self.asm.width);
         let (again, [message]) = self.asm.block_with();
         self.asm.fall_into(again, &[begin]);
         let is_inside = self.asm.less(message, end);
@@ -83,16 +96,16 @@ impl Emitter<'_, '_, '_> {
             let value = match reg.1 {
                 Class::Word => self.asm.load_word(message, offset),
                 Class::Tagged => self.asm.load(message, offset),
-                Class::Chunk | Class::Set | Class::List => self.asm.load_chunk(message, offset),
+                Class::Chunk | Class::Set | Class::List => self.load_sent_chunk(message, offset),
             };
             self.regs.insert(reg, value);
         }
     }
 
     /// Sends what `step` needs, then goes to `after`. Any other set goes one chunk to a message: a chunk is a set too.
-    fn send(&mut self, step: usize, rank: Value, updates_index: bool, after: Block) {
+    fn send(&mut self, step: usize, rank: Value, errand: Errand, after: Block) {
         let outer = std::mem::replace(&mut self.next, after);
-        let Layout { fields, size, whole } = layout(&self.kernel.steps[step..], self.asm.width);
+        let Layout { fields, size, whole } = layout(&self.kernel.steps[self.kernel.resumed_at(step)], self.asm.width);
         let (message, tag) = (self.asm.scratch(size), self.tag(step));
         // No padding is left undefined.
         (0..size).step_by(8).for_each(|offset| self.asm.store(message, offset, 0));
@@ -102,18 +115,21 @@ impl Emitter<'_, '_, '_> {
             match reg.1 {
                 Class::Word => self.asm.store_word(message, offset, value),
                 Class::Tagged => self.asm.store(message, offset, value),
-                Class::Chunk => self.asm.store_chunk(message, offset, value),
+                Class::Chunk => self.store_sent_chunk(message, offset, value),
                 Class::Set | Class::List => {
                     let chunk = self.each_chunk(value);
-                    self.asm.store_chunk(message, offset, chunk);
+                    self.store_sent_chunk(message, offset, chunk);
                 }
             }
         }
-        let (lane, words) = (self.asm.constant(u32::from(updates_index)), self.asm.constant(size / 8));
+        let (lane, words) = (self.asm.constant(u32::from(errand == Errand::Copy)), self.asm.constant(size / 8));
         match whole.map(|reg| self.regs[&reg]) {
             Some(set) => {
                 let (low, high) = (self.asm.low(set), self.asm.high(set).unwrap_or_else(|| self.asm.constant(0)));
                 self.asm.call(helpers::send_set as _, &[self.machine, rank, lane, message, words, low, high])
+            }
+            None if errand == Errand::Insert => {
+                self.asm.call(helpers::send_facts as _, &[self.machine, rank, message, words])
             }
             None => self.asm.call(helpers::send as _, &[self.machine, rank, lane, message, words]),
         };
@@ -127,7 +143,7 @@ impl Emitter<'_, '_, '_> {
         self.asm.jump(rest, &[]);
         self.asm.at(waiting);
         let parked = self.asm.constant(PARKED);
-        self.send(self.step, parked, false, next);
+        self.send(self.step, parked, Errand::CarryOn, next);
         self.asm.at(rest);
     }
 
@@ -183,14 +199,15 @@ impl Emitter<'_, '_, '_> {
         }
     }
 
-    pub fn route(&mut self, to: &Destination, updates_index: bool) {
+    pub fn route(&mut self, to: &Destination, errand: Errand) {
         let (rank, own) = (self.destination(to), self.asm.load32(self.machine, offset_of!(Machine, rank)));
         let (is_here, here, sent) = (self.asm.eq(rank, own), self.asm.block(), self.asm.block());
         self.asm.jump_if(is_here, here, &[]);
-        self.send(self.step + 1, rank, updates_index, sent);
+        self.send(self.step + 1, rank, errand, sent);
         self.asm.at(sent);
         let is_here_too = self.asm.eq(rank, EVERY_RANK);
-        self.asm.branch(is_here_too, (here, &[]), (self.next, &[]));
+        self.after_errand = (errand == Errand::Insert).then(|| self.asm.block());
+        self.asm.branch(is_here_too, (here, &[]), (self.after_errand.unwrap_or(self.next), &[]));
         self.asm.at(here);
     }
 }

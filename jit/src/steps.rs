@@ -21,10 +21,11 @@ pub fn kernel(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kern
         (None, Some(source)) => emitter.each_entry(source, begin, end),
         (None, None) => {}
     }
-    for step in resume.unwrap_or(0)..kernel.steps.len() {
+    for step in resume.map_or(0..kernel.steps.len(), |step| kernel.resumed_at(step)) {
         (emitter.step, emitter.waiting) = (step, None);
-        let next = emitter.next;
+        let (next, sent) = (emitter.next, emitter.after_errand.take());
         emit(&mut emitter, &kernel.steps[step]);
+        sent.inspect(|&sent| emitter.asm.fall_into(sent, &[]));
         emitter.park_if_waiting(next);
     }
     let next = emitter.next;
@@ -76,9 +77,13 @@ fn emit(emitter: &mut Emitter, step: &Step) {
         Step::Each { table, link, key, payload, .. } => (payload, emitter.each(*table, link.as_ref(), key)),
         Step::Chunks { all, none, chunk, .. } => (chunk, emitter.intersect(all, none)),
         Step::Words { chunk, word } => (word, emitter.each_word(*chunk)),
+        Step::Single { word, chunk } => {
+            let word = emitter.value(*word);
+            (chunk, emitter.asm.chunk_of(word))
+        }
         Step::Without { chunk, word, rest } => (rest, emitter.without(*chunk, *word)),
         Step::Intern { table, fields, fact } => (fact, emitter.intern(*table, fields)),
-        Step::Route { to, updates_index } => return emitter.route(to, *updates_index),
+        Step::Route { to, errand } => return emitter.route(to, *errand),
         Step::IsFact { table, value } => return emitter.require_fact(*table, *value),
         Step::Open { table, fact, fields } => return emitter.open(*table, *fact, fields),
         Step::Has { set, word, wanted } => return emitter.test_member(*set, *word, *wanted),

@@ -1,6 +1,8 @@
 //! Where one thread's results go. A table that its loan lets it write takes them at once. For any other they are
 //! *staged*, by shard, until all threads have stopped reading, and then *merged*, each shard by one thread.
 
+use rustc_hash::FxHashSet;
+use serde::{Deserialize, Serialize};
 use slog_threads::Pool;
 
 use crate::buffer::append;
@@ -29,6 +31,14 @@ struct Staged {
     is_touched: bool,
 }
 
+/// A nested fact that a mirror lacks.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Request {
+    pub table: TableId,
+    pub account: usize,
+    pub fields: Vec<Limb>,
+}
+
 #[derive(Default)]
 pub struct Stage {
     /// By table.
@@ -41,6 +51,7 @@ pub struct Stage {
     bytes: usize,
     /// The facts that this thread has found to be new, by the accounts that inserts name.
     pub new_facts: Vec<u64>,
+    pub requests: FxHashSet<Request>,
     /// What all that it has been given has cost, or will, in units of one row visited.
     pub effort: u64,
 }
@@ -130,6 +141,12 @@ impl Stage {
     ) -> Result<Word, Refusal> {
         let tag = FIRST_TABLE + id.0;
         self.effort += 2 * INSERT_EFFORT;
+        if loan.get(id).is_mirror {
+            return loan.get(id).find_fact(fields).ok_or_else(|| {
+                self.requests.insert(Request { table: id, account, fields: fields.to_vec() });
+                Refusal::Asked
+            });
+        }
         if let Some(table) = loan.get_mut(id) {
             let (before, key) = (table.facts(), table.intern(fields, keys, tag));
             self.new_facts[account] += table.facts() - before;

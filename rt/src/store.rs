@@ -62,6 +62,11 @@ impl Store {
         self.tables[id.index()].intern(fields, &self.values.keys, FIRST_TABLE + id.0)
     }
 
+    /// Takes what [`Table::take_unmirrored`] gave on rank 0.
+    pub fn extend_mirror(&mut self, id: TableId, records: &[Limb]) {
+        self.tables[id.index()].extend_mirror(records, &self.values.keys, FIRST_TABLE + id.0);
+    }
+
     /// What `word` stands for, if this rank knows.
     #[inline]
     pub fn node(&self, word: Word) -> Option<Node<'_>> {

@@ -1,4 +1,11 @@
-//! Which cores a thread runs on.
+//! Which cores a thread runs on, and for how long.
+
+use std::time::Duration;
+
+/// How long the calling thread has run for.
+pub fn processor_time() -> Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
 
 /// A set of cores, by number.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

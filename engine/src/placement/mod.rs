@@ -1,7 +1,9 @@
 //! Decides where each relation lives. It starts on rank 0, where a round costs no exchange, and is partitioned once the
 //! `model` says so. A bucket that makes its rank much fuller than the others is then split over all of them.
 
+mod columns;
 mod migration;
+pub mod mirror;
 mod model;
 mod owner;
 mod rows;
@@ -35,6 +37,14 @@ fn candidate(database: &Database, rel: RelId, activity: Option<Activity>) -> Can
 fn may_move(database: &Database, rel: RelId) -> bool {
     let (index, values) = (database.catalog.primary(rel), &database.store.values);
     values.ranks > 1 && values.rank == 0 && index.home == Home::Root && index.columns > 0
+}
+
+/// Whether any of these is partitioned so that its rules send messages.
+pub fn any_travels(database: &Database, relations: &[RelId]) -> bool {
+    relations
+        .iter()
+        .map(|&rel| database.catalog.primary(rel))
+        .any(|index| index.home != Home::Root && !index.is_sliced())
 }
 
 /// On rank 0: why a relation should now be partitioned, if it should.
@@ -119,20 +129,26 @@ impl Placement<'_> {
     }
 
     fn partition(&mut self, rel: RelId, reason: String) -> Outcome {
-        let (index, account) =
-            (&mut self.database.catalog.indexes[rel.index()][0], &mut self.database.accounts[rel.index()]);
-        let columns =
-            if index.vector.is_some() { account.layout.partition.clone() } else { (0..index.columns).collect() };
-        index.home = Home::Hashed { coarse: columns.iter().eq(&index.vector), columns, split: false };
-        account.reason_to_partition = Some(reason);
+        let own = columns::choose(self.database, rel);
+        let (columns, coarse) = self.network.reduce((), |_| own)?;
+        self.database.catalog.indexes[rel.index()][0].home = Home::Hashed { coarse, columns, split: false };
+        self.database.accounts[rel.index()].reason_to_partition = Some(reason);
+        if self.database.primary(rel).is_mirror {
+            self.database.renew(&self.database.catalog.primary(rel).clone());
+        }
         self.distribute();
         migrate(self.database, self.network, rel, Vec::new(), self.tuning.outbox_words)
     }
 
     fn may_split(&self, rel: RelId) -> bool {
         let (index, account) = (self.database.catalog.primary(rel), &self.database.accounts[rel.index()]);
-        // Early skew in a recursion that stays local soon evens out, and a split would make it travel for good.
-        let is_early = account.layout.stays_local && account.facts < 64 * self.tuning.spread_any;
+        // Early skew in a recursion soon evens out, and a split would make every join visit all ranks for good.
+        let least = match index.home {
+            _ if account.layout.stays_local => 64 * self.tuning.spread_any,
+            Home::Hashed { coarse: true, .. } => self.tuning.spread_any,
+            _ => 0,
+        };
+        let is_early = account.facts < least;
         self.tuning.splits_buckets && index.home != Home::Root && index.vector.is_some() && !is_early
     }
 

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::settings::Tuning;
 
 /// The work that is still to come, as a multiple of the work so far.
-const HORIZON: f64 = 4.0;
+const HORIZON: f64 = 16.0;
 const EXCHANGE: f64 = 2000.0;
 /// Sending a chunk to its owner, and inserting it there.
 const MOVE: f64 = 32.0;
@@ -25,6 +25,8 @@ pub struct Activity {
     pub chunks: u64,
     /// The steps that had to follow one another.
     pub frontiers: u64,
+    /// One of the relations that it writes is partitioned, and sends its facts about.
+    pub is_exchanging: bool,
 }
 
 /// How a relation's rules fare once it is partitioned.
@@ -51,6 +53,8 @@ pub struct Candidate {
 pub enum Verdict {
     TooSmall,
     OutOfMemory,
+    /// The exchanges are paid for, and on rank 0 it would hold the others up.
+    Follows,
     /// The effort of the busiest rank from here on, either way.
     Priced {
         alone: f64,
@@ -63,6 +67,9 @@ impl Verdict {
         match candidate {
             Candidate { bytes, .. } if *bytes >= BYTES_PER_FACT * tuning.spread_any => Self::OutOfMemory,
             Candidate { facts, .. } if *facts < tuning.spread_wide => Self::TooSmall,
+            Candidate { locality: Locality::Travels, activity: Some(Activity { is_exchanging: true, .. }), .. } => {
+                Self::Follows
+            }
             _ => price(candidate, ranks as f64, tuning.many_ranks.saturating_sub(1) as f64),
         }
     }
@@ -70,7 +77,7 @@ impl Verdict {
     pub fn partitions(self) -> bool {
         match self {
             Self::TooSmall => false,
-            Self::OutOfMemory => true,
+            Self::OutOfMemory | Self::Follows => true,
             Self::Priced { alone, partitioned } => partitioned < alone,
         }
     }
@@ -79,7 +86,7 @@ impl Verdict {
 /// Rules that send messages do `travel` times the work.
 fn price(candidate: &Candidate, ranks: f64, travel: f64) -> Verdict {
     let stored = (candidate.bytes / 8).min(candidate.facts) as f64;
-    let Some(Activity { effort, entries, chunks, frontiers }) = candidate.activity else {
+    let Some(Activity { effort, entries, chunks, frontiers, .. }) = candidate.activity else {
         let alone = EFFORT_PER_FACT * candidate.facts as f64;
         let inflation = if candidate.locality == Locality::Interned { ranks } else { travel };
         return Verdict::Priced { alone, partitioned: alone * inflation / ranks + MOVE * stored };
@@ -103,6 +110,7 @@ impl fmt::Display for Verdict {
         match self {
             Self::TooSmall => f.write_str("too small to partition"),
             Self::OutOfMemory => f.write_str("too large for one rank"),
+            Self::Follows => f.write_str("its rules cross ranks already"),
             Self::Priced { alone, partitioned } => {
                 write!(f, "effort {alone:.0} on one rank, {partitioned:.0} partitioned")
             }
@@ -114,7 +122,8 @@ impl fmt::Display for Verdict {
 mod tests {
     use super::*;
 
-    const WIDE: Activity = Activity { effort: 50_000_000, entries: 400_000, chunks: 8_000_000, frontiers: 100 };
+    const WIDE: Activity =
+        Activity { effort: 50_000_000, entries: 400_000, chunks: 8_000_000, frontiers: 100, is_exchanging: false };
 
     fn verdict(locality: Locality, activity: Activity, ranks: usize) -> Verdict {
         let candidate = Candidate { facts: 1_000_000, bytes: 4_000_000, locality, activity: Some(activity) };

@@ -2,26 +2,35 @@
 
 use slog_frontend::plan::{Home, Index};
 use slog_rt::partition;
-use slog_rt::set::{Chunk, WideChunk};
+use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk};
 use slog_rt::store::Store;
 use slog_rt::table::TableId;
-use slog_rt::word::Row;
+use slog_rt::word::{Row, Word};
+
+/// A word of the key, or the block of the set's.
+#[inline]
+fn part(index: &Index, column: usize, key: Row, chunk: WideChunk) -> Word {
+    match index.vector {
+        Some(vector) if column == vector => chunk.block(),
+        Some(vector) if column > vector => key.get(column - 1),
+        _ => key.get(column),
+    }
+}
 
 fn bucket_by(index: &Index, columns: impl Iterator<Item = usize> + Clone, key: Row, chunk: WideChunk) -> usize {
     if index.vector.is_some() && columns.clone().eq(index.vector) {
         return partition::block_bucket(chunk.block());
     }
-    partition::bucket(partition::hash(columns.map(|column| match index.vector {
-        Some(vector) if column == vector => chunk.block(),
-        Some(vector) if column > vector => key.get(column - 1),
-        _ => key.get(column),
-    })))
+    partition::bucket(partition::hash(columns.map(|column| part(index, column, key, chunk))))
 }
 
 /// The bucket of the facts with this key and chunk, if the index is partitioned.
 #[inline]
 pub fn bucket(index: &Index, key: Row, chunk: WideChunk) -> Option<usize> {
-    let Home::Hashed { columns, .. } = &index.home else { return None };
+    let Home::Hashed { columns, coarse, .. } = &index.home else { return None };
+    if *coarse && !index.is_sliced() {
+        return Some(partition::block_bucket(part(index, columns[0], key, chunk) >> BLOCK_BITS));
+    }
     Some(bucket_by(index, columns.iter().copied(), key, chunk))
 }
 

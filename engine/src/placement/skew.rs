@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
+use slog_frontend::plan::Home;
 use slog_rt::set::Chunk;
 
 use super::owner::bucket;
@@ -29,7 +30,12 @@ pub fn heavy_buckets(database: &Database, rel: RelId) -> Vec<usize> {
     let skew = table.facts() as f64 / share as f64;
     let mut excess = if skew > GRAVE_SKEW { ((skew - TOLERATED_SKEW) * share as f64) as u64 } else { 0 };
     let is_heavy = |&(_, weight): &(usize, u64)| {
-        let part = if excess > 0 { HEAVY_PART_OF_FULL_RANK } else { HEAVY_PART };
+        let part = match index.home {
+            // There are few such buckets, and so all are middling.
+            Home::Hashed { coarse: true, .. } => 1,
+            _ if excess > 0 => HEAVY_PART_OF_FULL_RANK,
+            _ => HEAVY_PART,
+        };
         excess = excess.saturating_sub(weight);
         weight > share / part
     };

@@ -10,6 +10,7 @@ use slog_frontend::core::{Arg, Program, RelId, Rule};
 use slog_kernels::{Compiler, Limits, Listing};
 use slog_rt::net::exchange::Failure;
 use slog_rt::word::Word;
+use slog_threads::cores::processor_time;
 
 use super::aggregate::aggregate;
 use super::checkpoint::Checkpoints;
@@ -21,7 +22,7 @@ use crate::database::Database;
 use crate::failure::Outcome;
 use crate::guard::Guard;
 use crate::network::Network;
-use crate::placement::{Activity, Placement, reason_to_partition};
+use crate::placement::{Activity, Placement, any_travels, reason_to_partition};
 use crate::report::Report;
 use crate::schedule::{Conditions, Draft, Ending, Hand, Progress, Schedule, Source, Supersteps, Toolchain};
 use crate::settings::{Emit, Settings, Tuning};
@@ -53,8 +54,8 @@ struct Tools<'a> {
     listing: String,
 }
 
-fn activity(Progress { load, frontiers, .. }: Progress) -> Option<Activity> {
-    Some(Activity { effort: load.effort, entries: load.entries, chunks: load.chunks, frontiers })
+fn activity(Progress { load, frontiers, .. }: Progress, is_exchanging: bool) -> Option<Activity> {
+    Some(Activity { effort: load.effort, entries: load.entries, chunks: load.chunks, frontiers, is_exchanging })
 }
 
 impl Strata<'_> {
@@ -157,8 +158,8 @@ impl Strata<'_> {
             let cost = &mut self.report.strata[number];
             (cost.rounds, cost.plans) = (progress.turns, cost.plans + 1);
 
-            let moved =
-                self.placement().place(&variants.written, activity(progress).filter(|_| ending == Ending::Replan))?;
+            let activity = activity(progress, any_travels(self.database, &variants.written));
+            let moved = self.placement().place(&variants.written, activity.filter(|_| ending == Ending::Replan))?;
             let facts: u64 = variants.written.iter().map(|&rel| self.database.facts(rel)).sum();
             let is_finished = ending == Ending::FixedPoint
                 && (caught_up_at == Some(facts) || !variants.catch_up(caught_up_at.replace(facts).is_some()));
@@ -181,11 +182,13 @@ impl Strata<'_> {
 
     /// Builds the indexes that the plans need. Returns also how long the search for plans took.
     fn plan(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome<(Draft, Duration)> {
-        let (start, so_far) = (Instant::now(), self.report.strata[number]);
+        let so_far = self.report.strata[number];
         let stats = statistics(self.database, self.network, self.tuning, variants, so_far.supersteps)?;
+        let start = processor_time();
         let planning = Planning { literals: &tools.literals, stats };
         let (plans, is_start) = (planning.search(self.database, variants), so_far.plans == 0);
-        let elapsed = start.elapsed();
+        // Not by the clock, or a busy machine would keep a bad plan for longer.
+        let elapsed = processor_time() - start;
         // An incremental run keeps what is there for the next one.
         if !(self.settings.is_incremental && is_start) {
             Planning::drop_unused(self.database, variants, &plans);
@@ -228,10 +231,11 @@ impl Strata<'_> {
         let watched = variants.written.iter().filter(|rel| ranks > 1 || variants.read.binary_search(rel).is_ok());
         let share = |rel: RelId| database.primary(rel).facts().max(database.facts(rel) / ranks);
         let limits = Vec::from_iter(watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))));
+        let is_exchanging = any_travels(database, &variants.written);
         move |database, progress| {
             let has_outgrown = limits.iter().any(|&(rel, limit)| database.primary(rel).facts() > limit);
             let must_move = |&(rel, _): &(RelId, u64)| {
-                reason_to_partition(database, &tuning, rel, activity(before + progress)).is_some()
+                reason_to_partition(database, &tuning, rel, activity(before + progress, is_exchanging)).is_some()
             };
             has_outgrown && (tuning.replans_eagerly || Instant::now() >= earliest)
                 || ranks > 1 && limits.iter().any(must_move)

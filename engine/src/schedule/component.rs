@@ -39,6 +39,7 @@ struct Ticket {
     is_queued: bool,
     /// The facts that its table had when it was last found at rest.
     facts_seen: u64,
+    frontiers: u64,
     /// The streams whose tables its units add to.
     feeds: Vec<usize>,
 }
@@ -48,7 +49,7 @@ struct Ticket {
 pub struct Progress {
     pub load: Load,
     pub turns: u64,
-    /// How often all that was ready had to be finished before there was more.
+    /// How often all that one stream had ready had to be finished before there was more, for the stream with the most.
     pub frontiers: u64,
 }
 
@@ -82,7 +83,7 @@ impl Component {
             let mut feeds: Vec<usize> = written.filter_map(|table| by_table.get(table).copied()).collect();
             feeds.sort_unstable();
             feeds.dedup();
-            Ticket { is_queued: true, facts_seen: 0, feeds }
+            Ticket { is_queued: true, facts_seen: 0, frontiers: 0, feeds }
         };
         let mut queues = vec![VecDeque::new(); streams.iter().map(|stream| stream.priority + 1).max().unwrap_or(1)];
         streams.iter().enumerate().for_each(|(at, stream)| queues[stream.priority].push_back(at));
@@ -104,14 +105,19 @@ impl Component {
     /// Queues the streams that this one has given new facts.
     #[inline]
     fn wake_after(&mut self, stream: usize, loan: &Loan) {
-        for at in 0..self.tickets[stream].feeds.len() {
-            let fed = self.tickets[stream].feeds[at];
-            let (ticket, fed_stream) = (&mut self.tickets[fed], &self.streams[fed]);
-            if !ticket.is_queued && fed_stream.delta().is_some_and(|table| loan.get(table).facts() != ticket.facts_seen)
-            {
-                ticket.is_queued = true;
-                self.queues[fed_stream.priority].push_back(fed);
-            }
+        (0..self.tickets[stream].feeds.len()).for_each(|at| self.wake(self.tickets[stream].feeds[at], loan));
+    }
+
+    pub fn wake_all(&mut self, loan: &Loan) {
+        (0..self.streams.len()).for_each(|stream| self.wake(stream, loan));
+    }
+
+    #[inline]
+    fn wake(&mut self, number: usize, loan: &Loan) {
+        let (ticket, stream) = (&mut self.tickets[number], &self.streams[number]);
+        if !ticket.is_queued && stream.delta().is_some_and(|table| loan.get(table).facts() != ticket.facts_seen) {
+            ticket.is_queued = true;
+            self.queues[stream.priority].push_back(number);
         }
     }
 
@@ -207,9 +213,8 @@ impl Component {
     fn fire_fresh(&mut self, context: &Context, loan: &mut Loan, hand: &mut Hand, patience: Patience) -> Outcome<Load> {
         let (number, mut batch, mut load) = (self.serving[0], std::mem::take(&mut hand.spare), Load::default());
         let stream = &self.streams[number];
-        let is_idle = matches!(stream.source, Source::Once(_)) && context.values.rank != 0;
-        if let Some(span) = stream.take(loan, 0, Portion::LARGEST, &mut batch).filter(|_| !is_idle) {
-            self.progress.frontiers += u64::from(span.entries.len() >= self.ready);
+        if let Some(span) = stream.take(loan, 0, Portion::LARGEST, &mut batch) {
+            self.tickets[number].frontiers += u64::from(span.entries.len() >= self.ready);
             load = Load { effort: hand.work(context, loan, (stream, &batch), span, patience)?, ..Load::of(&batch) };
         }
         if hand.has_unfinished() {
@@ -223,6 +228,7 @@ impl Component {
     fn note(&mut self, context: &Context, number: usize, load: Load, loan: &Loan) {
         self.streams[number].learn(load);
         self.progress.load.add(load);
+        self.progress.frontiers = self.progress.frontiers.max(self.tickets[number].frontiers);
         self.wake_after(number, loan);
         if !context.is_distributed {
             self.release_held();
@@ -245,12 +251,12 @@ impl Component {
         self.leftovers.jobs.extend(stalled);
         self.leftovers.held.extend(results.leftovers.held);
         for number in involved {
+            self.tickets[number].frontiers += 1;
             let mut load = Load::default();
             results.loads.iter().filter(|(stream, _)| *stream == number).for_each(|&(_, part)| load.add(part));
             self.note(context, number, load, &Loan::frozen(tables));
         }
         self.leftovers.jobs.sort_by_key(|job| job.is_stalled);
-        self.progress.frontiers += 1;
         results.failure.map_or(Ok(()), Err)
     }
 

@@ -3,6 +3,8 @@
 //! A thread that has tables to itself stages nothing, so independent components each get one while there are enough of
 //! them, or while all are narrow. Otherwise the threads share the rounds of one component.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
@@ -59,6 +61,7 @@ pub struct Schedule {
     owners: Vec<u32>,
     /// By message tag: the stream, the unit and the step. Only a schedule of one component has messages.
     channels: Vec<[usize; 3]>,
+    pub mirrors: Vec<TableId>,
     /// Of the components that have finished.
     finished: Progress,
 }
@@ -72,12 +75,20 @@ impl Schedule {
                 channels.extend((0..=unit.kernel.steps.len()).map(|step| [number, at, step]));
             }
         }
+        // Rank 0 fires the facts that the others mirror, and the rules that have no atoms.
+        for stream in draft.streams.iter_mut().filter(|_| store.values.rank > 0) {
+            match stream.source {
+                Source::Delta(table) | Source::Scan(table, _) if !store.table(table).is_mirror => {}
+                _ => stream.source = Source::Once(Arc::new(1.into())),
+            }
+        }
         let is_parallel = store.pool.threads() > 1;
         if is_parallel && (is_distributed || store.values.rank == 0) {
             draft.units().for_each(|unit| unit.tiers(None, toolchain).prepare(&store.pool));
         }
         // A link to a table that nothing changes is never brought up to date again.
         update_links(&mut store.tables, draft.units().flat_map(Unit::links).collect(), &store.pool);
+        let mirrors = BTreeSet::from_iter(draft.units().flat_map(|unit| &unit.mirrors).copied()).into_iter().collect();
         let has_gates = draft.streams.iter().any(|stream| stream.priority > 0);
         let is_entangled = is_distributed || has_gates || draft.units().any(|unit| unit.used.is_none());
         let (groups, owners) = match is_parallel && !is_entangled {
@@ -85,7 +96,14 @@ impl Schedule {
             false => (vec![draft.streams], Vec::new()),
         };
         let components: Vec<_> = (0..).zip(groups.into_iter().map(Component::new)).collect();
-        Self { component_count: components.len() as u32, components, owners, channels, finished: Progress::default() }
+        Self {
+            component_count: components.len() as u32,
+            components,
+            owners,
+            channels,
+            mirrors,
+            finished: Progress::default(),
+        }
     }
 
     pub fn progress(&self) -> Progress {
@@ -105,6 +123,11 @@ impl Schedule {
     /// Follows an exchange, which has brought all copies to their indexes.
     pub fn release_held(&mut self) {
         self.components.iter_mut().for_each(|(_, component)| component.release_held());
+    }
+
+    /// For when facts have come that no kernel made.
+    pub fn wake_all(&mut self, tables: &[Table]) {
+        self.components.iter_mut().for_each(|(_, component)| component.wake_all(&Loan::frozen(tables)));
     }
 
     /// Runs the first of these messages, and as many more as are for the same step. Returns how many cells it read.

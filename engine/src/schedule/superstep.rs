@@ -16,6 +16,7 @@ use crate::database::Database;
 use crate::failure::Outcome;
 use crate::guard::Guard;
 use crate::network::Network;
+use crate::placement::mirror;
 use crate::settings::Tuning;
 
 /// Work has been begun and not finished.
@@ -29,6 +30,8 @@ const BACKLOG: Vote = 8;
 const REPLAN: Vote = 16;
 /// It is time to add up the facts.
 const COUNT: Vote = 32;
+/// Mirrors lack some of rank 0's nested facts, or have asked for new ones.
+const MIRROR: Vote = 64;
 
 /// How long a rank works alone: briefly while others may be waiting for its messages, or it for theirs.
 const BUSY_QUOTA: Duration = Duration::from_millis(1);
@@ -102,6 +105,10 @@ impl<'a> Supersteps<'a> {
     }
 
     pub fn converge(&mut self, database: &mut Database, network: &mut Network) -> Outcome<Ending> {
+        self.hands.iter_mut().for_each(|hand| hand.worker.post.forget_sent());
+        if !self.schedule.mirrors.is_empty() {
+            self.refresh_mirrors(database, network)?;
+        }
         loop {
             let own = self.work(database)?;
             // While rank 0 works alone, it opens its own gates.
@@ -144,10 +151,12 @@ impl<'a> Supersteps<'a> {
         let has_mail = !self.hands[0].worker.post.is_empty() || database.store.values.has_notices();
         let is_count_due =
             database.is_distributed && database.store.values.rank == 0 && Instant::now() >= self.next_count;
+        let has_requests = self.hands.iter().any(|hand| !hand.worker.stage.requests.is_empty());
         let flags = [
             (IN_FLIGHT, unread > 0 || has_mail || self.schedule.has_jobs()),
             (BACKLOG, 2 * unread > self.conditions.tuning.outbox_words),
             (COUNT, is_count_due),
+            (MIRROR, has_requests || mirror::is_behind(&database.store, &self.schedule.mirrors)),
         ];
         vote |= flags.iter().filter(|(_, holds)| *holds).map(|(flag, _)| flag).sum::<Vote>();
         let waiting =
@@ -184,12 +193,23 @@ impl<'a> Supersteps<'a> {
         Ok(vote)
     }
 
+    fn refresh_mirrors(&mut self, database: &mut Database, network: &mut Network) -> Outcome {
+        let requests = self.hands.iter_mut().flat_map(|hand| hand.worker.stage.requests.drain()).collect();
+        let (store, accounts) = (&mut database.store, &mut self.hands[0].worker.stage.new_facts);
+        mirror::refresh(store, network, &self.schedule.mirrors, requests, accounts)?;
+        self.schedule.wake_all(&store.tables);
+        Ok(())
+    }
+
     fn exchange(&mut self, database: &mut Database, network: &mut Network, own: Vote) -> Outcome<Vote> {
         let post = &mut self.hands[0].worker.post;
         let (received, vote) = network.meet(&mut database.store, post, own)?;
         (self.count, self.last_vote) = (self.count + 1, vote);
         let mut work = vec![std::mem::take(&mut post.parked)];
         self.schedule.release_held();
+        if vote & MIRROR != 0 {
+            self.refresh_mirrors(database, network)?;
+        }
         for [index, messages] in received {
             let ((context, tables), mut rest) = (self.conditions.lend(database), &index[..]);
             while !rest.is_empty() {

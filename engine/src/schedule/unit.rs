@@ -31,6 +31,8 @@ pub struct Unit {
     links: Vec<Link>,
     /// The tables that it adds to.
     pub written: Vec<TableId>,
+    /// The tables of nested facts that it needs mirrors of.
+    pub mirrors: Vec<TableId>,
     /// All that it reads or writes, if that is known.
     pub used: Option<Vec<u32>>,
     /// For its source, and then for each step to resume at.
@@ -39,7 +41,7 @@ pub struct Unit {
 
 impl Unit {
     pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Self {
-        let Planned { mut kernel, links, .. } = planned;
+        let Planned { mut kernel, links, mirrors, .. } = planned;
         let used = kernel.tables();
         let target = |step: &Step| match step {
             Step::Insert { table, .. } | Step::Intern { table, .. } => Some(TableId(table.id)),
@@ -50,7 +52,8 @@ impl Unit {
         written.dedup();
         let (entries, links) =
             (vec![OnceLock::new(); kernel.steps.len() + 2], links.into_iter().map(|it| it.1).collect());
-        Self { kernel: Arc::new(kernel), name, rule, account, channel: 0, links, written, used, entries }
+        let mirrors = mirrors.into_iter().map(TableId).collect();
+        Self { mirrors, kernel: Arc::new(kernel), name, rule, account, channel: 0, links, written, used, entries }
     }
 
     /// The code that starts from the source, or that reads messages for a step.

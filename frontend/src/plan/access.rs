@@ -1,7 +1,7 @@
 //! Joins one atom: picks its index, goes to the rank that holds it, and looks it up.
 
 use super::catalog::{Home, Index, Link};
-use super::ir::{Class, Destination, Operand, Part, Reg, Source, Step};
+use super::ir::{Class, Destination, Errand, Operand, Part, Reg, Source, Step};
 use super::pipeline::{Pipeline, Place};
 use crate::core::{Arg, Atom, RelId};
 
@@ -76,13 +76,30 @@ impl Pipeline<'_> {
             return;
         }
         match index.home {
-            Home::Root => self.go(Destination::Root, Place::Root, false),
-            _ => self.go(Destination::Minter(fact), Place::Unknown, false),
+            Home::Root => self.use_mirror(index),
+            _ => self.go(Destination::Minter(fact), Place::Unknown, Errand::CarryOn),
         }
         let fields: Vec<Option<Reg>> = wanted.iter().map(|&wanted| wanted.then(|| self.reg(Class::Word))).collect();
         self.push(Step::Open { table: index.ir(), fact, fields: fields.clone() }, 0.3);
         for (column, reg) in fields.into_iter().enumerate() {
             reg.iter().for_each(|&reg| self.unify(&atom.args[column], reg, 1.0, stats.distinct[column]));
+        }
+    }
+
+    /// Says that a step reads a nested relation of rank 0's wherever it runs.
+    pub fn use_mirror(&mut self, index: &Index) {
+        self.mirrors.extend((self.place != Place::Root).then_some(index.table));
+    }
+
+    /// Goes to an atom's rank while a set is still in chunks, if a whole chunk leads to one rank.
+    pub fn travel_by_chunks(&mut self, atom: &Atom, vector: Option<usize>) {
+        let primary = self.planner.catalog.primary(atom.rel);
+        let (args, is_copied) = (stored_args(atom, primary), self.planner.stats[&atom.rel].is_small);
+        if let Home::Hashed { columns, coarse: true, .. } = &primary.home
+            && (primary.vector, is_copied, primary.is_sliced()) == (vector, false, false)
+            && self.candidates(&args[columns[0]]).is_some()
+        {
+            self.travel(primary, &args, Errand::CarryOn);
         }
     }
 
@@ -104,13 +121,14 @@ impl Pipeline<'_> {
             // So is walking a delta once for each row, since that cannot give way to a smaller set.
             self.cost += (self.rows - self.source_rows).max(0.0) * delta.chunks() * 0.5;
         }
+        self.travel_by_chunks(atom, vector);
         let words: Vec<Operand> = given.iter().map(|&column| self.word(&args[column])).collect();
         if let Some(arg) = vector.map(|column| &args[column]).filter(|arg| self.is_scalar(arg)) {
             // Before the lookup, so that nothing waits while a negated set is in hand.
             self.word(arg);
         }
         let index = self.index_for(atom, vector, &given, negated);
-        self.travel(&index, &args, false);
+        self.travel(&index, &args, Errand::CarryOn);
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
         let domain = |&column: &usize| args[column].var().map_or(1.0, |var| self.bindings[var.index()].domain);
         let found = (stats.combinations(given.iter().copied()).min(stats.facts)
@@ -178,7 +196,9 @@ impl Pipeline<'_> {
             _ if stays_home || is_local => primary.home.clone(),
             _ if stats.is_small && self.place == Place::Root => Home::Root,
             _ if stats.is_small || is_worth_copying => Home::Everywhere,
-            Home::Hashed { columns, coarse, .. } if *coarse || columns.iter().all(|column| given.contains(column)) => {
+            Home::Hashed { columns, coarse, .. }
+                if primary.is_sliced() || columns.iter().all(|column| given.contains(column)) =>
+            {
                 Home::Hashed { columns: columns.clone(), coarse: *coarse, split: false }
             }
             Home::Hashed { .. } if given.is_empty() => {
@@ -242,16 +262,22 @@ impl Pipeline<'_> {
         key.iter().all(|arg| self.is_bound(arg)).then_some(Place::Bucket(key, *coarse))
     }
 
+    /// Whether the facts that match `args` are known to be on this rank.
+    pub fn is_at(&self, index: &Index, args: &[Arg]) -> bool {
+        Some(&self.place)
+            == if index.home == Home::Root { Some(Place::Root) } else { self.bucket_of(index, args) }.as_ref()
+    }
+
     /// Goes to where `index` keeps the facts that match `args`.
-    pub fn travel(&mut self, index: &Index, args: &[Arg], updates_index: bool) {
+    pub fn travel(&mut self, index: &Index, args: &[Arg], errand: Errand) {
         let (columns, coarse, split) = match &index.home {
-            Home::Root => return self.go(Destination::Root, Place::Root, updates_index),
-            Home::Everywhere if updates_index => return self.go(Destination::All, Place::Unknown, true),
+            Home::Root => return self.go(Destination::Root, Place::Root, errand),
+            Home::Everywhere if errand == Errand::Copy => return self.go(Destination::All, Place::Unknown, errand),
             Home::Everywhere => return,
             Home::Hashed { columns, coarse, split } => (columns, *coarse, *split),
         };
         if !columns.iter().all(|&column| self.is_bound(&args[column])) {
-            return self.go(Destination::All, Place::Unknown, updates_index);
+            return self.go(Destination::All, Place::Unknown, errand);
         }
         let place = self.bucket_of(index, args).unwrap_or(Place::Unknown);
         if place != Place::Unknown && place == self.place {
@@ -261,7 +287,7 @@ impl Pipeline<'_> {
         let is_known = split && args.iter().all(|arg| self.is_bound(arg));
         let row = is_known
             .then(|| (0..args.len()).map(|column| self.part(&args[column], index.vector == Some(column))).collect());
-        self.go(Destination::Bucket { parts, split: split.then_some((index.table, row)) }, place, updates_index);
+        self.go(Destination::Bucket { parts, split: split.then_some((index.table, row)) }, place, errand);
     }
 
     fn part(&mut self, arg: &Arg, coarse: bool) -> Part {
@@ -273,7 +299,7 @@ impl Pipeline<'_> {
         Part { value, coarse }
     }
 
-    fn go(&mut self, to: Destination, place: Place, updates_index: bool) {
+    fn go(&mut self, to: Destination, place: Place, errand: Errand) {
         if place == Place::Root && self.place == Place::Root {
             return;
         }
@@ -289,16 +315,18 @@ impl Pipeline<'_> {
                 _ => {}
             }
         }
-        let route = Step::Route { to, updates_index };
+        let route = Step::Route { to, errand };
         // A loop over one set's chunks can as well run at the other end, unless they decide where that is.
         let is_movable = |step: &mut Step| {
             matches!(step, Step::Chunks { all, none, chunk, first_only: false }
-                if all.len() == 1 && none.is_empty() && !route.reads().contains(chunk))
+                if errand != Errand::Insert && all.len() == 1 && none.is_empty() && !route.reads().contains(chunk))
         };
         let moved = self.steps.pop_if(is_movable);
         largest = largest.max(moved.as_ref().map_or(1.0, |_| self.rows / self.rows_before_chunks));
         self.push(route, messages * (MESSAGE / largest + CHUNK_SENT));
         self.steps.extend(moved);
-        self.place = place;
+        if errand != Errand::Insert {
+            self.place = place;
+        }
     }
 }

@@ -24,6 +24,7 @@ impl Pipeline<'_> {
     }
 
     pub fn gather(&mut self, atom: &Atom, vector: usize) {
+        self.travel_by_chunks(atom, Some(vector));
         let (first, rows, mut bindings) = (self.steps.len(), self.rows, self.bindings.clone());
         self.join(atom, Some(vector), false);
         let is_local = |step: &Step| matches!(step, Step::Chunks { .. } | Step::Words { .. } | Step::Find { .. });

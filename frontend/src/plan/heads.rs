@@ -1,9 +1,9 @@
 //! Plans a rule's heads. Each is emitted in the outermost loop that has its values, and a set goes in by whole chunks.
 
 use super::access::stored_args;
-use super::catalog::Index;
-use super::ir::{Class, Operand, Step};
-use super::pipeline::Pipeline;
+use super::catalog::{Home, Index};
+use super::ir::{Class, Errand, Operand, Step};
+use super::pipeline::{Pipeline, Place};
 use crate::core::{Arg, Atom, Var};
 
 impl Pipeline<'_> {
@@ -34,6 +34,7 @@ impl Pipeline<'_> {
             self.rule.heads.iter().map(|head| (head, copy.unwrap_or(catalog.primary(head.rel)))).collect();
         self.confirm_candidates();
         loop {
+            let mut left = heads.len();
             heads.retain(|&(head, index)| {
                 let is_chunk =
                     |arg: &Arg| self.candidates(arg).is_some_and(|candidates| candidates.all[0].1 == Class::Chunk);
@@ -43,10 +44,22 @@ impl Pipeline<'_> {
                     .enumerate()
                     .all(|(column, arg)| self.is_scalar(arg) || (index.vector == Some(column) && is_chunk(arg)));
                 if is_ready {
-                    self.insert(head, index, copy.is_some());
+                    left -= 1;
+                    // The last head's set can travel whole.
+                    let is_whole = left == 0 && head.args.iter().any(is_chunk);
+                    let errand = if is_whole { Errand::CarryOn } else { Errand::Insert };
+                    self.insert(head, index, copy.map_or(errand, |_| Errand::Copy));
                 }
                 !is_ready
             });
+            // The last head's sets can travel whole, if they do not say where to.
+            if let ([(head, index)], None) = (&heads[..], copy)
+                && let (Some(_), Some(Place::Bucket(key, _))) =
+                    (index.vector, self.bucket_of(index, &stored_args(head, index)))
+                && key.iter().all(|arg| self.is_scalar(arg))
+            {
+                self.travel(index, &stored_args(head, index), Errand::CarryOn);
+            }
             let sets = |as_vector: bool| {
                 let columns = heads.iter().flat_map(|&(head, index)| {
                     head.args.iter().enumerate().map(move |(column, arg)| (arg, index.vector == Some(column)))
@@ -63,14 +76,27 @@ impl Pipeline<'_> {
         }
     }
 
-    fn insert(&mut self, head: &Atom, index: &Index, is_copy: bool) {
+    fn insert(&mut self, head: &Atom, index: &Index, errand: Errand) {
         let args = stored_args(head, index);
         let key: Vec<Operand> = index.key_columns().map(|column| self.word(&args[column])).collect();
-        let value = index.vector.map(|column| match self.candidates(&args[column]) {
+        let mut value = index.vector.map(|column| match self.candidates(&args[column]) {
             Some(candidates) => Operand::Reg(candidates.all[0]),
             None => self.word(&args[column]),
         });
-        self.travel(index, &args, is_copy);
+        match value {
+            None if index.home == Home::Root => self.use_mirror(index),
+            None => self.travel(index, &args, Errand::CarryOn),
+            Some(_) if self.is_at(index, &args) => {}
+            Some(word) => {
+                // As a chunk, it can share a message with its neighbours.
+                if errand == Errand::Insert && word.reg().is_none_or(|reg| reg.1 == Class::Word) {
+                    let chunk = self.reg(Class::Chunk);
+                    self.push(Step::Single { word, chunk }, 0.0);
+                    value = Some(Operand::Reg(chunk));
+                }
+                self.travel(index, &args, errand);
+            }
+        }
         let Some(value) = value else {
             let fact = self.reg(Class::Word);
             self.push(Step::Intern { table: index.ir(), fields: key, fact }, 1.5);

@@ -61,12 +61,22 @@ pub enum Destination {
     },
 }
 
+/// What a message is to do at its rank.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Errand {
+    /// All the remaining steps.
+    CarryOn,
+    /// The next step alone, which is an insert. The steps after that run where they would have.
+    Insert,
+    /// The remaining steps, which update an index, and so go before any other work.
+    Copy,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Step {
-    /// Carries on at another rank.
     Route {
         to: Destination,
-        updates_index: bool,
+        errand: Errand,
     },
     /// The payload at `key`. If there is none: no match, or an empty set if `or_empty`.
     Find {
@@ -103,6 +113,11 @@ pub enum Step {
     Words {
         chunk: Reg,
         word: Reg,
+    },
+    /// The chunk of one word.
+    Single {
+        word: Operand,
+        chunk: Reg,
     },
     /// The rest of a chunk, if there is any.
     Without {
@@ -195,6 +210,12 @@ impl Kernel {
         matches!(self.source, Some(Source { payload: Reg(_, Class::Set), .. }))
     }
 
+    /// The steps that a message for this one runs.
+    pub fn resumed_at(&self, step: usize) -> std::ops::Range<usize> {
+        let is_errand = matches!(self.steps[..step].last(), Some(Step::Route { errand: Errand::Insert, .. }));
+        step..if is_errand { step + 1 } else { self.steps.len() }
+    }
+
     /// Visits the number of each table that it names.
     pub fn for_each_table(&mut self, visit: &mut dyn FnMut(&mut u32)) {
         self.source.iter_mut().for_each(|source| visit(&mut source.table.id));
@@ -273,6 +294,7 @@ impl Step {
             | Self::Yield(all) => all.clone(),
             Self::IsFact { value: one, .. }
             | Self::Open { fact: one, .. }
+            | Self::Single { word: one, .. }
             | Self::Unpack { word: one, .. }
             | Self::Pack { tagged: one, .. } => vec![*one],
             Self::Chunks { all, none, .. } => return [&all[..], none].concat(),
@@ -289,6 +311,7 @@ impl Step {
         match self {
             Self::Find { payload: one, .. }
             | Self::Chunks { chunk: one, .. }
+            | Self::Single { chunk: one, .. }
             | Self::Words { word: one, .. }
             | Self::Without { rest: one, .. }
             | Self::Gather { list: one, .. }
@@ -376,6 +399,7 @@ impl fmt::Display for Step {
                 none.iter().try_for_each(|set| write!(f, " but not {set}"))
             }
             Self::Words { chunk, word } => write!(f, "for {word} in {chunk}"),
+            Self::Single { word, chunk } => write!(f, "{chunk} = just {word}"),
             Self::Without { chunk, word, rest } => write!(f, "{rest} = {chunk} without {word}"),
             Self::Has { set, word, wanted } => write!(f, "if {word} {} {set}", if *wanted { "in" } else { "not in" }),
             Self::Same { left, right, wanted } => write!(f, "if {left} {} {right}", if *wanted { "==" } else { "!=" }),

@@ -9,11 +9,13 @@ use crate::core::{Atom, Call, Callee, Literal, Program, Rule};
 pub struct Layout {
     /// The column that is best kept as sets.
     pub vector: usize,
-    /// The columns to partition by, if the relation grows large.
-    pub partition: Vec<usize>,
+    /// The columns that it could be partitioned by, from the best, each with whether rules join on it.
+    pub partition: Vec<(usize, bool)>,
     /// It is recursive, joins only with finished relations, and keeps its vector column: so its recursion never leaves
     /// the rank that owns that column's value.
     pub stays_local: bool,
+    /// A recursion looks its facts up, and does not only fire them.
+    pub is_probed: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -23,6 +25,10 @@ struct Uses {
     /// Other rules that take it from, or pass it to, another relation untouched.
     copied: i32,
     joined: i32,
+    /// The joins that are not just with a nested pattern, and so want two relations on one rank.
+    met: i32,
+    /// Rules that fill it from a column which they pass on untouched.
+    received: i32,
 }
 
 fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
@@ -36,6 +42,8 @@ fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
             Literal::Absent(_) => {}
         }
     }
+    let mut as_pattern = vec![0; rule.var_count as usize];
+    rule.atoms().filter_map(|atom| atom.id).for_each(|var| as_pattern[var.index()] += 1);
     let nested = rule.heads.iter().filter(|head| program.relation(head.rel).keyed).flat_map(Atom::field_vars);
     nested.for_each(|var| is_computed[var.index()] = true);
     let is_carried =
@@ -44,6 +52,7 @@ fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
         for (column, arg) in atom.args.iter().enumerate() {
             let uses = &mut uses[atom.rel.index()][column];
             uses.joined += i32::from(arg.var().is_none_or(|var| in_body[var.index()] > 1));
+            uses.met += i32::from(arg.var().is_some_and(|var| in_body[var.index()] - as_pattern[var.index()] > 1));
             uses.copied += i32::from(is_carried(arg));
             uses.kept += i32::from(
                 is_carried(arg) && rule.heads.iter().any(|head| head.rel == atom.rel && head.args[column] == *arg),
@@ -53,6 +62,7 @@ fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
     for head in &rule.heads {
         for (column, arg) in head.args.iter().enumerate() {
             uses[head.rel.index()][column].copied += i32::from(is_carried(arg));
+            uses[head.rel.index()][column].received += i32::from(is_carried(arg));
         }
     }
 }
@@ -64,18 +74,16 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
     program.rules().for_each(|rule| count_uses(rule, program, &mut uses));
     let choose = |uses: &Vec<Uses>| {
         let vector = (0..uses.len()).max_by_key(|&at| (uses[at].kept, uses[at].copied - uses[at].joined)).unwrap_or(0);
-        let keys = (0..uses.len()).filter(|&column| column != vector);
-        let partition = match keys.clone().max_by_key(|&column| uses[column].joined) {
-            _ if uses[vector].kept > 0 => vec![vector],
-            None => vec![vector],
-            Some(column) if uses[column].joined > 0 => vec![column],
-            Some(_) => keys.collect(),
-        };
-        Layout { vector, partition, stays_local: false }
+        let mut keys = Vec::from_iter((0..uses.len()).filter(|&column| column != vector || uses.len() == 1));
+        // What is received tends to come as a set, which could otherwise travel whole.
+        keys.sort_by_key(|&column| (-uses[column].met, uses[column].received));
+        let partition = keys.into_iter().map(|column| (column, uses[column].met > 0)).collect();
+        Layout { vector, partition, stays_local: false, is_probed: false }
     };
     let mut layouts: Vec<Layout> = uses.iter().map(choose).collect();
     let mut stays_local = FxHashMap::default();
     for (rule, growing) in program.recursive_rules() {
+        growing.iter().filter(|_| growing.len() > 1).for_each(|atom| layouts[atom.rel.index()].is_probed = true);
         for head in &rule.heads {
             let vector = layouts[head.rel.index()].vector;
             let keeps =
@@ -83,6 +91,9 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
             *stays_local.entry(head.rel).or_insert(!program.relation(head.rel).keyed) &= keeps;
         }
     }
-    stays_local.into_iter().for_each(|(rel, is_local)| layouts[rel.index()].stays_local = is_local);
+    for (rel, _) in stays_local.into_iter().filter(|&(_, is_local)| is_local) {
+        let vector = layouts[rel.index()].vector;
+        layouts[rel.index()] = Layout { vector, partition: vec![(vector, true)], stays_local: true, is_probed: false };
+    }
     layouts
 }

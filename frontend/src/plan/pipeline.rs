@@ -58,6 +58,7 @@ pub struct Pipeline<'a> {
     pub indexes: Vec<Index>,
     pub links: Vec<(crate::core::RelId, Link)>,
     pub table_count: u32,
+    pub mirrors: Vec<u32>,
     /// The computed relations that it calls, and with which arguments given.
     pub calls: Vec<(u32, Vec<bool>)>,
     /// How often the next step will run.
@@ -82,6 +83,7 @@ impl<'a> Pipeline<'a> {
             indexes: Vec::new(),
             links: Vec::new(),
             table_count: planner.catalog.table_count,
+            mirrors: Vec::new(),
             calls: Vec::new(),
             rows: 1.0,
             source_rows: 1.0,

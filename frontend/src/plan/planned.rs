@@ -28,6 +28,8 @@ pub struct Planned {
     /// The tables that it looks things up in.
     pub indexes: Vec<Index>,
     pub links: Vec<(RelId, Link)>,
+    /// The tables of nested facts that it needs mirrors of.
+    pub mirrors: Vec<u32>,
     pub(super) basis: Basis,
 }
 

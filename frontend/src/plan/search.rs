@@ -3,7 +3,7 @@
 use super::access::stored_args;
 use super::calls::functions;
 use super::catalog::Index;
-use super::ir::{Kernel, Operand, Step};
+use super::ir::{Errand, Kernel, Operand, Step};
 use super::pipeline::Pipeline;
 use super::planned::{Basis, Planned};
 use super::planner::Planner;
@@ -72,7 +72,7 @@ impl Planner<'_> {
     }
 
     fn finish(&self, pipeline: Pipeline, start: Option<usize>) -> Planned {
-        let Pipeline { source, mut steps, calls, indexes, links, rule, .. } = pipeline;
+        let Pipeline { source, mut steps, calls, indexes, links, mirrors, rule, .. } = pipeline;
         // A last loop that only adds each chunk of one set is a union.
         if let [.., Step::Chunks { all, none, chunk, .. }, Step::Insert { value, .. }] = &mut steps[..]
             && let ([set], [], true) = (&all[..], &none[..], *value == Operand::Reg(*chunk))
@@ -82,7 +82,7 @@ impl Planner<'_> {
         }
         let kernel = Kernel { source, steps, functions: functions(self, calls), may_wait: self.is_distributed };
         let start = start.and_then(|at| Some((at, rule.body[at].matched()?.rel)));
-        Planned { kernel, start, indexes, links, basis: Basis::of(rule, self.catalog) }
+        Planned { kernel, start, indexes, links, mirrors, basis: Basis::of(rule, self.catalog) }
     }
 
     fn search<'b>(&'b self, rule: &'b Rule, start: Option<usize>, is_delta: bool) -> Pipeline<'b> {
@@ -164,7 +164,7 @@ impl Pipeline<'_> {
             }
             Move::Travel => {
                 let index = self.planner.catalog.primary(self.rule.heads[0].rel);
-                self.travel(index, &stored_args(&self.rule.heads[0], index), false);
+                self.travel(index, &stored_args(&self.rule.heads[0], index), Errand::CarryOn);
             }
         }
         self

@@ -4,4 +4,5 @@ pub mod comm;
 pub mod exchange;
 pub mod loopback;
 pub mod post;
+mod sent;
 mod spill;

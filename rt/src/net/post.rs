@@ -1,6 +1,7 @@
 //! What a rank has ready for the next exchange. Messages are made of 64-bit *cells*.
 
 use super::exchange::{decode, encode};
+use super::sent::Sent;
 use super::spill::Spill;
 use crate::set::{Chunk, ON_HEAP, Set, compact_into};
 use crate::values::Notice;
@@ -28,6 +29,7 @@ pub struct Post {
     /// The cells in all the outboxes, by lane.
     queued: [usize; 2],
     spill: Spill,
+    sent: Sent,
     /// The temporary file could not be written, so messages stay in memory until the next exchange.
     cannot_spill: bool,
     /// How many messages have ever been put in the index lane.
@@ -41,6 +43,7 @@ impl Post {
             parked: Vec::new(),
             queued: [0; 2],
             spill: Spill::default(),
+            sent: Sent::default(),
             cannot_spill: false,
             index_messages: 0,
         }
@@ -55,6 +58,20 @@ impl Post {
         self.index_messages += u64::from(lane == Lane::Index);
     }
 
+    /// Sends facts to their owner, unless they have been sent. The message ends with their chunk's low half.
+    #[inline]
+    pub fn send_facts(&mut self, rank: usize, message: &[u64]) {
+        let lane = &mut self.outboxes[rank].lanes[Lane::Work as usize];
+        let before = lane.len();
+        self.sent.put(message, lane);
+        self.queued[Lane::Work as usize] += lane.len() - before;
+    }
+
+    /// For when messages are to have other meanings.
+    pub fn forget_sent(&mut self) {
+        self.sent = Sent::default();
+    }
+
     /// Takes over what another thread has ready. That one has not spilt.
     pub fn absorb(&mut self, other: &mut Self) {
         if other.cells() == 0 {
@@ -63,6 +80,7 @@ impl Post {
         for (own, other) in self.outboxes.iter_mut().zip(&mut other.outboxes) {
             own.lanes.iter_mut().zip(&mut other.lanes).for_each(|(own, other)| own.append(other));
         }
+        other.sent.lanes_have_left();
         self.parked.append(&mut other.parked);
         self.queued.iter_mut().zip(std::mem::take(&mut other.queued)).for_each(|(own, other)| *own += other);
     }
@@ -89,6 +107,7 @@ impl Post {
         if !self.cannot_spill {
             work_lanes(&mut self.outboxes).for_each(Vec::clear);
             self.queued[Lane::Work as usize] = 0;
+            self.sent.lanes_have_left();
         }
     }
 
@@ -105,6 +124,7 @@ impl Post {
     /// One parcel for each rank: the lengths of the lanes, the lanes, and the notices.
     pub fn pack(&mut self) -> Vec<Vec<u32>> {
         (self.queued, self.cannot_spill) = ([0; 2], false);
+        self.sent.lanes_have_left();
         let pack = |outbox: &mut Outbox| {
             let Outbox { notices, lanes: [index, work] } = outbox;
             if work.is_empty() && index.is_empty() && notices.is_empty() {

@@ -49,6 +49,10 @@ pub struct Table {
     /// For a link: how many records of the other table it lists.
     pub(crate) linked: u32,
     pages: Pages,
+    /// It is a copy of rank 0's nested facts, record for record, and makes none itself.
+    pub is_mirror: bool,
+    /// On rank 0: how many records the mirrors have.
+    mirrored: u32,
     pool: Pool,
 }
 
@@ -76,6 +80,8 @@ impl Table {
             old_records: 0,
             linked: 0,
             pages: Pages::default(),
+            is_mirror: false,
+            mirrored: 0,
             pool,
         }
     }
@@ -511,6 +517,31 @@ impl Table {
         }
     }
 
+    #[inline]
+    pub(crate) fn find_fact(&self, fields: &[Limb]) -> Option<Word> {
+        self.records.find(fields).map(|record| self.records.identity(record))
+    }
+
+    pub fn unmirrored(&self) -> Range<u32> {
+        self.mirrored..self.record_count()
+    }
+
+    /// The records that the mirrors lack, end to end.
+    pub fn take_unmirrored(&mut self) -> Vec<Limb> {
+        let limbs =
+            self.unmirrored().flat_map(|record| self.records.words(record)).map(|limb| limb.load(Relaxed)).collect();
+        self.mirrored = self.record_count();
+        limbs
+    }
+
+    pub(crate) fn extend_mirror(&mut self, records: &[Limb], keys: &Keys, tag: Tag) {
+        let shape = self.shape();
+        for (fields, key) in records.chunks(shape.stride()).map(|record| record.split_at(shape.key_limbs)) {
+            let key = shape.width.row(key).get(0);
+            keys.learn_record(key, tag, self.records.push_fact(fields, key, &self.pool));
+        }
+    }
+
     /// Records the key that another rank gave to a fact that this rank owns from now on.
     pub fn adopt(&mut self, fields: &[Limb], key: Word) {
         if self.shape().has_identities && self.records.find(fields).is_none() {
@@ -530,6 +561,7 @@ impl Table {
         self.set_split_buckets(std::mem::take(&mut narrow.split_buckets));
         self.set_stride_bits(narrow.shards[0].get_mut().heap.stride_bits);
         if has_identities {
+            (self.is_mirror, self.mirrored) = (narrow.is_mirror, narrow.mirrored);
             (self.records, self.pages, self.facts) = (narrow.records.widened(&self.pool), narrow.pages, narrow.facts);
             return;
         }

@@ -21,6 +21,8 @@ pub enum Refusal {
     /// The table must grow, which no thread can do while it is shared.
     Full,
     OutOfKeys,
+    /// The table is a mirror, and another rank has been asked.
+    Asked,
 }
 
 /// The records that one thread has claimed in one table, for one phase.

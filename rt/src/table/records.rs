@@ -295,20 +295,26 @@ impl Records {
         let shape = Shape::new(self.shape.key_limbs / self.shape.width.limbs(), Width::Wide, true);
         let (mut wide, mut key) = (Self::new(shape), Vec::new());
         for record in 0..self.len {
-            if wide.is_full() {
-                wide.grow(pool);
-            }
             key.clear();
             Width::Wide.extend(&mut key, self.shape.width.row(self.key(record)).words());
-            wide.claim(true, |_| 1).expect("there is room");
-            wide.fill(record, &key);
-            wide.set_identity(record, self.identity(record));
-            if !self.is_hole(record) {
-                wide.publish(record, Hash::of(&key), wide.home(Hash::of(&key)), true);
-            }
+            wide.push_fact(&key, self.identity(record), pool);
         }
-        wide.commit();
         wide
+    }
+
+    /// Adds the record of a nested fact that is not there, or a hole, and returns its number.
+    pub(super) fn push_fact(&mut self, fields: &[Limb], identity: Word, pool: &Pool) -> u32 {
+        if self.is_full() {
+            self.grow(pool);
+        }
+        let record = self.claim(true, |_| 1).expect("there is room");
+        self.fill(record, fields);
+        self.set_identity(record, identity);
+        if identity != 0 {
+            self.publish(record, Hash::of(fields), self.home(Hash::of(fields)), true);
+        }
+        self.commit();
+        record
     }
 
     #[cold]

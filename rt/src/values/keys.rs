@@ -107,6 +107,14 @@ impl Keys {
         self.pages[2 * (key >> PAGE_BITS) as usize].store(tag, Relaxed);
     }
 
+    /// Says where a mirror has another rank's key, whose page may be news too.
+    pub(crate) fn learn_record(&self, key: Word, tag: Tag, record: u32) {
+        if (FIRST_KEY..FIRST_WIDE_KEY).contains(&key) {
+            self.learn(key, tag);
+            self.pages[2 * (key >> PAGE_BITS) as usize + 1].store(record & !PAGE_MASK, Relaxed);
+        }
+    }
+
     /// Whether over half of the keys that it can hand out have gone.
     pub fn is_crowded(&self) -> bool {
         let unclaimed = &lock(&self.claims).unclaimed;
