@@ -9,7 +9,7 @@ mod support;
 use std::path::{Path, PathBuf};
 
 use libtest_mimic::{Arguments, Trial};
-use support::{ALONE, FEW, FINE, Mode, ROOT, SMALL, TINY};
+use support::{ALONE, FEW, FINE, MIRRORED, Mode, ROOT, SMALL, TINY};
 
 fn programs(folder: &Path) -> Vec<PathBuf> {
     let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
@@ -79,6 +79,7 @@ fn main() {
                     Mode::Threads(1, TINY),
                     Mode::Threads(3, "{}"),
                     Mode::Ranks(2, 1, FEW),
+                    Mode::Ranks(3, 2, MIRRORED),
                     Mode::Ranks(4, 1, SMALL),
                     Mode::Threads(3, FINE),
                     Mode::Threads(7, TINY),

@@ -5,7 +5,7 @@ mod support;
 use proptest::prelude::*;
 use slog_jit::{Engine, Options};
 use support::generator::statements;
-use support::{ALONE, FINE, Folder, Mode, SMALL, TINY, config, finish};
+use support::{ALONE, FINE, Folder, MIRRORED, Mode, SMALL, TINY, config, finish};
 
 /// The program's dump, or nothing if it fails. One that is merely large is no use as a case.
 fn reference(path: &str) -> Result<Option<String>, TestCaseError> {
@@ -52,7 +52,7 @@ proptest! {
 
     #[test]
     fn threads_agree_with_the_interpreter(statements in statements()) {
-        agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Ranks(3, 2, TINY), Mode::Ranks(5, 1, SMALL), Mode::Threads(2, FINE), Mode::Threads(16, TINY), Mode::Wide(&Mode::Ranks(2, 2, TINY))])?;
+        agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Ranks(3, 2, TINY), Mode::Ranks(5, 1, SMALL), Mode::Ranks(3, 1, MIRRORED), Mode::Threads(2, FINE), Mode::Threads(16, TINY), Mode::Wide(&Mode::Ranks(2, 2, TINY))])?;
     }
 }
 
@@ -88,7 +88,7 @@ proptest! {
         let folder = Folder::new();
         let (Some(_), Some(wanted)) = (reference(&folder.file("a.slog", steps.join("\n")))?, reference(&folder.file("b.slog", steps[..steps.len() - 1].join("\n")))?) else { return Ok(()) };
         let database = folder.path("db");
-        for mode in [Mode::Ranks(3, 2, TINY), Mode::Threads(2, SMALL)] {
+        for mode in [Mode::Ranks(3, 2, TINY), Mode::Ranks(2, 1, MIRRORED), Mode::Threads(2, SMALL)] {
             let output = finish(&mut mode.command(&["repl"]), &format!("{}\n(r1 x y)\n:undo\n:save {database}\n", steps.iter().map(|step| format!("[-->] {step}")).collect::<Vec<_>>().join("\n")));
             // A program can be sound although one of its beginnings is not.
             prop_assume!(!output.stderr.contains("was found absent"));

@@ -87,3 +87,12 @@ fn words_widen_when_the_keys_run_out_in_any_phase() {
         assert_eq!((&run.sizes[..], &run.stats["word_bits"]), (sizes, &bits.into()), "{mode:?}");
     }
 }
+
+#[test]
+fn mirrors_keep_nested_facts_from_sending_the_work_to_rank_0() {
+    let rules = "[(edge x _) (range 0 99 i) --> (pair x (both {% x 50} {% i 3}))]";
+    let mode = Mode::Ranks(4, 1, r#"{"many_ranks":0,"spread_wide":1000}"#);
+    let run = count(mode, rules, (0..20_000).map(|node| [node, 0]));
+    assert_eq!(run.sizes, "both/2\t150\nedge/2\t20000\npair/2\t60000\n");
+    assert!(2 * run.stats["ranks"][0]["rows_visited"].as_u64().unwrap() < run.total("ranks", "rows_visited"));
+}

@@ -82,6 +82,20 @@ impl Guard {
         }
     }
 
+    /// What this rank and its neighbours may use together. The rest is room for one table to double.
+    fn budget(&self) -> u64 {
+        *self.installed.get_or_init(|| MemoryPool::own().bytes) / 4 * 3
+    }
+
+    fn neighbours(&self) -> &[u32] {
+        self.controls.neighbours.get().map_or(&[], Vec::as_slice)
+    }
+
+    /// The bytes that this rank can count on.
+    pub(crate) fn fair_share(&self) -> u64 {
+        self.limits.memory.unwrap_or_else(|| self.budget() / (self.neighbours().len() as u64 + 1))
+    }
+
     fn check_memory(&self) -> Result<(), String> {
         let resident = resident_bytes();
         let passed = |limit: u64| format!("the run passed its limit of {} MB of memory", limit >> 20);
@@ -89,10 +103,7 @@ impl Guard {
             let is_over = resident > limit && trimmed_bytes() > limit;
             return if is_over { Err(format!("{} (--max-memory)", passed(limit))) } else { Ok(()) };
         }
-        // The rest is room for one table to double.
-        let installed = *self.installed.get_or_init(|| MemoryPool::own().bytes);
-        let (budget, neighbours) = (installed / 4 * 3, self.controls.neighbours.get().map_or(&[][..], Vec::as_slice));
-        let even_share = budget / (neighbours.len() as u64 + 1);
+        let (budget, neighbours, even_share) = (self.budget(), self.neighbours(), self.fair_share());
         // Ranks that are all this small cannot take much, and need not read each other's figures.
         if resident < even_share / 16 {
             return Ok(());
@@ -101,7 +112,7 @@ impl Guard {
         if resident > left && trimmed_bytes() > left {
             let sharers = format!(", which {} ranks on one host share", neighbours.len() + 1);
             Err(format!("{}{} (--max-memory)", passed(budget), if neighbours.is_empty() { "" } else { &sharers }))
-        } else if available_bytes().is_some_and(|available| available < installed / 16) {
+        } else if available_bytes().is_some_and(|available| available < budget / 12) {
             Err("the machine is almost out of memory (--max-memory overrides this)".into())
         } else {
             Ok(())

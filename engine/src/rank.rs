@@ -127,6 +127,8 @@ impl Rank {
         let Self { workspace, network, tuning, guard, .. } = self;
         let for_run = Guard::new(guard.controls.clone(), settings.limits);
         *guard = Guard::new(guard.controls.clone(), Limits { memory: settings.limits.memory, ..Limits::default() });
+        let budget = if network.size() > 1 { network.reduce((), |_| for_run.fair_share())? } else { u64::MAX };
+        let tuning = &tuning.within(budget);
         Run { workspace, network, settings, tuning, guard: &for_run }.reach_fixed_point(program)
     }
 

@@ -47,6 +47,9 @@ pub enum Emit {
     Asm,
 }
 
+/// What a fact is taken to need before it is in a table.
+pub(crate) const BYTES_PER_FACT: u64 = 64;
+
 /// The sizes at which the engine changes its ways. Tests shrink them, so that small programs meet every change.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -59,7 +62,7 @@ pub struct Tuning {
     pub many_ranks: usize,
     /// Facts from which a relation may be partitioned for speed.
     pub spread_wide: u64,
-    /// Facts, of 64 bytes each, from which a relation is partitioned for the sake of memory.
+    /// Facts, of 64 bytes each, from which a relation is partitioned for the sake of memory. A small budget lowers it.
     pub spread_any: u64,
     /// Strings and large integers from which they are partitioned.
     pub spread_atoms: usize,
@@ -100,7 +103,7 @@ impl Default for Tuning {
             is_fine_grained: false,
             many_ranks: 4,
             spread_wide: 1 << 16,
-            spread_any: 1 << 22,
+            spread_any: 1 << 25,
             spread_atoms: 1 << 22,
             replicate: 1 << 20,
             splits_buckets: true,
@@ -121,6 +124,11 @@ impl Default for Tuning {
 }
 
 impl Tuning {
+    /// No relation on rank 0 may take over an eighth of the bytes that a rank can have.
+    pub(crate) fn within(self, budget: u64) -> Self {
+        Self { spread_any: self.spread_any.min(budget / 8 / BYTES_PER_FACT), ..self }
+    }
+
     /// The defaults, but for those in the JSON object in `SLOG_JIT_TUNING`.
     pub fn from_environment() -> Result<Self, String> {
         let parse = |json: String| serde_json::from_str(&json).map_err(|error| format!("SLOG_JIT_TUNING: {error}"));

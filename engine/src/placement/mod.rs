@@ -11,7 +11,7 @@ mod skew;
 
 use migration::migrate;
 pub use model::Activity;
-use model::{BYTES_PER_FACT, Candidate, Locality, Verdict};
+use model::{Candidate, Locality, Verdict};
 pub use owner::owner;
 pub use rows::RowRouter;
 use skew::{TOLERATED_SKEW, heavy_buckets};
@@ -22,7 +22,7 @@ use slog_rt::partition::BUCKETS;
 use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
-use crate::settings::Tuning;
+use crate::settings::{BYTES_PER_FACT, Tuning};
 
 fn candidate(database: &Database, rel: RelId, activity: Option<Activity>) -> Candidate {
     let table = database.primary(rel);
@@ -144,8 +144,8 @@ impl Placement<'_> {
         let (index, account) = (self.database.catalog.primary(rel), &self.database.accounts[rel.index()]);
         // Early skew in a recursion soon evens out, and a split would make every join visit all ranks for good.
         let least = match index.home {
-            _ if account.layout.stays_local => 64 * self.tuning.spread_any,
-            Home::Hashed { coarse: true, .. } => self.tuning.spread_any,
+            _ if account.layout.stays_local => 8 * self.tuning.spread_any,
+            Home::Hashed { coarse: true, .. } => 64 * self.tuning.spread_wide,
             _ => 0,
         };
         let is_early = account.facts < least;

@@ -2,19 +2,21 @@
 
 use std::fmt;
 
-use crate::settings::Tuning;
+use crate::settings::{BYTES_PER_FACT, Tuning};
 
 /// The work that is still to come, as a multiple of the work so far.
 const HORIZON: f64 = 16.0;
+/// The estimates are rough, and there is no way back.
+const MARGIN: f64 = 0.9;
 const EXCHANGE: f64 = 2000.0;
 /// Sending a chunk to its owner, and inserting it there.
 const MOVE: f64 = 32.0;
 /// Finding a group, as a number of chunks that could be read instead.
 const CHUNKS_PER_KEY: f64 = 8.0;
+/// How many times larger than a copy of a plain relation a mirror may be.
+const MIRRORED: u64 = 4;
 /// What later rules are taken to spend on each fact of a finished relation.
 const EFFORT_PER_FACT: f64 = 256.0;
-/// What a fact is taken to need before it is in a table.
-pub const BYTES_PER_FACT: u64 = 64;
 
 /// What a stratum has done so far.
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,6 +68,12 @@ impl Verdict {
     pub fn of(candidate: &Candidate, ranks: usize, tuning: &Tuning) -> Self {
         match candidate {
             Candidate { bytes, .. } if *bytes >= BYTES_PER_FACT * tuning.spread_any => Self::OutOfMemory,
+            // Every rank may have a mirror.
+            Candidate { facts, locality: Locality::Interned, .. }
+                if ranks >= tuning.many_ranks && *facts > MIRRORED * tuning.replicate =>
+            {
+                Self::OutOfMemory
+            }
             Candidate { facts, .. } if *facts < tuning.spread_wide => Self::TooSmall,
             Candidate { locality: Locality::Travels, activity: Some(Activity { is_exchanging: true, .. }), .. } => {
                 Self::Follows
@@ -78,7 +86,7 @@ impl Verdict {
         match self {
             Self::TooSmall => false,
             Self::OutOfMemory | Self::Follows => true,
-            Self::Priced { alone, partitioned } => partitioned < alone,
+            Self::Priced { alone, partitioned } => partitioned < MARGIN * alone,
         }
     }
 }
@@ -147,12 +155,12 @@ mod tests {
     #[test]
     fn room_comes_before_speed() {
         let small = Candidate { facts: 10, bytes: 80, locality: Locality::Interned, activity: None };
-        let verdicts = [small, Candidate { bytes: 1 << 28, ..small }]
+        let verdicts = [small, Candidate { bytes: 1 << 31, ..small }]
             .map(|candidate| Verdict::of(&candidate, 2, &Tuning::default()));
         assert_eq!(verdicts, [Verdict::TooSmall, Verdict::OutOfMemory]);
         assert_eq!(
             verdict(Locality::Interned, WIDE, 2).to_string(),
-            "effort 200000000 on one rank, 220725000 partitioned"
+            "effort 800000000 on one rank, 825525000 partitioned"
         );
     }
 }
