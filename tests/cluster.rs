@@ -115,3 +115,15 @@ fn processes_that_cannot_meet_say_why() {
         assert_eq!(run(&[(name, "0")], &[]).success(), sizes);
     }
 }
+
+#[test]
+fn a_wide_key_that_is_handed_out_again_has_its_new_meaning_on_every_rank() {
+    let entries = "(held (box 1))\n(held x)\n:undo\n(held (box 2))\n(held x)\n";
+    let output = finish(
+        &mut Mode::Wide(&Mode::Ranks(7, 1, TINY)).command(&["repl"]),
+        &entries.repeat(3).replace("2))\n(held x)\n", "2))\n(held x)\n:undo\n"),
+    )
+    .success();
+    let answers = Vec::from_iter(output.lines().filter(|line| line.starts_with("(held")));
+    assert_eq!(answers, ["(held (box 1))", "(held (box 2))"].repeat(3));
+}

@@ -121,6 +121,7 @@ impl Database {
             Account { layout, facts: 0, old_facts: 0, at_start: None, stats: None, reason_to_partition: None };
         if rel.index() < self.accounts.len() {
             self.drop_derived(rel, |_| true);
+            self.store.values.forget_foreign_facts();
             self.catalog.indexes[rel.index()] = vec![index];
             self.accounts[rel.index()] = account;
         } else {

@@ -172,6 +172,14 @@ impl Values {
         notices
     }
 
+    /// For when a table of nested facts is emptied on every rank, since its wide keys will be handed out again.
+    pub fn forget_foreign_facts(&mut self) {
+        self.foreign_facts.clear();
+        let Outgoing { asked, told, .. } = &mut *lock(&self.outgoing);
+        asked.clear();
+        told.clear();
+    }
+
     /// After a failure, which may have lost any message: forgets all that was on its way.
     pub fn abandon_notices(&mut self) {
         self.outgoing = Mutex::default();
