@@ -17,7 +17,7 @@ def options() -> argparse.Namespace:
     parser.add_argument("--runs", type=int, default=1, help="keep the fastest of this many")
     against = parser.add_mutually_exclusive_group()
     against.add_argument("--threads", type=int, metavar="N", help="compare N threads with one")
-    against.add_argument("--mpi", type=int, metavar="N", help="compare N MPI ranks with one")
+    against.add_argument("--mpi", type=int, metavar="N", help="compare N separate MPI ranks with one")
     chosen = parser.parse_args()
     if unknown := [name for name in chosen.names if name.partition("=")[0] not in WORKLOADS]:
         parser.error(f"there is no workload {unknown[0]}")
@@ -29,7 +29,7 @@ def rivals(chosen: argparse.Namespace, rules: str, recipe: str) -> list[Command]
     if chosen.threads:
         return [[*ours, f"-j{count}"] for count in (chosen.threads, 1)]
     if chosen.mpi:
-        return [["mpirun", "--oversubscribe", "-np", str(count), *ours] for count in (chosen.mpi, 1)]
+        return [["mpirun", "--oversubscribe", "-np", str(count), *ours, "-j1"] for count in (chosen.mpi, 1)]
     return [[*ours, "-j1"], [baseline(), rules, facts(recipe)]]
 
 
