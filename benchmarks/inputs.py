@@ -151,7 +151,35 @@ def skewed(rows: int) -> Tables:
     return {"owns": owns, "lives": [(owner, owner % 100) for owner in range(rows // 20)]}
 
 
+def both_ways(pairs: list[tuple[int, int]], rng: random.Random) -> Tables:
+    lengths = [rng.randint(1, 100) for _ in pairs]
+    rows = [row for (x, y), length in zip(pairs, lengths, strict=True) for row in ((x, y, length), (y, x, length))]
+    return {"road": [*sorted(rows)]}
+
+
+def road_grid(side: int) -> Tables:
+    """Each crossing has roads to its neighbours, of random lengths."""
+    across = [(n, n + 1) for n in range(side * side) if (n + 1) % side]
+    return both_ways(across + [(n, n + side) for n in range(side * (side - 1))], random.Random(1))
+
+
+def road_web(nodes: int, links: int) -> Tables:
+    """A few nodes have very many links."""
+    rng, names = random.Random(1), list(range(nodes))
+    rng.shuffle(names)
+    return both_ways([(names[int(nodes * rng.random() ** 4)], rng.randrange(nodes)) for _ in range(links)], rng)
+
+
+def prices(count: int, has_cents: int) -> Tables:
+    """They all differ."""
+    amounts = (n * 48271 % 99_999_989 for n in range(count))
+    return {"price": [(n, f"{it // 100}.{it % 100:02}" if has_cents else it) for n, it in enumerate(amounts)]}
+
+
 MAKERS: dict[str, Callable[..., Tables]] = {
     maker.__name__: maker
-    for maker in (ring, hub, social, mesh, pointers, function_body, typing, worst_case_term, objects, c_program, skewed)
+    for maker in (
+        *(ring, hub, social, mesh, pointers, function_body, typing, worst_case_term, objects, c_program, skewed),
+        *(road_grid, road_web, prices),
+    )
 }

@@ -1,20 +1,24 @@
 //! The library's face: adding to a program, and running it.
 
-use std::ops::ControlFlow;
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use slog_engine::{Cluster, Controls, Limits, Page, Settings, Tuning};
+use slog_engine::{Cluster, Controls, Limits, Relations, Settings, Tuning};
+use slog_formats::Kind;
+use slog_frontend::batch::{Batch, Given};
 use slog_frontend::core::Program;
 use slog_frontend::diagnostic::Diagnostic;
+use slog_frontend::source::Span;
 use slog_frontend::syntax::is_name;
-use slog_frontend::term::{Batch, Signature};
+use slog_frontend::term::Signature;
 use slog_frontend::{Compiled, Script};
 use slog_server::api::Message;
 
-use crate::error::{Error, message};
+use crate::error::Error;
 use crate::facts::Value;
+use crate::readings::Readings;
 
 /// Enough for the passes that recur on rules at their greatest depth, whatever thread calls.
 pub(crate) const FRONTEND_STACK: usize = 1 << 28;
@@ -62,6 +66,8 @@ pub(crate) struct Draft {
     /// Notes and warnings that have not yet been shown.
     pub messages: Vec<Message>,
     warned: Vec<Diagnostic>,
+    pub misfits_shown: BTreeSet<Span>,
+    pub has_tables: bool,
 }
 
 /// A program and its database. Dropping it frees the tables, the threads and the generated code.
@@ -70,6 +76,21 @@ pub struct Engine {
     pub(crate) controls: Arc<Controls>,
     pub(crate) settings: Settings,
     pub(crate) draft: Draft,
+}
+
+/// Says what was meant, if the file is data.
+fn read_program(path: &Path) -> Result<String, String> {
+    let misplaced =
+        |what: &str, flag: &str| Err(format!("{0} is {what}, not a program: give it as `{flag} {0}`", path.display()));
+    if path.is_dir() {
+        return misplaced("a folder", "-F");
+    }
+    if path.is_file() && slog_formats::database::is_database(path) {
+        return misplaced("a saved database", "--load");
+    }
+    let (text, kind) = (slog_formats::read_text(path)?, Kind::of(path).1);
+    let is_data = kind != Some(Kind::Slog) && !slog_frontend::starts_like_program(&text, kind.is_none());
+    if is_data { misplaced("data", "-F") } else { Ok(text) }
 }
 
 impl Engine {
@@ -98,8 +119,7 @@ impl Engine {
     }
 
     pub(crate) fn add_programs(&mut self, paths: &[PathBuf]) -> Result<(), Error> {
-        let read =
-            |path: &PathBuf| Ok((path.display().to_string(), slog_formats::read_text(path)?, Some(path.clone())));
+        let read = |path: &PathBuf| Ok((path.display().to_string(), read_program(path)?, Some(path.clone())));
         self.add_texts(
             paths.iter().map(read).collect::<Result<_, String>>().map_err(Error::new)?,
             &slog_formats::read_text,
@@ -136,7 +156,12 @@ impl Engine {
         let mut batch = Batch::default();
         for fields in rows {
             let row: Option<Vec<_>> = fields.as_ref().iter().map(|field| field.copy_to(&mut batch.terms)).collect();
-            batch.push(name, &row.ok_or_else(|| Error::new(format!("a field of `{name}` does not fit in 63 bits")))?);
+            batch.push(
+                name,
+                &row.ok_or_else(|| {
+                    Error::new(format!("a field of `{name}` does not fit in 63 bits, or is a float that is not finite"))
+                })?,
+            );
         }
         self.note(batch.relations());
         self.give(batch);
@@ -148,7 +173,7 @@ impl Engine {
         self.cluster.give(batch);
     }
 
-    pub(crate) fn note(&mut self, relations: impl IntoIterator<Item = (Signature, bool)>) {
+    pub(crate) fn note(&mut self, relations: impl IntoIterator<Item = (Signature, Given)>) {
         self.draft.has_additions = true;
         self.draft.script.note(relations);
     }
@@ -164,8 +189,8 @@ impl Engine {
         if !self.draft.has_additions && self.cluster.is_sound() {
             return Ok(());
         }
-        let script = self.draft.script.clone();
-        let outcome = self.check(&script).and_then(|compiled| self.execute(compiled, &script));
+        let mut script = self.draft.script.clone();
+        let outcome = self.check(&mut script).and_then(|compiled| self.execute(compiled, &script));
         if outcome.is_err() {
             self.discard()?;
         } else if std::mem::take(&mut self.draft.has_additions) {
@@ -186,22 +211,31 @@ impl Engine {
     pub(crate) fn undo(&mut self) -> Result<bool, Error> {
         let had_mark = self.draft.marks.pop().is_some();
         self.discard()?;
-        let script = self.draft.script.clone();
-        self.check(&script).and_then(|compiled| self.execute(compiled, &script)).map(|_| had_mark)
+        let mut script = self.draft.script.clone();
+        self.check(&mut script).and_then(|compiled| self.execute(compiled, &script)).map(|_| had_mark)
     }
 
-    /// Compiles a script, and queues the warnings that are new.
-    pub(crate) fn check(&mut self, script: &Script) -> Result<Compiled, Error> {
-        let compiled = stacker::grow(FRONTEND_STACK, || script.compile(&self.draft.compiled.program.relations));
-        let compiled = compiled.map_err(|errors| Error::in_source(&errors, &script.sources))?;
+    pub(crate) fn compile(&self, script: &Script) -> Result<Compiled, Vec<Diagnostic>> {
+        stacker::grow(FRONTEND_STACK, || script.compile(&self.draft.compiled.program.relations))
+    }
+
+    /// Compiles a script, has the tables read as it wants them, and queues the warnings that are new.
+    pub(crate) fn check(&mut self, script: &mut Script) -> Result<Compiled, Error> {
+        let mut compiled = self.compile(script).map_err(|errors| Error::in_source(&errors, &script.sources))?;
+        if self.draft.has_tables && self.settings.is_incremental {
+            let readings = Readings::of(script, Some(&compiled.program));
+            let Relations { found, messages } =
+                self.cluster.read_again(&|file| readings.apply(file)).map_err(Error::failed)?;
+            self.draft.messages.extend(messages.into_iter().map(Message::line));
+            if !found.is_empty() {
+                self.draft.script.note(found.clone());
+                script.note(found);
+                compiled = self.compile(script).map_err(|errors| Error::in_source(&errors, &script.sources))?;
+            }
+        }
         let Draft { messages, warned, script: own, .. } = &mut self.draft;
-        messages.extend(
-            compiled
-                .warnings
-                .iter()
-                .filter(|warning| !warned.contains(warning))
-                .map(|warning| message(warning, &script.sources)),
-        );
+        let new = compiled.warnings.iter().filter(|warning| !warned.contains(warning));
+        messages.extend(crate::error::messages(new.collect(), &script.sources));
         *warned = compiled
             .warnings
             .iter()
@@ -215,26 +249,10 @@ impl Engine {
     pub(crate) fn execute(&mut self, compiled: Compiled, script: &Script) -> Result<String, Error> {
         let program = Arc::new(compiled.program.clone());
         self.draft.compiled = compiled;
-        let listing = self
-            .cluster
-            .run(program.clone(), self.settings.clone())
-            .map_err(|failure| self.describe(failure, script))?;
-        let Some(broken) =
-            program.contradictions.iter().find(|contradiction| self.cluster.count(contradiction.witness) > 0)
-        else {
-            return Ok(listing);
-        };
-        let mut fact = String::new();
-        let shown = self.cluster.visit(Page { wanted: 1, ..Page::all(broken.witness) }, &mut |terms, row| {
-            fact = self.draft.compiled.show_negated(broken.negated, row, terms);
-            ControlFlow::Break(())
-        });
-        shown.map_err(Error::failed)?;
-        let error = Diagnostic::error(broken.clause, format!("{fact} was found absent here, but was derived later"));
-        Err(Error::in_source(
-            &[error.help("the rules that make it depend on this negation, so the program has no stable answer")],
-            &script.sources,
-        ))
+        let listing =
+            self.cluster.run(program, self.settings.clone()).map_err(|failure| self.describe(failure, script))?;
+        self.warn_of_misfits(script);
+        self.check_witnesses(script).map(|()| listing)
     }
 
     pub(crate) fn program(&self) -> &Program {

@@ -7,6 +7,8 @@ use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::source::{Sources, Span};
 use slog_server::api::{Message, Place};
 
+const MOST_MESSAGES: usize = 20;
+
 /// A fault in a program, in its data, or in a run. It displays as the command would print it.
 #[derive(Clone, Debug)]
 pub struct Error {
@@ -30,6 +32,21 @@ pub(crate) fn message(diagnostic: &Diagnostic, sources: &Sources) -> Message {
     }
 }
 
+/// In their order, but only so many of each kind for each file.
+pub(crate) fn messages(mut diagnostics: Vec<&Diagnostic>, sources: &Sources) -> Vec<Message> {
+    let mut counts = std::collections::BTreeMap::<(u32, bool), usize>::new();
+    diagnostics.retain(|diagnostic| {
+        let count = counts.entry((diagnostic.span.file, diagnostic.is_error)).or_default();
+        *count += 1;
+        *count <= MOST_MESSAGES
+    });
+    let more = counts.into_iter().filter(|&(_, count)| count > MOST_MESSAGES).map(|((file, is_error), count)| {
+        let (name, kind) = (&sources.files()[file as usize].name, if is_error { "errors" } else { "warnings" });
+        Message::line(format!("{name}: note: {} more {kind} are not shown", count - MOST_MESSAGES))
+    });
+    diagnostics.into_iter().map(|diagnostic| message(diagnostic, sources)).chain(more).collect()
+}
+
 impl Error {
     pub(crate) fn new(cause: impl Into<String>) -> Self {
         Self::of(vec![Message::unplaced("error", cause.into())])
@@ -45,7 +62,7 @@ impl Error {
     }
 
     pub(crate) fn in_source(diagnostics: &[Diagnostic], sources: &Sources) -> Self {
-        Self::of(diagnostics.iter().map(|diagnostic| message(diagnostic, sources)).collect())
+        Self::of(messages(diagnostics.iter().collect(), sources))
     }
 }
 

@@ -4,10 +4,11 @@ use std::ops::ControlFlow;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_engine::{Cluster, Guard, Page};
+use slog_frontend::batch::Batch;
 use slog_frontend::core::{Arg, RelId};
 use slog_frontend::source::{Sources, Span};
 use slog_frontend::syntax::read_facts;
-use slog_frontend::term::{Batch, Tag, Term, Terms, Value};
+use slog_frontend::term::{Tag, Term, Terms, Value};
 use slog_interp::explain::{self, Evidence, Explainer, Explanation};
 use slog_interp::{Database, Facts, Fault};
 use slog_server::api::{Obstacle, Quotation, Step, Why};
@@ -33,18 +34,16 @@ impl Facts for Remote<'_> {
     fn select(&mut self, rel: RelId, pattern: &[Option<Value>]) -> Result<&[Value], Fault> {
         let literal = |(column, value): (usize, &Option<Value>)| match self.cache.terms.get((*value)?) {
             Term::Int(n) => Some((column, Arg::Int(n))),
+            Term::Float(x) => Some((column, Arg::Float(x))),
             Term::Str(text) => Some((column, Arg::Str(text.into()))),
             Term::Fact(..) => None,
         };
         let filter: Vec<_> =
             pattern.iter().enumerate().filter(|_| self.cluster.count(rel) > SMALL).filter_map(literal).collect();
         if !self.fetched.contains(&(rel, Vec::new())) && self.fetched.insert((rel, filter.clone())) {
-            let (cache, mut translate) = (&mut self.cache, None);
-            let visited = self.cluster.visit(Page { filter, ..Page::all(rel) }, &mut |terms, row| {
-                let translate = translate.get_or_insert_with(|| cache.terms.absorb(terms));
-                cache.insert(rel, &row.iter().map(|&value| translate(value)).collect::<Vec<_>>());
-                ControlFlow::Continue(())
-            });
+            let add = |cache: &mut Database, row: &[Value]| _ = cache.insert(rel, row);
+            let visited =
+                self.cluster.copy(Page { filter, ..Page::all(rel) }, &mut self.cache, |cache| &mut cache.terms, add);
             visited.map_err(|failure| Fault::Stopped(failure.message))?;
         }
         self.cache.select(rel, pattern)
@@ -53,13 +52,16 @@ impl Facts for Remote<'_> {
     fn count(&self) -> u64 {
         0
     }
+
+    fn draft(&mut self, rel: RelId, fields: &[Value]) -> Value {
+        self.cache.terms.intern(Term::Fact(Tag(rel.0), fields))
+    }
 }
 
 impl Evidence for Remote<'_> {
-    fn is_given(&mut self, fact: Value) -> bool {
-        let terms = &mut self.cache.terms;
-        let Term::Fact(tag, _) = terms.get(fact) else { return false };
-        let given = self.given.entry(tag).or_insert_with(|| {
+    fn given(&mut self, rel: RelId) -> &FxHashSet<Value> {
+        let (terms, tag) = (&mut self.cache.terms, Tag(rel.0));
+        self.given.entry(tag).or_insert_with(|| {
             let (signature, mut given) = (terms.signature(tag).clone(), FxHashSet::default());
             for batch in self
                 .cluster
@@ -81,8 +83,7 @@ impl Evidence for Remote<'_> {
                 }
             }
             given
-        });
-        given.contains(&fact)
+        })
     }
 }
 

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use slog_frontend::term::{self, Term, Terms};
+use slog_numbers::Number;
 
 /// Some facts, in the order of output. They stay as they are whatever happens to the engine.
 #[derive(Clone, Debug, Default)]
@@ -34,6 +35,8 @@ pub enum Value<'a> {
     Fact(Fact<'a>),
     /// A list.
     List(List<'a>),
+    /// A float, which is finite. `-0.0` is stored as `0.0`.
+    Float(f64),
 }
 
 impl Facts {
@@ -65,6 +68,7 @@ impl<'a> Fact<'a> {
         let terms = self.terms;
         terms.parts(self.value).into_iter().map(move |value| match terms.get(value) {
             Term::Int(n) => Value::Int(n),
+            Term::Float(x) => Value::Float(x.get()),
             Term::Str(text) => Value::Str(text),
             Term::Fact(tag, _) if terms.is_list(tag) => Value::List(List(Fact { terms, value })),
             Term::Fact(..) => Value::Fact(Fact { terms, value }),
@@ -80,10 +84,11 @@ impl<'a> List<'a> {
 }
 
 impl Value<'_> {
-    /// Copies this value into `terms`, unless it is an integer out of range.
+    /// Copies this value into `terms`, unless it is a number out of range.
     pub(crate) fn copy_to(self, terms: &mut Terms) -> Option<term::Value> {
         match self {
             Self::Int(n) => term::Value::int(n),
+            Self::Float(x) => Number::float(x).map(|number| terms.number(number)),
             Self::Str(text) => Some(terms.string(text)),
             Self::Fact(fact) | Self::List(List(fact)) => Some(terms.copy(fact.terms, fact.value)),
         }
@@ -112,6 +117,7 @@ impl fmt::Display for Value<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Int(n) => write!(f, "{n}"),
+            Self::Float(x) => write!(f, "{x:?}"),
             Self::Str(text) => term::write_string(f, text),
             Self::Fact(fact) | Self::List(List(fact)) => fact.fmt(f),
         }

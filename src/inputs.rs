@@ -12,22 +12,18 @@ use slog_frontend::syntax::is_name;
 use slog_frontend::term::Signature;
 use slog_server::api::Message;
 
+use crate::readings::Readings;
 use crate::{Engine, Error};
 
 /// The relations that every JSON file fills, whatever its name.
 const JSON_RELATIONS: [&str; 3] = ["object", "field", "item"];
 
-fn data_file(path: PathBuf, name: Option<&str>, header: Option<bool>, used: &BTreeSet<Signature>) -> DataFile {
+fn data_file(path: PathBuf, name: Option<&str>, used: &BTreeSet<Signature>) -> DataFile {
     let (stem, kind) = Kind::of(&path);
     let (relation, arity) = name.map_or_else(|| relation_of(&stem), |name| (name.into(), None));
     let arities = used.iter().filter(|signature| signature.name == relation).map(|signature| signature.arity);
-    DataFile {
-        path,
-        kind: kind.unwrap_or(Kind::Table),
-        arities: arity.map_or_else(|| arities.collect(), |arity| vec![arity]),
-        relation,
-        header,
-    }
+    let arities = arity.map_or_else(|| arities.collect(), |arity| vec![arity]);
+    DataFile::new(path, kind.unwrap_or(Kind::Table), &relation, arities)
 }
 
 fn unread(file: &DataFile, used: &BTreeSet<Signature>) -> String {
@@ -40,7 +36,7 @@ impl Engine {
     /// Adds the facts in a data file, or in those files of a folder that the rules added so far read. The name of a file
     /// gives its relation, and its extension its format.
     pub fn add_data(&mut self, path: impl AsRef<Path>) -> Result<(), Error> {
-        let files = self.find_data(path.as_ref(), None, None)?;
+        let files = self.find_data(path.as_ref(), None)?;
         self.read_data(files)
     }
 
@@ -58,7 +54,7 @@ impl Engine {
             .filter(|signature| !signature.is_internal());
         let (wanted, others): (Vec<_>, Vec<_>) = all.partition(is_wanted);
         // Named, so that a misspelt query can be told the nearest.
-        self.note(others.into_iter().map(|signature| (signature, false)));
+        self.note(others.into_iter().map(|signature| (signature, Default::default())));
         let shared = self.may_share();
         let read = self.cluster.open(path, wanted, shared);
         self.accept(read)
@@ -76,9 +72,20 @@ impl Engine {
         Ok(())
     }
 
-    pub(crate) fn read_data(&mut self, files: Vec<DataFile>) -> Result<(), Error> {
+    pub(crate) fn read_data(&mut self, mut files: Vec<DataFile>) -> Result<(), Error> {
+        if files.iter().any(DataFile::is_table) {
+            let mut script = self.draft.script.clone();
+            // A relation that has data is no built-in.
+            let given =
+                files.iter().flat_map(|file| file.arities.iter().map(|&arity| Signature::new(&file.relation, arity)));
+            script.note(given.map(|signature| (signature, Default::default())));
+            let compiled = script.may_compute().then(|| self.compile(&script).ok()).flatten();
+            let readings = Readings::of(&script, compiled.as_ref().map(|compiled| &compiled.program));
+            files.iter_mut().for_each(|file| readings.apply(file));
+            self.draft.has_tables = true;
+        }
         let shared = self.may_share();
-        self.cluster.read(&files, shared).into_iter().try_for_each(|read| self.accept(read))
+        self.cluster.read(&files, shared, self.settings.limits).into_iter().try_for_each(|read| self.accept(read))
     }
 
     fn warn(&mut self, path: &Path, text: String) {
@@ -86,12 +93,7 @@ impl Engine {
     }
 
     /// The files to read for one `-F`.
-    pub(crate) fn find_data(
-        &mut self,
-        path: &Path,
-        name: Option<&str>,
-        header: Option<bool>,
-    ) -> Result<Vec<DataFile>, Error> {
+    pub(crate) fn find_data(&mut self, path: &Path, name: Option<&str>) -> Result<Vec<DataFile>, Error> {
         let (used, has_rules) = (self.draft.script.mentioned(), self.draft.script.has_rules());
         let is_used = |name: &str| !has_rules || used.iter().any(|signature| signature.name == name);
         let is_read = |file: &DataFile| {
@@ -99,7 +101,7 @@ impl Engine {
                 || (matches!(file.kind, Kind::Json | Kind::JsonLines) && JSON_RELATIONS.into_iter().any(is_used))
         };
         if !path.is_dir() || name.is_some() {
-            let file = data_file(path.into(), name, header, &used);
+            let file = data_file(path.into(), name, &used);
             if name.is_none() && path == Path::new("-") || !is_name(&file.relation) && file.kind != Kind::Slog {
                 return Err(Error::new(format!(
                     "{}: {:?} cannot be the name of a relation: give one with -F NAME={0}",
@@ -107,7 +109,7 @@ impl Engine {
                     file.relation
                 )));
             }
-            if !is_read(&file) && matches!(file.kind, Kind::Table | Kind::Csv | Kind::Matrix) && path.exists() {
+            if !is_read(&file) && (file.is_table() || file.kind == Kind::Matrix) && path.exists() {
                 self.warn(path, unread(&file, &used));
             }
             return Ok(vec![file]);
@@ -121,7 +123,7 @@ impl Engine {
             if is_hidden || path.is_dir() || self.draft.script.has_read(&path) {
                 continue;
             }
-            let file = data_file(path.clone(), None, header, &used);
+            let file = data_file(path.clone(), None, &used);
             match (Kind::of(&path).1, is_read(&file) && is_name(&file.relation)) {
                 (Some(_), true) => files.push(file),
                 (Some(_), false) => self.warn(&path, format!("left alone: {}", unread(&file, &used))),

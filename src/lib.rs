@@ -29,6 +29,7 @@ mod explain;
 mod facts;
 mod failure;
 mod inputs;
+mod readings;
 mod results;
 
 pub use engine::{Engine, Options};

@@ -74,19 +74,19 @@ impl Engine {
         let mut script = self.draft.script.clone();
         stacker::grow(FRONTEND_STACK, || script.ask(pattern))
             .map_err(|errors| Error::in_source(&errors, &script.sources))?;
-        let compiled = self.check(&script)?;
+        let compiled = self.check(&mut script)?;
         let query = compiled.queries.last().cloned().expect("one has just been asked");
         self.execute(compiled, &script).map(|_| query)
     }
 
     fn collect(&mut self, query: &Query) -> Result<Facts, Error> {
-        let (mut facts, mut translate) = (Facts::default(), None);
-        self.visit(Page::all(query.answers), &mut |terms, row| {
-            let translate = translate.get_or_insert_with(|| facts.terms.absorb(terms));
-            let row: Vec<term::Value> = row.iter().map(|&value| translate(value)).collect();
-            facts.facts.extend(query.split(&row).map(|(name, fields)| facts.terms.fact(name, fields)));
-            ControlFlow::Continue(())
-        })?;
+        let mut facts = Facts::default();
+        let add = |facts: &mut Facts, row: &[term::Value]| {
+            facts.facts.extend(query.split(row).map(|(name, fields)| facts.terms.fact(name, fields)));
+        };
+        self.cluster
+            .copy(Page::all(query.answers), &mut facts, |facts| &mut facts.terms, add)
+            .map_err(Error::failed)?;
         Ok(facts)
     }
 

@@ -106,7 +106,6 @@ fn a_symmetric_matrix_gives_both_directions() {
 #[test]
 fn bad_rows_are_named() {
     load("edge.tsv", "1\t2\n3\t4\t5\n", &[]).failure(&["edge.tsv:2", "3 columns"]);
-    load("edge.tsv", "1\t2\n\n3\t99999999999999999999\n", &[]).failure(&["edge.tsv:3", "range"]);
     load("edge.tsv", "1\t2\t3\n", &[]).failure(&["edge.tsv:1"]);
     load("edge.json", "{\"a\": [1,\n}", &[]).failure(&["edge.json:2"]);
 }
@@ -195,9 +194,13 @@ fn a_database_keeps_sharing() {
     assert_eq!(slog(&["--load", &folder.path("db")]).success(), sizes);
 }
 
-/// This file must never change: every release must go on reading it.
+/// These files must never change: every release must go on reading them.
 #[test]
-fn version_1_opens() {
+fn every_version_opens() {
+    assert_eq!(
+        slog(&["--load", "tests/data/version-2.slogdb", "--dump"]).success(),
+        include_str!("data/version-2.txt")
+    );
     assert_eq!(
         slog(&["--load", "tests/data/version-1.slogdb", "--dump"]).success(),
         include_str!("data/version-1.txt")
@@ -208,7 +211,7 @@ fn version_1_opens() {
 fn a_damaged_database_is_refused_by_name() {
     let (folder, whole) = (Folder::new(), include_bytes!("data/version-1.slogdb"));
     let open = |bytes: &[u8], cause| slog(&["--load", &folder.file("my.db", bytes)]).failure(&["my.db", cause]);
-    open(&[&whole[..8], &[2], &whole[9..]].concat(), "newer");
+    open(&[&whole[..8], &[3], &whole[9..]].concat(), "newer");
     open(b"edge 1 2, which is no database", "not a slog-jit database");
     for at in (12..whole.len() - 8).step_by(23) {
         open(&whole[..at], "truncated");

@@ -2,7 +2,7 @@
 //! Their whole databases must agree, and their comments must hold:
 //!
 //! `;? PATTERN` is a query, `;= FACT` the next line of the answers, `;! TEXT` part of the error that ends the run,
-//! `;F PATH` data to load, and `;# large` says that the program is too much for the slow modes.
+//! `;~ TEXT` part of the next warning, `;F PATH` data to load, and `;# large` says that the program is too much for the slow modes.
 
 mod support;
 
@@ -31,7 +31,9 @@ fn check(path: &str, text: &str, modes: &[Mode]) {
         (flags(";? ", "--query").collect(), if is_large { Vec::new() } else { vec!["--dump"] });
     let reference = run(ALONE, whole.clone());
     if !queries.is_empty() {
-        assert_eq!(reference.stderr, "");
+        let warnings = Vec::from_iter(reference.stderr.lines().filter(|line| !line.starts_with([' ', '─'])));
+        assert_eq!(warnings.len(), directives(";~ ").count(), "{}", reference.stderr);
+        assert!(warnings.iter().zip(directives(";~ ")).all(|(line, part)| line.contains(part)), "{}", reference.stderr);
         assert_eq!(
             run(modes[modes.len() - 1], queries).success().lines().collect::<Vec<_>>(),
             directives(";= ").collect::<Vec<_>>()

@@ -1,25 +1,28 @@
 //! The leader's handle on all the ranks.
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use slog_formats::DataFile;
 use slog_formats::output::Format;
+use slog_frontend::batch::Batch;
 use slog_frontend::core::{Program, RelId};
-use slog_frontend::term::{Batch, Signature, Terms, Value};
+use slog_frontend::source::Span;
+use slog_frontend::term::{Signature, Terms, Value};
 use slog_kernels::Compiler;
 use slog_rt::net::comm::Communicator;
 use slog_rt::net::loopback;
 
-use crate::export::{Page, Piece};
+use crate::export::{OutputFile, Page, Piece};
 use crate::failure::Outcome;
 use crate::guard::Controls;
 use crate::load::{Input, Relations};
 use crate::rank::{Command, Rank};
 use crate::report::Report;
-use crate::settings::{Settings, Tuning};
+use crate::settings::{Limits, Settings, Tuning};
 
 pub struct Cluster {
     leader: Rank,
@@ -64,8 +67,9 @@ impl Cluster {
     }
 
     /// As `give`, from files. Returns what each held, up to the first that fails. With `shared`, all ranks may read parts
-    /// of one, and then [`Self::inputs`] is incomplete.
-    pub fn read(&mut self, mut files: &[DataFile], shared: bool) -> Vec<Outcome<Relations>> {
+    /// of one, and then [`Self::inputs`] is incomplete. Otherwise the text of tables is kept, for [`Self::read_again`].
+    pub fn read(&mut self, mut files: &[DataFile], shared: bool, limits: Limits) -> Vec<Outcome<Relations>> {
+        self.leader.limit(limits);
         let mut outcomes = Vec::new();
         while !files.is_empty() && !outcomes.last().is_some_and(Result::is_err) {
             let alone = files.iter().take_while(|file| !shared || !self.is_worth_sharing(&file.path)).count();
@@ -73,11 +77,17 @@ impl Cluster {
                 0 => {
                     outcomes.push(self.order(Command::Read(files[0].clone())).attempt(|it| it.reader().read(&files[0])))
                 }
-                _ => outcomes.extend(self.leader.reader().read_alone(&files[..alone])),
+                _ => outcomes.extend(self.leader.reader().read_alone(&files[..alone], !shared)),
             }
             files = &files[alone.max(1)..];
         }
+        self.leader.limit(Limits { time: None, ..limits });
         outcomes
+    }
+
+    /// Reads again each table whose description `revise` changes.
+    pub fn read_again(&mut self, revise: &dyn Fn(&mut DataFile)) -> Outcome<Relations> {
+        self.leader.reader().read_again(revise)
     }
 
     fn is_worth_sharing(&self, path: &Path) -> bool {
@@ -116,16 +126,38 @@ impl Cluster {
     }
 
     pub fn count(&self, rel: RelId) -> u64 {
-        self.leader.workspace.database.accounts.get(rel.index()).map_or(0, |account| account.facts)
+        self.leader.workspace.database.accounts.get(self.members(rel).index()).map_or(0, |account| account.facts)
+    }
+
+    fn members(&self, rel: RelId) -> RelId {
+        self.leader.workspace.database.program.relations.get(rel.index()).and_then(|it| it.members).unwrap_or(rel)
+    }
+
+    /// The clauses that have met only values of the wrong type, each with one of those.
+    pub fn misfits(&self) -> &BTreeMap<Span, String> {
+        &self.leader.workspace.misfits.shown
     }
 
     fn visit_pieces(&mut self, page: Page, visit: impl FnMut(&[Piece]) -> ControlFlow<()>) -> Outcome {
+        let page = Page { rel: self.members(page.rel), ..page };
         self.order(Command::Visit(page.clone())).attempt(|rank| rank.exporter().visit(&page, visit))
     }
 
     /// Shows `visit` some of a relation's facts, in order.
     pub fn visit(&mut self, page: Page, visit: &mut dyn FnMut(&Terms, &[Value]) -> ControlFlow<()>) -> Outcome {
         self.visit_pieces(page, |pieces| pieces.iter().try_for_each(|piece| piece.for_each(&mut *visit)))
+    }
+
+    /// As `visit`, with the values copied into the terms that `terms` finds in `target`.
+    pub fn copy<T>(
+        &mut self,
+        page: Page,
+        target: &mut T,
+        terms: fn(&mut T) -> &mut Terms,
+        visit: impl FnMut(&mut T, &[Value]),
+    ) -> Outcome {
+        let page = Page { rel: self.members(page.rel), ..page };
+        self.order(Command::Visit(page.clone())).attempt(|rank| rank.exporter().copy(&page, target, terms, visit))
     }
 
     /// As `visit`, but all threads `write` the facts, a line for each, and `print` is given the text.
@@ -141,8 +173,7 @@ impl Cluster {
         })
     }
 
-    /// Writes each relation to its path, with the format's extension added.
-    pub fn write(&mut self, files: Vec<(RelId, PathBuf)>, format: Option<Format>) -> Outcome {
+    pub fn write(&mut self, files: Vec<OutputFile>, format: Option<Format>) -> Outcome {
         self.order(Command::Write(files.clone(), format)).attempt(|rank| rank.exporter().write(&files, format))
     }
 

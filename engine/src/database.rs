@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
-use slog_frontend::core::{Program, RelId};
+use slog_frontend::core::{Join, Program, RelId};
 use slog_frontend::plan::{Catalog, Home, Index, Layout, Stats, ir};
 use slog_frontend::term::{CONS, NIL, Signature};
 use slog_kernels::Target;
 use slog_rt::partition;
 use slog_rt::store::Store;
-use slog_rt::table::{Shape, Table, TableId};
+use slog_rt::table::{Keep, Shape, Table, TableId};
 use slog_rt::values::Values;
 use slog_rt::values::keys::{FIRST_TABLE, Keys};
 use slog_rt::word::{SmallInts, Width, Word};
@@ -90,9 +90,18 @@ impl Database {
         self.accounts[rel.index()].facts
     }
 
-    /// The relations that users see.
+    /// The relations whose facts users see.
     pub fn listed(&self) -> impl Iterator<Item = RelId> {
-        self.program.ids().filter(|&rel| self.program.relation(rel).listed)
+        self.program.ids().filter(|&rel| self.program.relation(rel).listed).map(|rel| self.program.members(rel))
+    }
+
+    /// By table: where a relation's facts come in the order of output.
+    pub fn table_order(&self) -> Arc<[u32]> {
+        let mut relations = Vec::from_iter(self.program.ids().filter(|&rel| self.program.relation(rel).keyed));
+        relations.sort_by_key(|&rel| self.program.relation(rel).signature.order());
+        let mut order = vec![0; self.catalog.table_count as usize];
+        relations.into_iter().zip(0..).for_each(|(rel, place)| order[self.primary_id(rel).index()] = place);
+        order.into()
     }
 
     /// The facts whose columns have the words in `filter`.
@@ -108,6 +117,7 @@ impl Database {
         Target {
             small_ints: values.small_ints,
             width: self.store.width(),
+            has_floats: self.program.has_floats,
             ranks: values.ranks,
             list_tags: [tag(CONS, 2), tag(NIL, 0)],
         }
@@ -121,7 +131,9 @@ impl Database {
             Account { layout, facts: 0, old_facts: 0, at_start: None, stats: None, reason_to_partition: None };
         if rel.index() < self.accounts.len() {
             self.drop_derived(rel, |_| true);
-            self.store.values.forget_foreign_facts();
+            if self.primary(rel).shape().has_identities {
+                self.store.values.forget_foreign_facts();
+            }
             self.catalog.indexes[rel.index()] = vec![index];
             self.accounts[rel.index()] = account;
         } else {
@@ -143,6 +155,12 @@ impl Database {
         let old = self.replace_table(index.ir());
         let is_mirror = index.vector.is_none() && index.home == Home::Root && self.store.values.rank > 0;
         self.store.table_mut(TableId(index.table)).is_mirror = is_mirror;
+        let join = self.program.relation(index.rel).join.filter(|_| index.table == self.primary_id(index.rel).0);
+        self.store.table_mut(TableId(index.table)).keep = join.map(|join| match join {
+            Join::Min => Keep::Least,
+            Join::Max => Keep::Greatest,
+            Join::Overwrite => Keep::Latest,
+        });
         if index.is_sliced() {
             let bits = partition::stride_bits(self.store.values.ranks);
             self.store.table_mut(TableId(index.table)).set_stride_bits(bits);

@@ -11,7 +11,10 @@ fn fault_in(rule: Span, message: String) -> Failure {
 }
 
 pub fn overflow(rule: Span) -> Failure {
-    fault_in(rule, "integer overflow: a result of this rule does not fit in 63 bits".into())
+    fault_in(
+        rule,
+        "integer overflow: a result of this rule does not fit in 63 bits, or is a float that is too large".into(),
+    )
 }
 
 fn too_deep(rule: Span) -> Failure {

@@ -1,8 +1,10 @@
 //! Stops a run that passes a limit, even in the middle of a kernel, and tells onlookers how far it has got.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
+
+use slog_frontend::source::Span;
 
 use crate::memory::{MemoryPool, available_bytes, private_bytes, resident_bytes, trimmed_bytes};
 use crate::settings::Limits;
@@ -14,6 +16,10 @@ pub struct Controls {
     pub interrupted: Arc<AtomicBool>,
     /// Save a checkpoint, then stop.
     pub terminated: Arc<AtomicBool>,
+    /// Stop for good, for this reason.
+    pub stop: OnceLock<String>,
+    /// The rule that was last seen at work.
+    pub rule: Mutex<Option<Span>>,
     pub stratum: AtomicU64,
     pub round: AtomicU64,
     pub facts: AtomicU64,
@@ -62,6 +68,7 @@ impl Guard {
         if self.controls.interrupted.load(Relaxed) {
             return Err("interrupted".into());
         }
+        self.controls.stop.get().map_or(Ok(()), |reason| Err(reason.clone()))?;
         if self.limits.time.is_some_and(|limit| elapsed > limit) {
             return Err("the run passed its time limit (--timeout)".into());
         }
@@ -69,7 +76,7 @@ impl Guard {
             self.check_facts(facts())?;
         }
         if self.memory_looks.is_due(elapsed) {
-            self.check_memory()?;
+            self.check_memory(0)?;
         }
         Ok(())
     }
@@ -96,8 +103,9 @@ impl Guard {
         self.limits.memory.unwrap_or_else(|| self.budget() / (self.neighbours().len() as u64 + 1))
     }
 
-    fn check_memory(&self) -> Result<(), String> {
-        let resident = resident_bytes();
+    /// Whether there is room for so many more bytes.
+    pub fn check_memory(&self, more: u64) -> Result<(), String> {
+        let (resident, trimmed_bytes) = (resident_bytes() + more, || trimmed_bytes() + more);
         let passed = |limit: u64| format!("the run passed its limit of {} MB of memory", limit >> 20);
         if let Some(limit) = self.limits.memory {
             let is_over = resident > limit && trimmed_bytes() > limit;

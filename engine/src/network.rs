@@ -3,13 +3,15 @@
 use std::ops::{Deref, DerefMut};
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use slog_frontend::core::Arg;
+use slog_frontend::core::{Arg, RelId};
+use slog_numbers::Number;
 use slog_rt::net::comm::Communicator;
 use slog_rt::net::exchange::{Exchange, Failure, Vote};
 use slog_rt::net::post::{self, Outbox, Post};
 use slog_rt::store::{Node, Store};
 use slog_rt::word::{FIRST_KEY, Word};
 
+use crate::database::Database;
 use crate::failure::{Outcome, out_of_keys};
 use crate::guard::Guard;
 
@@ -96,6 +98,7 @@ impl Network {
             missing.retain(|&arg| {
                 let word = match arg {
                     Arg::Int(n) => store.values.int(*n),
+                    Arg::Float(x) => store.values.word(Number::Float(*x)),
                     Arg::Str(text) => store.values.string(text),
                     Arg::Var(_) => None,
                 };
@@ -106,6 +109,18 @@ impl Network {
         })?;
         let words = self.is_leader().then_some(words);
         Ok(self.broadcast(words, false))
+    }
+
+    /// Has every rank learn the numbers in the last column of its facts.
+    pub fn fetch_numbers(&mut self, database: &mut Database, rel: RelId) -> Outcome {
+        if !database.is_distributed {
+            return Ok(());
+        }
+        let (mut large, values) = (Vec::new(), &database.store.values);
+        database
+            .view(rel, &[])
+            .for_each_row(|row| large.extend(row.last().filter(|&&word| values.is_large_number(word))));
+        self.fetch_all(&mut database.store, &large)
     }
 
     /// Asks the owners of these keys, and of all that is nested in them, what they stand for.

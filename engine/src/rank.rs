@@ -16,7 +16,7 @@ use slog_rt::net::comm::Communicator;
 use slog_rt::net::exchange::Failure;
 use slog_threads::Pool;
 
-use crate::export::{Exporter, Page, save};
+use crate::export::{Exporter, OutputFile, Page, save};
 use crate::failure::Outcome;
 use crate::guard::{Controls, Guard};
 use crate::load::Reader;
@@ -33,7 +33,7 @@ pub enum Command {
     Retract(usize),
     Run(Arc<Program>, Settings),
     Visit(Page),
-    Write(Vec<(RelId, PathBuf)>, Option<Format>),
+    Write(Vec<OutputFile>, Option<Format>),
     Save(PathBuf, Vec<RelId>),
     Report,
     Switch(u64, Option<u64>),
@@ -110,8 +110,13 @@ impl Rank {
         }
     }
 
+    /// Starts the clock for a command that is not a run.
+    pub fn limit(&mut self, limits: Limits) {
+        self.guard = Guard::new(self.guard.controls.clone(), limits);
+    }
+
     pub fn reader(&mut self) -> Reader<'_> {
-        Reader { inputs: &mut self.workspace.inputs, network: &mut self.network, pool: &self.pool }
+        Reader { inputs: &mut self.workspace.inputs, network: &mut self.network, pool: &self.pool, guard: &self.guard }
     }
 
     pub fn exporter(&mut self) -> Exporter<'_> {

@@ -17,6 +17,8 @@ pub struct RuleCost {
     pub time: Duration,
     pub visited: u64,
     pub new_facts: u64,
+    /// The batches in which an overflow was taken for no match.
+    pub overflows: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -71,6 +73,7 @@ impl RuleCost {
         self.time += other.time;
         self.visited += other.visited;
         self.new_facts += other.new_facts;
+        self.overflows += other.overflows;
     }
 }
 

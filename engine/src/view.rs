@@ -91,6 +91,15 @@ impl<'a> View<'a> {
         }
     }
 
+    pub fn count(&self) -> u64 {
+        if self.filter.is_empty() {
+            return self.table.facts();
+        }
+        let mut count = 0;
+        self.for_each_chunk(|_, chunk| count += u64::from(chunk.mask().count_ones()));
+        count
+    }
+
     /// Lays a key's words, or what they map to, out as a row. The vector column is left as it is.
     #[inline]
     pub fn spread_key<T>(&self, key: Row, row: &mut [T], map: impl Fn(Word) -> T) {

@@ -4,8 +4,11 @@
 
 use std::borrow::Cow;
 
+use slog_frontend::batch::Batch;
+use slog_frontend::builtin::Sort;
 use slog_frontend::syntax::read_facts;
-use slog_frontend::term::{Batch, MAX_INT, MIN_INT, Terms, Value};
+use slog_frontend::term::{Terms, Value};
+use slog_numbers::{Float, Number};
 
 use crate::decode::first_line;
 
@@ -47,21 +50,37 @@ impl Cell<'_> {
         !self.is_quoted && is_integer(&self.text)
     }
 
-    pub fn value(&self, separator: Separator, terms: &mut Terms) -> Result<Value, String> {
+    /// Whether it is the whole row of a fact with no fields. Soufflé's spelling counts only where one is `expected`.
+    pub fn has_no_fields(&self, expected: bool) -> bool {
+        self.text == NO_FIELDS || expected && self.text == "()"
+    }
+
+    pub fn number(&self) -> Option<Number> {
+        Number::spelt(&self.text).number()
+    }
+
+    /// Unless it is not of that sort.
+    pub fn value(&self, sort: Sort, separator: Separator, terms: &mut Terms) -> Option<Value> {
         let text = &*self.text;
-        if self.is_integer() {
-            let value = text.parse().ok().and_then(Value::int);
-            return value.ok_or_else(|| {
-                format!(
-                    "{text} is out of range: integers go from {MIN_INT} to {MAX_INT} (quote it to make it a string)"
-                )
-            });
-        }
-        if let Some(value) = text.strip_prefix(ESCAPE).and_then(|value| escaped(value, terms)) {
-            return Ok(value);
-        }
-        let is_defused = self.is_quoted && separator != Separator::Tab && text.starts_with('\'') && is_formula(text);
-        Ok(terms.string(&text[usize::from(is_defused)..]))
+        let number = match sort {
+            Sort::Number => self.number()?,
+            Sort::Integer => self.number().filter(|number| !number.is_float())?,
+            Sort::Float => Number::float(self.number().map(Number::to_f64).or_else(|| text.parse().ok())?)?,
+            Sort::Any
+                if self.is_integer()
+                    && let Some(number) = self.number() =>
+            {
+                number
+            }
+            Sort::Any | Sort::String => {
+                let may_be_escaped = |value: &&str| sort == Sort::Any || value.starts_with('"');
+                let is_defused =
+                    self.is_quoted && separator != Separator::Tab && text.starts_with('\'') && is_formula(text);
+                let escaped = text.strip_prefix(ESCAPE).filter(may_be_escaped).and_then(|value| escaped(value, terms));
+                return Some(escaped.unwrap_or_else(|| terms.string(&text[usize::from(is_defused)..])));
+            }
+        };
+        Some(terms.number(number))
     }
 }
 
@@ -158,25 +177,32 @@ pub fn split_quoted<'a>(
     }
 }
 
-/// The fast path: appends a row of exactly `width` plain integers, and returns how many bytes it took.
+/// The fast path: appends a row of plain integers, or of floats where those are wanted. Returns how many bytes it took.
 #[inline]
-pub fn integer_row(bytes: &[u8], separator: u8, width: usize, out: &mut Vec<Value>) -> Option<usize> {
-    let mut at = 0;
-    for column in 1..=width {
-        let is_negative = bytes.get(at) == Some(&b'-');
+pub fn numeric_row(text: &str, separator: u8, sorts: &[Sort], out: &mut Vec<Value>) -> Option<usize> {
+    let (bytes, mut at) = (text.as_bytes(), 0);
+    for (column, &sort) in sorts.iter().enumerate() {
+        let (first, is_negative) = (at, bytes.get(at) == Some(&b'-'));
         at += usize::from(is_negative);
         let (start, mut n) = (at, 0i64);
         while let Some(digit @ 0..=9) = bytes.get(at).map(|byte| byte.wrapping_sub(b'0')) {
             n = n.wrapping_mul(10).wrapping_add(digit.into());
             at += 1;
         }
-        let is_canonical =
-            (1..=18).contains(&(at - start)) && (bytes[start] != b'0' || (at - start == 1 && !is_negative));
-        let ends_well = bytes
-            .get(at)
-            .is_some_and(|&end| if column < width { end == separator } else { matches!(end, b'\n' | b'\r') });
-        out.push((is_canonical && ends_well).then(|| Value::int(if is_negative { -n } else { n }))??);
+        let value = if sort == Sort::Float || sort == Sort::Number && bytes.get(at) == Some(&b'.') {
+            at +=
+                bytes[at..].iter().position(|byte| !matches!(byte, b'0'..=b'9' | b'.' | b'e' | b'E' | b'-' | b'+'))?;
+            Value::packed(Float::new(text[first..at].parse().ok()?)?)
+        } else {
+            let is_canonical =
+                (1..=18).contains(&(at - start)) && (bytes[start] != b'0' || (at - start == 1 && !is_negative));
+            Value::int(if is_negative { n.wrapping_neg() } else { n }).filter(|_| is_canonical)
+        };
+        let end = *bytes.get(at)?;
+        out.push(
+            value.filter(|_| if column + 1 < sorts.len() { end == separator } else { matches!(end, b'\n' | b'\r') })?,
+        );
         at += 1;
     }
-    (width > 0).then(|| at + usize::from(bytes[at - 1] == b'\r' && bytes.get(at) == Some(&b'\n')))
+    (!sorts.is_empty()).then(|| at + usize::from(bytes[at - 1] == b'\r' && bytes.get(at) == Some(&b'\n')))
 }

@@ -6,14 +6,18 @@
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
+use slog_frontend::batch::{Batch, DEEPEST_SHARED, Rows};
 use slog_frontend::syntax::is_name;
-use slog_frontend::term::{Batch, CONS, NIL, Rows, Signature, Term, Terms, Value};
+use slog_frontend::term::{CONS, NIL, Signature, Term, Terms, Value};
+use slog_numbers::Float;
 use slog_threads::Pool;
 
 use crate::decode::{self, Bytes};
 
 const MAGIC: &[u8; 8] = b"SLOGDB\r\n";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
+/// Starts a term that is a float.
+const FLOAT: i64 = i64::MIN;
 const TRAILER_BYTES: usize = 20;
 const BLOCKS_PER_THREAD: usize = 4;
 
@@ -24,11 +28,14 @@ pub struct Block {
     /// Of rows, or of terms.
     pub count: u64,
     pub checksum: u32,
+    /// For rows: the lexicon that has their terms.
+    #[serde(default)]
+    pub lexicon: usize,
 }
 
 impl Block {
     pub fn of(bytes: &[u8], offset: u64, count: usize) -> Self {
-        Self { offset, length: bytes.len() as u64, count: count as u64, checksum: crc32fast::hash(bytes) }
+        Self { offset, length: bytes.len() as u64, count: count as u64, checksum: crc32fast::hash(bytes), lexicon: 0 }
     }
 }
 
@@ -43,10 +50,35 @@ pub struct StoredRelation {
 pub struct Directory {
     /// Empty, except in a checkpoint: there it identifies the program and its input.
     pub label: String,
+    #[serde(default)]
+    pub lexicons: Vec<Lexicon>,
+    pub relations: Vec<StoredRelation>,
+}
+
+/// The terms that some rows hold. Each rank writes its own, so none needs them all.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Lexicon {
     /// The names and arities that terms refer to by number.
     pub tags: Vec<(String, usize)>,
     pub terms: Block,
-    pub relations: Vec<StoredRelation>,
+    /// How deep its facts nest, if that is known.
+    pub depth: Option<u32>,
+}
+
+impl Directory {
+    /// In version 1, the directory itself has the fields of the only lexicon.
+    fn read(json: &[u8], version: u32) -> Option<Self> {
+        let mut directory: Self = serde_json::from_slice(json).ok()?;
+        if version == 1 {
+            directory.lexicons = vec![serde_json::from_slice(json).ok()?];
+        }
+        Some(directory)
+    }
+
+    /// Whether ranks can each load a share of it without too many exchanges.
+    pub fn is_shallow(&self) -> bool {
+        self.lexicons.iter().all(|it| it.tags.is_empty() || it.depth.is_some_and(|depth| depth <= DEEPEST_SHARED))
+    }
 }
 
 /// Whether a file starts as a database does.
@@ -77,19 +109,6 @@ fn take(bytes: &mut &[u8]) -> Option<i64> {
     Some(n)
 }
 
-fn number(value: Value) -> i64 {
-    value.as_int().map_or_else(|| (value.as_node().unwrap_or(0) as i64) << 1 | 1, |n| n << 1)
-}
-
-/// The value that a number stands for, if it is an integer or one of the first `terms` terms.
-fn value(number: i64, terms: usize) -> Option<Value> {
-    if number & 1 == 0 {
-        Value::int(number >> 1)
-    } else {
-        usize::try_from(number >> 1).ok().filter(|&at| at < terms).map(Value::node)
-    }
-}
-
 pub fn encode_terms(terms: &Terms) -> Vec<u8> {
     let mut out = Vec::new();
     for index in 0..terms.node_count() {
@@ -100,8 +119,12 @@ pub fn encode_terms(terms: &Terms) -> Vec<u8> {
             }
             Term::Fact(tag, fields) => [tag.0.into()]
                 .into_iter()
-                .chain(fields.iter().map(|&field| number(field)))
+                .chain(fields.iter().map(|&field| field.bits()))
                 .for_each(|n| put(&mut out, n)),
+            Term::Float(x) => {
+                put(&mut out, FLOAT);
+                out.extend(x.get().to_le_bytes());
+            }
             Term::Int(_) => unreachable!("an integer is no node"),
         }
     }
@@ -112,7 +135,7 @@ pub fn encode_terms(terms: &Terms) -> Vec<u8> {
 pub fn encode_rows(cells: &[Value], arity: usize) -> Vec<u8> {
     let mut out = Vec::new();
     for (at, &cell) in cells.iter().enumerate() {
-        put(&mut out, number(cell).wrapping_sub(at.checked_sub(arity).map_or(0, |above| number(cells[above]))));
+        put(&mut out, cell.bits().wrapping_sub(at.checked_sub(arity).map_or(0, |above| cells[above].bits())));
     }
     out
 }
@@ -139,10 +162,10 @@ impl Database {
         let truncated = || format!("{name} is truncated: its end is missing");
         let (version, rest) = bytes.get(MAGIC.len()..).and_then(<[u8]>::split_first_chunk).ok_or_else(truncated)?;
         let version = u32::from_le_bytes(*version);
-        if version != VERSION {
+        if !(1..=VERSION).contains(&version) {
             let age = if version > VERSION { "from a newer slog-jit" } else { "corrupt" };
             return Err(format!(
-                "{name} is {age}: it has format version {version}, and this release reads version {VERSION}"
+                "{name} is {age}: it has format version {version}, and this release reads versions 1 to {VERSION}"
             ));
         }
         let trailer =
@@ -153,13 +176,15 @@ impl Database {
             .filter(|json| crc32fast::hash(json).to_le_bytes() == checksum);
         let is_sound = |directory: &Directory| {
             let is_valid = |name: &str, arity: usize| arity < 1 << 20 && (is_name(name) || name.starts_with('$'));
-            directory.tags.iter().all(|(name, arity)| {
+            directory.lexicons.iter().flat_map(|lexicon| &lexicon.tags).all(|(name, arity)| {
                 is_valid(name, *arity) && [(CONS, 2), (NIL, 0)].iter().all(|list| list.0 != name || list.1 == *arity)
             }) && directory.relations.iter().all(|relation| {
-                is_valid(&relation.name, relation.arity) && (is_name(&relation.name) || !directory.label.is_empty())
+                relation.blocks.iter().all(|block| block.lexicon < directory.lexicons.len())
+                    && is_valid(&relation.name, relation.arity)
+                    && (is_name(&relation.name) || !directory.label.is_empty())
             })
         };
-        let directory = json.and_then(|json| serde_json::from_slice(json).ok()).filter(is_sound);
+        let directory = json.and_then(|json| Directory::read(json, version)).filter(is_sound);
         Ok(Self {
             directory: directory.ok_or_else(|| format!("{name} is corrupt: its directory is damaged"))?,
             name,
@@ -179,24 +204,33 @@ impl Database {
         part: usize,
         parts: usize,
         pool: &Pool,
-    ) -> Result<Batch, String> {
-        let corrupt = |what: &str| format!("{} is corrupt: the block of {what} is damaged", self.name);
-        let (mut batch, mut blocks) = (Batch::default(), Vec::new());
+    ) -> Result<Vec<Batch>, String> {
+        let (mut names, mut blocks) = (Batch::default(), Vec::new());
         for relation in self.directory.relations.iter().filter(|it| wanted(&Signature::new(&it.name, it.arity))) {
-            let tag = batch.terms.tag(&relation.name, relation.arity);
-            blocks.extend(relation.blocks.iter().map(|block| (tag, relation, block)));
+            names.terms.tag(&relation.name, relation.arity);
+            blocks.extend(relation.blocks.iter().map(|block| (relation, block)));
         }
-        let own = Vec::from_iter(blocks.into_iter().skip(part).step_by(parts));
+        blocks.sort_by_key(|(_, block)| block.lexicon);
+        let own = &blocks[part * blocks.len() / parts..(part + 1) * blocks.len() / parts];
+        let batches = own.chunk_by(|a, b| a.1.lexicon == b.1.lexicon).map(|blocks| self.read_blocks(blocks, pool));
+        batches.chain([Ok(names)]).collect()
+    }
+
+    /// They all have one lexicon.
+    fn read_blocks(&self, own: &[(&StoredRelation, &Block)], pool: &Pool) -> Result<Batch, String> {
+        let corrupt = |what: &str| format!("{} is corrupt: the block of {what} is damaged", self.name);
+        let (mut batch, lexicon) = (Batch::default(), &self.directory.lexicons[own[0].1.lexicon]);
         for some in own.chunks(BLOCKS_PER_THREAD * pool.threads()) {
-            let decoded = pool.map(some, |(_, relation, block)| self.read_rows(block, relation.arity));
-            for (&(tag, relation, _), rows) in some.iter().zip(decoded) {
+            let decoded = pool.map(some, |(relation, block)| self.read_rows(block, relation.arity, lexicon));
+            for ((relation, _), rows) in some.iter().zip(decoded) {
+                let tag = batch.terms.tag(&relation.name, relation.arity);
                 let Rows { count, cells } = rows.ok_or_else(|| corrupt(&format!("`{}`", relation.name)))?;
                 batch.rows_mut(tag).count += count;
                 batch.rows_mut(tag).cells.extend(cells);
             }
         }
         if batch.tables().any(|(_, rows)| rows.cells.iter().any(|cell| cell.as_node().is_some())) {
-            let copies = self.read_terms(&mut batch).ok_or_else(|| corrupt("terms"))?;
+            let copies = self.read_terms(lexicon, &mut batch).ok_or_else(|| corrupt("terms"))?;
             for tag in Vec::from_iter(batch.tables().map(|(tag, _)| tag)) {
                 batch
                     .rows_mut(tag)
@@ -208,12 +242,12 @@ impl Database {
         Ok(batch)
     }
 
-    fn read_rows(&self, block: &Block, arity: usize) -> Option<Rows> {
+    fn read_rows(&self, block: &Block, arity: usize, lexicon: &Lexicon) -> Option<Rows> {
         let (mut bytes, mut above, mut rows) = (self.block(block)?, vec![0i64; arity], Rows::default());
         for _ in 0..block.count.min(if arity == 0 { 1 } else { u64::MAX }) {
             for cell in &mut above {
                 *cell = cell.wrapping_add(take(&mut bytes)?);
-                rows.cells.push(value(*cell, self.directory.terms.count as usize)?);
+                rows.cells.push(Value::from_bits(*cell, lexicon.terms.count as usize)?);
             }
             rows.count += 1;
         }
@@ -221,23 +255,27 @@ impl Database {
     }
 
     /// Interns the terms that the batch's rows reach, and returns the new value of each by its number.
-    fn read_terms(&self, batch: &mut Batch) -> Option<Vec<Value>> {
-        let (mut bytes, mut fields) = (self.block(&self.directory.terms)?, Vec::new());
-        let mut nodes: Vec<Result<&str, (usize, usize)>> = Vec::new();
-        for index in 0..self.directory.terms.count as usize {
+    fn read_terms(&self, lexicon: &Lexicon, batch: &mut Batch) -> Option<Vec<Value>> {
+        let (mut bytes, mut fields) = (self.block(&lexicon.terms)?, Vec::new());
+        let mut nodes: Vec<Result<Term, (usize, usize)>> = Vec::new();
+        for index in 0..lexicon.terms.count as usize {
             let first = take(&mut bytes)?;
             let Ok(tag) = usize::try_from(first) else {
-                let (text, rest) = bytes.split_at_checked(!first as usize)?;
-                nodes.push(Ok(str::from_utf8(text).ok()?));
+                let (text, rest) = bytes.split_at_checked(if first == FLOAT { 8 } else { !first as usize })?;
+                nodes.push(Ok(if first == FLOAT {
+                    Term::Float(Float::new(f64::from_le_bytes(*text.first_chunk()?))?)
+                } else {
+                    Term::Str(str::from_utf8(text).ok()?)
+                }));
                 bytes = rest;
                 continue;
             };
             nodes.push(Err((tag, fields.len())));
-            for _ in 0..self.directory.tags.get(tag)?.1 {
-                fields.push(value(take(&mut bytes)?, index)?);
+            for _ in 0..lexicon.tags.get(tag)?.1 {
+                fields.push(Value::from_bits(take(&mut bytes)?, index)?);
             }
         }
-        let fields_of = |(tag, start): (usize, usize)| &fields[start..start + self.directory.tags[tag].1];
+        let fields_of = |(tag, start): (usize, usize)| &fields[start..start + lexicon.tags[tag].1];
         let mut is_reached = vec![false; nodes.len()];
         batch
             .tables()
@@ -253,11 +291,11 @@ impl Database {
         for (node, is_reached) in nodes.iter().zip(is_reached) {
             copies.push(match *node {
                 _ if !is_reached => Value::small(0),
-                Ok(text) => batch.terms.string(text),
+                Ok(atom) => batch.terms.intern(atom),
                 Err(fact) => {
                     let row: Vec<Value> =
                         fields_of(fact).iter().map(|&field| field.as_node().map_or(field, |at| copies[at])).collect();
-                    batch.terms.fact(&self.directory.tags[fact.0].0, &row)
+                    batch.terms.fact(&lexicon.tags[fact.0].0, &row)
                 }
             });
         }

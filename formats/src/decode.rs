@@ -6,7 +6,12 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-pub const GZIP: [u8; 2] = [0x1f, 0x8b];
+use crate::gzip::{self, Inflater};
+
+/// Is asked now and then whether a long read may go on.
+pub type Check<'a> = &'a (dyn Fn() -> Result<(), String> + Sync);
+
+const BYTES_INFLATED_AT_ONCE: u64 = 1 << 20;
 
 pub enum Bytes {
     Owned(Vec<u8>),
@@ -44,16 +49,17 @@ pub fn open(path: &Path) -> Result<Bytes, String> {
 }
 
 /// The text, and whether it had to be taken for Windows-1252.
-pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, bool), String> {
-    if bytes.starts_with(&GZIP) {
-        let mut plain = Vec::new();
-        flate2::read::MultiGzDecoder::new(bytes)
-            .read_to_end(&mut plain)
-            .map_err(|error| format!("damaged gzip data: {error}"))?;
-        if plain.starts_with(&GZIP) {
+pub fn decode<'a>(bytes: &'a [u8], check: Check) -> Result<(Cow<'a, str>, bool), String> {
+    if bytes.starts_with(&gzip::MAGIC) {
+        let (mut plain, mut inflater) = (Vec::new(), Inflater::new(bytes));
+        let damaged = |error| format!("damaged gzip data: {error}");
+        while (&mut inflater).take(BYTES_INFLATED_AT_ONCE).read_to_end(&mut plain).map_err(damaged)? > 0 {
+            check()?;
+        }
+        if plain.starts_with(&gzip::MAGIC) {
             return Err("it is gzipped twice".into());
         }
-        return decode(&plain).map(|(text, guessed)| (Cow::Owned(text.into_owned()), guessed));
+        return decode(&plain, check).map(|(text, guessed)| (Cow::Owned(text.into_owned()), guessed));
     }
     let zeroes = |parity| bytes.iter().take(256).skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
     let mostly = bytes.len().min(256) / 4 + 1;
@@ -77,7 +83,7 @@ pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, bool), String> {
 /// A whole text file, such as a program.
 pub fn read_text(path: &Path) -> Result<String, String> {
     let bytes = open(path)?;
-    decode(&bytes)
+    decode(&bytes, &|| Ok(()))
         .map(|(text, _)| text.into_owned())
         .map_err(|cause| format!("cannot read {}: {cause}", path.display()))
 }

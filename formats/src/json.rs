@@ -1,20 +1,39 @@
 //! JSON as nested facts. `docs/data.md` gives the mapping.
 
+use std::cell::RefCell;
+
 use serde::de::{DeserializeSeed, Error, MapAccess, SeqAccess, Visitor};
+use slog_frontend::batch::Batch;
 use slog_frontend::syntax::is_name;
-use slog_frontend::term::{Batch, Value};
+use slog_frontend::term::Value;
+use slog_numbers::Number;
 
 use crate::cells::is_integer;
-use crate::decode::lines;
-use crate::file::{DataFile, Kind};
+use crate::decode::{Check, line_number, lines};
+use crate::file::{DataFile, Kind, Loaded};
+use crate::spelling;
 
 /// The keys of a fact as `output` writes it.
 pub const TAG: &str = "$tag";
 pub const FIELDS: &str = "$fields";
+const NODES_PER_CHECK: usize = 1 << 8;
 /// How serde_json hands over a number with its spelling: as an object with this one key.
 const NUMBER: &str = "$serde_json::private::Number";
 
-pub fn read(file: &DataFile, text: &str, batch: &mut Batch) -> Result<(), String> {
+pub fn read(
+    file: &DataFile,
+    text: &str,
+    Loaded { batch, messages, .. }: &mut Loaded,
+    check: Check,
+) -> Result<(), String> {
+    let (text, lone) = spelling::without_lone_surrogates(text);
+    let (text, name) = (&*text, file.name());
+    messages.extend(lone.map(|at| {
+        format!(
+            "{name}:{}: warning: half of a surrogate pair is no character, so each is read as U+FFFD",
+            line_number(text, &text[at..])
+        )
+    }));
     let documents: Vec<(usize, &str)> = match file.kind {
         Kind::JsonLines => lines(text).enumerate().filter(|(_, line)| !line.trim().is_empty()).collect(),
         _ => vec![(0, text)],
@@ -22,7 +41,8 @@ pub fn read(file: &DataFile, text: &str, batch: &mut Batch) -> Result<(), String
     for (lines_before, document) in documents {
         let mut parser = serde_json::Deserializer::from_str(document);
         parser.disable_recursion_limit();
-        let root = Reader { batch, is_top: true, is_in_fact: false }
+        let numbers = &RefCell::new(Numbers { spellings: Box::new(spelling::numbers(document)), passed: 0 });
+        let root = Reader { batch, numbers, check, is_top: true, is_in_fact: false }
             .deserialize(&mut parser)
             .and_then(|root| parser.end().map(|()| root));
         let root = root.map_err(|error| {
@@ -35,30 +55,46 @@ pub fn read(file: &DataFile, text: &str, batch: &mut Batch) -> Result<(), String
     Ok(())
 }
 
+/// Keeps step with the parser, which tidies a number's exponent.
+struct Numbers<'a> {
+    spellings: Box<dyn Iterator<Item = &'a str> + 'a>,
+    /// The integers that the parser has read since the last spelling was taken.
+    passed: usize,
+}
+
 /// Reads one value. A written fact at the top of a document is added as it is, and gives none.
-struct Reader<'a> {
+struct Reader<'a, 'b> {
+    numbers: &'a RefCell<Numbers<'b>>,
+    check: Check<'a>,
     batch: &'a mut Batch,
     is_top: bool,
     is_in_fact: bool,
 }
 
 /// Reads the elements of an array.
-struct Elements<'a>(Reader<'a>);
+struct Elements<'a, 'b>(Reader<'a, 'b>);
 
-impl Reader<'_> {
-    fn inner(&mut self) -> Reader<'_> {
-        Reader { batch: self.batch, is_top: false, is_in_fact: self.is_in_fact }
+impl<'b> Reader<'_, 'b> {
+    fn inner(&mut self) -> Reader<'_, 'b> {
+        Reader {
+            numbers: self.numbers,
+            check: self.check,
+            batch: self.batch,
+            is_top: false,
+            is_in_fact: self.is_in_fact,
+        }
     }
 
-    fn number<E: Error>(self, text: &str) -> Result<Option<Value>, E> {
-        if !is_integer(text) {
-            return Ok(Some(self.batch.terms.string(text)));
+    /// Only a written fact has floats.
+    fn number(self, text: &str) -> Value {
+        let (numbers, terms) = (&mut *self.numbers.borrow_mut(), &mut self.batch.terms);
+        let number = Number::spelt(text).number().filter(|it| is_integer(text) || self.is_in_fact && it.is_float());
+        if let Some(number) = number {
+            numbers.passed += 1;
+            return terms.number(number);
         }
-        text.parse()
-            .ok()
-            .and_then(Value::int)
-            .map(Some)
-            .ok_or_else(|| E::custom(format!("the integer {text} is out of range")))
+        let is_same = |own: &&str| own.parse::<f64>().ok() == text.parse().ok();
+        terms.string(numbers.spellings.nth(std::mem::take(&mut numbers.passed)).filter(is_same).unwrap_or(text))
     }
 
     fn elements<'de, A: SeqAccess<'de>>(&mut self, mut array: A) -> Result<Vec<Value>, A::Error> {
@@ -83,16 +119,19 @@ impl Reader<'_> {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Reader<'_> {
+impl<'de> DeserializeSeed<'de> for Reader<'_, '_> {
     type Value = Option<Value>;
 
     fn deserialize<D: serde::Deserializer<'de>>(self, parser: D) -> Result<Self::Value, D::Error> {
+        if self.batch.terms.node_count() % NODES_PER_CHECK == NODES_PER_CHECK - 1 {
+            (self.check)().map_err(D::Error::custom)?;
+        }
         // The stack grows on the heap as the nesting needs it.
         stacker::maybe_grow(64 << 10, 4 << 20, || parser.deserialize_any(self))
     }
 }
 
-impl<'de> Visitor<'de> for Reader<'_> {
+impl<'de> Visitor<'de> for Reader<'_, '_> {
     type Value = Option<Value>;
 
     fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
@@ -108,11 +147,11 @@ impl<'de> Visitor<'de> for Reader<'_> {
     }
 
     fn visit_i64<E: Error>(self, n: i64) -> Result<Self::Value, E> {
-        self.number(itoa::Buffer::new().format(n))
+        Ok(Some(self.number(itoa::Buffer::new().format(n))))
     }
 
     fn visit_u64<E: Error>(self, n: u64) -> Result<Self::Value, E> {
-        self.number(itoa::Buffer::new().format(n))
+        Ok(Some(self.number(itoa::Buffer::new().format(n))))
     }
 
     fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> {
@@ -132,7 +171,7 @@ impl<'de> Visitor<'de> for Reader<'_> {
         let mut members: Vec<(String, Value)> = Vec::new();
         while let Some(key) = object.next_key::<String>()? {
             match key.as_str() {
-                NUMBER if members.is_empty() => return self.number(&object.next_value::<String>()?),
+                NUMBER if members.is_empty() => return Ok(Some(self.number(&object.next_value::<String>()?))),
                 TAG if members.is_empty() => return self.written_fact(object),
                 _ => members.extend(object.next_value_seed(self.inner())?.map(|value| (key, value))),
             }
@@ -150,7 +189,7 @@ impl<'de> Visitor<'de> for Reader<'_> {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Elements<'_> {
+impl<'de> DeserializeSeed<'de> for Elements<'_, '_> {
     type Value = Vec<Value>;
 
     fn deserialize<D: serde::Deserializer<'de>>(self, parser: D) -> Result<Self::Value, D::Error> {
@@ -158,7 +197,7 @@ impl<'de> DeserializeSeed<'de> for Elements<'_> {
     }
 }
 
-impl<'de> Visitor<'de> for Elements<'_> {
+impl<'de> Visitor<'de> for Elements<'_, '_> {
     type Value = Vec<Value>;
 
     fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {

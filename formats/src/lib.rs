@@ -1,17 +1,20 @@
 //! The files that facts come from and go to. Internal to `slog-jit`: nothing here is a stable API.
 //!
-//! Every reader fills a [`slog_frontend::term::Batch`], and fails with a message that names the file and the place.
+//! Every reader fills a [`slog_frontend::batch::Batch`], and fails with a message that names the file and the place.
 
 mod cells;
 pub mod database;
 mod decode;
 mod file;
+mod gzip;
 mod json;
 mod matrix;
 pub mod names;
 pub mod output;
+mod pieces;
 mod read;
+mod spelling;
 mod table;
 
-pub use decode::read_text;
-pub use file::{DataFile, Kind, Loaded};
+pub use decode::{open, read_text};
+pub use file::{DataFile, Kind, Loaded, Mixture};

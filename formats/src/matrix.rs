@@ -1,12 +1,24 @@
 //! Matrix Market files in coordinate format: a banner, comments, a line of sizes, then one entry a line.
 
-use slog_frontend::term::{Batch, Value};
+use slog_frontend::arithmetic::{Answer, apply};
+use slog_frontend::batch::Batch;
+use slog_frontend::builtin::Builtin;
+use slog_frontend::term::Value;
+use slog_numbers::Number;
 
-use crate::cells::{Cell, Separator};
 use crate::decode::lines;
 use crate::file::DataFile;
 
 pub const BANNER: &str = "%%MatrixMarket";
+
+fn weight(cell: &str, field: &str) -> Result<Number, String> {
+    let number = match field {
+        // Fortran writes the exponent of a double with a D.
+        "real" => cell.replace(['D', 'd'], "e").parse().ok().and_then(Number::float),
+        _ => cell.parse().ok().and_then(Number::int),
+    };
+    number.ok_or_else(|| format!("{cell} is no {field} number that is in range"))
+}
 
 pub fn read(file: &DataFile, text: &str, batch: &mut Batch) -> Result<(), String> {
     let banner = lines(text).next().unwrap_or_default().to_ascii_lowercase();
@@ -54,25 +66,22 @@ pub fn read(file: &DataFile, text: &str, batch: &mut Batch) -> Result<(), String
             value.ok_or_else(|| file.error(number, format!("{cell} is no index from 1 to {size}")))
         };
         let (row, column) = (index(cells[0], height)?, index(cells[1], width)?);
-        let mut add = |from, to, weight: &str| {
-            let weight = if arity == 3 {
-                Cell { text: weight.into(), is_quoted: false }.value(Separator::Spaces, &mut batch.terms)
-            } else {
-                Ok(from)
-            };
-            weight
-                .map(|weight| batch.rows_mut(tag).push(&[from, to, weight][..arity]))
-                .map_err(|cause| file.error(number, cause))
+        let weight =
+            if arity == 3 { Some(weight(cells[2], field).map_err(|cause| file.error(number, cause))?) } else { None };
+        let mut add = |from, to, weight: Option<Number>| {
+            let row = [from, to, weight.map_or(from, |weight| batch.terms.number(weight))];
+            batch.rows_mut(tag).push(&row[..arity]);
         };
-        let weight = cells[columns - 1];
-        add(row, column, weight)?;
-        match symmetry {
-            "symmetric" => add(column, row, weight)?,
-            "skew-symmetric" if weight == "0" => add(column, row, weight)?,
-            "skew-symmetric" => {
-                add(column, row, &weight.strip_prefix('-').map_or(format!("-{weight}"), str::to_owned))?
+        add(row, column, weight);
+        match (symmetry, weight) {
+            ("general", _) => {}
+            ("skew-symmetric", Some(weight)) => {
+                let Answer::Value(opposite) = apply(Builtin::Subtract, Number::Int(0), weight) else {
+                    return Err(file.error(number, format!("the opposite of {weight} is out of range")));
+                };
+                add(column, row, Some(opposite));
             }
-            _ => {}
+            _ => add(column, row, weight),
         }
         count += 1;
     }

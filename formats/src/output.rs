@@ -38,12 +38,21 @@ impl Format {
         }
     }
 
+    /// The line that names a table's columns, if the format has one.
+    pub fn header(self, names: &[String]) -> Option<String> {
+        let (mut terms, mut line) = (Terms::default(), String::new());
+        let row = Vec::from_iter(names.iter().map(|name| terms.string(name)));
+        self.write(&mut line, &terms, "", &row, false);
+        (matches!(self, Self::Tsv | Self::Csv) && !names.is_empty()).then_some(line + "\n")
+    }
+
     fn write_cell(self, out: &mut String, terms: &Terms, value: Value, shielded: bool, is_alone: bool) {
         let needs_escape = |text: &str| {
             text.starts_with(ESCAPE) || text.contains('\0') || (self == Self::Tsv && text.contains(['\t', '\n', '\r']))
         };
         let text = match terms.get(value) {
             Term::Int(n) => return out.push_str(itoa::Buffer::new().format(n)),
+            Term::Float(x) => return write!(out, "{x}").expect("a string takes any text"),
             Term::Str(text) if !shielded && !needs_escape(text) => text,
             _ => &format!("{ESCAPE}{}", terms.show(value)),
         };
@@ -75,8 +84,8 @@ fn could_pass_for_row(text: &str) -> bool {
 }
 
 /// Whether a reader could skip a table's `first` row as a header. If so it must be written shielded.
-pub fn could_pass_for_header(first: &[Value], table_has_integers: bool) -> bool {
-    table_has_integers && first.iter().all(|value| value.as_int().is_none())
+pub fn could_pass_for_header(terms: &Terms, first: &[Value], table_has_numbers: bool) -> bool {
+    table_has_numbers && first.iter().all(|&value| terms.get(value).number().is_none())
 }
 
 fn write_json(out: &mut String, terms: &Terms, name: &str, row: &[Value]) {
@@ -101,6 +110,7 @@ fn write_json(out: &mut String, terms: &Terms, name: &str, row: &[Value]) {
         }
         match terms.get(value) {
             Term::Int(n) => out.push_str(itoa::Buffer::new().format(n)),
+            Term::Float(x) => out.push_str(&x.to_string()),
             Term::Str(text) => out.push_str(&quoted(text)),
             Term::Fact(tag, _) => {
                 stack.push(open(out, (!terms.is_list(tag)).then(|| &*terms.signature(tag).name), terms.parts(value)))
@@ -146,10 +156,10 @@ mod tests {
             for (format, kind) in [(Format::Tsv, Kind::Table), (Format::Csv, Kind::Csv), (Format::Jsonl, Kind::JsonLines), (Format::Slog, Kind::Slog)] {
                 let mut text = String::new();
                 for (at, row) in rows.iter().enumerate() {
-                    format.write(&mut text, &terms, "r", row, at == 0 && could_pass_for_header(row, rows.iter().flatten().any(|value| value.as_int().is_some())));
+                    format.write(&mut text, &terms, "r", row, at == 0 && could_pass_for_header(&terms, row, rows.iter().flatten().any(|value| value.as_int().is_some())));
                     text.push('\n');
                 }
-                let file = DataFile { path: "r".into(), kind, relation: "r".into(), arities: vec![width], header: None };
+                let file = DataFile::new("r".into(), kind, "r", vec![width]);
                 let batch = file.parse(text.as_bytes()).map_err(|error| TestCaseError::fail(format!("{error} in {text:?}")))?.batch;
                 let read: Vec<String> = batch.tables().flat_map(|(_, rows)| rows.iter()).map(|row| batch.terms.show_fact("r", row).to_string()).collect();
                 prop_assert_eq!(&read, &wanted, "in {:?}", text);

@@ -3,19 +3,23 @@
 use slog_frontend::syntax::read_facts;
 use slog_threads::Pool;
 
-use crate::decode::{self, line_number};
+use crate::decode::{self, Check, line_number};
 use crate::file::{DataFile, Kind, Loaded};
-use crate::{json, matrix, table};
+use crate::{json, matrix, pieces, table};
 
 impl DataFile {
     /// A large table may come in several pieces.
-    pub fn read(&self, pool: &Pool) -> Result<Vec<Loaded>, String> {
-        let bytes = decode::open(&self.path)?;
-        self.read_pieces(&bytes, (0, 1), pool).map_or_else(|| Ok(vec![self.parse(&bytes)?]), Ok)
+    pub fn read(&self, bytes: &[u8], pool: &Pool, check: Check) -> Result<Vec<Loaded>, String> {
+        self.read_pieces(bytes, (0, 1), pool, check).map_or_else(|| Ok(vec![self.parse_checked(bytes, check)?]), Ok)
     }
 
     pub fn parse(&self, bytes: &[u8]) -> Result<Loaded, String> {
-        let (text, guessed) = decode::decode(bytes).map_err(|cause| format!("cannot read {}: {cause}", self.name()))?;
+        self.parse_checked(bytes, &|| Ok(()))
+    }
+
+    fn parse_checked(&self, bytes: &[u8], check: Check) -> Result<Loaded, String> {
+        let (text, guessed) =
+            decode::decode(bytes, check).map_err(|cause| format!("cannot read {}: {cause}", self.name()))?;
         let mut loaded = Loaded::default();
         if guessed {
             loaded.messages.push(format!("{}: note: this is not UTF-8, so it is read as Windows-1252", self.name()));
@@ -24,9 +28,9 @@ impl DataFile {
             Kind::Table | Kind::Csv if text.starts_with(matrix::BANNER) => {
                 matrix::read(self, &text, &mut loaded.batch)?
             }
-            Kind::Table | Kind::Csv => table::read(self, &text, &mut loaded)?,
+            Kind::Table | Kind::Csv => table::read(self, &text, &mut loaded, check)?,
             Kind::Matrix => matrix::read(self, &text, &mut loaded.batch)?,
-            Kind::Json | Kind::JsonLines => json::read(self, &text, &mut loaded.batch)?,
+            Kind::Json | Kind::JsonLines => json::read(self, &text, &mut loaded, check)?,
             Kind::Slog => {
                 let text =
                     if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text };
@@ -37,13 +41,13 @@ impl DataFile {
         Ok(loaded)
     }
 
-    /// Reads the rows that start in one of `parts` equal shares of a plain table. Returns nothing if the file is of
+    /// Reads the rows that start in one of `parts` equal shares of a plain table, or of lines of JSON. Returns nothing if the file is of
     /// another kind, or anything in the share is unusual: then it must be read whole, which also finds what to report.
-    pub fn read_share(&self, part: usize, parts: usize, pool: &Pool) -> Option<Vec<Loaded>> {
-        self.read_pieces(&decode::open(&self.path).ok()?, (part, parts), pool)
+    pub fn read_share(&self, part: usize, parts: usize, pool: &Pool, check: Check) -> Option<Vec<Loaded>> {
+        self.read_pieces(&decode::open(&self.path).ok()?, (part, parts), pool, check)
     }
 
-    fn read_pieces(&self, bytes: &[u8], share: (usize, usize), pool: &Pool) -> Option<Vec<Loaded>> {
-        matches!(self.kind, Kind::Table | Kind::Csv).then(|| table::pieces::read(self, bytes, share, pool))?
+    fn read_pieces(&self, bytes: &[u8], share: (usize, usize), pool: &Pool, check: Check) -> Option<Vec<Loaded>> {
+        (self.is_table() || self.kind == Kind::JsonLines).then(|| pieces::read(self, bytes, share, pool, check))?
     }
 }

@@ -1,13 +1,13 @@
 //! Which literals can run once some variables are bound.
 //!
-//! Both engines take their order of calls from here, so that they meet the same overflows: tests as soon as they can
-//! run, then the first call written that can.
+//! Both engines take their order of calls from here, so that a call which can run in two directions takes the same one:
+//! tests as soon as they can run, then the first call written that can run forwards.
 
 use std::cell::RefCell;
 
 use rustc_hash::FxHashMap;
 
-use crate::core::{Arg, Call, Callee, Computed, Literal, Rule};
+use crate::core::{Arg, Call, Callee, Computed, Literal, Program, Rule};
 
 /// For each variable of a rule, whether it is bound.
 pub type Bound = Vec<bool>;
@@ -38,12 +38,23 @@ pub fn given_vars(rule: &Rule, given: &[bool]) -> Bound {
 
 pub struct Binder<'a> {
     computed: &'a [Computed],
+    has_floats: bool,
+    /// It lets no built-in run backwards.
+    is_forward: bool,
     modes: RefCell<FxHashMap<(u32, Vec<bool>), bool>>,
 }
 
 impl<'a> Binder<'a> {
     pub fn new(computed: &'a [Computed]) -> Self {
-        Self { computed, modes: RefCell::default() }
+        Self { computed, has_floats: false, is_forward: false, modes: RefCell::default() }
+    }
+
+    pub fn of(program: &'a Program) -> Self {
+        Self { has_floats: program.has_floats, ..Self::new(&program.computed) }
+    }
+
+    pub fn forward(program: &'a Program) -> Self {
+        Self { is_forward: true, ..Self::of(program) }
     }
 
     pub fn can_run(&self, literal: &Literal, bound: &[bool]) -> bool {
@@ -55,7 +66,10 @@ impl<'a> Binder<'a> {
                 let closed = |wild: &Vec<bool>| given.iter().zip(wild).all(|(&given, &wild)| given || wild);
                 call.negated.as_ref().is_none_or(closed)
                     && match call.callee {
-                        Callee::Builtin(builtin) => builtin.runs_with(&given),
+                        Callee::Builtin(builtin) => {
+                            builtin.runs_with(&given) && !(self.is_forward && builtin.runs_backwards(&given))
+                        }
+                        Callee::Node(_) => given.last() == Some(&true) || !given[..given.len() - 1].contains(&false),
                         Callee::Computed(index) => self.computes(index, given),
                     }
             }
@@ -63,7 +77,7 @@ impl<'a> Binder<'a> {
     }
 
     /// Whether a computed relation finds its other arguments from those `given`.
-    fn computes(&self, index: u32, given: Vec<bool>) -> bool {
+    pub fn computes(&self, index: u32, given: Vec<bool>) -> bool {
         let key = (index, given);
         if let Some(&known) = self.modes.borrow().get(&key) {
             return known;
@@ -72,7 +86,7 @@ impl<'a> Binder<'a> {
         self.modes.borrow_mut().insert(key.clone(), true);
         let works = self.computed[index as usize].rules.iter().all(|rule| {
             let mut bound = given_vars(rule, &key.1);
-            let order = self.order(&rule.body, (0..rule.body.len()).collect(), &mut bound);
+            let order = self.order(rule, (0..rule.body.len()).collect(), &mut bound);
             order.len() == rule.body.len() && rule.heads[0].args.iter().all(|arg| is_bound(arg, &bound))
         });
         if !works {
@@ -84,14 +98,22 @@ impl<'a> Binder<'a> {
     }
 
     /// Orders those of the `waiting` literals that can come to run, and marks what they bind.
-    pub fn order(&self, body: &[Literal], mut waiting: Vec<usize>, bound: &mut [bool]) -> Vec<usize> {
-        let mut order = Vec::new();
+    pub fn order(&self, rule: &Rule, mut waiting: Vec<usize>, bound: &mut [bool]) -> Vec<usize> {
+        let (mut order, body) = (Vec::new(), &rule.body);
+        // A computed relation that is asked with less bound may never end, so it goes first only where floats need that.
+        let backwards = if self.has_floats && !rule.is_computed() { 5 } else { 3 };
         loop {
             let urgency = |literal: &Literal| match literal {
                 Literal::Match(_) => 0,
                 _ if is_test(literal, bound) => 1,
-                Literal::Call(Call { callee: Callee::Builtin(_), .. }) => 2,
-                _ => 3,
+                Literal::Call(call) => match call.callee {
+                    Callee::Builtin(builtin) if builtin.runs_backwards(&bound_args(call, bound)) => backwards,
+                    Callee::Builtin(_) => 2,
+                    Callee::Node(_) if call.args.last().is_some_and(|fact| is_bound(fact, bound)) => 1,
+                    Callee::Node(_) => 3,
+                    Callee::Computed(_) => 4,
+                },
+                Literal::Absent(_) => 4,
             };
             let ready = waiting.iter().enumerate().filter(|&(_, &at)| self.can_run(&body[at], bound));
             let Some((slot, _)) = ready.min_by_key(|&(_, &at)| urgency(&body[at])) else { return order };

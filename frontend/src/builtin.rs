@@ -18,6 +18,15 @@ pub enum Builtin {
     BitAnd,
     BitOr,
     BitXor,
+    ToFloat,
+    Floor,
+    Ceiling,
+    Round,
+    Truncate,
+    Abs,
+    Sqrt,
+    Exp,
+    Log,
     Less,
     AtMost,
     Greater,
@@ -25,6 +34,8 @@ pub enum Builtin {
     Equal,
     Unequal,
     IsNumber,
+    IsInteger,
+    IsFloat,
     IsString,
     NotNumber,
     NotString,
@@ -32,6 +43,7 @@ pub enum Builtin {
     IfThenElse,
     Range,
     Depth,
+    TermLess,
     Text(TextOp),
 }
 
@@ -44,6 +56,11 @@ pub enum TextOp {
     Contains,
     RegexpMatch,
     NumberToString,
+    ToNumber,
+    Before,
+    NotAfter,
+    After,
+    NotBefore,
 }
 
 use Builtin::*;
@@ -65,6 +82,16 @@ const NAMES: &[(&str, usize, usize, Builtin)] = &[
     ("bitwise-or", 3, 3, BitOr),
     ("bitwise-ior", 3, 3, BitOr),
     ("bitwise-xor", 3, 3, BitXor),
+    ("to-float", 2, 2, ToFloat),
+    ("floor", 2, 2, Floor),
+    ("ceiling", 2, 2, Ceiling),
+    ("round", 2, 2, Round),
+    ("truncate", 2, 2, Truncate),
+    ("abs", 2, 2, Abs),
+    ("sqrt", 2, 2, Sqrt),
+    ("exp", 2, 2, Exp),
+    ("log", 2, 2, Log),
+    ("term<?", 2, 2, TermLess),
     ("<", 2, 2, Less),
     ("<=", 2, 2, AtMost),
     (">", 2, 2, Greater),
@@ -73,6 +100,8 @@ const NAMES: &[(&str, usize, usize, Builtin)] = &[
     ("=/=", 2, 2, Unequal),
     ("/=", 2, 2, Unequal),
     ("number?", 1, 1, IsNumber),
+    ("integer?", 1, 1, IsInteger),
+    ("float?", 1, 1, IsFloat),
     ("string?", 1, 1, IsString),
     ("not-number?", 1, 1, NotNumber),
     ("not-string?", 1, 1, NotString),
@@ -87,6 +116,11 @@ const NAMES: &[(&str, usize, usize, Builtin)] = &[
     ("string-contains?", 2, 2, Text(TextOp::Contains)),
     ("regexp-match", 2, 2, Text(TextOp::RegexpMatch)),
     ("number->string", 2, 2, Text(TextOp::NumberToString)),
+    ("string->number", 2, 2, Text(TextOp::ToNumber)),
+    ("string<?", 2, 2, Text(TextOp::Before)),
+    ("string<=?", 2, 2, Text(TextOp::NotAfter)),
+    ("string>?", 2, 2, Text(TextOp::After)),
+    ("string>=?", 2, 2, Text(TextOp::NotBefore)),
 ];
 
 impl Builtin {
@@ -100,7 +134,17 @@ impl Builtin {
     }
 
     pub fn name(self) -> &'static str {
-        NAMES.iter().find(|entry| entry.3 == self).expect("every built-in is listed").0
+        NAMES[self.number()].0
+    }
+
+    /// How generated code names it.
+    pub fn number(self) -> usize {
+        NAMES.iter().position(|entry| entry.3 == self).expect("every built-in is listed")
+    }
+
+    #[inline]
+    pub fn numbered(number: usize) -> Self {
+        NAMES[number].3
     }
 
     /// Whether any one argument follows from the others.
@@ -112,7 +156,8 @@ impl Builtin {
     pub fn results(self) -> usize {
         match self {
             Less | AtMost | Greater | AtLeast | Unequal | IsNumber | IsString | NotNumber | NotString | IsList => 0,
-            Text(TextOp::Contains | TextOp::RegexpMatch) => 0,
+            IsInteger | IsFloat | TermLess | Text(TextOp::Contains | TextOp::RegexpMatch) => 0,
+            Text(TextOp::Before | TextOp::NotAfter | TextOp::After | TextOp::NotBefore) => 0,
             DivRem => 2,
             _ => 1,
         }
@@ -126,37 +171,77 @@ impl Builtin {
         }
     }
 
+    /// What the argument at one position must be for a match.
+    pub fn expects(self, at: usize, arity: usize) -> Sort {
+        let is_result = at + self.results() >= arity;
+        match self {
+            Remainder | DivRem | BitAnd | BitOr | BitXor | Range => Sort::Integer,
+            _ if is_result && self.makes_integers() => Sort::Integer,
+            Text(TextOp::ToNumber) if is_result => Sort::Number,
+            _ if is_result && self.makes_floats() => Sort::Float,
+            Add | Subtract | Add1 | Sub1 | Multiply | Divide | Power | Min | Max | Less | AtMost | Greater
+            | AtLeast | ToFloat | Floor | Ceiling | Round | Truncate | Abs | Sqrt | Exp | Log => Sort::Number,
+            Text(TextOp::NumberToString) if at == 0 => Sort::Number,
+            Text(TextOp::Substring) if at > 0 && !is_result => Sort::Integer,
+            Text(_) => Sort::String,
+            _ => Sort::Any,
+        }
+    }
+
+    /// Whether it can give a float when it is given none.
+    pub fn makes_floats(self) -> bool {
+        matches!(self, ToFloat | Sqrt | Exp | Log | Text(TextOp::ToNumber))
+    }
+
+    /// Whether its results are integers, whatever it is given.
+    pub fn makes_integers(self) -> bool {
+        matches!(self, Remainder | DivRem | BitAnd | BitOr | BitXor | Range | Floor | Ceiling | Round | Truncate)
+            || matches!(self, Depth | Text(TextOp::Length))
+    }
+
+    /// For `+` and `-` with the argument at `missing` unknown: what works it out, and from which positions. With no second
+    /// position, that operand is 1.
+    pub fn solved_for(self, missing: usize) -> Option<(Self, usize, Option<usize>)> {
+        match (self, missing) {
+            (Add, 2) => Some((Add, 0, Some(1))),
+            (Add, _) => Some((Subtract, 2, Some(1 - missing))),
+            (Subtract, 0) => Some((Add, 1, Some(2))),
+            (Subtract, _) => Some((Subtract, 0, Some(3 - missing))),
+            (Add1, 1) | (Sub1, 0) => Some((Add, 1 - missing, None)),
+            (Add1 | Sub1, _) => Some((Subtract, 1 - missing, None)),
+            _ => None,
+        }
+    }
+
+    /// Whether it finds an operand from its result, which with floats need not be the only such operand.
+    pub fn runs_backwards(self, bound: &[bool]) -> bool {
+        self.is_reversible() && self != Equal && bound[..bound.len() - 1].contains(&false)
+    }
+
     /// Whether one use can match many times.
     pub fn is_generator(self) -> bool {
         matches!(self, Range | Text(TextOp::Split))
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Fold {
-    Count,
-    Sum,
-    Minimum,
-    Maximum,
+/// What a built-in wants of an argument, or a declaration of a column.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Sort {
+    #[default]
+    Any,
+    Number,
+    Integer,
+    Float,
+    String,
 }
 
-impl Fold {
-    pub fn named(name: &str) -> Option<Self> {
-        match name {
-            "count" | "count-by" => Some(Self::Count),
-            "sum" => Some(Self::Sum),
-            "minimum" => Some(Self::Minimum),
-            "maximum" => Some(Self::Maximum),
-            _ => None,
-        }
+impl Sort {
+    pub fn plural(self) -> &'static str {
+        ["values", "numbers", "integers", "floats", "strings"][self as usize]
     }
 
-    /// Wide, so that the order of the rows cannot decide whether a sum overflows.
-    pub fn combine(self, left: i128, right: i128) -> i128 {
-        match self {
-            Self::Count | Self::Sum => left + right,
-            Self::Minimum => left.min(right),
-            Self::Maximum => left.max(right),
-        }
+    /// `own` is the sort of a value, or `Any` for a fact.
+    pub fn admits(self, own: Self) -> bool {
+        self == Self::Any || self == own || self == Self::Number && matches!(own, Self::Integer | Self::Float)
     }
 }

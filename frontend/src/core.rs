@@ -7,7 +7,10 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::builtin::{Builtin, Fold};
+use slog_numbers::Float;
+
+use crate::builtin::Builtin;
+use crate::fold::Fold;
 use crate::source::Span;
 use crate::term::Signature;
 
@@ -18,6 +21,9 @@ pub const MAX_CALL_DEPTH: u32 = 100_000;
 pub struct RelId(pub u32);
 
 impl RelId {
+    /// The relation in the head of a computed relation's rule.
+    pub const PARAMETERS: Self = Self(u32::MAX);
+
     pub fn index(self) -> usize {
         self.0 as usize
     }
@@ -36,6 +42,7 @@ impl Var {
 pub enum Arg {
     Var(Var),
     Int(i64),
+    Float(Float),
     Str(Arc<str>),
 }
 
@@ -61,6 +68,12 @@ impl Atom {
     pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
         self.field_vars().chain(self.id)
     }
+
+    /// The call that opens or builds the fact which it names.
+    pub fn node(&self) -> Option<Literal> {
+        let args = self.args.iter().cloned().chain([Arg::Var(self.id?)]).collect();
+        Some(Literal::Call(Call { callee: Callee::Node(self.rel), args, negated: None }))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -68,6 +81,8 @@ pub enum Callee {
     Builtin(Builtin),
     /// An index into [`Program::computed`].
     Computed(u32),
+    /// Its arguments are a nested fact's fields, and then the fact. It goes from either to the other, and looks nothing up.
+    Node(RelId),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -76,6 +91,12 @@ pub struct Call {
     pub args: Vec<Arg>,
     /// Where negated: which arguments are wildcards.
     pub negated: Option<Vec<bool>>,
+}
+
+impl Call {
+    pub fn builtin(&self) -> Option<Builtin> {
+        if let Callee::Builtin(builtin) = self.callee { Some(builtin) } else { None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -106,6 +127,10 @@ impl Literal {
     pub fn atom(&self) -> Option<&Atom> {
         self.matched().or(self.absent())
     }
+
+    pub fn atom_mut(&mut self) -> Option<&mut Atom> {
+        if let Self::Match(atom) | Self::Absent(atom) = self { Some(atom) } else { None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -123,6 +148,20 @@ pub struct Rule {
 impl Rule {
     pub fn atoms(&self) -> impl Iterator<Item = &Atom> {
         self.body.iter().filter_map(Literal::matched)
+    }
+
+    pub fn calls(&self) -> impl Iterator<Item = &Call> {
+        self.body.iter().filter_map(|literal| if let Literal::Call(call) = literal { Some(call) } else { None })
+    }
+
+    /// The relations whose facts its own calls open or build.
+    pub fn nodes(&self) -> impl Iterator<Item = RelId> {
+        self.calls().filter_map(|call| if let Callee::Node(rel) = call.callee { Some(rel) } else { None })
+    }
+
+    /// Whether it is a rule of a computed relation.
+    pub fn is_computed(&self) -> bool {
+        self.heads.first().is_some_and(|head| head.rel == RelId::PARAMETERS)
     }
 
     /// Those of all its literals and heads.
@@ -164,6 +203,7 @@ pub struct Aggregate {
     pub group: Vec<usize>,
     pub result: RelId,
     pub origin: Span,
+    pub clause: Span,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -173,6 +213,45 @@ pub struct Relation {
     pub keyed: bool,
     /// It is shown in sizes and dumps.
     pub listed: bool,
+    /// Where its facts are, if its own table has only the given ones, or has drafts too.
+    pub members: Option<RelId>,
+    /// For the table of a lattice.
+    pub join: Option<Join>,
+    /// For each column, whether it may hold a float.
+    pub floats: Vec<bool>,
+}
+
+impl Relation {
+    pub fn new(signature: Signature) -> Self {
+        let floats = vec![false; signature.arity];
+        Self { signature, keyed: false, listed: false, members: None, join: None, floats }
+    }
+
+    /// Whether computed relations or lattices make facts of it that are not members.
+    pub fn has_drafts(&self) -> bool {
+        self.keyed && self.members.is_some()
+    }
+}
+
+/// What a lattice's table does with a second value for one key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Join {
+    Min,
+    Max,
+    /// A rule has joined the two already.
+    Overwrite,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lattice {
+    /// The relation that the user named.
+    pub rel: RelId,
+    pub table: RelId,
+    /// Where rules put their values.
+    pub offers: RelId,
+    /// For a join of the program's own: the keys that have a value, and the final values that an offer is not below.
+    pub checks: Option<[RelId; 2]>,
+    pub span: Span,
 }
 
 /// Rules that run together to a fixed point, after the aggregates.
@@ -183,6 +262,8 @@ pub struct Stratum {
     /// Rules that negate a relation still being built. When all else is at rest, the first level that has new facts to
     /// read fires, and its results fire nothing until it has finished.
     pub gates: Vec<Vec<Rule>>,
+    /// The relations whose facts its rules' calls may open or build.
+    pub nodes: BTreeSet<RelId>,
 }
 
 impl Stratum {
@@ -190,9 +271,9 @@ impl Stratum {
         self.rules.iter().chain(self.gates.iter().flatten())
     }
 
-    /// The relations of the rules' heads.
+    /// The relations that it may add to.
     pub fn written(&self) -> BTreeSet<RelId> {
-        self.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel).collect()
+        self.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel).chain(self.nodes.iter().copied()).collect()
     }
 }
 
@@ -210,11 +291,36 @@ pub struct Program {
     pub computed: Vec<Computed>,
     pub strata: Vec<Stratum>,
     pub contradictions: Vec<Contradiction>,
+    pub lattices: Vec<Lattice>,
+    /// Whether a float is given, or can be made.
+    pub has_floats: bool,
 }
 
 impl Program {
     pub fn relation(&self, rel: RelId) -> &Relation {
         &self.relations[rel.index()]
+    }
+
+    /// The relation that holds the facts which users see under this one's name.
+    pub fn members(&self, rel: RelId) -> RelId {
+        self.relation(rel).members.unwrap_or(rel)
+    }
+
+    /// The name under which users see a relation's facts.
+    pub fn shown(&self, rel: RelId) -> &Signature {
+        &self.relations.iter().find(|it| it.members == Some(rel)).unwrap_or(self.relation(rel)).signature
+    }
+
+    /// The clauses that are built-ins or aggregates, in order, each with its name. A *site* is a position here.
+    pub fn sites(&self) -> Vec<(Span, &'static str)> {
+        let rules = self.rules().chain(self.computed.iter().flat_map(|computed| &computed.rules));
+        let calls =
+            rules.flat_map(|rule| rule.body.iter().zip(&rule.clauses)).filter_map(|(literal, &span)| match literal {
+                Literal::Call(call) => Some((span, call.builtin()?.name())),
+                _ => None,
+            });
+        let folds = self.strata.iter().flat_map(|it| &it.aggregates).map(|it| (it.clause, it.fold.name()));
+        std::collections::BTreeMap::from_iter(calls.chain(folds)).into_iter().collect()
     }
 
     pub fn ids(&self) -> impl Iterator<Item = RelId> + use<> {
@@ -254,6 +360,7 @@ impl Program {
         match callee {
             Callee::Builtin(builtin) => builtin.name(),
             Callee::Computed(index) => &self.computed[index as usize].signature.name,
+            Callee::Node(rel) => &self.relation(rel).signature.name,
         }
     }
 
@@ -261,6 +368,10 @@ impl Program {
         let show = |literal: &Literal| match literal {
             Literal::Match(atom) => format!("{} ", self.show_atom(atom)),
             Literal::Absent(atom) => format!("~{} ", self.show_atom(atom)),
+            Literal::Call(Call { callee: Callee::Node(rel), args, .. }) => {
+                let (fields, fact) = args.split_at(args.len() - 1);
+                format!("{} ", self.show_atom(&Atom { rel: *rel, id: fact[0].var(), args: fields.to_vec() }))
+            }
             Literal::Call(call) => {
                 let sign = if call.negated.is_some() { "~" } else { "" };
                 format!("{sign}{} ", show_clause(self.callee_name(call.callee), &call.args))
@@ -279,6 +390,7 @@ fn show_clause(name: &str, args: &[Arg]) -> String {
     let show = |arg: &Arg| match arg {
         Arg::Var(var) => format!(" v{}", var.0),
         Arg::Int(n) => format!(" {n}"),
+        Arg::Float(x) => format!(" {x}"),
         Arg::Str(text) => format!(" {}", fmt::from_fn(|f| crate::term::write_string(f, text))),
     };
     format!("({name}{})", args.iter().map(show).collect::<String>())

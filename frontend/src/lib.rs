@@ -5,10 +5,16 @@
 
 #![forbid(unsafe_code)]
 
+pub mod arithmetic;
+pub mod batch;
 pub mod binding;
 pub mod builtin;
 pub mod core;
+pub mod declarations;
 pub mod diagnostic;
+mod entry;
+pub mod flow;
+pub mod fold;
 mod lint;
 mod lower;
 pub mod plan;
@@ -19,5 +25,6 @@ pub mod syntax;
 pub mod term;
 pub mod text;
 
+pub use entry::{as_query, starts_like_program};
 pub use lint::nearest;
 pub use script::{Compiled, Query, Script};

@@ -5,21 +5,24 @@ use std::path::{Path, PathBuf};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::core::{Computed, Literal, Program, RelId, Relation};
+use crate::batch::{Batch, Given};
+use crate::builtin::{Builtin, Sort};
+use crate::core::{Callee, Computed, Literal, Program, RelId, Relation, Rule, Stratum};
+use crate::declarations::{Declarations, is_declaration};
 use crate::diagnostic::Diagnostic;
 use crate::lower::{self, Meaning, Schema};
 use crate::source::{Sources, Span};
 use crate::syntax::{Expr, Forest, Form, Kind, Name, ground_fact};
-use crate::term::{Batch, Signature, Terms, Value};
-use crate::{lint, strata};
+use crate::term::{Signature, Terms, Value};
+use crate::{flow, lint, strata};
 
 #[derive(Clone, Default)]
 pub struct Script {
     pub sources: Sources,
     rules: Vec<Expr>,
     computed: FxHashSet<Name>,
-    /// Relations that were given facts, and whether any of those are nested.
-    given: BTreeMap<Signature, bool>,
+    pub declarations: Declarations,
+    given: BTreeMap<Signature, Given>,
     included: FxHashSet<PathBuf>,
     /// Each query as a rule, with the clauses that an answer shows.
     queries: Vec<(Expr, Vec<Signature>)>,
@@ -42,6 +45,8 @@ impl Query {
 #[derive(Clone, Default)]
 pub struct Compiled {
     pub program: Program,
+    /// The core rules, before lattices, drafts and strata add their own.
+    pub rules: Vec<Rule>,
     pub queries: Vec<Query>,
     pub warnings: Vec<Diagnostic>,
     patterns: FxHashMap<RelId, Expr>,
@@ -116,6 +121,16 @@ impl Script {
         !self.rules.is_empty()
     }
 
+    /// Whether any rule may compute with numbers, whatever data comes.
+    pub fn may_compute(&self) -> bool {
+        let computes = |it: &lint::Mention| {
+            it.folded.is_some()
+                || Builtin::named(&it.signature.name, it.signature.arity)
+                    .is_some_and(|builtin| builtin.expects(0, it.signature.arity) != Sort::Any)
+        };
+        !self.declarations.lattices.is_empty() || lint::mentions(&self.forms()).iter().any(computes)
+    }
+
     fn is_new(&mut self, path: &Path) -> bool {
         self.included.insert(path.canonicalize().unwrap_or(path.to_owned()))
     }
@@ -140,6 +155,7 @@ impl Script {
                 forms.next();
             } else if computed_names(form).is_none() && !ground_fact(form, reserved, batch) {
                 match Expr::parse(form, false) {
+                    Ok(form) if is_declaration(&form) => errors.extend(self.declarations.add(&form).err()),
                     Ok(rule) => self.rules.push(rule),
                     Err(error) => errors.push(error),
                 }
@@ -148,9 +164,11 @@ impl Script {
     }
 
     /// Records that these relations have facts from outside the rules.
-    pub fn note(&mut self, relations: impl IntoIterator<Item = (Signature, bool)>) {
-        for (signature, is_nested) in relations {
-            *self.given.entry(signature).or_default() |= is_nested;
+    pub fn note(&mut self, relations: impl IntoIterator<Item = (Signature, Given)>) {
+        for (signature, Given { is_nested, floats }) in relations {
+            let known = self.given.entry(signature).or_default();
+            known.is_nested |= is_nested;
+            known.floats.extend(floats);
         }
     }
 
@@ -207,6 +225,13 @@ impl Script {
 
     /// Every relation that a rule or a query may name, if facts were given for it.
     pub fn mentioned(&self) -> BTreeSet<Signature> {
+        let mut mentioned = self.used();
+        let declared = self.declarations.columns.iter().map(|columns| columns.signature.clone());
+        mentioned.extend(declared);
+        mentioned
+    }
+
+    fn used(&self) -> BTreeSet<Signature> {
         let mentions = lint::mentions(&self.forms()).into_iter();
         let named = mentions.flat_map(|mention| mention.folded.into_iter().chain([mention.signature]));
         named.chain(self.given.keys().cloned()).filter(|signature| !signature.is_internal()).collect()
@@ -222,9 +247,10 @@ impl Script {
                 schema.computed.push(Computed { signature: mention.signature.clone(), rules: Vec::new() });
             }
         }
-        for (signature, &is_nested) in &self.given {
+        for (signature, Given { is_nested, floats }) in &self.given {
             let rel = schema.relation(&signature.name, signature.arity);
             schema.relations[rel.index()].keyed |= is_nested;
+            floats.iter().for_each(|&column| schema.relations[rel.index()].floats[column] = true);
             schema.defined.insert(signature.clone());
         }
         schema
@@ -245,12 +271,21 @@ impl Script {
         }
         messages.extend(lower::check_relation_count(&schema));
         let rules = lower::lower(&forms, &mut schema, &mut messages);
-        let (strata, contradictions) = strata::stratify(rules, &mut schema).unwrap_or_else(|errors| {
-            messages.extend(errors);
-            Default::default()
-        });
+        let query = |(number, (_, clauses)): (usize, &(Expr, Vec<Signature>))| {
+            let answers = schema.relation(&query_name(number), clauses.iter().map(|clause| clause.arity).sum());
+            Query { answers, clauses: clauses.clone() }
+        };
+        let (queries, patterns) =
+            (self.queries.iter().enumerate().map(query).collect(), std::mem::take(&mut schema.patterns));
+
         let mut warnings = lint::never_written(&mentions, &schema.defined);
-        warnings.extend(self.rules.iter().flat_map(lint::used_once));
+        warnings.extend(self.rules.iter().flat_map(lint::odd_variables));
+        warnings.extend(lint::unevaluated(&mentions));
+        warnings.extend(rules.iter().chain(schema.computed.iter().flat_map(|it| &it.rules)).flat_map(lint::mistyped));
+        if !self.declarations.columns.is_empty() {
+            warnings.extend(lint::undeclared(&self.declarations, &self.used()));
+        }
+        let program = self.arrange(rules.clone(), schema, &mut messages);
         warnings.retain(|warning| messages.iter().all(|error| error.span != warning.span));
         messages.extend(warnings);
         messages.sort_by(|a, b| (a.span, &a.message).cmp(&(b.span, &b.message)));
@@ -258,23 +293,49 @@ impl Script {
         if messages.iter().any(|message| message.is_error) {
             return Err(messages);
         }
-        let query = |(number, (_, clauses)): (usize, &(Expr, Vec<Signature>))| {
-            let answers = schema.relation(&query_name(number), clauses.iter().map(|clause| clause.arity).sum());
-            Query { answers, clauses: clauses.clone() }
-        };
-        let queries = self.queries.iter().enumerate().map(query).collect();
-        let Schema { mut relations, computed, patterns, .. } = schema;
-        for rule in strata.iter().flat_map(|stratum| stratum.all_rules()) {
-            let atoms = rule.body.iter().filter_map(Literal::matched).chain(&rule.heads);
-            atoms.filter(|atom| atom.id.is_some()).for_each(|atom| relations[atom.rel.index()].keyed = true);
-        }
-        Ok(Compiled {
-            program: Program { relations, computed, strata, contradictions },
-            queries,
-            warnings: messages,
-            patterns,
-        })
+        Ok(Compiled { program, rules, queries, warnings: messages, patterns })
     }
+
+    /// Adds the rules that lattices and drafts need, and puts all in strata.
+    fn arrange(&self, mut rules: Vec<Rule>, mut schema: Schema, messages: &mut Vec<Diagnostic>) -> Program {
+        messages.extend(lower::lattices::lower(&mut rules, &self.declarations.lattices, &mut schema));
+        let given = lower::drafts::lower(&mut rules, &mut schema);
+        let (mut strata, contradictions) = strata::stratify(rules, &mut schema).unwrap_or_else(|errors| {
+            messages.extend(errors);
+            Default::default()
+        });
+        let Schema { mut relations, computed, lattices, .. } = schema;
+        lower::lattices::admit_first_offers(&mut strata, &lattices);
+        strata.splice(..0, Some(given).filter(|given| !given.rules.is_empty()));
+        for stratum in &mut strata {
+            stratum.nodes = nodes(stratum, &computed);
+            for rule in stratum.all_rules() {
+                let atoms = rule.body.iter().filter_map(Literal::matched).chain(&rule.heads);
+                atoms.filter(|atom| atom.id.is_some()).for_each(|atom| relations[atom.rel.index()].keyed = true);
+            }
+        }
+        let mut program = Program { relations, computed, strata, contradictions, lattices, has_floats: false };
+        flow::infer_floats(&mut program);
+        messages.extend(flow::leaks(&program));
+        program
+    }
+}
+
+/// The relations whose facts a stratum's calls can come to open or build.
+fn nodes(stratum: &Stratum, computed: &[Computed]) -> BTreeSet<RelId> {
+    let (mut nodes, mut called, mut rules) =
+        (BTreeSet::new(), FxHashSet::default(), Vec::from_iter(stratum.all_rules()));
+    while let Some(rule) = rules.pop() {
+        nodes.extend(rule.nodes());
+        for call in rule.calls() {
+            if let Callee::Computed(index) = call.callee
+                && called.insert(index)
+            {
+                rules.extend(&computed[index as usize].rules);
+            }
+        }
+    }
+    nodes
 }
 
 const MAX_FILES: usize = 4096;

@@ -72,7 +72,12 @@ impl Dependencies {
 fn outer_heads(rule: &Rule, schema: &Schema) -> Vec<RelId> {
     let holders = rule.heads.iter().filter(|head| !schema.midpoints.contains(&head.rel));
     let nested: BTreeSet<Var> = holders.flat_map(Atom::field_vars).collect();
-    rule.heads.iter().filter(|head| head.id.is_none_or(|id| !nested.contains(&id))).map(|head| head.rel).collect()
+    let (inner, outer): (Vec<&Atom>, _) =
+        rule.heads.iter().partition(|head| head.id.is_some_and(|id| nested.contains(&id)));
+    let is_member = |head: &&Atom| {
+        inner.iter().any(|it| schema.relations[it.rel.index()].members == Some(head.rel) && it.args == head.args)
+    };
+    outer.into_iter().filter(|head| !is_member(head)).map(|head| head.rel).collect()
 }
 
 fn negations(rule: &Rule) -> impl Iterator<Item = (&Atom, Span)> {
@@ -167,7 +172,8 @@ impl Gate {
 fn cycle_error(path: Vec<(usize, RelId)>, clause: Span, through: &str, rules: &[Rule], schema: &Schema) -> Diagnostic {
     let origin =
         |at: usize| rules.get(at).map_or_else(|| schema.aggregates[at - rules.len()].origin, |rule| rule.origin);
-    let name = |rel: RelId| &schema.relations[rel.index()].signature;
+    let owner = |rel: RelId| schema.relations.iter().find(|relation| relation.members == Some(rel));
+    let name = |rel: RelId| &owner(rel).unwrap_or(&schema.relations[rel.index()]).signature;
     let steps: Vec<_> = path.into_iter().filter(|&(_, rel)| !name(rel).is_internal()).collect();
     let target = steps.last().map_or("a relation".into(), |&(_, rel)| format!("`{}`", name(rel).name));
     let mut error = Diagnostic::error(clause, format!("{target} depends on itself through this {through}"))

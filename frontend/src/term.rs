@@ -7,9 +7,9 @@ use std::hash::BuildHasher;
 use hashbrown::HashTable;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use serde::{Deserialize, Serialize};
+use slog_numbers::{Float, MAX_INT, MIN_INT, Number};
 
-pub const MIN_INT: i64 = i64::MIN >> 1;
-pub const MAX_INT: i64 = i64::MAX >> 1;
+use crate::builtin::Sort;
 const LONGEST_ABRIDGED: usize = 1 << 14;
 pub const CONS: &str = "$cons";
 pub const NIL: &str = "$nil";
@@ -29,6 +29,16 @@ impl Signature {
     pub fn is_internal(&self) -> bool {
         self.name.starts_with('$')
     }
+
+    /// What facts sort by. A list comes before the lists that extend it.
+    pub fn order(&self) -> (&str, usize) {
+        (if self.name == NIL { CONS } else { &self.name }, self.arity)
+    }
+
+    /// Whether it is internal, and no part of a list.
+    pub fn is_helper(&self) -> bool {
+        self.is_internal() && ![CONS, NIL].contains(&self.name.as_str())
+    }
 }
 
 impl fmt::Display for Signature {
@@ -37,7 +47,7 @@ impl fmt::Display for Signature {
     }
 }
 
-/// A 63-bit integer, or a node of some [`Terms`].
+/// A 63-bit integer, a packed float, or a node of some [`Terms`]. The first is even, and only the second odd and negative.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Value(i64);
 
@@ -59,7 +69,28 @@ impl Value {
     }
 
     pub fn as_node(self) -> Option<usize> {
-        (self.0 & 1 == 1).then_some((self.0 >> 1) as usize)
+        (self.0 & 1 == 1 && self.0 > 0).then_some((self.0 >> 1) as usize)
+    }
+
+    #[inline]
+    pub fn packed(x: Float) -> Option<Self> {
+        x.pack().map(|word| Self((word << 1 | 1) as i64))
+    }
+
+    /// The word of a packed float.
+    #[inline]
+    pub fn as_packed(self) -> Option<u64> {
+        (self.0 & 1 == 1 && self.0 < 0).then_some(self.0 as u64 >> 1)
+    }
+
+    /// As a saved database has it.
+    pub fn bits(self) -> i64 {
+        self.0
+    }
+
+    /// Unless no value has these bits, where there are so many nodes.
+    pub fn from_bits(bits: i64, nodes: usize) -> Option<Self> {
+        Some(Self(bits)).filter(|value| bits != -1 && value.as_node().is_none_or(|at| at < nodes))
     }
 }
 
@@ -69,14 +100,43 @@ pub struct Tag(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Term<'a> {
     Int(i64),
+    Float(Float),
     Str(&'a str),
     Fact(Tag, &'a [Value]),
 }
 
+impl Term<'_> {
+    #[inline]
+    pub fn number(self) -> Option<Number> {
+        match self {
+            Self::Int(n) => Some(Number::Int(n)),
+            Self::Float(x) => Some(Number::Float(x)),
+            _ => None,
+        }
+    }
+
+    pub fn sort(self) -> Sort {
+        match self {
+            Self::Int(_) => Sort::Integer,
+            Self::Float(_) => Sort::Float,
+            Self::Str(_) => Sort::String,
+            Self::Fact(..) => Sort::Any,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 enum Node {
-    Str { start: usize, len: u32 },
-    Fact { start: usize, tag: Tag },
+    /// One that cannot be packed.
+    Float(Float),
+    Str {
+        start: usize,
+        len: u32,
+    },
+    Fact {
+        start: usize,
+        tag: Tag,
+    },
 }
 
 #[derive(Clone, Debug, Default)]
@@ -90,6 +150,7 @@ struct Arena {
 impl Arena {
     fn get(&self, index: usize) -> Term<'_> {
         match self.nodes[index] {
+            Node::Float(x) => Term::Float(x),
             Node::Str { start, len } => Term::Str(&self.text[start..start + len as usize]),
             Node::Fact { start, tag } => {
                 Term::Fact(tag, &self.fields[start..start + self.signatures[tag.0 as usize].arity])
@@ -120,12 +181,28 @@ impl Terms {
         self.arena.nodes.len()
     }
 
+    #[inline]
     pub fn get(&self, value: Value) -> Term<'_> {
-        value.as_node().map_or(Term::Int(value.0 >> 1), |index| self.arena.get(index))
+        match (value.as_node(), value.as_packed().and_then(Float::unpack)) {
+            (Some(index), _) => self.arena.get(index),
+            (_, Some(x)) => Term::Float(x),
+            _ => Term::Int(value.0 >> 1),
+        }
     }
 
-    fn as_fact(&self, value: Value) -> Option<(Tag, &[Value])> {
+    pub(crate) fn as_fact(&self, value: Value) -> Option<(Tag, &[Value])> {
         if let Term::Fact(tag, fields) = self.get(value) { Some((tag, fields)) } else { None }
+    }
+
+    /// How deep its facts nest.
+    pub fn depth(&self) -> u32 {
+        let mut depths = Vec::with_capacity(self.node_count());
+        for node in 0..self.node_count() {
+            let fields =
+                self.as_fact(Value::node(node)).map(|(_, fields)| fields.iter().filter_map(|field| field.as_node()));
+            depths.push(fields.map_or(0, |fields| 1 + fields.map(|at| depths[at]).max().unwrap_or(0)));
+        }
+        depths.into_iter().max().unwrap_or(0)
     }
 
     pub fn signatures(&self) -> &[Signature] {
@@ -148,8 +225,10 @@ impl Terms {
     }
 
     pub fn find(&self, term: Term) -> Option<Value> {
-        if let Term::Int(n) = term {
-            return Value::int(n);
+        match term {
+            Term::Int(n) => return Value::int(n),
+            Term::Float(x) if x.pack().is_some() => return Value::packed(x),
+            _ => {}
         }
         let hash = short_hash(term);
         let found = self.index.find(spread(hash), |&(at, other)| other == hash && self.arena.get(at as usize) == term);
@@ -163,6 +242,7 @@ impl Terms {
         let arena = &mut self.arena;
         match term {
             Term::Int(n) => unreachable!("{n} was checked to be in range"),
+            Term::Float(x) => arena.nodes.push(Node::Float(x)),
             Term::Str(text) => {
                 arena.nodes.push(Node::Str { start: arena.text.len(), len: text.len() as u32 });
                 arena.text.push_str(text);
@@ -175,6 +255,14 @@ impl Terms {
         let (at, hash) = (arena.nodes.len() - 1, short_hash(term));
         self.index.insert_unique(spread(hash), (at as u32, hash), |&(_, hash)| spread(hash));
         Value::node(at)
+    }
+
+    #[inline]
+    pub fn number(&mut self, number: Number) -> Value {
+        match number {
+            Number::Int(n) => Value::int(n).expect("a number is in range"),
+            Number::Float(x) => Value::packed(x).unwrap_or_else(|| self.intern(Term::Float(x))),
+        }
     }
 
     pub fn string(&mut self, text: &str) -> Value {
@@ -231,7 +319,7 @@ impl Terms {
         copies[&value]
     }
 
-    /// The order of output: integers, strings, then facts by tag, arity and fields.
+    /// The order of output: numbers, strings, then facts by tag, arity and fields.
     pub fn compare(&self, mut left: Value, mut right: Value) -> Ordering {
         while left != right {
             match (self.get(left), self.get(right)) {
@@ -243,13 +331,12 @@ impl Terms {
                     (left, right) = differing.map_or((left, left), |(a, b)| (*a, *b));
                 }
                 (Term::Fact(a, _), Term::Fact(b, _)) => {
-                    // A list sorts before the lists that extend it.
-                    let key = |tag| (self.signature(tag).name != NIL, self.signature(tag));
-                    let both_lists = self.is_list(a) && self.is_list(b);
-                    return if both_lists { key(a).cmp(&key(b)) } else { self.signature(a).cmp(self.signature(b)) };
+                    return self.signature(a).order().cmp(&self.signature(b).order());
                 }
-                (Term::Int(_), _) | (Term::Str(_), Term::Fact(..)) => return Ordering::Less,
-                _ => return Ordering::Greater,
+                (a, b) => {
+                    let kind = |term: Term| (term.number().is_none(), matches!(term, Term::Fact(..)));
+                    return a.number().zip(b.number()).map_or(kind(a).cmp(&kind(b)), |(a, b)| a.compare(b));
+                }
             }
         }
         Ordering::Equal
@@ -288,6 +375,7 @@ impl Terms {
                 Todo::Char(char) => out.write_char(char)?,
                 Todo::Value(value) => match self.get(value) {
                     Term::Int(n) => write!(out, "{n}")?,
+                    Term::Float(x) => write!(out, "{x}")?,
                     Term::Str(text) => write_string(out, text)?,
                     Term::Fact(tag, _) => {
                         let (is_list, parts) = (self.is_list(tag), self.parts(value));
@@ -348,70 +436,4 @@ pub fn write_string(out: &mut impl Write, text: &str) -> fmt::Result {
         }
     }
     out.write_char('"')
-}
-
-/// Facts on their way into a database. Every fact in `terms` is one of them too: it is nested somewhere.
-#[derive(Clone, Debug, Default)]
-pub struct Batch {
-    pub terms: Terms,
-    /// By tag.
-    rows: Vec<Rows>,
-}
-
-/// Rows of one relation, end to end. The count is kept because a row may have no cells.
-#[derive(Clone, Debug, Default)]
-pub struct Rows {
-    pub count: usize,
-    pub cells: Vec<Value>,
-}
-
-impl Rows {
-    pub fn push(&mut self, row: &[Value]) {
-        self.count += 1;
-        self.cells.extend_from_slice(row);
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &[Value]> {
-        let arity = self.cells.len().checked_div(self.count).unwrap_or(0);
-        (0..self.count).map(move |row| &self.cells[row * arity..(row + 1) * arity])
-    }
-}
-
-impl Batch {
-    pub fn rows_mut(&mut self, tag: Tag) -> &mut Rows {
-        if self.rows.len() <= tag.0 as usize {
-            self.rows.resize_with(tag.0 as usize + 1, Rows::default);
-        }
-        &mut self.rows[tag.0 as usize]
-    }
-
-    pub fn push(&mut self, name: &str, row: &[Value]) {
-        let tag = self.terms.tag(name, row.len());
-        self.rows_mut(tag).push(row);
-    }
-
-    pub fn tables(&self) -> impl Iterator<Item = (Tag, &Rows)> {
-        self.rows.iter().enumerate().map(|(tag, rows)| (Tag(tag as u32), rows)).filter(|(_, rows)| rows.count > 0)
-    }
-
-    /// Each relation that is nested here, with each that holds its facts.
-    pub fn nestings(&self) -> Vec<[Signature; 2]> {
-        let facts = (0..self.terms.node_count()).filter_map(|node| self.terms.as_fact(Value::node(node)));
-        let mut pairs = std::collections::BTreeSet::new();
-        for (holder, cells) in facts.chain(self.tables().map(|(tag, rows)| (tag, &rows.cells[..]))) {
-            pairs.extend(cells.iter().filter_map(|&cell| Some([self.terms.as_fact(cell)?.0.0, holder.0])));
-        }
-        pairs.into_iter().map(|pair| pair.map(|tag| self.terms.signature(Tag(tag)).clone())).collect()
-    }
-
-    /// Each relation here, and whether its facts are nested in others.
-    pub fn relations(&self) -> Vec<(Signature, bool)> {
-        let mut nested = vec![false; self.terms.signatures().len()];
-        for node in &self.terms.arena.nodes {
-            if let Node::Fact { tag, .. } = node {
-                nested[tag.0 as usize] = true;
-            }
-        }
-        self.terms.signatures().iter().cloned().zip(nested).collect()
-    }
 }

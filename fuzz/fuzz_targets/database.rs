@@ -2,13 +2,13 @@
 
 #![no_main]
 
-use slog_formats::database::{Block, Database, Directory, StoredRelation, ending, header};
+use slog_formats::database::{Block, Database, Directory, Lexicon, StoredRelation, ending, header};
 use slog_frontend::term::Value;
 
 fn read(bytes: Vec<u8>) {
-    if let Ok(batch) =
-        Database::from_bytes(bytes).and_then(|database| database.read(|_| true, 0, 1, &Default::default()))
-    {
+    let batches = Database::from_bytes(bytes).and_then(|database| database.read(|_| true, 0, 1, &Default::default()));
+    for batch in batches.into_iter().flatten() {
+        batch.tables().flat_map(|(_, rows)| &rows.cells).for_each(|&cell| _ = batch.terms.abridge(cell));
         (0..batch.terms.node_count()).for_each(|node| _ = batch.terms.abridge(Value::node(node)));
     }
 }
@@ -25,8 +25,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let tags = vec![("f".into(), 1), ("$cons".into(), 2), ("$nil".into(), 0)];
     let directory = Directory {
         label: String::new(),
-        tags,
-        terms: Block::of(terms, start, term_count.into()),
+        lexicons: vec![Lexicon { tags, terms: Block::of(terms, start, term_count.into()), depth: None }],
         relations: vec![relation],
     };
     read([&header(), blocks, &ending(&directory, start + blocks.len() as u64)].concat());

@@ -11,7 +11,7 @@ fn plan(program: &Program, is_distributed: bool) {
     for (rel, layout) in program.ids().zip(layouts(program)) {
         let mut index = Index::primary(catalog.new_table(), rel, program.relation(rel), &layout);
         let coarse = index.vector == Some(layout.partition[0].0);
-        if is_distributed && index.columns > 0 {
+        if is_distributed && index.columns > 0 && !program.relation(rel).has_drafts() {
             index.home = Home::Hashed { columns: vec![layout.partition[0].0], coarse, split: false };
         }
         catalog.indexes.push(vec![index]);
@@ -24,7 +24,7 @@ fn plan(program: &Program, is_distributed: bool) {
     let all_rules = program.rules().chain(program.computed.iter().flat_map(|computed| &computed.rules));
     let words = all_rules.flat_map(Rule::args).chain([&Arg::Int(0)]).map(|arg| (arg.clone(), 32)).collect();
     for rule in program.rules().take(20) {
-        let planner = Planner::new(program, &catalog, &stats, &words, 2, is_distributed);
+        let planner = Planner::new(program, &catalog, &stats, &words, &[], 2, is_distributed);
         let mut planned = planner.rule(Request { rule, start: None, is_delta: false });
         planned.enter(&mut catalog);
         _ = planned.kernel.to_string();

@@ -6,10 +6,7 @@ use slog_formats::{DataFile, Kind};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for kind in [Kind::Json, Kind::JsonLines] {
-        if let Err(error) =
-            (DataFile { path: "tree".into(), kind, relation: "r".into(), arities: Vec::new(), header: None })
-                .parse(bytes)
-        {
+        if let Err(error) = DataFile::new("tree".into(), kind, "r", Vec::new()).parse(bytes) {
             assert!(error.contains("tree"));
         }
     }

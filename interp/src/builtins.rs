@@ -1,13 +1,17 @@
 //! The built-ins, on plain values.
 
 use rustc_hash::FxHashMap;
+use slog_frontend::arithmetic::{Answer, apply};
 use slog_frontend::builtin::{Builtin, TextOp};
 use slog_frontend::term::{Term, Terms, Value};
 use slog_frontend::text::{Datum, TextOps};
+use slog_numbers::Number;
 
 pub enum Trouble {
-    Overflow,
+    /// With about the size that the result would have had.
+    Overflow(f64),
     Invalid(String),
+    WrongType(Value),
 }
 
 /// The matches of a use, each with all of its arguments. Those that were given have yet to be compared.
@@ -19,13 +23,14 @@ pub struct Builtins {
     depths: FxHashMap<Value, i32>,
 }
 
-fn integer(n: i128) -> Result<Value, Trouble> {
-    i64::try_from(n).ok().and_then(Value::int).ok_or(Trouble::Overflow)
-}
-
-fn power(base: i128, exponent: i128) -> i128 {
-    // Past 64 only the parity of the exponent matters: for -1, 0 and 1 nothing changes, and all else has overflowed.
-    base.saturating_pow(exponent.min(64 + exponent % 2) as u32)
+/// The results of each match.
+fn compute(builtin: Builtin, left: Number, right: Number, terms: &mut Terms) -> Result<Vec<Vec<Value>>, Trouble> {
+    match apply(builtin, left, right) {
+        Answer::Value(result) => Ok(vec![vec![terms.number(result)]]),
+        Answer::Holds => Ok(vec![Vec::new()]),
+        Answer::NoMatch => Ok(Vec::new()),
+        Answer::Overflow(size) => Err(Trouble::Overflow(size)),
+    }
 }
 
 impl Builtins {
@@ -34,70 +39,61 @@ impl Builtins {
         let missing = args.iter().position(Option::is_none).filter(|_| builtin.is_reversible());
         let first_result = missing.unwrap_or(args.len() - builtin.results());
         let results = first_result..first_result + builtin.results();
-        let inputs: Vec<Value> =
-            args.iter().enumerate().filter(|(at, _)| !results.contains(at)).filter_map(|(_, arg)| *arg).collect();
-        let numbers: Option<Vec<i128>> = inputs.iter().map(|input| input.as_int().map(i128::from)).collect();
+        let given = || {
+            args.iter().enumerate().filter(|(at, _)| !results.contains(at)).filter_map(|(at, arg)| Some((at, (*arg)?)))
+        };
+        if let Some((_, value)) =
+            given().find(|&(at, value)| !builtin.expects(at, args.len()).admits(terms.get(value).sort()))
+        {
+            return Err(Trouble::WrongType(value));
+        }
+        let inputs: Vec<Value> = given().map(|(_, value)| value).collect();
+        let number = |at: usize| args.get(at).copied().flatten().and_then(|value| terms.get(value).number());
         let test = |holds: bool| if holds { vec![Vec::new()] } else { Vec::new() };
-        let one = |n: i128| integer(n).map(|value| vec![vec![value]]);
         let first = terms.get(inputs[0]);
-        let outputs: Vec<Vec<Value>> = match (builtin, numbers.as_deref().unwrap_or(&[])) {
-            (Equal, _) => vec![inputs.clone()],
-            (Unequal, _) => test(inputs[0] != inputs[1]),
-            (IsNumber | NotNumber, _) => test(matches!(first, Term::Int(_)) == (builtin == IsNumber)),
-            (IsString | NotString, _) => test(matches!(first, Term::Str(_)) == (builtin == IsString)),
-            (IsList, _) => test(matches!(first, Term::Fact(tag, _) if terms.is_list(tag))),
-            (IfThenElse, _) => vec![vec![inputs[if first == Term::Int(0) { 2 } else { 1 }]]],
-            (Depth, _) => vec![vec![Value::small(self.depth(inputs[0], terms))]],
-            (Text(op), _) => self.text(op, &inputs, first_result == 0, terms)?,
-            (Add, &[a, b]) => one(if first_result == 2 { a + b } else { b - a })?,
-            (Subtract, &[a, b]) => one(if first_result == 0 { a + b } else { a - b })?,
-            (Add1 | Sub1, &[a]) => one(if (builtin == Add1) == (first_result == 1) { a + 1 } else { a - 1 })?,
-            (Multiply, &[a, b]) => one(a * b)?,
-            (Divide, &[a, b]) if b != 0 => one(a / b)?,
-            (Remainder, &[a, b]) if b != 0 => one(a % b)?,
-            (DivRem, &[a, b]) if b != 0 => vec![vec![integer(a / b)?, integer(a % b)?]],
-            (Power, &[a, b]) if b >= 0 => one(power(a, b))?,
-            (Min, &[a, b]) => one(a.min(b))?,
-            (Max, &[a, b]) => one(a.max(b))?,
-            (BitAnd, &[a, b]) => one(a & b)?,
-            (BitOr, &[a, b]) => one(a | b)?,
-            (BitXor, &[a, b]) => one(a ^ b)?,
-            (Less, &[a, b]) => test(a < b),
-            (AtMost, &[a, b]) => test(a <= b),
-            (Greater, &[a, b]) => test(a > b),
-            (AtLeast, &[a, b]) => test(a >= b),
-            (Range, &[low, high]) => {
-                let (low, high) = args[2]
-                    .and_then(Value::as_int)
-                    .map(i128::from)
-                    .map_or((low, high), |n| (low.max(n), high.min(n + 1)));
-                let high = if args[2].is_some() { high.min(low + 1) } else { high };
-                return Ok(Box::new(
-                    (low..high).filter_map(|n| integer(n).ok()).map(move |n| [&inputs[..], &[n]].concat()),
-                ));
+        let outputs: Vec<Vec<Value>> = match (builtin, number(0), number(1)) {
+            _ if let Some((solver, left, right)) = builtin.solved_for(first_result) => {
+                let [left, right] =
+                    [number(left), right.map_or(Some(Number::Int(1)), number)].map(|it| it.expect("it was checked"));
+                compute(solver, left, right, terms)?
             }
-            _ => Vec::new(),
+            (Equal, ..) => vec![inputs.clone()],
+            (Unequal, ..) => test(inputs[0] != inputs[1]),
+            (IsNumber | NotNumber, ..) => test(first.number().is_some() == (builtin == IsNumber)),
+            (IsInteger, ..) => test(matches!(first, Term::Int(_))),
+            (IsFloat, ..) => test(matches!(first, Term::Float(_))),
+            (IsString | NotString, ..) => test(matches!(first, Term::Str(_)) == (builtin == IsString)),
+            (IsList, ..) => test(matches!(first, Term::Fact(tag, _) if terms.is_list(tag))),
+            (TermLess, ..) => test(terms.compare(inputs[0], inputs[1]).is_lt()),
+            (IfThenElse, ..) => vec![vec![inputs[if first == Term::Int(0) { 2 } else { 1 }]]],
+            (Depth, ..) => vec![vec![Value::small(self.depth(inputs[0], terms))]],
+            (Text(op), ..) => self.text(op, &inputs, terms)?,
+            (DivRem, Some(a), Some(b)) => {
+                let parts = [compute(Divide, a, b, terms)?, compute(Remainder, a, b, terms)?].concat().concat();
+                Vec::from_iter(Some(parts).filter(|parts| !parts.is_empty()))
+            }
+            (Range, Some(Number::Int(low)), Some(Number::Int(high))) => {
+                let (low, high) =
+                    args[2].and_then(Value::as_int).map_or((low, high), |n| (low.max(n), high.min(n + 1)));
+                let high = if args[2].is_some() { high.min(low + 1) } else { high };
+                return Ok(Box::new((low..high).filter_map(Value::int).map(move |n| [&inputs[..], &[n]].concat())));
+            }
+            (_, Some(a), b) => compute(builtin, a, b.filter(|_| inputs.len() > 1).unwrap_or(a), terms)?,
+            _ => unreachable!("the operands of {builtin:?} were checked"),
         };
         Ok(Box::new(
             outputs.into_iter().map(move |output| [&inputs[..first_result], &output, &inputs[first_result..]].concat()),
         ))
     }
 
-    fn text(
-        &mut self,
-        op: TextOp,
-        inputs: &[Value],
-        is_backward: bool,
-        terms: &mut Terms,
-    ) -> Result<Vec<Vec<Value>>, Trouble> {
+    fn text(&mut self, op: TextOp, inputs: &[Value], terms: &mut Terms) -> Result<Vec<Vec<Value>>, Trouble> {
         let datum = |&input: &Value| match terms.get(input) {
-            Term::Int(n) if !is_backward => Datum::Int(n),
-            Term::Str(text) if is_backward || op != TextOp::NumberToString => Datum::Str(text),
-            _ => Datum::Other,
+            Term::Str(text) => Datum::Str(text),
+            other => other.number().map_or(Datum::Other, Datum::Number),
         };
         let outputs = self.text.apply(op, &inputs.iter().map(datum).collect::<Vec<_>>()).map_err(Trouble::Invalid)?;
         let value = |output| match output {
-            Datum::Int(n) => Value::int(n),
+            Datum::Number(number) => Some(terms.number(number)),
             Datum::<String>::Str(text) => Some(terms.string(&text)),
             Datum::Other => None,
         };

@@ -1,8 +1,11 @@
 //! Relations as lists of facts, with a hash index for each way that they have been searched.
 
-use rustc_hash::{FxHashMap, FxHashSet};
-use slog_frontend::core::{Program, RelId};
-use slog_frontend::term::{Batch, Tag, Term, Terms, Value};
+use std::cmp::Ordering;
+
+use rustc_hash::FxHashMap;
+use slog_frontend::batch::Batch;
+use slog_frontend::core::{Join, Program, RelId};
+use slog_frontend::term::{Tag, Term, Terms, Value};
 
 use crate::Fault;
 
@@ -14,6 +17,9 @@ pub trait Facts {
     fn select(&mut self, rel: RelId, pattern: &[Option<Value>]) -> Result<&[Value], Fault>;
 
     fn count(&self) -> u64;
+
+    /// A fact that a computed relation makes.
+    fn draft(&mut self, rel: RelId, fields: &[Value]) -> Value;
 }
 
 type Index = FxHashMap<Vec<Value>, Vec<Value>>;
@@ -21,7 +27,9 @@ type Index = FxHashMap<Vec<Value>, Vec<Value>>;
 #[derive(Default)]
 struct Relation {
     facts: Vec<Value>,
-    members: FxHashSet<Value>,
+    /// The position of each.
+    members: FxHashMap<Value, usize>,
+    join: Option<Join>,
     /// By which columns they are keyed on.
     indexes: Vec<(Vec<bool>, Index)>,
     is_listed: bool,
@@ -39,23 +47,20 @@ pub(crate) fn parts(terms: &Terms, fact: Value) -> Option<(RelId, &[Value])> {
     if let Term::Fact(tag, fields) = terms.get(fact) { Some((RelId(tag.0), fields)) } else { None }
 }
 
-fn file(index: &mut Index, columns: &[bool], terms: &Terms, fact: Value) {
+fn bucket<'a>(index: &'a mut Index, columns: &[bool], terms: &Terms, fact: Value) -> &'a mut Vec<Value> {
     let fields = parts(terms, fact).map_or(&[][..], |(_, fields)| fields);
-    index
-        .entry(fields.iter().zip(columns).filter(|(_, keyed)| **keyed).map(|(field, _)| *field).collect())
-        .or_default()
-        .push(fact);
+    index.entry(fields.iter().zip(columns).filter(|(_, keyed)| **keyed).map(|(field, _)| *field).collect()).or_default()
 }
 
 impl Database {
     pub fn new(program: &Program) -> Self {
         let mut terms = Terms::default();
         program.relations.iter().for_each(|relation| _ = terms.tag(&relation.signature.name, relation.signature.arity));
-        let relations = program
-            .relations
-            .iter()
-            .map(|relation| Relation { is_listed: relation.listed, ..Relation::default() })
-            .collect();
+        let mut relations =
+            Vec::from_iter(program.relations.iter().map(|it| Relation { join: it.join, ..Relation::default() }));
+        for rel in program.ids().filter(|&rel| program.relation(rel).listed) {
+            relations[program.members(rel).index()].is_listed = true;
+        }
         Self { terms, relations, history: Vec::new(), listed: 0 }
     }
 
@@ -75,15 +80,54 @@ impl Database {
 
     pub fn insert(&mut self, rel: RelId, fields: &[Value]) -> Value {
         let fact = self.terms.intern(Term::Fact(Tag(rel.0), fields));
-        self.add(fact);
+        if self.relations[rel.index()].join.is_none_or(|join| self.makes_way(rel, join, fields)) {
+            self.add(fact);
+        }
         fact
+    }
+
+    /// Takes a key's value out of a lattice, unless it is to stay.
+    fn makes_way(&mut self, rel: RelId, join: Join, fields: &[Value]) -> bool {
+        let (&new, key) = fields.split_last().expect("a lattice has a column");
+        let pattern = Vec::from_iter(key.iter().copied().map(Some).chain([None]));
+        let Ok(&[fact]) = self.select(rel, &pattern) else { return true };
+        let old = parts(&self.terms, fact).map_or(new, |(_, fields)| fields[key.len()]);
+        let stays = match (join, self.terms.get(old).number().zip(self.terms.get(new).number())) {
+            (Join::Min, Some((old, new))) => old.extreme(new, Ordering::Less) == old,
+            (Join::Max, Some((old, new))) => old.extreme(new, Ordering::Greater) == old,
+            _ => old == new,
+        };
+        if !stays {
+            self.remove(rel, fact);
+        }
+        !stays
+    }
+
+    fn remove(&mut self, rel: RelId, fact: Value) {
+        let Relation { facts, members, indexes, is_listed, .. } = &mut self.relations[rel.index()];
+        let at = members.remove(&fact).expect("it is there");
+        facts.swap_remove(at);
+        members.extend(facts.get(at).map(|&moved| (moved, at)));
+        indexes
+            .iter_mut()
+            .for_each(|(columns, index)| bucket(index, columns, &self.terms, fact).retain(|&it| it != fact));
+        self.listed -= u64::from(*is_listed);
+    }
+
+    /// Whether a fact of the history has not been replaced since.
+    pub(crate) fn holds(&self, fact: Value) -> bool {
+        parts(&self.terms, fact).is_some_and(|(rel, _)| self.relations[rel.index()].members.contains_key(&fact))
     }
 
     fn add(&mut self, fact: Value) {
         let Some(relation) = parts(&self.terms, fact).map(|(rel, _)| &mut self.relations[rel.index()]) else { return };
-        if relation.members.insert(fact) {
+        if !relation.members.contains_key(&fact) {
+            relation.members.insert(fact, relation.facts.len());
             relation.facts.push(fact);
-            relation.indexes.iter_mut().for_each(|(columns, index)| file(index, columns, &self.terms, fact));
+            relation
+                .indexes
+                .iter_mut()
+                .for_each(|(columns, index)| bucket(index, columns, &self.terms, fact).push(fact));
             self.history.push(fact);
             self.listed += u64::from(relation.is_listed);
         }
@@ -113,7 +157,9 @@ impl Database {
                 atom => batch.terms.intern(atom),
             };
         }
-        for (rel, fields) in self.history.iter().filter_map(|&fact| parts(&self.terms, fact)) {
+        for (rel, fields) in
+            self.history.iter().filter(|&&fact| self.holds(fact)).filter_map(|&fact| parts(&self.terms, fact))
+        {
             batch.push(&self.terms.signature(Tag(rel.0)).name, &copy(&copies, fields));
         }
         batch
@@ -134,11 +180,11 @@ impl Facts for Database {
         }
         if key.len() == pattern.len() {
             let member = self.terms.find(Term::Fact(Tag(rel.0), &key)).and_then(|fact| relation.members.get(&fact));
-            return Ok(member.map_or(&[], std::slice::from_ref));
+            return Ok(member.map_or(&[], |&at| &relation.facts[at..=at]));
         }
         let at = relation.indexes.iter().position(|(other, _)| *other == columns).unwrap_or_else(|| {
             let mut index = Index::default();
-            relation.facts.iter().for_each(|&fact| file(&mut index, &columns, &self.terms, fact));
+            relation.facts.iter().for_each(|&fact| bucket(&mut index, &columns, &self.terms, fact).push(fact));
             relation.indexes.push((columns, index));
             relation.indexes.len() - 1
         });
@@ -147,5 +193,9 @@ impl Facts for Database {
 
     fn count(&self) -> u64 {
         self.listed
+    }
+
+    fn draft(&mut self, rel: RelId, fields: &[Value]) -> Value {
+        self.insert(rel, fields)
     }
 }

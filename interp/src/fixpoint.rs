@@ -1,9 +1,11 @@
 //! Runs each stratum to its fixed point: every rule once, and then again from each fact that is new.
 
 use rustc_hash::FxHashMap;
-use slog_frontend::builtin::Fold;
 use slog_frontend::core::{Aggregate, Program, RelId, Rule, Stratum};
+use slog_frontend::fold::{Fold, Total};
+use slog_frontend::source::Span;
 use slog_frontend::term::Value;
+use slog_numbers::Number;
 
 use crate::database::{Database, parts};
 use crate::matcher::{Env, Matcher};
@@ -11,15 +13,40 @@ use crate::{Fault, Guard};
 
 type Interpreter<'a> = Matcher<'a, Database>;
 
-/// Returns the database as far as it got, and what stopped it, if anything did.
-pub fn run(program: &Program, database: Database, guard: Guard) -> (Database, Result<(), Fault>) {
+pub struct Ending {
+    /// As far as it got.
+    pub database: Database,
+    pub outcome: Result<(), Fault>,
+    /// The clauses that met only values of the wrong type, each with one of those.
+    pub misfits: Vec<(Span, Value)>,
+}
+
+pub fn run(program: &Program, database: Database, guard: Guard) -> Ending {
     let mut interpreter = Matcher::new(program, database, guard);
-    let outcome = program.strata.iter().try_for_each(|stratum| saturate(&mut interpreter, stratum));
-    (interpreter.facts, outcome)
+    let outcome = program.strata.iter().try_for_each(|stratum| {
+        // A value that is later replaced must not end the run, so only the final ones are tried for overflows.
+        interpreter.skips_overflows = stratum.written().iter().any(|&rel| program.relation(rel).join.is_some());
+        saturate(&mut interpreter, stratum)?;
+        let has_skipped = std::mem::take(&mut interpreter.skips_overflows);
+        stratum.all_rules().filter(|_| has_skipped).try_for_each(|rule| check(&mut interpreter, rule))
+    });
+    let misfits = interpreter.misfits.iter().filter_map(|(&clause, &value)| Some((clause, value?))).collect();
+    Ending { database: interpreter.facts, outcome, misfits }
+}
+
+fn check<'a>(interpreter: &mut Interpreter<'a>, rule: &'a Rule) -> Result<(), Fault> {
+    let (body, env) = (Vec::from_iter(0..rule.body.len()), vec![None; rule.var_count as usize]);
+    interpreter.solve(rule, &body, &env, &mut |_, _| Ok(()))
+}
+
+/// Fails if one of these rules has a match that overflows.
+pub fn check_overflows(program: &Program, database: Database, rules: &[&Rule], guard: Guard) -> Result<(), Fault> {
+    let mut interpreter = Matcher::new(program, database, guard);
+    rules.iter().try_for_each(|rule| check(&mut interpreter, rule))
 }
 
 fn saturate<'a>(interpreter: &mut Interpreter<'a>, stratum: &'a Stratum) -> Result<(), Fault> {
-    stratum.aggregates.iter().try_for_each(|aggregate| fold(&mut interpreter.facts, aggregate))?;
+    stratum.aggregates.iter().try_for_each(|aggregate| fold(interpreter, aggregate))?;
     let mut readers: FxHashMap<RelId, Vec<(&Rule, usize)>> = FxHashMap::default();
     for rule in &stratum.rules {
         for (at, literal) in rule.body.iter().enumerate() {
@@ -33,7 +60,8 @@ fn saturate<'a>(interpreter: &mut Interpreter<'a>, stratum: &'a Stratum) -> Resu
     loop {
         while let Some(&fact) = interpreter.facts.history.get(fired) {
             fired += 1;
-            let rel = parts(&interpreter.facts.terms, fact).map(|(rel, _)| rel);
+            let rel =
+                parts(&interpreter.facts.terms, fact).map(|(rel, _)| rel).filter(|_| interpreter.facts.holds(fact));
             for &(rule, at) in rel.and_then(|rel| readers.get(&rel)).into_iter().flatten() {
                 fire(interpreter, rule, Some((at, fact)))?;
             }
@@ -74,16 +102,25 @@ fn fire<'a>(interpreter: &mut Interpreter<'a>, rule: &'a Rule, trigger: Option<(
     })
 }
 
-fn fold(database: &mut Database, aggregate: &Aggregate) -> Result<(), Fault> {
-    let mut totals: FxHashMap<Vec<Value>, i128> = FxHashMap::default();
+fn fold(interpreter: &mut Interpreter, aggregate: &Aggregate) -> Result<(), Fault> {
+    let (Matcher { facts: database, misfits, .. }, fold) = (interpreter, aggregate.fold);
+    let mut totals: FxHashMap<Vec<Value>, Total> = FxHashMap::default();
     for (_, fields) in database.facts(aggregate.source).iter().filter_map(|&fact| parts(&database.terms, fact)) {
-        let term = if aggregate.fold == Fold::Count { Some(1) } else { fields.last().and_then(|last| last.as_int()) };
-        let Some(term) = term.map(i128::from) else { continue };
+        let term = if fold == Fold::Count {
+            Some(Number::Int(1))
+        } else {
+            database.terms.get(fields[fields.len() - 1]).number()
+        };
+        let Some(term) = term else {
+            misfits.entry(aggregate.clause).or_insert(fields.last().copied());
+            continue;
+        };
+        misfits.insert(aggregate.clause, None);
         let group = aggregate.group.iter().map(|&column| fields[column]).collect();
-        totals.entry(group).and_modify(|total| *total = aggregate.fold.combine(*total, term)).or_insert(term);
+        totals.entry(group).and_modify(|total| fold.add(total, term)).or_insert_with(|| fold.of(term));
     }
     for (mut row, total) in totals {
-        row.push(i64::try_from(total).ok().and_then(Value::int).ok_or(Fault::Overflow(aggregate.origin))?);
+        row.push(database.terms.number(fold.result(&total).ok_or(Fault::Overflow(aggregate.origin))?));
         database.insert(aggregate.result, &row);
     }
     Ok(())

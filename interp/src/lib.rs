@@ -13,7 +13,7 @@ mod fixpoint;
 mod matcher;
 
 pub use database::{Database, Facts};
-pub use fixpoint::run;
+pub use fixpoint::{Ending, check_overflows, run};
 use slog_frontend::source::Span;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

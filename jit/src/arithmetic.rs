@@ -1,14 +1,18 @@
 //! Emits the built-ins. They work on tagged values, in which an integer is doubled: so the machine's own overflow is
 //! exactly the overflow of 63 bits.
 
+use std::mem::offset_of;
+
 use cranelift_codegen::ir::{InstBuilder, Value};
-use slog_frontend::builtin::Builtin;
-use slog_frontend::plan::ir::{Operand, Reg};
-use slog_rt::values::keys::{LARGE_INT, STRING};
+use slog_frontend::builtin::{Builtin, Sort};
+use slog_frontend::plan::ir::{OnOverflow, Operand, Reg};
+use slog_rt::values::keys::{FLOAT, LARGE_INT, STRING};
 use slog_rt::word::{FIRST_KEY, FIRST_WORD};
 
+use crate::builtins::{self, NO_MATCH, OVERFLOWED};
 use crate::emitter::Emitter;
-use crate::helpers::{self, TEXT_OPS};
+use crate::machine::{Machine, Site};
+use crate::{floats, helpers};
 
 impl Emitter<'_, '_, '_> {
     pub fn unpack(&mut self, word: Operand, tagged: Reg) {
@@ -39,27 +43,40 @@ impl Emitter<'_, '_, '_> {
         self.regs.insert(word, result);
     }
 
-    pub fn compute(&mut self, builtin: Builtin, inputs: &[Operand], outputs: &[Reg], strict: bool) {
+    pub fn compute(
+        &mut self,
+        builtin: Builtin,
+        inputs: &[Operand],
+        outputs: &[Reg],
+        overflow: OnOverflow,
+        site: usize,
+    ) {
         use Builtin::*;
         let inputs = self.values(inputs);
         let results = match builtin {
-            Text(op) => {
-                let (frame, op) =
-                    (self.open_frame(), TEXT_OPS.iter().position(|&other| other == op).expect("every one is listed"));
+            Text(_) => {
+                let frame = self.open_frame();
                 self.push_results(frame, inputs);
-                let op = self.asm.constant(op);
-                let status = self.asm.call(helpers::text as _, &[self.machine, frame, op]);
+                let (builtin, site) = (self.asm.constant(builtin.number()), self.asm.constant(site));
+                let status = self.asm.call(builtins::text as _, &[self.machine, frame, builtin, site]);
                 return self.each_result(status, frame, outputs);
             }
-            IsNumber | NotNumber | IsString | NotString | IsList => return self.test_kind(builtin, inputs[0]),
+            IsNumber | NotNumber | IsInteger | IsFloat | IsString | NotString | IsList => {
+                return self.test_kind(builtin, inputs[0]);
+            }
             Equal => inputs,
             IfThenElse => vec![self.asm.select(inputs[0], inputs[1], inputs[2])],
             Depth => {
-                let depth = self.asm.call(helpers::depth as _, &[self.machine, inputs[0]]);
+                let depth = self.asm.call(builtins::depth as _, &[self.machine, inputs[0]]);
                 self.wait_if_told(depth);
                 vec![depth]
             }
-            _ => self.on_integers(builtin, inputs[0], inputs[1], strict),
+            TermLess => {
+                let holds = self.asm.call(builtins::term_less as _, &[self.machine, inputs[0], inputs[1]]);
+                self.wait_if_told(holds);
+                return self.require(holds);
+            }
+            _ => self.on_numbers(builtin, [inputs[0], inputs[inputs.len() - 1]], overflow, site),
         };
         self.regs.extend(outputs.iter().copied().zip(results));
     }
@@ -69,8 +86,10 @@ impl Emitter<'_, '_, '_> {
         let word = self.asm.select(is_key, key, 0);
         let tag = self.tag_of(word);
         let holds = match builtin {
-            Builtin::IsNumber => self.asm.eq(is_key, 0),
-            Builtin::NotNumber => is_key,
+            Builtin::IsNumber => self.asm.at_most(tag, FLOAT),
+            Builtin::NotNumber => self.asm.less(FLOAT, tag),
+            Builtin::IsInteger => self.asm.eq(is_key, 0),
+            Builtin::IsFloat => self.asm.eq(tag, FLOAT),
             Builtin::IsString => self.asm.eq(tag, STRING),
             Builtin::NotString => self.asm.ne(tag, STRING),
             _ => {
@@ -81,32 +100,97 @@ impl Emitter<'_, '_, '_> {
         self.require(holds);
     }
 
-    fn checked(&mut self, (result, overflowed): (Value, Value), strict: bool) -> Value {
-        if strict {
-            self.fail_if(overflowed, true)
+    fn note_site(&mut self, site: usize, field: usize, value: impl crate::asm::Operand) {
+        let sites = self.asm.load(self.machine, offset_of!(Machine, sites));
+        self.asm.store(sites, site * size_of::<Site>() + field, value);
+    }
+
+    fn on_numbers(&mut self, builtin: Builtin, operands: [Value; 2], overflow: OnOverflow, site: usize) -> Vec<Value> {
+        use Builtin::*;
+        if builtin.makes_floats() || matches!(builtin, Floor | Ceiling | Round | Truncate | Abs) {
+            return vec![self.on_any(builtin, operands, overflow, site)];
+        }
+        let ([left, right], next) = (operands, self.next);
+        let takes_floats = self.linker.target.has_floats && builtin.expects(0, 3) == Sort::Number;
+        let (either, (done, [result])) = (self.asm.or(left, right), self.asm.block_with());
+        let (has_key, integers) = (self.asm.and(either, 1), self.asm.block());
+        let others = if takes_floats { self.asm.block() } else { self.asm.cold_block() };
+        self.asm.branch(has_key, (others, &[]), (integers, &[]));
+        self.asm.at(others);
+        if takes_floats {
+            let result = self.on_any(builtin, operands, overflow, site);
+            self.asm.jump(done, &[result]);
         } else {
-            self.refuse(overflowed)
+            let is_left = self.asm.and(left, 1);
+            let misfit = self.asm.select(is_left, left, right);
+            self.note_site(site, offset_of!(Site, misfit), misfit);
+            self.note_site(site, offset_of!(Site, has_misfit), 1);
+            self.asm.jump(next, &[]);
+        }
+        self.asm.at(integers);
+        self.note_site(site, offset_of!(Site, has_fitted), 1);
+        let mut results = self.on_integers(builtin, left, right, overflow);
+        let first = results.first().copied().unwrap_or(left);
+        self.asm.fall_into(done, &[first]);
+        results.iter_mut().take(1).for_each(|first| *first = result);
+        results
+    }
+
+    /// For operands that are not both integers. What a test gives means nothing.
+    fn on_any(&mut self, builtin: Builtin, operands: [Value; 2], overflow: OnOverflow, site: usize) -> Value {
+        let (done, [result]) = self.asm.block_with();
+        if self.inlines() && floats::has_code(builtin) {
+            let unusual = self.asm.cold_block();
+            let doubles = operands.map(|operand| self.asm.double_of(operand, unusual));
+            self.note_site(site, offset_of!(Site, has_fitted), 1);
+            let mut result = self.asm.on_doubles(builtin, doubles, unusual);
+            if builtin.results() == 0 {
+                self.require(result);
+                result = operands[0];
+            }
+            self.asm.jump(done, &[result]);
+            self.asm.at(unusual);
+        }
+        let (builtin, site) = (self.asm.constant(builtin.number()), self.asm.constant(site));
+        let answer = self.asm.call(builtins::numeric as _, &[self.machine, builtin, site, operands[0], operands[1]]);
+        self.wait_if_told(answer);
+        let (is_no_match, has_overflowed) = (self.asm.eq(answer, NO_MATCH), self.asm.eq(answer, OVERFLOWED));
+        self.refuse(is_no_match);
+        self.checked((answer, has_overflowed), overflow);
+        self.asm.fall_into(done, &[answer]);
+        result
+    }
+
+    fn checked(&mut self, (result, overflowed): (Value, Value), overflow: OnOverflow) -> Value {
+        match overflow {
+            OnOverflow::Skip => self.refuse(overflowed),
+            OnOverflow::Fail => self.fail_if(overflowed, true),
+            OnOverflow::Report => {
+                let (report, rest) = (self.asm.cold_block(), self.asm.block());
+                self.asm.branch(overflowed, (report, &[]), (rest, &[]));
+                self.asm.at(report);
+                self.asm.store32(self.machine, offset_of!(Machine, has_overflowed), 1);
+                self.asm.jump(self.next, &[]);
+                self.asm.at(rest);
+            }
         }
         result
     }
 
-    fn multiply(&mut self, left: Value, right: Value, strict: bool) -> Value {
+    fn multiply(&mut self, left: Value, right: Value, overflow: OnOverflow) -> Value {
         let product = self.asm.builder.ins().smul_overflow(left, right);
-        self.checked(product, strict)
+        self.checked(product, overflow)
     }
 
-    fn quotient(&mut self, left: Value, right: Value, strict: bool) -> Value {
+    fn quotient(&mut self, left: Value, right: Value, overflow: OnOverflow) -> Value {
         // Both are even, so the divisor is never -1, and the division cannot trap.
         let quotient = self.asm.sdiv(left, right);
         let doubled = self.asm.builder.ins().sadd_overflow(quotient, quotient);
-        self.checked(doubled, strict)
+        self.checked(doubled, overflow)
     }
 
-    fn on_integers(&mut self, builtin: Builtin, left: Value, right: Value, strict: bool) -> Vec<Value> {
+    fn on_integers(&mut self, builtin: Builtin, left: Value, right: Value, overflow: OnOverflow) -> Vec<Value> {
         use Builtin::*;
-        let either = self.asm.or(left, right);
-        let has_key = self.asm.and(either, 1);
-        self.refuse(has_key);
         if matches!(builtin, Divide | Remainder | DivRem) {
             self.require(right);
         }
@@ -118,16 +202,16 @@ impl Emitter<'_, '_, '_> {
                 } else {
                     instructions.ssub_overflow(left, right)
                 };
-                self.checked(result, strict)
+                self.checked(result, overflow)
             }
             Multiply => {
                 let half = self.asm.sar(left, 1);
-                self.multiply(half, right, strict)
+                self.multiply(half, right, overflow)
             }
-            Divide => self.quotient(left, right, strict),
+            Divide => self.quotient(left, right, overflow),
             Remainder => self.asm.srem(left, right),
-            DivRem => return vec![self.quotient(left, right, strict), self.asm.srem(left, right)],
-            Power => self.power(left, right, strict),
+            DivRem => return vec![self.quotient(left, right, overflow), self.asm.srem(left, right)],
+            Power => self.power(left, right, overflow),
             Min => self.asm.min(left, right),
             Max => self.asm.max(left, right),
             BitAnd => self.asm.and(left, right),
@@ -154,7 +238,7 @@ impl Emitter<'_, '_, '_> {
     }
 
     /// By squaring. The base is squared only if more of the exponent is left, so no overflow is spurious.
-    fn power(&mut self, base: Value, exponent: Value, strict: bool) -> Value {
+    fn power(&mut self, base: Value, exponent: Value, overflow: OnOverflow) -> Value {
         let is_negative = self.asm.less(exponent, 0);
         self.refuse(is_negative);
         let ((round, [product, square, bits]), done) = (self.asm.block_with(), self.asm.block());
@@ -162,9 +246,9 @@ impl Emitter<'_, '_, '_> {
         self.asm.fall_into(round, &start);
         let is_odd = self.asm.and(bits, 1);
         let factor = self.asm.select(is_odd, square, 1);
-        let (product, rest) = (self.multiply(product, factor, strict), self.asm.shr(bits, 1));
+        let (product, rest) = (self.multiply(product, factor, overflow), self.asm.shr(bits, 1));
         self.asm.jump_unless(rest, done, &[]);
-        let square = self.multiply(square, square, strict);
+        let square = self.multiply(square, square, overflow);
         self.asm.jump(round, &[product, square, rest]);
         self.asm.at(done);
         product

@@ -11,6 +11,7 @@ use slog_rt::word::{SmallInts, Width};
 pub struct Target {
     pub small_ints: SmallInts,
     pub width: Width,
+    pub has_floats: bool,
     pub ranks: usize,
     /// The tags of `$cons` and `$nil`.
     pub list_tags: [Tag; 2],

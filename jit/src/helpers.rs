@@ -1,17 +1,13 @@
-//! What generated code calls out for: inserting, sending, strings, and failing. Every argument is a 64-bit word.
+//! What generated code calls out for: inserting, sending, calling, and failing. Every argument is a 64-bit word.
 
-use slog_frontend::builtin::TextOp;
 use slog_frontend::source::Span;
-use slog_frontend::text::Datum;
 use slog_rt::net::post::{Lane, write_with_set};
 use slog_rt::set::{Chunk, Set};
 use slog_rt::table::{Refusal, TableId};
-use slog_rt::values::Scalar;
-use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::with_chunk;
-use slog_rt::word::{Limb, Tagged, Word, key_in, tagged_int, tagged_key};
+use slog_rt::word::{Limb, Tagged, Word};
 
-use crate::machine::{Fault, Machine, Worker};
+use crate::machine::{Fault, Machine};
 use crate::scratch::Gatherer;
 
 /// How a function or a helper ended.
@@ -25,11 +21,6 @@ pub const PARKED: i64 = -2;
 
 /// A computed relation starts on a new stack of the second size unless the first is left.
 const STACK_BYTES: [usize; 2] = [1 << 20, 1 << 24];
-
-pub const TEXT_OPS: [TextOp; 7] = {
-    use TextOp::*;
-    [Append, Length, Substring, Split, Contains, RegexpMatch, NumberToString]
-};
 
 /// # Safety
 /// The sets in the queue are alive.
@@ -77,7 +68,7 @@ pub unsafe extern "C" fn call(
     stacker::maybe_grow(STACK_BYTES[0], STACK_BYTES[1], || unsafe { function(machine, frame, depth, inputs) })
 }
 
-fn fail(machine: &mut Machine, fault: Fault) -> i64 {
+pub fn fail(machine: &mut Machine, fault: Fault) -> i64 {
     machine.fault = Some(fault);
     FAILED
 }
@@ -138,8 +129,7 @@ pub unsafe extern "C" fn send_set(
 }
 
 pub extern "C" fn unpack_large(machine: &mut Machine, key: Word) -> Tagged {
-    machine.values.fetch(key, false);
-    if let Some(Scalar::Int(n)) = machine.values.scalar(key) { tagged_int(n) } else { WAITING }
+    machine.values.tagged(key).unwrap_or(WAITING)
 }
 
 pub extern "C" fn pack_large(machine: &mut Machine, tagged: Tagged) -> i64 {
@@ -168,62 +158,4 @@ pub extern "C" fn results(machine: &mut Machine, frame: usize, width: usize) -> 
     }
     machine.results_end = values.as_ptr_range().end;
     values.as_ptr()
-}
-
-/// Replaces the inputs in a frame by the results of a string built-in.
-pub extern "C" fn text(machine: &mut Machine, frame: usize, op: usize) -> i64 {
-    let Machine { values: known, worker: Worker { frames, text, .. }, fuel, .. } = machine;
-    let values = &mut frames[frame];
-    let string = |value: Tagged| key_in(value).filter(|&key| known.keys.tag(key) < FIRST_TABLE);
-    let keys: Vec<Option<Word>> = values.iter().map(|&value| string(value)).collect();
-    if keys.iter().flatten().filter(|&&key| !known.fetch(key, false)).count() > 0 {
-        return WAITING;
-    }
-    let input = |(&value, key): (&Tagged, &Option<Word>)| match key.and_then(|key| known.scalar(key)) {
-        Some(Scalar::Str(text)) => Datum::Str(text),
-        _ if value & 1 == 0 => Datum::Int(value >> 1),
-        _ => Datum::Other,
-    };
-    let outputs = match text.apply(TEXT_OPS[op], &values.iter().zip(&keys).map(input).collect::<Vec<_>>()) {
-        Ok(outputs) => outputs,
-        Err(cause) => return fail(machine, Fault::Invalid(cause)),
-    };
-    values.clear();
-    values.extend(outputs.iter().map(|output| match output {
-        Datum::Int(n) => tagged_int(*n),
-        Datum::Str(text) => {
-            // A string that doubles at each step would fill the memory between two looks at the guard.
-            *fuel -= text.len() as i64 / 16;
-            known.string(text).map_or(WAITING, tagged_key)
-        }
-        Datum::Other => 0,
-    }));
-    if values.contains(&WAITING) { WAITING } else { DONE }
-}
-
-pub extern "C" fn depth(machine: &mut Machine, value: Tagged) -> Tagged {
-    let Machine { values, loan, worker: Worker { depths, descents, .. }, .. } = machine;
-    let keys = &values.keys;
-    let Some(root) = key_in(value).filter(|&key| keys.tag(key) >= FIRST_TABLE) else { return 0 };
-    let (mut descent, mut fields) = (descents.remove(&root).unwrap_or(vec![root]), Vec::<Word>::new());
-    while let Some(&fact) = descent.last().filter(|_| !depths.contains_key(&root)) {
-        if !values.fetch(fact, true) {
-            descents.insert(root, descent);
-            return WAITING;
-        }
-        fields.clear();
-        match values.foreign_fields(fact) {
-            Some(foreign) => fields.extend(foreign.words()),
-            None => fields.extend(loan.get(TableId(keys.tag(fact) - FIRST_TABLE)).fields(keys.record(fact))),
-        }
-        let known = |&field: &Word| if keys.tag(field) < FIRST_TABLE { Some(0) } else { depths.get(&field).copied() };
-        match fields.iter().find(|field| known(field).is_none()) {
-            Some(&field) => descent.push(field),
-            None => {
-                depths.insert(fact, 1 + fields.iter().filter_map(known).max().unwrap_or(0));
-                descent.pop();
-            }
-        }
-    }
-    tagged_int(depths[&root])
 }

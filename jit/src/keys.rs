@@ -3,7 +3,8 @@
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::Value;
-use slog_rt::values::keys::{BUCKET_SHIFT, PAGE_BITS, PAGE_MASK, TAG_MASK, keys_per_rank};
+use slog_numbers::float::PACKED;
+use slog_rt::values::keys::{BUCKET_SHIFT, FLOAT, PAGE_BITS, PAGE_MASK, TAG_MASK, keys_per_rank};
 use slog_rt::word::FIRST_KEY;
 
 use crate::emitter::Emitter;
@@ -35,7 +36,8 @@ impl Emitter<'_, '_, '_> {
     pub fn tag_of(&mut self, word: Value) -> Value {
         let wide = |it: &mut Self| {
             let high = it.asm.shr(word, 32);
-            it.asm.and(high, TAG_MASK)
+            let (tag, is_key) = (it.asm.and(high, TAG_MASK), it.asm.below(word, PACKED));
+            it.asm.select(is_key, tag, FLOAT)
         };
         self.by_width(word, |it, word| it.page_entry(word, 0), wide)
     }

@@ -8,10 +8,12 @@
 mod arithmetic;
 mod asm;
 mod backend;
+mod builtins;
 mod calls;
 mod code;
 mod compiler;
 mod emitter;
+mod floats;
 mod gather;
 mod helpers;
 mod insert;
@@ -26,4 +28,4 @@ mod words;
 
 pub use code::{Code, Listing, Target};
 pub use compiler::{Compiler, Tiers};
-pub use machine::{Call, Ending, Fault, Input, Limits, Worker};
+pub use machine::{Call, Ending, Fault, Input, Limits, Site, Worker};

@@ -1,5 +1,7 @@
 //! Runs a kernel: what one thread keeps from call to call, and what the code sees during one.
 
+use std::sync::Arc;
+
 use rustc_hash::FxHashMap;
 use slog_frontend::plan::ir::MOST_GATHERS;
 use slog_frontend::source::Span;
@@ -64,6 +66,29 @@ pub struct Call<'a> {
     pub account: u32,
     /// Is asked now and then, with the rows visited in this call, whether to pause after the present input, or why to stop.
     pub supervisor: &'a dyn Fn(&Loan, u64) -> Result<bool, String>,
+    /// Is asked before so many bytes are taken at once.
+    pub has_room: &'a dyn Fn(u64) -> Result<(), String>,
+}
+
+/// What one built-in or aggregate in the source has met.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Site {
+    /// Not zero once it has had values of the right types.
+    pub has_fitted: u64,
+    pub has_misfit: u64,
+    pub misfit: Tagged,
+}
+
+impl Site {
+    pub fn note_misfit(&mut self, value: Tagged) {
+        (self.has_misfit, self.misfit) = (1, value);
+    }
+
+    /// A value of the wrong type.
+    pub fn misfit(self) -> Option<Tagged> {
+        (self.has_misfit != 0).then_some(self.misfit)
+    }
 }
 
 /// What one thread needs to run kernels.
@@ -73,6 +98,11 @@ pub struct Worker {
     pub limits: Limits,
     /// The rows and chunks that its kernels have visited.
     pub visited: u64,
+    pub sites: Vec<Site>,
+    /// Whether the last kernel took an overflow for no match, with the rest of its rule untried.
+    pub has_overflowed: bool,
+    /// For each table of nested facts, its place in the order of output.
+    pub(crate) table_order: Arc<[u32]>,
     fuel: i64,
     queues: Vec<Queue>,
     longest_insert: usize,
@@ -92,6 +122,7 @@ pub(crate) struct Machine<'a, 'b> {
     pub pages: *const u32,
     pub queues: *mut Queue,
     pub gatherers: *mut Gatherer,
+    pub sites: *mut Site,
     /// The end of the rows that the last call returned.
     pub results_end: *const Tagged,
     /// The input that is being read.
@@ -102,6 +133,7 @@ pub(crate) struct Machine<'a, 'b> {
     pub large_table: u32,
     /// A kernel that finds this set returns before its next input.
     pub must_pause: u32,
+    pub has_overflowed: u32,
     /// Less the fuel, the rows visited in this call.
     fuel_given: i64,
     is_stalled: bool,
@@ -109,11 +141,11 @@ pub(crate) struct Machine<'a, 'b> {
     pub worker: &'a mut Worker,
     pub loan: &'a mut Loan<'b>,
     pub values: &'a Values,
-    call: &'a Call<'a>,
+    pub call: &'a Call<'a>,
 }
 
 impl Worker {
-    pub fn new(ranks: usize, limits: Limits) -> Self {
+    pub fn new(ranks: usize, limits: Limits, sites: usize, table_order: Arc<[u32]>) -> Self {
         let (stage, gatherers, frames, text, depths, descents) = Default::default();
         let (post, queues) = (Post::new(ranks), Vec::new());
         Self {
@@ -121,6 +153,10 @@ impl Worker {
             post,
             limits,
             visited: 0,
+            // With room after them, so that two threads do not write to one cache line.
+            sites: vec![Site::default(); sites + 8],
+            has_overflowed: false,
+            table_order,
             fuel: FUEL,
             queues,
             longest_insert: 0,
@@ -146,7 +182,7 @@ impl Worker {
 
     /// # Safety
     /// The code was planned for these tables as they are now, and compiled for their target and for this kind of input.
-    /// The loan may read every table that it uses. The sets of the entries are alive.
+    /// The loan may read every table that it uses, and the worker has all its sites. The sets of the entries are alive.
     #[inline]
     pub unsafe fn run(&mut self, loan: &mut Loan, values: &Values, call: &Call) -> Result<Ending, Fault> {
         let (begin, count, size): (*const u8, _, _) = match call.input {
@@ -169,6 +205,7 @@ impl Worker {
         (0..call.code.outputs.len()).for_each(|output| unsafe { machine.flush(output) });
         call.code.outputs.iter().for_each(|&table| machine.loan.get_mut(table).into_iter().for_each(Table::reclaim));
         (machine.worker.visited, machine.worker.fuel) = (machine.worker.visited + machine.visited(), machine.fuel);
+        machine.worker.has_overflowed = machine.has_overflowed != 0;
         let read = |end: *const u8| (end as usize - begin as usize) / size;
         match machine.fault {
             _ if !end.is_null() => Ok(Ending::Read(read(end))),
@@ -203,6 +240,7 @@ impl<'a, 'b> Machine<'a, 'b> {
             pages: values.keys.pages(),
             queues: worker.queues.as_mut_ptr(),
             gatherers: worker.gatherers.as_mut_ptr(),
+            sites: worker.sites.as_mut_ptr(),
             results_end: std::ptr::null(),
             position: begin,
             channel: call.channel,
@@ -210,6 +248,7 @@ impl<'a, 'b> Machine<'a, 'b> {
             rank: values.rank as u32,
             large_table: worker.limits.large_table,
             must_pause: 0,
+            has_overflowed: 0,
             fuel_given: worker.fuel,
             is_stalled: false,
             fault: None,
@@ -231,7 +270,7 @@ impl<'a, 'b> Machine<'a, 'b> {
         let Worker { queues, stage, .. } = self.worker;
         if let inserts @ [_, ..] = queues[output].take() {
             // SAFETY: the caller's promise.
-            unsafe { stage.insert(self.loan, self.call.code.outputs[output], inserts) };
+            unsafe { stage.insert(self.loan, self.values, self.call.code.outputs[output], inserts) };
             self.must_pause |= u32::from(stage.bytes() >= self.worker.limits.stage_bytes);
         }
     }

@@ -89,8 +89,8 @@ fn emit(emitter: &mut Emitter, step: &Step) {
         Step::Has { set, word, wanted } => return emitter.test_member(*set, *word, *wanted),
         Step::Unpack { word, tagged } => return emitter.unpack(*word, *tagged),
         Step::Pack { tagged, word } => return emitter.pack(*tagged, *word),
-        Step::Compute { builtin, inputs, outputs, strict } => {
-            return emitter.compute(*builtin, inputs, outputs, *strict);
+        Step::Compute { builtin, inputs, outputs, overflow, site } => {
+            return emitter.compute(*builtin, inputs, outputs, *overflow, *site as usize);
         }
         Step::Call { function, inputs, outputs } => return emitter.call_function(*function, inputs, outputs),
         Step::Insert { table, key, value } => return emitter.insert(*table, key, *value),

@@ -2,11 +2,27 @@
 //! the TLB costs as much as one of the cache.
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::OnceLock;
 
 pub struct HugePages;
 
+static ON_EXHAUSTION: OnceLock<fn() -> !> = OnceLock::new();
+
+/// Says what to do, in place of aborting, when the system has no more memory to give.
+pub fn when_exhausted(end: fn() -> !) {
+    _ = ON_EXHAUSTION.set(end);
+}
+
+#[cold]
+pub(crate) fn exhausted() {
+    ON_EXHAUSTION.get().inspect(|end| end());
+}
+
 #[inline]
 fn advised(block: *mut u8, bytes: usize) -> *mut u8 {
+    if block.is_null() {
+        exhausted();
+    }
     #[cfg(target_os = "linux")]
     if bytes >= 1 << 22 && !block.is_null() {
         // From the start of the page, since a mapping that is advised only in part can no longer be grown in place.

@@ -74,8 +74,10 @@ impl Buffer {
 
     /// For an array of which little will be touched.
     pub fn sparse(len: usize) -> Self {
-        let out_of_memory =
-            |_| std::alloc::handle_alloc_error(std::alloc::Layout::array::<u32>(len).expect("a size in memory"));
+        let out_of_memory = |_| {
+            crate::allocator::exhausted();
+            std::alloc::handle_alloc_error(std::alloc::Layout::array::<u32>(len).expect("a size in memory"))
+        };
         let map = MmapRaw::from(MmapMut::map_anon(4 * len).unwrap_or_else(out_of_memory));
         Self { start: map.as_mut_ptr().cast(), len, memory: Memory::Mapped(map) }
     }

@@ -10,7 +10,8 @@ use crate::loan::Loan;
 use crate::recent::Recent;
 use crate::set::{Chunk, ON_HEAP, Set};
 use crate::table::insert::{self, FACTS, KEY, with_shape};
-use crate::table::{Full, Hash, Refusal, Run, Table, TableId, Writer};
+use crate::table::{Full, Hash, Refusal, Run, Table, TableId, Writer, offer};
+use crate::values::Values;
 use crate::values::keys::{FIRST_TABLE, Keys};
 use crate::word::{Limb, Word};
 
@@ -67,6 +68,23 @@ fn touch<'a>(staged: &'a mut Vec<Staged>, touched: &mut Vec<TableId>, id: TableI
     own
 }
 
+/// # Safety
+/// As for [`Writer::insert`].
+#[inline(always)]
+unsafe fn carry_out(
+    writer: &mut Writer,
+    values: &Values,
+    inserts: &mut &[Limb],
+    lists: u64,
+    accounts: &mut [u64],
+) -> Result<(), Full> {
+    match writer.keep {
+        Some(keep) => offer(writer, (keep, values), inserts, accounts),
+        // SAFETY: the caller's promise.
+        None => unsafe { writer.insert(inserts, lists, accounts) },
+    }
+}
+
 impl Stage {
     /// How much waits to be merged.
     #[inline]
@@ -79,14 +97,14 @@ impl Stage {
     /// # Safety
     /// Their sets are alive.
     #[inline]
-    pub unsafe fn insert(&mut self, loan: &mut Loan, id: TableId, mut inserts: &[Limb]) {
+    pub unsafe fn insert(&mut self, loan: &mut Loan, values: &Values, id: TableId, mut inserts: &[Limb]) {
         let shape = loan.get(id).shape();
         self.effort +=
             INSERT_EFFORT * u64::from(inserts.len() as u32 / insert::stride(shape.key_limbs, shape.width) as u32);
         if let Some(table) = loan.get_mut(id) {
             return table.write_alone(|writer| {
                 // SAFETY: the caller's promise, and the writer has every shard.
-                let outcome = unsafe { writer.insert(&mut inserts, 0, &mut self.new_facts) };
+                let outcome = unsafe { carry_out(writer, values, &mut inserts, 0, &mut self.new_facts) };
                 self.effort += writer.tally.chunks as u64 / CHUNKS_PER_EFFORT;
                 outcome
             });
@@ -162,10 +180,10 @@ impl Stage {
 /// What is left to merge into one shard: from each stage, some inserts and the address of its lists.
 type Pending<'a> = Vec<(&'a [Limb], u64)>;
 
-fn write(writer: &mut Writer, pending: &mut Pending, new_facts: &mut [u64]) -> Result<(), Full> {
+fn write(writer: &mut Writer, values: &Values, pending: &mut Pending, new_facts: &mut [u64]) -> Result<(), Full> {
     while let Some((inserts, lists)) = pending.last_mut() {
         // SAFETY: the sets are in the lists of a stage that is borrowed.
-        let outcome = unsafe { writer.insert(inserts, *lists, new_facts) };
+        let outcome = unsafe { carry_out(writer, values, inserts, *lists, new_facts) };
         writer.reclaim();
         outcome?;
         pending.pop();
@@ -174,12 +192,12 @@ fn write(writer: &mut Writer, pending: &mut Pending, new_facts: &mut [u64]) -> R
 }
 
 /// Carries out all that the stages hold, of which there is one for each thread.
-pub fn merge(tables: &mut [Table], stages: &mut [&mut Stage], pool: &Pool) {
+pub fn merge(tables: &mut [Table], values: &Values, stages: &mut [&mut Stage], pool: &Pool) {
     let mut touched: Vec<TableId> = stages.iter().flat_map(|stage| &stage.touched).copied().collect();
     touched.sort_unstable();
     touched.dedup();
     let mut accounts: Vec<Vec<u64>> = stages.iter_mut().map(|stage| std::mem::take(&mut stage.new_facts)).collect();
-    merge_inserts(tables, stages, &touched, &mut accounts, pool);
+    merge_inserts(tables, values, stages, &touched, &mut accounts, pool);
     for &id in &touched {
         let bytes: usize = stages.iter().filter_map(|stage| stage.staged.get(id.index())).map(|it| it.bytes).sum();
         if bytes >= pool.grain(4 * MERGE_GRAIN) {
@@ -209,6 +227,7 @@ pub fn merge(tables: &mut [Table], stages: &mut [&mut Stage], pool: &Pool) {
 
 fn merge_inserts(
     tables: &mut [Table],
+    values: &Values,
     stages: &[&mut Stage],
     touched: &[TableId],
     accounts: &mut [Vec<u64>],
@@ -237,7 +256,7 @@ fn merge_inserts(
         // Each thread then meets the same shards, of every table, in every round.
         jobs.sort_by_key(|&(position, ..)| position);
         pool.for_each_with(threads, accounts, &mut jobs, |new_facts, (_, _, writer, pending)| {
-            _ = write(writer, pending, new_facts);
+            _ = write(writer, values, pending, new_facts);
         });
         let tallies: Vec<_> = jobs.into_iter().map(|(_, id, writer, _)| (id, writer.tally)).collect();
         tallies.into_iter().for_each(|(id, tally)| tables[id.index()].absorb(tally));

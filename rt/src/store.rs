@@ -1,5 +1,6 @@
 //! One rank's share of a database.
 
+use slog_numbers::Number;
 use slog_threads::Pool;
 
 use crate::table::{Shape, Table, TableId};
@@ -10,7 +11,7 @@ use crate::word::{Limb, Row, Width, Word};
 /// What a word stands for.
 #[derive(Clone, Copy, Debug)]
 pub enum Node<'a> {
-    Int(i64),
+    Number(Number),
     Str(&'a str),
     Fact(TableId, Row<'a>),
 }
@@ -57,6 +58,11 @@ impl Store {
         std::mem::replace(&mut self.tables[id.index()], empty())
     }
 
+    /// See [`Table::start_agenda`].
+    pub fn start_agenda(&mut self, id: TableId, feeds_itself: bool) {
+        self.tables[id.index()].start_agenda(feeds_itself, &self.values);
+    }
+
     /// The key of a fact that this rank owns, unless the keys have run out.
     pub fn intern(&mut self, id: TableId, fields: &[Limb]) -> Option<Word> {
         self.tables[id.index()].intern(fields, &self.values.keys, FIRST_TABLE + id.0)
@@ -73,7 +79,7 @@ impl Store {
         let keys = &self.values.keys;
         let Some(table) = keys.tag(word).checked_sub(FIRST_TABLE).map(TableId) else {
             return self.values.scalar(word).map(|scalar| match scalar {
-                Scalar::Int(n) => Node::Int(n),
+                Scalar::Number(number) => Node::Number(number),
                 Scalar::Str(text) => Node::Str(text),
             });
         };

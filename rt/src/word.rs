@@ -1,4 +1,4 @@
-//! A stored value is one *word*: a small integer, or the key of a string, a large integer or a fact.
+//! A stored value is one *word*: a small integer, a packed float, or the key of any other number, a string or a fact.
 //!
 //! A word has 64 bits. While all of a database's words fit in 32, it is *narrow*, and stores only those. Keys are handed
 //! out densely, so that even sparse values fill the bitmaps in [`crate::set`].
@@ -103,7 +103,7 @@ impl SmallInts {
     }
 }
 
-/// A value as built-ins compute with it: any integer, doubled, or else a key, doubled and odd.
+/// A value as built-ins compute with it: any integer, doubled, or else a word, doubled and odd.
 pub type Tagged = i64;
 
 pub fn tagged_int(n: i64) -> Tagged {
@@ -114,7 +114,7 @@ pub fn tagged_key(key: Word) -> Tagged {
     (key << 1 | 1) as Tagged
 }
 
-/// The key in a value that is no integer.
+/// The word in a value that is no integer.
 pub fn key_in(value: Tagged) -> Option<Word> {
     (value & 1 == 1).then_some(value as Word >> 1)
 }

@@ -3,8 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::error::ErrorKind;
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use slog_engine::{Algorithm, Limits, Settings, Width};
+use slog_formats::DataFile;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -135,6 +137,9 @@ pub struct Run {
     /// How to write facts [default: slog, but tsv for flat relations in -D]
     #[arg(long, value_enum, help_heading = "Output")]
     pub format: Option<Format>,
+    /// Start each table with the names that (columns …) gives it
+    #[arg(long, help_heading = "Output")]
+    pub output_header: bool,
     /// Save all relations in one file
     #[arg(long, value_name = "DB", help_heading = "Output")]
     pub save: Option<PathBuf>,
@@ -162,12 +167,12 @@ pub struct Inputs {
     /// Load a saved database
     #[arg(long, value_name = "DB", help_heading = "Input")]
     pub load: Vec<PathBuf>,
-    /// Skip the first row of every table
-    #[arg(long, conflicts_with = "no_header", help_heading = "Input")]
-    pub header: bool,
-    /// Never skip a table's first row
-    #[arg(long, help_heading = "Input")]
-    pub no_header: bool,
+    /// Skip the first row of every table, or of the one with this relation or path
+    #[arg(long, value_name = "TABLE", num_args = 0..=1, require_equals = true, default_missing_value = "", help_heading = "Input")]
+    pub header: Vec<String>,
+    /// Never skip a table's first row, or this table's
+    #[arg(long, value_name = "TABLE", num_args = 0..=1, require_equals = true, default_missing_value = "", help_heading = "Input")]
+    pub no_header: Vec<String>,
 }
 
 #[derive(Args, Clone, Default)]
@@ -205,7 +210,48 @@ pub struct Needs<'a> {
     pub runs_rules: bool,
     /// The database is kept for more runs.
     pub is_incremental: bool,
+    /// Its limits are for each request, and it must outlive one that passes them.
+    pub is_interactive: bool,
     pub saves_checkpoints: bool,
+}
+
+impl Arguments {
+    /// As clap parses them, and with the checks that it cannot make.
+    pub fn read() -> Result<Self, clap::Error> {
+        let arguments = Self::try_parse()?;
+        let inputs = match &arguments.command {
+            Some(Command::Run(Run { inputs, .. }) | Command::Check { inputs, .. } | Command::Plan { inputs, .. })
+            | Some(Command::Why { inputs, .. } | Command::Repl { inputs, .. }) => inputs,
+            _ => &arguments.run.inputs,
+        };
+        if inputs.header.iter().any(|table| inputs.no_header.contains(table)) {
+            let cause = "the argument '--header' cannot be used with '--no-header' for the same tables";
+            return Err(Self::command().error(ErrorKind::ArgumentConflict, cause));
+        }
+        Ok(arguments)
+    }
+}
+
+impl Inputs {
+    /// Says for each table whether it has a header. An option for one table beats an option for all.
+    pub fn set_headers(&self, files: &mut [DataFile]) -> Result<(), String> {
+        let mut options =
+            Vec::from_iter(self.header.iter().map(|it| (it, true)).chain(self.no_header.iter().map(|it| (it, false))));
+        options.sort_by_key(|(table, _)| !table.is_empty());
+        for (table, has_header) in options {
+            let is_meant =
+                |file: &&mut DataFile| table.is_empty() || file.relation == *table || file.path.ends_with(table);
+            if files.iter_mut().filter(is_meant).map(|file| file.header = Some(has_header)).count() == 0
+                && !table.is_empty()
+            {
+                return Err(format!(
+                    "--{}header={table}: no table that is read has that relation or path",
+                    if has_header { "" } else { "no-" }
+                ));
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Command {
@@ -226,8 +272,8 @@ impl Command {
             }
             Self::Query { running, .. } => ranks(&[], running),
             Self::Why { program, running, .. } => kept(std::slice::from_ref(program), running),
-            Self::Repl { programs, running, .. } => kept(programs, running),
-            Self::Serve { running, .. } => kept(&[], running),
+            Self::Repl { programs, running, .. } => Needs { is_interactive: true, ..kept(programs, running) },
+            Self::Serve { running, .. } => Needs { is_interactive: true, ..kept(&[], running) },
         }
     }
 }

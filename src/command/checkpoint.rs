@@ -50,17 +50,8 @@ pub fn arrange<'a>(
         .map(|text| Ok(format!("{:x}:{:x}", text.len(), crc32fast::hash(text.as_bytes()))));
     let fingerprint =
         texts.chain(data.map(|path| digest(path))).collect::<Result<Vec<_>, String>>().map_err(Error::new)?.join(",");
-    let entries = std::fs::create_dir_all(folder).and_then(|()| folder.read_dir());
-    for entry in entries.map_err(|error| Error::new(format!("cannot write {}: {error}", folder.display())))?.flatten() {
-        // Left by a run that was killed while it saved.
-        if entry
-            .file_name()
-            .to_str()
-            .is_some_and(|name| name.starts_with(&format!(".{FILE}.")) && name.ends_with(".partial"))
-        {
-            _ = std::fs::remove_file(entry.path());
-        }
-    }
+    std::fs::create_dir_all(folder)
+        .map_err(|error| Error::new(format!("cannot write {}: {error}", folder.display())))?;
     let (path, mut finished_strata) = (folder.join(FILE), 0);
     if path.exists() {
         let label = Database::open(&path)

@@ -8,6 +8,7 @@ mod output;
 mod profile;
 mod progress;
 mod repl;
+mod watchdog;
 mod why;
 mod workbench;
 
@@ -17,7 +18,7 @@ use std::process::ExitCode;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arguments::{Arguments, Command, Emit, Inputs, MessageFormat, MpiUse, Run};
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 use launch::Launch;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use slog_formats::DataFile;
@@ -61,7 +62,7 @@ fn print(text: impl std::fmt::Display) -> Result<(), Stop> {
 
 /// Runs the command line that the process was given.
 pub fn main() -> ExitCode {
-    let arguments = match Arguments::try_parse() {
+    let arguments = match Arguments::read() {
         Ok(arguments) => arguments,
         Err(usage) if Launch::detect(MpiUse::Auto).is_leader() => usage.exit(),
         // Failing too could make the launcher kill the leader before it has spoken.
@@ -75,6 +76,7 @@ pub fn main() -> ExitCode {
         Err(error) => return status(Err(error.into())),
     };
     let outcome = perform(&mut engine, command);
+    watchdog::dismiss();
     show_messages(&mut engine);
     let status = status(outcome);
     launch::finish(launch, engine);
@@ -130,10 +132,10 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
             ask(engine, &patterns)?;
             let read = engine.draft.script.mentioned();
             engine.load_some(&database, |signature| read.contains(signature))?;
-            let script = engine.draft.script.clone();
-            let compiled = engine.check(&script)?;
+            let mut script = engine.draft.script.clone();
+            let compiled = engine.check(&mut script)?;
             engine.execute(compiled, &script)?;
-            output::print_answers(engine, &engine.draft.compiled.queries.clone(), format)
+            output::print_answers(engine, &engine.draft.compiled.queries.clone(), format, false)
         }
         Command::Why { program, fact, inputs, format, .. } => {
             prepare(engine, &[program], &inputs, &[])?;
@@ -185,21 +187,25 @@ fn prepare(
     inputs: &Inputs,
     queries: &[String],
 ) -> Result<Vec<DataFile>, Error> {
+    watchdog::enter("reading the program and its input", &engine.draft.script.sources, None);
     engine.add_programs(programs)?;
     ask(engine, queries)?;
     let mut files = Vec::new();
     for (name, path) in inputs.facts.iter().map(|argument| named(argument)) {
-        files.extend(engine.find_data(path, name, (inputs.header || inputs.no_header).then_some(inputs.header))?);
+        files.extend(engine.find_data(path, name)?);
     }
+    inputs.set_headers(&mut files).map_err(Error::new)?;
     inputs.load.iter().try_for_each(|database| engine.load(database))?;
     engine.read_data(files.clone()).map(|()| files)
 }
 
 fn compile(engine: &mut Engine) -> Result<Compiled, Error> {
-    engine.check(&engine.draft.script.clone())
+    watchdog::enter("checking the program", &engine.draft.script.sources, None);
+    engine.check(&mut engine.draft.script.clone())
 }
 
 fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
+    catch_interrupts(engine);
     let files = prepare(engine, &run.programs, &run.inputs, &run.query)?;
     let compiled = compile(engine)?;
     let selected = output::select(&compiled.program, run)?;
@@ -209,7 +215,7 @@ fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
         checkpoint::arrange(engine, &compiled.program, data, &files, folder, run.checkpoint_interval)?;
     }
     show_messages(engine);
-    catch_interrupts(engine);
+    watchdog::enter("running the rules", &engine.draft.script.sources, Some(&compiled.program));
     engine.settings.is_profiled = run.profile;
     let script = engine.draft.script.clone();
     let outcome = progress::showing(engine.controls.clone(), || engine.execute(compiled, &script));
@@ -218,6 +224,8 @@ fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
         say(profile::table(engine, &report));
     }
     outcome?;
+    show_messages(engine);
+    watchdog::enter("writing the results", &engine.draft.script.sources, None);
     let delivered = output::deliver(engine, run, &selected);
     if let Some(path) = &run.stats {
         let report = engine.cluster.report().map_err(Error::failed)?;

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use slog_engine::Page;
+use slog_engine::{OutputFile, Page};
 use slog_formats::names::file_stem;
 use slog_formats::output::Format;
 use slog_frontend::core::{Program, RelId};
@@ -64,14 +64,14 @@ pub fn deliver(engine: &mut Engine, run: &Run, selected: &BTreeSet<RelId>) -> Re
     }
     let chosen: Vec<RelId> = listed.into_iter().filter(|rel| selected.is_empty() || selected.contains(rel)).collect();
     if let Some(folder) = &run.output_dir {
-        write_files(engine, folder, chosen.clone(), !selected.is_empty(), run.format)?;
+        write_files(engine, folder, chosen.clone(), !selected.is_empty(), run)?;
     }
     if !run.query.is_empty() {
-        print_answers(engine, &engine.draft.compiled.queries.clone(), run.format)
+        print_answers(engine, &engine.draft.compiled.queries.clone(), run.format, run.output_header)
     } else if run.dump || (!selected.is_empty() && run.output_dir.is_none()) {
         let whole =
             |answers: RelId| Query { answers, clauses: vec![engine.program().relation(answers).signature.clone()] };
-        print_answers(engine, &chosen.into_iter().map(whole).collect::<Vec<_>>(), run.format)
+        print_answers(engine, &chosen.into_iter().map(whole).collect::<Vec<_>>(), run.format, run.output_header)
     } else {
         print(
             engine
@@ -83,16 +83,28 @@ pub fn deliver(engine: &mut Engine, run: &Run, selected: &BTreeSet<RelId>) -> Re
     }
 }
 
+/// If all of these have their columns declared.
+fn column_names(engine: &Engine, relations: &[Signature]) -> Option<Vec<String>> {
+    let declared: Option<Vec<_>> = relations.iter().map(|it| engine.draft.script.declarations.columns_of(it)).collect();
+    Some(declared?.into_iter().flatten().map(|column| column.name.clone()).collect())
+}
+
 fn write_files(
     engine: &mut Engine,
     folder: &Path,
     mut relations: Vec<RelId>,
     is_chosen: bool,
-    format: Option<arguments::Format>,
+    run: &Run,
 ) -> Result<(), Error> {
     let program = engine.program();
     let derived: BTreeSet<RelId> = program.rules().flat_map(|rule| &rule.heads).map(|head| head.rel).collect();
-    relations.retain(|rel| is_chosen || derived.is_empty() || derived.contains(rel));
+    // A rule of the compiler's own makes members of the given facts.
+    let is_only_given = |rel: RelId| {
+        program.relation(rel).has_drafts()
+            && program.rules().flat_map(|rule| &rule.heads).filter(|head| head.rel == program.members(rel)).count() == 1
+    };
+    relations.retain(|&rel| is_chosen || !is_only_given(rel));
+    relations.retain(|rel| is_chosen || derived.is_empty() || derived.contains(&program.members(*rel)));
     let all: Vec<Signature> = engine.listed().iter().map(|&rel| program.relation(rel).signature.clone()).collect();
     let path = |rel: RelId| {
         let (stem, is_whole) = file_stem(&program.relation(rel).signature, &all);
@@ -102,10 +114,11 @@ fn write_files(
                 program.relation(rel).signature
             ));
         }
-        (rel, folder.join(stem))
+        let header = column_names(engine, std::slice::from_ref(&program.relation(rel).signature));
+        OutputFile { rel, stem: folder.join(stem), header: header.filter(|_| run.output_header).unwrap_or_default() }
     };
     let files = relations.into_iter().map(path).collect();
-    engine.cluster.write(files, format.map(Format::from)).map_err(Error::failed)
+    engine.cluster.write(files, run.format.map(Format::from)).map_err(Error::failed)
 }
 
 /// An answer with several facts is still one line.
@@ -122,9 +135,20 @@ fn write_answer(text: &mut String, query: &Query, format: Format, terms: &Terms,
     text.push_str(close);
 }
 
-pub fn print_answers(engine: &mut Engine, queries: &[Query], format: Option<arguments::Format>) -> Result<(), Stop> {
+pub fn print_answers(
+    engine: &mut Engine,
+    queries: &[Query],
+    format: Option<arguments::Format>,
+    has_header: bool,
+) -> Result<(), Stop> {
     let (format, mut out, mut written) = (format.map_or(Format::Slog, Format::from), std::io::stdout().lock(), Ok(()));
-    for query in queries.iter().filter(|query| engine.cluster.count(query.answers) > 0).collect::<Vec<_>>() {
+    for query in queries {
+        let header =
+            column_names(engine, &query.clauses).filter(|_| has_header).and_then(|names| format.header(&names));
+        out.write_all(header.unwrap_or_default().as_bytes())?;
+        if engine.cluster.count(query.answers) == 0 {
+            continue;
+        }
         let write = |text: &mut String, terms: &Terms, row: &[Value]| write_answer(text, query, format, terms, row);
         let printed = engine.cluster.print(Page::all(query.answers), &write, &mut |text| {
             written = out.write_all(text.as_bytes());

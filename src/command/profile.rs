@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::path::Path;
 
+use rustc_hash::FxHashMap;
 use serde_json::json;
 use slog_engine::report::Report;
 use slog_frontend::core::{Program, Stratum};
@@ -25,9 +26,11 @@ pub fn table(engine: &Engine, report: &Report) -> String {
         );
     }
     let (mut relations, mut helpers) = (Vec::new(), (0, 0, "(lists and the compiler's own)".to_owned()));
-    for (relation, cost) in program.relations.iter().zip(&report.relations) {
-        if relation.listed {
-            relations.push((cost.bytes, cost.facts, relation.signature.to_string()));
+    let listed = program.ids().filter(|&rel| program.relation(rel).listed);
+    let listed = FxHashMap::from_iter(listed.map(|rel| (program.members(rel), &program.relation(rel).signature)));
+    for (rel, cost) in program.ids().zip(&report.relations) {
+        if let Some(signature) = listed.get(&rel) {
+            relations.push((cost.bytes, cost.facts, signature.to_string()));
         } else {
             (helpers.0, helpers.1) = (helpers.0 + cost.bytes, helpers.1 + cost.facts);
         }
@@ -45,9 +48,12 @@ pub fn table(engine: &Engine, report: &Report) -> String {
 
 /// The relations of the program's own that a stratum writes.
 pub fn written(program: &Program, stratum: &Stratum) -> Vec<String> {
-    let heads = stratum.written().into_iter().map(|rel| program.relation(rel));
-    let names: std::collections::BTreeSet<_> =
-        heads.filter(|relation| relation.listed).map(|relation| relation.signature.to_string()).collect();
+    let heads = stratum
+        .written()
+        .into_iter()
+        .filter(|&rel| program.relation(rel).members.is_none())
+        .map(|rel| program.shown(rel));
+    let names: std::collections::BTreeSet<_> = heads.filter(|it| !it.is_internal()).map(ToString::to_string).collect();
     names.into_iter().collect()
 }
 
@@ -77,7 +83,7 @@ pub fn write_stats(engine: &Engine, report: &Report, path: &Path) -> Result<(), 
             "seconds": cost.time.as_secs_f64(),
         })
     });
-    let name = |rel| engine.program().relation(rel).signature.to_string();
+    let name = |rel| engine.program().shown(rel).to_string();
     let partitioned =
         report.partitioned.iter().map(|(rel, reason)| json!({ "relation": name(*rel), "reason": reason }));
     let stats = json!({

@@ -9,7 +9,8 @@ use rustyline::history::FileHistory;
 use rustyline::{Editor, Helper, Highlighter, Hinter, Validator};
 use serde::de::DeserializeOwned;
 use slog_formats::Kind;
-use slog_frontend::syntax::{as_query, is_unfinished};
+use slog_frontend::as_query;
+use slog_frontend::syntax::is_unfinished;
 use slog_server::Client;
 use slog_server::api::{Action, Answers, Backend, Description, Message, RelationSize, Request};
 
@@ -27,6 +28,7 @@ const HELP: &str = "\
 ?(path 1 2)                  ask about a whole fact
 :relations                   list the relations and their sizes
 :load FILE                   add a program, a saved database, or data as -F takes it
+:load FILE --header          say that a table has a header, or --no-header that it has none
 :save FILE                   save the database
 :undo                        take back the last change
 :why FACT                    show how a fact is derived, or what stops it
@@ -207,7 +209,7 @@ impl Repl<'_> {
                 Err(Error::new(format!("{command} needs something after it: see :help")))
             }
             ":why" => Ok(why::render(&self.send(Action::Why { fact: argument.into() })?, WhyFormat::Text)),
-            ":load" => self.load(Path::new(argument.trim_matches('"'))),
+            ":load" => self.load(argument),
             ":save" => match &mut self.link {
                 Link::Local(workbench) => {
                     workbench.engine.save(argument.trim_matches('"')).map(|()| format!("; saved {argument}\n"))
@@ -233,8 +235,12 @@ impl Repl<'_> {
         Ok(format!("{lines}; {cut}{count} answer{}\n", if count == 1 { "" } else { "s" }))
     }
 
-    fn load(&mut self, argument: &Path) -> Result<String, Error> {
-        let (name, path) = named(argument);
+    fn load(&mut self, argument: &str) -> Result<String, Error> {
+        let option =
+            |flag: &str| argument.strip_prefix(&format!("{flag} ")).or(argument.strip_suffix(&format!(" {flag}")));
+        let header =
+            [("--header", true), ("--no-header", false)].into_iter().find_map(|(flag, has)| Some((option(flag)?, has)));
+        let (name, path) = named(Path::new(header.map_or(argument, |(rest, _)| rest).trim().trim_matches('"')));
         let is_program = name.is_none() && Kind::of(path).1 == Some(Kind::Slog);
         let engine = match &mut self.link {
             Link::Local(workbench) => &mut workbench.engine,
@@ -246,7 +252,10 @@ impl Repl<'_> {
         let added = match () {
             () if is_program => engine.add_program(path),
             () if slog_formats::database::is_database(path) => engine.load(path),
-            () => engine.find_data(path, name, None).and_then(|files| engine.read_data(files)),
+            () => engine.find_data(path, name).and_then(|mut files| {
+                files.iter_mut().for_each(|file| file.header = header.map(|(_, has)| has));
+                engine.read_data(files)
+            }),
         };
         added.or_else(|error| engine.discard().and(Err(error)))?;
         self.change(Action::Add { source: String::new() })

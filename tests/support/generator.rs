@@ -7,13 +7,16 @@ use proptest::prelude::*;
 
 const LAYERS: usize = 4;
 const LITERALS: [&str; 12] = ["0", "1", "2", "3", "1", "2", "40", "-1", "\"a\"", "\"bc\"", "5000000000", "70"];
-const PRELUDE: &str = "(comp steps) (steps 0 0) [(> n 0) (< n 50) --> (steps n {add1 {steps {/ n 2}}})]";
+/// Half of the programs have these too, since one float makes a database wide.
+const FLOATS: [&str; 6] = ["1.0", "2.5", "-0.1", "0.0", "1e100", "3.0"];
+const PRELUDE: &str = "(comp steps wrap hull) (steps 0 0) [(> n 0) (< n 50) (integer? n) --> (steps n {add1 {steps {/ n 2}}})] \
+    (wrap (boxed x) (pair x (boxed x))) [(number? x) --> (wrap x (boxed x))] (hull (span a b) (span c d) (span {min a c} {max b d}))";
 
 pub fn statements() -> impl Strategy<Value = Vec<String>> {
     let tapes = |count| prop::collection::vec(prop::collection::vec(any::<u8>(), 0..90), count);
-    (tapes(10..50), tapes(1..14)).prop_map(|(facts, rules)| {
-        let facts = facts.iter().map(|tape| Writer::new(tape, 0).fact());
-        let rules = rules.iter().enumerate().map(|(number, tape)| Writer::new(tape, number).rule());
+    (tapes(10..50), tapes(1..14), any::<bool>()).prop_map(|(facts, rules, has_floats)| {
+        let facts = facts.iter().map(|tape| Writer::new(tape, 0, has_floats).fact());
+        let rules = rules.iter().enumerate().map(|(number, tape)| Writer::new(tape, number, has_floats).rule());
         [PRELUDE.to_owned()].into_iter().chain(facts).chain(rules).collect()
     })
 }
@@ -21,6 +24,7 @@ pub fn statements() -> impl Strategy<Value = Vec<String>> {
 struct Writer<'a> {
     tape: std::slice::Iter<'a, u8>,
     number: usize,
+    has_floats: bool,
     bound: usize,
     layer: usize,
     /// Reads only lower layers, and so may make values.
@@ -30,8 +34,8 @@ struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    fn new(tape: &'a [u8], number: usize) -> Self {
-        Self { tape: tape.iter(), number, bound: 0, layer: 0, is_creative: true, helpers: String::new() }
+    fn new(tape: &'a [u8], number: usize, has_floats: bool) -> Self {
+        Self { tape: tape.iter(), number, has_floats, bound: 0, layer: 0, is_creative: true, helpers: String::new() }
     }
 
     fn pick(&mut self, choices: usize) -> usize {
@@ -49,7 +53,7 @@ impl<'a> Writer<'a> {
 
     fn known(&mut self) -> String {
         if self.bound == 0 || self.pick(7) == 6 {
-            self.one_of(&LITERALS).into()
+            if self.has_floats && self.pick(3) == 2 { self.one_of(&FLOATS) } else { self.one_of(&LITERALS) }.into()
         } else {
             format!("x{}", self.pick(self.bound))
         }
@@ -108,13 +112,13 @@ impl<'a> Writer<'a> {
 
     fn condition(&mut self) -> String {
         let (a, b, lower, number) = (self.known(), self.known(), self.lower(), self.number);
-        match self.pick(if self.is_creative { 22 } else { 15 }) {
+        match self.pick(if self.is_creative { 29 } else { 15 }) {
             0..=5 => self.atom(),
             6 | 7 => format!("~{}", self.closed()),
-            8 => format!("({} {a} {b})", self.one_of(&["=/=", "<", ">=", "=/=", "="])),
-            9 => format!("({} {a})", self.one_of(&["number?", "not-string?", "string?", "not-number?"])),
+            8 => format!("({} {a} {b})", self.one_of(&["=/=", "<", ">=", "=/=", "=", "term<?", "string<?"])),
+            9 => format!("({} {a})", self.one_of(&["number?", "not-string?", "string?", "not-number?", "float?"])),
             10 => format!("(or {} (and {} (=/= {a} {b})))", self.closed(), self.closed()),
-            11 => format!("(+ {a} 1 {0}) (< {0} 9) (> {0} -2)", self.fresh()),
+            11 => format!("(integer? {a}) (+ {a} 1 {0}) (< {0} 9) (> {0} -2)", self.fresh()),
             12 => format!("({} r{lower} {a} {})", self.one_of(&["maximum", "minimum", "sum"]), self.fresh()),
             13 => format!("(count r{lower} _ {a} {})", self.fresh()),
             14 => {
@@ -135,6 +139,14 @@ impl<'a> Writer<'a> {
             18 => format!("(= {} (c{lower} {}))", self.fresh(), self.pattern()),
             19 => format!("[(r{lower} {0}) --> (side{number} {0})]", self.fresh()),
             20 => format!("(r{lower} {a} {{r{lower} {b}}})"),
+            21 | 22 => self.lattice(lower, &a),
+            23 => format!("(wrap {a} {})", self.fresh()),
+            24 => format!("({} {a} {b} {})", self.one_of(&["*", "+", "max"]), self.fresh()),
+            25 => format!("(r{lower} {0} _) (+ {0} {a} {b})", self.fresh()),
+            26 if self.has_floats => {
+                format!("({} {a} {})", self.one_of(&["to-float", "sqrt", "round", "abs"]), self.fresh())
+            }
+            27 if self.has_floats => format!("(mean r{lower} {a} {})", self.fresh()),
             _ => {
                 // A negation of what this rule's own nested heads go on to derive.
                 self.helpers += &format!(
@@ -143,6 +155,21 @@ impl<'a> Writer<'a> {
                 format!("~(marked{number} {a}) --> (holds{number} (mark{number} {b})) --")
             }
         }
+    }
+
+    /// Looks a key up in a new lattice, which recurs along a lower layer's pairs.
+    fn lattice(&mut self, lower: usize, key: &str) -> String {
+        let (name, join) = (format!("l{}-{}", self.number, self.bound), self.one_of(&["min", "max", "hull"]));
+        let (start, pattern, step) = match join {
+            "min" => ("n", "v", "{+ v 1}"),
+            "max" => ("n", "v", "{- v 2}"),
+            _ => ("(span n n)", "(span a b)", "(span {max {- a 1} -3} b)"),
+        };
+        self.helpers += &format!(
+            " (lattice {name} {join}) [(r{lower} x n) (number? n) --> ({name} x {start})] \
+             [({name} x {pattern}) (or (r{lower} x y) (r{lower} y x _)) --> ({name} y {step})]"
+        );
+        format!("({name} {key} {})", self.fresh())
     }
 
     fn rule(&mut self) -> String {

@@ -5,6 +5,7 @@
 mod andersen;
 mod cfa;
 mod flat;
+mod lattices;
 mod points_to;
 mod terms;
 
@@ -38,6 +39,14 @@ impl Facts {
         rows
     }
 
+    /// As quickly as plain code reads them, and in the file's order.
+    pub fn roads(&self) -> Vec<(u32, u32, u32)> {
+        let bytes = std::fs::read(self.folder.join("road.facts")).expect("fact file");
+        let number = |digits: &[u8]| digits.iter().fold(0, |n, digit| 10 * n + u32::from(digit - b'0'));
+        let mut numbers = bytes.split(|byte| !byte.is_ascii_digit()).map(number);
+        std::iter::from_fn(|| Some((numbers.next()?, numbers.next()?, numbers.next()?))).collect()
+    }
+
     pub fn singles(&mut self, relation: &str) -> Vec<(u32,)> {
         self.rows(relation).into_iter().map(Into::into).collect()
     }
@@ -69,6 +78,9 @@ fn main() {
         "mcfa-10" => cfa::mcfa_10(&mut facts),
         "points-to" => points_to::points_to(&mut facts),
         "andersen" => andersen::andersen(&mut facts),
+        "shortest" => lattices::shortest(&facts),
+        "components" => lattices::components(&facts),
+        "dijkstra" => lattices::dijkstra(&facts),
         other => panic!("no program {other}"),
     }
 }

@@ -1,13 +1,16 @@
-//! The terms that some words stand for, and codes for the words that sort as those terms do.
+//! The terms that some words stand for, and codes for the words that sort as those terms do. Each rank has its own, of
+//! just the words that it needs.
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 use slog_frontend::term::{Term, Terms, Value};
+use slog_numbers::Float;
+use slog_numbers::float::PACKED;
 use slog_rt::net::exchange::Failure;
-use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk, normalise};
-use slog_rt::store::Node;
+use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk};
+use slog_rt::store::{Node, Store};
+use slog_rt::values::keys::FLOAT;
 use slog_rt::word::{FIRST_KEY, SmallInts, Word};
-use slog_threads::Pool;
 
 use crate::database::Database;
 use crate::failure::Outcome;
@@ -17,76 +20,96 @@ use crate::view::View;
 /// Small integers are their own codes, and the keys that sort after them have those from here on.
 const FIRST_CODE: u32 = FIRST_KEY as u32;
 
-/// The keys that occur in some facts.
-#[derive(Default)]
+#[inline]
+fn is_small(block: u64) -> bool {
+    block < FIRST_KEY >> BLOCK_BITS
+}
+
+/// The words that occur in some facts.
+#[derive(Clone, Default)]
 #[repr(align(128))]
 pub struct Census {
-    keys: FxHashMap<u64, u32>,
-    pub has_small_ints: bool,
-    pub facts: u64,
+    masks: FxHashMap<u64, u32>,
+    has_small_ints: bool,
+    /// Floats sort in among the small integers, which then cannot be their own codes.
+    lists_small_ints: bool,
+    /// Without an order, a packed float needs no code either.
+    is_sorted: bool,
 }
 
 impl Census {
-    pub fn of(views: &[View], pool: &Pool) -> Self {
-        let mut pieces: Vec<View> = views.iter().flat_map(View::pieces).collect();
-        let mut own: Vec<Self> = (0..pool.threads()).map(|_| Self::default()).collect();
-        pool.for_each_with(usize::MAX, &mut own, &mut pieces, |census, piece| census.add(piece));
-        own.into_iter().reduce(Self::merge).unwrap_or_default()
+    pub fn of(views: &[View], words: &[Word], is_sorted: bool, store: &Store) -> Self {
+        let count = |empty: Self| {
+            let mut pieces: Vec<View> = views.iter().flat_map(View::pieces).collect();
+            let mut own = vec![empty; store.pool.threads()];
+            store.pool.for_each_with(usize::MAX, &mut own, &mut pieces, |census, piece| census.add(piece));
+            words.iter().for_each(|&word| own[0].note(WideChunk::of(word)));
+            own.into_iter().reduce(Self::merge).unwrap_or_default()
+        };
+        let census = count(Self { is_sorted, ..Self::default() });
+        let has_floats = || census.masks.keys().any(|block| store.values.keys.tag(block << BLOCK_BITS) == FLOAT);
+        if is_sorted && census.has_small_ints && has_floats() {
+            return count(Self { is_sorted, lists_small_ints: true, ..Self::default() });
+        }
+        census
     }
 
     fn merge(mut self, other: Self) -> Self {
-        other.keys.into_iter().for_each(|(block, mask)| *self.keys.entry(block).or_default() |= mask);
-        Self { has_small_ints: self.has_small_ints || other.has_small_ints, facts: self.facts + other.facts, ..self }
+        other.masks.into_iter().for_each(|(block, mask)| *self.masks.entry(block).or_default() |= mask);
+        Self { has_small_ints: self.has_small_ints || other.has_small_ints, ..self }
     }
 
     fn add(&mut self, view: &View) {
         for (record, key) in view.groups() {
-            let before = self.facts;
+            let mut has_facts = false;
             view.chunks(record, |chunk| {
-                self.facts += u64::from(chunk.mask().count_ones());
+                has_facts = true;
                 self.note(chunk);
             });
-            if self.facts > before {
-                key.words().for_each(|word| self.note(WideChunk::of(word)));
-            }
+            key.words().filter(|_| has_facts).for_each(|word| self.note(WideChunk::of(word)));
         }
     }
 
     #[inline]
     fn note(&mut self, chunk: WideChunk) {
-        if chunk.block() < FIRST_KEY >> BLOCK_BITS {
+        if is_small(chunk.block()) && !self.lists_small_ints {
             self.has_small_ints = true;
-        } else {
-            *self.keys.entry(chunk.block()).or_default() |= chunk.mask();
+        } else if self.is_sorted || chunk.block() < PACKED >> BLOCK_BITS {
+            *self.masks.entry(chunk.block()).or_default() |= chunk.mask();
         }
     }
 }
 
-/// Ranks that build one from the same census build the same.
 pub struct Dictionary {
     pub terms: Terms,
     small_ints: SmallInts,
-    /// The values of the keys, in the order of their codes.
-    pub values: Vec<Value>,
-    /// How many of them come before the small integers.
+    has_small_ints: bool,
+    /// The words that it lists, with their values, in the order of their codes.
+    entries: Vec<(Word, Value)>,
+    /// How many of them come before the small integers that it does not list.
     below: u32,
-    /// By block.
+    /// By block, and for packed floats, which seldom have neighbours, by word.
     codes: FxHashMap<u64, [u32; 32]>,
+    floats: FxHashMap<Word, u32>,
 }
 
 impl Dictionary {
     /// Gives the codes of one block's words.
     #[inline]
     pub fn coder(&self, block: u64) -> impl Fn(Word) -> u32 {
-        let codes = if block < FIRST_KEY >> BLOCK_BITS { None } else { self.codes.get(&block) };
-        move |word| codes.map_or((word as u32).wrapping_add(self.below), |codes| codes[word as usize & 31])
+        let codes = if is_small(block) && self.has_small_ints { None } else { self.codes.get(&block) };
+        move |word| match codes {
+            Some(codes) => codes[word as usize & 31],
+            None if word < PACKED => (word as u32).wrapping_add(self.below),
+            None => self.floats.get(&word).copied().unwrap_or(0),
+        }
     }
 
     /// Whether any of a block's words might have a code from `low` to `high`.
     #[inline]
     pub fn may_have(&self, block: u64, (low, high): (u32, u32)) -> bool {
         let (first, coder) = (block << BLOCK_BITS, self.coder(block));
-        (0..32).fold(false, |any, offset| any | (low..=high).contains(&coder(first + offset)))
+        first >= PACKED || (0..32).fold(false, |any, offset| any | (low..=high).contains(&coder(first + offset)))
     }
 
     #[inline]
@@ -95,74 +118,84 @@ impl Dictionary {
     }
 
     #[inline]
-    pub fn value(&self, code: u32) -> Value {
-        match code.checked_sub(self.below).map(|word| self.small_ints.int(word.into())) {
-            None => self.values[code as usize],
-            Some(Some(n)) => Value::int(n).expect("a small integer"),
-            Some(None) => self.values[(code - FIRST_CODE) as usize],
+    pub fn entry(&self, code: u32) -> (Word, Value) {
+        match code.checked_sub(self.below).map(|word| (word.into(), self.small_ints.int(word.into()))) {
+            None => self.entries[code as usize],
+            Some((word, Some(n))) => (word, Value::int(n).expect("a small integer")),
+            Some((_, None)) => self.entries[(code - FIRST_CODE) as usize],
         }
     }
 
-    /// Pools the census on the first `holders` ranks. The others get an empty dictionary.
-    pub fn new(
-        database: &mut Database,
-        network: &mut Network,
-        census: &Census,
-        holders: usize,
-        is_sorted: bool,
-    ) -> Outcome<Self> {
-        let own = census.keys.iter().map(|(&block, &mask)| WideChunk::of(block << BLOCK_BITS).with_mask(mask));
-        let own: Vec<u32> = own.flat_map(bytemuck::cast::<_, [u32; 4]>).collect();
-        let parcels = (0..network.size()).map(|rank| if rank < holders { own.clone() } else { Vec::new() }).collect();
-        let mut chunks: Vec<WideChunk> = bytemuck::pod_collect_to_vec(&network.all_to_all(parcels, 0)?.0.concat());
-        normalise(&mut chunks);
-        let keys: Vec<Word> = chunks.into_iter().flat_map(Chunk::words).collect();
-        if keys.len() > (u32::MAX - FIRST_CODE) as usize {
-            return Err(Failure::fault(
-                "one file or answer can hold at most 3 billion distinct strings and nested facts",
-            ));
+    #[inline]
+    pub fn value_of(&self, word: Word) -> Value {
+        Float::unpack(word).and_then(Value::packed).unwrap_or_else(|| self.entry(self.code(word)).1)
+    }
+
+    pub fn has_numbers(&self) -> bool {
+        self.has_small_ints || self.entries.first().is_some_and(|&(_, first)| self.terms.get(first).number().is_some())
+    }
+
+    pub fn has_facts(&self) -> bool {
+        self.entries.last().is_some_and(|&(_, last)| matches!(self.terms.get(last), Term::Fact(..)))
+    }
+
+    /// Every rank must make one at the same time, since they ask each other about their keys.
+    pub fn new(database: &mut Database, network: &mut Network, census: Census) -> Outcome<Self> {
+        let Census { masks, has_small_ints, is_sorted, .. } = census;
+        let chunks = masks.into_iter().map(|(block, mask)| WideChunk::of(block << BLOCK_BITS).with_mask(mask));
+        let mut words: Vec<Word> = chunks.flat_map(Chunk::words).collect();
+        if words.len() > (u32::MAX - FIRST_CODE) as usize {
+            return Err(Failure::fault("a rank can write at most 3 billion distinct values at a time"));
         }
-        network.fetch_all(&mut database.store, &keys)?;
-        let ((terms, values), small_ints) = (terms_of(database, &keys), database.store.values.small_ints);
-        let mut entries: Vec<(Word, Value)> = keys.into_iter().zip(values).collect();
+        database.pool().sort_by(&mut words, Word::cmp);
+        network.fetch_all(&mut database.store, &words)?;
+        let ((terms, values), small_ints) = (terms_of(database, &words), database.store.values.small_ints);
+        let mut entries: Vec<(Word, Value)> = words.into_iter().zip(values).collect();
         if is_sorted {
             database.pool().sort_by(&mut entries, |a, b| terms.compare(a.1, b.1));
         }
-        let is_below = |(_, value): &&(Word, Value)| value.as_int().is_some_and(|n| n < small_ints.lowest);
+        let is_below =
+            |(_, value): &&(Word, Value)| !has_small_ints || value.as_int().is_some_and(|n| n < small_ints.lowest);
         let below = entries.iter().take_while(is_below).count() as u32;
-        let mut codes: FxHashMap<u64, [u32; 32]> = FxHashMap::default();
-        for (&(key, _), place) in entries.iter().zip(0..) {
-            codes.entry(key >> BLOCK_BITS).or_default()[key as usize & 31] =
-                if place < below { place } else { place + FIRST_CODE };
+        let (mut codes, mut floats) = (FxHashMap::<u64, [u32; 32]>::default(), FxHashMap::default());
+        for (&(word, _), place) in entries.iter().zip(0..) {
+            let code = if place < below { place } else { place + FIRST_CODE };
+            match word {
+                PACKED.. => _ = floats.insert(word, code),
+                _ => codes.entry(word >> BLOCK_BITS).or_default()[word as usize & 31] = code,
+            }
         }
-        Ok(Self { terms, small_ints, values: entries.into_iter().map(|(_, value)| value).collect(), below, codes })
+        Ok(Self { terms, small_ints, has_small_ints, entries, below, codes, floats })
     }
 }
 
-fn terms_of(database: &Database, keys: &[Word]) -> (Terms, Vec<Value>) {
+/// This rank must know all that the words hold.
+pub fn terms_of(database: &Database, words: &[Word]) -> (Terms, Vec<Value>) {
     let (store, mut terms, mut known) = (&database.store, Terms::default(), FxHashMap::<Word, Value>::default());
     let relations: FxHashMap<u32, RelId> =
         database.catalog.indexes.iter().map(|indexes| (indexes[0].table, indexes[0].rel)).collect();
-    let (mut stack, mut row): (Vec<Word>, _) = (keys.iter().rev().copied().collect(), Vec::new());
+    let value = |known: &FxHashMap<Word, Value>, word: Word| {
+        let small = store.values.small_ints.int(word).and_then(Value::int);
+        small.or_else(|| Value::packed(Float::unpack(word)?)).or_else(|| known.get(&word).copied())
+    };
+    let (mut stack, mut row) =
+        (Vec::from_iter(words.iter().rev().copied().filter(|&it| value(&known, it).is_none())), Vec::new());
     while let Some(&key) = stack.last() {
-        let value = match store.node(key).expect("it has been fetched") {
-            Node::Int(n) => Value::int(n).expect("stored integers are in range"),
+        let own = match store.node(key).expect("it has been fetched") {
+            Node::Number(number) => terms.number(number),
             Node::Str(text) => terms.intern(Term::Str(text)),
             Node::Fact(table, fields) => {
-                let value = |field: &Word| {
-                    store.values.small_ints.int(*field).and_then(Value::int).or_else(|| known.get(field).copied())
-                };
                 row.clear();
-                row.extend(fields.words().filter_map(|field| value(&field)));
+                row.extend(fields.words().filter_map(|field| value(&known, field)));
                 if row.len() < fields.count() {
-                    stack.extend(fields.words().filter(|field| value(field).is_none()));
+                    stack.extend(fields.words().filter(|&field| value(&known, field).is_none()));
                     continue;
                 }
                 terms.fact(&database.program.relation(relations[&table.0]).signature.name, &row)
             }
         };
-        known.insert(key, value);
+        known.insert(key, own);
         stack.pop();
     }
-    (terms, keys.iter().map(|key| known[key]).collect())
+    (terms, words.iter().filter_map(|&word| value(&known, word)).collect())
 }

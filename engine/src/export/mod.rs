@@ -8,5 +8,7 @@ mod save;
 mod shared_file;
 mod sorted;
 
-pub use exporter::{Exporter, Page, Piece};
+pub use dictionary::terms_of;
+pub use exporter::{Exporter, OutputFile, Page, Piece};
 pub use save::save;
+pub use shared_file::remove_partial_files;

@@ -1,23 +1,38 @@
 //! Sorts a relation in bounded memory. Sampled splitters cut its order into ranges; each pass over the tables picks out
-//! one range for each receiving rank.
+//! one range for each receiving rank. Rows cross ranks as words, so no rank needs the terms of more than it holds.
 
+use std::sync::Arc;
+
+use slog_frontend::core::RelId;
+use slog_frontend::plan::Home;
 use slog_rt::set::Chunk;
-use slog_threads::Pool;
+use slog_rt::word::Word;
 
-use super::dictionary::Dictionary;
+use super::dictionary::{Census, Dictionary};
 use super::rows::{self, SAMPLES_PER_RANGE, range_of};
+use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
 use crate::view::View;
 
+/// Each pass reads the whole relation, so past this many the ranges grow instead.
+const MOST_PASSES: u64 = 64;
+
 pub struct Sorter<'a> {
-    view: View<'a>,
-    dictionary: &'a Dictionary,
-    pool: &'a Pool,
-    receivers: usize,
+    rel: RelId,
+    filter: &'a [(usize, Word)],
+    /// Of this rank's rows, and of the splitters.
+    pub dictionary: Arc<Dictionary>,
+    pub receivers: usize,
     /// The first row of every range but the first.
     splitters: Vec<Vec<u32>>,
     next_range: usize,
+}
+
+/// One rank's rows of one pass, as codes, in several parts. Those of lower ranks come before them.
+pub struct Pass {
+    pub dictionary: Arc<Dictionary>,
+    pub parts: Vec<Vec<u32>>,
 }
 
 /// Visits the rows, as codes, whose first code is within `bounds`.
@@ -42,12 +57,12 @@ fn coded_rows(view: &View, dictionary: &Dictionary, bounds: (u32, u32), mut visi
     }
 }
 
-/// About one row in every `stride`.
-fn sample(view: &View, dictionary: &Dictionary, stride: u64) -> Vec<Vec<u32>> {
+/// About one row in every `stride`, end to end.
+fn sample(view: &View, stride: u64) -> Vec<Word> {
     let (mut seen, mut next, mut random, mut samples) = (0, stride / 2, 1u64, Vec::new());
-    coded_rows(view, dictionary, (0, u32::MAX), |row| {
+    view.for_each_row(|row| {
         if seen == next {
-            samples.push(row.to_vec());
+            samples.extend_from_slice(row);
             // Uneven steps, since even ones could keep time with the size of the groups.
             random = random.wrapping_mul(slog_rt::partition::MULTIPLIER).wrapping_add(1);
             next += 1 + (random >> 32) % (2 * stride - 1);
@@ -57,25 +72,50 @@ fn sample(view: &View, dictionary: &Dictionary, stride: u64) -> Vec<Vec<u32>> {
     samples
 }
 
-impl<'a> Sorter<'a> {
-    /// It has one pass, in which rank 0 gets all the rows.
-    pub fn new(view: View<'a>, dictionary: &'a Dictionary, pool: &'a Pool) -> Self {
-        Self { view, dictionary, pool, receivers: 1, splitters: Vec::new(), next_range: 0 }
-    }
+fn dictionary_of(database: &mut Database, network: &mut Network, words: &[Word]) -> Outcome<Dictionary> {
+    let census = Census::of(&[], words, true, &database.store);
+    Dictionary::new(database, network, census)
+}
 
-    /// Cuts `facts` rows into about `passes` ranges for each of the first `receivers` ranks.
-    pub fn divide(mut self, network: &mut Network, facts: u64, passes: usize, receivers: usize) -> Outcome<Self> {
-        let ranges = passes * receivers;
+fn coded(words: &[Word], columns: usize, dictionary: &Dictionary) -> Vec<Vec<u32>> {
+    words.chunks(columns).map(|row| row.iter().map(|&word| dictionary.code(word)).collect()).collect()
+}
+
+impl<'a> Sorter<'a> {
+    /// Each receiver gets about `rows` in a pass. Rank 0 is the only one, unless all that hold rows `share` them.
+    pub fn new(
+        database: &mut Database,
+        network: &mut Network,
+        (rel, filter): (RelId, &'a [(usize, Word)]),
+        rows: u64,
+        share: bool,
+    ) -> Outcome<Self> {
+        let receivers = if share && database.catalog.primary(rel).home != Home::Root { network.size() } else { 1 };
+        let (view, mut splitters) = (database.view(rel, filter), Vec::new());
+        let (facts, columns) = (network.sum(vec![view.count()])?[0], view.columns);
+        let ranges = facts.div_ceil(rows * receivers as u64).clamp(1, MOST_PASSES) as usize * receivers;
         if ranges > 1 {
             let stride = (facts / (ranges * SAMPLES_PER_RANGE) as u64).max(1);
-            let samples = self.pool.map(self.view.pieces(), |piece| sample(&piece, self.dictionary, stride)).concat();
-            self.splitters = network.reduce(samples, |all| rows::splitters(all.concat(), ranges))?;
+            let samples =
+                network.gather(database.pool().map(view.pieces(), |it| sample(&it, stride)).concat())?.concat();
+            let dictionary = dictionary_of(database, network, &samples)?;
+            let chosen = rows::splitters(coded(&samples, columns, &dictionary), ranges).concat();
+            splitters =
+                network.reduce((), |_| Vec::from_iter(chosen.into_iter().map(|code| dictionary.entry(code).0)))?;
         }
-        Ok(Self { receivers, ..self })
+        let census = Census::of(&[database.view(rel, filter)], &splitters, true, &database.store);
+        let dictionary = Arc::new(Dictionary::new(database, network, census)?);
+        Ok(Self {
+            rel,
+            filter,
+            splitters: coded(&splitters, columns, &dictionary),
+            dictionary,
+            receivers,
+            next_range: 0,
+        })
     }
 
-    /// This rank's rows of the next pass, as codes, in several parts. Those of lower ranks come before them.
-    pub fn pass(&mut self, network: &mut Network) -> Outcome<Option<Vec<Vec<u32>>>> {
+    pub fn pass(&mut self, database: &mut Database, network: &mut Network) -> Outcome<Option<Pass>> {
         let first = self.next_range;
         if first > self.splitters.len() {
             return Ok(None);
@@ -84,22 +124,37 @@ impl<'a> Sorter<'a> {
         let low = first.checked_sub(1).map(|at| &self.splitters[at][..]);
         let high = self.splitters.get(self.next_range - 1).map(Vec::as_slice);
         let inner = &self.splitters[first..self.splitters.len().min(self.next_range - 1)];
-        let (bounds, rank) = ((low.map_or(0, |row| row[0]), high.map_or(u32::MAX, |row| row[0])), network.rank());
+        let bounds = (low.map_or(0, |row| row[0]), high.map_or(u32::MAX, |row| row[0]));
         let pick = |piece: View| {
             let mut by_rank = vec![Vec::new(); inner.len() + 1];
-            coded_rows(&piece, self.dictionary, bounds, |row| {
+            coded_rows(&piece, &self.dictionary, bounds, |row| {
                 if low.is_none_or(|low| low <= row) && high.is_none_or(|high| row < high) {
                     by_rank[range_of(inner, row)].extend(row.iter().copied());
                 }
             });
             by_rank
         };
-        let (mut parts, mut parcels) = (Vec::new(), vec![Vec::new(); network.size()]);
-        for (to, part) in self.pool.map(self.view.pieces(), pick).into_iter().flat_map(|it| it.into_iter().enumerate())
-        {
-            if to == rank { parts.push(part) } else { parcels[to].extend(part) }
+        let (view, pool) = (database.view(self.rel, self.filter), database.pool().clone());
+        let (picked, columns) = (pool.map(view.pieces(), pick), view.columns);
+        let Pass { dictionary, parts } = match database.catalog.primary(self.rel).home {
+            Home::Root => Pass { dictionary: self.dictionary.clone(), parts: picked.into_iter().flatten().collect() },
+            _ => self.exchange(database, network, picked)?,
+        };
+        Ok(Some(Pass { dictionary, parts: rows::sort(parts, columns, &pool) }))
+    }
+
+    fn exchange(&self, database: &mut Database, network: &mut Network, picked: Vec<Vec<Vec<u32>>>) -> Outcome<Pass> {
+        let (mut parcels, width) = (vec![Vec::new(); network.size()], database.store.width());
+        for (to, codes) in picked.into_iter().flat_map(|by_rank| by_rank.into_iter().enumerate()) {
+            width.extend(&mut parcels[to], codes.into_iter().map(|code| self.dictionary.entry(code).0));
         }
-        parts.extend(network.all_to_all(parcels, 0)?.0);
-        Ok(Some(rows::sort(parts, self.view.columns, self.pool)))
+        let words = Vec::from_iter(network.all_to_all(parcels, 0)?.0.iter().flat_map(|it| width.row(it).words()));
+        // Or the rank that prints would come to know every value.
+        database.store.values.forget_foreign_values();
+        let dictionary = dictionary_of(database, network, &words)?;
+        Ok(Pass {
+            parts: vec![words.into_iter().map(|word| dictionary.code(word)).collect()],
+            dictionary: dictionary.into(),
+        })
     }
 }

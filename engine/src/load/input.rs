@@ -5,12 +5,14 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use slog_formats::database::Database;
-use slog_formats::{DataFile, Loaded};
-use slog_frontend::term::{Batch, Signature};
+use slog_formats::{DataFile, Loaded, Mixture};
+use slog_frontend::batch::{Batch, Given};
+use slog_frontend::term::Signature;
 use slog_rt::net::exchange::Failure;
 use slog_threads::Pool;
 
 use crate::failure::Outcome;
+use crate::guard::Guard;
 use crate::network::Network;
 
 pub struct Input {
@@ -18,19 +20,24 @@ pub struct Input {
     pub(crate) is_loaded: bool,
     /// How many such shares its file has, over all ranks.
     pub(crate) parts: usize,
+    /// Other ranks have some of them.
+    pub(crate) is_share: bool,
+    /// For the first share of a table: its text, in case later rules want its cells read in another way.
+    source: Option<(DataFile, Vec<u8>)>,
+    /// It has been read again since it was loaded.
+    pub(crate) is_revised: bool,
 }
 
 impl Input {
     pub(crate) fn new(batch: Batch) -> Self {
-        Self { batch, is_loaded: false, parts: 1 }
+        Self { batch, is_loaded: false, parts: 1, is_share: false, source: None, is_revised: false }
     }
 }
 
 /// What an input turned out to hold.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Relations {
-    /// Each with whether its facts are nested in others.
-    pub found: BTreeSet<(Signature, bool)>,
+    pub found: BTreeSet<(Signature, Given)>,
     /// Notes and warnings.
     pub messages: BTreeSet<String>,
 }
@@ -39,15 +46,16 @@ pub struct Reader<'a> {
     pub inputs: &'a mut Vec<Input>,
     pub network: &'a mut Network,
     pub pool: &'a Pool,
+    pub guard: &'a Guard,
 }
 
 impl Reader<'_> {
     fn keep(&mut self, pieces: Vec<Loaded>, ranks: usize) -> Relations {
         let (mut relations, parts) = (Relations::default(), ranks * pieces.len());
-        for Loaded { batch, messages } in pieces {
+        for Loaded { batch, messages, .. } in pieces {
             relations.found.extend(batch.relations());
             relations.messages.extend(messages);
-            self.inputs.push(Input { parts, ..Input::new(batch) });
+            self.inputs.push(Input { parts, is_share: ranks > 1, ..Input::new(batch) });
         }
         relations
     }
@@ -62,15 +70,28 @@ impl Reader<'_> {
     }
 
     /// Reads files on this rank's threads, and returns what each held, up to the first that fails.
-    pub fn read_alone(&mut self, files: &[DataFile]) -> Vec<Outcome<Relations>> {
+    pub fn read_alone(&mut self, files: &[DataFile], keeps_text: bool) -> Vec<Outcome<Relations>> {
         let size = |file: &DataFile| file.path.metadata().map_or(u64::MAX, |file| file.len());
         let fair_share = files.iter().map(size).fold(0, u64::saturating_add) / (2 * self.pool.threads() as u64);
+        let guard = self.guard;
+        let read = |file: &DataFile, pool: &Pool| {
+            let bytes = slog_formats::open(&file.path)?;
+            Ok((
+                file.read(&bytes, pool, &|| guard.check(|| 0))?,
+                (keeps_text && file.is_table()).then(|| (file.clone(), bytes.to_vec())),
+            ))
+        };
         // Small files are read side by side, and large ones in pieces.
-        let mut small = self.pool.map(files, |file| (size(file) <= fair_share).then(|| file.read(&Pool::default())));
+        let mut small = self.pool.map(files, |file| (size(file) <= fair_share).then(|| read(file, &Pool::default())));
         let mut outcomes = Vec::new();
-        for (file, read) in files.iter().zip(&mut small) {
-            let pieces = read.take().unwrap_or_else(|| file.read(self.pool));
-            outcomes.push(pieces.map(|pieces| self.keep(pieces, 1)).map_err(Failure::fault));
+        for (file, early) in files.iter().zip(&mut small) {
+            let (outcome, first): (Result<_, String>, _) =
+                (early.take().unwrap_or_else(|| read(file, self.pool)), self.inputs.len());
+            outcomes.push(outcome.map_err(Failure::fault).map(|(pieces, source)| {
+                let relations = self.keep(pieces, 1);
+                self.inputs[first].source = source;
+                relations
+            }));
             if outcomes.last().is_some_and(Result::is_err) {
                 break;
             }
@@ -78,29 +99,52 @@ impl Reader<'_> {
         outcomes
     }
 
+    pub fn read_again(&mut self, revise: &dyn Fn(&mut DataFile)) -> Outcome<Relations> {
+        let mut relations = Relations::default();
+        for first in 0..self.inputs.len() {
+            let Input { source: Some((file, bytes)), parts, .. } = &mut self.inputs[first] else { continue };
+            let (mut revised, parts) = (file.clone(), *parts);
+            revise(&mut revised);
+            if revised == *file {
+                continue;
+            }
+            let Loaded { batch, messages, .. } = revised.parse(bytes).map_err(Failure::fault)?;
+            *file = revised;
+            relations.found.extend(batch.relations());
+            relations.messages.extend(messages);
+            let shares = &mut self.inputs[first..first + parts];
+            shares.iter_mut().for_each(|share| (share.batch, share.is_revised) = (Batch::default(), share.is_loaded));
+            shares[0].batch = batch;
+        }
+        Ok(relations)
+    }
+
     /// All ranks read a share of the file.
     pub fn read(&mut self, file: &DataFile) -> Outcome<Relations> {
         self.network.is_one_way = false;
-        let share = file.read_share(self.network.rank(), self.network.size(), self.pool);
+        let share = file.read_share(self.network.rank(), self.network.size(), self.pool, &|| self.guard.check(|| 0));
         let is_unusual = self.network.any(share.is_none())?;
-        let own = match share.filter(|_| !is_unusual) {
+        let share = share.filter(|_| !is_unusual);
+        let mixtures = self.network.gather(share.as_ref().map_or(Vec::new(), |pieces| pieces[0].mixtures.clone()))?;
+        let mut own = match share {
             Some(share) => self.keep(share, self.network.size()),
-            None if self.network.is_leader() => self.keep(file.read(self.pool).map_err(Failure::fault)?, 1),
+            None if self.network.is_leader() => self.read_alone(std::slice::from_ref(file), false).remove(0)?,
             None => Relations::default(),
         };
+        own.messages.extend(Mixture::warnings(&mixtures));
         self.gather(own)
     }
 
     pub fn open_share(&mut self, path: &Path, wanted: &[Signature], may_share: bool) -> Outcome<Relations> {
         let database = Database::open(path).map_err(Failure::fault)?;
-        // Nested facts start on rank 0, and any other rank would need an exchange for each level of their depth.
-        let parts = if may_share && database.directory.tags.is_empty() { self.network.size() } else { 1 };
+        let parts = if may_share && database.directory.is_shallow() { self.network.size() } else { 1 };
         if self.network.rank() >= parts {
             return Ok(Relations::default());
         }
         let wanted: BTreeSet<&Signature> = wanted.iter().collect();
-        let batch = database.read(|signature| wanted.contains(signature), self.network.rank(), parts, self.pool);
-        Ok(self.keep(vec![Loaded { batch: batch.map_err(Failure::fault)?, messages: Vec::new() }], parts))
+        let batches = database.read(|signature| wanted.contains(signature), self.network.rank(), parts, self.pool);
+        let pieces = batches.map_err(Failure::fault)?.into_iter().map(|batch| Loaded { batch, ..Loaded::default() });
+        Ok(self.keep(pieces.collect(), parts))
     }
 
     pub fn open(&mut self, path: &Path, wanted: &[Signature]) -> Outcome<Relations> {

@@ -1,7 +1,8 @@
 //! Turns batches of terms into words in tables.
 
+use slog_frontend::batch::Rows;
 use slog_frontend::core::RelId;
-use slog_frontend::term::{Rows, Term, Terms, Value};
+use slog_frontend::term::{Term, Terms, Value};
 use slog_rt::word::Word;
 
 use super::input::Input;
@@ -20,6 +21,8 @@ const VALUE_GRAIN: usize = 1 << 15;
 /// One batch on its way in.
 struct Loading<'a> {
     terms: &'a Terms,
+    /// Other ranks have shares of its file.
+    is_share: bool,
     /// By tag.
     relations: Vec<RelId>,
     tables: Vec<(RelId, &'a Rows, Vec<Word>)>,
@@ -42,12 +45,12 @@ impl Loader<'_> {
         wanted: impl Fn(usize, RelId) -> bool,
     ) -> Outcome {
         let (numbers, mut loadings) = (self.database.program.numbers(), Vec::new());
-        for (number, Input { batch, .. }) in inputs.iter().enumerate() {
+        for (number, Input { batch, is_share, .. }) in inputs.iter().enumerate() {
             let relations: Vec<RelId> = batch.terms.signatures().iter().map(|signature| numbers[signature]).collect();
             let tables = batch.tables().map(|(tag, rows)| (relations[tag.0 as usize], rows));
             let tables = tables.filter(|&(rel, _)| wanted(number, rel));
             let tables = tables.map(|(rel, rows)| (rel, rows, vec![UNKNOWN; rows.cells.len()])).collect();
-            loadings.push(Loading { terms: &batch.terms, tables, relations });
+            loadings.push(Loading { terms: &batch.terms, is_share: *is_share, tables, relations });
         }
         self.make_room(&loadings)?;
         let mut order: Vec<usize> = (0..loadings.len()).collect();
@@ -80,12 +83,21 @@ impl Loader<'_> {
             return Ok(());
         }
         let (mut rows, mut strings) = (vec![0; self.database.accounts.len()], 0);
-        for Loading { terms, tables, .. } in loadings {
-            tables.iter().for_each(|(rel, own, _)| rows[rel.index()] += own.count as u64);
-            strings += (0..terms.node_count()).filter(|&at| matches!(terms.get(Value::node(at)), Term::Str(_))).count();
+        for Loading { terms, tables, relations, is_share } in loadings {
+            let is_counted = |rel: &RelId| *is_share || !self.database.program.relation(*rel).keyed;
+            tables
+                .iter()
+                .filter(|(rel, ..)| is_counted(rel))
+                .for_each(|(rel, own, _)| rows[rel.index()] += own.count as u64);
+            for node in 0..terms.node_count() {
+                match terms.get(Value::node(node)) {
+                    // Other input may nest too deep to be loaded across ranks.
+                    Term::Fact(tag, _) => rows[relations[tag.0 as usize].index()] += u64::from(*is_share),
+                    _ => strings += 1,
+                }
+            }
         }
-        Placement { database: self.database, network: self.network, tuning: self.tuning }
-            .make_room(rows, strings as u64)
+        Placement { database: self.database, network: self.network, tuning: self.tuning }.make_room(rows, strings)
     }
 
     /// Keys are handed out column by column, so that values of one kind share chunks.

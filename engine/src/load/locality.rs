@@ -2,7 +2,8 @@
 
 use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashMap;
-use slog_frontend::term::{Rows, Value};
+use slog_frontend::batch::Rows;
+use slog_frontend::term::Value;
 use slog_rt::set::BLOCK_BITS;
 
 /// Giving integers keys pays only if their sets may come to many chunks for each row of input.
@@ -57,11 +58,12 @@ pub struct Walk {
 /// Numbers some values as they first appear: by an array if they lie close, which is several times as fast as a map.
 pub fn numbers(cells: impl Iterator<Item = Value> + Clone) -> (Vec<u32>, Vec<Value>) {
     let position = |value: Value| value.as_node().map_or_else(|| value.as_int().unwrap_or(0), |node| node as i64);
+    let has_floats = cells.clone().any(|value| value.as_packed().is_some());
     let (count, least, most) = cells
         .clone()
         .map(position)
         .fold((0, i64::MAX, i64::MIN), |(count, least, most), at| (count + 1, at.min(least), at.max(most)));
-    let is_close = count > 0 && most.abs_diff(least) < 4 * count;
+    let is_close = count > 0 && !has_floats && most.abs_diff(least) < 4 * count;
     let width = if is_close { most.abs_diff(least) as usize + 1 } else { 0 };
     let (mut array, mut map, mut values) = (vec![0; 2 * width], FxHashMap::default(), Vec::new());
     let number = |value: Value| {

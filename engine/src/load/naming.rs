@@ -8,7 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::term::{Term, Terms, Value};
 use slog_rt::store::Store;
 use slog_rt::values::Values;
-use slog_rt::values::keys::{LARGE_INT, STRING, Tag};
+use slog_rt::values::keys::{FLOAT, LARGE_INT, STRING, Tag};
 use slog_rt::word::{Limb, Word};
 use slog_threads::sync::lock;
 
@@ -58,7 +58,7 @@ impl<'a> Naming<'a> {
     /// The word of one input's value, or [`ASKED`]. A nested fact is [`UNKNOWN`] until it is given to `remember`.
     #[inline]
     pub fn word(&self, values: &Values, input: usize, value: Value) -> Word {
-        if let Some(word) = value.as_int().and_then(|n| values.small_ints.word(n)) {
+        if let Some(word) = value.as_int().and_then(|n| values.small_ints.word(n)).or(value.as_packed()) {
             return word;
         }
         let slot = self.slot(input, value);
@@ -79,6 +79,7 @@ impl<'a> Naming<'a> {
         };
         match self.inputs[input].0.get(value) {
             Term::Int(n) => self.far.get(&n).copied().unwrap_or_else(|| atom(LARGE_INT, &n.to_le_bytes())),
+            Term::Float(x) => atom(FLOAT, &x.get().to_le_bytes()),
             Term::Str(text) => atom(STRING, text.as_bytes()),
             Term::Fact(..) => UNKNOWN,
         }

@@ -4,11 +4,12 @@
 //! and within it those that share a key or a component.
 
 use rustc_hash::FxHashMap;
+use slog_frontend::batch::Rows;
 use slog_frontend::builtin::{Builtin, TextOp};
 use slog_frontend::core::{Callee, Literal, Program, RelId};
 use slog_frontend::plan::Layout;
 use slog_frontend::plan::domains::{Column, set_domains, set_sources};
-use slog_frontend::term::{Rows, Value};
+use slog_frontend::term::Value;
 use slog_rt::set::BLOCK_BITS;
 use slog_rt::word::SmallInts;
 use slog_threads::Pool;
@@ -33,6 +34,7 @@ fn computes_integers(program: &Program) -> bool {
             }
             Callee::Builtin(builtin) => builtin.results() > 0,
             Callee::Computed(_) => true,
+            Callee::Node(_) => false,
         },
         _ => false,
     };
@@ -54,7 +56,7 @@ fn members(domain: &[Column], tables: &Tables) -> Vec<(usize, Value)> {
     }
     // Strings are numbered apart in each input, so only integers can be told to repeat. A second mention does no harm.
     let (_, integers) = numbers(members.iter().map(|&(_, value)| value).filter(|value| value.as_int().is_some()));
-    members.retain(|(_, value)| value.as_int().is_none());
+    members.retain(|(_, value)| value.as_node().is_some());
     members.extend(integers.into_iter().map(|value| (0, value)));
     let integers = || members.iter().filter_map(|(_, value)| value.as_int());
     if integers()

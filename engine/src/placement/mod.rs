@@ -36,7 +36,10 @@ fn candidate(database: &Database, rel: RelId, activity: Option<Activity>) -> Can
 
 fn may_move(database: &Database, rel: RelId) -> bool {
     let (index, values) = (database.catalog.primary(rel), &database.store.values);
-    values.ranks > 1 && values.rank == 0 && index.home == Home::Root && index.columns > 0
+    let relation = database.program.relation(rel);
+    // A computed relation cannot travel to the facts that it opens, and a lattice's one value cannot be shared out.
+    let has_key = index.columns > usize::from(relation.join.is_some());
+    values.ranks > 1 && values.rank == 0 && index.home == Home::Root && has_key && !relation.has_drafts()
 }
 
 /// Whether any of these is partitioned so that its rules send messages.
@@ -99,7 +102,7 @@ impl Placement<'_> {
         let reason = |(rel, facts): (RelId, u64)| {
             let coming = Candidate { facts, bytes: BYTES_PER_FACT * facts, ..candidate(database, rel, None) };
             let verdict = Verdict::of(&coming, self.network.size(), self.tuning);
-            let is_due = may_move(database, rel) && coming.locality != Locality::Interned && verdict.partitions();
+            let is_due = may_move(database, rel) && verdict.partitions();
             is_due.then(|| (rel, verdict.to_string()))
         };
         let due: Vec<(RelId, String)> = database.program.ids().zip(rows).filter_map(reason).collect();
@@ -149,7 +152,8 @@ impl Placement<'_> {
             _ => 0,
         };
         let is_early = account.facts < least;
-        self.tuning.splits_buckets && index.home != Home::Root && index.vector.is_some() && !is_early
+        let is_lattice = self.database.program.relation(rel).join.is_some();
+        self.tuning.splits_buckets && !is_lattice && index.home != Home::Root && index.vector.is_some() && !is_early
     }
 
     fn split_heavy_buckets(&mut self, rel: RelId) -> Outcome<bool> {

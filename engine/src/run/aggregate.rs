@@ -1,14 +1,16 @@
 //! Folds a finished relation. Each thread folds some facts, and each group's totals then meet on one thread of one rank.
 
-use slog_frontend::builtin::Fold;
+use crossbeam_utils::CachePadded;
 use slog_frontend::core::Aggregate;
-use slog_frontend::term::Value;
+use slog_frontend::fold::{Fold, Total};
+use slog_kernels::Site;
+use slog_numbers::Number;
+use slog_rt::net::exchange::{decode, encode};
 use slog_rt::partition;
 use slog_rt::set::Chunk;
-use slog_rt::store::{Node, Store};
+use slog_rt::store::Store;
 use slog_rt::table::{Records, Shape};
-use slog_rt::values::keys::LARGE_INT;
-use slog_rt::word::{Limb, Width, Word};
+use slog_rt::word::{Limb, Width, Word, tagged_key};
 use slog_threads::Pool;
 
 use crate::database::Database;
@@ -21,7 +23,7 @@ struct Totals {
     fold: Fold,
     /// Numbers the groups.
     groups: Records,
-    totals: Vec<i128>,
+    totals: Vec<Total>,
 }
 
 impl Totals {
@@ -31,19 +33,22 @@ impl Totals {
     }
 
     #[inline]
-    fn add(&mut self, group: &[Limb], term: i128) {
+    fn add(&mut self, group: &[Limb], term: Number) {
         match self.totals.get_mut(self.groups.upsert(group, &Pool::default()) as usize) {
-            Some(total) => *total = self.fold.combine(*total, term),
-            None => self.totals.push(term),
+            Some(total) => self.fold.add(total, term),
+            None => self.totals.push(self.fold.of(term)),
         }
     }
 
-    fn iter(&self) -> impl Iterator<Item = (&[Limb], i128)> {
-        self.totals.iter().zip(0..).map(|(&total, group)| (self.groups.key(group), total))
+    fn absorb(&mut self, group: &[Limb], part: Total) {
+        match self.totals.get_mut(self.groups.upsert(group, &Pool::default()) as usize) {
+            Some(total) => self.fold.merge(total, part),
+            None => self.totals.push(part),
+        }
     }
 
     fn merge(mut self, other: Self) -> Self {
-        other.iter().for_each(|(group, total)| self.add(group, total));
+        other.totals.into_iter().zip(0..).for_each(|(total, group)| self.absorb(other.groups.key(group), total));
         self
     }
 }
@@ -58,98 +63,105 @@ fn owner(group: &[Limb], count: usize) -> usize {
     }
 }
 
-fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, parts: &mut [Totals]) {
+fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, (parts, site): &mut (Vec<Totals>, Site)) {
     let (fold, mut row, mut group) = (aggregate.fold, vec![0; view.columns], Vec::new());
-    let mut add = |row: &[Word], term: i128| {
-        group.clear();
-        store.width().extend(&mut group, aggregate.group.iter().map(|&column| row[column]));
-        parts[owner(&group, parts.len())].add(&group, term);
+    let (last, count) = (view.columns - 1, parts.len());
+    let mut term = |word: Word| {
+        let term = if fold == Fold::Count { Some(Number::Int(1)) } else { store.values.number(word) };
+        if term.is_some() {
+            site.has_fitted = 1
+        } else {
+            site.note_misfit(tagged_key(word))
+        }
+        term
     };
-    let term = |row: &[Word]| match fold {
-        Fold::Count => Some(1),
-        _ => match store.node(row[row.len() - 1]) {
-            Some(Node::Int(n)) => Some(i128::from(n)),
-            _ => None,
-        },
+    let spell = |row: &[Word], group: &mut Vec<Limb>| {
+        group.clear();
+        store.width().extend(group, aggregate.group.iter().map(|&column| row[column]));
     };
     if aggregate.group.contains(&view.vector) {
-        return view.for_each_row(|row| term(row).into_iter().for_each(|term| add(row, term)));
+        return view.for_each_row(|row| {
+            spell(row, &mut group);
+            term(row[last]).into_iter().for_each(|term| parts[owner(&group, count)].add(&group, term));
+        });
     }
-    // All of a record's facts are in one group, which is looked up once.
+    // All of a record's facts are in one group, and often so are the next record's. It is looked up once for them all.
+    let (mut total, mut next) = (None::<Total>, Vec::new());
     for (record, key) in view.groups() {
-        let mut total = None;
-        let mut include = |term| total = Some(total.map_or(term, |total| fold.combine(total, term)));
         view.spread_key(key, &mut row, |word| word);
+        spell(&row, &mut next);
+        if next != group {
+            total.take().into_iter().for_each(|total| parts[owner(&group, count)].absorb(&group, total));
+            std::mem::swap(&mut group, &mut next);
+        }
+        let mut include = |term| match &mut total {
+            Some(total) => fold.add(total, term),
+            None => total = Some(fold.of(term)),
+        };
         view.chunks(record, |chunk| match fold {
-            Fold::Count => include(chunk.mask().count_ones().into()),
+            Fold::Count => include(Number::Int(chunk.mask().count_ones().into())),
             _ => chunk.words().for_each(|word| {
                 row[view.vector] = word;
-                term(&row).into_iter().for_each(&mut include);
+                term(row[last]).into_iter().for_each(&mut include);
             }),
         });
-        total.into_iter().for_each(|total| add(&row, total));
     }
+    total.into_iter().for_each(|total| parts[owner(&group, count)].absorb(&group, total));
 }
 
 /// This rank's totals, in parts that have no group in common.
-fn fold_own(database: &Database, aggregate: &Aggregate) -> Vec<Totals> {
+fn fold_own(database: &Database, aggregate: &Aggregate) -> (Vec<Totals>, Site) {
     let (pool, mut pieces) = (database.pool(), database.view(aggregate.source, &[]).pieces());
     let parts = pieces.len().clamp(1, pool.threads());
-    let mut by_thread: Vec<Vec<Totals>> = (0..pool.threads()).map(|_| Vec::new()).collect();
+    let mut by_thread = Vec::from_iter((0..pool.threads()).map(|_| CachePadded::<(Vec<Totals>, Site)>::default()));
     pool.for_each_with(parts, &mut by_thread, &mut pieces, |own, piece| {
-        own.resize_with(parts, || Totals::new(aggregate, database.store.width()));
+        own.0.resize_with(parts, || Totals::new(aggregate, database.store.width()));
         fold_piece(&database.store, aggregate, piece, own);
     });
-    let by_part = (0..parts).map(|_| Vec::from_iter(by_thread.iter_mut().filter_map(Vec::pop)));
-    pool.map(by_part, |same| same.into_iter().reduce(Totals::merge)).into_iter().flatten().collect()
+    let site =
+        by_thread.iter().map(|own| own.1).max_by_key(|site| (site.has_fitted, site.has_misfit)).unwrap_or_default();
+    let by_part = (0..parts).map(|_| Vec::from_iter(by_thread.iter_mut().filter_map(|own| own.0.pop())));
+    (pool.map(by_part, |same| same.into_iter().reduce(Totals::merge)).into_iter().flatten().collect(), site)
 }
 
 fn exchange(network: &mut Network, aggregate: &Aggregate, width: Width, own: Vec<Totals>) -> Outcome<Totals> {
     let (mut parcels, mut totals) = (vec![Vec::new(); network.size()], Totals::new(aggregate, width));
-    for (group, total) in own.iter().flat_map(Totals::iter) {
-        parcels[owner(group, network.size())]
-            .extend(group.iter().copied().chain(bytemuck::cast::<i128, [u32; 4]>(total)));
-    }
-    for partial in network
-        .all_to_all(parcels, 0)?
-        .0
-        .iter()
-        .flat_map(|parcel| parcel.chunks(aggregate.group.len() * width.limbs() + 4))
+    for (group, total) in
+        own.iter().flat_map(|part| (0..).map(|group| part.groups.key(group)).take(part.totals.len()).zip(&part.totals))
     {
-        let (group, total) = partial.split_last_chunk::<4>().expect("a total follows its group");
-        totals.add(group, bytemuck::cast(*total));
+        parcels[owner(group, network.size())].push((group, total));
+    }
+    for parcel in network.all_to_all(parcels.iter().map(encode).collect(), 0)?.0.iter().filter(|it| !it.is_empty()) {
+        decode::<Vec<(Vec<Limb>, Total)>>(parcel).into_iter().for_each(|(group, total)| totals.absorb(&group, total));
     }
     Ok(totals)
 }
 
-pub fn aggregate(database: &mut Database, network: &mut Network, aggregate: &Aggregate) -> Outcome {
-    if aggregate.fold != Fold::Count && database.is_distributed {
-        let (mut large, keys) = (Vec::new(), &database.store.values.keys);
-        let view = database.view(aggregate.source, &[]);
-        view.for_each_row(|row| large.extend(row.last().filter(|&&word| keys.tag(word) == LARGE_INT)));
-        network.fetch_all(&mut database.store, &large)?;
+/// Returns what it has met.
+pub fn aggregate(database: &mut Database, network: &mut Network, aggregate: &Aggregate) -> Outcome<Site> {
+    if aggregate.fold != Fold::Count {
+        network.fetch_numbers(database, aggregate.source)?;
     }
-    let mut parts = fold_own(database, aggregate);
+    let (mut parts, site) = fold_own(database, aggregate);
     if database.is_distributed {
         parts = vec![exchange(network, aggregate, database.store.width(), parts)?];
     }
-    let fits = |total: &i128| i64::try_from(*total).is_ok_and(|total| Value::int(total).is_some());
-    if !parts.iter().flat_map(|part| &part.totals).all(fits) {
-        return Err(overflow(aggregate.origin));
-    }
+    let results = database.pool().map(&parts, |part| part.totals.iter().map(|total| part.fold.result(total)).collect());
+    let results: Vec<Vec<Number>> =
+        results.into_iter().collect::<Option<_>>().ok_or_else(|| overflow(aggregate.origin))?;
     let (mut rows, width, columns) = (Vec::new(), database.store.width(), aggregate.group.len() + 1);
     network.persist(&mut database.store, |store| {
         // A total whose key has been asked of another rank leaves its row short.
-        rows = store.pool.map(&parts, |part| {
-            let mut cells = Vec::with_capacity(columns * part.totals.len());
-            part.iter().for_each(|(group, total)| {
-                cells.extend(width.row(group).words().chain(store.values.int(total as i64)))
-            });
+        rows = store.pool.map(parts.iter().zip(&results), |(part, results)| {
+            let mut cells = Vec::with_capacity(columns * results.len());
+            for (&result, group) in results.iter().zip(0..) {
+                cells.extend(width.row(part.groups.key(group)).words().chain(store.values.word(result)));
+            }
             cells
         });
         rows.iter().zip(&parts).all(|(cells, part)| cells.len() == columns * part.totals.len())
     })?;
     let mut router = RowRouter::new(network.size());
     rows.iter().for_each(|cells| router.put(database, aggregate.result, cells.len() / columns, cells));
-    router.deliver(database, network)
+    router.deliver(database, network).map(|()| site)
 }

@@ -3,6 +3,8 @@
 
 mod aggregate;
 mod checkpoint;
+mod misfits;
+mod overflow;
 mod planning;
 mod revision;
 mod start;

@@ -10,6 +10,7 @@ use slog_rt::word::Word;
 
 use super::variants::Variants;
 use crate::database::Database;
+use crate::failure::Outcome;
 use crate::schedule::{COPY_ACCOUNT, Draft, Source, Unit};
 
 /// How many rules each thread plans before their indexes go into the catalog.
@@ -17,24 +18,39 @@ const PLANS_PER_THREAD: usize = 4;
 
 pub struct Planning<'a> {
     pub literals: &'a FxHashMap<Arg, Word>,
+    pub sites: &'a [(Span, &'static str)],
     pub stats: FxHashMap<RelId, Stats>,
 }
 
 impl Planning<'_> {
     fn planner<'a>(&'a self, database: &'a Database) -> Planner<'a> {
         let (ranks, is_distributed) = (database.store.values.ranks, database.is_distributed);
-        Planner::new(&database.program, &database.catalog, &self.stats, self.literals, ranks, is_distributed)
+        Planner::new(
+            &database.program,
+            &database.catalog,
+            &self.stats,
+            self.literals,
+            self.sites,
+            ranks,
+            is_distributed,
+        )
     }
 
     /// A plan for each running variant. The threads plan ahead, and a plan is kept only if no earlier one has added an
     /// index that it could have used. So the plans are the same for any number of threads, and on every rank.
-    pub fn search(&self, database: &mut Database, variants: &Variants) -> Vec<Planned> {
+    pub fn search(
+        &self,
+        database: &mut Database,
+        variants: &Variants,
+        check: &dyn Fn() -> Outcome,
+    ) -> Outcome<Vec<Planned>> {
         let running = variants.all.iter().filter(|variant| variant.is_running());
         let mut waiting: Vec<(Request, Option<Planned>)> =
             running.map(|it| (Request { rule: it.rule, start: it.start, is_delta: it.is_delta() }, None)).collect();
         let (mut plans, pool) = (Vec::new(), database.pool().clone());
         let ahead = 1 + PLANS_PER_THREAD * (pool.threads() - 1);
         while let rest @ [_, ..] = &mut waiting[plans.len()..] {
+            check()?;
             let (count, catalog) = (ahead.min(rest.len()), &database.catalog);
             let mut stale = Vec::from_iter(
                 rest[..count]
@@ -50,7 +66,7 @@ impl Planning<'_> {
                 plans.push(plan);
             }
         }
-        plans
+        Ok(plans)
     }
 
     /// A copy of a growing relation that no plan reads is not worth its upkeep.
@@ -86,7 +102,7 @@ impl Planning<'_> {
                         Source::Scan(primary, Arc::default())
                     }
                     Some(copied) if copied != facts && is_start => {
-                        database.primary_mut(rel).start_agenda(false);
+                        database.store.start_agenda(primary, false);
                         Source::Delta(primary)
                     }
                     Some(_) => continue,
@@ -123,9 +139,8 @@ impl Planning<'_> {
             draft.add(Unit::new(planned, name, variant.rule.origin, variant.account), source.clone(), variant.priority);
         }
         for id in draft.deltas() {
-            let table = database.store.table_mut(id);
-            if !table.has_agenda() {
-                table.start_agenda(feeding_themselves.contains(&id));
+            if !database.store.table(id).has_agenda() {
+                database.store.start_agenda(id, feeding_themselves.contains(&id));
             }
         }
         draft

@@ -5,7 +5,7 @@
 //! Nested facts get new keys when they are derived again, so whatever holds them is stale too.
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use slog_frontend::core::{Aggregate, Callee, Literal, Program, RelId, Rule};
+use slog_frontend::core::{Aggregate, Callee, Literal, Program, RelId, Relation, Rule};
 use slog_frontend::term::Signature;
 
 /// What a database carries from one run to the next, beside its facts. Every rank keeps the same.
@@ -76,7 +76,12 @@ impl<'a> Revision<'a> {
     /// `given` are the relations that have new input. With no revision, the database must be built afresh.
     pub fn between(earlier: &'a Program, program: &'a Program, given: &[Signature], legacy: &Legacy) -> Option<Self> {
         let pairs = || earlier.relations.iter().zip(&program.relations);
-        if earlier.relations.len() > program.relations.len() || pairs().any(|(old, new)| old.signature != new.signature)
+        let is_kept = |(old, new): (&Relation, &Relation)| {
+            (&old.signature, old.members, old.join) == (&new.signature, new.members, new.join)
+        };
+        if earlier.relations.len() > program.relations.len()
+            || earlier.has_floats != program.has_floats
+            || !pairs().all(is_kept)
         {
             return None;
         }
@@ -119,7 +124,17 @@ impl<'a> Revision<'a> {
 
         revision.stale = downstream(invalid, program, holders(earlier, legacy));
         revision.changing = &changing | &revision.stale;
-        Some(revision)
+        (!revision.disturbs_members(program, legacy)).then_some(revision)
+    }
+
+    /// Lattices replace their values, and drafts cannot be told from given facts, so neither can be continued.
+    fn disturbs_members(&self, program: &Program, legacy: &Legacy) -> bool {
+        let loses_keys = !legacy.spoilt.is_empty() || self.stale.iter().any(|&rel| program.relation(rel).keyed);
+        program.ids().any(|rel| {
+            let relation = program.relation(rel);
+            let is_changing = |members| self.changing.contains(&rel) || self.changing.contains(&members);
+            relation.members.is_some_and(is_changing) || relation.has_drafts() && loses_keys
+        })
     }
 
     pub fn is_stale(&self, rel: RelId) -> bool {

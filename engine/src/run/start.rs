@@ -4,10 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rustc_hash::FxHashSet;
+use slog_frontend::batch::Batch;
 use slog_frontend::core::{Program, RelId};
 use slog_frontend::plan::layouts;
-use slog_frontend::term::{Batch, Value};
+use slog_frontend::term::Value;
+use slog_interp::Ending;
 use slog_rt::net::exchange::Failure;
+use slog_rt::word::Width;
 
 use super::revision::Revision;
 use super::stratum::Strata;
@@ -46,15 +49,25 @@ impl Run<'_> {
         let earlier = std::mem::replace(&mut self.workspace.database.program, program.clone());
         let revision = self.prepare(&earlier, program)?;
         let Self { workspace, network, settings, tuning, guard } = self;
-        let Workspace { database, report, compiler, legacy, is_valid, .. } = workspace;
+        let Workspace { database, report, misfits, compiler, legacy, is_valid, .. } = workspace;
         // A failure from here on costs only what this run was changing.
         *is_valid = revision.continues;
         legacy.spoilt.clone_from(&revision.changing);
         legacy.first_spoilt_table = Some(database.catalog.table_count);
         let mut listing = String::new();
         if !settings.interprets {
-            let strata =
-                Strata { database, network, report, program, revision: &revision, settings, tuning, guard, compiler };
+            let strata = Strata {
+                database,
+                network,
+                report,
+                misfits,
+                program,
+                revision: &revision,
+                settings,
+                tuning,
+                guard,
+                compiler,
+            };
             listing = strata.run()?;
         }
         guard.check_facts(database.listed().map(|rel| database.facts(rel)).sum()).map_err(Failure::stopped)?;
@@ -67,7 +80,7 @@ impl Run<'_> {
     /// What the database is still good for, if anything.
     fn revise<'a>(&mut self, earlier: &'a Program, program: &'a Program) -> Outcome<Option<Revision<'a>>> {
         let Workspace { database, inputs, legacy, is_valid, .. } = self.workspace;
-        let was_valid = std::mem::take(is_valid);
+        let was_valid = std::mem::take(is_valid) && !inputs.iter().any(|input| input.is_revised);
         if !self.settings.is_incremental || self.settings.interprets {
             return Ok(None);
         }
@@ -101,10 +114,12 @@ impl Run<'_> {
         if revision.is_some() {
             self.tidy();
         } else {
-            let Workspace { database, inputs, .. } = self.workspace;
+            let Workspace { database, inputs, misfits, .. } = self.workspace;
+            *misfits = Default::default();
             let numbering = Numbering::choose((program, &layouts), inputs, self.network, self.tuning, database.pool())?;
-            database.reset(numbering.small_ints, self.settings.width, self.tuning.narrow_keys);
-            inputs.iter_mut().for_each(|input| input.is_loaded = false);
+            let width = if program.has_floats { Width::Wide } else { self.settings.width };
+            database.reset(numbering.small_ints, width, self.tuning.narrow_keys);
+            inputs.iter_mut().for_each(|input| (input.is_loaded, input.is_revised) = (false, false));
             first_values = numbering.first_values;
         }
         let (revision, database) = (revision.unwrap_or_default(), &mut self.workspace.database);
@@ -148,11 +163,14 @@ impl Run<'_> {
         let mut database = slog_interp::Database::new(program);
         inputs.iter().for_each(|input| database.load(&input.batch));
         let given: Vec<usize> = program.ids().map(|rel| database.facts(rel).len()).collect();
-        let (database, outcome) = slog_interp::run(program, database, &|facts| self.guard.check(|| facts));
+        let Ending { database, outcome, misfits } =
+            slog_interp::run(program, database, &|facts| self.guard.check(|| facts));
+        self.workspace.misfits.shown =
+            misfits.into_iter().map(|(clause, value)| (clause, database.terms.abridge(value))).collect();
         if let Err(fault) = outcome {
             let cost = |(rel, given): (RelId, usize)| {
                 let facts = database.facts(rel).len() as u64;
-                RelationCost { facts, bytes: 0, growth: facts - given as u64 }
+                RelationCost { facts, bytes: 0, growth: facts.saturating_sub(given as u64) }
             };
             self.workspace.report.relations = program.ids().zip(given).map(cost).collect();
             return Err(interpreter_failure(fault));

@@ -7,18 +7,22 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::{Arg, Program, RelId, Rule};
-use slog_kernels::{Compiler, Limits, Listing};
+use slog_frontend::source::Span;
+use slog_kernels::{Compiler, Limits, Listing, Worker};
 use slog_rt::net::exchange::Failure;
 use slog_rt::word::Word;
 use slog_threads::cores::processor_time;
 
 use super::aggregate::aggregate;
 use super::checkpoint::Checkpoints;
+use super::misfits::Misfits;
+use super::overflow;
 use super::planning::Planning;
 use super::revision::Revision;
 use super::statistics::statistics;
 use super::variants::Variants;
 use crate::database::Database;
+use crate::export::Exporter;
 use crate::failure::Outcome;
 use crate::guard::Guard;
 use crate::network::Network;
@@ -37,6 +41,7 @@ pub struct Strata<'a> {
     pub database: &'a mut Database,
     pub network: &'a mut Network,
     pub report: &'a mut Report,
+    pub misfits: &'a mut Misfits,
     pub program: &'a Program,
     pub revision: &'a Revision<'a>,
     pub settings: &'a Settings,
@@ -48,6 +53,7 @@ pub struct Strata<'a> {
 /// What the strata of one run share.
 struct Tools<'a> {
     literals: FxHashMap<Arg, Word>,
+    sites: Vec<(Span, &'static str)>,
     conditions: Conditions<'a>,
     hands: Vec<Hand>,
     checkpoints: Checkpoints<'a>,
@@ -83,12 +89,15 @@ impl Strata<'_> {
             stage_bytes: (tuning.stage_bytes / self.database.pool().threads().min(8)).max(1),
             large_table: tuning.large_table,
         };
+        let (sites, table_order) = (program.sites(), self.database.table_order());
+        self.misfits.keep_only(&sites);
+        let worker = || Worker::new(self.network.size(), limits, sites.len(), table_order.clone());
+        let hands = (0..self.database.pool().threads()).map(|thread| Hand::new(thread, worker())).collect();
         let mut tools = Tools {
+            sites,
             literals,
             conditions: Conditions { toolchain, guard, tuning, counted: &counted, is_profiled: settings.is_profiled },
-            hands: (0..self.database.pool().threads())
-                .map(|thread| Hand::new(thread, self.network.size(), limits))
-                .collect(),
+            hands,
             checkpoints: Checkpoints::new(settings.checkpoint.as_ref(), guard),
             listing: String::new(),
         };
@@ -107,6 +116,16 @@ impl Strata<'_> {
             }
             (self.report.strata[number].time, *next) = (start.elapsed(), number + 1);
         }
+        for hand in &tools.hands {
+            tools
+                .sites
+                .iter()
+                .zip(&hand.worker.sites)
+                .for_each(|(&(clause, _), &site)| self.misfits.note(clause, site));
+        }
+        if !tools.sites.is_empty() {
+            self.misfits.settle(self.database, self.network)?;
+        }
         Ok(tools.listing)
     }
 
@@ -118,7 +137,9 @@ impl Strata<'_> {
         let stratum = &self.program.strata[number];
         let folds = Vec::from_iter(stratum.aggregates.iter().filter(|it| !self.revision.is_folded(it)));
         if !folds.is_empty() {
-            folds.iter().try_for_each(|fold| aggregate(self.database, self.network, fold))?;
+            for fold in &folds {
+                self.misfits.note(fold.clause, aggregate(self.database, self.network, fold)?);
+            }
             self.placement().place(&Vec::from_iter(folds.iter().map(|fold| fold.result)), None)?;
         }
         let variants = Variants::of(stratum, self.database, self.revision, self.settings.emit.is_some());
@@ -128,8 +149,10 @@ impl Strata<'_> {
         }
         let outcome = self.reach_fixed_point(tools, &mut variants, number);
         self.report.visited += variants.costs.iter().map(|cost| cost.visited).sum::<u64>();
-        for (&rule, &cost) in variants.rules.iter().zip(&variants.costs).skip(1) {
-            self.report.rules.entry(rule).or_default().add(cost);
+        for (rule, &cost) in
+            variants.rules.iter().zip(&variants.costs).filter_map(|(rule, cost)| Some(((*rule)?, cost)))
+        {
+            self.report.rules.entry(rule.origin).or_default().add(cost);
         }
         outcome?;
         for &rel in variants.read.iter().chain(&variants.written) {
@@ -163,6 +186,9 @@ impl Strata<'_> {
             let facts: u64 = variants.written.iter().map(|&rel| self.database.facts(rel)).sum();
             let is_finished = ending == Ending::FixedPoint
                 && (caught_up_at == Some(facts) || !variants.catch_up(caught_up_at.replace(facts).is_some()));
+            if is_finished {
+                self.confirm_overflows(variants)?;
+            }
             tools.checkpoints.save_if_due(self.database, self.network, number + usize::from(is_finished))?;
             if is_finished {
                 return Ok(());
@@ -180,13 +206,36 @@ impl Strata<'_> {
         }
     }
 
+    fn confirm_overflows(&mut self, variants: &Variants) -> Outcome {
+        if variants.rules.iter().flatten().all(|rule| rule.calls().next().is_none()) {
+            return Ok(());
+        }
+        let overflows = self.network.sum(variants.costs.iter().map(|cost| cost.overflows).collect())?;
+        let mut suspects =
+            Vec::from_iter(variants.rules.iter().zip(overflows).filter_map(|(rule, count)| rule.filter(|_| count > 0)));
+        suspects.dedup();
+        let Self { database, network, tuning, guard, .. } = self;
+        if suspects.is_empty() {
+            Ok(())
+        } else {
+            overflow::confirm(Exporter { database, network, tuning, guard }, &suspects)
+        }
+    }
+
     /// Builds the indexes that the plans need. Returns also how long the search for plans took.
     fn plan(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome<(Draft, Duration)> {
+        // A lattice's values may have come from another rank, or from a checkpoint.
+        for lattice in self.program.lattices.iter().filter(|it| it.checks.is_none()) {
+            if variants.is_growing(lattice.table) || variants.read.contains(&lattice.table) {
+                self.network.fetch_numbers(self.database, lattice.table)?;
+            }
+        }
         let so_far = self.report.strata[number];
         let stats = statistics(self.database, self.network, self.tuning, variants, so_far.supersteps)?;
         let start = processor_time();
-        let planning = Planning { literals: &tools.literals, stats };
-        let (plans, is_start) = (planning.search(self.database, variants), so_far.plans == 0);
+        let planning = Planning { literals: &tools.literals, sites: &tools.sites, stats };
+        let (plans, is_start) =
+            (planning.search(self.database, variants, &|| self.network.check(self.guard))?, so_far.plans == 0);
         // Not by the clock, or a busy machine would keep a bad plan for longer.
         let elapsed = processor_time() - start;
         // An incremental run keeps what is there for the next one.

@@ -9,7 +9,6 @@ use std::collections::BTreeSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{RelId, Rule, Stratum};
 use slog_frontend::plan::Index;
-use slog_frontend::source::Span;
 use slog_rt::table::TableId;
 
 use super::revision::Revision;
@@ -61,7 +60,7 @@ pub struct Variants<'a> {
     pub read: Vec<RelId>,
     pub written: Vec<RelId>,
     /// By account, of which the first is for copies: the rule, and what it has cost on this rank.
-    pub rules: Vec<Span>,
+    pub rules: Vec<Option<&'a Rule>>,
     pub costs: Vec<RuleCost>,
 }
 
@@ -73,7 +72,7 @@ impl<'a> Variants<'a> {
             stratum.gates.iter().zip(1..).flat_map(|(rules, level)| rules.iter().map(move |rule| (rule, level)));
         let old_facts = |rel: RelId| database.accounts[rel.index()].old_facts;
         let has_delta = |rel: RelId| database.facts(rel) != old_facts(rel);
-        let (mut all, mut rules, mut has_work) = (Vec::new(), vec![Span::default()], false);
+        let (mut all, mut rules, mut has_work) = (Vec::new(), vec![None], false);
         for (rule, priority) in stratum.rules.iter().map(|rule| (rule, 0)).chain(gates) {
             if !is_listing && rule.atoms().any(|atom| database.facts(atom.rel) == 0 && !growing.contains(&atom.rel)) {
                 continue;
@@ -95,11 +94,13 @@ impl<'a> Variants<'a> {
                     status: Status::Active,
                     copies: Vec::new(),
                 });
-                rules.push(rule.origin);
+                rules.push(Some(rule));
             }
         }
         all.sort_by_key(|variant| variant.source.is_some());
-        let read = Vec::from_iter(BTreeSet::from_iter(all.iter().flat_map(|variant| variant.rule.reads())));
+        let read = Vec::from_iter(BTreeSet::from_iter(
+            all.iter().flat_map(|variant| variant.rule.reads()).chain(stratum.nodes.iter().copied()),
+        ));
         let costs = vec![RuleCost::default(); rules.len()];
         has_work.then_some(Self { all, read, written: Vec::from_iter(growing), rules, costs })
     }
@@ -130,8 +131,9 @@ impl<'a> Variants<'a> {
     }
 
     pub fn defer_idle(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
-        // A gate must see a true state of rest.
-        if self.all.iter().any(|variant| variant.priority > 0) {
+        // A gate must see a true state of rest, and a lattice can change without growing.
+        let has_lattice = self.written.iter().any(|&rel| database.program.relation(rel).join.is_some());
+        if has_lattice || self.all.iter().any(|variant| variant.priority > 0) {
             return Ok(());
         }
         let new_facts = network.sum(self.costs.iter().map(|cost| cost.new_facts).collect())?;

@@ -9,6 +9,7 @@ use slog_rt::values::keys::Keys;
 use slog_rt::word::{SmallInts, Width};
 use slog_threads::Pool;
 
+use super::misfits::Misfits;
 use super::revision::Legacy;
 use crate::database::Database;
 use crate::load::Input;
@@ -19,6 +20,7 @@ pub struct Workspace {
     pub inputs: Vec<Input>,
     /// This rank's costs in the last run.
     pub report: Report,
+    pub misfits: Misfits,
     pub(super) compiler: Arc<Compiler>,
     pub(super) legacy: Legacy,
     /// Whether the database is its program's fixed point over the loaded inputs, but for what `legacy` says is spoilt.
@@ -29,8 +31,8 @@ impl Workspace {
     pub fn new((rank, ranks): (usize, usize), compiler: Arc<Compiler>, pool: Pool) -> Self {
         let values = Values::new(rank, ranks, SmallInts::WIDEST, Keys::new(rank, ranks, Width::Narrow, 0));
         let database = Database::new(Arc::default(), values, pool);
-        let (inputs, report, legacy) = Default::default();
-        Self { database, inputs, report, compiler, legacy, is_valid: false }
+        let (inputs, report, misfits, legacy) = Default::default();
+        Self { database, inputs, report, misfits, compiler, legacy, is_valid: false }
     }
 
     /// Whether the database is as the last run left it.

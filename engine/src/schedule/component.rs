@@ -37,8 +37,8 @@ pub enum Prospect {
 /// A stream's place in the queues.
 struct Ticket {
     is_queued: bool,
-    /// The facts that its table had when it was last found at rest.
-    facts_seen: u64,
+    /// The changes that its table had had when it was last found at rest.
+    changes_seen: u64,
     frontiers: u64,
     /// The streams whose tables its units add to.
     feeds: Vec<usize>,
@@ -83,7 +83,7 @@ impl Component {
             let mut feeds: Vec<usize> = written.filter_map(|table| by_table.get(table).copied()).collect();
             feeds.sort_unstable();
             feeds.dedup();
-            Ticket { is_queued: true, facts_seen: 0, frontiers: 0, feeds }
+            Ticket { is_queued: true, changes_seen: 0, frontiers: 0, feeds }
         };
         let mut queues = vec![VecDeque::new(); streams.iter().map(|stream| stream.priority + 1).max().unwrap_or(1)];
         streams.iter().enumerate().for_each(|(at, stream)| queues[stream.priority].push_back(at));
@@ -115,7 +115,7 @@ impl Component {
     #[inline]
     fn wake(&mut self, number: usize, loan: &Loan) {
         let (ticket, stream) = (&mut self.tickets[number], &self.streams[number]);
-        if !ticket.is_queued && stream.delta().is_some_and(|table| loan.get(table).facts() != ticket.facts_seen) {
+        if !ticket.is_queued && stream.delta().is_some_and(|table| loan.get(table).changes() != ticket.changes_seen) {
             ticket.is_queued = true;
             self.queues[stream.priority].push_back(number);
         }
@@ -132,7 +132,7 @@ impl Component {
                 Outlook::Ready(count) => return Some((number, count)),
                 Outlook::SweepEnded => queue.rotate_left(1),
                 Outlook::AtRest => {
-                    ticket.facts_seen = stream.delta().map_or(0, |table| loan.get(table).facts());
+                    ticket.changes_seen = stream.delta().map_or(0, |table| loan.get(table).changes());
                     ticket.is_queued = false;
                     queue.pop_front();
                 }

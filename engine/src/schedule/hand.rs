@@ -5,12 +5,13 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use slog_kernels::{Call, Ending, Input, Limits, Worker};
+use slog_kernels::{Call, Ending, Input, Worker};
 use slog_rt::loan::Loan;
 use slog_rt::net::exchange::Failure;
 use slog_rt::table::{Batch, TableId};
 use slog_rt::values::Values;
 use slog_threads::Pool;
+use slog_threads::sync::lock;
 
 use super::stream::{Job, Source, Span, Stream};
 use super::unit::{Toolchain, Unit};
@@ -59,9 +60,9 @@ pub struct Hand {
 }
 
 impl Hand {
-    pub fn new(thread: usize, ranks: usize, limits: Limits) -> Self {
+    pub fn new(thread: usize, worker: Worker) -> Self {
         let (costs, spare, unfinished) = Default::default();
-        Self { thread, worker: Worker::new(ranks, limits), costs, spare, unfinished }
+        Self { thread, worker, costs, spare, unfinished }
     }
 
     pub fn open_accounts(&mut self, count: usize) {
@@ -95,11 +96,26 @@ impl Hand {
         }
         let supervisor = |loan: &Loan, visited: u64| {
             let readable = context.counted.iter().filter(|&&table| loan.may_read(table));
-            context.guard.check(|| readable.map(|&table| loan.get(table).facts()).sum()).map(|()| must_pause(visited))
+            let facts = || {
+                *lock(&context.guard.controls.rule) = Some(unit.rule);
+                readable.map(|&table| loan.get(table).facts()).sum()
+            };
+            context.guard.check(facts).map(|()| must_pause(visited))
+        };
+        let has_room = |bytes| {
+            *lock(&context.guard.controls.rule) = Some(unit.rule);
+            context.guard.check_memory(bytes)
         };
         let tiers = unit.tiers(resume, &context.toolchain);
         let code = tiers.code().map_err(Failure::fault)?;
-        let call = Call { code, input, channel: unit.channel, account: unit.account as u32, supervisor: &supervisor };
+        let call = Call {
+            code,
+            input,
+            channel: unit.channel,
+            account: unit.account as u32,
+            supervisor: &supervisor,
+            has_room: &has_room,
+        };
         // SAFETY: a schedule, and so each of its units, is made again whenever a table is replaced. The code is for this
         // rank's target and for `resume`, which goes with messages. A loan covers the tables of the unit's component. A
         // batch owns its sets, or borrows those of a finished relation.
@@ -107,6 +123,7 @@ impl Hand {
         tiers.warm(self.worker.effort() - effort, context.pool);
         let cost = &mut self.costs[unit.account];
         cost.visited += self.worker.visited - visited;
+        cost.overflows += u64::from(self.worker.has_overflowed);
         start.inspect(|start| cost.time += start.elapsed());
         ending.map_err(|fault| kernel_failure(fault, unit.rule))
     }

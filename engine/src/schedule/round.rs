@@ -60,7 +60,7 @@ impl<'a> Round<'a> {
         });
         // Also after a failure, since facts that have been interned must be committed.
         let mut stages: Vec<&mut Stage> = hands.iter_mut().map(|hand| &mut hand.worker.stage).collect();
-        stage::merge(tables, &mut stages, pool);
+        stage::merge(tables, self.context.values, &mut stages, pool);
         let mut all = Results::default();
         all.leftovers.jobs = std::mem::take(&mut lock(&self.jobs));
         for seat in seats {

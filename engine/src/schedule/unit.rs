@@ -43,11 +43,12 @@ impl Unit {
     pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Self {
         let Planned { mut kernel, links, mirrors, .. } = planned;
         let used = kernel.tables();
-        let target = |step: &Step| match step {
-            Step::Insert { table, .. } | Step::Intern { table, .. } => Some(TableId(table.id)),
-            _ => None,
-        };
-        let mut written: Vec<TableId> = kernel.steps.iter().filter_map(target).collect();
+        let mut written = Vec::new();
+        kernel.for_each_step(&mut |step| {
+            if let Step::Insert { table, .. } | Step::Intern { table, .. } = step {
+                written.push(TableId(table.id));
+            }
+        });
         written.sort_unstable();
         written.dedup();
         let (entries, links) =

@@ -1,15 +1,42 @@
 //! Works out from a table's first rows how it is separated, how wide it is, and where its data starts.
 
-use super::comments;
+use slog_frontend::builtin::Sort;
+
 use super::sample::Sample;
+use super::{comments, names};
 use crate::cells::{Cell, Separator};
 use crate::decode::{first_line, line_number};
 use crate::file::{DataFile, Kind};
 
-#[derive(Clone, Copy)]
+const SEPARATORS: [Separator; 4] = [Separator::Tab, Separator::Comma, Separator::Semicolon, Separator::Spaces];
+
 pub struct Dialect {
     pub separator: Separator,
     pub width: usize,
+    /// For each of the relation's columns: the file's column, and how to read it.
+    pub picks: Vec<usize>,
+    pub sorts: Vec<Sort>,
+    /// The cell, if any, that keeps a column from being read as numbers.
+    pub spoilers: Vec<Option<String>>,
+}
+
+impl Dialect {
+    fn new(file: &DataFile, separator: Separator, width: usize, picks: Vec<usize>, rows: &[(&str, Vec<Cell>)]) -> Self {
+        let mut dialect =
+            Self { separator, width, sorts: file.sorts(picks.len()), spoilers: vec![None; picks.len()], picks };
+        for column in 0..dialect.picks.len() {
+            let mut cells =
+                rows.iter().filter(|(_, cells)| cells.len() == width).map(|(_, cells)| &cells[dialect.picks[column]]);
+            if let Some(cell) = cells.find(|cell| dialect.sorts[column] == Sort::Number && cell.number().is_none()) {
+                dialect.spoil(column, cell.text.to_string());
+            }
+        }
+        dialect
+    }
+
+    pub fn spoil(&mut self, column: usize, cell: String) {
+        (self.sorts[column], self.spoilers[column]) = (Sort::Any, Some(cell));
+    }
 }
 
 /// Whether a `.csv` is tab-separated, as Soufflé writes it.
@@ -24,9 +51,7 @@ fn is_tabbed_csv(tabs: &Sample, commas: &Sample) -> bool {
 
 /// The reading to take, and another separator that a writer could as well have meant.
 fn choose<'a>(file: &DataFile, text: &'a str) -> (Sample<'a>, Option<Separator>) {
-    let [tabs, commas, semicolons, spaces] =
-        [Separator::Tab, Separator::Comma, Separator::Semicolon, Separator::Spaces]
-            .map(|separator| Sample::new(text, separator, &file.arities));
+    let [tabs, commas, semicolons, spaces] = SEPARATORS.map(|separator| Sample::new(text, separator, &file.arities));
     let has_width = |sample: &Sample| match file.arities[..] {
         [] => sample.width > 1,
         _ => file.arities.contains(&sample.width),
@@ -73,6 +98,17 @@ pub fn sniff<'a>(
 ) -> Result<Option<(Dialect, &'a str)>, String> {
     let place = |row: &str| format!("{}:{}", file.name(), line_number(whole, row));
     let (declared, text) = declared_separator(whole);
+    if file.header != Some(false) {
+        let separators = declared.map_or(SEPARATORS.to_vec(), |separator| vec![separator]);
+        if let Some(header) =
+            names::find(file, text, &separators).map_err(|(row, cause)| format!("{}: {cause}", place(row)))?
+        {
+            let titles = header.above.iter().filter(|row| !row.trim_start().starts_with(['#', '%']));
+            messages
+                .extend(titles.map(|row| format!("{}: note: skipped {:?} as a title", place(row), first_line(row).0)));
+            return Ok(Some((Dialect::new(file, header.separator, header.width, header.picks, &[]), header.rest)));
+        }
+    }
     let read = |text: &'a str| match declared {
         Some(separator) => (Sample::new(text, separator, &file.arities), None),
         None => choose(file, text),
@@ -84,10 +120,11 @@ pub fn sniff<'a>(
         let (chosen, rival) = (sample.separator.name(), rival.name());
         messages.push(format!("{}: note: the rows are split at {chosen}, though {rival} would fit too", place(text)));
     }
+    let heading = sample.heading_rows_for(&file.sorts(sample.width));
     let skipped = match file.header {
-        Some(true) => sample.heading_rows().max(1),
+        Some(true) => heading.max(1),
         Some(false) => 0,
-        None => sample.heading_rows(),
+        None => heading,
     };
     if file.header.is_none() {
         let note = |(row, _): &(&str, _)| {
@@ -104,12 +141,22 @@ pub fn sniff<'a>(
     let Some((first, _)) = sample.rows.get(skipped) else { return Ok(None) };
     if !file.arities.is_empty() && !file.arities.contains(&sample.width) {
         let arities = file.arities.iter().map(usize::to_string).collect::<Vec<_>>().join(" or ");
+        let named = file
+            .readings
+            .iter()
+            .flatten()
+            .filter(|column| !column.name.is_empty())
+            .map(|column| format!("`{}`", column.name));
+        let named =
+            named.reduce(|all, name| format!("{all}, {name}")).map(|all| format!(", and no header has all of {all}"));
+        let named = named.unwrap_or_default();
         return Err(format!(
-            "{}: the rows have {} columns, but the program uses `{}` with {arities}",
+            "{}: the rows have {} columns, but the program uses `{}` with {arities}{named}",
             place(first),
             sample.width,
             file.relation
         ));
     }
-    Ok(Some((Dialect { separator: sample.separator, width: sample.width }, first)))
+    let picks = (0..sample.width).collect();
+    Ok(Some((Dialect::new(file, sample.separator, sample.width, picks, &sample.rows[skipped..]), first)))
 }

@@ -1,48 +1,63 @@
 //! Reads rows, once their dialect is known.
 
-use slog_frontend::term::Batch;
+use slog_frontend::batch::Batch;
+use slog_frontend::builtin::Sort;
 
 use super::dialect::Dialect;
-use crate::cells::{Cell, NO_FIELDS, Separator, integer_row, looks_numeric, split_line, split_quoted};
-use crate::decode::lines;
-use crate::file::DataFile;
+use crate::cells::{Cell, Separator, looks_numeric, numeric_row, split_line, split_quoted};
+use crate::decode::{Check, lines};
+use crate::file::{DataFile, Mixture};
+
+const ROWS_PER_CHECK: usize = 1 << 12;
 
 /// For each column, its first string that looks like a number.
 #[derive(Default)]
 pub struct Lookalikes(Vec<Option<String>>);
 
 impl Lookalikes {
-    pub fn any(&self) -> bool {
-        self.0.iter().any(Option::is_some)
-    }
-
     /// With those of later rows.
     pub fn then(self, later: Self) -> Self {
         Self(self.0.into_iter().zip(later.0).map(|(own, later)| own.or(later)).collect())
     }
 
-    pub fn warnings<'a>(&self, file: &DataFile, batches: impl Iterator<Item = &'a Batch> + Clone) -> Vec<String> {
+    /// By column.
+    pub fn mixtures<'a>(
+        &self,
+        file: &DataFile,
+        dialect: &Dialect,
+        batches: impl Iterator<Item = &'a Batch> + Clone,
+    ) -> Vec<Mixture> {
         let rows = || batches.clone().flat_map(Batch::tables).flat_map(|(_, rows)| rows.iter());
-        let warning = |(column, lookalike): (usize, &Option<String>)| {
-            let text = lookalike.as_ref().filter(|_| rows().any(|row| row[column].as_int().is_some()))?;
-            let (name, number) = (file.name(), column + 1);
-            Some(format!(
-                "{name}: warning: column {number} mixes integers with strings such as {text:?}, which will not join with them"
-            ))
+        let mixture = |(column, lookalike): (usize, &Option<String>)| {
+            let (name, number, spoiler) = (file.name(), dialect.picks[column] + 1, &dialect.spoilers[column]);
+            let warning = lookalike.as_ref().map(|text| match spoiler {
+                Some(spoiler) => format!(
+                    "{name}: warning: the rules compute with column {number}, but {spoiler:?} is no number, so cells such as {text:?} are read as strings"
+                ),
+                None => format!("{name}: warning: column {number} mixes integers with strings such as {text:?}, which will not join with them"),
+            });
+            Mixture { wants_numbers: spoiler.is_some() || rows().any(|row| row[column].as_int().is_some()), warning }
         };
-        self.0.iter().enumerate().filter_map(warning).collect()
+        self.0.iter().enumerate().map(mixture).collect()
     }
 }
 
+pub enum Trouble<'a> {
+    /// With the text from the bad row on.
+    Fault(&'a str, String),
+    /// A column that was being read as numbers has this cell.
+    Spoilt(usize, String),
+}
+
 fn fit(cells: &mut Vec<Cell>, width: usize) -> bool {
-    while cells.len() > width && cells.pop_if(|cell| cell.is_blank() || cell.text == NO_FIELDS).is_some() {}
+    while cells.len() > width && cells.pop_if(|cell| cell.is_blank() || cell.has_no_fields(width == 0)).is_some() {}
     cells.len() == width
 }
 
 /// Splits the first row. With tabs, quotes hold a row together only if its lines make no sense otherwise.
 fn split<'a>(
     text: &'a str,
-    Dialect { separator, width }: Dialect,
+    &Dialect { separator, width, .. }: &Dialect,
     cells: &mut Vec<Cell<'a>>,
 ) -> Result<&'a str, &'static str> {
     if separator != Separator::Tab {
@@ -50,10 +65,13 @@ fn split<'a>(
     }
     let rest = split_line(text, cells);
     let mut quoted = Vec::new();
-    if cells.iter().any(|cell| !cell.is_quoted && cell.text.starts_with('"'))
+    let is_open = |cell: &Cell| if cell.is_quoted { cell.text.ends_with('"') } else { cell.text.starts_with('"') };
+    if (cells.len() != width.max(1) || cells.iter().any(is_open))
         && let Ok(after) = split_quoted(text, separator, &mut quoted)
         && fit(&mut quoted, width)
-        && lines(&text[..text.len() - after.len()]).any(|line| !line.is_empty() && line.split('\t').count() != width)
+        && (cells.len() != width
+            || lines(&text[..text.len() - after.len()])
+                .any(|line| !line.is_empty() && line.split('\t').count() != width))
     {
         *cells = quoted;
         return Ok(after);
@@ -61,35 +79,51 @@ fn split<'a>(
     Ok(rest)
 }
 
-/// Fails with the text from the bad row on. Unless `is_whole`, so is one that spans lines.
+/// Unless the text `is_whole`, a row that spans lines is a fault.
 pub fn read_rows<'a>(
     file: &DataFile,
-    dialect @ Dialect { separator, width }: Dialect,
+    dialect @ Dialect { separator, width, picks, sorts, .. }: &Dialect,
     mut text: &'a str,
     is_whole: bool,
     batch: &mut Batch,
-) -> Result<Lookalikes, (&'a str, String)> {
-    let tag = batch.terms.tag(&file.relation, width);
+    check: Check,
+) -> Result<Lookalikes, Trouble<'a>> {
+    let (tag, separator, width) = (batch.terms.tag(&file.relation, picks.len()), *separator, *width);
     let (mut rows, mut cells) = (std::mem::take(batch.rows_mut(tag)), Vec::new());
-    let mut lookalikes: Vec<Option<String>> = vec![None; width];
+    let mut lookalikes: Vec<Option<String>> = vec![None; picks.len()];
+    let may_be_numeric = picks.iter().copied().eq(0..width) && !sorts.contains(&Sort::String);
     while !text.is_empty() {
-        if let Some(length) = integer_row(text.as_bytes(), separator.byte(), width, &mut rows.cells) {
+        if rows.count % ROWS_PER_CHECK == ROWS_PER_CHECK - 1 {
+            check().map_err(|reason| Trouble::Fault(text, reason))?;
+        }
+        if may_be_numeric && let Some(length) = numeric_row(text, separator.byte(), sorts, &mut rows.cells) {
             rows.count += 1;
             text = &text[length..];
             continue;
         }
-        rows.cells.truncate(rows.count * width);
-        let rest = split(text, dialect, &mut cells).map_err(|cause| (text, cause.to_owned()))?;
+        rows.cells.truncate(rows.count * picks.len());
+        let rest = split(text, dialect, &mut cells).map_err(|cause| Trouble::Fault(text, cause.to_owned()))?;
         let row = std::mem::replace(&mut text, rest);
         if cells.iter().all(Cell::is_blank) {
             continue;
         }
         if !fit(&mut cells, width) || (!is_whole && lines(&row[..row.len() - rest.len()]).nth(1).is_some()) {
-            return Err((row, format!("this row has {} columns, but the others have {width}", cells.len())));
+            return Err(Trouble::Fault(
+                row,
+                format!("this row has {} columns, but the others have {width}", cells.len()),
+            ));
         }
-        for (cell, lookalike) in cells.iter().zip(&mut lookalikes) {
-            rows.cells.push(cell.value(separator, &mut batch.terms).map_err(|cause| (row, cause))?);
-            if lookalike.is_none() && !cell.is_integer() && looks_numeric(&cell.text) {
+        for (column, (&pick, &sort)) in picks.iter().zip(sorts).enumerate() {
+            let (cell, lookalike) = (&cells[pick], &mut lookalikes[column]);
+            let value = cell.value(sort, separator, &mut batch.terms).ok_or_else(|| match sort {
+                Sort::Number => Trouble::Spoilt(column, cell.text.to_string()),
+                _ => Trouble::Fault(
+                    row,
+                    format!("column {} is declared to hold {}, but has {:?}", pick + 1, sort.plural(), cell.text),
+                ),
+            })?;
+            rows.cells.push(value);
+            if sort == Sort::Any && lookalike.is_none() && value.as_int().is_none() && looks_numeric(&cell.text) {
                 *lookalike = Some(cell.text.to_string());
             }
         }

@@ -1,6 +1,8 @@
 //! A table's first rows, as one separator would split them.
 
-use crate::cells::{Cell, ESCAPE, NO_FIELDS, Separator, looks_numeric, split_line, split_quoted};
+use slog_frontend::builtin::Sort;
+
+use crate::cells::{Cell, ESCAPE, Separator, looks_numeric, split_line, split_quoted};
 
 pub const SAMPLE_ROWS: usize = 200;
 const COLUMN_NAMES: &str = "a b c x y z id key name value from to src dst dest source target destination parent child left right \
@@ -41,7 +43,7 @@ impl<'a> Sample<'a> {
                 && cells.pop_if(|cell| cell.is_blank()).is_some()
             {}
             if !cells.iter().all(Cell::is_blank) {
-                cells.retain(|cell| cell.text != NO_FIELDS);
+                cells.retain(|cell| !cell.has_no_fields(arities.contains(&0) && !arities.contains(&1)));
                 rows.push((text, cells));
             }
             text = rest.unwrap_or_default();
@@ -71,6 +73,11 @@ impl<'a> Sample<'a> {
 
     /// How many rows at the top are titles or a header above a column of integers.
     pub fn heading_rows(&self) -> usize {
+        self.heading_rows_for(&vec![Sort::Any; self.width])
+    }
+
+    /// As `heading_rows`, where some columns are to be read as numbers or as strings.
+    pub fn heading_rows_for(&self, sorts: &[Sort]) -> usize {
         let is_full = |cells: &[Cell]| cells.len() == self.width && !cells.iter().any(Cell::is_blank);
         let is_heading = |cells: &[Cell]| {
             let is_data = |cell: &Cell| cell.is_integer() || cell.text.starts_with(ESCAPE) || looks_numeric(&cell.text);
@@ -78,9 +85,17 @@ impl<'a> Sample<'a> {
         };
         let count = self.rows.iter().take_while(|(_, cells)| !cells.is_empty() && is_heading(cells)).count();
         let (heading, data) = self.rows.split_at(count);
-        let all_integers = |column: usize| data.iter().all(|(_, cells)| cells.get(column).is_none_or(Cell::is_integer));
+        let is_numeric = |column: usize| {
+            let mut cells = data.iter().filter_map(|(_, cells)| cells.get(column));
+            match sorts[column] {
+                Sort::Any => cells.all(Cell::is_integer),
+                Sort::Number => cells.all(|cell| cell.number().is_some()),
+                Sort::Integer | Sort::Float => true,
+                Sort::String => false,
+            }
+        };
         let is_plausible = count <= 4 && heading.iter().filter(|(_, cells)| is_full(cells)).count() <= 1;
-        if is_plausible && !data.is_empty() && (0..self.width).any(all_integers) { count } else { 0 }
+        if is_plausible && !data.is_empty() && (0..self.width).any(is_numeric) { count } else { 0 }
     }
 
     pub fn starts_like_header(&self) -> bool {

@@ -55,6 +55,7 @@ pub fn unbound(flat: &Flat, binder: &Binder, computed: &[Computed]) -> Vec<Diagn
                     Callee::Builtin(builtin) if builtin.results() == 0 => (builtin.name(), "all of its arguments"),
                     Callee::Builtin(builtin) => (builtin.name(), "all but its results"),
                     Callee::Computed(index) => (&*computed[index as usize].signature.name, "what its own rules need"),
+                    Callee::Node(_) => unreachable!("a stored rule's patterns are still atoms"),
                 };
                 let given = bound_args(call, &bound).iter().filter(|&&given| given).count();
                 let list: Vec<String> = names.iter().map(|(name, _)| format!("`{name}`")).collect();

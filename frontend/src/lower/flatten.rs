@@ -98,7 +98,9 @@ pub fn stored_rule(body: &[Expr], heads: &[Expr], origin: Span, schema: &mut Sch
 
 /// Returns the rule with the index of its computed relation.
 pub fn computed_rule(body: &[Expr], head: &Expr, origin: Span, schema: &mut Schema) -> Lowered<(usize, Rule)> {
-    let impure = |span| Diagnostic::error(span, "a computed relation may use only built-ins and computed relations");
+    let impure = |span| {
+        Diagnostic::error(span, "a computed relation may use only built-ins, computed relations and nested patterns")
+    };
     let Meaning::Call(Callee::Computed(index)) = schema.meaning(head.tag().unwrap_or_default(), head.parts.len(), None)
     else {
         return Err(impure(head.span));
@@ -106,12 +108,16 @@ pub fn computed_rule(body: &[Expr], head: &Expr, origin: Span, schema: &mut Sche
     let mut flattener = Flattener::with_body(body, origin, schema)?;
     let args = flattener.patterns(&head.parts)?;
     let Flat { items, vars, .. } = flattener.flat;
-    let heads = vec![Atom { rel: RelId(u32::MAX), id: None, args }];
+    let heads = vec![Atom { rel: RelId::PARAMETERS, id: None, args }];
     let mut rule = Rule { body: Vec::new(), heads, var_count: vars.len() as u32, origin, clauses: Vec::new() };
     for item in items {
         match item.action {
             Action::Test(literal @ Literal::Call(_)) => {
                 rule.body.push(literal);
+                rule.clauses.push(item.span);
+            }
+            Action::Test(Literal::Match(atom)) if atom.id.is_some() => {
+                rule.body.extend(atom.node());
                 rule.clauses.push(item.span);
             }
             Action::Barrier => {}
@@ -264,6 +270,7 @@ impl<'a> Flattener<'a> {
         let span = expr.span;
         Ok(match &expr.kind {
             Kind::Int(n) => Arg::Int(*n),
+            Kind::Float(x) => Arg::Float(*x),
             Kind::Str(text) => Arg::Str(text.clone()),
             Kind::Wildcard => Arg::Var(self.fresh(span)),
             Kind::Var(name) if self.definitions.contains_key(name) => self.expand(name, span, Self::pattern)?,

@@ -87,7 +87,9 @@ impl Flattener<'_> {
     pub fn build(&mut self, expr: &Expr, facts: &mut Facts) -> Lowered<Arg> {
         let span = expr.span;
         let defined = |part: &Expr| part.name().filter(|name| self.definitions.contains_key(*name)).cloned();
+        let unnamed = expr.parts.iter().position(|part| part.kind == Kind::Wildcard).filter(|_| expr.is_equation());
         match &expr.kind {
+            _ if let Some(at) = unnamed => self.build(&expr.parts[1 - at], facts),
             Kind::Var(name) if facts.named.contains_key(name) || self.definitions.contains_key(name) => {
                 self.named(name, span, facts)
             }

@@ -5,12 +5,15 @@
 //! 3. `flatten` names every nested clause, with `heads`, `lists` and `negation` for their forms;
 //! 4. `check` refuses what the body does not bind;
 //! 5. `requests` cuts a rule at each `!`;
-//! 6. `unify` substitutes equations away.
+//! 6. `unify` substitutes equations away;
+//! 7. `lattices` and `drafts` give those their tables and rules.
 
 mod alternatives;
 mod check;
+pub mod drafts;
 mod flatten;
 mod heads;
+pub mod lattices;
 mod lists;
 mod negation;
 mod requests;
@@ -22,9 +25,10 @@ use std::collections::VecDeque;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::binding::Binder;
-use crate::builtin::{Builtin, Fold};
-use crate::core::{Aggregate, Callee, Computed, RelId, Relation, Rule};
+use crate::builtin::Builtin;
+use crate::core::{Aggregate, Callee, Computed, Lattice, RelId, Relation, Rule};
 use crate::diagnostic::Diagnostic;
+use crate::fold::Fold;
 use crate::source::Span;
 use crate::syntax::{Expr, Name};
 use crate::term::Signature;
@@ -51,6 +55,7 @@ pub struct Schema {
     pub computed_names: FxHashSet<Name>,
     pub computed: Vec<Computed>,
     pub aggregates: Vec<Aggregate>,
+    pub lattices: Vec<Lattice>,
     /// For each relation that stands for a negated pattern: the pattern, whose variables are the columns.
     pub patterns: FxHashMap<RelId, Expr>,
     /// Relations that carry a rule across its `!`.
@@ -66,14 +71,17 @@ impl Schema {
         let mut schema = Self::default();
         for relation in earlier {
             let rel = schema.relation(&relation.signature.name, relation.signature.arity);
-            schema.relations[rel.index()] = Relation { listed: false, ..relation.clone() };
+            schema.relations[rel.index()] = Relation {
+                keyed: relation.keyed && !relation.has_drafts(),
+                ..Relation::new(relation.signature.clone())
+            };
         }
         schema
     }
 
     pub fn relation(&mut self, name: &str, arity: usize) -> RelId {
         let rel = *self.ids.entry(Signature::new(name, arity)).or_insert_with_key(|signature| {
-            self.relations.push(Relation { signature: signature.clone(), keyed: false, listed: false });
+            self.relations.push(Relation::new(signature.clone()));
             RelId(self.relations.len() as u32 - 1)
         });
         let relation = &mut self.relations[rel.index()];
@@ -89,6 +97,17 @@ impl Schema {
     pub fn helper(&mut self, role: &str, arity: usize) -> RelId {
         let name = self.helper_name(role);
         self.relation(&name, arity)
+    }
+
+    /// A helper whose name does not depend on the rest of the program.
+    fn helper_for(&mut self, rel: RelId, role: &str, arity: usize) -> RelId {
+        let signature = &self.relations[rel.index()].signature;
+        self.relation(&format!("${role}:{signature}"), arity)
+    }
+
+    fn members(&mut self, rel: RelId, role: &str) -> RelId {
+        let members = self.helper_for(rel, role, self.relations[rel.index()].signature.arity);
+        *self.relations[rel.index()].members.insert(members)
     }
 
     /// `first` is the clause's first argument, which an aggregate needs to be a name.
@@ -136,6 +155,8 @@ pub fn lower(forms: &[Expr], schema: &mut Schema, messages: &mut Vec<Diagnostic>
             Err(error) => messages.push(error),
         }
     }
+    let nodes = drafts::nodes(&computed);
+    rules.iter_mut().filter(|_| !nodes.is_empty()).for_each(|rule| drafts::open_results(rule, &binder, &nodes));
     rules
 }
 

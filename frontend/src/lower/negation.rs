@@ -3,9 +3,10 @@
 
 use super::flatten::{Action, Flat, Flattener, Item};
 use super::{Lowered, Meaning};
-use crate::builtin::{Builtin, Fold};
+use crate::builtin::Builtin;
 use crate::core::{Aggregate, Arg, Atom, Call, Callee, Literal, Var};
 use crate::diagnostic::Diagnostic;
+use crate::fold::Fold;
 use crate::source::Span;
 use crate::syntax::{Expr, Kind};
 
@@ -102,7 +103,14 @@ impl Flattener<'_> {
         let (group, keys): (Vec<usize>, Vec<Expr>) = keys.into_iter().unzip();
         let name = self.schema.helper_name("fold");
         let folded = self.schema.relation(&name, group.len() + 1);
-        self.schema.aggregates.push(Aggregate { fold, source, group, result: folded, origin: self.flat.origin });
+        self.schema.aggregates.push(Aggregate {
+            fold,
+            source,
+            group,
+            result: folded,
+            origin: self.flat.origin,
+            clause: span,
+        });
         let mut args = self.patterns(&keys)?;
         if matches!(fold, Fold::Count | Fold::Sum) {
             let present = self.schema.helper_name("groups");

@@ -36,6 +36,11 @@ pub fn substitute(rule: Rule) -> Option<Rule> {
             call.args.iter_mut().for_each(&mut rewrite);
         }
     }
+    let is_literal_fact =
+        |call: &Call| matches!(call.callee, Callee::Node(_)) && call.args[call.args.len() - 1].var().is_none();
+    if body.iter().any(|literal| matches!(literal, Literal::Call(call) if is_literal_fact(call))) {
+        return None;
+    }
     for atom in atoms(&mut body, &mut heads) {
         atom.args.iter_mut().for_each(&mut rewrite);
         if let Some(id) = &mut atom.id {
@@ -52,9 +57,5 @@ pub fn substitute(rule: Rule) -> Option<Rule> {
 }
 
 fn atoms<'a>(body: &'a mut [Literal], heads: &'a mut [Atom]) -> impl Iterator<Item = &'a mut Atom> {
-    let atom = |literal: &'a mut Literal| match literal {
-        Literal::Match(atom) | Literal::Absent(atom) => Some(atom),
-        Literal::Call(_) => None,
-    };
-    body.iter_mut().filter_map(atom).chain(heads)
+    body.iter_mut().filter_map(Literal::atom_mut).chain(heads)
 }

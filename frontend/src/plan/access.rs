@@ -179,10 +179,15 @@ impl Pipeline<'_> {
         self.rows *= 0.8;
     }
 
+    /// Such a table can have no copies, since they would keep the values that it replaces.
+    pub fn is_growing_lattice(&self, rel: RelId) -> bool {
+        self.planner.program.relation(rel).join.is_some() && !self.planner.stats[&rel].is_finished
+    }
+
     /// An index with this vector column in which `given` finds the right rank. One is added if none will do.
     fn index_for(&mut self, atom: &Atom, vector: Option<usize>, given: &[usize], negated: bool) -> Index {
         let (primary, stats) = (self.planner.catalog.primary(atom.rel), &self.planner.stats[&atom.rel]);
-        if vector.is_none() {
+        if vector.is_none() || self.is_growing_lattice(atom.rel) {
             return primary.clone();
         }
         let intersects = vector

@@ -1,7 +1,7 @@
 //! Plans built-ins and computed relations.
 
-use super::ir::{Class, Function, Operand, Step};
-use super::pipeline::Pipeline;
+use super::ir::{Class, Function, OnOverflow, Operand, Step};
+use super::pipeline::{Pipeline, Place};
 use super::planner::Planner;
 use crate::binding::{bound_args, given_vars, stored_vars};
 use crate::builtin::{Builtin, TextOp};
@@ -11,8 +11,13 @@ use crate::core::{Arg, Atom, Call, Callee, Literal};
 const GENERATED: f64 = 30.0;
 
 impl Pipeline<'_> {
-    pub fn call(&mut self, call: &Call) {
+    /// `at` is its position in the body.
+    pub fn call(&mut self, at: usize, call: &Call) {
         let given = bound_args(call, &self.bound());
+        if let (Callee::Node(rel), [fields @ .., fact]) = (call.callee, &call.args[..]) {
+            let atom = Atom { rel, id: fact.var(), args: fields.to_vec() };
+            return if self.is_bound(fact) { self.open(&atom, fact) } else { self.build(&atom) };
+        }
         if let (Callee::Builtin(builtin @ (Builtin::Equal | Builtin::Unequal)), [true, true]) =
             (call.callee, &given[..])
         {
@@ -31,7 +36,8 @@ impl Pipeline<'_> {
         self.prepare_to_wait();
         let start = self.steps.len();
         match call.callee {
-            Callee::Builtin(builtin) => self.builtin(builtin, call, &values),
+            Callee::Builtin(builtin) => self.builtin(builtin, at, call, &values),
+            Callee::Node(_) => unreachable!("it was planned above"),
             Callee::Computed(index) => {
                 let mode = (index, given);
                 let function = self.calls.iter().position(|other| *other == mode).unwrap_or_else(|| {
@@ -69,42 +75,60 @@ impl Pipeline<'_> {
         true
     }
 
-    fn builtin(&mut self, builtin: Builtin, call: &Call, values: &[Option<Operand>]) {
+    /// Whether a call gives the same answers now as it would once every atom has been joined.
+    pub fn may_run_early(&self, literal: &Literal, bound: &[bool]) -> bool {
+        let Literal::Call(call) = literal else { return false };
+        let may_be_float = |arg: &Arg| arg.var().map_or(matches!(arg, Arg::Float(_)), |var| self.floats[var.index()]);
+        let is_exact =
+            !self.planner.program.has_floats || call.builtin().is_some() && !call.args.iter().any(may_be_float);
+        if is_exact { &self.planner.binder } else { &self.planner.forward }.can_run(literal, bound)
+    }
+
+    fn on_overflow(&self, call: &Call, results: &[Arg]) -> OnOverflow {
+        let stored = stored_vars(self.rule);
+        let is_free = |arg: &Arg| !self.is_bound(arg) && arg.var().is_some_and(|var| !stored[var.index()]);
+        let is_provisional = |atom: &Atom| self.is_growing_lattice(atom.rel);
+        let is_last = self.waiting.is_empty() && call.negated.is_none() && !self.rule.is_computed();
+        match () {
+            () if !results.iter().any(is_free) => OnOverflow::Skip,
+            () if is_last && results.len() == 1 && !self.rule.atoms().any(is_provisional) => OnOverflow::Fail,
+            () => OnOverflow::Report,
+        }
+    }
+
+    fn builtin(&mut self, builtin: Builtin, at: usize, call: &Call, values: &[Option<Operand>]) {
         use Builtin::*;
+        let site = self.planner.sites.partition_point(|&(span, _)| span < self.rule.clauses[at]) as u32;
+        let test =
+            |builtin, inputs| Step::Compute { builtin, inputs, outputs: Vec::new(), overflow: OnOverflow::Skip, site };
         let missing = values.iter().position(Option::is_none).unwrap_or(values.len() - 1);
         let known: Vec<Operand> =
             values.iter().enumerate().filter(|&(at, _)| at != missing).filter_map(|(_, value)| *value).collect();
         let (one, first_result) = (Operand::Tagged(1 << 1), values.len() - builtin.results());
-        let (builtin, inputs, results) = match (builtin, missing) {
-            (Add, 2) | (Subtract, 0) => (Add, known, missing..missing + 1),
-            (Add, _) => (Subtract, vec![known[1], known[0]], missing..missing + 1),
-            (Subtract, _) => (Subtract, known, missing..missing + 1),
-            (Add1, 1) | (Sub1, 0) => (Add, vec![known[0], one], missing..missing + 1),
-            (Add1 | Sub1, _) => (Subtract, vec![known[0], one], missing..missing + 1),
-            (Equal, _) => (Equal, known, missing..missing + 1),
-            (Text(TextOp::NumberToString), _) => {
-                let kind = if missing == 1 { IsNumber } else { IsString };
-                self.push(
-                    Step::Compute { builtin: kind, inputs: known.clone(), outputs: Vec::new(), strict: false },
-                    0.1,
-                );
+        let (builtin, inputs, results) = match builtin {
+            _ if let Some((solver, left, right)) = builtin.solved_for(missing) => {
+                let operands = [values[left], right.map_or(Some(one), |right| values[right])];
+                (solver, operands.into_iter().flatten().collect(), missing..missing + 1)
+            }
+            Equal => (Equal, known, missing..missing + 1),
+            Text(TextOp::NumberToString) => {
+                self.push(test(if missing == 1 { IsNumber } else { IsString }, known.clone()), 0.1);
                 (builtin, known, missing..missing + 1)
             }
-            (Range, _) if values[2].is_some() => {
-                let [low, high, value] = [0, 1, 2].map(|at| values[at].expect("all are bound"));
-                self.push(
-                    Step::Compute { builtin: AtMost, inputs: vec![low, value], outputs: Vec::new(), strict: false },
-                    0.1,
-                );
+            Range if let &[Some(low), Some(high), Some(value)] = values => {
+                for operand in [low, high, value].into_iter().filter(|_| self.planner.program.has_floats) {
+                    self.push(test(IsInteger, vec![operand]), 0.1);
+                }
+                self.push(test(AtMost, vec![low, value]), 0.1);
                 (Less, vec![value, high], 0..0)
             }
             _ => (builtin, values[..first_result].iter().flatten().copied().collect(), first_result..values.len()),
         };
-        let (results, stored) = (&call.args[results], stored_vars(self.rule));
-        let strict = results.iter().any(|arg| !self.is_bound(arg) && arg.var().is_some_and(|var| !stored[var.index()]));
+        let results = &call.args[results];
+        let overflow = self.on_overflow(call, results);
         let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Tagged)).collect();
-        let price = if matches!(builtin, Text(_) | Depth) { 10.0 } else { 0.1 };
-        self.push(Step::Compute { builtin, inputs, outputs: outputs.clone(), strict }, price);
+        let price = if matches!(builtin, Text(_) | Depth | TermLess) { 10.0 } else { 0.1 };
+        self.push(Step::Compute { builtin, inputs, outputs: outputs.clone(), overflow, site }, price);
         self.rows *= match () {
             () if builtin.is_generator() => GENERATED,
             () if outputs.is_empty() => 0.5,
@@ -115,14 +139,14 @@ impl Pipeline<'_> {
 
     /// Runs the waiting calls and negations in the order that both engines share.
     pub fn finish_body(&mut self) {
-        let order = self.planner.binder.order(&self.rule.body, self.waiting.clone(), &mut self.bound());
+        let order = self.planner.binder.order(self.rule, self.waiting.clone(), &mut self.bound());
         for at in order {
             self.waiting.retain(|&other| other != at);
             match &self.rule.body[at] {
                 Literal::Call(call) => {
                     // A call that can fail the run must see only bindings that every atom matches.
                     self.confirm_candidates();
-                    self.call(call);
+                    self.call(at, call);
                 }
                 Literal::Absent(atom) => self.join(atom, self.planner.catalog.primary(atom.rel).vector, true),
                 Literal::Match(_) => unreachable!("the search joins every atom"),
@@ -131,8 +155,8 @@ impl Pipeline<'_> {
     }
 }
 
-/// The functions for `calls`, and for all that those call in turn.
-pub fn functions(planner: &Planner, mut calls: Vec<(u32, Vec<bool>)>) -> Vec<Function> {
+/// The functions for `calls`, and for all that those call in turn. A function cannot travel, so it needs `mirrors`.
+pub fn functions(planner: &Planner, mut calls: Vec<(u32, Vec<bool>)>, mirrors: &mut Vec<u32>) -> Vec<Function> {
     let mut functions = Vec::new();
     while let Some((index, given)) = calls.get(functions.len()).cloned() {
         let computed = &planner.program.computed[index as usize];
@@ -141,6 +165,7 @@ pub fn functions(planner: &Planner, mut calls: Vec<(u32, Vec<bool>)>) -> Vec<Fun
         for rule in &computed.rules {
             let mut pipeline = Pipeline::new(planner, rule);
             pipeline.calls = calls;
+            pipeline.place = if planner.is_distributed { Place::Unknown } else { Place::Root };
             let parameters = |wanted| {
                 rule.heads[0].args.iter().zip(&given).filter(move |(_, given)| **given == wanted).map(|(arg, _)| arg)
             };
@@ -151,6 +176,7 @@ pub fn functions(planner: &Planner, mut calls: Vec<(u32, Vec<bool>)>) -> Vec<Fun
             let results = parameters(false).map(|arg| pipeline.tagged(arg)).collect();
             pipeline.steps.push(Step::Yield(results));
             calls = pipeline.calls;
+            mirrors.extend(pipeline.mirrors);
             function.rules.push((rule.origin, pipeline.steps));
         }
         functions.push(function);

@@ -27,8 +27,10 @@ pub fn set_domains(program: &Program, layouts: &[Layout]) -> Vec<Vec<Column>> {
         }
     }
     let mut found: FxHashMap<usize, (usize, Vec<Column>)> = FxHashMap::default();
-    let heads =
-        program.recursive_rules().flat_map(|(rule, _)| &rule.heads).filter(|head| !program.relation(head.rel).keyed);
+    let heads = program
+        .recursive_rules()
+        .flat_map(|(rule, _)| &rule.heads)
+        .filter(|head| !program.relation(head.rel).keyed && program.relation(head.rel).join.is_none());
     heads
         .filter_map(|head| number((head.rel, layouts[head.rel.index()].vector)))
         .for_each(|own| found.entry(domains.find(own)).or_default().0 += 1);

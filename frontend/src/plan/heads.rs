@@ -4,7 +4,7 @@ use super::access::stored_args;
 use super::catalog::{Home, Index};
 use super::ir::{Class, Errand, Operand, Step};
 use super::pipeline::{Pipeline, Place};
-use crate::core::{Arg, Atom, Var};
+use crate::core::{Arg, Atom, Join, Var};
 
 impl Pipeline<'_> {
     /// Makes sure that no variable's set is empty.
@@ -76,7 +76,28 @@ impl Pipeline<'_> {
         }
     }
 
+    /// Interns a draft.
+    pub fn build(&mut self, atom: &Atom) {
+        self.insert(atom, self.planner.catalog.primary(atom.rel), Errand::CarryOn);
+    }
+
+    /// A lattice's table takes one word at a time, and no filter of repeats may stand in the way of one that it has replaced.
+    /// To compare numbers, its rank must know what their keys stand for.
+    fn offer(&mut self, head: &Atom, index: &Index) {
+        let mut key: Vec<Operand> = head.args.iter().map(|arg| self.word(arg)).collect();
+        let value = key.pop().expect("a lattice has a column");
+        self.travel(index, &head.args, Errand::CarryOn);
+        if self.planner.is_distributed && self.planner.program.relation(head.rel).join != Some(Join::Overwrite) {
+            let tagged = self.reg(Class::Tagged);
+            self.push(Step::Unpack { word: value, tagged }, 0.1);
+        }
+        self.push(Step::Insert { table: index.ir(), key, value }, 2.0);
+    }
+
     fn insert(&mut self, head: &Atom, index: &Index, errand: Errand) {
+        if self.planner.program.relation(head.rel).join.is_some() && errand != Errand::Copy {
+            return self.offer(head, index);
+        }
         let args = stored_args(head, index);
         let key: Vec<Operand> = index.key_columns().map(|column| self.word(&args[column])).collect();
         let mut value = index.vector.map(|column| match self.candidates(&args[column]) {

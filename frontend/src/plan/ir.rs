@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use slog_numbers::Float;
+
 use crate::builtin::Builtin;
 
 /// How many [`Step::Gather`]s a kernel may have.
@@ -70,6 +72,17 @@ pub enum Errand {
     Insert,
     /// The remaining steps, which update an index, and so go before any other work.
     Copy,
+}
+
+/// An overflow ends the run only if the rest of the body holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum OnOverflow {
+    /// The rest cannot hold, since it needs the result to be in range.
+    Skip,
+    /// There is no rest.
+    Fail,
+    /// No match for now, but the rule must be looked at again once its stratum is finished.
+    Report,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -143,12 +156,13 @@ pub enum Step {
         tagged: Operand,
         word: Reg,
     },
-    /// An overflow fails the run if `strict`, and is otherwise no match.
+    /// It notes at its `site` whether it has met values of the right type.
     Compute {
         builtin: Builtin,
         inputs: Vec<Operand>,
         outputs: Vec<Reg>,
-        strict: bool,
+        overflow: OnOverflow,
+        site: u32,
     },
     /// Calls one of the kernel's functions.
     Call {
@@ -238,11 +252,13 @@ impl Kernel {
     pub fn tables(&mut self) -> Option<Vec<u32>> {
         let (mut tables, mut follows_facts) = (Vec::new(), false);
         self.for_each_table(&mut |table| tables.push(*table));
-        self.for_each_step(&mut |step| follows_facts |= matches!(step, Step::Compute { builtin: Builtin::Depth, .. }));
+        self.for_each_step(&mut |step| {
+            follows_facts |= matches!(step, Step::Compute { builtin: Builtin::Depth | Builtin::TermLess, .. })
+        });
         (!follows_facts).then_some(tables)
     }
 
-    fn for_each_step(&mut self, visit: &mut dyn FnMut(&mut Step)) {
+    pub fn for_each_step(&mut self, visit: &mut dyn FnMut(&mut Step)) {
         fn walk(steps: &mut [Step], visit: &mut dyn FnMut(&mut Step)) {
             for step in steps {
                 visit(step);
@@ -355,6 +371,7 @@ impl fmt::Display for Operand {
             Self::Reg(reg) => write!(f, "{reg}"),
             Self::Word(word) => write!(f, "#{word}"),
             Self::Tagged(tagged) if tagged & 1 == 0 => write!(f, "{}", tagged >> 1),
+            Self::Tagged(tagged) if let Some(x) = Float::unpack(*tagged as u64 >> 1) => write!(f, "{x}"),
             Self::Tagged(tagged) => write!(f, "#{}", *tagged as u64 >> 1),
         }
     }

@@ -72,15 +72,16 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
     let columns = |relation: &crate::core::Relation| vec![Uses::default(); relation.signature.arity.max(1)];
     let mut uses: Vec<Vec<Uses>> = program.relations.iter().map(columns).collect();
     program.rules().for_each(|rule| count_uses(rule, program, &mut uses));
-    let choose = |uses: &Vec<Uses>| {
-        let vector = (0..uses.len()).max_by_key(|&at| (uses[at].kept, uses[at].copied - uses[at].joined)).unwrap_or(0);
+    let choose = |(uses, relation): (&Vec<Uses>, &crate::core::Relation)| {
+        let best = (0..uses.len()).max_by_key(|&at| (uses[at].kept, uses[at].copied - uses[at].joined));
+        let vector = best.filter(|_| relation.join.is_none()).unwrap_or(uses.len() - 1);
         let mut keys = Vec::from_iter((0..uses.len()).filter(|&column| column != vector || uses.len() == 1));
         // What is received tends to come as a set, which could otherwise travel whole.
         keys.sort_by_key(|&column| (-uses[column].met, uses[column].received));
         let partition = keys.into_iter().map(|column| (column, uses[column].met > 0)).collect();
         Layout { vector, partition, stays_local: false, is_probed: false }
     };
-    let mut layouts: Vec<Layout> = uses.iter().map(choose).collect();
+    let mut layouts: Vec<Layout> = uses.iter().zip(&program.relations).map(choose).collect();
     let mut stays_local = FxHashMap::default();
     for (rule, growing) in program.recursive_rules() {
         growing.iter().filter(|_| growing.len() > 1).for_each(|atom| layouts[atom.rel.index()].is_probed = true);
@@ -88,7 +89,8 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
             let vector = layouts[head.rel.index()].vector;
             let keeps =
                 matches!(growing[..], [only] if only.rel == head.rel && only.args.get(vector) == head.args.get(vector));
-            *stays_local.entry(head.rel).or_insert(!program.relation(head.rel).keyed) &= keeps;
+            let relation = program.relation(head.rel);
+            *stays_local.entry(head.rel).or_insert(!relation.keyed && relation.join.is_none()) &= keeps;
         }
     }
     for (rel, _) in stays_local.into_iter().filter(|&(_, is_local)| is_local) {

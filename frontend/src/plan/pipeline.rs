@@ -1,9 +1,12 @@
 //! A partly planned rule: its steps so far, the form that each variable is in, and the estimated cost.
 
+use std::rc::Rc;
+
 use super::catalog::{Index, Link};
 use super::ir::{Class, Operand, Reg, Source, Step};
 use super::planner::Planner;
 use crate::core::{Arg, Rule, Var};
+use crate::flow::float_vars;
 
 /// How many words a chunk is taken to hold, in a set large enough to fill it.
 const WORDS_PER_CHUNK: f64 = 8.0;
@@ -48,6 +51,8 @@ pub enum Place {
 pub struct Pipeline<'a> {
     pub planner: &'a Planner<'a>,
     pub rule: &'a Rule,
+    /// By variable, if the program has any floats: whether it may be one.
+    pub floats: Rc<[bool]>,
     pub source: Option<Source>,
     pub steps: Vec<Step>,
     pub bindings: Vec<Binding>,
@@ -72,9 +77,15 @@ pub struct Pipeline<'a> {
 
 impl<'a> Pipeline<'a> {
     pub fn new(planner: &'a Planner<'a>, rule: &'a Rule) -> Self {
+        let may_have_floats = planner.program.has_floats && rule.calls().next().is_some();
         Self {
             planner,
             rule,
+            floats: if may_have_floats {
+                float_vars(planner.program, &planner.binder, rule).into()
+            } else {
+                Rc::default()
+            },
             source: None,
             steps: Vec::new(),
             bindings: vec![Binding::default(); rule.var_count as usize],
@@ -173,7 +184,7 @@ impl<'a> Pipeline<'a> {
     pub fn tagged(&mut self, arg: &Arg) -> Operand {
         let var = match arg {
             Arg::Int(n) => return Operand::Tagged(n << 1),
-            Arg::Str(_) => return Operand::Tagged((self.planner.words[arg] << 1 | 1) as i64),
+            Arg::Float(_) | Arg::Str(_) => return Operand::Tagged((self.planner.words[arg] << 1 | 1) as i64),
             Arg::Var(var) => var.index(),
         };
         if let Some(tagged) = self.bindings[var].tagged {

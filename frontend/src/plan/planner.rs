@@ -5,6 +5,7 @@ use rustc_hash::FxHashMap;
 use super::catalog::{Catalog, Stats};
 use crate::binding::Binder;
 use crate::core::{Arg, Program, RelId};
+use crate::source::Span;
 
 pub struct Planner<'a> {
     pub(super) program: &'a Program,
@@ -16,6 +17,8 @@ pub struct Planner<'a> {
     /// Whether anything is partitioned over the ranks.
     pub(super) is_distributed: bool,
     pub(super) binder: Binder<'a>,
+    pub(super) forward: Binder<'a>,
+    pub(super) sites: &'a [(Span, &'static str)],
 }
 
 impl<'a> Planner<'a> {
@@ -24,9 +27,11 @@ impl<'a> Planner<'a> {
         catalog: &'a Catalog,
         stats: &'a FxHashMap<RelId, Stats>,
         words: &'a FxHashMap<Arg, u64>,
+        sites: &'a [(Span, &'static str)],
         ranks: usize,
         is_distributed: bool,
     ) -> Self {
-        Self { program, catalog, stats, words, ranks, is_distributed, binder: Binder::new(&program.computed) }
+        let (binder, forward) = (Binder::of(program), Binder::forward(program));
+        Self { program, catalog, stats, words, ranks, is_distributed, binder, forward, sites }
     }
 }

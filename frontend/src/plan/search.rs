@@ -72,7 +72,7 @@ impl Planner<'_> {
     }
 
     fn finish(&self, pipeline: Pipeline, start: Option<usize>) -> Planned {
-        let Pipeline { source, mut steps, calls, indexes, links, mirrors, rule, .. } = pipeline;
+        let Pipeline { source, mut steps, calls, indexes, links, mut mirrors, rule, .. } = pipeline;
         // A last loop that only adds each chunk of one set is a union.
         if let [.., Step::Chunks { all, none, chunk, .. }, Step::Insert { value, .. }] = &mut steps[..]
             && let ([set], [], true) = (&all[..], &none[..], *value == Operand::Reg(*chunk))
@@ -80,7 +80,8 @@ impl Planner<'_> {
             *value = Operand::Reg(*set);
             steps.remove(steps.len() - 2);
         }
-        let kernel = Kernel { source, steps, functions: functions(self, calls), may_wait: self.is_distributed };
+        let kernel =
+            Kernel { source, steps, functions: functions(self, calls, &mut mirrors), may_wait: self.is_distributed };
         let start = start.and_then(|at| Some((at, rule.body[at].matched()?.rel)));
         Planned { kernel, start, indexes, links, mirrors, basis: Basis::of(rule, self.catalog) }
     }
@@ -150,7 +151,7 @@ impl Pipeline<'_> {
                 if !is_test(&self.rule.body[at], &self.bound()) {
                     self.confirm_candidates();
                 }
-                self.call(call);
+                self.call(at, call);
             }
         }
     }
@@ -175,8 +176,7 @@ impl Pipeline<'_> {
         let mut ready: Vec<usize> = self.waiting.clone();
         ready.retain(|&at| match &body[at] {
             literal @ Literal::Call(_) => {
-                self.planner.binder.can_run(literal, &bound)
-                    && (is_test(literal, &bound) || self.feeds_atom(at, &bound))
+                self.may_run_early(literal, &bound) && (is_test(literal, &bound) || self.feeds_atom(at, &bound))
             }
             literal => self.planner.binder.can_run(literal, &bound),
         });
@@ -190,7 +190,10 @@ impl Pipeline<'_> {
             let atom = body[at].atom();
             let vector = atom.and_then(|atom| self.planner.catalog.primary(atom.rel).vector);
             moves.push(Move::Join(at, vector));
-            let others = atom.filter(|_| vector.is_some()).into_iter().flat_map(|atom| atom.args.iter().enumerate());
+            let others = atom
+                .filter(|atom| vector.is_some() && !self.is_growing_lattice(atom.rel))
+                .into_iter()
+                .flat_map(|atom| atom.args.iter().enumerate());
             let others = others.filter(|&(column, arg)| Some(column) != vector && !self.is_scalar(arg));
             moves.extend(
                 others.take(if is_thorough { CHOICES } else { 1 }).map(|(column, _)| Move::Join(at, Some(column))),

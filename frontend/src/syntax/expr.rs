@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use slog_numbers::{Float, Number, Spelling};
+
 use super::Form;
 use super::lex::{self, Prefix, Token};
 use crate::diagnostic::Diagnostic;
@@ -25,6 +27,7 @@ pub enum Kind {
     Var(Name),
     Wildcard,
     Int(i64),
+    Float(Float),
     Str(Name),
     Clause(Name),
     Curly(Name),
@@ -75,7 +78,7 @@ impl Expr {
     }
 
     pub fn is_atomic(&self) -> bool {
-        matches!(self.kind, Kind::Var(_) | Kind::Int(_) | Kind::Str(_))
+        matches!(self.kind, Kind::Var(_) | Kind::Int(_) | Kind::Float(_) | Kind::Str(_))
     }
 
     /// Visits this expression and all inside it.
@@ -105,6 +108,7 @@ impl Expr {
         let (open, close) = match &self.kind {
             Kind::Var(name) => return f.write_str(&variable(name)),
             Kind::Int(n) => return write!(f, "{n}"),
+            Kind::Float(x) => return write!(f, "{x}"),
             Kind::Str(text) => return crate::term::write_string(f, text),
             Kind::Clause(tag) => (format!("({tag}"), ")"),
             Kind::Curly(tag) => (format!("{{{tag}"), "}"),
@@ -177,11 +181,14 @@ impl Reader {
             "<--" => Kind::Backward,
             "--" => Kind::Bar,
             "..." | "…" => Kind::Splice,
-            word if lex::is_integer(word) => Kind::Int(lex::integer(word).map_err(|cause| error(&cause))?),
             word if word.starts_with('$') && !self.internal => {
                 return Err(error("names that start with `$` are the compiler's own"));
             }
-            word => Kind::Var(word.into()),
+            word => match Number::typed(word) {
+                Spelling::Number(Number::Int(n)) => Kind::Int(n),
+                Spelling::Number(Number::Float(x)) => Kind::Float(x),
+                other => other.complaint().map_or(Ok(Kind::Var(word.into())), |cause| Err(error(&cause)))?,
+            },
         })
     }
 
@@ -190,6 +197,10 @@ impl Reader {
         let mut children = form.children();
         let mut tag = || {
             let word = children.next().filter(|first| first.token() == Token::Word);
+            // A relation may be called `1e5`.
+            if let Some(name) = word.map(Form::text).filter(|word| lex::is_name(word)) {
+                return Ok(name.into());
+            }
             match word.map(|word| self.word(word)).transpose()? {
                 Some(Kind::Var(name)) => Ok(name),
                 _ => Err(Diagnostic::error(span, "a clause starts with the name of its relation")),

@@ -1,22 +1,21 @@
 //! Ground facts are data: they are interned as they are read, at any depth, and never become rules.
 
+use slog_numbers::Number;
+
 use super::lex::{self, Prefix, Token};
 use super::{Forest, Form};
+use crate::batch::Batch;
 use crate::diagnostic::Diagnostic;
 use crate::source::Span;
-use crate::term::{Batch, Value};
+use crate::term::Value;
 
 /// The first part of `form` that a plain fact cannot hold.
 fn obstacle<'a>(form: Form<'a>, reserved: &impl Fn(&str) -> bool) -> Option<Form<'a>> {
-    let mut expects_tag = false;
-    let bad = form.preorder().find(|part| {
-        let is_tag = std::mem::replace(&mut expects_tag, part.token() == Token::Open(Prefix::None, '('));
-        match part.token() {
-            Token::Word => !(is_tag || (lex::is_integer(part.text()) && lex::integer(part.text()).is_ok())),
-            Token::Str => lex::unescape(part.text()).is_err(),
-            Token::Open(Prefix::None, '(') => part.tag().is_none_or(|tag| !lex::is_name(tag) || reserved(tag)),
-            token => token != Token::Open(Prefix::None, '['),
-        }
+    let bad = form.preorder().find(|part| match part.token() {
+        Token::Word => !(part.is_tag() || Number::typed(part.text()).number().is_some()),
+        Token::Str => lex::unescape(part.text()).is_err(),
+        Token::Open(Prefix::None, '(') => part.tag().is_none_or(|tag| !lex::is_name(tag) || reserved(tag)),
+        token => token != Token::Open(Prefix::None, '['),
     });
     bad.or(form.tag().is_none().then_some(form))
 }
@@ -26,8 +25,8 @@ fn intern(form: Form, batch: &mut Batch) {
     let (mut stack, mut row): (Vec<Value>, Vec<Value>) = (Vec::new(), Vec::new());
     for part in form.preorder().rev() {
         let value = match part.token() {
-            Token::Word if !lex::is_integer(part.text()) => continue,
-            Token::Word => lex::integer(part.text()).ok().and_then(Value::int).expect("checked to be ground"),
+            Token::Word if part.is_tag() => continue,
+            Token::Word => batch.terms.number(Number::typed(part.text()).number().expect("checked to be ground")),
             Token::Str => batch.terms.string(&lex::unescape(part.text()).expect("checked to be ground")),
             _ => {
                 let count = part.children().count() - usize::from(part.tag().is_some());
@@ -63,7 +62,7 @@ pub fn read_facts(text: &str, batch: &mut Batch) -> Result<(), (Span, String)> {
     for form in forest.forms() {
         if let Some(part) = obstacle(form, &|_| false) {
             let cause = match part.token() {
-                Token::Word if lex::is_integer(part.text()) => lex::integer(part.text()).err(),
+                Token::Word => Number::typed(part.text()).complaint(),
                 Token::Str => lex::unescape(part.text()).err(),
                 _ => None,
             };

@@ -4,8 +4,6 @@ use std::borrow::Cow;
 
 use chumsky::prelude::*;
 
-use crate::term::{MAX_INT, MIN_INT};
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Prefix {
     None,
@@ -20,7 +18,7 @@ pub enum Prefix {
 pub enum Token {
     Open(Prefix, char),
     Close(char),
-    /// A name, an integer, an arrow or another mark.
+    /// A name, a number, an arrow or another mark.
     Word,
     Str,
     SkipForm,
@@ -32,14 +30,9 @@ fn is_word_char(char: &char) -> bool {
     !char.is_whitespace() && !matches!(char, '(' | ')' | '[' | ']' | '{' | '}' | '"' | ';')
 }
 
-pub fn is_integer(word: &str) -> bool {
+fn is_integer(word: &str) -> bool {
     let digits = word.strip_prefix(['-', '+']).unwrap_or(word);
     !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit())
-}
-
-pub fn integer(word: &str) -> Result<i64, String> {
-    let in_range = word.parse().ok().filter(|n| (MIN_INT..=MAX_INT).contains(n));
-    in_range.ok_or_else(|| format!("this integer is out of range: integers go from {MIN_INT} to {MAX_INT}"))
 }
 
 /// Whether a user can write `word` as the name of a relation.
@@ -121,4 +114,19 @@ pub fn unescape(literal: &str) -> Result<Cow<'_, str>, String> {
         rest = &after[length..];
     }
     Ok((text + rest).into())
+}
+
+/// Whether a bracket, a string or a comment is still open.
+pub fn is_unfinished(text: &str) -> bool {
+    let mut depth = 0;
+    for (token, ..) in tokens(text) {
+        match token {
+            Token::Open(..) => depth += 1,
+            Token::Close(_) if depth == 0 => return false,
+            Token::Close(_) => depth -= 1,
+            Token::UnclosedString | Token::UnclosedComment => return true,
+            _ => {}
+        }
+    }
+    depth > 0
 }

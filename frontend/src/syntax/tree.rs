@@ -162,6 +162,12 @@ impl<'a> Form<'a> {
         (self.index..self.node().after as usize).map(move |index| Form { index, ..self })
     }
 
+    /// Whether it stands first in a plain `( … )` form.
+    pub(super) fn is_tag(self) -> bool {
+        let before = self.index.checked_sub(1).map(|before| self.forest.nodes[before]);
+        before.is_some_and(|it| it.token == Token::Open(Prefix::None, '(') && it.after as usize > self.index)
+    }
+
     /// The first word of a plain `( … )` form.
     pub fn tag(self) -> Option<&'a str> {
         let first = self.children().next().filter(|first| first.token() == Token::Word)?;

@@ -21,6 +21,15 @@ impl<'a, F: Evidence> Explainer<'a, F> {
     ) -> Result<Vec<Obstacle>, Fault> {
         asked.push((rel, fields.to_vec()));
         let mut obstacles: Vec<Obstacle> = Vec::new();
+        if let (Some(lattice), Some((Some(_), key))) = (self.lattice(rel), fields.split_last())
+            && let Some(&other) = self.matcher.facts.select(rel, &[key, &[None]].concat())?.first()
+        {
+            let wanted = format!(
+                "this value to be the join of all for its key, but that is {}",
+                self.matcher.facts.terms().abridge(other)
+            );
+            return Ok(vec![Obstacle { rule: lattice.span, clause: lattice.span, wanted, causes: Vec::new() }]);
+        }
         for (rule, head) in self.makers[rel.index()].clone() {
             let Some(env) = self.aim(rule, head, fields) else { continue };
             let Some((at, env)) = self.first_failure(rule, env)? else { continue };

@@ -4,10 +4,12 @@
 mod absence;
 mod proof;
 
+use rustc_hash::FxHashSet;
 use slog_frontend::Compiled;
-use slog_frontend::core::{Arg, Literal, RelId, Rule};
+use slog_frontend::binding::stored_vars;
+use slog_frontend::core::{Arg, Callee, Lattice, Literal, RelId, Rule};
 use slog_frontend::source::{Sources, Span};
-use slog_frontend::term::Value;
+use slog_frontend::term::{Term, Value};
 
 use crate::database::{Facts, parts};
 use crate::matcher::{Env, Matcher};
@@ -43,7 +45,8 @@ pub enum Explanation {
 
 /// A finished database, which also knows its input.
 pub trait Evidence: Facts {
-    fn is_given(&mut self, fact: Value) -> bool;
+    /// It may hold other relations' facts too.
+    fn given(&mut self, rel: RelId) -> &FxHashSet<Value>;
 }
 
 pub struct Explainer<'a, F> {
@@ -57,10 +60,12 @@ pub struct Explainer<'a, F> {
 impl<'a, F: Evidence> Explainer<'a, F> {
     pub fn new(compiled: &'a Compiled, sources: &'a Sources, facts: F, guard: Guard<'a>) -> Self {
         let mut makers = vec![Vec::new(); compiled.program.relations.len()];
-        for rule in compiled.program.rules() {
+        for rule in &compiled.rules {
             rule.heads.iter().enumerate().for_each(|(at, head)| makers[head.rel.index()].push((rule, at)));
         }
-        Self { compiled, sources, matcher: Matcher::new(&compiled.program, facts, guard), makers }
+        let mut matcher = Matcher::new(&compiled.program, facts, guard);
+        matcher.skips_overflows = true;
+        Self { compiled, sources, matcher, makers }
     }
 
     pub fn facts(&mut self) -> &mut F {
@@ -85,6 +90,18 @@ impl<'a, F: Evidence> Explainer<'a, F> {
         self.compiled.program.relation(rel).signature.is_internal()
     }
 
+    fn lattice(&self, rel: RelId) -> Option<&'a Lattice> {
+        self.compiled.program.lattices.iter().find(|lattice| lattice.rel == rel)
+    }
+
+    /// Frees the variables that only arithmetic on floats binds, since that does not give back its operands when it is run
+    /// the other way. What the rule then finds must be compared with the aim.
+    fn loosen(&mut self, rule: &Rule, aim: &Env) -> Env {
+        let (stored, terms) = (stored_vars(rule), self.matcher.facts.terms());
+        let is_kept = |value: &Value, is_stored: bool| is_stored || !matches!(terms.get(*value), Term::Float(_));
+        aim.iter().zip(stored).map(|(value, is_stored)| value.filter(|value| is_kept(value, is_stored))).collect()
+    }
+
     /// What a rule's variables must be for one of its heads to have these fields.
     fn aim(&mut self, rule: &Rule, head: usize, fields: &[Option<Value>]) -> Option<Env> {
         let mut env =
@@ -97,6 +114,10 @@ impl<'a, F: Evidence> Explainer<'a, F> {
         Some(env)
     }
 
+    fn is_hidden(&self, callee: Callee) -> bool {
+        matches!(callee, Callee::Node(_)) || self.compiled.program.callee_name(callee).starts_with('$')
+    }
+
     fn show_clause(&mut self, name: &str, args: &[Arg], env: &Env) -> String {
         let (values, terms) = (self.matcher.pattern(args, env), self.matcher.facts.terms());
         let values = values.iter().map(|value| value.map_or(" _".into(), |value| format!(" {}", terms.abridge(value))));
@@ -107,7 +128,7 @@ impl<'a, F: Evidence> Explainer<'a, F> {
     fn show_literal(&mut self, rule: &Rule, at: usize, env: &Env) -> String {
         let program = &self.compiled.program;
         match &rule.body[at] {
-            Literal::Call(call) if !program.callee_name(call.callee).starts_with('$') => {
+            Literal::Call(call) if !self.is_hidden(call.callee) => {
                 format!(
                     "{}{}",
                     if call.negated.is_some() { "~" } else { "" },

@@ -5,6 +5,7 @@ use super::chunk::{Chunk, Scratch, compact, normalise};
 use super::union::DenseUnion;
 use super::view::{ADDRESS, DENSE, Header, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL};
 use crate::buffer::prefetch;
+use crate::word::Word;
 
 const PACKED_SLOTS: usize = 4;
 /// Marks the sets of the heaps that [`Heap::split`] makes. Generated code shifts by the six bits that start with the scheme.
@@ -23,6 +24,11 @@ impl<C: Chunk> OwnedSet<C> {
     /// A set for a holder to give a meaning to.
     pub fn mark() -> Self {
         Self(C::new(MARK, 0))
+    }
+
+    #[inline]
+    pub fn of(word: Word) -> Self {
+        Self(C::of(word))
     }
 
     #[inline]

@@ -11,12 +11,14 @@ use slog_threads::Pool;
 use super::agenda::{Agenda, Effect, Outlook};
 use super::batch::{Batch, Portion};
 use super::bulk::Rows;
+use super::frontier::{Change, Frontier, Pace};
 use super::identities::{Pages, Refusal, Run};
 use super::records::{Hash, Records, Shape};
 use super::shard::{Shard, ShardCell};
-use super::writer::{Full, Lookup, Tally, Writer};
+use super::writer::{Few, Full, Keep, Lookup, Tally, Writer};
 use crate::buffer::append;
 use crate::set::{Chunk, OwnedSet, Set, WideChunk};
+use crate::values::Values;
 use crate::values::keys::{Keys, Tag};
 use crate::with_chunk;
 use crate::word::{Limb, Row, Width, Word};
@@ -44,6 +46,10 @@ pub struct Table {
     /// The shards that have outgrown sets to free.
     touched: u64,
     agenda: Option<Box<Agenda>>,
+    /// For a lattice: which value it keeps, how many it has replaced, and what it has in place of an agenda.
+    pub keep: Option<Keep>,
+    replaced: u64,
+    pace: Option<Pace>,
     /// The records that an earlier run has done with, but for what the shards' journals say has been added to them.
     old_records: u32,
     /// For a link: how many records of the other table it lists.
@@ -77,6 +83,9 @@ impl Table {
             shards: vec![ShardCell::default()],
             touched: 0,
             agenda: None,
+            keep: None,
+            replaced: 0,
+            pace: None,
             old_records: 0,
             linked: 0,
             pages: Pages::default(),
@@ -101,6 +110,12 @@ impl Table {
     #[inline]
     pub fn facts(&self) -> u64 {
         self.facts
+    }
+
+    /// A number that grows whenever there is something new to fire.
+    #[inline]
+    pub fn changes(&self) -> u64 {
+        self.facts + self.replaced
     }
 
     pub fn bytes(&self) -> usize {
@@ -192,8 +207,11 @@ impl Table {
 /// The delta.
 impl Table {
     /// From now on, keeps track of which facts have yet to fire: at first, all that are not old.
-    pub fn start_agenda(&mut self, feeds_itself: bool) {
+    pub fn start_agenda(&mut self, feeds_itself: bool, values: &Values) {
         self.end_agenda();
+        if let Some(keep) = self.keep {
+            return self.start_frontier(keep, values);
+        }
         let groups = if self.shape().has_identities { 0 } else { self.records.limit() };
         let (mut agenda, mut effect) =
             (Agenda::new(self.old_records, groups, self.shape().width, feeds_itself && groups > 0), Effect::default());
@@ -210,11 +228,27 @@ impl Table {
         self.agenda = Some(Box::new(agenda));
     }
 
+    fn start_frontier(&mut self, keep: Keep, values: &Values) {
+        let mut changes = vec![Vec::new(); self.shards.len()];
+        for record in self.old_records..self.record_count() {
+            let own = &mut changes[Hash::of(self.records.key(record)).shard(self.shards.len())];
+            self.for_each_chunk(record, |it| {
+                own.extend(it.words().map(|word| Change::new(keep.priority(word, values), record, word)))
+            });
+        }
+        let frontiers = self.pool.map(changes, Frontier::of);
+        self.shards.iter_mut().zip(frontiers).for_each(|(shard, frontier)| shard.get_mut().frontier = frontier);
+        self.pace = Some(Pace::default());
+    }
+
     pub fn has_agenda(&self) -> bool {
-        self.agenda.is_some()
+        self.agenda.is_some() || self.pace.is_some()
     }
 
     pub fn end_agenda(&mut self) {
+        if self.pace.take().is_some() {
+            self.shards.iter_mut().for_each(|shard| shard.get_mut().frontier = Frontier::default());
+        }
         let Some(mut agenda) = self.agenda.take() else { return };
         agenda.recall(&mut self.shards);
         for shard in self.shards.iter_mut().map(ShardCell::get_mut) {
@@ -244,6 +278,9 @@ impl Table {
     /// Readies the next of the delta to be taken, once all that was ready has been, and its results are in the table.
     #[inline]
     pub fn advance(&mut self) -> Outlook {
+        if let Some(pace) = &mut self.pace {
+            return pace.advance(&mut self.shards, |shard| &mut shard.get_mut().frontier);
+        }
         let Some(agenda) = &mut self.agenda else { return Outlook::AtRest };
         agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE, &mut self.shards)
     }
@@ -253,7 +290,19 @@ impl Table {
     #[inline]
     pub fn take_delta(&self, thread: usize, portion: Portion, batch: &mut Batch) -> bool {
         batch.clear();
-        let Some(agenda) = &self.agenda else { return false };
+        let (others, own) = self.shards.split_at(thread * self.shards.len() / self.pool.threads());
+        let Some(agenda) = &self.agenda else {
+            for shard in own.iter().chain(others).filter(|_| self.pace.is_some()) {
+                if batch.room(portion) > 0 {
+                    with_chunk!(self.shape().width, |C| self.take_changes::<C>(
+                        &mut shard.lock().frontier,
+                        portion,
+                        batch
+                    ));
+                }
+            }
+            return batch.link();
+        };
         let room = |batch: &Batch| batch.room(portion).min(TAKEN_AT_ONCE);
         while room(batch) > 0 {
             let records = agenda.take_unfired(self.record_count(), room(batch));
@@ -262,7 +311,6 @@ impl Table {
             }
             with_chunk!(self.shape().width, |C| self.take_whole::<C>(agenda, records, portion, batch));
         }
-        let (others, own) = self.shards.split_at(thread * self.shards.len() / self.pool.threads());
         for shard in own.iter().chain(others) {
             if room(batch) == 0 || !agenda.has_ready() {
                 break;
@@ -273,6 +321,22 @@ impl Table {
             }
         }
         batch.link()
+    }
+
+    /// Passes over the values that have been replaced while they waited.
+    fn take_changes<C: Chunk>(&self, frontier: &mut Frontier, portion: Portion, batch: &mut Batch) {
+        while let count @ 1.. = batch.room(portion).min(frontier.ready()).min(TAKEN_AT_ONCE) {
+            let mut changes = Few::new();
+            for change in std::iter::from_fn(|| frontier.pop()).take(count) {
+                self.records.prefetch_record(change.record());
+                changes.push(change);
+            }
+            for &change in changes.items().iter().filter(|it| self.set::<C>(it.record()).handle() == C::of(it.value()))
+            {
+                batch.push(change.record(), self.set::<C>(change.record()), portion);
+                frontier.note_fired(change);
+            }
+        }
     }
 
     #[inline]
@@ -353,10 +417,12 @@ impl Table {
     pub(crate) fn writers(&mut self, each: usize) -> impl Iterator<Item = Writer<'_>> {
         assert!(!self.shape().has_identities);
         let (records, agenda, old_records) = (&self.records, self.agenda.as_deref(), self.old_records);
-        let shard_count = self.shards.len();
+        let (shard_count, keep, has_frontier) = (self.shards.len(), self.keep, self.pace.is_some());
         self.shards.chunks_mut(each).enumerate().map(move |(at, shards)| Writer {
             records,
             agenda,
+            keep,
+            has_frontier,
             old_records,
             shards,
             first_shard: at * each,
@@ -369,6 +435,7 @@ impl Table {
     pub(crate) fn absorb(&mut self, tally: Tally) {
         self.records.commit();
         (self.facts, self.touched) = (self.facts + tally.facts, self.touched | tally.touched);
+        self.replaced += tally.replaced;
         self.agenda.iter_mut().for_each(|agenda| agenda.absorb(tally.effect));
     }
 
@@ -558,6 +625,7 @@ impl Table {
         assert_eq!(width, Width::Narrow);
         let wide = Self::new(Shape::new(key_limbs, Width::Wide, has_identities), self.pool.clone());
         let mut narrow = std::mem::replace(self, wide);
+        self.keep = narrow.keep;
         self.set_split_buckets(std::mem::take(&mut narrow.split_buckets));
         self.set_stride_bits(narrow.shards[0].get_mut().heap.stride_bits);
         if has_identities {

@@ -5,12 +5,14 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use crossbeam_utils::CachePadded;
 
 use super::agenda::{Queue, Queues};
+use super::frontier::Frontier;
 use crate::set::{Heap, Scratch, WideChunk};
 
 #[derive(Default)]
 pub struct Shard {
     pub heap: Heap,
     pub queue: Queue,
+    pub frontier: Frontier,
     /// What has been added to old records since the last run.
     pub journal: Vec<(u32, WideChunk)>,
     pub chunks: Scratch,
@@ -55,6 +57,9 @@ impl Shard {
         later.into_iter().for_each(|waiting| parts[shard_of(waiting.1)].queue.later.push(waiting));
         traced.into_iter().for_each(|edge| parts[shard_of(edge[1])].queue.traced.push(edge));
         self.journal.into_iter().for_each(|line| parts[shard_of(line.0)].journal.push(line));
+        let mut changes = vec![Vec::new(); count];
+        self.frontier.into_changes().for_each(|change| changes[shard_of(change.record())].push(change));
+        parts.iter_mut().zip(changes).for_each(|(part, changes)| part.frontier = Frontier::of(changes));
         parts.into_iter().map(|part| ShardCell(Mutex::new(part).into())).collect()
     }
 }

@@ -19,6 +19,14 @@ const LEAST_BULK_CHUNKS: usize = 6;
 const LEAST_PREFETCHED: u32 = 1 << 12;
 const MOST_IN_CACHE: u32 = 1 << 15;
 
+/// Which of two words a lattice's table keeps. To compare them, its rank must know them both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keep {
+    Least,
+    Greatest,
+    Latest,
+}
+
 /// The table must grow before this can go on.
 pub struct Full;
 
@@ -26,6 +34,8 @@ pub struct Full;
 #[derive(Clone, Copy, Default)]
 pub struct Tally {
     pub facts: u64,
+    /// A lattice's values.
+    pub replaced: u64,
     /// Those that it was given in bulk, new or not.
     pub chunks: usize,
     pub effect: Effect,
@@ -72,6 +82,8 @@ impl<T: Copy> Few<T> {
 pub struct Writer<'a> {
     pub records: &'a Records,
     pub agenda: Option<&'a Agenda>,
+    pub keep: Option<Keep>,
+    pub has_frontier: bool,
     pub old_records: u32,
     /// The shards that it holds, from the one numbered `first_shard`, of `shard_count`.
     pub shards: &'a mut [ShardCell],

@@ -1,4 +1,4 @@
-//! The strings, or the large integers, that one rank knows: those that it owns, and those that it has asked about.
+//! The strings, or the numbers of one kind that are too large for a word, that one rank knows: those that it owns, and those that it has asked about.
 //!
 //! Any thread may add one at any time. The index is cut into parts with a lock each. A thread keeps the bytes in an arena
 //! of its own, where they never move, and takes keys from a page of its own.
@@ -72,12 +72,22 @@ pub struct Atoms {
     pages: boxcar::Vec<Box<[AtomicPtr<u8>]>>,
     page_count: AtomicUsize,
     foreign: FxHashMap<Word, Stored>,
+    /// Holds the atoms that it only remembers.
+    remembered: Mutex<Mint>,
 }
 
 impl Atoms {
     pub fn new(tag: Tag) -> Self {
-        let (mints, pages, page_count, foreign) = Default::default();
-        Self { tag, index: (0..PARTS).map(|_| CachePadded::default()).collect(), mints, pages, page_count, foreign }
+        let (mints, pages, page_count, foreign, remembered) = Default::default();
+        Self {
+            tag,
+            index: (0..PARTS).map(|_| CachePadded::default()).collect(),
+            mints,
+            pages,
+            page_count,
+            foreign,
+            remembered,
+        }
     }
 
     #[inline]
@@ -136,11 +146,29 @@ impl Atoms {
         })
     }
 
-    /// Remembers the key that another rank has given an atom.
-    pub fn learn(&mut self, atom: &[u8], key: Word) {
+    /// Remembers the key that another rank has given an atom: for good, if this rank is to answer for it.
+    pub fn learn(&mut self, atom: &[u8], key: Word, for_good: bool) {
+        let store = || {
+            if for_good {
+                self.mints.get_or_default().borrow().store(atom, key)
+            } else {
+                lock(&self.remembered).store(atom, key)
+            }
+        };
         let mut stored = None;
-        self.find_or(atom, || Some(*stored.insert(self.mints.get_or_default().borrow().store(atom, key))));
+        self.find_or(atom, || Some(*stored.insert(store())));
         self.foreign.extend(stored.map(|stored| (key, stored)));
+    }
+
+    /// Frees the atoms that it has not learnt for good.
+    pub fn forget(&mut self) {
+        let mut mint = std::mem::take(&mut *lock(&self.remembered));
+        let chunks = Vec::from_iter(mint.arena.iter_allocated_chunks().map(<[_]>::as_ptr_range));
+        let is_kept = |stored: Stored| !chunks.iter().any(|chunk| chunk.contains(&stored.0.cast_const().cast()));
+        if !chunks.is_empty() {
+            self.foreign.retain(|_, stored| is_kept(*stored));
+            self.index.iter().for_each(|part| lock(part).retain(|it| is_kept(it.stored)));
+        }
     }
 
     /// Exact, but for the atoms of other ranks, which are few until the atoms are spread.

@@ -10,6 +10,7 @@
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
+use slog_numbers::float::PACKED;
 use slog_threads::sync::lock;
 
 use crate::buffer::Buffer;
@@ -18,15 +19,16 @@ use crate::word::{FIRST_KEY, FIRST_WIDE_KEY, Width, Word};
 pub const PAGE_BITS: u32 = 10;
 pub const PAGE_MASK: u32 = (1 << PAGE_BITS) - 1;
 pub const BUCKET_SHIFT: u32 = 48;
-/// Built-ins take the top bit of a key for themselves.
-pub const MOST_RANKS: usize = 1 << 15;
+/// Built-ins take the top bit of a word for themselves, and packed floats the next.
+pub const MOST_RANKS: usize = 1 << 14;
 
 pub type Tag = u32;
 pub const SMALL_INT: Tag = 0;
 pub const LARGE_INT: Tag = 1;
-pub const STRING: Tag = 2;
+pub const FLOAT: Tag = 2;
+pub const STRING: Tag = 3;
 /// The facts of table `t` have tag `FIRST_TABLE + t`.
-pub const FIRST_TABLE: Tag = 3;
+pub const FIRST_TABLE: Tag = 4;
 /// The tag in a wide key is less than this.
 pub const TAG_MASK: Tag = 0xffff;
 
@@ -79,6 +81,7 @@ impl Keys {
     #[inline]
     pub fn tag(&self, word: Word) -> Tag {
         match word {
+            PACKED.. => FLOAT,
             FIRST_WIDE_KEY.. => (word >> 32) as Tag & TAG_MASK,
             _ => self.pages[2 * (word >> PAGE_BITS) as usize].load(Relaxed),
         }
@@ -124,6 +127,11 @@ impl Keys {
     /// Whether something has gone without a key.
     pub fn has_run_out(&self) -> bool {
         lock(&self.claims).has_run_out
+    }
+
+    /// Says that something has gone without a word, which only a wide database could give it.
+    pub(crate) fn run_out(&self) {
+        lock(&self.claims).has_run_out = true;
     }
 
     /// The first keys of the pages that the other ranks have not been told of.

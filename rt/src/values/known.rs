@@ -5,12 +5,15 @@ use std::sync::Mutex;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
+use slog_numbers::{Float, Number};
 use slog_threads::sync::lock;
 
 use super::atoms::{self, Atoms};
-use super::keys::{FIRST_TABLE, Keys, LARGE_INT, STRING, Tag};
+use super::keys::{FIRST_TABLE, FLOAT, Keys, LARGE_INT, STRING, Tag};
 use crate::partition;
-use crate::word::{FIRST_KEY, Limb, Row, SmallInts, Width, Word};
+use crate::word::{FIRST_KEY, Limb, Row, SmallInts, Tagged, Width, Word, tagged_int, tagged_key};
+
+const ATOM_TAGS: [Tag; 3] = [LARGE_INT, FLOAT, STRING];
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Notice {
@@ -28,7 +31,7 @@ pub enum Notice {
 /// A value that has no fields.
 #[derive(Clone, Copy, Debug)]
 pub enum Scalar<'a> {
-    Int(i64),
+    Number(Number),
     Str(&'a str),
 }
 
@@ -45,8 +48,8 @@ pub struct Values {
     pub ranks: usize,
     pub small_ints: SmallInts,
     pub keys: Keys,
-    /// Large integers, then strings.
-    atoms: [Atoms; 2],
+    /// By tag.
+    atoms: [Atoms; 3],
     /// Whether atoms are partitioned over the ranks, rather than all owned by rank 0.
     atoms_are_spread: bool,
     foreign_facts: FxHashMap<Word, Vec<Limb>>,
@@ -55,7 +58,7 @@ pub struct Values {
 
 impl Values {
     pub fn new(rank: usize, ranks: usize, small_ints: SmallInts, keys: Keys) -> Self {
-        let atoms = [LARGE_INT, STRING].map(Atoms::new);
+        let atoms = ATOM_TAGS.map(Atoms::new);
         let (foreign_facts, outgoing) = Default::default();
         Self { rank, ranks, small_ints, keys, atoms, atoms_are_spread: false, foreign_facts, outgoing }
     }
@@ -86,7 +89,7 @@ impl Values {
     }
 
     /// An atom's key. `None` means that its owner has been asked, so try again after two exchanges, or that the keys have
-    /// run out. A string must be UTF-8, and an integer eight bytes, the least first.
+    /// run out. A string must be UTF-8, and a number eight bytes, the least first.
     #[inline]
     pub fn atom(&self, tag: Tag, atom: &[u8]) -> Option<Word> {
         let owner = self.atom_owner(atom);
@@ -106,6 +109,21 @@ impl Values {
         self.small_ints.word(n).or_else(|| self.atom(LARGE_INT, &n.to_le_bytes()))
     }
 
+    /// As [`Self::atom`], for any number. Only a wide database has floats.
+    #[inline]
+    pub fn word(&self, number: Number) -> Option<Word> {
+        match number {
+            Number::Int(n) => self.int(n),
+            Number::Float(x) if self.keys.width() == Width::Wide => {
+                x.pack().or_else(|| self.atom(FLOAT, &x.get().to_le_bytes()))
+            }
+            Number::Float(_) => {
+                self.keys.run_out();
+                None
+            }
+        }
+    }
+
     /// As [`Self::atom`], for a string.
     #[inline]
     pub fn string(&self, text: &str) -> Option<Word> {
@@ -115,15 +133,47 @@ impl Values {
     /// What `word` stands for, if it is no fact and this rank knows.
     #[inline]
     pub fn scalar(&self, word: Word) -> Option<Scalar<'_>> {
-        if let Some(n) = self.small_ints.int(word) {
-            return Some(Scalar::Int(n));
+        match self.keys.tag(word) {
+            STRING => Some(Scalar::Str(
+                str::from_utf8(self.atoms(STRING).get(word, &self.keys)?).expect("interned from a string"),
+            )),
+            _ => self.number(word).map(Scalar::Number),
         }
-        let tag = Some(self.keys.tag(word)).filter(|tag| [LARGE_INT, STRING].contains(tag))?;
-        let atom = self.atoms(tag).get(word, &self.keys)?;
-        Some(match tag {
-            STRING => Scalar::Str(str::from_utf8(atom).expect("interned from a string")),
-            _ => Scalar::Int(i64::from_le_bytes(atom.try_into().expect("interned from an integer"))),
-        })
+    }
+
+    /// As [`Self::scalar`], if it is a number.
+    #[inline(always)]
+    pub fn number(&self, word: Word) -> Option<Number> {
+        self.small_ints
+            .int(word)
+            .map(Number::Int)
+            .or_else(|| Float::unpack(word).map(Number::Float))
+            .or_else(|| self.large_number(word))
+    }
+
+    fn large_number(&self, key: Word) -> Option<Number> {
+        let tag = Some(self.keys.tag(key)).filter(|tag| [LARGE_INT, FLOAT].contains(tag))?;
+        let bytes = self.atoms(tag).get(key, &self.keys)?.try_into().expect("interned from a number");
+        if tag == FLOAT {
+            Number::float(f64::from_le_bytes(bytes))
+        } else {
+            Some(Number::Int(i64::from_le_bytes(bytes)))
+        }
+    }
+
+    /// Whether it is a number that has a key, and so may be known only to another rank.
+    #[inline]
+    pub fn is_large_number(&self, word: Word) -> bool {
+        [LARGE_INT, FLOAT].contains(&self.keys.tag(word)) && Float::unpack(word).is_none()
+    }
+
+    /// A word as built-ins take it, unless its rank has been asked.
+    pub fn tagged(&self, word: Word) -> Option<Tagged> {
+        if self.keys.tag(word) > LARGE_INT {
+            return Some(tagged_key(word));
+        }
+        self.fetch(word, false);
+        if let Number::Int(n) = self.number(word)? { Some(tagged_int(n)) } else { None }
     }
 
     /// The fields of another rank's fact, if they have been fetched.
@@ -148,7 +198,7 @@ impl Values {
     pub fn spread_atoms(&mut self) {
         self.atoms_are_spread = true;
         let notices = &mut lock(&self.outgoing).notices;
-        for tag in [LARGE_INT, STRING] {
+        for tag in ATOM_TAGS {
             self.atoms(tag).for_each(|key, atom| {
                 if self.keys.is_own(key) && self.atom_owner(atom) != self.rank {
                     notices.push((self.atom_owner(atom), Notice::Atom(tag, key, atom.to_vec())));
@@ -180,6 +230,12 @@ impl Values {
         told.clear();
     }
 
+    /// Frees all that it has been told of other ranks' values. Every rank must do this while nothing is being asked.
+    pub fn forget_foreign_values(&mut self) {
+        self.forget_foreign_facts();
+        self.atoms.iter_mut().for_each(Atoms::forget);
+    }
+
     /// After a failure, which may have lost any message: forgets all that was on its way.
     pub fn abandon_notices(&mut self) {
         self.outgoing = Mutex::default();
@@ -196,7 +252,8 @@ impl Values {
             }
             Notice::Open(key, deep) => self.tell(sender, key, deep, fields),
             Notice::Atom(tag, key, atom) => {
-                self.atoms[(tag - LARGE_INT) as usize].learn(&atom, key);
+                let is_answerable = self.atom_owner(&atom) == self.rank;
+                self.atoms[(tag - LARGE_INT) as usize].learn(&atom, key, is_answerable);
                 lock(&self.outgoing).asked.remove(&Notice::Name(tag, atom));
             }
             Notice::Fields(key, fields) => drop(self.foreign_facts.insert(key, fields)),

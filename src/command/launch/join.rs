@@ -5,6 +5,7 @@ use std::sync::Arc;
 use slog_engine::{Cluster, Controls, Tuning};
 use slog_mpi::MpiRank;
 use slog_rt::net::comm::Communicator;
+use slog_rt::values::keys::MOST_RANKS;
 
 use super::detect::Launch;
 use super::pooling::{Role, share_host};
@@ -23,10 +24,13 @@ fn odd_one_out(world: &MpiRank, needs: &Needs) -> Option<usize> {
 
 /// The leader's cluster, or why there can be none. Any other process follows the leader to the end.
 pub fn join(launch: Launch, needs: &Needs, controls: Arc<Controls>, tuning: Tuning) -> Result<Option<Cluster>, String> {
-    // SAFETY: the command starts its ranks before any thread.
+    // SAFETY: the only other thread is the watchdog, which never reads the environment.
     let world = unsafe { MpiRank::start(tuning.piece_words) }.ok_or("MPI would not start")?;
     if world.size() == 1 && matches!(launch, Launch::Mpi { rank: 1.., .. } | Launch::Mpi { size: Some(2..), .. }) {
         return Err("the launcher is not from the MPI that slog-jit was built with: use that MPI's mpirun".into());
+    }
+    if world.size() > MOST_RANKS && needs.running.jobs.is_some() {
+        return Err(format!("there may be at most {MOST_RANKS} ranks: start fewer, with more threads each"));
     }
     if let Some(other) = odd_one_out(&world, needs) {
         let cause = format!("rank {other} sees a different program from rank 0, or is another version of slog-jit");

@@ -12,6 +12,7 @@ pub use detect::Launch;
 use slog_engine::{Cluster, Controls, Settings, Tuning};
 
 use super::arguments::Needs;
+use super::watchdog;
 use crate::{Engine, Error, Options};
 
 /// Why the processes cannot work together. Only one that knows the leader will say so can keep quiet.
@@ -25,6 +26,10 @@ fn refuse(launch: Launch, cause: &str) -> Result<Option<Cluster>, Error> {
 /// The leader's engine. Any other process has done its part by the time that this returns nothing.
 pub fn start(launch: Launch, needs: &Needs) -> Result<Option<Engine>, Error> {
     let (controls, tuning) = (Arc::<Controls>::default(), Tuning::from_environment().map_err(Error::new)?);
+    watchdog::install(controls.clone());
+    if needs.runs_rules && !needs.is_interactive {
+        watchdog::start(controls.clone(), needs.running.settings().limits);
+    }
     let alone = || {
         let threads = needs.running.jobs.map_or_else(|| Options::default().threads, usize::from);
         Cluster::in_process(threads, controls.clone(), tuning).map_err(Error::new)

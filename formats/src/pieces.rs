@@ -1,21 +1,21 @@
-//! Reads a plain table on several threads. They take turns to cut off some lines, inflating them if need be, and each then
+//! Reads a plain table, or lines of JSON, on several threads. They take turns to cut off some lines, inflating them if need be, and each then
 //! reads its own. Anything unusual makes this give up: the file is then read whole, which also finds what to report.
 
 use std::borrow::Cow;
 use std::io::Read;
 use std::sync::Mutex;
 
-use flate2::read::MultiGzDecoder;
-use slog_frontend::term::Rows;
+use slog_frontend::batch::{DEEPEST_SHARED, Rows};
 use slog_threads::Pool;
 use slog_threads::sync::lock;
 
-use super::dialect::{Dialect, sniff};
-use super::rows::{Lookalikes, read_rows};
-use super::sample::SAMPLE_ROWS;
-use crate::decode::{GZIP, lines};
-use crate::file::{DataFile, Loaded};
-use crate::matrix;
+use crate::decode::{Check, lines};
+use crate::file::{DataFile, Loaded, Mixture};
+use crate::gzip::{self, Inflater};
+use crate::table::dialect::{Dialect, sniff};
+use crate::table::rows::{Lookalikes, read_rows};
+use crate::table::sample::SAMPLE_ROWS;
+use crate::{json, matrix};
 
 /// How many bytes are worth another thread.
 const BYTE_GRAIN: usize = 1 << 16;
@@ -39,14 +39,21 @@ fn text(bytes: &[u8]) -> Option<&str> {
 /// The bytes that no thread has taken yet.
 struct Remainder<'a> {
     bytes: Cow<'a, [u8]>,
-    compressed: Option<MultiGzDecoder<&'a [u8]>>,
+    compressed: Option<Inflater<'a>>,
     pieces_taken: usize,
+    /// Of the pieces that are inflated, it keeps this one of every so many.
+    share: (usize, usize),
 }
 
 impl<'a> Remainder<'a> {
     fn new(bytes: &'a [u8]) -> Self {
-        let compressed = bytes.starts_with(&GZIP).then(|| MultiGzDecoder::new(bytes));
-        Self { bytes: if compressed.is_some() { Vec::new().into() } else { bytes.into() }, compressed, pieces_taken: 0 }
+        let compressed = bytes.starts_with(&gzip::MAGIC).then(|| Inflater::new(bytes));
+        Self {
+            bytes: if compressed.is_some() { Vec::new().into() } else { bytes.into() },
+            compressed,
+            pieces_taken: 0,
+            share: (0, 1),
+        }
     }
 
     /// The end of the line that has the byte at `at`, or else of the file. Fails if the data is damaged.
@@ -88,34 +95,52 @@ impl<'a> Remainder<'a> {
         (has_sample || is_whole).then_some(dialect)
     }
 
-    /// Keeps only the lines that start in one of `parts` equal shares.
-    fn keep_share(&mut self, part: usize, parts: usize) -> Option<()> {
+    /// Keeps only the lines that start in one of `parts` equal shares. Compressed data must be read from its start, so
+    /// there the shares take turns.
+    fn keep_share(&mut self, part: usize, parts: usize) {
         let length = self.bytes.len();
         let boundary =
             |part: usize| if part == 0 { 0 } else { line_end(&self.bytes, length * part / parts).unwrap_or(length) };
         let (start, end) = (boundary(part), boundary(part + 1));
-        let Cow::Borrowed(bytes) = &mut self.bytes else { return (parts == 1).then_some(()) };
-        *bytes = &bytes[start..end];
-        Some(())
+        match &mut self.bytes {
+            Cow::Borrowed(bytes) => *bytes = &bytes[start..end],
+            Cow::Owned(_) => self.share = (part, parts),
+        }
     }
 }
 
 type Piece = (usize, Loaded, Lookalikes);
 
-fn read_some(file: &DataFile, dialect: Dialect, remainder: &Mutex<Remainder>, size: usize) -> Option<Vec<Piece>> {
+/// Lines of JSON have no dialect.
+fn read_some(
+    file: &DataFile,
+    dialect: Option<&Dialect>,
+    remainder: &Mutex<Remainder>,
+    size: usize,
+    check: Check,
+) -> Option<Vec<Piece>> {
     let mut pieces = Vec::new();
     loop {
         let mut remainder = lock(remainder);
         let end = remainder.reach(size)?;
         let (number, bytes) = (remainder.pieces_taken, remainder.take(end));
         remainder.pieces_taken += 1;
+        let (part, parts) = remainder.share;
         drop(remainder);
         if bytes.is_empty() {
             return Some(pieces);
         }
-        let mut loaded = Loaded::default();
-        let lookalikes = read_rows(file, dialect, text(&bytes)?, false, &mut loaded.batch).ok()?;
-        pieces.push((number, loaded, lookalikes));
+        if number % parts == part {
+            let (mut loaded, text) = (Loaded::default(), text(&bytes)?);
+            let lookalikes = match dialect {
+                Some(dialect) => read_rows(file, dialect, text, false, &mut loaded.batch, check).ok()?,
+                None => json::read(file, text, &mut loaded, check)
+                    .ok()
+                    .filter(|()| loaded.messages.is_empty())
+                    .map(|()| Lookalikes::default())?,
+            };
+            pieces.push((number, loaded, lookalikes));
+        }
     }
 }
 
@@ -141,28 +166,40 @@ fn join(mut pieces: Vec<Loaded>) -> Vec<Loaded> {
 }
 
 /// Reads the rows that start in one of `parts` equal shares of the file.
-pub fn read(file: &DataFile, bytes: &[u8], (part, parts): (usize, usize), pool: &Pool) -> Option<Vec<Loaded>> {
+pub fn read(
+    file: &DataFile,
+    bytes: &[u8],
+    (part, parts): (usize, usize),
+    pool: &Pool,
+    check: Check,
+) -> Option<Vec<Loaded>> {
     if parts == 1 && (pool.threads() == 1 || bytes.len() < 2 * pool.grain(BYTE_GRAIN)) {
         return None;
     }
     let (mut remainder, mut messages) = (Remainder::new(bytes), Vec::new());
-    let dialect = remainder.sniff(file, &mut messages)?;
-    remainder.keep_share(part, parts)?;
+    let dialect = if file.is_table() { Some(remainder.sniff(file, &mut messages)?) } else { None };
+    remainder.keep_share(part, parts);
     let size = (bytes.len() / parts / (PIECES_PER_THREAD * pool.threads())).max(pool.grain(BYTE_GRAIN));
-    let size = if remainder.compressed.is_some() { size.min(MOST_BYTES_INFLATED) } else { size };
+    let size = match remainder.share {
+        // Ranks must cut alike, whatever threads each has.
+        (_, 2..) => (bytes.len() / parts).min(MOST_BYTES_INFLATED),
+        _ if remainder.compressed.is_some() => size.min(MOST_BYTES_INFLATED),
+        _ => size,
+    };
     let remainder = Mutex::new(remainder);
-    let by_thread = pool.map(0..pool.threads(), |_| read_some(file, dialect, &remainder, size));
+    let by_thread = pool.map(0..pool.threads(), |_| read_some(file, dialect.as_ref(), &remainder, size, check));
     let mut pieces: Vec<Piece> = by_thread.into_iter().collect::<Option<Vec<_>>>()?.into_iter().flatten().collect();
     pieces.sort_by_key(|(number, ..)| *number);
     let (mut loaded, found): (Vec<Loaded>, Vec<Lookalikes>) =
         pieces.into_iter().map(|(_, it, found)| (it, found)).unzip();
     let lookalikes = found.into_iter().reduce(Lookalikes::then).unwrap_or_default();
-    // The warning about these depends on the rows of the other shares too.
-    if parts > 1 && lookalikes.any() {
+    if parts > 1 && loaded.iter().any(|piece| piece.batch.terms.depth() > DEEPEST_SHARED) {
         return None;
     }
-    messages.extend(lookalikes.warnings(file, loaded.iter().map(|piece| &piece.batch)));
+    let mixtures =
+        dialect.map(|it| lookalikes.mixtures(file, &it, loaded.iter().map(|piece| &piece.batch))).unwrap_or_default();
+    messages.extend(Mixture::warnings(std::slice::from_ref(&mixtures)).into_iter().filter(|_| parts == 1));
     loaded.resize_with(loaded.len().max(1), Loaded::default);
-    loaded[0].messages = messages;
+    (loaded[0].messages, loaded[0].mixtures) = (messages, mixtures);
     Some(join(loaded))
 }

@@ -1,0 +1,96 @@
+//! Facts outside a database, as rows of terms.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::term::{Signature, Tag, Term, Terms, Value};
+
+/// Ranks that each load a share of some facts need two exchanges for each level of nesting.
+pub const DEEPEST_SHARED: u32 = 1 << 12;
+
+/// Facts on their way into a database. Every fact in `terms` is one of them too: it is nested somewhere.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    pub terms: Terms,
+    /// By tag.
+    rows: Vec<Rows>,
+}
+
+/// Rows of one relation, end to end. The count is kept because a row may have no cells.
+#[derive(Clone, Debug, Default)]
+pub struct Rows {
+    pub count: usize,
+    pub cells: Vec<Value>,
+}
+
+impl Rows {
+    pub fn push(&mut self, row: &[Value]) {
+        self.count += 1;
+        self.cells.extend_from_slice(row);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[Value]> {
+        let arity = self.cells.len().checked_div(self.count).unwrap_or(0);
+        (0..self.count).map(move |row| &self.cells[row * arity..(row + 1) * arity])
+    }
+}
+
+impl Batch {
+    pub fn rows_mut(&mut self, tag: Tag) -> &mut Rows {
+        if self.rows.len() <= tag.0 as usize {
+            self.rows.resize_with(tag.0 as usize + 1, Rows::default);
+        }
+        &mut self.rows[tag.0 as usize]
+    }
+
+    pub fn push(&mut self, name: &str, row: &[Value]) {
+        let tag = self.terms.tag(name, row.len());
+        self.rows_mut(tag).push(row);
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = (Tag, &Rows)> {
+        self.rows.iter().enumerate().map(|(tag, rows)| (Tag(tag as u32), rows)).filter(|(_, rows)| rows.count > 0)
+    }
+
+    /// Each relation that is nested here, with each that holds its facts.
+    pub fn nestings(&self) -> Vec<[Signature; 2]> {
+        let facts = (0..self.terms.node_count()).filter_map(|node| self.terms.as_fact(Value::node(node)));
+        let mut pairs = BTreeSet::new();
+        for (holder, cells) in facts.chain(self.tables().map(|(tag, rows)| (tag, &rows.cells[..]))) {
+            pairs.extend(cells.iter().filter_map(|&cell| Some([self.terms.as_fact(cell)?.0.0, holder.0])));
+        }
+        pairs.into_iter().map(|pair| pair.map(|tag| self.terms.signature(Tag(tag)).clone())).collect()
+    }
+
+    /// Each relation here, with what the compiler must know of its facts.
+    pub fn relations(&self) -> Vec<(Signature, Given)> {
+        let mut given = vec![Given::default(); self.terms.signatures().len()];
+        let is_float = |cell: &Value| matches!(self.terms.get(*cell), Term::Float(_));
+        let mut has_wide_floats = false;
+        for node in (0..self.terms.node_count()).map(Value::node) {
+            has_wide_floats |= is_float(&node);
+            if let Some((tag, fields)) = self.terms.as_fact(node) {
+                given[tag.0 as usize].is_nested = true;
+                given[tag.0 as usize].floats.extend((0..fields.len()).filter(|&at| is_float(&fields[at])));
+            }
+        }
+        for (tag, rows) in self.tables() {
+            let arity = rows.cells.len() / rows.count;
+            if has_wide_floats || rows.cells.iter().any(|cell| cell.as_packed().is_some()) {
+                let has_float = |&column: &usize| rows.cells[column..].iter().step_by(arity).any(is_float);
+                given[tag.0 as usize].floats.extend((0..arity).filter(has_float));
+            }
+        }
+        self.terms.signatures().iter().cloned().zip(given).collect()
+    }
+}
+
+/// What is known of the facts that a relation has from outside the rules.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Given {
+    /// Some are nested in others.
+    pub is_nested: bool,
+    /// The columns that hold floats.
+    pub floats: BTreeSet<usize>,
+}
