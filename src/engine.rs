@@ -216,7 +216,9 @@ impl Engine {
     }
 
     pub(crate) fn compile(&self, script: &Script) -> Result<Compiled, Vec<Diagnostic>> {
-        stacker::grow(FRONTEND_STACK, || script.compile(&self.draft.compiled.program.relations))
+        stacker::grow(FRONTEND_STACK, || {
+            script.compile(&self.draft.compiled.program.relations, !self.settings.interprets)
+        })
     }
 
     /// Compiles a script, has the tables read as it wants them, and queues the warnings that are new.

@@ -18,6 +18,7 @@ pub mod fold;
 mod lint;
 mod lower;
 pub mod plan;
+mod rewrite;
 mod script;
 pub mod source;
 mod strata;

@@ -14,7 +14,7 @@ use crate::lower::{self, Meaning, Schema};
 use crate::source::{Sources, Span};
 use crate::syntax::{Expr, Forest, Form, Kind, Name, ground_fact};
 use crate::term::{Signature, Terms, Value};
-use crate::{flow, lint, strata};
+use crate::{flow, lint, rewrite, strata};
 
 #[derive(Clone, Default)]
 pub struct Script {
@@ -256,8 +256,9 @@ impl Script {
         schema
     }
 
-    /// `earlier` are the relations of the version that a database already holds.
-    pub fn compile(&self, earlier: &[Relation]) -> Result<Compiled, Vec<Diagnostic>> {
+    /// `earlier` are the relations of the version that a database already holds. The interpreter wants no `rewrites`, so
+    /// that it checks those too.
+    pub fn compile(&self, earlier: &[Relation], rewrites: bool) -> Result<Compiled, Vec<Diagnostic>> {
         let forms = self.forms();
         let mentions = lint::mentions(&forms);
         let (mut schema, mut messages) = (self.schema(earlier, &mentions), Vec::new());
@@ -285,7 +286,7 @@ impl Script {
         if !self.declarations.columns.is_empty() {
             warnings.extend(lint::undeclared(&self.declarations, &self.used()));
         }
-        let program = self.arrange(rules.clone(), schema, &mut messages);
+        let program = self.arrange(rules.clone(), schema, rewrites, &mut messages);
         warnings.retain(|warning| messages.iter().all(|error| error.span != warning.span));
         messages.extend(warnings);
         messages.sort_by(|a, b| (a.span, &a.message).cmp(&(b.span, &b.message)));
@@ -297,7 +298,16 @@ impl Script {
     }
 
     /// Adds the rules that lattices and drafts need, and puts all in strata.
-    fn arrange(&self, mut rules: Vec<Rule>, mut schema: Schema, messages: &mut Vec<Diagnostic>) -> Program {
+    fn arrange(
+        &self,
+        mut rules: Vec<Rule>,
+        mut schema: Schema,
+        rewrites: bool,
+        messages: &mut Vec<Diagnostic>,
+    ) -> Program {
+        if rewrites {
+            rules = rewrite::rewrite(rules, &mut schema);
+        }
         messages.extend(lower::lattices::lower(&mut rules, &self.declarations.lattices, &mut schema));
         let given = lower::drafts::lower(&mut rules, &mut schema);
         let (mut strata, contradictions) = strata::stratify(rules, &mut schema).unwrap_or_else(|errors| {

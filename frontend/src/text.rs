@@ -7,6 +7,8 @@ use slog_numbers::Number;
 
 use crate::builtin::{Sort, TextOp};
 
+const LONG_STRING: usize = 128;
+const MOST_STRINGS_MAPPED: usize = 1 << 10;
 const MEANINGFUL_ESCAPES: &str = "aftnrvxuUpPdDsSwWAzbB";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,10 +42,12 @@ fn without_idle_escapes(pattern: &str) -> String {
     plain
 }
 
-/// Remembers the regular expressions that it has compiled.
+/// Remembers the regular expressions that it has compiled, and its way about long strings.
 #[derive(Default)]
 pub struct TextOps {
     patterns: FxHashMap<String, Regex>,
+    /// For some long strings, by the caller's name for each: where its characters start, and where it ends.
+    offsets: FxHashMap<i64, Vec<u32>>,
 }
 
 pub fn compile_pattern(pattern: &str) -> Result<Regex, String> {
@@ -54,10 +58,36 @@ pub fn compile_pattern(pattern: &str) -> Result<Regex, String> {
     })
 }
 
+fn offsets(text: &str) -> impl Iterator<Item = usize> {
+    text.char_indices().map(|(at, _)| at).chain([text.len()])
+}
+
 impl TextOps {
+    fn mapped(&mut self, text: &str, name: i64) -> Option<&[u32]> {
+        if text.len() < LONG_STRING {
+            return None;
+        }
+        if self.offsets.len() > MOST_STRINGS_MAPPED {
+            self.offsets.clear();
+        }
+        Some(self.offsets.entry(name).or_insert_with(|| offsets(text).map(|at| at as u32).collect()))
+    }
+
+    fn length(&mut self, text: &str, name: i64) -> i64 {
+        self.mapped(text, name).map_or_else(|| text.chars().count(), |offsets| offsets.len() - 1) as i64
+    }
+
+    fn substring(&mut self, text: &str, name: i64, range: [i64; 2]) -> Option<Datum<String>> {
+        let mapped = self.mapped(text, name);
+        let offset = |index| mapped.map_or_else(|| offsets(text).nth(index), |it| Some(*it.get(index)? as usize));
+        let [from, to] = range.map(|index| usize::try_from(index).ok().and_then(offset));
+        text.get(from?..to?).map(|part| Datum::Str(part.into()))
+    }
+
     /// One datum for each match: the result, or `Other` where the built-in is a test.
-    /// `number->string` runs in the direction that its input's type implies.
-    pub fn apply(&mut self, op: TextOp, inputs: &[Datum<&str>]) -> Result<Vec<Datum<String>>, String> {
+    /// `number->string` runs in the direction that its input's type implies. `name` tells the first input from
+    /// any other value.
+    pub fn apply(&mut self, op: TextOp, inputs: &[Datum<&str>], name: i64) -> Result<Vec<Datum<String>>, String> {
         use Datum::{Other, Str};
         use Number::Int;
         let one = |found: Option<Datum<String>>| found.into_iter().collect();
@@ -69,12 +99,13 @@ impl TextOps {
                 let parts = inputs.iter().map(|input| if let Str(text) = input { Some(*text) } else { None });
                 one(parts.collect::<Option<String>>().map(Str))
             }
-            (TextOp::Length, [Str(text)]) => vec![Datum::Number(Int(text.chars().count() as i64))],
+            (TextOp::Length, [Str(text)]) => vec![Datum::Number(Int(self.length(text, name)))],
             (TextOp::Substring, [Str(text), Datum::Number(Int(from))]) => {
-                one(substring(text, *from, text.chars().count() as i64))
+                let end = self.length(text, name);
+                one(self.substring(text, name, [*from, end]))
             }
             (TextOp::Substring, [Str(text), Datum::Number(Int(from)), Datum::Number(Int(to))]) => {
-                one(substring(text, *from, *to))
+                one(self.substring(text, name, [*from, *to]))
             }
             (TextOp::Split, [Str(text), Str("")]) => text.chars().map(|char| Str(char.into())).collect(),
             (TextOp::Split, [Str(text), Str(separator)]) => {
@@ -100,9 +131,4 @@ impl TextOps {
             _ => Vec::new(),
         })
     }
-}
-
-fn substring(text: &str, from: i64, to: i64) -> Option<Datum<String>> {
-    let offset = |index| text.char_indices().map(|(at, _)| at).chain([text.len()]).nth(usize::try_from(index).ok()?);
-    text.get(offset(from)?..offset(to)?).map(|part| Datum::Str(part.into()))
 }

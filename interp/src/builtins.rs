@@ -91,7 +91,10 @@ impl Builtins {
             Term::Str(text) => Datum::Str(text),
             other => other.number().map_or(Datum::Other, Datum::Number),
         };
-        let outputs = self.text.apply(op, &inputs.iter().map(datum).collect::<Vec<_>>()).map_err(Trouble::Invalid)?;
+        let outputs = self
+            .text
+            .apply(op, &inputs.iter().map(datum).collect::<Vec<_>>(), inputs[0].bits())
+            .map_err(Trouble::Invalid)?;
         let value = |output| match output {
             Datum::Number(number) => Some(terms.number(number)),
             Datum::<String>::Str(text) => Some(terms.string(&text)),

@@ -84,7 +84,7 @@ pub extern "C" fn text(machine: &mut Machine, frame: usize, builtin: usize, site
     {
         return fail(machine, Fault::Stopped(reason));
     }
-    let outputs = match text.apply(op, &inputs) {
+    let outputs = match text.apply(op, &inputs, values[0]) {
         Ok(outputs) => outputs,
         Err(cause) => return fail(machine, Fault::Invalid(cause)),
     };
@@ -99,6 +99,26 @@ pub extern "C" fn text(machine: &mut Machine, frame: usize, builtin: usize, site
         Datum::Other => 0,
     }));
     if values.contains(&WAITING) { WAITING } else { DONE }
+}
+
+/// Replaces the words of a key and two tagged bounds, in a frame, by the start and the end of each slice of an ordered link
+/// that may be between them. A bound that is [`NO_MATCH`] is open.
+pub extern "C" fn between(machine: &mut Machine, frame: usize, link: u64) -> i64 {
+    let Machine { values, loan, worker: Worker { frames, .. }, .. } = machine;
+    let (group, bounds) = frames[frame].split_last_chunk::<2>().expect("there are two bounds");
+    let size = |bound: Tagged, open: f64| match bound {
+        NO_MATCH => Some(Some(open)),
+        _ => datum(bound, values).map(|it| if let Datum::Number(number) = it { Some(number.to_f64()) } else { None }),
+    };
+    let (Some(low), Some(high)) = (size(bounds[0], f64::NEG_INFINITY), size(bounds[1], f64::INFINITY)) else {
+        return WAITING;
+    };
+    let (inputs, sorted) = (group.len() + 2, &loan.get(TableId(link as u32)).sorted);
+    let slices = low.zip(high).map(|(low, high)| sorted.between(bytemuck::cast_slice(group), low, high));
+    let ranges = slices.into_iter().flatten().map(<[_]>::as_ptr_range);
+    frames[frame].extend(ranges.flat_map(|range| [range.start as i64, range.end as i64]));
+    frames[frame].drain(..inputs);
+    DONE
 }
 
 /// Nothing, if the fact's rank has been asked.

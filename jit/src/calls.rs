@@ -34,13 +34,18 @@ impl Emitter<'_, '_, '_> {
 
     /// Loops over the rows that a call, which ended with `status`, left in its frame.
     pub fn each_result(&mut self, status: Value, frame: Value, outputs: &[Reg]) {
+        let row = self.each_row(status, frame, outputs.len());
+        self.regs.extend(outputs.iter().enumerate().map(|(at, &reg)| (reg, self.asm.load(row, 8 * at))));
+    }
+
+    /// As `each_result`, and returns the row's address.
+    pub fn each_row(&mut self, status: Value, frame: Value, columns: usize) -> Value {
         self.wait_if_told(status);
         self.asm.jump_if(status, self.failed, &[]);
-        let width = self.asm.constant(outputs.len().max(1));
+        let width = self.asm.constant(columns.max(1));
         let begin = self.asm.call(helpers::results as _, &[self.machine, frame, width]);
         let end = self.asm.load(self.machine, offset_of!(Machine, results_end));
-        let row = self.asm.repeat(begin, end, 8 * outputs.len().max(1), &mut self.next);
-        self.regs.extend(outputs.iter().enumerate().map(|(at, &reg)| (reg, self.asm.load(row, 8 * at))));
+        self.asm.repeat(begin, end, 8 * columns.max(1), &mut self.next)
     }
 
     pub fn call_function(&mut self, function: usize, inputs: &[Operand], outputs: &[Reg]) {

@@ -43,6 +43,13 @@ pub unsafe extern "C" fn intern(machine: &mut Machine, table: u64, fields: *cons
     }
 }
 
+/// # Safety
+/// `cells` points at `count` cells.
+pub unsafe extern "C" fn is_repeat(machine: &mut Machine, cells: *const u64, count: usize) -> i64 {
+    // SAFETY: the caller's promise.
+    machine.worker.repeats.note(unsafe { std::slice::from_raw_parts(cells, count) }).into()
+}
+
 pub extern "C" fn grow_gatherer(gatherer: &mut Gatherer) {
     gatherer.grow();
 }

@@ -20,6 +20,7 @@ mod insert;
 mod keys;
 mod lookups;
 mod machine;
+mod repeats;
 mod routing;
 mod scratch;
 mod steps;

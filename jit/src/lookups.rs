@@ -4,12 +4,13 @@ use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{InstBuilder, Value};
 use slog_frontend::plan::ir::{self, Class, Operand, Reg, Source};
 use slog_rt::set::WALL;
-use slog_rt::table::{Entry, Table};
+use slog_rt::table::{Entry, Listing, Table};
 use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::word::FIRST_WORD;
 
 use crate::emitter::Emitter;
 use crate::tables::ABSENT;
+use crate::{builtins, helpers};
 
 impl Emitter<'_, '_, '_> {
     /// Starts the loop over a batch's entries.
@@ -65,6 +66,44 @@ impl Emitter<'_, '_, '_> {
         }
         self.bind_words(address, key);
         payload
+    }
+
+    /// As `each`, through an ordered link.
+    pub fn each_between(
+        &mut self,
+        table: ir::Table,
+        (link, group): &(ir::Table, Vec<Operand>),
+        bounds: [Option<Operand>; 2],
+        key: &[Option<Reg>],
+    ) -> Value {
+        let (frame, bounds) =
+            (self.open_frame(), bounds.map(|bound| bound.unwrap_or(Operand::Tagged(builtins::NO_MATCH))));
+        let inputs = self.values(&[&group[..], &bounds].concat());
+        self.push_results(frame, inputs);
+        let link = self.asm.constant(link.id);
+        let status = self.asm.call(builtins::between as _, &[self.machine, frame, link]);
+        let slice = self.each_row(status, frame, 2);
+        let (begin, end) = (self.asm.load(slice, 0), self.asm.load(slice, 8));
+        let listing = self.asm.repeat(begin, end, size_of::<Listing>(), &mut self.next);
+        self.charge(1);
+        let (record, records) = (self.asm.load32(listing, Listing::RECORD), self.table(table.id));
+        let address = self.asm.record(records, self.asm.shape(table), record);
+        self.bind_words(address, key);
+        self.asm.payload(address, self.asm.shape(table))
+    }
+
+    pub fn refuse_repeat(&mut self, regs: &[Reg]) {
+        let mut cells = vec![self.asm.constant(self.step)];
+        for reg in regs {
+            match (reg.1, self.regs[reg]) {
+                (Class::Word | Class::Tagged, value) => cells.push(value),
+                (_, set) => cells.extend([self.asm.low(set)].into_iter().chain(self.asm.high(set))),
+            }
+        }
+        let (row, count) = (self.asm.scratch(8 * cells.len()), self.asm.constant(cells.len()));
+        cells.into_iter().enumerate().for_each(|(at, cell)| self.asm.store(row, 8 * at, cell));
+        let is_repeat = self.asm.call(helpers::is_repeat as _, &[self.machine, row, count]);
+        self.refuse(is_repeat);
     }
 
     fn each_record(&mut self, table: ir::Table, link: Option<&(ir::Table, Vec<Operand>)>) -> Value {

@@ -14,6 +14,7 @@ use slog_rt::values::Values;
 use slog_rt::word::{Limb, Tagged, Word};
 
 use crate::code::Code;
+use crate::repeats::Repeats;
 use crate::scratch::{Gatherer, Queue};
 
 /// How many rows are visited between two questions to the supervisor.
@@ -110,6 +111,7 @@ pub struct Worker {
     /// The results of the calls in progress.
     pub(crate) frames: Vec<Vec<Tagged>>,
     pub(crate) text: TextOps,
+    pub(crate) repeats: Repeats,
     pub(crate) depths: FxHashMap<Word, i64>,
     /// For each fact whose depth waits for another rank, the way down to what is missing.
     pub(crate) descents: FxHashMap<Word, Vec<Word>>,
@@ -146,7 +148,7 @@ pub(crate) struct Machine<'a, 'b> {
 
 impl Worker {
     pub fn new(ranks: usize, limits: Limits, sites: usize, table_order: Arc<[u32]>) -> Self {
-        let (stage, gatherers, frames, text, depths, descents) = Default::default();
+        let (stage, gatherers, frames, text, repeats, depths, descents) = Default::default();
         let (post, queues) = (Post::new(ranks), Vec::new());
         Self {
             stage,
@@ -163,6 +165,7 @@ impl Worker {
             gatherers,
             frames,
             text,
+            repeats,
             depths,
             descents,
         }
@@ -191,6 +194,7 @@ impl Worker {
             Input::Messages(cells) => (cells.as_ptr().cast(), cells.len(), size_of::<u64>()),
         };
         self.provide_queues(call.code);
+        self.repeats.clear();
         let mut machine = Machine::new(self, loan, values, call, begin);
         type Kernel = unsafe extern "C" fn(&mut Machine, *const u8, *const u8) -> *const u8;
         // SAFETY: that is how it was compiled, the caller vouches for the rest, and the range is that of a live slice.

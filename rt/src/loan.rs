@@ -5,7 +5,8 @@ use std::marker::PhantomData;
 
 use slog_threads::Pool;
 
-use crate::table::{Table, TableId};
+use crate::table::{Listing, Table, TableId};
+use crate::values::Values;
 use crate::word::{FIRST_WORD, Word};
 
 /// The owner of a table that all may read.
@@ -20,6 +21,15 @@ enum Rights<'a> {
     ReadAll,
     /// The owner of each table, and which of them this is.
     Own(&'a [u32], u32),
+}
+
+/// A table that lists the records `of` another by some columns of their keys, and may sort them by one more.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Link<'a> {
+    pub own: TableId,
+    pub of: TableId,
+    pub columns: &'a [usize],
+    pub order: Option<usize>,
 }
 
 pub struct Loan<'a> {
@@ -96,19 +106,31 @@ impl<'a> Loan<'a> {
         self.may_write(id).then(|| unsafe { &mut *self.first.add(id.index()) })
     }
 
-    /// Extends `link`, which maps some columns of `table`'s keys to its records, to the records that it lacks.
+    /// Extends a link to the records that it lacks.
     #[inline]
-    pub fn update_link(&mut self, link: TableId, table: TableId, columns: &[usize]) {
-        if self.get(link).linked < self.get(table).record_count() {
-            self.extend_link(link, table, columns);
+    pub fn update_link(&mut self, link: Link, values: &Values) {
+        if self.get(link.own).linked < self.get(link.of).record_count() {
+            self.extend_link(link, values);
         }
     }
 
-    fn extend_link(&mut self, link: TableId, table: TableId, columns: &[usize]) {
+    fn extend_link(&mut self, Link { own: link, of: table, columns, order }: Link, values: &Values) {
         assert!(self.may_write(link) && link != table, "a link is brought up to date by its owner");
         // SAFETY: as in `get_mut`, and it is not the other table.
         let (link, table) = (unsafe { &mut *self.first.add(link.index()) }, self.get(table));
         let first = std::mem::replace(&mut link.linked, table.record_count());
+        if let Some(order) = order {
+            let mut run = Vec::new();
+            for record in (first..table.record_count()).filter(|&record| !table.is_hole(record)) {
+                let key = table.key(record);
+                let listing = |size| Listing::new(columns.iter().map(|&column| key.get(column)), size, record);
+                match values.number(key.get(order)) {
+                    Some(number) => run.push(listing(number.to_f64())),
+                    None => link.sorted.unplaced.extend(values.is_large_number(key.get(order)).then(|| listing(0.0))),
+                }
+            }
+            return link.sorted.add(run);
+        }
         link.insert_rows(first as usize..table.record_count() as usize, |record, row| {
             if !table.is_hole(record as u32) {
                 let (key, width) = (table.key(record as u32), table.shape().width);
@@ -120,21 +142,18 @@ impl<'a> Loan<'a> {
 }
 
 /// As [`Loan::update_link`], for several. While there are enough, each has a thread to itself, which shares out no rows.
-pub fn update_links(tables: &mut [Table], mut links: Vec<(TableId, TableId, &[usize])>, pool: &Pool) {
-    let lacking =
-        |&(link, table, _): &(TableId, TableId, _)| tables[table.index()].record_count() - tables[link.index()].linked;
+pub fn update_links(tables: &mut [Table], mut links: Vec<Link>, values: &Values, pool: &Pool) {
+    let lacking = |link: &Link| tables[link.of.index()].record_count() - tables[link.own.index()].linked;
     links.retain(|link| lacking(link) > 0);
     links.sort_unstable();
     links.dedup();
     if links.len() <= pool.threads()
         || links.iter().map(|link| lacking(link) as usize).sum::<usize>() < pool.grain(LINK_GRAIN)
     {
-        return links
-            .into_iter()
-            .for_each(|(link, table, columns)| Loan::whole(tables).update_link(link, table, columns));
+        return links.into_iter().for_each(|link| Loan::whole(tables).update_link(link, values));
     }
     let mut owners = vec![NOBODY; tables.len()];
-    links.iter().zip(0..).for_each(|((link, ..), owner)| owners[link.index()] = owner);
+    links.iter().zip(0..).for_each(|(link, owner)| owners[link.own.index()] = owner);
     let mut shares = Vec::from_iter(Loan::divide(tables, &owners, links.len() as u32).zip(links));
-    pool.for_each(&mut shares, |(loan, (link, table, columns))| loan.update_link(*link, *table, columns));
+    pool.for_each(&mut shares, |(loan, link)| loan.update_link(*link, values));
 }

@@ -80,6 +80,7 @@ impl<'a> Naming<'a> {
         match self.inputs[input].0.get(value) {
             Term::Int(n) => self.far.get(&n).copied().unwrap_or_else(|| atom(LARGE_INT, &n.to_le_bytes())),
             Term::Float(x) => atom(FLOAT, &x.get().to_le_bytes()),
+            Term::Str(text) if values.ranks == 1 => values.string(text).unwrap_or(UNKNOWN),
             Term::Str(text) => atom(STRING, text.as_bytes()),
             Term::Fact(..) => UNKNOWN,
         }

@@ -76,9 +76,8 @@ impl<'a> Revision<'a> {
     /// `given` are the relations that have new input. With no revision, the database must be built afresh.
     pub fn between(earlier: &'a Program, program: &'a Program, given: &[Signature], legacy: &Legacy) -> Option<Self> {
         let pairs = || earlier.relations.iter().zip(&program.relations);
-        let is_kept = |(old, new): (&Relation, &Relation)| {
-            (&old.signature, old.members, old.join) == (&new.signature, new.members, new.join)
-        };
+        let is_kept =
+            |(old, new): (&Relation, &Relation)| (&old.signature, old.members) == (&new.signature, new.members);
         if earlier.relations.len() > program.relations.len()
             || earlier.has_floats != program.has_floats
             || !pairs().all(is_kept)
@@ -102,7 +101,13 @@ impl<'a> Revision<'a> {
 
         let mut invalid: Vec<RelId> =
             gone.into_iter().flat_map(heads).chain(gone_folds.iter().map(|aggregate| aggregate.result)).collect();
-        invalid.extend(program.ids().zip(pairs()).filter(|(_, (old, new))| old.keyed != new.keyed).map(|(rel, _)| rel));
+        invalid.extend(
+            program
+                .ids()
+                .zip(pairs())
+                .filter(|(_, (old, new))| (old.keyed, old.join) != (new.keyed, new.join))
+                .map(|(rel, _)| rel),
+        );
         invalid.extend(&legacy.spoilt);
         let given: FxHashSet<&Signature> = given.iter().collect();
         let added = program.rules().filter(|rule| !revision.is_done(rule)).flat_map(heads);
@@ -122,6 +127,7 @@ impl<'a> Revision<'a> {
                 .map(|aggregate| aggregate.result),
         );
 
+        invalid.extend(changing.iter().filter(|&&rel| program.relation(rel).join.is_some()));
         revision.stale = downstream(invalid, program, holders(earlier, legacy));
         revision.changing = &changing | &revision.stale;
         (!revision.disturbs_members(program, legacy)).then_some(revision)

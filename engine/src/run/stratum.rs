@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
-use slog_frontend::core::{Arg, Program, RelId, Rule};
+use slog_frontend::core::{Arg, Join, Program, RelId, Rule};
 use slog_frontend::source::Span;
 use slog_kernels::{Compiler, Limits, Listing, Worker};
 use slog_rt::net::exchange::Failure;
@@ -225,9 +225,9 @@ impl Strata<'_> {
     /// Builds the indexes that the plans need. Returns also how long the search for plans took.
     fn plan(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome<(Draft, Duration)> {
         // A lattice's values may have come from another rank, or from a checkpoint.
-        for lattice in self.program.lattices.iter().filter(|it| it.checks.is_none()) {
-            if variants.is_growing(lattice.table) || variants.read.contains(&lattice.table) {
-                self.network.fetch_numbers(self.database, lattice.table)?;
+        for &rel in variants.read.iter().chain(&variants.written) {
+            if matches!(self.program.relation(rel).join, Some(Join::Min | Join::Max)) {
+                self.network.fetch_numbers(self.database, rel)?;
             }
         }
         let so_far = self.report.strata[number];

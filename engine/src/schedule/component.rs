@@ -244,7 +244,7 @@ impl Component {
         involved.sort_unstable();
         involved.dedup();
         let units = involved.iter().flat_map(|&number| &self.streams[number].units);
-        update_links(tables, units.flat_map(Unit::links).collect(), context.pool);
+        update_links(tables, units.flat_map(Unit::links).collect(), context.values, context.pool);
 
         let results = Round::new(context, &self.streams, &self.serving, jobs, effort).run(tables, hands);
         self.leftovers.jobs = results.leftovers.jobs;

@@ -92,7 +92,7 @@ impl Hand {
         let start = context.is_profiled.then(Instant::now);
         let (visited, effort) = (self.worker.visited, self.worker.effort());
         if !loan.is_frozen() {
-            unit.links().for_each(|(link, table, columns)| loan.update_link(link, table, columns));
+            unit.links().for_each(|link| loan.update_link(link, context.values));
         }
         let supervisor = |loan: &Loan, visited: u64| {
             let readable = context.counted.iter().filter(|&&table| loan.may_read(table));
@@ -141,7 +141,7 @@ impl Hand {
         let (Span { entries, units }, start) = (span, self.worker.effort());
         let (index_messages, has_copied) = (self.worker.post.index_messages, units.start < stream.copies);
         let is_overdue = |effort: u64| effort >= patience.effort && patience.is_anyone_idle.load(Relaxed);
-        for at in units.clone() {
+        for at in stream.units_for(loan, batch.entries().get(entries.clone()).unwrap_or_default(), units.clone()) {
             let (spent, worker) = (self.worker.effort() - start, &self.worker);
             let is_unindexed =
                 at == stream.copies && (loan.is_frozen() || worker.post.index_messages != index_messages);

@@ -17,8 +17,8 @@ pub fn separate(streams: Vec<Stream>, tables: usize) -> (Vec<Vec<Stream>>, Vec<u
     for (stream, number) in streams.iter().zip(0..) {
         changed(stream).for_each(|table| changers[table.index()] = number);
     }
-    for (link, table, _) in streams.iter().flat_map(|stream| &stream.units).flat_map(Unit::links) {
-        changers[link.index()] = changers[table.index()];
+    for link in streams.iter().flat_map(|stream| &stream.units).flat_map(Unit::links) {
+        changers[link.own.index()] = changers[link.of.index()];
     }
     let mut joined = UnionFind::new(streams.len());
     for (stream, number) in streams.iter().zip(0..) {

@@ -5,6 +5,7 @@
 //! `plan` chooses between those ways, and a `superstep` lasts from one exchange to the next.
 
 mod component;
+mod dispatch;
 mod hand;
 mod independence;
 mod plan;

@@ -82,12 +82,13 @@ impl Schedule {
                 _ => stream.source = Source::Once(Arc::new(1.into())),
             }
         }
+        draft.streams.iter_mut().for_each(Stream::index_units);
         let is_parallel = store.pool.threads() > 1;
         if is_parallel && (is_distributed || store.values.rank == 0) {
             draft.units().for_each(|unit| unit.tiers(None, toolchain).prepare(&store.pool));
         }
         // A link to a table that nothing changes is never brought up to date again.
-        update_links(&mut store.tables, draft.units().flat_map(Unit::links).collect(), &store.pool);
+        update_links(&mut store.tables, draft.units().flat_map(Unit::links).collect(), &store.values, &store.pool);
         let mirrors = BTreeSet::from_iter(draft.units().flat_map(|unit| &unit.mirrors).copied()).into_iter().collect();
         let has_gates = draft.streams.iter().any(|stream| stream.priority > 0);
         let is_entangled = is_distributed || has_gates || draft.units().any(|unit| unit.used.is_none());

@@ -7,8 +7,9 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use slog_rt::loan::Loan;
-use slog_rt::table::{Batch, Outlook, Portion, TableId};
+use slog_rt::table::{Batch, Entry, Outlook, Portion, TableId};
 
+use super::dispatch::Dispatch;
 use super::unit::Unit;
 
 /// The most slots in a bitmap that a kernel reads without a pause.
@@ -71,17 +72,37 @@ pub struct Stream {
     pub copies: usize,
     /// 0, or for a gate its level plus one. The lowest that has work goes first.
     pub priority: usize,
+    dispatch: Option<Dispatch>,
     /// The last few batches count the most.
     recent: Load,
 }
 
 impl Stream {
     pub fn new(source: Source, priority: usize) -> Self {
-        Self { source, units: Vec::new(), copies: 0, priority, recent: Load::default() }
+        Self { source, units: Vec::new(), copies: 0, priority, dispatch: None, recent: Load::default() }
     }
 
     pub fn delta(&self) -> Option<TableId> {
         if let Source::Delta(table) = self.source { Some(table) } else { None }
+    }
+
+    /// For when it has all its units. The first rule is where a batch waits for its copies, so that one always runs.
+    pub fn index_units(&mut self) {
+        self.dispatch =
+            self.delta().and_then(|_| Dispatch::new(self.units.iter().map(|unit| &*unit.kernel), self.copies));
+    }
+
+    /// Those of some units that can match these entries.
+    #[inline]
+    pub fn units_for(
+        &self,
+        loan: &Loan,
+        entries: &[Entry],
+        units: Range<usize>,
+    ) -> impl Iterator<Item = usize> + use<> {
+        let chosen = self.dispatch.as_ref().zip(self.delta()).map(|(it, table)| it.units(loan.get(table), entries));
+        let all = if chosen.is_some() { 0..0 } else { units.clone() };
+        all.chain(chosen.into_iter().flatten().filter(move |unit| units.contains(unit)))
     }
 
     #[inline]

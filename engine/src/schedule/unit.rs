@@ -6,6 +6,7 @@ use slog_frontend::plan::ir::{Kernel, Step};
 use slog_frontend::plan::{Link, Planned};
 use slog_frontend::source::Span;
 use slog_kernels::{Compiler, Target, Tiers};
+use slog_rt::loan;
 use slog_rt::table::TableId;
 
 /// Copies of indexes are no rule's work.
@@ -65,9 +66,13 @@ impl Unit {
             .get_or_init(|| compiler.tiers(&self.kernel, resume, target, &self.name, hot))
     }
 
-    /// Each link that it reads, with the table and the columns that the link is for.
     #[inline]
-    pub fn links(&self) -> impl Iterator<Item = (TableId, TableId, &[usize])> {
-        self.links.iter().map(|link| (TableId(link.table), TableId(link.of), &link.positions[..]))
+    pub fn links(&self) -> impl Iterator<Item = loan::Link<'_>> {
+        self.links.iter().map(|link| loan::Link {
+            own: TableId(link.table),
+            of: TableId(link.of),
+            columns: &link.positions,
+            order: link.order,
+        })
     }
 }

@@ -6,7 +6,8 @@ use crate::diagnostic::Diagnostic;
 use crate::source::Span;
 use crate::syntax::{Expr, Kind};
 
-const MAX_ALTERNATIVES: usize = 4096;
+/// What is left to multiply, such as `or`s among requests or in one clause, could otherwise fill the memory.
+const MAX_ALTERNATIVES: usize = 1 << 17;
 
 struct TooMany;
 

@@ -1,7 +1,7 @@
 //! Rules as written to core rules, by a row of small passes:
 //!
 //! 1. `shape` finds each body and its heads, and moves `?` clauses into the body;
-//! 2. `alternatives` makes one rule for each choice among the `or`s;
+//! 2. `alternatives` makes one rule for each choice among the `or`s that `factor` leaves;
 //! 3. `flatten` names every nested clause, with `heads`, `lists` and `negation` for their forms;
 //! 4. `check` refuses what the body does not bind;
 //! 5. `requests` cuts a rule at each `!`;
@@ -11,6 +11,7 @@
 mod alternatives;
 mod check;
 pub mod drafts;
+mod factor;
 mod flatten;
 mod heads;
 pub mod lattices;
@@ -61,6 +62,7 @@ pub struct Schema {
     /// Relations that carry a rule across its `!`.
     pub midpoints: FxHashSet<RelId>,
     helper_count: usize,
+    helpers_by_rule: FxHashMap<Span, usize>,
     /// Rules still to be lowered, each with the user's rule that it serves.
     backlog: VecDeque<(Expr, Span)>,
 }
@@ -99,7 +101,15 @@ impl Schema {
         self.relation(&name, arity)
     }
 
-    /// A helper whose name does not depend on the rest of the program.
+    /// A helper whose name depends only on its rule, so that adding to a program leaves it as it was.
+    pub fn helper_at(&mut self, role: &str, rule: Span, arity: usize) -> RelId {
+        let count = self.helpers_by_rule.entry(rule).or_default();
+        *count += 1;
+        let name = format!("${role}{}:{}.{count}", rule.file, rule.start);
+        self.relation(&name, arity)
+    }
+
+    /// As `helper_at`, for a relation.
     fn helper_for(&mut self, rel: RelId, role: &str, arity: usize) -> RelId {
         let signature = &self.relations[rel.index()].signature;
         self.relation(&format!("${role}:{signature}"), arity)
@@ -170,7 +180,9 @@ fn too_many_relations(span: Span) -> Diagnostic {
 
 fn flatten_rule(rule: &Expr, origin: Span, schema: &mut Schema, flats: &mut Vec<flatten::Flat>) -> Lowered<()> {
     for shaped in shape::shape(rule)? {
-        for shape::Shaped { body, heads } in alternatives::expand(shaped, schema, origin)? {
+        for shape::Shaped { body, heads } in
+            alternatives::expand(factor::factor(shaped, origin, schema), schema, origin)?
+        {
             let is_computed = |head: &Expr| head.tag().is_some_and(|tag| schema.computed_names.contains(tag));
             let (computed, stored): (Vec<Expr>, Vec<Expr>) = heads.into_iter().partition(is_computed);
             for head in &computed {

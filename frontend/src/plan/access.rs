@@ -14,7 +14,7 @@ const MOST_COPIED_TO_INTERSECT: f64 = (1 << 25) as f64;
 
 /// An atom's arguments, as its index stores them.
 pub fn stored_args(atom: &Atom, index: &Index) -> Vec<Arg> {
-    if atom.args.len() < index.columns { vec![Arg::Int(0)] } else { atom.args.clone() }
+    atom.args.iter().cloned().chain((atom.args.len() < index.columns).then_some(Arg::Int(0))).collect()
 }
 
 impl Pipeline<'_> {
@@ -48,12 +48,13 @@ impl Pipeline<'_> {
             .for_each(|delta| delta.size /= instalments);
     }
 
-    fn bind_record(&mut self, atom: &Atom, index: &Index, key: &[Option<Reg>], payload: Reg) {
+    pub fn bind_record(&mut self, atom: &Atom, index: &Index, key: &[Option<Reg>], payload: Reg) {
         let (args, stats) = (stored_args(atom, index), &self.planner.stats[&atom.rel]);
         for (column, reg) in index.key_columns().zip(key) {
             reg.iter().for_each(|&reg| self.unify(&args[column], reg, 1.0, stats.distinct[column]));
         }
         match index.vector {
+            Some(column) if column == stats.distinct.len() => {}
             Some(column) => {
                 let size = (stats.facts / stats.combinations(index.key_columns())).max(1.0);
                 self.unify(&args[column], payload, size, stats.distinct[column]);
@@ -139,7 +140,7 @@ impl Pipeline<'_> {
             self.push(Step::Find { table: index.ir(), key: words, payload, or_empty: negated }, 1.0);
         } else {
             let positions: Vec<usize> = (0..key.len()).filter(|&at| given.contains(&key_columns[at])).collect();
-            let link = (!given.is_empty()).then(|| (self.link_for(&index, positions).ir(), words));
+            let link = (!given.is_empty()).then(|| (self.link_for(&index, positions, None).ir(), words));
             let mut fresh: Vec<&Arg> =
                 (0..args.len()).filter(|column| !given.contains(column)).map(|column| &args[column]).collect();
             let id = atom.id.map(Arg::Var);
@@ -185,7 +186,7 @@ impl Pipeline<'_> {
     }
 
     /// An index with this vector column in which `given` finds the right rank. One is added if none will do.
-    fn index_for(&mut self, atom: &Atom, vector: Option<usize>, given: &[usize], negated: bool) -> Index {
+    pub fn index_for(&mut self, atom: &Atom, vector: Option<usize>, given: &[usize], negated: bool) -> Index {
         let (primary, stats) = (self.planner.catalog.primary(atom.rel), &self.planner.stats[&atom.rel]);
         if vector.is_none() || self.is_growing_lattice(atom.rel) {
             return primary.clone();
@@ -206,6 +207,9 @@ impl Pipeline<'_> {
             {
                 Home::Hashed { columns: columns.clone(), coarse: *coarse, split: false }
             }
+            Home::Hashed { .. } if given.is_empty() && vector == Some(primary.columns) => {
+                Home::Hashed { columns: (0..primary.columns).collect(), coarse: false, split: false }
+            }
             Home::Hashed { .. } if given.is_empty() => {
                 Home::Hashed { columns: vector.into_iter().collect(), coarse: true, split: false }
             }
@@ -225,7 +229,14 @@ impl Pipeline<'_> {
             Some(index) => index.clone(),
             None => {
                 self.table_count += 1;
-                Index { table: self.table_count - 1, vector, home, only, ..primary.clone() }
+                Index {
+                    table: self.table_count - 1,
+                    vector,
+                    home,
+                    only,
+                    columns: primary.columns.max(vector.map_or(0, |it| it + 1)),
+                    ..primary.clone()
+                }
             }
         };
         let share = match () {
@@ -247,14 +258,16 @@ impl Pipeline<'_> {
         primary.key_columns().find_map(|column| Some((column, pattern(atom.args.get(column)?.var()?)?)))
     }
 
-    fn link_for(&mut self, index: &Index, positions: Vec<usize>) -> Link {
+    pub fn link_for(&mut self, index: &Index, positions: Vec<usize>, order: Option<usize>) -> Link {
         let mut known =
             self.planner.catalog.links[index.rel.index()].iter().chain(self.links.iter().map(|(_, link)| link));
-        let link =
-            known.find(|link| link.of == index.table && link.positions == positions).cloned().unwrap_or_else(|| {
+        let link = known
+            .find(|link| link.of == index.table && link.positions == positions && link.order == order)
+            .cloned()
+            .unwrap_or_else(|| {
                 self.table_count += 1;
                 self.cost += self.planner.stats[&index.rel].combinations(index.key_columns()) * COPY;
-                Link { table: self.table_count - 1, of: index.table, positions }
+                Link { table: self.table_count - 1, of: index.table, positions, order }
             });
         self.links.push((index.rel, link.clone()));
         link

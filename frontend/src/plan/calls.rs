@@ -18,6 +18,9 @@ impl Pipeline<'_> {
             let atom = Atom { rel, id: fact.var(), args: fields.to_vec() };
             return if self.is_bound(fact) { self.open(&atom, fact) } else { self.build(&atom) };
         }
+        if !given.contains(&false) {
+            self.loop_over_needed_first(&call.args);
+        }
         if let (Callee::Builtin(builtin @ (Builtin::Equal | Builtin::Unequal)), [true, true]) =
             (call.callee, &given[..])
         {
@@ -57,6 +60,21 @@ impl Pipeline<'_> {
         if call.negated.is_some() {
             let steps = self.steps.split_off(start);
             self.steps.push(Step::Unless(steps));
+        }
+    }
+
+    /// Where a test is the last to read a set, that set's loop goes innermost, so that it can stop at its first match.
+    fn loop_over_needed_first(&mut self, args: &[Arg]) {
+        let sets = args.iter().filter(|arg| self.candidates(arg).is_some());
+        let (needed, spent): (Vec<&Arg>, _) = sets.partition(|arg| arg.var().is_some_and(|var| self.is_needed(var)));
+        if let [spent] = spent[..] {
+            // A source's set comes in pieces, and the other loops would run again for each.
+            let is_source = self
+                .candidates(spent)
+                .zip(self.source.as_ref())
+                .is_some_and(|(set, source)| set.all.contains(&source.payload));
+            needed.into_iter().for_each(|arg| _ = self.word(arg));
+            self.cost += if is_source { self.rows } else { 0.0 };
         }
     }
 

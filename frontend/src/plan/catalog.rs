@@ -19,7 +19,7 @@ pub enum Home {
 pub struct Index {
     pub table: u32,
     pub rel: RelId,
-    /// A relation with no columns is stored with one, which holds a constant.
+    /// One more than the relation has, if all of those are in the key. That one holds a constant.
     pub columns: usize,
     /// The column whose values form sets. The others are the key. A relation with identities has none.
     pub vector: Option<usize>,
@@ -61,6 +61,8 @@ pub struct Link {
     pub table: u32,
     pub of: u32,
     pub positions: Vec<usize>,
+    /// For an ordered link, the position of the number that it sorts them by.
+    pub order: Option<usize>,
 }
 
 impl Link {
@@ -104,6 +106,10 @@ pub struct Stats {
 impl Stats {
     /// How many different values these columns have together.
     pub fn combinations(&self, columns: impl IntoIterator<Item = usize>) -> f64 {
-        columns.into_iter().map(|column| self.distinct[column]).product::<f64>().clamp(1.0, self.facts.max(1.0))
+        columns
+            .into_iter()
+            .filter_map(|column| self.distinct.get(column))
+            .product::<f64>()
+            .clamp(1.0, self.facts.max(1.0))
     }
 }

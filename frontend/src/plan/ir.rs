@@ -1,9 +1,5 @@
 //! The join IR. A kernel is a source and a row of steps; each step runs the rest once for each of its matches.
 
-use std::fmt;
-
-use slog_numbers::Float;
-
 use crate::builtin::Builtin;
 
 /// How many [`Step::Gather`]s a kernel may have.
@@ -106,6 +102,14 @@ pub enum Step {
         payload: Reg,
         first_only: bool,
     },
+    /// Each record that an ordered link lists under its key, from one tagged bound to the other, and perhaps some more.
+    Between {
+        table: Table,
+        link: (Table, Vec<Operand>),
+        bounds: [Option<Operand>; 2],
+        key: Vec<Option<Reg>>,
+        payload: Reg,
+    },
     /// Matches if the value is a fact of this table.
     IsFact {
         table: Table,
@@ -172,6 +176,10 @@ pub enum Step {
     },
     /// Matches if these steps do not.
     Unless(Vec<Step>),
+    /// Matches once if these steps do.
+    Exists(Vec<Step>),
+    /// May pass over values that have been here before, in this call.
+    Distinct(Vec<Reg>),
     /// Runs `steps` to their end, and then matches once, with the union of every `chunk` that they found, if any.
     Gather {
         steps: Vec<Step>,
@@ -238,6 +246,7 @@ impl Kernel {
                 visit(&mut table.id);
                 link.iter_mut().for_each(|(link, _)| visit(&mut link.id));
             }
+            Step::Between { table, link: (link, _), .. } => [table, link].into_iter().for_each(|it| visit(&mut it.id)),
             Step::Find { table, .. }
             | Step::IsFact { table, .. }
             | Step::Open { table, .. }
@@ -262,7 +271,7 @@ impl Kernel {
         fn walk(steps: &mut [Step], visit: &mut dyn FnMut(&mut Step)) {
             for step in steps {
                 visit(step);
-                if let Step::Unless(steps) | Step::Gather { steps, .. } = step {
+                if let Step::Unless(steps) | Step::Exists(steps) | Step::Gather { steps, .. } = step {
                     walk(steps, visit);
                 }
             }
@@ -282,7 +291,7 @@ pub fn searches(steps: &[Step], wanted: Reg) -> bool {
     steps.iter().any(|step| match step {
         Step::Chunks { all, none, .. } => all.len() > 1 && all.contains(&wanted) || none.contains(&wanted),
         Step::Has { set, .. } => *set == wanted,
-        Step::Gather { steps, .. } | Step::Unless(steps) => searches(steps, wanted),
+        Step::Gather { steps, .. } | Step::Unless(steps) | Step::Exists(steps) => searches(steps, wanted),
         _ => false,
     })
 }
@@ -317,7 +326,11 @@ impl Step {
             Self::Words { chunk, .. } => return vec![*chunk],
             Self::Has { set, word, .. } | Self::Without { chunk: set, word, .. } => vec![Operand::Reg(*set), *word],
             Self::Same { left, right, .. } => vec![*left, *right],
-            Self::Unless(steps) | Self::Gather { steps, .. } => return live(steps),
+            Self::Distinct(regs) => return regs.clone(),
+            Self::Between { link: (_, key), bounds, .. } => {
+                key.iter().chain(bounds.iter().flatten()).copied().collect()
+            }
+            Self::Unless(steps) | Self::Exists(steps) | Self::Gather { steps, .. } => return live(steps),
             Self::Insert { key, value, .. } => [&key[..], &[*value]].concat(),
         };
         operands.into_iter().filter_map(Operand::reg).collect()
@@ -334,7 +347,9 @@ impl Step {
             | Self::Unpack { tagged: one, .. }
             | Self::Pack { word: one, .. }
             | Self::Intern { fact: one, .. } => vec![*one],
-            Self::Each { key, payload, .. } => key.iter().flatten().chain([payload]).copied().collect(),
+            Self::Each { key, payload, .. } | Self::Between { key, payload, .. } => {
+                key.iter().flatten().chain([payload]).copied().collect()
+            }
             Self::Open { fields, .. } => fields.iter().flatten().copied().collect(),
             Self::Compute { outputs, .. } | Self::Call { outputs, .. } => outputs.clone(),
             _ => Vec::new(),
@@ -342,8 +357,10 @@ impl Step {
     }
 
     pub fn is_loop(&self) -> bool {
-        matches!(self, Self::Each { .. } | Self::Chunks { .. } | Self::Words { .. } | Self::Call { .. })
-            || matches!(self, Self::Compute { builtin, .. } if builtin.is_generator())
+        matches!(
+            self,
+            Self::Each { .. } | Self::Between { .. } | Self::Chunks { .. } | Self::Words { .. } | Self::Call { .. }
+        ) || matches!(self, Self::Compute { builtin, .. } if builtin.is_generator())
     }
 }
 
@@ -357,108 +374,4 @@ pub fn live(steps: &[Step]) -> Vec<Reg> {
         live.extend(step.reads());
     }
     live.into_iter().collect()
-}
-
-impl fmt::Display for Reg {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}{}", ["w", "n", "set", "new", "chunk"][self.1 as usize], self.0)
-    }
-}
-
-impl fmt::Display for Operand {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Reg(reg) => write!(f, "{reg}"),
-            Self::Word(word) => write!(f, "#{word}"),
-            Self::Tagged(tagged) if tagged & 1 == 0 => write!(f, "{}", tagged >> 1),
-            Self::Tagged(tagged) if let Some(x) = Float::unpack(*tagged as u64 >> 1) => write!(f, "{x}"),
-            Self::Tagged(tagged) => write!(f, "#{}", *tagged as u64 >> 1),
-        }
-    }
-}
-
-impl fmt::Display for Table {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "t{}", self.id)
-    }
-}
-
-fn list<T: fmt::Display>(items: impl IntoIterator<Item = T>) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
-}
-
-fn pattern(regs: &[Option<Reg>]) -> String {
-    list(regs.iter().map(|reg| reg.map_or("_".into(), |reg| reg.to_string())))
-}
-
-impl fmt::Display for Step {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let each = |first_only: &bool| if *first_only { "for one" } else { "for" };
-        match self {
-            Self::Route { to: Destination::Root, .. } => write!(f, "at rank 0"),
-            Self::Route { to: Destination::All, .. } => write!(f, "at every rank"),
-            Self::Route { to: Destination::Minter(key), .. } => write!(f, "at the owner of {key}"),
-            Self::Route { to: Destination::Bucket { parts, split }, .. } => {
-                let split = if split.is_some() { ", or its parts" } else { "" };
-                write!(f, "at the bucket of ({}){split}", list(parts.iter().map(|part| part.value)))
-            }
-            Self::Find { table, key, payload, or_empty } => {
-                write!(f, "{payload} = {table}[{}]{}", list(key), if *or_empty { " or empty" } else { "" })
-            }
-            Self::Each { table, link, key, payload, first_only } => {
-                write!(f, "{} [{}] {payload} in {table}", each(first_only), pattern(key))?;
-                link.iter().try_for_each(|(link, key)| write!(f, " listed by {link}[{}]", list(key)))
-            }
-            Self::IsFact { table, value } => write!(f, "if {value} is from {table}"),
-            Self::Open { table, fact, fields } => write!(f, "({}) = fields of {fact} in {table}", pattern(fields)),
-            Self::Chunks { all, none, chunk, first_only } => {
-                write!(f, "{} {chunk} in {}", each(first_only), list(all).replace(",", " and"))?;
-                none.iter().try_for_each(|set| write!(f, " but not {set}"))
-            }
-            Self::Words { chunk, word } => write!(f, "for {word} in {chunk}"),
-            Self::Single { word, chunk } => write!(f, "{chunk} = just {word}"),
-            Self::Without { chunk, word, rest } => write!(f, "{rest} = {chunk} without {word}"),
-            Self::Has { set, word, wanted } => write!(f, "if {word} {} {set}", if *wanted { "in" } else { "not in" }),
-            Self::Same { left, right, wanted } => write!(f, "if {left} {} {right}", if *wanted { "==" } else { "!=" }),
-            Self::Unpack { word, tagged } => write!(f, "{tagged} = value of {word}"),
-            Self::Pack { tagged, word } => write!(f, "{word} = word for {tagged}"),
-            Self::Compute { builtin, inputs, outputs, .. } => {
-                write!(f, "({}) = {}({})", list(outputs), builtin.name(), list(inputs))
-            }
-            Self::Call { function, inputs, outputs } => {
-                write!(f, "for ({}) in f{function}({})", list(outputs), list(inputs))
-            }
-            Self::Unless(steps) => write!(f, "unless {{ {} }}", list(steps)),
-            Self::Gather { steps, chunk, list: all } => write!(f, "{all} = every {chunk} of {{ {} }}", list(steps)),
-            Self::Intern { table, fields, fact } => write!(f, "{fact} = intern {table}({})", list(fields)),
-            Self::Insert { table, key, value } => write!(f, "{table}[{}] += {value}", list(key)),
-            Self::Yield(values) => write!(f, "yield ({})", list(values)),
-        }
-    }
-}
-
-fn write_steps(f: &mut fmt::Formatter, steps: &[Step]) -> fmt::Result {
-    let mut depth = 1;
-    for step in steps {
-        writeln!(f, "{}{step}", "  ".repeat(depth))?;
-        depth += usize::from(step.is_loop());
-    }
-    Ok(())
-}
-
-impl fmt::Display for Kernel {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match &self.source {
-            Some(Source { table, key, payload }) => writeln!(f, "for [{}] {payload} in {table}", pattern(key))?,
-            None => writeln!(f, "once")?,
-        }
-        write_steps(f, &self.steps)?;
-        for (number, function) in self.functions.iter().enumerate() {
-            for (_, steps) in &function.rules {
-                writeln!(f, "f{number}, a rule of {} with {} inputs", function.name, function.inputs)?;
-                write_steps(f, steps)?;
-            }
-        }
-        Ok(())
-    }
 }

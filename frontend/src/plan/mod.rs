@@ -12,9 +12,12 @@ mod gather;
 mod heads;
 pub mod ir;
 mod layout;
+mod listing;
 mod pipeline;
 mod planned;
 mod planner;
+mod prune;
+mod range;
 mod search;
 
 pub use catalog::{Catalog, Home, Index, Link, Stats};

@@ -7,6 +7,7 @@ use super::ir::{Errand, Kernel, Operand, Step};
 use super::pipeline::Pipeline;
 use super::planned::{Basis, Planned};
 use super::planner::Planner;
+use super::prune;
 use crate::binding::is_test;
 use crate::core::{Arg, Atom, Literal, Rule, Var};
 use crate::source::Span;
@@ -30,6 +31,8 @@ enum Move {
     Join(usize, Option<usize>),
     /// As `Join`, merging the sets of all its matches.
     Gather(usize, usize),
+    /// A literal, and the column that comparisons bound.
+    Range(usize, usize),
     /// Goes to the head's rank now, before further joins multiply the messages.
     Travel,
 }
@@ -50,8 +53,11 @@ impl Planner<'_> {
 
     /// Plans the copying of a relation's facts into another of its indexes.
     pub fn copy(&self, index: &Index) -> Planned {
-        let atom =
-            Atom { rel: index.rel, id: None, args: (0..index.columns as u32).map(|var| Arg::Var(Var(var))).collect() };
+        let atom = Atom {
+            rel: index.rel,
+            id: None,
+            args: (0..self.catalog.primary(index.rel).columns as u32).map(|var| Arg::Var(Var(var))).collect(),
+        };
         let body = vec![Literal::Match(atom.clone())];
         let rule = Rule {
             body,
@@ -79,6 +85,11 @@ impl Planner<'_> {
         {
             *value = Operand::Reg(*set);
             steps.remove(steps.len() - 2);
+        }
+        // A step that waits for another rank is taken up again in a later call, with its sets in pieces.
+        if !self.is_distributed {
+            prune::stop_at_first_match(&mut steps);
+            prune::pass_over_repeats(&mut steps);
         }
         let kernel =
             Kernel { source, steps, functions: functions(self, calls, &mut mirrors), may_wait: self.is_distributed };
@@ -163,6 +174,10 @@ impl Pipeline<'_> {
                 self.waiting.retain(|&other| other != at);
                 self.gather(self.rule.body[at].matched().expect("only atoms are gathered"), vector);
             }
+            Move::Range(at, column) => {
+                self.waiting.retain(|&other| other != at);
+                self.join_range(self.rule.body[at].matched().expect("only atoms have ranges"), column);
+            }
             Move::Travel => {
                 let index = self.planner.catalog.primary(self.rule.heads[0].rel);
                 self.travel(index, &stored_args(&self.rule.heads[0], index), Errand::CarryOn);
@@ -190,6 +205,9 @@ impl Pipeline<'_> {
             let atom = body[at].atom();
             let vector = atom.and_then(|atom| self.planner.catalog.primary(atom.rel).vector);
             moves.push(Move::Join(at, vector));
+            moves.extend(
+                body[at].matched().iter().flat_map(|atom| self.ranges(atom)).map(|column| Move::Range(at, column)),
+            );
             let others = atom
                 .filter(|atom| vector.is_some() && !self.is_growing_lattice(atom.rel))
                 .into_iter()

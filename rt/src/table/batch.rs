@@ -17,6 +17,10 @@ impl Entry {
     pub const HIGH: usize = std::mem::offset_of!(Self, high);
     pub const PAYLOAD: usize = std::mem::offset_of!(Self, payload);
     pub const RECORD: usize = std::mem::offset_of!(Self, record);
+
+    pub fn record(&self) -> u32 {
+        self.record
+    }
 }
 
 /// How much goes into a batch.

@@ -15,6 +15,7 @@ use super::frontier::{Change, Frontier, Pace};
 use super::identities::{Pages, Refusal, Run};
 use super::records::{Hash, Records, Shape};
 use super::shard::{Shard, ShardCell};
+use super::sorted::SortedRecords;
 use super::writer::{Few, Full, Keep, Lookup, Tally, Writer};
 use crate::buffer::append;
 use crate::set::{Chunk, OwnedSet, Set, WideChunk};
@@ -54,6 +55,8 @@ pub struct Table {
     old_records: u32,
     /// For a link: how many records of the other table it lists.
     pub(crate) linked: u32,
+    /// For an ordered link, all that it holds.
+    pub sorted: SortedRecords,
     pages: Pages,
     /// It is a copy of rank 0's nested facts, record for record, and makes none itself.
     pub is_mirror: bool,
@@ -88,6 +91,7 @@ impl Table {
             pace: None,
             old_records: 0,
             linked: 0,
+            sorted: SortedRecords::default(),
             pages: Pages::default(),
             is_mirror: false,
             mirrored: 0,
@@ -119,7 +123,9 @@ impl Table {
     }
 
     pub fn bytes(&self) -> usize {
-        self.records.bytes() + self.shards.iter().map(|shard| shard.lock().heap.bytes).sum::<usize>()
+        self.records.bytes()
+            + self.sorted.bytes()
+            + self.shards.iter().map(|shard| shard.lock().heap.bytes).sum::<usize>()
     }
 
     #[inline]

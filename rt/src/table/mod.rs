@@ -17,6 +17,7 @@ mod lattice;
 mod order;
 mod records;
 mod shard;
+mod sorted;
 mod writer;
 
 pub use core::Table;
@@ -28,6 +29,7 @@ pub(crate) use identities::Run;
 pub(crate) use lattice::offer;
 pub(crate) use records::Hash;
 pub use records::{HASH_MULTIPLIER, HASH_ROTATION, NEIGHBOUR_BITS, NEIGHBOUR_MASK, PROBE_STEP, Records, Shape};
+pub use sorted::Listing;
 pub use writer::Keep;
 pub(crate) use writer::{Full, Writer};
 

@@ -91,7 +91,7 @@ impl Values {
     /// An atom's key. `None` means that its owner has been asked, so try again after two exchanges, or that the keys have
     /// run out. A string must be UTF-8, and a number eight bytes, the least first.
     #[inline]
-    pub fn atom(&self, tag: Tag, atom: &[u8]) -> Option<Word> {
+    fn unchecked_atom(&self, tag: Tag, atom: &[u8]) -> Option<Word> {
         let owner = self.atom_owner(atom);
         if owner == self.rank {
             return self.atoms(tag).intern(atom, &self.keys);
@@ -101,6 +101,16 @@ impl Values {
             self.ask(owner, Notice::Name(tag, atom.to_vec()));
         }
         known
+    }
+
+    /// As `unchecked_atom`, for bytes from anywhere.
+    #[inline]
+    pub fn atom(&self, tag: Tag, atom: &[u8]) -> Option<Word> {
+        if tag == STRING {
+            self.string(str::from_utf8(atom).expect("a string is UTF-8"))
+        } else {
+            self.unchecked_atom(tag, atom)
+        }
     }
 
     /// As [`Self::atom`], for any integer.
@@ -127,16 +137,15 @@ impl Values {
     /// As [`Self::atom`], for a string.
     #[inline]
     pub fn string(&self, text: &str) -> Option<Word> {
-        self.atom(STRING, text.as_bytes())
+        self.unchecked_atom(STRING, text.as_bytes())
     }
 
     /// What `word` stands for, if it is no fact and this rank knows.
     #[inline]
     pub fn scalar(&self, word: Word) -> Option<Scalar<'_>> {
         match self.keys.tag(word) {
-            STRING => Some(Scalar::Str(
-                str::from_utf8(self.atoms(STRING).get(word, &self.keys)?).expect("interned from a string"),
-            )),
+            // SAFETY: an atom with this tag is the bytes of a string, from `string` or from another rank's `string`.
+            STRING => Some(Scalar::Str(unsafe { str::from_utf8_unchecked(self.atoms(STRING).get(word, &self.keys)?) })),
             _ => self.number(word).map(Scalar::Number),
         }
     }
@@ -252,6 +261,7 @@ impl Values {
             }
             Notice::Open(key, deep) => self.tell(sender, key, deep, fields),
             Notice::Atom(tag, key, atom) => {
+                assert!(tag != STRING || str::from_utf8(&atom).is_ok());
                 let is_answerable = self.atom_owner(&atom) == self.rank;
                 self.atoms[(tag - LARGE_INT) as usize].learn(&atom, key, is_answerable);
                 lock(&self.outgoing).asked.remove(&Notice::Name(tag, atom));

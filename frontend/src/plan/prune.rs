@@ -1,0 +1,78 @@
+//! A variable that nothing more reads has done its work, and its other values can only repeat what follows. Where the steps
+//! show such a variable, this stops its loop at the first match, or else has repeats passed over.
+
+use std::collections::BTreeSet;
+
+use super::ir::{OnOverflow, Reg, Step, live};
+
+/// Finding a repeat costs about one lookup, so it must save more.
+const FEWEST_LOOKUPS_SAVED: usize = 2;
+
+/// Whether skipping some of its matches loses nothing but those.
+fn only_matches(step: &Step) -> bool {
+    match step {
+        Step::Compute { overflow, .. } => *overflow == OnOverflow::Skip,
+        Step::Unless(steps) => steps.iter().all(only_matches),
+        Step::Route { .. } | Step::Call { .. } | Step::Gather { .. } | Step::Intern { .. } | Step::Insert { .. } => {
+            false
+        }
+        _ => true,
+    }
+}
+
+/// Wraps each run of steps that starts with a loop, and gives nothing to those after it.
+pub fn stop_at_first_match(steps: &mut Vec<Step>) {
+    let mut start = 0;
+    while start < steps.len() {
+        let is_first_only =
+            matches!(steps[start], Step::Each { first_only: true, .. } | Step::Chunks { first_only: true, .. });
+        let longest = if steps[start].is_loop() && !is_first_only {
+            steps[start..].iter().take_while(|it| only_matches(it)).count()
+        } else {
+            0
+        };
+        let is_closed = |&end: &usize| {
+            let needed = live(&steps[end..]);
+            steps[start..end].iter().flat_map(Step::writes).all(|reg| !needed.contains(&reg))
+        };
+        if let Some(end) = (start + 1..=start + longest).find(is_closed) {
+            let inner = steps.drain(start..end).collect();
+            steps.insert(start, Step::Exists(inner));
+        }
+        start += 1;
+    }
+}
+
+/// Before each lookup, if a loop since the last such step has left nothing of its own alive.
+pub fn pass_over_repeats(steps: &mut Vec<Step>) {
+    let is_lookup = |step: &Step| matches!(step, Step::Find { .. } | Step::Each { .. } | Step::Gather { .. });
+    let (mut since, mut at) = (0, 0);
+    while steps[at..].iter().filter(|step| is_lookup(step)).count() >= FEWEST_LOOKUPS_SAVED {
+        let mut needed = BTreeSet::<Reg>::from_iter(live(&steps[at..]));
+        // Every gathered list has one address, so it is known by what it was gathered from.
+        for step in steps[..at].iter().rev() {
+            if let Step::Gather { steps, list, .. } = step
+                && needed.remove(list)
+            {
+                needed.extend(live(steps));
+            }
+        }
+        let mut carried = needed.clone();
+        for step in steps[..at].iter().rev().filter(|step| !step.is_loop()) {
+            if matches!(step, Step::Unpack { .. } | Step::Open { .. })
+                && step.writes().iter().any(|reg| carried.contains(reg))
+            {
+                carried.extend(step.reads());
+            }
+        }
+        let is_spent = |step: &Step| {
+            let is_many = matches!(step, Step::Words { .. } | Step::Each { first_only: false, .. });
+            is_many && step.writes().iter().all(|reg| !carried.contains(reg))
+        };
+        if is_lookup(&steps[at]) && steps[since..at].iter().any(is_spent) {
+            steps.insert(at, Step::Distinct(needed.into_iter().collect()));
+            (since, at) = (at + 1, at + 1);
+        }
+        at += 1;
+    }
+}

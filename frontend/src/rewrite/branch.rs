@@ -1,0 +1,90 @@
+//! A *branch* is one atom with all that tests it or follows from it. It is lifted out if it has a variable that would
+//! multiply the rest of the body for nothing, or if the rest could not otherwise look it up.
+
+use std::collections::BTreeSet;
+
+use super::body::Part;
+use crate::arithmetic::comparison;
+use crate::builtin::Builtin;
+use crate::core::{Arg, Atom, Call, Callee, Join, Literal, Rule, Var};
+use crate::lower::Schema;
+
+/// Whether it tests a variable that nothing else wants, so that one match is as good as many.
+fn is_witness(part: &Part, root: usize, shared: &BTreeSet<Var>) -> bool {
+    let is_private = |var: &Var| !shared.contains(var) && part.uses[var.index()] > 1;
+    let is_filter = |literal: &Literal| match literal {
+        Literal::Call(call) => {
+            call.builtin().is_some_and(|builtin| builtin.results() == 0 && builtin != Builtin::IsList)
+        }
+        Literal::Match(atom) => atom.id.is_none(),
+        Literal::Absent(_) => true,
+    };
+    let is_tested =
+        part.inside().any(|(at, literal)| at != root && is_filter(literal) && literal.vars().iter().any(is_private));
+    let mut others = part.outside().filter_map(|(_, literal)| literal.matched()).flat_map(Atom::field_vars);
+    is_tested && others.any(|var| !shared.contains(&var) && part.uses[var.index()] > 1)
+}
+
+fn results(literal: &Literal) -> impl Iterator<Item = Var> {
+    let call = if let Literal::Call(call @ Call { negated: None, .. }) = literal { Some(call) } else { None };
+    let results = call.and_then(|call| Some(&call.args[call.args.len() - call.builtin()?.results()..]));
+    results.into_iter().flatten().filter_map(Arg::var)
+}
+
+/// Whether it works out a key that the rest of the body works out too, so that neither can look the other up.
+fn computes_key(part: &Part, is_lifted: impl Fn(&Atom) -> bool) -> bool {
+    let is_matched = |key| part.rule.atoms().any(|atom| !is_lifted(atom) && atom.vars().any(|var| var == key));
+    let meets = |key, literal: &Literal| match literal {
+        Literal::Match(atom) => atom.vars().any(|var| var == key),
+        _ => results(literal).any(|var| var == key),
+    };
+    let mut keys = part.inside().flat_map(|(_, literal)| results(literal)).filter(|&key| !is_matched(key));
+    keys.any(|key| part.outside().any(|(_, literal)| meets(key, literal)))
+}
+
+/// A variable that the rest only compares with one value, so that its greatest or its least is as good as all.
+fn extreme(part: &Part, root: &Atom, shared: &BTreeSet<Var>) -> Option<(Var, Join)> {
+    let in_heads = BTreeSet::from_iter(part.rule.heads.iter().flat_map(Atom::vars));
+    let is_self_join = part.outside().any(|(_, literal)| literal.matched().is_some_and(|atom| atom.rel == root.rel));
+    shared.iter().filter(|var| !in_heads.contains(var)).find_map(|&var| {
+        let uses = Vec::from_iter(part.outside().map(|(_, literal)| literal).filter(|it| it.vars().contains(&var)));
+        let [Literal::Call(call @ Call { negated: None, .. })] = uses[..] else { return None };
+        let (is_less, at) = (
+            comparison(call.builtin()?, std::cmp::Ordering::Less)?,
+            call.args.iter().position(|arg| arg.var() == Some(var))?,
+        );
+        // Otherwise each key most often has one value, and this would only copy the relation.
+        let may_multiply = is_self_join || call.args[1 - at].var().is_some_and(|other| in_heads.contains(&other));
+        may_multiply.then_some((var, if is_less == (at == 1) { Join::Max } else { Join::Min }))
+    })
+}
+
+/// Takes one branch out of a rule, if any is worth it.
+pub fn lift(rule: &mut Rule, schema: &mut Schema) -> Option<Rule> {
+    let roots = Some(rule.roots()).filter(|roots| roots.len() > 1)?;
+    let is_lifted = |atom: &Atom| schema.relations[atom.rel.index()].signature.name.starts_with("$part");
+    let (part, shared, extreme) =
+        roots.iter().rev().filter(|(_, atom)| !is_lifted(atom)).find_map(|&(root, atom)| {
+            let mut part = Part::empty(rule);
+            part.take(root);
+            let shared = part.shared();
+            if roots.iter().all(|(at, _)| part.members[*at]) || atom.id.is_some_and(|id| shared.contains(&id)) {
+                return None;
+            }
+            let extreme = extreme(&part, atom, &shared);
+            (extreme.is_some() || is_witness(&part, root, &shared) || computes_key(&part, is_lifted))
+                .then_some((part, shared, extreme))
+        })?;
+    let (last, join) = extreme.unzip();
+    let [mut helper, rest] = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);
+    if let Some(last) = last {
+        let compared = rest.body.iter().rposition(|literal| literal.vars().contains(&last)).expect("it is compared");
+        // A lattice takes only numbers, as the comparison does.
+        let guard = Call { callee: Callee::Builtin(Builtin::Min), args: vec![Arg::Var(last); 3], negated: None };
+        helper.body.push(Literal::Call(guard));
+        helper.clauses.push(rest.clauses[compared]);
+        schema.relations[helper.heads[0].rel.index()].join = join;
+    }
+    *rule = rest;
+    Some(helper)
+}
