@@ -52,6 +52,7 @@ impl fmt::Display for Signature {
 pub struct Value(i64);
 
 impl Value {
+    #[inline]
     pub fn int(n: i64) -> Option<Self> {
         (MIN_INT..=MAX_INT).contains(&n).then_some(Self(n << 1))
     }
@@ -60,14 +61,17 @@ impl Value {
         Self(i64::from(n) << 1)
     }
 
+    #[inline]
     pub fn node(index: usize) -> Self {
         Self((index as i64) << 1 | 1)
     }
 
+    #[inline]
     pub fn as_int(self) -> Option<i64> {
         (self.0 & 1 == 0).then_some(self.0 >> 1)
     }
 
+    #[inline]
     pub fn as_node(self) -> Option<usize> {
         (self.0 & 1 == 1 && self.0 > 0).then_some((self.0 >> 1) as usize)
     }

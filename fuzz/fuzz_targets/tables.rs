@@ -19,7 +19,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         2 => vec![vec![column("a", Sort::String), column("b", Sort::Float)]],
         _ => vec![vec![column("a", Sort::Integer)]],
     };
-    if let Err(error) = (DataFile { path: "table".into(), kind, relation: "r".into(), arities, header, readings }).parse(bytes) {
+    if let Err(error) =
+        (DataFile { path: "table".into(), kind, relation: "r".into(), arities, header, readings }).parse(bytes)
+    {
         assert!(error.contains("table"));
     }
 });

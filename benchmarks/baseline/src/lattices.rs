@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use ascent::{Dual, ascent_run};
+use ascent::{ascent_run, Dual};
 
 use crate::Facts;
 

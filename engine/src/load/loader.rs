@@ -1,12 +1,14 @@
 //! Turns batches of terms into words in tables.
 
+use std::ops::Range;
+
 use slog_frontend::batch::Rows;
 use slog_frontend::core::RelId;
 use slog_frontend::term::{Term, Terms, Value};
 use slog_rt::word::Word;
 
 use super::input::Input;
-use super::naming::{ASKED, Naming, UNKNOWN};
+use super::naming::{ASKED, Naming, UNKNOWN, own_word};
 use super::nested::{self, Nest};
 use crate::database::Database;
 use crate::failure::Outcome;
@@ -25,6 +27,7 @@ struct Loading<'a> {
     is_share: bool,
     /// By tag.
     relations: Vec<RelId>,
+    /// Each with room for its words, unless all its values are their own.
     tables: Vec<(RelId, &'a Rows, Vec<Word>)>,
 }
 
@@ -49,7 +52,9 @@ impl Loader<'_> {
             let relations: Vec<RelId> = batch.terms.signatures().iter().map(|signature| numbers[signature]).collect();
             let tables = batch.tables().map(|(tag, rows)| (relations[tag.0 as usize], rows));
             let tables = tables.filter(|&(rel, _)| wanted(number, rel));
-            let tables = tables.map(|(rel, rows)| (rel, rows, vec![UNKNOWN; rows.cells.len()])).collect();
+            let tables = tables
+                .map(|(rel, rows)| (rel, rows, vec![UNKNOWN; if self.needs_keys(rows) { rows.cells.len() } else { 0 }]))
+                .collect();
             loadings.push(Loading { terms: &batch.terms, is_share: *is_share, tables, relations });
         }
         self.make_room(&loadings)?;
@@ -70,12 +75,26 @@ impl Loader<'_> {
         let mut router = RowRouter::new(self.network.size());
         for &input in &order {
             for (rel, rows, mut words) in std::mem::take(&mut loadings[input].tables) {
-                self.fill(&naming, input, rows, &mut words, None);
-                router.put(self.database, rel, rows.count, &words);
+                let small_ints = self.database.store.values.small_ints;
+                if words.is_empty() {
+                    router.put(self.database, rel, (rows.count, &rows.cells), |cell| {
+                        own_word(small_ints, cell).unwrap_or(UNKNOWN)
+                    });
+                } else {
+                    self.fill(&naming, input, rows, &mut words, None);
+                    router.put(self.database, rel, (rows.count, &words), |word| word);
+                }
                 self.network.check(self.guard)?;
             }
         }
         router.deliver(self.database, self.network)
+    }
+
+    fn needs_keys(&self, rows: &Rows) -> bool {
+        let (small_ints, pool) = (self.database.store.values.small_ints, self.database.pool());
+        let needs_key =
+            |piece: Range<usize>| rows.cells[piece].iter().any(|&cell| own_word(small_ints, cell).is_none());
+        pool.map(pool.cut(0..rows.cells.len(), 8 * VALUE_GRAIN), needs_key).contains(&true)
     }
 
     fn make_room(&mut self, loadings: &[Loading]) -> Outcome {
@@ -103,7 +122,7 @@ impl Loader<'_> {
     /// Keys are handed out column by column, so that values of one kind share chunks.
     fn name_atoms(&self, naming: &Naming, input: usize, loading: &mut Loading) -> Outcome {
         for (_, rows, words) in &mut loading.tables {
-            for column in 0..rows.cells.len() / rows.count {
+            for column in 0..words.len() / rows.count {
                 self.fill(naming, input, rows, words, Some(column));
                 self.network.check(self.guard)?;
             }

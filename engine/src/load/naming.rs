@@ -9,7 +9,7 @@ use slog_frontend::term::{Term, Terms, Value};
 use slog_rt::store::Store;
 use slog_rt::values::Values;
 use slog_rt::values::keys::{FLOAT, LARGE_INT, STRING, Tag};
-use slog_rt::word::{Limb, Word};
+use slog_rt::word::{Limb, SmallInts, Word};
 use slog_threads::sync::lock;
 
 use crate::failure::{Outcome, out_of_keys};
@@ -19,6 +19,12 @@ use crate::network::Network;
 pub const UNKNOWN: Word = 0;
 /// One that has been asked for.
 pub const ASKED: Word = 1;
+
+/// For a value that needs no key.
+#[inline]
+pub fn own_word(small_ints: SmallInts, value: Value) -> Option<Word> {
+    value.as_int().map_or(value.as_packed(), |n| small_ints.word(n))
+}
 
 #[derive(Default)]
 struct Questions {
@@ -58,7 +64,7 @@ impl<'a> Naming<'a> {
     /// The word of one input's value, or [`ASKED`]. A nested fact is [`UNKNOWN`] until it is given to `remember`.
     #[inline]
     pub fn word(&self, values: &Values, input: usize, value: Value) -> Word {
-        if let Some(word) = value.as_int().and_then(|n| values.small_ints.word(n)).or(value.as_packed()) {
+        if let Some(word) = own_word(values.small_ints, value) {
             return word;
         }
         let slot = self.slot(input, value);

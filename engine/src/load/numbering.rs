@@ -131,7 +131,7 @@ impl Numbering {
         }
         let (sources, domains) = (set_sources(program, layouts), set_domains(program, layouts));
         let orders = pool.map(&domains, |domain| order(program, (domain, &sources), &tables, tuning.replan as usize));
-        let (count, most) = survey_integers(inputs, pool);
+        let (count, most) = if computes_integers(program) { (0, 0) } else { survey_integers(inputs, pool) };
         let most = network.reduce(most, |all| all.into_iter().max().unwrap_or(0))?;
         let totals = network.sum(vec![count, orders.first().is_some_and(|(_, pays)| *pays).into()])?;
         let dense = (2 * totals[0] + (1 << 16)).min(1 << 29);

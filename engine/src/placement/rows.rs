@@ -51,11 +51,17 @@ impl RowRouter {
         Self { parcels: vec![Vec::new(); ranks] }
     }
 
-    /// The rows lie end to end. The count is given because a row may have no words.
-    pub fn put(&mut self, database: &mut Database, rel: RelId, count: usize, words: &[Word]) {
+    /// The rows lie end to end. The count is given because a row may have no cells.
+    pub fn put<T: Copy + Sync>(
+        &mut self,
+        database: &mut Database,
+        rel: RelId,
+        (count, cells): (usize, &[T]),
+        word: impl Fn(T) -> Word + Copy + Sync,
+    ) {
         let (store, index) = (&mut database.store, database.catalog.primary(rel));
-        let arity = words.len() / count.max(1);
-        let row = |at: usize| words[at * arity..][..arity].iter().copied();
+        let arity = cells.len() / count.max(1);
+        let row = |at: usize| cells[at * arity..][..arity].iter().map(move |&cell| word(cell));
         if index.home == Home::Root && store.values.rank == 0 {
             return insert(store, index, count, row);
         }

@@ -162,6 +162,6 @@ pub fn aggregate(database: &mut Database, network: &mut Network, aggregate: &Agg
         rows.iter().zip(&parts).all(|(cells, part)| cells.len() == columns * part.totals.len())
     })?;
     let mut router = RowRouter::new(network.size());
-    rows.iter().for_each(|cells| router.put(database, aggregate.result, cells.len() / columns, cells));
+    rows.iter().for_each(|cells| router.put(database, aggregate.result, (cells.len() / columns, cells), |word| word));
     router.deliver(database, network).map(|()| site)
 }

@@ -10,6 +10,7 @@ use slog_rt::loan::Loan;
 use slog_rt::net::exchange::Failure;
 use slog_rt::table::{Batch, TableId};
 use slog_rt::values::Values;
+use slog_rt::word::Limb;
 use slog_threads::Pool;
 use slog_threads::sync::lock;
 
@@ -55,14 +56,15 @@ pub struct Hand {
     /// By account. The stage counts the new facts.
     costs: Vec<RuleCost>,
     pub spare: Batch,
+    keys: Vec<Limb>,
     /// The spans that the last batch left, each with whether it has stalled.
     unfinished: Vec<(Span, bool)>,
 }
 
 impl Hand {
     pub fn new(thread: usize, worker: Worker) -> Self {
-        let (costs, spare, unfinished) = Default::default();
-        Self { thread, worker, costs, spare, unfinished }
+        let (costs, spare, keys, unfinished) = Default::default();
+        Self { thread, worker, costs, spare, keys, unfinished }
     }
 
     pub fn open_accounts(&mut self, count: usize) {
@@ -93,6 +95,9 @@ impl Hand {
         let (visited, effort) = (self.worker.visited, self.worker.effort());
         if !loan.is_frozen() {
             unit.links().for_each(|link| loan.update_link(link, context.values));
+        }
+        if let Input::Entries(entries) = input {
+            unit.foresight.fetch(loan, entries, self.worker.limits.large_table, &mut self.keys);
         }
         let supervisor = |loan: &Loan, visited: u64| {
             let readable = context.counted.iter().filter(|&&table| loan.may_read(table));

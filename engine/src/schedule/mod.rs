@@ -6,6 +6,7 @@
 
 mod component;
 mod dispatch;
+mod foresight;
 mod hand;
 mod independence;
 mod plan;

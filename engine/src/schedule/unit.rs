@@ -9,6 +9,8 @@ use slog_kernels::{Compiler, Target, Tiers};
 use slog_rt::loan;
 use slog_rt::table::TableId;
 
+use super::foresight::Foresight;
+
 /// Copies of indexes are no rule's work.
 pub const COPY_ACCOUNT: usize = 0;
 
@@ -30,6 +32,7 @@ pub struct Unit {
     /// The tag of a message for its first step.
     pub channel: u32,
     links: Vec<Link>,
+    pub foresight: Foresight,
     /// The tables that it adds to.
     pub written: Vec<TableId>,
     /// The tables of nested facts that it needs mirrors of.
@@ -55,7 +58,19 @@ impl Unit {
         let (entries, links) =
             (vec![OnceLock::new(); kernel.steps.len() + 2], links.into_iter().map(|it| it.1).collect());
         let mirrors = mirrors.into_iter().map(TableId).collect();
-        Self { mirrors, kernel: Arc::new(kernel), name, rule, account, channel: 0, links, written, used, entries }
+        Self {
+            foresight: Foresight::of(&kernel),
+            mirrors,
+            kernel: Arc::new(kernel),
+            name,
+            rule,
+            account,
+            channel: 0,
+            links,
+            written,
+            used,
+            entries,
+        }
     }
 
     /// The code that starts from the source, or that reads messages for a step.

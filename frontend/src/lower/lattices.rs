@@ -76,7 +76,7 @@ fn guard_heads(rule: Rule, table: RelId, join: Callee, span: Span) -> Vec<Rule> 
     let is_built =
         |head: &Atom| others.iter().any(|other| other.id.is_some() && other.id == head.args[head.args.len() - 1].var());
     let mut rules = Vec::from_iter(own.into_iter().filter(|head| !is_built(head)).map(guarded));
-    rules.extend((!others.is_empty()).then(|| Rule { heads: others, ..rule }));
+    rules.extend((!others.is_empty()).then_some(Rule { heads: others, ..rule }));
     rules
 }
 

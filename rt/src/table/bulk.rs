@@ -19,7 +19,7 @@ pub struct Rows<C: Chunk> {
 
 impl<C: Chunk> Rows<C> {
     /// Finds the records of the rows, and leaves their words for [`Self::add`].
-    pub fn locate(&mut self, writer: &Writer) -> Result<(), Full> {
+    pub fn locate(&mut self, writer: &mut Writer) -> Result<(), Full> {
         let limbs = writer.records.shape().key_limbs;
         let stride = limbs + C::WIDTH.limbs();
         while let Some(part) = self.parts.last() {

@@ -16,13 +16,13 @@ use super::identities::{Pages, Refusal, Run};
 use super::records::{Hash, Records, Shape};
 use super::shard::{Shard, ShardCell};
 use super::sorted::SortedRecords;
-use super::writer::{Few, Full, Keep, Lookup, Tally, Writer};
+use super::writer::{AT_ONCE, Few, Full, Keep, Lookup, Tally, Writer};
 use crate::buffer::append;
 use crate::set::{Chunk, OwnedSet, Set, WideChunk};
 use crate::values::Values;
 use crate::values::keys::{Keys, Tag};
 use crate::with_chunk;
-use crate::word::{Limb, Row, Width, Word};
+use crate::word::{FIRST_WORD, Limb, Row, Width, Word};
 
 /// A writer notes its shards in the bits of a word.
 const MOST_SHARDS: usize = 64;
@@ -166,6 +166,33 @@ impl Table {
     #[inline]
     pub fn has(&self, record: u32, word: Word) -> bool {
         with_chunk!(self.shape().width, |C| self.set(record).meet(C::of(word)) != 0)
+    }
+
+    /// Starts to fetch what looking these keys up will read, and for a link the first record of each in `listed`.
+    pub fn prefetch(&self, keys: &[Limb], listed: Option<&Self>) {
+        let Shape { key_limbs, has_identities, width } = self.shape();
+        for keys in keys.chunks(AT_ONCE * key_limbs.max(1)) {
+            let (mut hashes, mut records) = (Few::new(), Few::new());
+            keys.chunks(key_limbs).for_each(|key| hashes.push(Hash::of(key)));
+            hashes.items().iter().for_each(|&hash| self.records.prefetch_slots(hash));
+            for record in hashes
+                .items()
+                .iter()
+                .filter_map(|&hash| self.records.guess(hash))
+                .filter(|&it| it < self.record_count())
+            {
+                self.records.prefetch_record(record);
+                records.push(record);
+            }
+            with_chunk!(width, |C| for set in
+                records.items().iter().filter(|_| !has_identities).map(|&it| self.set::<C>(it))
+            {
+                match listed.zip(set.handle().words().next()).filter(|_| !set.is_on_heap()) {
+                    Some((listed, first)) => listed.records.prefetch_record((first - FIRST_WORD) as u32),
+                    None => set.prefetch(),
+                }
+            });
+        }
     }
 
     pub fn split_buckets(&self) -> &[u8] {
@@ -424,6 +451,8 @@ impl Table {
         assert!(!self.shape().has_identities);
         let (records, agenda, old_records) = (&self.records, self.agenda.as_deref(), self.old_records);
         let (shard_count, keep, has_frontier) = (self.shards.len(), self.keep, self.pace.is_some());
+        let (count, limit) = (records.count() as usize, records.limit() as usize);
+        let room = (limit - count + limit / 16) * each / shard_count + AT_ONCE;
         self.shards.chunks_mut(each).enumerate().map(move |(at, shards)| Writer {
             records,
             agenda,
@@ -433,6 +462,7 @@ impl Table {
             shards,
             first_shard: at * each,
             shard_count,
+            room,
             tally: Tally::default(),
         })
     }

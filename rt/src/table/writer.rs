@@ -89,13 +89,16 @@ pub struct Writer<'a> {
     pub shards: &'a mut [ShardCell],
     pub first_shard: usize,
     pub shard_count: usize,
+    /// How many more records it may add. A shard's keys have their own stretch of the slots, which a writer that got
+    /// ahead of the others would fill.
+    pub room: usize,
     pub tally: Tally,
 }
 
 impl Writer<'_> {
     /// Finds or adds the record for each lookup, whose key is `limbs` of `keys`. If they do not fit, adds none.
     #[inline(always)]
-    pub fn locate(&self, lookups: &mut [Lookup], keys: &[Limb], limbs: usize) -> Result<(), Full> {
+    pub fn locate(&mut self, lookups: &mut [Lookup], keys: &[Limb], limbs: usize) -> Result<(), Full> {
         let (records, is_alone) = (self.records, self.shards.len() == self.shard_count);
         let key = |lookup: &Lookup| &keys[lookup.at as usize..][..limbs];
         if records.limit() >= LEAST_PREFETCHED && lookups.len() > 1 {
@@ -130,6 +133,7 @@ impl Writer<'_> {
         if missing.is_empty() {
             return Ok(());
         }
+        self.room = self.room.checked_sub(missing.len()).ok_or(Full)?;
         let first = records.claim(is_alone, |_| missing.len() as u32).ok_or(Full)?;
         for (&(at, _), record) in missing.iter().zip(first..) {
             lookups[at].record = record;
