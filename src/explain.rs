@@ -140,7 +140,7 @@ impl Engine {
         };
         let (fact, guard) =
             (remote.terms().copy(&terms, fact), Guard::new(self.controls.clone(), self.settings.limits));
-        let check = |_| guard.check(|| 0);
+        let check = |_, _| guard.check(|| 0);
         let mut explainer = Explainer::new(compiled, sources, remote, &check);
         let explanation = stacker::grow(crate::engine::FRONTEND_STACK, || explainer.explain(fact))
             .map_err(|fault| Error::new(slog_engine::interpreter_failure(fault).message))?;

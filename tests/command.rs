@@ -132,9 +132,8 @@ fn what_passes_a_limit_of_the_language_is_refused() {
     let folder = Folder::new();
     let relations: String = (0..100_001).map(|n| format!("(r{n})")).collect();
     let deep = format!("[(a {}x{}) --> (b x)]", "(s ".repeat(5000), ")".repeat(5000));
-    for (text, limit) in
-        [(deep, "256"), (format!("[{} --> (c)]", "(or (a) (b)) ".repeat(60)), "4096"), (relations, "100000")]
-    {
+    let in_one_clause = format!("[(a {}) --> (c)]", "(or 1 2) ".repeat(60));
+    for (text, limit) in [(deep, "256"), (in_one_clause, "131072"), (relations, "100000")] {
         slog(&[&folder.file("p.slog", text)]).failure(&[limit]);
     }
 }
@@ -146,6 +145,20 @@ fn the_profile_counts_each_rule_s_new_facts() {
         profile.lines().find(|line| line.ends_with(ending)).unwrap().split_whitespace().nth(at).unwrap()
     };
     assert_eq!([column("(path x z)]", 2), column("(path x y)]", 2), column(" path/2", 1)], ["3", "3", "6"]);
+}
+
+#[test]
+fn the_profile_shows_the_plan_of_a_rule_that_finds_little() {
+    let folder = Folder::new();
+    let program = "(n 0) [(n x) (< x 1500) --> (n {+ x 1})]\n[(n x) (n y) (= 35 {* x y}) --> (factor x)]";
+    let profile = slog(&[&folder.file("p.slog", program), "--profile"]).stderr;
+    let notes = Vec::from_iter(profile.split("note: ").skip(1));
+    let [note] = notes[..] else { panic!("{profile}") };
+    assert!(profile.contains("p.slog:2: note: this rule visited"), "{profile}");
+    assert!(
+        note.contains("for 4 new facts") && note.contains("  for each (n ") && note.contains("  then (n "),
+        "{note}"
+    );
 }
 
 fn stats(mode: Mode, program: &str, flags: &[&str]) -> Value {

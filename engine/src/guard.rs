@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use slog_frontend::source::Span;
+use slog_threads::sync::lock;
 
 use crate::memory::{MemoryPool, available_bytes, private_bytes, resident_bytes, trimmed_bytes};
 use crate::settings::Limits;
@@ -79,6 +80,14 @@ impl Guard {
             self.check_memory(0)?;
         }
         Ok(())
+    }
+
+    /// As `check`, and now and then tells onlookers which rule is at work.
+    pub fn check_in(&self, rule: Span, facts: impl FnOnce() -> u64) -> Result<(), String> {
+        self.check(|| {
+            *lock(&self.controls.rule) = Some(rule);
+            facts()
+        })
     }
 
     pub fn check_facts(&self, facts: u64) -> Result<(), String> {

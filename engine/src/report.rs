@@ -21,6 +21,14 @@ pub struct RuleCost {
     pub overflows: u64,
 }
 
+/// A plan in the user's own terms.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct JoinOrder {
+    /// Whether it starts from the first clause's new facts alone.
+    pub is_delta: bool,
+    pub clauses: Vec<Span>,
+}
+
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct RelationCost {
     pub facts: u64,
@@ -62,6 +70,8 @@ pub struct Report {
     pub strata: Vec<StratumCost>,
     pub relations: Vec<RelationCost>,
     pub rules: BTreeMap<Span, RuleCost>,
+    /// For each rule, the last plan of the variant that visited most rows on this rank, and how many.
+    pub costliest: BTreeMap<Span, (u64, JoinOrder)>,
     /// The relations that were partitioned, each with the reckoning that led to it.
     pub partitioned: Vec<(RelId, String)>,
     /// The rows that this rank's kernels visited.
@@ -78,6 +88,14 @@ impl RuleCost {
 }
 
 impl Report {
+    /// Adds what one variant of a rule has cost.
+    pub(crate) fn charge(&mut self, rule: Span, cost: RuleCost, order: &JoinOrder) {
+        self.rules.entry(rule).or_default().add(cost);
+        if self.costliest.get(&rule).is_none_or(|(visited, _)| cost.visited > *visited) {
+            self.costliest.insert(rule, (cost.visited, order.clone()));
+        }
+    }
+
     /// Adds one rank, and the sizes of its tables.
     pub(crate) fn with_rank(mut self, mut own: RankCost, database: &Database) -> Self {
         let Database { catalog, accounts, store, .. } = database;

@@ -41,7 +41,7 @@ pub struct Cell<'a> {
     pub is_quoted: bool,
 }
 
-impl Cell<'_> {
+impl<'a> Cell<'a> {
     pub fn is_blank(&self) -> bool {
         self.text.is_empty() && !self.is_quoted
     }
@@ -57,6 +57,14 @@ impl Cell<'_> {
 
     pub fn number(&self) -> Option<Number> {
         Number::spelt(&self.text).number()
+    }
+
+    /// Its text, where its first bytes show that [`Self::value`] is just that string.
+    #[inline]
+    pub fn plain_text(&self, sort: Sort) -> Option<&'a str> {
+        let (Cow::Borrowed(text), Sort::Any | Sort::String) = (&self.text, sort) else { return None };
+        let is_special = matches!(text.as_bytes(), [b'0'..=b'9' | b'-' | b'\'', ..]) || text.starts_with(ESCAPE);
+        (!is_special).then_some(text)
     }
 
     /// Unless it is not of that sort.
@@ -113,15 +121,21 @@ fn escaped(text: &str, terms: &mut Terms) -> Option<Value> {
     Some(terms.absorb(&batch.terms)(value))
 }
 
+#[inline]
 fn trim(text: &str) -> &str {
-    text.trim_matches([' ', '\u{a0}'])
+    match text.as_bytes() {
+        [b'!'..=b'~', .., b'!'..=b'~'] => text,
+        _ => text.trim_matches([' ', '\u{a0}']),
+    }
 }
 
 /// Splits one line at tabs. A quote counts only at both ends of a cell.
 pub fn split_line<'a>(text: &'a str, cells: &mut Vec<Cell<'a>>) -> &'a str {
     let (line, rest) = first_line(text);
     cells.clear();
-    cells.extend(line.split('\t').map(trim).map(|cell| {
+    let mut start = 0;
+    let ends = memchr::memchr_iter(b'\t', line.as_bytes()).chain([line.len()]);
+    cells.extend(ends.map(|end| trim(&line[std::mem::replace(&mut start, end + 1)..end])).map(|cell| {
         match cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"')) {
             Some(inner) if inner.contains('"') && !inner.replace("\"\"", "").contains('"') => {
                 Cell { text: inner.replace("\"\"", "\"").into(), is_quoted: true }
@@ -177,6 +191,29 @@ pub fn split_quoted<'a>(
     }
 }
 
+/// The number that some bytes start with, wrapped, and how many digits it has. The first eight take no branch.
+#[inline]
+fn leading_digits(bytes: &[u8]) -> (i64, usize) {
+    const EACH: u64 = 0x0101_0101_0101_0101;
+    let (mut n, mut count) = (0, 0);
+    if let Some(&first) = bytes.first_chunk() {
+        let digits = u64::from_le_bytes(first) ^ (EACH * u64::from(b'0'));
+        // A byte over 9 gets its top bit. A carry can only spoil those after it.
+        count = ((digits.wrapping_add(EACH * 0x76) | digits) & (EACH * 0x80)).trailing_zeros() as usize / 8;
+        let digits = digits.unbounded_shl(64 - 8 * count as u32);
+        let twos = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+        let fours = (twos * 100 + (twos >> 16)) & 0x0000_ffff_0000_ffff;
+        n = ((fours * 10_000 + (fours >> 32)) & 0xffff_ffff) as i64;
+        if count < 8 {
+            return (n, count);
+        }
+    }
+    while let Some(digit @ 0..=9) = bytes.get(count).map(|byte| byte.wrapping_sub(b'0')) {
+        (n, count) = (n.wrapping_mul(10).wrapping_add(digit.into()), count + 1);
+    }
+    (n, count)
+}
+
 /// The fast path: appends a row of plain integers, or of floats where those are wanted. Returns how many bytes it took.
 #[inline]
 pub fn numeric_row(text: &str, separator: u8, sorts: &[Sort], out: &mut Vec<Value>) -> Option<usize> {
@@ -184,11 +221,8 @@ pub fn numeric_row(text: &str, separator: u8, sorts: &[Sort], out: &mut Vec<Valu
     for (column, &sort) in sorts.iter().enumerate() {
         let (first, is_negative) = (at, bytes.get(at) == Some(&b'-'));
         at += usize::from(is_negative);
-        let (start, mut n) = (at, 0i64);
-        while let Some(digit @ 0..=9) = bytes.get(at).map(|byte| byte.wrapping_sub(b'0')) {
-            n = n.wrapping_mul(10).wrapping_add(digit.into());
-            at += 1;
-        }
+        let (start, (n, digits)) = (at, leading_digits(&bytes[at..]));
+        at += digits;
         let value = if sort == Sort::Float || sort == Sort::Number && bytes.get(at) == Some(&b'.') {
             at +=
                 bytes[at..].iter().position(|byte| !matches!(byte, b'0'..=b'9' | b'.' | b'e' | b'E' | b'-' | b'+'))?;
@@ -205,4 +239,21 @@ pub fn numeric_row(text: &str, separator: u8, sorts: &[Sort], out: &mut Vec<Valu
         at += 1;
     }
     (!sorts.is_empty()).then(|| at + usize::from(bytes[at - 1] == b'\r' && bytes.get(at) == Some(&b'\n')))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn digits_end_at_any_other_byte() {
+        for (length, end) in (0..=18).flat_map(|length| (0..=255u8).map(move |end| (length, end))) {
+            for digits in ["999999999999999999", "102938475601234567"].iter().filter(|_| !end.is_ascii_digit()) {
+                for tail in [&b""[..], b"12345678", &[255; 8]] {
+                    let bytes = [&digits.as_bytes()[..length], &[end], tail].concat();
+                    assert_eq!(leading_digits(&bytes), (digits[..length].parse().unwrap_or(0), length));
+                }
+            }
+        }
+    }
 }

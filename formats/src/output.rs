@@ -1,5 +1,6 @@
 //! Facts as lines of text. Whatever is written here reads back as the same facts.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
@@ -21,20 +22,34 @@ impl Format {
         ["tsv", "csv", "jsonl", "slog"][self as usize]
     }
 
+    /// What comes before a fact's values, between them, and after them.
+    pub fn frame(self, name: &str, arity: usize) -> (Cow<'static, str>, char, &'static str) {
+        match self {
+            Self::Slog => (format!("({name}{}", if arity == 0 { "" } else { " " }).into(), ' ', ")"),
+            Self::Jsonl => (json_opening(name).into(), ',', "]}"),
+            _ => (if arity == 0 { NO_FIELDS } else { "" }.into(), if self == Self::Tsv { '\t' } else { ',' }, ""),
+        }
+    }
+
     /// Appends a fact, without a line end. See [`could_pass_for_header`] for `shielded`.
     pub fn write(self, out: &mut String, terms: &Terms, name: &str, row: &[Value], shielded: bool) {
-        match self {
-            Self::Slog => write!(out, "{}", terms.show_fact(name, row)).expect("a string takes any text"),
-            Self::Jsonl => write_json(out, terms, name, row),
-            _ if row.is_empty() => out.push_str(NO_FIELDS),
-            _ => {
-                for (column, &value) in row.iter().enumerate() {
-                    if column > 0 {
-                        out.push(if self == Self::Tsv { '\t' } else { ',' });
-                    }
-                    self.write_cell(out, terms, value, shielded && column == 0, row.len() == 1);
-                }
-            }
+        let (opening, separator, closing) = self.frame(name, row.len());
+        out.push_str(&opening);
+        for (column, &value) in row.iter().enumerate() {
+            out.extend((column > 0).then_some(separator));
+            self.write_value(out, terms, value, shielded && column == 0, row.len() == 1);
+        }
+        out.push_str(closing);
+    }
+
+    /// A value `is_alone` if its fact has no other.
+    #[inline]
+    pub fn write_value(self, out: &mut String, terms: &Terms, value: Value, shielded: bool, is_alone: bool) {
+        match (value.as_int(), self) {
+            (Some(n), _) => out.push_str(itoa::Buffer::new().format(n)),
+            (_, Self::Slog) => write!(out, "{}", terms.show(value)).expect("a string takes any text"),
+            (_, Self::Jsonl) => write_json(out, terms, value),
+            _ => self.write_cell(out, terms, value, shielded, is_alone),
         }
     }
 
@@ -48,10 +63,10 @@ impl Format {
 
     fn write_cell(self, out: &mut String, terms: &Terms, value: Value, shielded: bool, is_alone: bool) {
         let needs_escape = |text: &str| {
-            text.starts_with(ESCAPE) || text.contains('\0') || (self == Self::Tsv && text.contains(['\t', '\n', '\r']))
+            text.starts_with(ESCAPE)
+                || if self == Self::Tsv { has_any(text, b"\0\t\n\r") } else { has_any(text, b"\0") }
         };
         let text = match terms.get(value) {
-            Term::Int(n) => return out.push_str(itoa::Buffer::new().format(n)),
             Term::Float(x) => return write!(out, "{x}").expect("a string takes any text"),
             Term::Str(text) if !shielded && !needs_escape(text) => text,
             _ => &format!("{ESCAPE}{}", terms.show(value)),
@@ -65,13 +80,19 @@ impl Format {
             || text.starts_with(['"', '#', '%', '\u{feff}', '\u{1f}'])
             || text.starts_with("sep=")
             || (is_alone && could_pass_for_row(text))
-            || (self == Self::Csv && text.contains([',', ';', '"', '\t', '\n', '\r']));
+            || (self == Self::Csv && has_any(text, b",;\"\t\n\r"));
         if needs_quotes {
             out.extend(["\"", if is_defused { "'" } else { "" }, &text.replace('"', "\"\""), "\""]);
         } else {
             out.push_str(text);
         }
     }
+}
+
+/// It never stops early, so that it can take many bytes at a time.
+#[inline]
+fn has_any<const N: usize>(text: &str, wanted: &[u8; N]) -> bool {
+    text.bytes().fold(false, |any, byte| wanted.iter().fold(any, |any, &own| any | (own == byte)))
 }
 
 /// Whether a reader with no width to go by could take this text for several cells.
@@ -88,32 +109,34 @@ pub fn could_pass_for_header(terms: &Terms, first: &[Value], table_has_numbers: 
     table_has_numbers && first.iter().all(|&value| terms.get(value).number().is_none())
 }
 
-fn write_json(out: &mut String, terms: &Terms, name: &str, row: &[Value]) {
-    let quoted = |text: &str| serde_json::Value::from(text).to_string();
+fn json_string(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
+fn json_opening(name: &str) -> String {
+    format!("{{\"{TAG}\":{},\"{FIELDS}\":[", json_string(name))
+}
+
+fn write_json(out: &mut String, terms: &Terms, value: Value) {
     // Each open array: what is left of it, in reverse, and what closes it.
-    let mut stack: Vec<(Vec<Value>, &str)> = Vec::new();
-    let open = |out: &mut String, name: Option<&str>, mut parts: Vec<Value>| {
-        out.extend(name.map(|name| format!("{{\"{TAG}\":{},\"{FIELDS}\":", quoted(name))));
-        out.push('[');
-        parts.reverse();
-        (parts, if name.is_some() { "]}" } else { "]" })
-    };
-    stack.push(open(out, Some(name), row.to_vec()));
+    let (mut stack, start) = (vec![(vec![value], "")], out.len());
     while let Some((parts, close)) = stack.last_mut() {
         let Some(value) = parts.pop() else {
             out.push_str(close);
             stack.pop();
             continue;
         };
-        if !out.ends_with('[') {
+        if out.len() > start && !out.ends_with('[') {
             out.push(',');
         }
         match terms.get(value) {
             Term::Int(n) => out.push_str(itoa::Buffer::new().format(n)),
             Term::Float(x) => out.push_str(&x.to_string()),
-            Term::Str(text) => out.push_str(&quoted(text)),
+            Term::Str(text) => out.push_str(&json_string(text)),
             Term::Fact(tag, _) => {
-                stack.push(open(out, (!terms.is_list(tag)).then(|| &*terms.signature(tag).name), terms.parts(value)))
+                let is_list = terms.is_list(tag);
+                out.push_str(&if is_list { "[".into() } else { json_opening(&terms.signature(tag).name) });
+                stack.push((terms.parts(value).into_iter().rev().collect(), if is_list { "]" } else { "]}" }));
             }
         }
     }

@@ -152,6 +152,7 @@ struct Arena {
 }
 
 impl Arena {
+    #[inline]
     fn get(&self, index: usize) -> Term<'_> {
         match self.nodes[index] {
             Node::Float(x) => Term::Float(x),
@@ -171,6 +172,9 @@ pub struct Terms {
     index: HashTable<(u32, u32)>,
     tags: FxHashMap<String, Vec<Tag>>,
 }
+
+/// So many nodes need no fetching ahead.
+const MOST_IN_CACHE: usize = 1 << 14;
 
 fn short_hash(term: Term) -> u32 {
     FxBuildHasher.hash_one(term) as u32
@@ -237,6 +241,23 @@ impl Terms {
         let hash = short_hash(term);
         let found = self.index.find(spread(hash), |&(at, other)| other == hash && self.arena.get(at as usize) == term);
         found.map(|&(at, _)| Value::node(at as usize))
+    }
+
+    /// Brings into the cache what finding these strings will read: an entry of the index, a node and its text. Each link has
+    /// a short loop of its own, so that the processor waits for many at once.
+    pub fn fetch_ahead<'a>(&self, texts: impl Iterator<Item = &'a str>) {
+        if self.node_count() < MOST_IN_CACHE {
+            return;
+        }
+        let hashes = Vec::from_iter(texts.map(|text| short_hash(Term::Str(text))));
+        let entries = hashes.iter().filter_map(|&hash| self.index.find(spread(hash), |&(_, other)| other == hash));
+        let nodes = Vec::from_iter(entries.map(|&(at, _)| at));
+        let nodes = Vec::from_iter(nodes.iter().map(|&at| self.arena.nodes[at as usize]));
+        let ends = nodes.iter().filter_map(|node| match *node {
+            Node::Str { start, len: len @ 1.. } => Some([start, start + len as usize - 1]),
+            _ => None,
+        });
+        std::hint::black_box(ends.flatten().fold(0, |all, at| all ^ self.arena.text.as_bytes()[at]));
     }
 
     pub fn intern(&mut self, term: Term) -> Value {

@@ -25,5 +25,5 @@ pub enum Fault {
     Stopped(String),
 }
 
-/// Asked now and then, with the number of facts so far, whether to go on.
-pub type Guard<'a> = &'a dyn Fn(u64) -> Result<(), String>;
+/// Asked now and then, with the rule at work and the number of facts so far, whether to go on.
+pub type Guard<'a> = &'a dyn Fn(Span, u64) -> Result<(), String>;

@@ -174,7 +174,7 @@ impl<'a, F: Facts> Matcher<'a, F> {
     ) -> Result<(), Fault> {
         self.steps += 1;
         if self.steps.is_multiple_of(64) {
-            (self.guard)(self.facts.count()).map_err(Fault::Stopped)?;
+            (self.guard)(rule.origin, self.facts.count()).map_err(Fault::Stopped)?;
         }
         let Some(next) = self.choose(rule, waiting, env)? else { return reached(self, env, None) };
         let rest: Vec<usize> = waiting.iter().copied().filter(|&at| at != next).collect();

@@ -3,12 +3,40 @@
 use std::cmp::Reverse;
 use std::path::Path;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use serde_json::json;
-use slog_engine::report::Report;
+use slog_engine::report::{JoinOrder, Report, RuleCost};
 use slog_frontend::core::{Program, Stratum};
+use slog_frontend::source::Sources;
 
 use crate::{Engine, Error};
+
+/// A rule is wasteful if it visits this many rows for each new fact, and enough in all to be felt.
+const WASTEFUL_RATIO: u64 = 100;
+const LEAST_WASTE: u64 = 1_000_000;
+
+fn steps(sources: &Sources, JoinOrder { is_delta, clauses }: &JoinOrder) -> String {
+    // One clause may have become several literals.
+    let mut seen = FxHashSet::default();
+    let first = if *is_delta { "for each new" } else { "for each" };
+    let verbs = std::iter::once(first).chain(std::iter::repeat("then"));
+    let clauses = clauses.iter().filter(|&&clause| seen.insert(clause));
+    verbs.zip(clauses).map(|(verb, &clause)| format!("  {verb} {}\n", sources.summary(clause))).collect()
+}
+
+fn notes_on_waste(sources: &Sources, report: &Report) -> String {
+    let mut text = String::new();
+    for (&rule, (_, order)) in &report.costliest {
+        let RuleCost { visited, new_facts, .. } = report.rules[&rule];
+        if visited >= LEAST_WASTE.max(new_facts.saturating_mul(WASTEFUL_RATIO)) {
+            let (place, steps) = (sources.place(rule), steps(sources, order));
+            text += &format!(
+                "\n{place}: note: this rule visited {visited} rows for {new_facts} new facts. Its costliest plan was:\n{steps}"
+            );
+        }
+    }
+    text
+}
 
 pub fn table(engine: &Engine, report: &Report) -> String {
     let (sources, program) = (&engine.draft.script.sources, engine.program());
@@ -43,7 +71,7 @@ pub fn table(engine: &Engine, report: &Report) -> String {
             .iter()
             .map(|(bytes, facts, name)| format!("{:9.1} {facts:14}  {name}\n", *bytes as f64 / f64::from(1 << 20))),
     );
-    text
+    text + &notes_on_waste(sources, report)
 }
 
 /// The relations of the program's own that a stratum writes.

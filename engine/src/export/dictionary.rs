@@ -105,11 +105,20 @@ impl Dictionary {
         }
     }
 
-    /// Whether any of a block's words might have a code from `low` to `high`.
+    /// Gives a test of whether any of a block's words might have a code from `low` to `high`.
     #[inline]
-    pub fn may_have(&self, block: u64, (low, high): (u32, u32)) -> bool {
-        let (first, coder) = (block << BLOCK_BITS, self.coder(block));
-        first >= PACKED || (0..32).fold(false, |any, offset| any | (low..=high).contains(&coder(first + offset)))
+    pub fn sieve(&self, (low, high): (u32, u32)) -> impl Fn(u64) -> bool {
+        let block_of = |code: u32| u64::from(code.saturating_sub(self.below)) >> BLOCK_BITS;
+        let (small_blocks, has_small_ints) = (block_of(low)..=block_of(high), self.has_small_ints);
+        move |block| match is_small(block) && has_small_ints {
+            true => small_blocks.contains(&block),
+            false => self.may_list(block, (low, high)),
+        }
+    }
+
+    fn may_list(&self, block: u64, (low, high): (u32, u32)) -> bool {
+        let has = |codes: &[u32; 32]| codes.iter().fold(false, |any, code| any | (low..=high).contains(code));
+        block >= PACKED >> BLOCK_BITS || self.codes.get(&block).is_some_and(has)
     }
 
     #[inline]

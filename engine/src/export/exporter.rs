@@ -10,6 +10,7 @@ use slog_frontend::core::{Arg, RelId};
 use slog_frontend::term::{Terms, Value};
 
 use super::dictionary::Dictionary;
+use super::printer::Printer;
 use super::shared_file::SharedFile;
 use super::sorted::{Pass, Sorter};
 use crate::database::Database;
@@ -76,6 +77,14 @@ impl Piece<'_> {
             ControlFlow::Continue(())
         });
         text
+    }
+
+    /// Takes off the first row, and gives its line, which a reader must not take for a header.
+    fn take_first_line(&mut self, format: Format, name: &str, has_numbers: bool) -> String {
+        let codes = self.codes.split_off(..self.arity.max(1)).unwrap_or_default();
+        Self { codes, ..*self }.text(|text, terms, row| {
+            format.write(text, terms, name, row, could_pass_for_header(terms, row, has_numbers));
+        })
     }
 }
 
@@ -167,17 +176,19 @@ impl Exporter<'_> {
             // With other writers, a rank's place in the file depends on all that those before it have.
             let at_once = if sorter.receivers == 1 { PIECES_PER_THREAD * pool.threads() } else { usize::MAX };
             let (at_once, most) = network.reduce((), |_| (at_once, counts.into_iter().max().unwrap_or(0)))?;
+            let printer = |_| Printer::new(&pass.dictionary, format, &signature.name, signature.arity);
+            let mut printers = Vec::from_iter((0..pool.threads()).map(printer));
             for first in (0..most).step_by(at_once) {
                 network.check(guard)?;
                 let starts_file = is_first_rank && file.length == 0;
-                let texts = pool.map(pieces.iter().skip(first).take(at_once).enumerate(), |(at, piece)| {
-                    piece.text(|text, terms, row| {
-                        let shielded =
-                            starts_file && at == 0 && text.is_empty() && could_pass_for_header(terms, row, has_numbers);
-                        format.write(text, terms, &signature.name, row, shielded);
-                    })
+                let mut texts = Vec::from_iter(pieces.iter().skip(first).take(at_once).map(|&it| (it, Vec::new())));
+                if let Some((piece, text)) = texts.first_mut().filter(|_| starts_file) {
+                    *text = piece.take_first_line(format, &signature.name, has_numbers).into();
+                }
+                pool.for_each_with(usize::MAX, &mut printers, &mut texts, |printer, (piece, text)| {
+                    printer.print(piece.codes, text);
                 });
-                file.append(&Vec::from_iter(texts.iter().map(String::as_bytes)), network, &pool)?;
+                file.append(&Vec::from_iter(texts.iter().map(|(_, text)| &text[..])), network, &pool)?;
             }
         }
         file.close(false)?;

@@ -6,13 +6,47 @@ use slog_threads::Pool;
 const ROW_GRAIN: usize = 1 << 13;
 pub const SAMPLES_PER_RANGE: usize = 32;
 
+/// Fewer rows than this are sorted by comparing them.
+const LEAST_FOR_RADIX: usize = 64;
+/// The counters for a digit should stay in the first cache.
+const MOST_DIGIT_BITS: u32 = 14;
+
+/// Sorts rows that agree before `column`, most significant digit first. Codes are dense, so a digit spans only those that
+/// occur, and one or two passes do for a column.
+fn radix_sort<const N: usize>(rows: &mut [[u32; N]], column: usize, spare: &mut Vec<[u32; N]>) {
+    if rows.len() < LEAST_FOR_RADIX {
+        return rows.sort_unstable();
+    }
+    let (least, most) =
+        rows.iter().fold((u32::MAX, 0), |(least, most), row| (row[column].min(least), row[column].max(most)));
+    let bits = u32::BITS - (most - least).leading_zeros();
+    let shift = bits.saturating_sub(MOST_DIGIT_BITS.min(rows.len().ilog2() + 1));
+    let digit = |row: &[u32; N]| ((row[column] - least) >> shift) as usize;
+    if !rows.is_sorted_by_key(digit) {
+        let (mut places, mut total) = (vec![0; ((most - least) >> shift) as usize + 1], 0);
+        rows.iter().for_each(|row| places[digit(row)] += 1);
+        places.iter_mut().for_each(|place| total += std::mem::replace(place, total));
+        spare.clear();
+        spare.extend_from_slice(rows);
+        for row in spare.iter() {
+            let place = &mut places[digit(row)];
+            rows[*place] = *row;
+            *place += 1;
+        }
+    }
+    let next = column + usize::from(shift == 0);
+    if next < N {
+        let runs = rows.chunk_by_mut(|a, b| digit(a) == digit(b));
+        runs.filter(|run| run.len() > 1).for_each(|run| radix_sort(run, next, spare));
+    }
+}
+
 fn sort_rows(mut codes: Vec<u32>, columns: usize) -> Vec<u32> {
     match columns {
-        1 => codes.sort_unstable(),
-        2 => {
-            codes.as_chunks_mut().0.sort_unstable_by_key(|&[first, second]| u64::from(first) << 32 | u64::from(second))
-        }
-        3 => codes.as_chunks_mut::<3>().0.sort_unstable(),
+        1 => radix_sort::<1>(codes.as_chunks_mut().0, 0, &mut Vec::new()),
+        2 => radix_sort::<2>(codes.as_chunks_mut().0, 0, &mut Vec::new()),
+        3 => radix_sort::<3>(codes.as_chunks_mut().0, 0, &mut Vec::new()),
+        4 => radix_sort::<4>(codes.as_chunks_mut().0, 0, &mut Vec::new()),
         _ => {
             let mut rows: Vec<&[u32]> = codes.chunks(columns).collect();
             rows.sort_unstable();
@@ -58,4 +92,24 @@ pub fn sort(parts: Vec<Vec<u32>>, columns: usize, pool: &Pool) -> Vec<Vec<u32>> 
         by_range.iter_mut().zip(divided).for_each(|(parts, part)| parts.push(part));
     }
     pool.map(by_range, |parts| sort_rows(concat(parts), columns))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_of_any_width_and_spread_come_out_in_order() {
+        let mut state = 1u64;
+        for (columns, bits) in (1..=5).flat_map(|columns| [1, 5, 15, 32].map(|bits| (columns, bits))) {
+            let mut random = || {
+                state = state.wrapping_mul(slog_rt::partition::MULTIPLIER).wrapping_add(1);
+                u32::MAX - (state >> (64 - bits)) as u32
+            };
+            let codes = Vec::from_iter((0..columns * 20_000).map(|_| random()));
+            let mut rows = Vec::from_iter(codes.chunks(columns));
+            rows.sort();
+            assert!(sort_rows(codes.clone(), columns) == rows.concat(), "{columns} columns of {bits} bits");
+        }
+    }
 }

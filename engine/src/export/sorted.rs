@@ -39,21 +39,24 @@ pub struct Pass {
 #[inline]
 fn coded_rows(view: &View, dictionary: &Dictionary, bounds: (u32, u32), mut visit: impl FnMut(&[u32])) {
     let (mut row, is_within) = (vec![0; view.columns], |code: u32| (bounds.0..=bounds.1).contains(&code));
+    let (may_have, mut chunks) = (dictionary.sieve(bounds), Vec::new());
     for (record, key) in view.groups() {
         if view.vector > 0 && !is_within(dictionary.code(key.get(0))) {
             continue;
         }
         view.spread_key(key, &mut row, |word| dictionary.code(word));
         view.chunks(record, |chunk| {
-            let coder = dictionary.coder(chunk.block());
-            if view.vector == 0 && !dictionary.may_have(chunk.block(), bounds) {
-                return;
+            if view.vector > 0 || may_have(chunk.block()) {
+                chunks.push(chunk);
             }
-            for code in chunk.words().map(&coder).filter(|&code| view.vector > 0 || is_within(code)) {
+        });
+        for chunk in chunks.drain(..) {
+            let codes = chunk.words().map(dictionary.coder(chunk.block()));
+            for code in codes.filter(|&code| view.vector > 0 || is_within(code)) {
                 row[view.vector] = code;
                 visit(&row);
             }
-        });
+        }
     }
 }
 
@@ -128,8 +131,10 @@ impl<'a> Sorter<'a> {
         let pick = |piece: View| {
             let mut by_rank = vec![Vec::new(); inner.len() + 1];
             coded_rows(&piece, &self.dictionary, bounds, |row| {
-                if low.is_none_or(|low| low <= row) && high.is_none_or(|high| row < high) {
-                    by_rank[range_of(inner, row)].extend(row.iter().copied());
+                let is_inside = bounds.0 < row[0] && row[0] < bounds.1;
+                if is_inside || low.is_none_or(|low| low <= row) && high.is_none_or(|high| row < high) {
+                    let part: &mut Vec<u32> = &mut by_rank[range_of(inner, row)];
+                    row.iter().for_each(|&code| part.push(code));
                 }
             });
             by_rank

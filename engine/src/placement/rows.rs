@@ -18,7 +18,7 @@ pub struct RowRouter {
 }
 
 /// Appends a row's key, and returns the word for its set, if the index has sets.
-#[inline]
+#[inline(always)]
 fn split(index: &Index, row: impl Iterator<Item = Word>, (zero, width): (Word, Width), key: &mut Vec<Limb>) -> Word {
     let mut member = zero;
     for (column, word) in row.enumerate() {

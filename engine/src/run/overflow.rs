@@ -21,7 +21,7 @@ pub fn confirm(mut exporter: Exporter, suspects: &[&Rule]) -> Outcome {
         )?;
     }
     if exporter.network.is_leader() {
-        let guard = |_| exporter.guard.check(|| 0);
+        let guard = |rule, _| exporter.guard.check_in(rule, || 0);
         slog_interp::check_overflows(&program, facts, suspects, &guard).map_err(interpreter_failure)?;
     }
     exporter.network.any(false).map(drop)

@@ -11,6 +11,7 @@ use slog_rt::word::Word;
 use super::variants::Variants;
 use crate::database::Database;
 use crate::failure::Outcome;
+use crate::report::JoinOrder;
 use crate::schedule::{COPY_ACCOUNT, Draft, Source, Unit};
 
 /// How many rules each thread plans before their indexes go into the catalog.
@@ -127,6 +128,8 @@ impl Planning<'_> {
             };
             variant.copies = planned.indexes.iter().filter(is_growing_copy).cloned().collect();
             variant.start = planned.start.map(|(at, _)| at);
+            variants.orders[variant.account] =
+                JoinOrder { is_delta: variant.is_delta(), clauses: planned.clauses.clone() };
             let (from, heads) = (planned.start.map(|(_, rel)| rel), &variant.rule.heads);
             let source = variant.source.get_or_insert_with(|| match from {
                 Some(rel) => Source::Scan(database.primary_id(rel), Arc::default()),

@@ -164,7 +164,7 @@ impl Run<'_> {
         inputs.iter().for_each(|input| database.load(&input.batch));
         let given: Vec<usize> = program.ids().map(|rel| database.facts(rel).len()).collect();
         let Ending { database, outcome, misfits } =
-            slog_interp::run(program, database, &|facts| self.guard.check(|| facts));
+            slog_interp::run(program, database, &|rule, facts| self.guard.check_in(rule, || facts));
         self.workspace.misfits.shown =
             misfits.into_iter().map(|(clause, value)| (clause, database.terms.abridge(value))).collect();
         if let Err(fault) = outcome {

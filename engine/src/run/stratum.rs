@@ -149,10 +149,8 @@ impl Strata<'_> {
         }
         let outcome = self.reach_fixed_point(tools, &mut variants, number);
         self.report.visited += variants.costs.iter().map(|cost| cost.visited).sum::<u64>();
-        for (rule, &cost) in
-            variants.rules.iter().zip(&variants.costs).filter_map(|(rule, cost)| Some(((*rule)?, cost)))
-        {
-            self.report.rules.entry(rule.origin).or_default().add(cost);
+        for ((rule, &cost), order) in variants.rules.iter().zip(&variants.costs).zip(&variants.orders) {
+            rule.inspect(|rule| self.report.charge(rule.origin, cost, order));
         }
         outcome?;
         for &rel in variants.read.iter().chain(&variants.written) {

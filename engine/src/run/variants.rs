@@ -15,7 +15,7 @@ use super::revision::Revision;
 use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
-use crate::report::RuleCost;
+use crate::report::{JoinOrder, RuleCost};
 use crate::schedule::Source;
 use crate::settings::Tuning;
 
@@ -62,6 +62,7 @@ pub struct Variants<'a> {
     /// By account, of which the first is for copies: the rule, and what it has cost on this rank.
     pub rules: Vec<Option<&'a Rule>>,
     pub costs: Vec<RuleCost>,
+    pub orders: Vec<JoinOrder>,
 }
 
 impl<'a> Variants<'a> {
@@ -101,8 +102,8 @@ impl<'a> Variants<'a> {
         let read = Vec::from_iter(BTreeSet::from_iter(
             all.iter().flat_map(|variant| variant.rule.reads()).chain(stratum.nodes.iter().copied()),
         ));
-        let costs = vec![RuleCost::default(); rules.len()];
-        has_work.then_some(Self { all, read, written: Vec::from_iter(growing), rules, costs })
+        let (costs, orders) = (vec![RuleCost::default(); rules.len()], vec![JoinOrder::default(); rules.len()]);
+        has_work.then_some(Self { all, read, written: Vec::from_iter(growing), rules, costs, orders })
     }
 
     pub fn is_growing(&self, rel: RelId) -> bool {

@@ -101,11 +101,8 @@ impl Hand {
         }
         let supervisor = |loan: &Loan, visited: u64| {
             let readable = context.counted.iter().filter(|&&table| loan.may_read(table));
-            let facts = || {
-                *lock(&context.guard.controls.rule) = Some(unit.rule);
-                readable.map(|&table| loan.get(table).facts()).sum()
-            };
-            context.guard.check(facts).map(|()| must_pause(visited))
+            let facts = || readable.map(|&table| loan.get(table).facts()).sum();
+            context.guard.check_in(unit.rule, facts).map(|()| must_pause(visited))
         };
         let has_room = |bytes| {
             *lock(&context.guard.controls.rule) = Some(unit.rule);

@@ -2,6 +2,7 @@
 
 use slog_frontend::batch::Batch;
 use slog_frontend::builtin::Sort;
+use slog_frontend::term::{Terms, Value};
 
 use super::dialect::Dialect;
 use crate::cells::{Cell, Separator, looks_numeric, numeric_row, split_line, split_quoted};
@@ -9,6 +10,8 @@ use crate::decode::{Check, lines};
 use crate::file::{DataFile, Mixture};
 
 const ROWS_PER_CHECK: usize = 1 << 12;
+/// How many strings are interned together, so that they wait for memory together.
+const STRINGS_AT_ONCE: usize = 64;
 
 /// For each column, its first string that looks like a number.
 #[derive(Default)]
@@ -47,6 +50,12 @@ pub enum Trouble<'a> {
     Fault(&'a str, String),
     /// A column that was being read as numbers has this cell.
     Spoilt(usize, String),
+}
+
+/// Interns strings, each for the cell at its position.
+fn settle(strings: &mut Vec<(usize, &str)>, terms: &mut Terms, cells: &mut [Value]) {
+    terms.fetch_ahead(strings.iter().map(|&(_, text)| text));
+    strings.drain(..).for_each(|(at, text)| cells[at] = terms.string(text));
 }
 
 fn fit(cells: &mut Vec<Cell>, width: usize) -> bool {
@@ -91,6 +100,7 @@ pub fn read_rows<'a>(
     let (tag, separator, width) = (batch.terms.tag(&file.relation, picks.len()), *separator, *width);
     let (mut rows, mut cells) = (std::mem::take(batch.rows_mut(tag)), Vec::new());
     let mut lookalikes: Vec<Option<String>> = vec![None; picks.len()];
+    let mut strings = Vec::new();
     let may_be_numeric = picks.iter().copied().eq(0..width) && !sorts.contains(&Sort::String);
     while !text.is_empty() {
         if rows.count % ROWS_PER_CHECK == ROWS_PER_CHECK - 1 {
@@ -115,7 +125,9 @@ pub fn read_rows<'a>(
         }
         for (column, (&pick, &sort)) in picks.iter().zip(sorts).enumerate() {
             let (cell, lookalike) = (&cells[pick], &mut lookalikes[column]);
-            let value = cell.value(sort, separator, &mut batch.terms).ok_or_else(|| match sort {
+            let later =
+                cell.plain_text(sort).inspect(|text| strings.push((rows.cells.len(), *text))).map(|_| Value::node(0));
+            let value = later.or_else(|| cell.value(sort, separator, &mut batch.terms)).ok_or_else(|| match sort {
                 Sort::Number => Trouble::Spoilt(column, cell.text.to_string()),
                 _ => Trouble::Fault(
                     row,
@@ -128,7 +140,11 @@ pub fn read_rows<'a>(
             }
         }
         rows.count += 1;
+        if strings.len() >= STRINGS_AT_ONCE {
+            settle(&mut strings, &mut batch.terms, &mut rows.cells);
+        }
     }
+    settle(&mut strings, &mut batch.terms, &mut rows.cells);
     *batch.rows_mut(tag) = rows;
     Ok(Lookalikes(lookalikes))
 }

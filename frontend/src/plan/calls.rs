@@ -159,7 +159,7 @@ impl Pipeline<'_> {
     pub fn finish_body(&mut self) {
         let order = self.planner.binder.order(self.rule, self.waiting.clone(), &mut self.bound());
         for at in order {
-            self.waiting.retain(|&other| other != at);
+            self.take(at);
             match &self.rule.body[at] {
                 Literal::Call(call) => {
                     // A call that can fail the run must see only bindings that every atom matches.

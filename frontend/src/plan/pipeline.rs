@@ -58,6 +58,8 @@ pub struct Pipeline<'a> {
     pub bindings: Vec<Binding>,
     /// The literals still to be joined.
     pub waiting: Vec<usize>,
+    /// The others, in the order in which they were.
+    pub joined: Vec<usize>,
     pub place: Place,
     /// The tables that it reads or adds. A number past the catalog's last is of a table that it would add.
     pub indexes: Vec<Index>,
@@ -90,6 +92,7 @@ impl<'a> Pipeline<'a> {
             steps: Vec::new(),
             bindings: vec![Binding::default(); rule.var_count as usize],
             waiting: (0..rule.body.len()).collect(),
+            joined: Vec::new(),
             place: Place::Root,
             indexes: Vec::new(),
             links: Vec::new(),
@@ -102,6 +105,12 @@ impl<'a> Pipeline<'a> {
             cost: 0.0,
             reg_count: 0,
         }
+    }
+
+    /// Makes a waiting literal the next to be joined.
+    pub fn take(&mut self, at: usize) {
+        self.waiting.retain(|&other| other != at);
+        self.joined.push(at);
     }
 
     pub fn reg(&mut self, class: Class) -> Reg {

@@ -3,6 +3,7 @@
 use super::catalog::{Catalog, Index, Link};
 use super::ir::Kernel;
 use crate::core::{RelId, Rule};
+use crate::source::Span;
 
 /// The catalog as a plan found it.
 #[derive(Clone, Copy)]
@@ -25,6 +26,8 @@ pub struct Planned {
     pub kernel: Kernel,
     /// The position of the atom that it starts from, and its relation.
     pub start: Option<(usize, RelId)>,
+    /// The user's clauses, in the order in which it joins them.
+    pub clauses: Vec<Span>,
     /// The tables that it looks things up in.
     pub indexes: Vec<Index>,
     pub links: Vec<(RelId, Link)>,

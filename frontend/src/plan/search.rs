@@ -78,7 +78,7 @@ impl Planner<'_> {
     }
 
     fn finish(&self, pipeline: Pipeline, start: Option<usize>) -> Planned {
-        let Pipeline { source, mut steps, calls, indexes, links, mut mirrors, rule, .. } = pipeline;
+        let Pipeline { source, mut steps, calls, indexes, links, mut mirrors, rule, joined, .. } = pipeline;
         // A last loop that only adds each chunk of one set is a union.
         if let [.., Step::Chunks { all, none, chunk, .. }, Step::Insert { value, .. }] = &mut steps[..]
             && let ([set], [], true) = (&all[..], &none[..], *value == Operand::Reg(*chunk))
@@ -94,13 +94,14 @@ impl Planner<'_> {
         let kernel =
             Kernel { source, steps, functions: functions(self, calls, &mut mirrors), may_wait: self.is_distributed };
         let start = start.and_then(|at| Some((at, rule.body[at].matched()?.rel)));
-        Planned { kernel, start, indexes, links, mirrors, basis: Basis::of(rule, self.catalog) }
+        let clauses = joined.iter().filter_map(|&at| rule.clauses.get(at).copied()).collect();
+        Planned { kernel, start, clauses, indexes, links, mirrors, basis: Basis::of(rule, self.catalog) }
     }
 
     fn search<'b>(&'b self, rule: &'b Rule, start: Option<usize>, is_delta: bool) -> Pipeline<'b> {
         let mut first = Pipeline::new(self, rule);
         if let Some(at) = start {
-            first.waiting.remove(at);
+            first.take(at);
             first.scan(rule.body[at].matched().expect("a rule starts from an atom"), is_delta);
         }
         let width = if rule.body.len() + rule.heads.len() / 4 > LONG_BODY { 1 } else { BEAM };
@@ -151,7 +152,7 @@ impl Pipeline<'_> {
     }
 
     fn join_literal(&mut self, at: usize, vector: Option<usize>) {
-        self.waiting.retain(|&other| other != at);
+        self.take(at);
         match &self.rule.body[at] {
             Literal::Match(atom) => match atom.id.map(Arg::Var).filter(|id| self.is_bound(id)) {
                 Some(id) => self.open(atom, &id),
@@ -171,11 +172,11 @@ impl Pipeline<'_> {
         match choice {
             Move::Join(at, vector) => self.join_literal(at, vector),
             Move::Gather(at, vector) => {
-                self.waiting.retain(|&other| other != at);
+                self.take(at);
                 self.gather(self.rule.body[at].matched().expect("only atoms are gathered"), vector);
             }
             Move::Range(at, column) => {
-                self.waiting.retain(|&other| other != at);
+                self.take(at);
                 self.join_range(self.rule.body[at].matched().expect("only atoms have ranges"), column);
             }
             Move::Travel => {

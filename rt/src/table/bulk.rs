@@ -6,6 +6,9 @@ use super::writer::{AT_ONCE, Few, Full, Lookup, Writer};
 use crate::set::{Chunk, push_merged};
 use crate::word::Limb;
 
+/// If fewer words than one in so many come after their record's turn, adding those singly is cheaper than sorting.
+const ROWS_PER_STRAGGLER: usize = 16;
+
 /// The rows for one shard: each is a key, and a word for its set.
 #[derive(Default)]
 pub struct Rows<C: Chunk> {
@@ -44,7 +47,10 @@ impl<C: Chunk> Rows<C> {
     /// The records must have been committed.
     pub fn add(&mut self, writer: &mut Writer) {
         let (mut members, mut chunks) = (std::mem::take(&mut self.members), Vec::<C>::new());
-        if !members.is_sorted_by_key(|&(record, _)| record) {
+        let (_, stragglers) = members
+            .iter()
+            .fold((0, 0), |(last, count), &(record, _)| (record.max(last), count + usize::from(record < last)));
+        if stragglers > members.len() / ROWS_PER_STRAGGLER {
             radsort::sort_by_key(&mut members, |&(record, _)| record);
         }
         for group in members.chunk_by(|a, b| a.0 == b.0) {

@@ -11,6 +11,7 @@ use slog_threads::Pool;
 use super::agenda::{Agenda, Effect, Outlook};
 use super::batch::{Batch, Portion};
 use super::bulk::Rows;
+use super::estimate::fewest_keys;
 use super::frontier::{Change, Frontier, Pace};
 use super::identities::{Pages, Refusal, Run};
 use super::records::{Hash, Records, Shape};
@@ -517,7 +518,10 @@ impl Table {
     }
 
     fn insert_rows_of<C: Chunk>(&mut self, rows: Range<usize>, row: impl Fn(usize, &mut Vec<Limb>) + Sync) {
-        let pool = self.pool.clone();
+        let (pool, keys) = (self.pool.clone(), fewest_keys(rows.clone(), self.shape().key_limbs, &row));
+        while (self.records.limit() as usize) < keys {
+            self.grow();
+        }
         for first in rows.clone().step_by(MOST_ROWS_SORTED) {
             let pieces = pool.cut(first..rows.end.min(first + MOST_ROWS_SORTED), ROW_GRAIN);
             let mut shares: Vec<Rows<C>> =

@@ -10,6 +10,7 @@ mod agenda;
 mod batch;
 mod bulk;
 mod core;
+mod estimate;
 mod frontier;
 mod identities;
 pub mod insert;

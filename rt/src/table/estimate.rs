@@ -1,0 +1,45 @@
+//! Says how many keys some rows have before they are added, so that a table can grow while it is empty, and not rehash.
+
+use std::ops::Range;
+
+use super::records::HASH_MULTIPLIER;
+use crate::word::Limb;
+
+/// With fewer rows, rehashing is cheap.
+const FEWEST_ROWS: usize = 1 << 18;
+/// Times the root of the number of rows. Even rows that all differ then give 500 pairs, so the error is about 5%.
+const SAMPLE_FACTOR: usize = 32;
+
+/// Two rows drawn at random have the same key with a chance of one in *k* at least, if there are *k* keys. So counting such
+/// pairs in a sample errs low where keys are skewed, and never much too high. `row` appends a key and more, or nothing.
+pub fn fewest_keys(rows: Range<usize>, key_limbs: usize, row: impl Fn(usize, &mut Vec<Limb>)) -> usize {
+    if rows.len() < FEWEST_ROWS {
+        return 0;
+    }
+    let mix = |state: u64| (state ^ state >> 32).wrapping_mul(HASH_MULTIPLIER);
+    let (mut limbs, mut digests) = (Vec::new(), Vec::new());
+    for draw in 0..(SAMPLE_FACTOR * rows.len().isqrt()) as u64 {
+        limbs.clear();
+        row(rows.start + ((u128::from(mix(mix(mix(draw)))) * rows.len() as u128) >> 64) as usize, &mut limbs);
+        let key = limbs.get(..key_limbs).filter(|_| !limbs.is_empty());
+        digests.extend(key.map(|key| key.iter().fold(1, |digest, &limb| mix(mix(digest) ^ u64::from(limb)))));
+    }
+    radsort::sort(&mut digests);
+    let pairs = |count: usize| count * count.saturating_sub(1) / 2;
+    let alike: usize = digests.chunk_by(|a, b| a == b).map(|run| pairs(run.len())).sum();
+    (pairs(digests.len()) / alike.max(1)).min(rows.len()) / 10 * 9
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_estimate_is_close_for_even_keys_and_low_for_skewed_ones() {
+        let estimate = |key: fn(u32) -> u32| fewest_keys(0..1 << 20, 1, |at, row| row.extend([key(at as u32), 0]));
+        assert!((800_000..=1 << 20).contains(&estimate(|at| at)));
+        assert!((200_000..=1 << 18).contains(&estimate(|at| at / 4)));
+        assert!((800..=1000).contains(&estimate(|at| at % 1000)));
+        assert!(estimate(|at| at % 2 * at) < 10);
+    }
+}
