@@ -154,7 +154,7 @@ fn the_profile_shows_the_plan_of_a_rule_that_finds_little() {
     let profile = slog(&[&folder.file("p.slog", program), "--profile"]).stderr;
     let notes = Vec::from_iter(profile.split("note: ").skip(1));
     let [note] = notes[..] else { panic!("{profile}") };
-    assert!(profile.contains("p.slog:2: note: this rule visited"), "{profile}");
+    assert!(profile.contains("p.slog:2:1: note: this rule visited"), "{profile}");
     assert!(
         note.contains("for 4 new facts") && note.contains("  for each (n ") && note.contains("  then (n "),
         "{note}"

@@ -46,6 +46,21 @@ fn data_comes_from_a_file_or_a_folder() {
 }
 
 #[test]
+fn an_equivalence_takes_in_facts_and_rules_from_any_run() {
+    let mut engine = engine("(same 1 2) (same 3 4) (same 5 6) (link 6 7)");
+    for (source, class) in [
+        ("[(same x y) --> (same y x)]", &[2][..]),
+        ("[(same x y) (same y z) --> (same x z)]", &[1, 2]),
+        ("(same 3 2)", &[1, 2, 3, 4]),
+        ("[(link x y) --> (same x y)] (link 4 5)", &[1, 2, 3, 4, 5, 6, 7]),
+        ("(box (same 8 7))", &[1, 2, 3, 4, 5, 6, 7, 8]),
+    ] {
+        engine.add_source("more", source).and_then(|()| engine.run()).unwrap();
+        assert_eq!(answers(&mut engine, "(same 1 _)"), Vec::from_iter(class.iter().map(|n| format!("(same 1 {n})"))));
+    }
+}
+
+#[test]
 fn a_failed_run_is_taken_back() {
     let mut options = Options::default();
     options.max_facts = Some(100);

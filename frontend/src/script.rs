@@ -305,7 +305,9 @@ impl Script {
         rewrites: bool,
         messages: &mut Vec<Diagnostic>,
     ) -> Program {
+        let mut first_steps = Vec::new();
         if rewrites {
+            first_steps = rewrite::linearise(&mut rules, &self.declarations.lattices, &mut schema);
             rules = rewrite::rewrite(rules, &mut schema);
         }
         messages.extend(lower::lattices::lower(&mut rules, &self.declarations.lattices, &mut schema));
@@ -316,7 +318,8 @@ impl Script {
         });
         let Schema { mut relations, computed, lattices, .. } = schema;
         lower::lattices::admit_first_offers(&mut strata, &lattices);
-        strata.splice(..0, Some(given).filter(|given| !given.rules.is_empty()));
+        let first = [given, Stratum { rules: first_steps, ..Stratum::default() }];
+        strata.splice(..0, first.into_iter().filter(|stratum| !stratum.rules.is_empty()));
         for stratum in &mut strata {
             stratum.nodes = nodes(stratum, &computed);
             for rule in stratum.all_rules() {

@@ -1,11 +1,14 @@
 //! Gives part of a body a relation of its own, where no order of joining could do the rule in linear time.
 //!
 //! Sizes are not known yet, so a rewrite must be safe on any data: a `branch` never makes more facts than one of its atoms
-//! has. Only a rule that is too `long` to plan is cut whatever that costs.
+//! has, nor the steps of a `closure` than the closure. Only a rule that is too `long` to plan is cut whatever that costs.
 
 mod body;
 mod branch;
+mod closure;
 mod long;
+
+pub use closure::linearise;
 
 use crate::core::Rule;
 use crate::lower::Schema;

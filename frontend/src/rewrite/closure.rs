@@ -1,0 +1,80 @@
+//! A transitive rule joins a relation with itself, and so finds each fact once for every point on its way: cubic work for a
+//! quadratic result. It is enough to extend each fact by one *step*, where the steps are the facts that came in any other way.
+//! If the relation is symmetric too, as an equivalence is, it is enough that the steps are.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::core::{Arg, Atom, Literal, RelId, Rule, Var};
+use crate::declarations::LatticeDeclaration;
+use crate::lower::Schema;
+
+/// The two columns that a path runs between. Any others only say which graph it is in.
+type Ends = [usize; 2];
+
+/// The head and the body, if they are all atoms of one relation with a different variable in each column.
+fn plain_atoms(rule: &Rule) -> Option<(&Atom, Vec<&Atom>)> {
+    let ([head], 1..=2) = (&rule.heads[..], rule.body.len()) else { return None };
+    let body: Vec<&Atom> = rule.body.iter().map(Literal::matched).collect::<Option<_>>()?;
+    let is_plain =
+        |atom: &Atom| atom.rel == head.rel && BTreeSet::from_iter(atom.field_vars()).len() == atom.args.len();
+    (body.iter().all(|atom| is_plain(atom)) && is_plain(head)).then_some((head, body))
+}
+
+fn differences(one: &Atom, other: &Atom) -> Vec<usize> {
+    (0..one.args.len()).filter(|&column| one.args[column] != other.args[column]).collect()
+}
+
+fn transitive(rule: &Rule) -> Option<Ends> {
+    let (head, body) = plain_atoms(rule)?;
+    let [left, right] = body[..] else { return None };
+    let (&[to], &[from]) = (&differences(head, left)[..], &differences(head, right)[..]) else { return None };
+    (from != to && left.args[to] == right.args[from]).then_some([from.min(to), from.max(to)])
+}
+
+fn symmetric(rule: &Rule) -> Option<Ends> {
+    let (head, body) = plain_atoms(rule)?;
+    let [atom] = body[..] else { return None };
+    let [from, to] = differences(head, atom)[..] else { return None };
+    (head.args[from] == atom.args[to] && head.args[to] == atom.args[from]).then_some([from, to])
+}
+
+fn copy(from: RelId, to: RelId, like: &Rule) -> Rule {
+    let args = Vec::from_iter((0..like.heads[0].args.len() as u32).map(|var| Arg::Var(Var(var))));
+    let atom = |rel| Atom { rel, id: None, args: args.clone() };
+    let (body, heads) = (vec![Literal::Match(atom(from))], vec![atom(to)]);
+    Rule { body, heads, var_count: args.len() as u32, origin: like.origin, clauses: vec![like.clauses[0]] }
+}
+
+/// Returns the rules that make steps of the given facts. They must run before any others.
+pub fn linearise(rules: &mut Vec<Rule>, lattices: &[LatticeDeclaration], schema: &mut Schema) -> Vec<Rule> {
+    let mut closures = BTreeMap::new();
+    for (at, rule) in rules.iter().enumerate() {
+        transitive(rule).into_iter().for_each(|ends| _ = closures.entry(rule.heads[0].rel).or_insert((at, ends)));
+    }
+    // Facts that are nested, and those of a lattice, do not all come through the heads of rules.
+    closures.retain(|rel, _| lattices.iter().all(|it| *it.name != schema.relations[rel.index()].signature.name));
+    for rule in rules.iter().chain(schema.computed.iter().flat_map(|computed| &computed.rules)) {
+        let named = rule.body.iter().filter_map(Literal::atom).chain(&rule.heads).filter(|atom| atom.id.is_some());
+        named.map(|atom| atom.rel).chain(rule.nodes()).for_each(|rel| _ = closures.remove(&rel));
+    }
+    let with_steps = |(rel, (at, ends)): (RelId, (usize, Ends))| {
+        (rel, (schema.helper_at("steps", rules[at].origin, rules[at].heads[0].args.len()), at, ends))
+    };
+    let closures = BTreeMap::from_iter(closures.into_iter().map(with_steps));
+    for rule in rules.iter_mut() {
+        let own = rule.heads.first().and_then(|head| closures.get(&head.rel));
+        let own =
+            own.and_then(|&(steps, _, ends)| (transitive(rule).or(symmetric(rule)) == Some(ends)).then_some(steps));
+        own.zip(rule.body.last_mut().and_then(Literal::atom_mut))
+            .into_iter()
+            .for_each(|(steps, last)| last.rel = steps);
+        if own.is_none() || rule.body.len() == 1 {
+            rule.heads.iter_mut().for_each(|head| head.rel = closures.get(&head.rel).map_or(head.rel, |it| it.0));
+        }
+    }
+    let copies =
+        closures.iter().map(|(&rel, &(steps, at, _))| (copy(steps, rel, &rules[at]), copy(rel, steps, &rules[at])));
+    let (of_steps, of_given): (Vec<_>, _) = copies.unzip();
+    rules.extend(of_steps);
+    of_given
+}
