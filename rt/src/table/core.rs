@@ -270,7 +270,7 @@ impl Table {
                 own.extend(it.words().map(|word| Change::new(keep.priority(word, values), record, word)))
             });
         }
-        let frontiers = self.pool.map(changes, Frontier::of);
+        let frontiers = changes.into_iter().map(Frontier::of);
         self.shards.iter_mut().zip(frontiers).for_each(|(shard, frontier)| shard.get_mut().frontier = frontier);
         self.pace = Some(Pace::default());
     }

@@ -10,8 +10,8 @@ const FEWEST_ROWS: usize = 1 << 18;
 /// Times the root of the number of rows. Even rows that all differ then give 500 pairs, so the error is about 5%.
 const SAMPLE_FACTOR: usize = 32;
 
-/// Two rows drawn at random have the same key with a chance of one in *k* at least, if there are *k* keys. So counting such
-/// pairs in a sample errs low where keys are skewed, and never much too high. `row` appends a key and more, or nothing.
+/// Chao's lower bound, from how many keys a random sample has once and how many twice. It errs low where keys are skewed, and
+/// never much too high. `row` appends a key and more, or nothing.
 pub fn fewest_keys(rows: Range<usize>, key_limbs: usize, row: impl Fn(usize, &mut Vec<Limb>)) -> usize {
     if rows.len() < FEWEST_ROWS {
         return 0;
@@ -25,9 +25,10 @@ pub fn fewest_keys(rows: Range<usize>, key_limbs: usize, row: impl Fn(usize, &mu
         digests.extend(key.map(|key| key.iter().fold(1, |digest, &limb| mix(mix(digest) ^ u64::from(limb)))));
     }
     radsort::sort(&mut digests);
-    let pairs = |count: usize| count * count.saturating_sub(1) / 2;
-    let alike: usize = digests.chunk_by(|a, b| a == b).map(|run| pairs(run.len())).sum();
-    (pairs(digests.len()) / alike.max(1)).min(rows.len()) / 10 * 9
+    let mut by_count = [0; 4];
+    digests.chunk_by(|a, b| a == b).for_each(|run| by_count[run.len().min(3)] += 1);
+    let [_, once, twice, more] = by_count;
+    (once + twice + more + once * once / (2 * twice + 1)).min(rows.len()) * 9 / 10
 }
 
 #[cfg(test)]
@@ -35,11 +36,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_estimate_is_close_for_even_keys_and_low_for_skewed_ones() {
+    fn the_estimate_is_close_and_not_too_high() {
         let estimate = |key: fn(u32) -> u32| fewest_keys(0..1 << 20, 1, |at, row| row.extend([key(at as u32), 0]));
         assert!((800_000..=1 << 20).contains(&estimate(|at| at)));
         assert!((200_000..=1 << 18).contains(&estimate(|at| at / 4)));
         assert!((800..=1000).contains(&estimate(|at| at % 1000)));
-        assert!(estimate(|at| at % 2 * at) < 10);
+        assert!((400_000..=1 << 19).contains(&estimate(|at| at % 2 * at)));
     }
 }

@@ -15,6 +15,9 @@ const WIDEST: usize = 1 << 14;
 /// One in so many may be fired in vain.
 const TOLERATED_WASTE: usize = 8;
 
+/// Of the changes that wait, one in so many are put in order at a time.
+const SORTED_PART: usize = 4;
+
 /// The lower, the sooner.
 pub type Priority = u32;
 
@@ -39,12 +42,15 @@ impl Change {
     }
 }
 
-/// One shard's part.
+/// One shard's part. A heap of them all would miss the cache at every level, so only the best are kept in order.
 #[derive(Default)]
 pub struct Frontier {
-    /// Those that were there at the start, with the best last. They would only deepen the heap.
-    initial: Vec<Change>,
+    /// Sorted, with the best last.
+    best: Vec<Change>,
+    /// Those that have come since, and would have been among the best.
     later: BinaryHeap<Reverse<Change>>,
+    /// In no order. All are worse than those two's.
+    rest: Vec<Change>,
     /// How many more may fire before the next release.
     quota: usize,
     fired: usize,
@@ -53,35 +59,51 @@ pub struct Frontier {
 }
 
 impl Frontier {
-    pub fn of(mut initial: Vec<Change>) -> Self {
-        initial.sort_unstable_by_key(|&change| Reverse(change));
-        Self { initial, ..Self::default() }
+    pub fn of(changes: Vec<Change>) -> Self {
+        Self { rest: changes, ..Self::default() }
     }
 
     pub fn into_changes(self) -> impl Iterator<Item = Change> {
-        self.initial.into_iter().chain(self.later.into_iter().map(|Reverse(change)| change))
+        self.best.into_iter().chain(self.rest).chain(self.later.into_iter().map(|Reverse(change)| change))
     }
 
     #[inline]
     pub fn push(&mut self, change: Change, replaced: Option<Priority>) {
         self.wasted += usize::from(replaced.is_some() && replaced <= self.worst_fired);
-        self.later.push(Reverse(change));
+        match self.best.first() {
+            Some(&worst) if change < worst => self.later.push(Reverse(change)),
+            _ => self.rest.push(change),
+        }
     }
 
     #[inline]
     pub fn ready(&self) -> usize {
-        self.quota.min(self.initial.len() + self.later.len())
+        self.quota.min(self.best.len() + self.later.len() + self.rest.len())
     }
 
     /// The best that is ready. The caller must say whether it fired.
     #[inline]
     pub fn pop(&mut self) -> Option<Change> {
-        match (self.initial.last(), self.later.peek()) {
-            _ if self.quota == 0 => None,
-            (Some(initial), Some(Reverse(later))) if initial < later => self.initial.pop(),
-            (_, Some(_)) => self.later.pop().map(|Reverse(change)| change),
-            (_, None) => self.initial.pop(),
+        if self.quota == 0 {
+            return None;
         }
+        if self.best.is_empty() {
+            self.sort_more();
+        }
+        match self.later.peek() {
+            Some(Reverse(later)) if self.best.last().is_none_or(|best| later < best) => self.later.pop().map(|it| it.0),
+            _ => self.best.pop(),
+        }
+    }
+
+    #[cold]
+    fn sort_more(&mut self) {
+        let kept = self.rest.len().saturating_sub(self.quota.max(self.rest.len() / SORTED_PART));
+        if kept > 0 {
+            self.rest.select_nth_unstable_by_key(kept, |&change| Reverse(change));
+        }
+        self.best.extend(self.rest.drain(kept..));
+        self.best.sort_unstable_by_key(|&change| Reverse(change));
     }
 
     #[inline]
@@ -126,5 +148,27 @@ impl Pace {
             0 => Outlook::AtRest,
             ready => Outlook::Ready(ready),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_best_always_comes_first() {
+        let change = |n: u32| Change::new(n.wrapping_mul(0x9e37_79b9) >> 20, n, 0);
+        let (mut frontier, mut model) = (Frontier::of((0..500).map(change).collect()), BinaryHeap::new());
+        model.extend((0..500).map(change).map(Reverse));
+        for n in 500..9000 {
+            if n < 5000 && n % 3 > 0 {
+                frontier.push(change(n), None);
+                model.push(Reverse(change(n)));
+            } else {
+                frontier.quota = 1;
+                assert!(frontier.pop() == model.pop().map(|it| it.0));
+            }
+        }
+        assert!(model.is_empty());
     }
 }
