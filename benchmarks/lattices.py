@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Lattices beside Ascent's and beside Dijkstra's algorithm by hand, and floats beside integers. Times include reading."""
+"""Lattices beside Ascent's and a hand-written Dijkstra, and floats beside integers. Times include reading."""
 
 import argparse
 import sys
