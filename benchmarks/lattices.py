@@ -28,7 +28,7 @@ def lattices(runs: int) -> None:
 
 def sums(runs: int) -> None:
     heading("10 million terms", "Integers, seconds", "Floats, seconds", "Ratio")
-    pairs = {
+    pairs: dict[str, list[Command]] = {
         "Read from a file": [ours("sum", f"prices 10000000 {cents}", 1) for cents in (0, 1)],
         "Computed": [[binary(), program(f"sum-{kind}"), "-j1"] for kind in ("integers", "floats")],
     }
