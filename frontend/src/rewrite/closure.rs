@@ -4,6 +4,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use petgraph::algo::kosaraju_scc;
+use petgraph::graph::DiGraph;
+
 use crate::core::{Arg, Atom, Literal, RelId, Rule, Var};
 use crate::declarations::LatticeDeclaration;
 use crate::lower::Schema;
@@ -38,6 +41,15 @@ fn symmetric(rule: &Rule) -> Option<Ends> {
     (head.args[from] == atom.args[to] && head.args[to] == atom.args[from]).then_some([from, to])
 }
 
+/// The relations that are in a recursion with others.
+fn entangled(rules: &[Rule]) -> BTreeSet<RelId> {
+    let edges = |rule: &Rule| {
+        Vec::from_iter(rule.reads().flat_map(|rel| rule.heads.iter().map(move |head| (rel.0, head.rel.0))))
+    };
+    let components = kosaraju_scc(&DiGraph::<(), ()>::from_edges(rules.iter().flat_map(edges)));
+    components.into_iter().filter(|it| it.len() > 1).flatten().map(|node| RelId(node.index() as u32)).collect()
+}
+
 fn copy(from: RelId, to: RelId, like: &Rule) -> Rule {
     let args = Vec::from_iter((0..like.heads[0].args.len() as u32).map(|var| Arg::Var(Var(var))));
     let atom = |rel| Atom { rel, id: None, args: args.clone() };
@@ -51,6 +63,15 @@ pub fn linearise(rules: &mut Vec<Rule>, lattices: &[LatticeDeclaration], schema:
     for (at, rule) in rules.iter().enumerate() {
         transitive(rule).into_iter().for_each(|ends| _ = closures.entry(rule.heads[0].rel).or_insert((at, ends)));
     }
+    if closures.is_empty() {
+        return Vec::new();
+    }
+    // Steps make a relation grow in many small instalments, and other rules of its recursion would fire for each. That is
+    // worth it only for an equivalence, whose classes are dense.
+    let symmetries =
+        BTreeSet::from_iter(rules.iter().filter_map(|rule| symmetric(rule).map(|ends| (rule.heads[0].rel, ends))));
+    let entangled = entangled(rules);
+    closures.retain(|rel, (_, ends)| !entangled.contains(rel) || symmetries.contains(&(*rel, *ends)));
     // Facts that are nested, and those of a lattice, do not all come through the heads of rules.
     closures.retain(|rel, _| lattices.iter().all(|it| *it.name != schema.relations[rel.index()].signature.name));
     for rule in rules.iter().chain(schema.computed.iter().flat_map(|computed| &computed.rules)) {
