@@ -15,6 +15,7 @@ use slog_frontend::syntax::is_name;
 use slog_frontend::term::Signature;
 use slog_frontend::{Compiled, Script};
 use slog_server::api::Message;
+use slog_souffle::is_souffle;
 
 use crate::error::Error;
 use crate::facts::Value;
@@ -76,6 +77,17 @@ pub struct Engine {
     pub(crate) controls: Arc<Controls>,
     pub(crate) settings: Settings,
     pub(crate) draft: Draft,
+    pub(crate) souffle_options: slog_souffle::Options,
+    pub(crate) hides_warnings: bool,
+}
+
+/// Soufflé takes any bytes for a symbol, so none is read as a character of some older encoding.
+fn read_souffle(path: &Path) -> Result<String, String> {
+    let bytes = slog_formats::open(path)?;
+    if bytes.starts_with(b"\xFF\xFE") || bytes.starts_with(b"\xFE\xFF") {
+        return slog_formats::read_text(path);
+    }
+    Ok(slog_frontend::symbol::from_bytes(bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes)).into())
 }
 
 /// Says what was meant, if the file is data.
@@ -89,6 +101,9 @@ fn read_program(path: &Path) -> Result<String, String> {
         return misplaced("a saved database", "--load");
     }
     let (text, kind) = (slog_formats::read_text(path)?, Kind::of(path).1);
+    if is_souffle(path, &text) {
+        return if text.is_ascii() || !path.is_file() { Ok(text) } else { read_souffle(path) };
+    }
     let is_data = kind != Some(Kind::Slog) && !slog_frontend::starts_like_program(&text, kind.is_none());
     if is_data { misplaced("data", "-F") } else { Ok(text) }
 }
@@ -103,14 +118,15 @@ impl Engine {
     }
 
     pub(crate) fn on(cluster: Cluster, controls: Arc<Controls>, settings: Settings) -> Self {
-        Self { cluster, controls, settings, draft: Draft::default() }
+        Self { cluster, controls, settings, draft: Draft::default(), souffle_options: Default::default(), hides_warnings: false }
     }
 
-    /// Adds rules and facts. Messages call the text `name`. It cannot `#include` files.
+    /// Adds rules and facts, in Slog or as a whole program of Soufflé's. Messages call the text `name`. It cannot
+    /// `#include` files, nor load functors.
     pub fn add_source(&mut self, name: &str, text: &str) -> Result<(), Error> {
-        self.add_texts(vec![(name.into(), text.into(), None)], &|_| {
-            Err("`#include` works only in a program that is read from a file".into())
-        })
+        let refuse = |_: &Path| Err("`#include` works only in a program that is read from a file".into());
+        let files = vec![(name.into(), text.into(), None)];
+        if is_souffle(name.as_ref(), text) { self.add_analysis(&files, &refuse) } else { self.add_texts(files, &refuse) }
     }
 
     /// Adds the rules and facts of a program file, and of those that it includes.
@@ -120,10 +136,12 @@ impl Engine {
 
     pub(crate) fn add_programs(&mut self, paths: &[PathBuf]) -> Result<(), Error> {
         let read = |path: &PathBuf| Ok((path.display().to_string(), read_program(path)?, Some(path.clone())));
-        self.add_texts(
-            paths.iter().map(read).collect::<Result<_, String>>().map_err(Error::new)?,
-            &slog_formats::read_text,
-        )
+        let files = paths.iter().map(read).collect::<Result<Vec<_>, String>>().map_err(Error::new)?;
+        let (souffle, slog): (Vec<_>, _) = files.into_iter().partition(|(name, text, _)| is_souffle(name.as_ref(), text));
+        if !souffle.is_empty() {
+            self.add_analysis(&souffle, &read_souffle)?;
+        }
+        self.add_texts(slog, &slog_formats::read_text)
     }
 
     fn add_texts(
@@ -153,22 +171,23 @@ impl Engine {
         if !is_name(name) {
             return Err(Error::new(format!("{name:?} cannot be the name of a relation")));
         }
-        let mut batch = Batch::default();
+        let (mut batch, analysis) = (Batch::default(), self.analysis());
         for fields in rows {
             let row: Option<Vec<_>> = fields.as_ref().iter().map(|field| field.copy_to(&mut batch.terms)).collect();
-            batch.push(
-                name,
-                &row.ok_or_else(|| {
-                    Error::new(format!("a field of `{name}` does not fit in 63 bits, or is a float that is not finite"))
-                })?,
-            );
+            let row = row.ok_or_else(|| {
+                Error::new(format!("a field of `{name}` does not fit in 63 bits, or is a float that is not finite"))
+            })?;
+            if let Some(cause) = analysis.as_ref().and_then(|it| it.misfit(name, &row, &batch.terms)) {
+                return Err(Error::new(cause));
+            }
+            batch.push(name, &row);
         }
         self.note(batch.relations());
         self.give(batch);
         Ok(())
     }
 
-    fn give(&mut self, batch: Batch) {
+    pub(crate) fn give(&mut self, batch: Batch) {
         self.draft.has_additions = true;
         self.cluster.give(batch);
     }

@@ -104,8 +104,11 @@ fn obstacles(found: Vec<explain::Obstacle>, sources: &Sources) -> Vec<Obstacle> 
 impl Engine {
     /// The fact that the text spells out, or else the first that matches it as a pattern.
     fn goal(&mut self, text: &str) -> Result<(Terms, Value), Error> {
-        let mut batch = Batch::default();
-        if read_facts(text, &mut batch).is_ok() {
+        let spelt = match crate::souffle::reader_of(text, &self.draft.script) {
+            Some(analysis) => analysis.fact(text),
+            None => Some(Batch::default()).and_then(|mut batch| read_facts(text, &mut batch).ok().map(|_| batch)),
+        };
+        if let Some(mut batch) = spelt {
             let rows: Vec<(Tag, Vec<Value>)> =
                 batch.tables().flat_map(|(tag, rows)| rows.iter().map(move |row| (tag, row.to_vec()))).collect();
             let [(tag, fields)] = &rows[..] else {
@@ -146,7 +149,7 @@ impl Engine {
             .map_err(|fault| Error::new(slog_engine::interpreter_failure(fault).message))?;
         let terms = explainer.facts().terms();
         let step = |step: explain::Step| Step {
-            fact: terms.abridge(step.fact),
+            fact: compiled.show_fact(step.fact, terms),
             rule: step.rule.map(|rule| quote(rule, sources)),
             premises: step.premises,
             conditions: step.conditions,
@@ -155,6 +158,6 @@ impl Engine {
             Explanation::Holds(steps) => (steps.into_iter().map(step).collect(), Vec::new()),
             Explanation::Fails(found) => (Vec::new(), obstacles(found, sources)),
         };
-        Ok(Why { fact: terms.abridge(fact), holds: !steps.is_empty(), steps, obstacles })
+        Ok(Why { fact: compiled.show_fact(fact, terms), holds: !steps.is_empty(), steps, obstacles })
     }
 }

@@ -34,8 +34,11 @@ fn unread(file: &DataFile, used: &BTreeSet<Signature>) -> String {
 
 impl Engine {
     /// Adds the facts in a data file, or in those files of a folder that the rules added so far read. The name of a file
-    /// gives its relation, and its extension its format.
+    /// gives its relation, and its extension its format. For a program of Soufflé's, a folder is read as its `.input`s say.
     pub fn add_data(&mut self, path: impl AsRef<Path>) -> Result<(), Error> {
+        if let Some(analysis) = self.analysis() {
+            return self.read_inputs(&analysis, path.as_ref(), None).map(drop);
+        }
         let files = self.find_data(path.as_ref(), None)?;
         self.read_data(files)
     }

@@ -31,6 +31,7 @@ mod failure;
 mod inputs;
 mod readings;
 mod results;
+mod souffle;
 
 pub use engine::{Engine, Options};
 pub use error::Error;

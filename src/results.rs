@@ -8,7 +8,6 @@ use slog_frontend::Query;
 use slog_frontend::core::RelId;
 use slog_frontend::term::{self, Signature, Terms};
 
-use crate::engine::FRONTEND_STACK;
 use crate::{Engine, Error, Facts};
 
 /// A relation and its size.
@@ -72,8 +71,7 @@ impl Engine {
     pub(crate) fn ask(&mut self, pattern: &str) -> Result<Query, Error> {
         self.update()?;
         let mut script = self.draft.script.clone();
-        stacker::grow(FRONTEND_STACK, || script.ask(pattern))
-            .map_err(|errors| Error::in_source(&errors, &script.sources))?;
+        crate::souffle::ask(&mut script, pattern)?;
         let compiled = self.check(&mut script)?;
         let query = compiled.queries.last().cloned().expect("one has just been asked");
         self.execute(compiled, &script).map(|_| query)

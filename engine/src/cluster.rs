@@ -15,6 +15,7 @@ use slog_frontend::term::{Signature, Terms, Value};
 use slog_kernels::Compiler;
 use slog_rt::net::comm::Communicator;
 use slog_rt::net::loopback;
+use slog_threads::Pool;
 
 use crate::export::{OutputFile, Page, Piece};
 use crate::failure::Outcome;
@@ -160,17 +161,20 @@ impl Cluster {
         self.order(Command::Visit(page.clone())).attempt(|rank| rank.exporter().copy(&page, target, terms, visit))
     }
 
-    /// As `visit`, but all threads `write` the facts, a line for each, and `print` is given the text.
-    pub fn print(
+    /// As `visit`, but all threads `render` pieces of the relation, and `take` is given those in order.
+    pub fn render<T: Send>(
         &mut self,
         page: Page,
-        write: &(dyn Fn(&mut String, &Terms, &[Value]) + Sync),
-        print: &mut dyn FnMut(String) -> ControlFlow<()>,
+        render: impl Fn(Piece) -> T + Sync,
+        mut take: impl FnMut(T) -> ControlFlow<()>,
     ) -> Outcome {
-        let pool = self.leader.pool.clone();
-        self.visit_pieces(page, |pieces| {
-            pool.map(pieces, |piece| piece.text(write)).into_iter().try_for_each(&mut *print)
-        })
+        let pool = self.pool();
+        self.visit_pieces(page, |pieces| pool.map(pieces, |&piece| render(piece)).into_iter().try_for_each(&mut take))
+    }
+
+    /// The leader's threads.
+    pub fn pool(&self) -> Pool {
+        self.leader.pool.clone()
     }
 
     pub fn write(&mut self, files: Vec<OutputFile>, format: Option<Format>) -> Outcome {

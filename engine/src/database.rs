@@ -5,8 +5,9 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use slog_frontend::core::{Join, Program, RelId};
 use slog_frontend::plan::{Catalog, Home, Index, Layout, Stats, ir};
+use slog_frontend::symbol::Ordinals;
 use slog_frontend::term::{CONS, NIL, Signature};
-use slog_kernels::Target;
+use slog_kernels::{TableName, Target};
 use slog_rt::partition;
 use slog_rt::store::Store;
 use slog_rt::table::{Keep, Shape, Table, TableId};
@@ -95,13 +96,16 @@ impl Database {
         self.program.ids().filter(|&rel| self.program.relation(rel).listed).map(|rel| self.program.members(rel))
     }
 
-    /// By table: where a relation's facts come in the order of output.
-    pub fn table_order(&self) -> Arc<[u32]> {
+    /// By table.
+    pub fn table_names(&self) -> Arc<[TableName]> {
         let mut relations = Vec::from_iter(self.program.ids().filter(|&rel| self.program.relation(rel).keyed));
         relations.sort_by_key(|&rel| self.program.relation(rel).signature.order());
-        let mut order = vec![0; self.catalog.table_count as usize];
-        relations.into_iter().zip(0..).for_each(|(rel, place)| order[self.primary_id(rel).index()] = place);
-        order.into()
+        let mut names = vec![TableName::default(); self.catalog.table_count as usize];
+        for (rel, place) in relations.into_iter().zip(0..) {
+            let hash = Ordinals::hash(&self.program.relation(rel).signature.name);
+            names[self.primary_id(rel).index()] = TableName { place, hash };
+        }
+        names.into()
     }
 
     /// The facts whose columns have the words in `filter`.

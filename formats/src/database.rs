@@ -18,6 +18,8 @@ const MAGIC: &[u8; 8] = b"SLOGDB\r\n";
 const VERSION: u32 = 2;
 /// Starts a term that is a float.
 const FLOAT: i64 = i64::MIN;
+/// Starts one that is an integer of 64 bits.
+const INTEGER: i64 = i64::MIN + 1;
 const TRAILER_BYTES: usize = 20;
 const BLOCKS_PER_THREAD: usize = 4;
 
@@ -125,7 +127,10 @@ pub fn encode_terms(terms: &Terms) -> Vec<u8> {
                 put(&mut out, FLOAT);
                 out.extend(x.get().to_le_bytes());
             }
-            Term::Int(_) => unreachable!("an integer is no node"),
+            Term::Int(n) => {
+ put(&mut out, INTEGER);
+ out.extend(n.to_le_bytes());
+}
         }
     }
     out
@@ -261,12 +266,12 @@ impl Database {
         for index in 0..lexicon.terms.count as usize {
             let first = take(&mut bytes)?;
             let Ok(tag) = usize::try_from(first) else {
-                let (text, rest) = bytes.split_at_checked(if first == FLOAT { 8 } else { !first as usize })?;
-                nodes.push(Ok(if first == FLOAT {
-                    Term::Float(Float::new(f64::from_le_bytes(*text.first_chunk()?))?)
-                } else {
-                    Term::Str(str::from_utf8(text).ok()?)
-                }));
+                let (text, rest) = bytes.split_at_checked(if first <= INTEGER { 8 } else { !first as usize })?;
+                nodes.push(Ok(match first {
+ FLOAT => Term::Float(Float::new(f64::from_le_bytes(*text.first_chunk()?))?),
+ INTEGER => Term::Int(i64::from_le_bytes(*text.first_chunk()?)),
+ _ => Term::Str(str::from_utf8(text).ok()?),
+}));
                 bytes = rest;
                 continue;
             };

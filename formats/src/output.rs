@@ -67,6 +67,7 @@ impl Format {
                 || if self == Self::Tsv { has_any(text, b"\0\t\n\r") } else { has_any(text, b"\0") }
         };
         let text = match terms.get(value) {
+            Term::Int(n) => return out.push_str(itoa::Buffer::new().format(n)),
             Term::Float(x) => return write!(out, "{x}").expect("a string takes any text"),
             Term::Str(text) if !shielded && !needs_escape(text) => text,
             _ => &format!("{ESCAPE}{}", terms.show(value)),

@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use slog_numbers::Number;
 
 use crate::builtin::Builtin;
+use crate::intrinsic::{Intrinsic, Operator, Primitive};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Answer {
@@ -27,8 +28,8 @@ fn float(x: f64) -> Answer {
 /// Whether a comparison holds of two values that are in this order.
 pub fn comparison(builtin: Builtin, order: Ordering) -> Option<bool> {
     match builtin {
-        Builtin::Less => Some(order.is_lt()),
-        Builtin::AtMost => Some(order.is_le()),
+        Builtin::Less | Builtin::Typed(Intrinsic { operator: Operator::Less, on: Primitive::Signed }) => Some(order.is_lt()),
+        Builtin::AtMost | Builtin::Typed(Intrinsic { operator: Operator::AtMost, on: Primitive::Signed }) => Some(order.is_le()),
         Builtin::Greater => Some(order.is_gt()),
         Builtin::AtLeast => Some(order.is_ge()),
         _ => None,
@@ -49,7 +50,7 @@ pub fn apply(builtin: Builtin, left: Number, right: Number) -> Answer {
         (Sqrt, ..) => float(x.sqrt()),
         (Exp, ..) => float(x.exp()),
         (Log, ..) if x > 0.0 => float(x.ln()),
-        (Abs, Number::Int(n), _) => integer(n.abs().into()),
+        (Abs, Number::Int(n), _) => integer(i128::from(n).abs()),
         (Abs, ..) => float(x.abs()),
         (Floor | Ceiling | Round | Truncate, Number::Int(_), _) => Answer::Value(left),
         (Floor, ..) => integer(x.floor() as i128),

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::intrinsic::{Intrinsic, Operator, Primitive};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Builtin {
     Add,
@@ -45,6 +47,19 @@ pub enum Builtin {
     Depth,
     TermLess,
     Text(TextOp),
+    /// These three have no names in Slog.
+    Typed(Intrinsic),
+    Ordinal,
+    Foreign(Linkage),
+}
+
+/// What planning and compiling need to know of a program's functor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Linkage {
+    pub index: u16,
+    /// It is a plain function from integers to an integer.
+    pub is_integral: bool,
+    pub result: Primitive,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -134,12 +149,17 @@ impl Builtin {
     }
 
     pub fn name(self) -> &'static str {
-        NAMES[self.number()].0
+        match self {
+            Typed(intrinsic) => intrinsic.name(),
+            Ordinal => "ord",
+            Foreign(_) => "functor",
+            _ => NAMES[self.number()].0,
+        }
     }
 
     /// How generated code names it.
     pub fn number(self) -> usize {
-        NAMES.iter().position(|entry| entry.3 == self).expect("every built-in is listed")
+        NAMES.iter().position(|entry| entry.3 == self).expect("it has a name in Slog")
     }
 
     #[inline]
@@ -149,7 +169,7 @@ impl Builtin {
 
     /// Whether any one argument follows from the others.
     pub fn is_reversible(self) -> bool {
-        matches!(self, Add | Subtract | Add1 | Sub1 | Equal | Text(TextOp::NumberToString))
+        matches!(self, Equal | Text(TextOp::NumberToString)) || self.solved_for(0).is_some()
     }
 
     /// How many of the last arguments are results.
@@ -158,6 +178,7 @@ impl Builtin {
             Less | AtMost | Greater | AtLeast | Unequal | IsNumber | IsString | NotNumber | NotString | IsList => 0,
             IsInteger | IsFloat | TermLess | Text(TextOp::Contains | TextOp::RegexpMatch) => 0,
             Text(TextOp::Before | TextOp::NotAfter | TextOp::After | TextOp::NotBefore) => 0,
+            Typed(intrinsic) if intrinsic.is_test() => 0,
             DivRem => 2,
             _ => 1,
         }
@@ -175,6 +196,7 @@ impl Builtin {
     pub fn expects(self, at: usize, arity: usize) -> Sort {
         let is_result = at + self.results() >= arity;
         match self {
+            Typed(_) | Foreign(_) => Sort::Any,
             Remainder | DivRem | BitAnd | BitOr | BitXor | Range => Sort::Integer,
             _ if is_result && self.makes_integers() => Sort::Integer,
             Text(TextOp::ToNumber) if is_result => Sort::Number,
@@ -190,19 +212,33 @@ impl Builtin {
 
     /// Whether it can give a float when it is given none.
     pub fn makes_floats(self) -> bool {
-        matches!(self, ToFloat | Sqrt | Exp | Log | Text(TextOp::ToNumber))
+        matches!(self, ToFloat | Sqrt | Exp | Log | Text(TextOp::ToNumber)) || self.typed_result() == Some(Primitive::Float)
+    }
+
+    pub fn typed_result(self) -> Option<Primitive> {
+        match self {
+            Typed(intrinsic) if !intrinsic.is_test() => Some(intrinsic.result()),
+            Foreign(functor) => Some(functor.result),
+            Ordinal => Some(Primitive::Signed),
+            _ => None,
+        }
     }
 
     /// Whether its results are integers, whatever it is given.
     pub fn makes_integers(self) -> bool {
         matches!(self, Remainder | DivRem | BitAnd | BitOr | BitXor | Range | Floor | Ceiling | Round | Truncate)
-            || matches!(self, Depth | Text(TextOp::Length))
+            || matches!(self, Depth | Text(TextOp::Length)) || self.typed_result().is_some_and(Primitive::is_integer)
     }
 
     /// For `+` and `-` with the argument at `missing` unknown: what works it out, and from which positions. With no second
     /// position, that operand is 1.
     pub fn solved_for(self, missing: usize) -> Option<(Self, usize, Option<usize>)> {
         match (self, missing) {
+            (Typed(Intrinsic { operator: operator @ (Operator::Add | Operator::Subtract), on }), _) if on.is_integer() => {
+                let (solver, left, right) = if operator == Operator::Add { Add } else { Subtract }.solved_for(missing)?;
+                let operator = if solver == Add { Operator::Add } else { Operator::Subtract };
+                Some((Typed(Intrinsic { operator, on }), left, right))
+            }
             (Add, 2) => Some((Add, 0, Some(1))),
             (Add, _) => Some((Subtract, 2, Some(1 - missing))),
             (Subtract, 0) => Some((Add, 1, Some(2))),

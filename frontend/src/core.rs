@@ -2,15 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
 use slog_numbers::Float;
 
 use crate::builtin::Builtin;
 use crate::fold::Fold;
+use crate::intrinsic::Primitive;
 use crate::source::Span;
 use crate::term::Signature;
 
@@ -206,6 +208,61 @@ pub struct Aggregate {
     pub clause: Span,
 }
 
+/// Turns the new facts of `source` into facts of `result`, whenever its stratum is at rest. No rule reads `source`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pause {
+    pub task: Task,
+    pub source: RelId,
+    pub result: RelId,
+    /// Only the highest that have work go at one rest.
+    pub level: usize,
+    pub origin: Span,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Task {
+    /// All the rows of a group arrive between two rests.
+    Fold(Aggregate),
+    /// Keeps the facts that are [`chosen`], unless the result has reached its limit.
+    Choose { domains: Vec<Vec<usize>>, limit: Option<u64> },
+    /// Adds a number that no other fact has been given.
+    Number,
+}
+
+/// The rows that agree with no earlier one on all the columns of a domain.
+pub fn chosen<T: Copy + Eq + std::hash::Hash>(mut rows: Vec<Vec<T>>, domains: &[Vec<usize>], is_full: bool) -> Vec<Vec<T>> {
+    let mut taken = FxHashSet::default();
+    rows.retain(|row| {
+        let keys = || domains.iter().map(|domain| Vec::from_iter(domain.iter().map(|&column| row[column]))).enumerate();
+        let is_free = !is_full && keys().all(|key| !taken.contains(&key));
+        taken.extend(keys().filter(|_| is_free));
+        is_free
+    });
+    rows
+}
+
+pub const MOST_PARAMETERS: usize = 14;
+pub const MOST_FLOAT_PARAMETERS: usize = 8;
+
+/// A function in a shared library.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Functor {
+    pub name: String,
+    pub parameters: Vec<Primitive>,
+    pub result: Primitive,
+    pub convention: Convention,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Convention {
+    Plain,
+    /// It takes tables of symbols and of records first, and then numbers in those.
+    Stateful,
+    /// These two are in no library. They put a record into that table, and take one of its fields out.
+    Pack,
+    Unpack(usize),
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Relation {
     pub signature: Signature,
@@ -262,6 +319,7 @@ pub struct Stratum {
     /// Rules that negate a relation still being built. When all else is at rest, the first level that has new facts to
     /// read fires, and its results fire nothing until it has finished.
     pub gates: Vec<Vec<Rule>>,
+    pub pauses: Vec<Pause>,
     /// The relations whose facts its rules' calls may open or build.
     pub nodes: BTreeSet<RelId>,
 }
@@ -273,7 +331,8 @@ impl Stratum {
 
     /// The relations that it may add to.
     pub fn written(&self) -> BTreeSet<RelId> {
-        self.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel).chain(self.nodes.iter().copied()).collect()
+        let heads = self.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel);
+        heads.chain(self.nodes.iter().copied()).chain(self.pauses.iter().map(|pause| pause.result)).collect()
     }
 }
 
@@ -294,9 +353,23 @@ pub struct Program {
     pub lattices: Vec<Lattice>,
     /// Whether a float is given, or can be made.
     pub has_floats: bool,
+    pub functors: Vec<Functor>,
+    /// For each shared library, the files that it may be in.
+    pub libraries: Vec<Vec<PathBuf>>,
+    /// If any rule asks for ordinals: the symbols that have the first ones.
+    pub symbols: Vec<Arc<str>>,
 }
 
 impl Program {
+    pub fn pauses(&self) -> impl Iterator<Item = &Pause> {
+        self.strata.iter().flat_map(|stratum| &stratum.pauses)
+    }
+
+    /// The relations whose facts have each been given a number.
+    pub fn numbered(&self) -> impl Iterator<Item = RelId> {
+        self.pauses().filter(|pause| pause.task == Task::Number).map(|pause| pause.result)
+    }
+
     pub fn relation(&self, rel: RelId) -> &Relation {
         &self.relations[rel.index()]
     }
@@ -409,6 +482,11 @@ impl fmt::Display for Program {
             for Aggregate { fold, source, group, result, .. } in &stratum.aggregates {
                 let (result, source) = (&self.relation(*result).signature, &self.relation(*source).signature);
                 writeln!(f, "; {result} = {fold:?} of {source} by columns {group:?}")?;
+            }
+            for Pause { task, source, result, .. } in &stratum.pauses {
+                let (result, source) = (&self.relation(*result).signature, &self.relation(*source).signature);
+                let task = if let Task::Fold(it) = task { format!("{} by columns {:?}", it.fold.name(), it.group) } else { format!("{task:?}") };
+                writeln!(f, "; at rest, {result} = {task} of {source}")?;
             }
             stratum.rules.iter().try_for_each(|rule| writeln!(f, "{}", self.show_rule(rule)))?;
             for (level, gates) in stratum.gates.iter().enumerate() {

@@ -5,6 +5,8 @@ use std::cmp::Ordering;
 use serde::{Deserialize, Serialize};
 use slog_numbers::{ExactSum, Number};
 
+use crate::intrinsic::{Intrinsic, Operator, Primitive, bits, float_bits};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Fold {
     Count,
@@ -12,6 +14,8 @@ pub enum Fold {
     Mean,
     Minimum,
     Maximum,
+    /// Combines the terms with `+`, `min` or `max`. With `/` it is their mean.
+    Typed(Intrinsic),
 }
 
 impl Fold {
@@ -27,7 +31,14 @@ impl Fold {
     }
 
     pub fn name(self) -> &'static str {
-        ["count", "sum", "mean", "minimum", "maximum"][self as usize]
+        match self {
+            Self::Count => "count",
+            Self::Sum => "sum",
+            Self::Mean => "mean",
+            Self::Minimum => "minimum",
+            Self::Maximum => "maximum",
+            Self::Typed(intrinsic) => intrinsic.name(),
+        }
     }
 
     fn direction(self) -> Ordering {
@@ -38,7 +49,10 @@ impl Fold {
     #[inline]
     pub fn of(self, term: Number) -> Total {
         let mut total = match self {
-            Self::Minimum | Self::Maximum => return Total::Extreme(term),
+            Self::Typed(Intrinsic { operator: Operator::Add | Operator::Divide, on: Primitive::Float }) => {
+                Total::Reals { finite: Box::default(), others: 0.0, terms: 0 }
+            }
+            Self::Minimum | Self::Maximum | Self::Typed(_) => return Total::One(term),
             _ => Total::Sum { integers: 0, floats: None, terms: 0 },
         };
         self.add(&mut total, term);
@@ -48,7 +62,17 @@ impl Fold {
     #[inline]
     pub fn add(self, total: &mut Total, term: Number) {
         match total {
-            Total::Extreme(extreme) => *extreme = extreme.extreme(term, self.direction()),
+            Total::One(so_far) if let Self::Typed(it) = self => {
+                *so_far = it.on_bits(bits(*so_far), bits(term)).map_or(term, |bits| it.on.number(bits));
+            }
+            Total::Reals { finite, others, terms } => {
+                *terms += 1;
+                match term {
+                    Number::Float(x) => finite.add_float(x),
+                    Number::Int(bits) => *others += f64::from_bits(bits as u64),
+                }
+            }
+            Total::One(extreme) => *extreme = extreme.extreme(term, self.direction()),
             Total::Sum { integers, floats, terms } => {
                 *terms += 1;
                 match term {
@@ -61,10 +85,14 @@ impl Fold {
 
     pub fn merge(self, total: &mut Total, other: Total) {
         match (total, other) {
-            (total, Total::Extreme(term)) => self.add(total, term),
+            (total, Total::One(term)) => self.add(total, term),
             (Total::Sum { integers, floats, terms }, Total::Sum { integers: more, floats: others, terms: count }) => {
                 (*integers, *terms) = (*integers + more, *terms + count);
                 others.into_iter().for_each(|others| floats.get_or_insert_default().merge(&others));
+            }
+            (Total::Reals { finite, others, terms }, Total::Reals { finite: more, others: rest, terms: count }) => {
+                finite.merge(&more);
+                (*others, *terms) = (*others + rest, *terms + count);
             }
             _ => unreachable!("the totals of one fold are of one kind"),
         }
@@ -73,7 +101,11 @@ impl Fold {
     /// Unless it is too large.
     pub fn result(self, total: &Total) -> Option<Number> {
         match total {
-            Total::Extreme(extreme) => Some(*extreme),
+            Total::One(extreme) => Some(*extreme),
+            Total::Reals { finite, others, terms } => {
+                let is_mean = matches!(self, Self::Typed(Intrinsic { operator: Operator::Divide, .. }));
+                Some(Primitive::Float.number(float_bits(finite.round(if is_mean { *terms } else { 1 }) + others)))
+            }
             Total::Sum { integers, floats: None, .. } if self != Self::Mean => Number::int(*integers),
             Total::Sum { integers, floats, terms } => {
                 let mut sum = floats.as_deref().cloned().unwrap_or_default();
@@ -88,5 +120,7 @@ impl Fold {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Total {
     Sum { integers: i128, floats: Option<Box<ExactSum>>, terms: u64 },
-    Extreme(Number),
+    /// `others` is the sum of the floats that are not finite.
+    Reals { finite: Box<ExactSum>, others: f64, terms: u64 },
+    One(Number),
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -11,9 +12,10 @@ use crate::core::{Callee, Computed, Literal, Program, RelId, Relation, Rule, Str
 use crate::declarations::{Declarations, is_declaration};
 use crate::diagnostic::Diagnostic;
 use crate::lower::{self, Meaning, Schema};
+use crate::module::{Module, SharedNotation};
 use crate::source::{Sources, Span};
 use crate::syntax::{Expr, Forest, Form, Kind, Name, ground_fact};
-use crate::term::{Signature, Terms, Value};
+use crate::term::{Signature, Term, Terms, Value};
 use crate::{flow, lint, rewrite, strata};
 
 #[derive(Clone, Default)]
@@ -24,8 +26,14 @@ pub struct Script {
     pub declarations: Declarations,
     given: BTreeMap<Signature, Given>,
     included: FxHashSet<PathBuf>,
-    /// Each query as a rule, with the clauses that an answer shows.
-    queries: Vec<(Expr, Vec<Signature>)>,
+    /// Each query as a rule, unless a module has that, with the clauses that an answer shows.
+    queries: Vec<(Option<Expr>, Vec<Signature>)>,
+    /// What another front end has made. Each has the functors of those before it, and perhaps more.
+    pub modules: Vec<Arc<Module>>,
+    pub notation: SharedNotation,
+    /// As in [`Program`].
+    pub libraries: Vec<Vec<PathBuf>>,
+    pub symbols: Vec<Arc<str>>,
 }
 
 /// A row of `answers` holds the fields of one fact for each of `clauses`.
@@ -49,18 +57,43 @@ pub struct Compiled {
     pub rules: Vec<Rule>,
     pub queries: Vec<Query>,
     pub warnings: Vec<Diagnostic>,
+    pub notation: SharedNotation,
     patterns: FxHashMap<RelId, Expr>,
 }
 
 impl Compiled {
+    /// A fact as the user would write it. A field that is not known is a wildcard.
+    pub fn show(&self, name: &str, fields: &[Option<Value>], terms: &Terms) -> String {
+        self.notation.as_ref().and_then(|notation| notation.fact(name, fields, terms)).unwrap_or_else(|| {
+            let fields = fields.iter().map(|it| it.map_or(" _".into(), |value| format!(" {}", terms.abridge(value))));
+            format!("({name}{})", fields.collect::<String>())
+        })
+    }
+
+    pub fn show_fact(&self, fact: Value, terms: &Terms) -> String {
+        match terms.get(fact) {
+            Term::Fact(tag, fields) if self.notation.is_some() => self.show_row(&terms.signature(tag).name, fields, terms),
+            _ => terms.abridge(fact),
+        }
+    }
+
+    pub fn show_row(&self, name: &str, fields: &[Value], terms: &Terms) -> String {
+        self.show(name, &Vec::from_iter(fields.iter().copied().map(Some)), terms)
+    }
+
     pub fn can_show_negated(&self, rel: RelId) -> bool {
         self.patterns.contains_key(&rel) || !self.program.relation(rel).signature.is_internal()
+    }
+
+    /// The mark that negates a clause.
+    pub fn negation(&self) -> char {
+        if self.notation.is_some() { '!' } else { '~' }
     }
 
     /// A fact that a negation tests, as the user would write it.
     pub fn show_negated(&self, rel: RelId, row: &[Value], terms: &Terms) -> String {
         let Some(pattern) = self.patterns.get(&rel) else {
-            return terms.show_fact(&self.program.relation(rel).signature.name, row).to_string();
+            return self.show_row(&self.program.relation(rel).signature.name, row, terms);
         };
         let columns = pattern.variables();
         let value = |name: &str| {
@@ -118,7 +151,7 @@ impl Script {
     }
 
     pub fn has_rules(&self) -> bool {
-        !self.rules.is_empty()
+        !self.rules.is_empty() || !self.modules.is_empty()
     }
 
     /// Whether any rule may compute with numbers, whatever data comes.
@@ -215,26 +248,60 @@ impl Script {
             Expr::new(Kind::Forward, Vec::new(), span),
             Expr::clause(&query_name(self.queries.len()), columns, span),
         ]);
-        self.queries.push((Expr::new(Kind::Rule, body, span), clauses));
+        self.queries.push((Some(Expr::new(Kind::Rule, body, span)), clauses));
         if errors.is_empty() { Ok(()) } else { Err(errors) }
     }
 
+    /// The relation in which a module is to put the answers to the next query.
+    pub fn next_query(&self) -> String {
+        query_name(self.queries.len())
+    }
+
+    /// Adds the module that answers that query.
+    pub fn ask_module(&mut self, module: Module, clauses: Vec<Signature>) {
+        self.modules.push(module.into());
+        self.queries.push((None, clauses));
+    }
+
+    /// Drops the rules of the first module that bear neither on these relations nor on any other rule or query. Returns
+    /// the relations that it still needs.
+    pub fn keep_only(&mut self, wanted: impl IntoIterator<Item = Signature>) -> BTreeSet<Signature> {
+        let mut wanted: FxHashSet<Signature> = wanted.into_iter().chain(self.named()).collect();
+        let Some((first, others)) = self.modules.split_first_mut() else { return BTreeSet::new() };
+        for module in others {
+            let read = module.rules.iter().flat_map(Rule::reads);
+            wanted.extend(read.filter_map(|rel| module.relations.get(rel.index())).cloned());
+        }
+        let first = Arc::make_mut(first);
+        let roots = (0..).map(RelId).zip(&first.relations).filter(|(_, signature)| wanted.contains(signature));
+        let needed = first.keep_only(Vec::from_iter(roots.map(|(rel, _)| rel)));
+        needed.into_iter().map(|rel| first.relations[rel.index()].clone()).collect()
+    }
+
     fn forms(&self) -> Vec<Expr> {
-        self.rules.iter().chain(self.queries.iter().map(|(rule, _)| rule)).cloned().collect()
+        self.rules.iter().chain(self.queries.iter().flat_map(|(rule, _)| rule)).cloned().collect()
     }
 
     /// Every relation that a rule or a query may name, if facts were given for it.
     pub fn mentioned(&self) -> BTreeSet<Signature> {
         let mut mentioned = self.used();
         let declared = self.declarations.columns.iter().map(|columns| columns.signature.clone());
-        mentioned.extend(declared);
+        mentioned.extend(declared.chain(self.linked().cloned()));
         mentioned
     }
 
-    fn used(&self) -> BTreeSet<Signature> {
+    fn linked(&self) -> impl Iterator<Item = &Signature> {
+        self.modules.iter().flat_map(|module| &module.relations).filter(|signature| !signature.is_internal())
+    }
+
+    /// The relations that have facts from outside the rules, or that a rule in Slog names.
+    pub fn used(&self) -> BTreeSet<Signature> {
+        self.named().chain(self.given.keys().cloned()).filter(|signature| !signature.is_internal()).collect()
+    }
+
+    fn named(&self) -> impl Iterator<Item = Signature> + use<> {
         let mentions = lint::mentions(&self.forms()).into_iter();
-        let named = mentions.flat_map(|mention| mention.folded.into_iter().chain([mention.signature]));
-        named.chain(self.given.keys().cloned()).filter(|signature| !signature.is_internal()).collect()
+        mentions.flat_map(|mention| mention.folded.into_iter().chain([mention.signature]))
     }
 
     fn schema(&self, earlier: &[Relation], mentions: &[lint::Mention]) -> Schema {
@@ -247,6 +314,7 @@ impl Script {
                 schema.computed.push(Computed { signature: mention.signature.clone(), rules: Vec::new() });
             }
         }
+        schema.defined.extend(self.linked().cloned());
         for (signature, Given { is_nested, floats }) in &self.given {
             let rel = schema.relation(&signature.name, signature.arity);
             schema.relations[rel.index()].keyed |= is_nested;
@@ -271,8 +339,8 @@ impl Script {
             ));
         }
         messages.extend(lower::check_relation_count(&schema));
-        let rules = lower::lower(&forms, &mut schema, &mut messages);
-        let query = |(number, (_, clauses)): (usize, &(Expr, Vec<Signature>))| {
+        let mut rules = lower::lower(&forms, &mut schema, &mut messages);
+        let query = |(number, (_, clauses)): (usize, &(Option<Expr>, Vec<Signature>))| {
             let answers = schema.relation(&query_name(number), clauses.iter().map(|clause| clause.arity).sum());
             Query { answers, clauses: clauses.clone() }
         };
@@ -286,6 +354,7 @@ impl Script {
         if !self.declarations.columns.is_empty() {
             warnings.extend(lint::undeclared(&self.declarations, &self.used()));
         }
+        self.modules.iter().for_each(|module| rules.extend(module.link(&mut schema)));
         let program = self.arrange(rules.clone(), schema, rewrites, &mut messages);
         warnings.retain(|warning| messages.iter().all(|error| error.span != warning.span));
         messages.extend(warnings);
@@ -294,7 +363,7 @@ impl Script {
         if messages.iter().any(|message| message.is_error) {
             return Err(messages);
         }
-        Ok(Compiled { program, rules, queries, warnings: messages, patterns })
+        Ok(Compiled { program, rules, queries, warnings: messages, notation: self.notation.clone(), patterns })
     }
 
     /// Adds the rules that lattices and drafts need, and puts all in strata.
@@ -305,6 +374,10 @@ impl Script {
         rewrites: bool,
         messages: &mut Vec<Diagnostic>,
     ) -> Program {
+        if !schema.restrictions.is_empty() {
+            let recursions = strata::recursions(&rules, &schema);
+            lower::restrictions::lower(&mut rules, &mut schema, &recursions);
+        }
         let mut first_steps = Vec::new();
         if rewrites {
             first_steps = rewrite::linearise(&mut rules, &self.declarations.lattices, &mut schema);
@@ -327,7 +400,9 @@ impl Script {
                 atoms.filter(|atom| atom.id.is_some()).for_each(|atom| relations[atom.rel.index()].keyed = true);
             }
         }
-        let mut program = Program { relations, computed, strata, contradictions, lattices, has_floats: false };
+        let functors = self.modules.last().map_or(Vec::new(), |module| module.functors.clone());
+        let (libraries, symbols) = (self.libraries.clone(), self.symbols.clone());
+        let mut program = Program { relations, computed, strata, contradictions, lattices, has_floats: false, functors, libraries, symbols };
         flow::infer_floats(&mut program);
         messages.extend(flow::leaks(&program));
         program

@@ -11,7 +11,7 @@ use crate::diagnostic::Diagnostic;
 use crate::lower::Schema;
 use crate::source::Span;
 
-/// Which rules feed which, through relations. Its nodes are the rules, then the aggregates, then the relations.
+/// Which rules feed which, through relations. Its nodes are the rules, then the aggregates, the pauses and the relations.
 struct Dependencies {
     graph: DiGraph<(), ()>,
     producers: usize,
@@ -22,7 +22,7 @@ struct Dependencies {
 
 impl Dependencies {
     fn new(rules: &[Rule], schema: &Schema, outputs: impl Fn(&Rule) -> Vec<RelId>) -> Self {
-        let producers = rules.len() + schema.aggregates.len();
+        let producers = rules.len() + schema.aggregates.len() + schema.pauses.len();
         let mut graph = DiGraph::new();
         let nodes: Vec<NodeIndex> = (0..producers + schema.relations.len()).map(|_| graph.add_node(())).collect();
         let inputs = |rule: &Rule| {
@@ -30,10 +30,13 @@ impl Dependencies {
             roots.chain(rule.body.iter().filter_map(Literal::absent)).map(|atom| atom.rel).collect()
         };
         let folds = schema.aggregates.iter().map(|aggregate| (vec![aggregate.source], vec![aggregate.result]));
+        let folds = folds.chain(schema.pauses.iter().map(|pause| (vec![pause.source], vec![pause.result])));
         for (at, (read, written)) in rules.iter().map(|rule| (inputs(rule), outputs(rule))).chain(folds).enumerate() {
             graph.extend_with_edges(read.iter().map(|rel: &RelId| (nodes[producers + rel.index()], nodes[at])));
             graph.extend_with_edges(written.iter().map(|rel| (nodes[at], nodes[producers + rel.index()])));
         }
+        let subsumptions = schema.restrictions.iter().filter_map(|it| Some([it.subsumed?, it.rel]));
+        graph.extend_with_edges(subsumptions.map(|pair| pair.map(|rel| nodes[producers + rel.index()]).into()).collect::<Vec<(_, _)>>());
         let (mut component, mut level) = (vec![0; nodes.len()], vec![0; nodes.len()]);
         for (number, members) in kosaraju_scc(&graph).into_iter().rev().enumerate() {
             let feeders = members.iter().flat_map(|&node| graph.neighbors_directed(node, petgraph::Incoming));
@@ -80,8 +83,16 @@ fn outer_heads(rule: &Rule, schema: &Schema) -> Vec<RelId> {
     outer.into_iter().filter(|head| !is_member(head)).map(|head| head.rel).collect()
 }
 
-fn negations(rule: &Rule) -> impl Iterator<Item = (&Atom, Span)> {
-    rule.body.iter().zip(&rule.clauses).filter_map(|(literal, &span)| Some((literal.absent()?, span)))
+/// Those that need their relation to be finished.
+fn negations<'a>(rule: &'a Rule, schema: &Schema) -> impl Iterator<Item = (&'a Atom, Span)> {
+    let all = rule.body.iter().zip(&rule.clauses).filter_map(|(literal, &span)| Some((literal.absent()?, span)));
+    all.filter(|(atom, _)| !schema.settled.contains(&atom.rel))
+}
+
+/// For each relation, a number that just those of its recursion share.
+pub fn recursions(rules: &[Rule], schema: &Schema) -> Vec<usize> {
+    let mut all = Dependencies::new(rules, schema, |rule| rule.heads.iter().map(|head| head.rel).collect());
+    all.component.split_off(all.producers)
 }
 
 pub fn stratify(rules: Vec<Rule>, schema: &mut Schema) -> Result<(Vec<Stratum>, Vec<Contradiction>), Vec<Diagnostic>> {
@@ -89,7 +100,7 @@ pub fn stratify(rules: Vec<Rule>, schema: &mut Schema) -> Result<(Vec<Stratum>, 
     let outer = Dependencies::new(&rules, schema, |rule| outer_heads(rule, schema));
     let mut errors = Vec::new();
     for (at, rule) in rules.iter().enumerate() {
-        let cyclic = negations(rule).filter(|(atom, _)| outer.in_cycle(at, atom.rel));
+        let cyclic = negations(rule, schema).filter(|(atom, _)| outer.in_cycle(at, atom.rel));
         errors
             .extend(cyclic.map(|(atom, span)| cycle_error(outer.path(at, atom.rel), span, "negation", &rules, schema)));
     }
@@ -106,10 +117,18 @@ pub fn stratify(rules: Vec<Rule>, schema: &mut Schema) -> Result<(Vec<Stratum>, 
     for (aggregate, at) in schema.aggregates.iter().zip(rules.len()..) {
         strata[2 * full.level[at]].aggregates.push(aggregate.clone());
     }
+    for (pause, at) in schema.pauses.iter().zip(rules.len() + schema.aggregates.len()..) {
+        strata[2 * full.level[at]].pauses.push(pause.clone());
+    }
     let mut contradictions = Vec::new();
     for (at, rule) in rules.into_iter().enumerate() {
         let [stratum, checks] = &mut strata[2 * full.level[at]..][..2] else { unreachable!("strata come in pairs") };
-        if !negations(&rule).any(|(atom, _)| full.in_cycle(at, atom.rel)) {
+        if let Some(&level) = rule.heads.last().and_then(|head| schema.gates.get(&head.rel)) {
+            stratum.gates.resize(stratum.gates.len().max(level + 1), Vec::new());
+            stratum.gates[level].push(rule);
+            continue;
+        }
+        if !negations(&rule, schema).any(|(atom, _)| full.in_cycle(at, atom.rel)) {
             stratum.rules.push(rule);
             continue;
         }
@@ -170,8 +189,8 @@ impl Gate {
 }
 
 fn cycle_error(path: Vec<(usize, RelId)>, clause: Span, through: &str, rules: &[Rule], schema: &Schema) -> Diagnostic {
-    let origin =
-        |at: usize| rules.get(at).map_or_else(|| schema.aggregates[at - rules.len()].origin, |rule| rule.origin);
+    let others = schema.aggregates.iter().map(|it| it.origin).chain(schema.pauses.iter().map(|it| it.origin));
+    let origins = Vec::from_iter(rules.iter().map(|rule| rule.origin).chain(others));
     let owner = |rel: RelId| schema.relations.iter().find(|relation| relation.members == Some(rel));
     let name = |rel: RelId| &owner(rel).unwrap_or(&schema.relations[rel.index()]).signature;
     let steps: Vec<_> = path.into_iter().filter(|&(_, rel)| !name(rel).is_internal()).collect();
@@ -181,7 +200,7 @@ fn cycle_error(path: Vec<(usize, RelId)>, clause: Span, through: &str, rules: &[
     let mut cause = format!("the {through} of {target}");
     for (at, rel) in steps {
         let made = format!("`{}`", name(rel).name);
-        error = error.label(origin(at), format!("this rule derives {made} from {cause}"));
+        error = error.label(origins[at], format!("this rule derives {made} from {cause}"));
         cause = made;
     }
     error

@@ -133,6 +133,8 @@ impl Term<'_> {
 enum Node {
     /// One that cannot be packed.
     Float(Float),
+    /// One that needs all 64 bits, as only a typed language has.
+    Int(i64),
     Str {
         start: usize,
         len: u32,
@@ -156,6 +158,7 @@ impl Arena {
     fn get(&self, index: usize) -> Term<'_> {
         match self.nodes[index] {
             Node::Float(x) => Term::Float(x),
+            Node::Int(n) => Term::Int(n),
             Node::Str { start, len } => Term::Str(&self.text[start..start + len as usize]),
             Node::Fact { start, tag } => {
                 Term::Fact(tag, &self.fields[start..start + self.signatures[tag.0 as usize].arity])
@@ -234,7 +237,7 @@ impl Terms {
 
     pub fn find(&self, term: Term) -> Option<Value> {
         match term {
-            Term::Int(n) => return Value::int(n),
+            Term::Int(n) if Value::int(n).is_some() => return Value::int(n),
             Term::Float(x) if x.pack().is_some() => return Value::packed(x),
             _ => {}
         }
@@ -266,7 +269,7 @@ impl Terms {
         }
         let arena = &mut self.arena;
         match term {
-            Term::Int(n) => unreachable!("{n} was checked to be in range"),
+            Term::Int(n) => arena.nodes.push(Node::Int(n)),
             Term::Float(x) => arena.nodes.push(Node::Float(x)),
             Term::Str(text) => {
                 arena.nodes.push(Node::Str { start: arena.text.len(), len: text.len() as u32 });
@@ -285,7 +288,7 @@ impl Terms {
     #[inline]
     pub fn number(&mut self, number: Number) -> Value {
         match number {
-            Number::Int(n) => Value::int(n).expect("a number is in range"),
+            Number::Int(n) => Value::int(n).unwrap_or_else(|| self.intern(Term::Int(n))),
             Number::Float(x) => Value::packed(x).unwrap_or_else(|| self.intern(Term::Float(x))),
         }
     }

@@ -31,7 +31,7 @@ impl<S> Datum<S> {
 }
 
 /// Takes the backslash off a letter or a mark to which it gives no meaning, as the paper's implementation does.
-fn without_idle_escapes(pattern: &str) -> String {
+pub(crate) fn without_idle_escapes(pattern: &str) -> String {
     let (mut plain, mut chars) = (String::new(), pattern.chars());
     while let Some(char) = chars.next() {
         let escaped = if char == '\\' { chars.next() } else { None };

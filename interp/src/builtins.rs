@@ -3,8 +3,12 @@
 use rustc_hash::FxHashMap;
 use slog_frontend::arithmetic::{Answer, apply};
 use slog_frontend::builtin::{Builtin, TextOp};
+use slog_frontend::core::Program;
+use slog_frontend::intrinsic::{self, Intrinsics};
+use slog_frontend::symbol::Ordinals;
 use slog_frontend::term::{Term, Terms, Value};
 use slog_frontend::text::{Datum, TextOps};
+use slog_functors::Host;
 use slog_numbers::Number;
 
 pub enum Trouble {
@@ -20,7 +24,17 @@ pub type Matches = Box<dyn Iterator<Item = Vec<Value>>>;
 #[derive(Default)]
 pub struct Builtins {
     text: TextOps,
-    depths: FxHashMap<Value, i32>,
+    intrinsics: Intrinsics,
+    host: Host,
+    /// The depths and the ordinals that are known.
+    measures: FxHashMap<(Builtin, Value), i64>,
+}
+
+fn datum(value: Value, terms: &Terms) -> Datum<&str> {
+    match terms.get(value) {
+        Term::Str(text) => Datum::Str(text),
+        other => other.number().map_or(Datum::Other, Datum::Number),
+    }
 }
 
 /// The results of each match.
@@ -34,6 +48,10 @@ fn compute(builtin: Builtin, left: Number, right: Number, terms: &mut Terms) -> 
 }
 
 impl Builtins {
+    pub fn of(program: &Program) -> Self {
+        Self { host: Host::of(program), ..Self::default() }
+    }
+
     pub fn solve(&mut self, builtin: Builtin, args: &[Option<Value>], terms: &mut Terms) -> Result<Matches, Trouble> {
         use Builtin::*;
         let missing = args.iter().position(Option::is_none).filter(|_| builtin.is_reversible());
@@ -50,8 +68,12 @@ impl Builtins {
         let inputs: Vec<Value> = given().map(|(_, value)| value).collect();
         let number = |at: usize| args.get(at).copied().flatten().and_then(|value| terms.get(value).number());
         let test = |holds: bool| if holds { vec![Vec::new()] } else { Vec::new() };
-        let first = terms.get(inputs[0]);
+        let first = inputs.first().map_or(Term::Int(0), |&first| terms.get(first));
         let outputs: Vec<Vec<Value>> = match (builtin, number(0), number(1)) {
+            _ if let Some((solver @ Typed(_), left, Some(right))) = builtin.solved_for(first_result) => {
+                self.typed(solver, &Vec::from_iter(args[left].into_iter().chain(args[right])), terms)?
+            }
+            (Typed(_) | Foreign(_), ..) => self.typed(builtin, &inputs, terms)?,
             _ if let Some((solver, left, right)) = builtin.solved_for(first_result) => {
                 let [left, right] =
                     [number(left), right.map_or(Some(Number::Int(1)), number)].map(|it| it.expect("it was checked"));
@@ -66,7 +88,7 @@ impl Builtins {
             (IsList, ..) => test(matches!(first, Term::Fact(tag, _) if terms.is_list(tag))),
             (TermLess, ..) => test(terms.compare(inputs[0], inputs[1]).is_lt()),
             (IfThenElse, ..) => vec![vec![inputs[if first == Term::Int(0) { 2 } else { 1 }]]],
-            (Depth, ..) => vec![vec![Value::small(self.depth(inputs[0], terms))]],
+            (Depth | Ordinal, ..) => vec![vec![terms.number(Number::Int(self.measure(builtin, inputs[0], terms)))]],
             (Text(op), ..) => self.text(op, &inputs, terms)?,
             (DivRem, Some(a), Some(b)) => {
                 let parts = [compute(Divide, a, b, terms)?, compute(Remainder, a, b, terms)?].concat().concat();
@@ -87,13 +109,9 @@ impl Builtins {
     }
 
     fn text(&mut self, op: TextOp, inputs: &[Value], terms: &mut Terms) -> Result<Vec<Vec<Value>>, Trouble> {
-        let datum = |&input: &Value| match terms.get(input) {
-            Term::Str(text) => Datum::Str(text),
-            other => other.number().map_or(Datum::Other, Datum::Number),
-        };
         let outputs = self
             .text
-            .apply(op, &inputs.iter().map(datum).collect::<Vec<_>>(), inputs[0].bits())
+            .apply(op, &inputs.iter().map(|&it| datum(it, terms)).collect::<Vec<_>>(), inputs[0].bits())
             .map_err(Trouble::Invalid)?;
         let value = |output| match output {
             Datum::Number(number) => Some(terms.number(number)),
@@ -103,22 +121,42 @@ impl Builtins {
         Ok(outputs.into_iter().map(value).map(Vec::from_iter).collect())
     }
 
-    fn depth(&mut self, value: Value, terms: &Terms) -> i32 {
+    fn typed(&mut self, builtin: Builtin, inputs: &[Value], terms: &mut Terms) -> Result<Vec<Vec<Value>>, Trouble> {
+        let (inputs, mut text) = (Vec::from_iter(inputs.iter().map(|&input| datum(input, terms))), String::new());
+        let answer = match builtin {
+            Builtin::Typed(intrinsic) => self.intrinsics.apply(intrinsic, &inputs, &mut text),
+            Builtin::Foreign(linkage) => self.host.call(linkage.index.into(), &inputs, &mut text),
+            _ => Ok(None),
+        };
+        let results = |answer| match answer {
+            intrinsic::Answer::Number(number) => vec![terms.number(number)],
+            intrinsic::Answer::Text => vec![terms.string(&text)],
+            intrinsic::Answer::Holds => Vec::new(),
+        };
+        Ok(answer.map_err(Trouble::Invalid)?.into_iter().map(results).collect())
+    }
+
+    fn measure(&mut self, kind: Builtin, value: Value, terms: &Terms) -> i64 {
         let mut stack = vec![value];
         while let Some(&top) = stack.last() {
-            let depth = match terms.get(top) {
-                Term::Fact(_, fields) => match fields.iter().find(|field| !self.depths.contains_key(field)) {
-                    Some(&field) => {
+            let measure = match terms.get(top) {
+                Term::Fact(tag, fields) => {
+                    if let Some(&field) = fields.iter().find(|&&field| !self.measures.contains_key(&(kind, field))) {
                         stack.push(field);
                         continue;
                     }
-                    None => 1 + fields.iter().map(|field| self.depths[field]).max().unwrap_or(0),
-                },
-                _ => 0,
+                    let parts = Vec::from_iter(fields.iter().map(|&field| self.measures[&(kind, field)]));
+                    match kind {
+                        Builtin::Depth => 1 + parts.iter().max().unwrap_or(&0),
+                        _ => Ordinals::of_fact(Ordinals::hash(&terms.signature(tag).name), &parts),
+                    }
+                }
+                _ if kind == Builtin::Depth => 0,
+                _ => self.host.ordinals.of_scalar(&datum(top, terms)),
             };
-            self.depths.insert(top, depth);
+            self.measures.insert((kind, top), measure);
             stack.pop();
         }
-        self.depths[&value]
+        self.measures[&(kind, value)]
     }
 }

@@ -1,7 +1,7 @@
 //! Runs each stratum to its fixed point: every rule once, and then again from each fact that is new.
 
 use rustc_hash::FxHashMap;
-use slog_frontend::core::{Aggregate, Program, RelId, Rule, Stratum};
+use slog_frontend::core::{Aggregate, Pause, Program, RelId, Rule, Stratum, Task, chosen};
 use slog_frontend::fold::{Fold, Total};
 use slog_frontend::source::Span;
 use slog_frontend::term::Value;
@@ -46,7 +46,10 @@ pub fn check_overflows(program: &Program, database: Database, rules: &[&Rule], g
 }
 
 fn saturate<'a>(interpreter: &mut Interpreter<'a>, stratum: &'a Stratum) -> Result<(), Fault> {
-    stratum.aggregates.iter().try_for_each(|aggregate| fold(interpreter, aggregate))?;
+    stratum.aggregates.iter().try_for_each(|aggregate| fold(interpreter, aggregate, 0))?;
+    // Those whose sources earlier strata have filled come first.
+    let mut taken = vec![0; stratum.pauses.len()];
+    while carry_out(interpreter, &stratum.pauses, &mut taken)? {}
     let mut readers: FxHashMap<RelId, Vec<(&Rule, usize)>> = FxHashMap::default();
     for rule in &stratum.rules {
         for (at, literal) in rule.body.iter().enumerate() {
@@ -76,7 +79,7 @@ fn saturate<'a>(interpreter: &mut Interpreter<'a>, stratum: &'a Stratum) -> Resu
                 break;
             }
         }
-        if round.is_empty() {
+        if round.is_empty() && !carry_out(interpreter, &stratum.pauses, &mut taken)? {
             return Ok(());
         }
         round.into_iter().try_for_each(|(gate, fact)| fire(interpreter, gate, Some((0, fact))))?;
@@ -102,10 +105,39 @@ fn fire<'a>(interpreter: &mut Interpreter<'a>, rule: &'a Rule, trigger: Option<(
     })
 }
 
-fn fold(interpreter: &mut Interpreter, aggregate: &Aggregate) -> Result<(), Fault> {
+/// `taken` says how many facts of each source have been seen. Returns whether there were any more.
+fn carry_out(interpreter: &mut Interpreter, pauses: &[Pause], taken: &mut [usize]) -> Result<bool, Fault> {
+    let is_due = |(pause, taken): &(&Pause, &usize)| interpreter.facts.facts(pause.source).len() > **taken;
+    let level = pauses.iter().zip(&*taken).filter(is_due).map(|(pause, _)| pause.level).max();
+    for (pause, taken) in pauses.iter().zip(taken).filter(|(pause, _)| Some(pause.level) == level) {
+        let database = &mut interpreter.facts;
+        let first = std::mem::replace(taken, database.facts(pause.source).len());
+        let mut facts = database.facts(pause.source)[first..].to_vec();
+        facts.sort_by(|&a, &b| database.terms.compare(a, b));
+        let mut rows = Vec::from_iter(facts.iter().map(|&fact| database.terms.parts(fact)));
+        match &pause.task {
+            Task::Fold(aggregate) => {
+                fold(interpreter, aggregate, first)?;
+                continue;
+            }
+            Task::Choose { domains, limit } => {
+                rows = chosen(rows, domains, limit.is_some_and(|it| database.facts(pause.result).len() as u64 >= it));
+            }
+            Task::Number => {
+                let next: usize = interpreter.program.numbered().map(|rel| database.facts(rel).len()).sum();
+                rows.iter_mut().zip(next as i64..).for_each(|(row, number)| row.extend(Value::int(number)));
+            }
+        }
+        rows.iter().for_each(|row| _ = database.insert(pause.result, row));
+    }
+    Ok(level.is_some())
+}
+
+/// Leaves out the source's facts before the `first`.
+fn fold(interpreter: &mut Interpreter, aggregate: &Aggregate, first: usize) -> Result<(), Fault> {
     let (Matcher { facts: database, misfits, .. }, fold) = (interpreter, aggregate.fold);
     let mut totals: FxHashMap<Vec<Value>, Total> = FxHashMap::default();
-    for (_, fields) in database.facts(aggregate.source).iter().filter_map(|&fact| parts(&database.terms, fact)) {
+    for (_, fields) in database.facts(aggregate.source)[first..].iter().filter_map(|&fact| parts(&database.terms, fact)) {
         let term = if fold == Fold::Count {
             Some(Number::Int(1))
         } else {

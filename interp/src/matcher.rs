@@ -59,7 +59,7 @@ impl<'a, F: Facts> Matcher<'a, F> {
             misfits: FxHashMap::default(),
             skips_overflows: false,
             binder: Binder::of(program),
-            builtins: Builtins::default(),
+            builtins: Builtins::of(program),
             guard,
             steps: 0,
             depth: 0,
@@ -69,7 +69,7 @@ impl<'a, F: Facts> Matcher<'a, F> {
     pub fn value(&mut self, arg: &Arg, env: &Env) -> Option<Value> {
         match arg {
             Arg::Var(var) => env[var.index()],
-            Arg::Int(n) => Value::int(*n),
+            Arg::Int(n) => Some(self.facts.terms().number(Number::Int(*n))),
             Arg::Float(x) => Some(self.facts.terms().number(Number::Float(*x))),
             Arg::Str(text) => Some(self.facts.terms().string(text)),
         }

@@ -66,10 +66,13 @@ impl Emitter<'_, '_, '_> {
             }
             Equal => inputs,
             IfThenElse => vec![self.asm.select(inputs[0], inputs[1], inputs[2])],
-            Depth => {
-                let depth = self.asm.call(builtins::depth as _, &[self.machine, inputs[0]]);
-                self.wait_if_told(depth);
-                vec![depth]
+            Typed(intrinsic) => vec![self.intrinsic(intrinsic, &inputs)],
+            Foreign(linkage) => vec![self.foreign(linkage, &inputs)],
+            Depth | Ordinal => {
+                let helper = if builtin == Depth { builtins::depth as _ } else { builtins::ordinal as _ };
+                let measure = self.asm.call(helper, &[self.machine, inputs[0]]);
+                self.wait_if_told(measure);
+                vec![measure]
             }
             TermLess => {
                 let holds = self.asm.call(builtins::term_less as _, &[self.machine, inputs[0], inputs[1]]);

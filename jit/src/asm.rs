@@ -125,10 +125,14 @@ impl<'a> Asm<'a> {
     }
 
     pub fn call(&mut self, function: *const (), arguments: &[Value]) -> Value {
+        let address = self.constant(function as usize);
+        self.call_address(address, arguments)
+    }
+
+    pub fn call_address(&mut self, address: Value, arguments: &[Value]) -> Value {
         let builder = &mut self.builder;
         let import = || builder.import_signature(signature(arguments.len(), builder.func.signature.call_conv));
         let signature = *self.signatures.entry(arguments.len()).or_insert_with(import);
-        let address = self.constant(function as usize);
         let call = self.builder.ins().call_indirect(signature, address, arguments);
         self.builder.inst_results(call)[0]
     }

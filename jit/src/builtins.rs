@@ -4,19 +4,23 @@ use std::cmp::Ordering;
 
 use slog_frontend::arithmetic::{self, Answer};
 use slog_frontend::builtin::{Builtin, TextOp};
+use slog_frontend::intrinsic::{self, Intrinsic};
+use slog_frontend::symbol::Ordinals;
 use slog_frontend::text::Datum;
 use slog_numbers::Number;
 use slog_rt::table::TableId;
 use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::values::{Scalar, Values};
 use slog_rt::word::{Tagged, Word, key_in, tagged_int, tagged_key};
+use smallvec::SmallVec;
 
 use crate::helpers::{DONE, WAITING, fail};
-use crate::machine::{Fault, Machine, Worker};
+use crate::machine::{Fault, Machine, Measure, Worker};
 
 /// In place of a result. Each is the key of a word that is too low to be one.
 pub const NO_MATCH: Tagged = 1;
 pub const OVERFLOWED: Tagged = 3;
+pub const FAULTED: Tagged = 5;
 
 const LONG_STRING: u64 = 1 << 20;
 
@@ -35,9 +39,54 @@ fn datum(value: Tagged, values: &Values) -> Option<Datum<&str>> {
 
 fn tagged(number: Number, values: &Values) -> Tagged {
     match number {
-        Number::Int(n) => tagged_int(n),
-        Number::Float(_) => values.word(number).map_or(WAITING, tagged_key),
+        Number::Int(n) if let Some(tagged) = tagged_int(n) => tagged,
+        _ => values.word(number).map_or(WAITING, tagged_key),
     }
+}
+
+pub extern "C" fn large_integer(machine: &mut Machine, n: i64) -> Tagged {
+    tagged(Number::Int(n), machine.values)
+}
+
+type Applied = Result<Option<intrinsic::Answer>, String>;
+
+#[inline]
+fn apply(machine: &mut Machine, operands: &[Tagged], function: impl FnOnce(&mut Worker, &[Datum<&str>]) -> Applied) -> Tagged {
+    let (values, mut inputs) = (machine.values, SmallVec::<[_; 8]>::new());
+    // All are asked for before any is waited for.
+    operands.iter().for_each(|&operand| inputs.extend(datum(operand, values)));
+    if inputs.len() < operands.len() {
+        return WAITING;
+    }
+    match function(machine.worker, &inputs) {
+        Ok(None) => NO_MATCH,
+        Ok(Some(intrinsic::Answer::Holds)) => 0,
+        Ok(Some(intrinsic::Answer::Number(number))) => tagged(number, values),
+        Ok(Some(intrinsic::Answer::Text)) => {
+            machine.fuel -= machine.worker.symbol.len() as i64 / 16;
+            values.string(&machine.worker.symbol).map_or(WAITING, tagged_key)
+        }
+        Err(cause) => {
+            fail(machine, Fault::Invalid(cause));
+            FAULTED
+        }
+    }
+}
+
+/// # Safety
+/// `operands` points at `count` values.
+pub unsafe extern "C" fn intrinsic(machine: &mut Machine, code: usize, operands: *const Tagged, count: usize) -> Tagged {
+    // SAFETY: the caller's promise.
+    let operands = unsafe { std::slice::from_raw_parts(operands, count) };
+    apply(machine, operands, |it, inputs| it.intrinsics.apply(Intrinsic::of_code(code), inputs, &mut it.symbol))
+}
+
+/// # Safety
+/// As for `intrinsic`.
+pub unsafe extern "C" fn foreign(machine: &mut Machine, index: usize, operands: *const Tagged, count: usize) -> Tagged {
+    // SAFETY: the caller's promise.
+    let operands = unsafe { std::slice::from_raw_parts(operands, count) };
+    apply(machine, operands, |it, inputs| it.host.call(index, inputs, &mut it.symbol))
 }
 
 /// A numeric built-in on any values. A test that holds gives 0.
@@ -103,7 +152,7 @@ pub extern "C" fn text(machine: &mut Machine, frame: usize, builtin: usize, site
 
 /// Replaces the words of a key and two tagged bounds, in a frame, by the start and the end of each slice of an ordered link
 /// that may be between them. A bound that is [`NO_MATCH`] is open.
-pub extern "C" fn between(machine: &mut Machine, frame: usize, link: u64) -> i64 {
+pub extern "C" fn between(machine: &mut Machine, frame: usize, link: u64, is_unsigned: u64) -> i64 {
     let Machine { values, loan, worker: Worker { frames, .. }, .. } = machine;
     let (group, bounds) = frames[frame].split_last_chunk::<2>().expect("there are two bounds");
     let size = |bound: Tagged, open: f64| match bound {
@@ -113,11 +162,20 @@ pub extern "C" fn between(machine: &mut Machine, frame: usize, link: u64) -> i64
     let (Some(low), Some(high)) = (size(bounds[0], f64::NEG_INFINITY), size(bounds[1], f64::INFINITY)) else {
         return WAITING;
     };
-    let (inputs, sorted) = (group.len() + 2, &loan.get(TableId(link as u32)).sorted);
-    let slices = low.zip(high).map(|(low, high)| sorted.between(bytemuck::cast_slice(group), low, high));
-    let ranges = slices.into_iter().flatten().map(<[_]>::as_ptr_range);
-    frames[frame].extend(ranges.flat_map(|range| [range.start as i64, range.end as i64]));
-    frames[frame].drain(..inputs);
+    let sorted = &loan.get(TableId(link as u32)).sorted;
+    let spans = match low.zip(high) {
+        Some((low, high)) if is_unsigned != 0 => {
+            let (starts_large, ends_small) = (low < 0.0 && low.is_finite(), high >= 0.0 && high.is_finite());
+            let small = (low.max(0.0), if ends_small { high } else { f64::INFINITY });
+            let large = (if starts_large { low } else { f64::NEG_INFINITY }, high.min(-1.0));
+            [(!starts_large).then_some(small), (!ends_small).then_some(large)]
+        }
+        span => [span, None],
+    };
+    let slices = spans.into_iter().flatten().flat_map(|(low, high)| sorted.between(bytemuck::cast_slice(group), low, high));
+    let ranges: SmallVec<[_; 16]> = slices.map(<[_]>::as_ptr_range).collect();
+    frames[frame].clear();
+    frames[frame].extend(ranges.into_iter().flat_map(|range| [range.start as i64, range.end as i64]));
     DONE
 }
 
@@ -130,26 +188,46 @@ fn fields(machine: &Machine, fact: Word) -> Option<Vec<Word>> {
     })
 }
 
-pub extern "C" fn depth(machine: &mut Machine, value: Tagged) -> Tagged {
-    let keys = &machine.values.keys;
-    let Some(root) = key_in(value).filter(|&key| keys.tag(key) >= FIRST_TABLE) else { return 0 };
+/// Works a number out for a value from those of its fields, unless another rank has been asked.
+fn measure(machine: &mut Machine, kind: Measure, value: Tagged) -> Option<i64> {
+    let (values, host) = (machine.values, machine.worker.host.clone());
+    let of_scalar = |value: Tagged| match kind {
+        Measure::Depth => Some(0),
+        Measure::Ordinal => datum(value, values).map(|it| host.ordinals.of_scalar(&it)),
+    };
+    let is_fact = |word: &Word| values.keys.tag(*word) >= FIRST_TABLE;
+    let Some(root) = key_in(value).filter(is_fact) else { return of_scalar(value) };
     let mut descent = machine.worker.descents.remove(&root).unwrap_or(vec![root]);
-    while let Some(&fact) = descent.last().filter(|_| !machine.worker.depths.contains_key(&root)) {
-        let Some(fields) = fields(machine, fact) else {
-            machine.worker.descents.insert(root, descent);
-            return WAITING;
-        };
-        let depths = &mut machine.worker.depths;
-        let known = |&field: &Word| if keys.tag(field) < FIRST_TABLE { Some(0) } else { depths.get(&field).copied() };
-        match fields.iter().find(|field| known(field).is_none()) {
-            Some(&field) => descent.push(field),
-            None => {
-                depths.insert(fact, 1 + fields.iter().filter_map(known).max().unwrap_or(0));
-                descent.pop();
-            }
+    while !machine.worker.measures.contains_key(&(kind, root)) {
+        let (fact, measures) = (descent.last().copied().unwrap_or(root), &machine.worker.measures);
+        let fields = fields(machine, fact);
+        if let Some(&next) = fields.iter().flatten().find(|it| is_fact(it) && !measures.contains_key(&(kind, **it))) {
+            descent.push(next);
+            continue;
         }
+        let of_field = |field: Word| match kind {
+            _ if is_fact(&field) => Some(measures[&(kind, field)]),
+            Measure::Depth => Some(0),
+            Measure::Ordinal => of_scalar(values.tagged(field)?),
+        };
+        let Some(parts) = fields.and_then(|it| it.into_iter().map(of_field).collect::<Option<Vec<i64>>>()) else {
+            machine.worker.descents.insert(root, descent);
+            return None;
+        };
+        let name = machine.worker.table_names[(values.keys.tag(fact) - FIRST_TABLE) as usize].hash;
+        let own = if kind == Measure::Depth { 1 + parts.iter().max().unwrap_or(&0) } else { Ordinals::of_fact(name, &parts) };
+        machine.worker.measures.insert((kind, fact), own);
+        descent.pop();
     }
-    tagged_int(machine.worker.depths[&root])
+    Some(machine.worker.measures[&(kind, root)])
+}
+
+pub extern "C" fn depth(machine: &mut Machine, value: Tagged) -> Tagged {
+    measure(machine, Measure::Depth, value).map_or(WAITING, |depth| large_integer(machine, depth))
+}
+
+pub extern "C" fn ordinal(machine: &mut Machine, value: Tagged) -> Tagged {
+    measure(machine, Measure::Ordinal, value).map_or(WAITING, |ordinal| large_integer(machine, ordinal))
 }
 
 /// The order of output, as `Terms::compare` has it, unless another rank has been asked.
@@ -165,7 +243,7 @@ fn compare(machine: &Machine, mut pair: [Tagged; 2]) -> Option<Ordering> {
             (a, b) => return Some(kind(&a).cmp(&kind(&b))),
         }
         let facts = pair.map(|value| value as Word >> 1);
-        let [a, b] = facts.map(|fact| machine.worker.table_order[(values.keys.tag(fact) - FIRST_TABLE) as usize]);
+        let [a, b] = facts.map(|fact| machine.worker.table_names[(values.keys.tag(fact) - FIRST_TABLE) as usize].place);
         if a != b {
             return Some(a.cmp(&b));
         }

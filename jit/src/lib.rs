@@ -17,6 +17,7 @@ mod floats;
 mod gather;
 mod helpers;
 mod insert;
+mod intrinsics;
 mod keys;
 mod lookups;
 mod machine;
@@ -29,4 +30,4 @@ mod words;
 
 pub use code::{Code, Listing, Target};
 pub use compiler::{Compiler, Tiers};
-pub use machine::{Call, Ending, Fault, Input, Limits, Site, Worker};
+pub use machine::{Call, Ending, Fault, Input, Limits, Site, TableName, Worker};

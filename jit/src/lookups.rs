@@ -73,15 +73,15 @@ impl Emitter<'_, '_, '_> {
         &mut self,
         table: ir::Table,
         (link, group): &(ir::Table, Vec<Operand>),
-        bounds: [Option<Operand>; 2],
+        (bounds, is_unsigned): ([Option<Operand>; 2], bool),
         key: &[Option<Reg>],
     ) -> Value {
         let (frame, bounds) =
             (self.open_frame(), bounds.map(|bound| bound.unwrap_or(Operand::Tagged(builtins::NO_MATCH))));
         let inputs = self.values(&[&group[..], &bounds].concat());
         self.push_results(frame, inputs);
-        let link = self.asm.constant(link.id);
-        let status = self.asm.call(builtins::between as _, &[self.machine, frame, link]);
+        let (link, is_unsigned) = (self.asm.constant(link.id), self.asm.constant(u32::from(is_unsigned)));
+        let status = self.asm.call(builtins::between as _, &[self.machine, frame, link, is_unsigned]);
         let slice = self.each_row(status, frame, 2);
         let (begin, end) = (self.asm.load(slice, 0), self.asm.load(slice, 8));
         let listing = self.asm.repeat(begin, end, size_of::<Listing>(), &mut self.next);

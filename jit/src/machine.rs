@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
+use slog_frontend::intrinsic::Intrinsics;
 use slog_frontend::plan::ir::MOST_GATHERS;
 use slog_frontend::source::Span;
 use slog_frontend::text::TextOps;
+use slog_functors::Host;
 use slog_rt::loan::Loan;
 use slog_rt::net::post::Post;
 use slog_rt::stage::Stage;
@@ -92,6 +94,20 @@ impl Site {
     }
 }
 
+/// What built-ins know of the name of a table of nested facts.
+#[derive(Clone, Copy, Default)]
+pub struct TableName {
+    /// In the order of output.
+    pub place: u32,
+    pub hash: i64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Measure {
+    Depth,
+    Ordinal,
+}
+
 /// What one thread needs to run kernels.
 pub struct Worker {
     pub stage: Stage,
@@ -102,8 +118,11 @@ pub struct Worker {
     pub sites: Vec<Site>,
     /// Whether the last kernel took an overflow for no match, with the rest of its rule untried.
     pub has_overflowed: bool,
-    /// For each table of nested facts, its place in the order of output.
-    pub(crate) table_order: Arc<[u32]>,
+    pub(crate) table_names: Arc<[TableName]>,
+    pub(crate) host: Arc<Host>,
+    pub(crate) intrinsics: Intrinsics,
+    /// The last that an operator or a functor gave.
+    pub(crate) symbol: String,
     fuel: i64,
     queues: Vec<Queue>,
     longest_insert: usize,
@@ -112,8 +131,8 @@ pub struct Worker {
     pub(crate) frames: Vec<Vec<Tagged>>,
     pub(crate) text: TextOps,
     pub(crate) repeats: Repeats,
-    pub(crate) depths: FxHashMap<Word, i64>,
-    /// For each fact whose depth waits for another rank, the way down to what is missing.
+    pub(crate) measures: FxHashMap<(Measure, Word), i64>,
+    /// For each fact whose measure waits for another rank, the way down to what is missing.
     pub(crate) descents: FxHashMap<Word, Vec<Word>>,
 }
 
@@ -125,6 +144,7 @@ pub(crate) struct Machine<'a, 'b> {
     pub queues: *mut Queue,
     pub gatherers: *mut Gatherer,
     pub sites: *mut Site,
+    pub functors: *const usize,
     /// The end of the rows that the last call returned.
     pub results_end: *const Tagged,
     /// The input that is being read.
@@ -147,8 +167,8 @@ pub(crate) struct Machine<'a, 'b> {
 }
 
 impl Worker {
-    pub fn new(ranks: usize, limits: Limits, sites: usize, table_order: Arc<[u32]>) -> Self {
-        let (stage, gatherers, frames, text, repeats, depths, descents) = Default::default();
+    pub fn new(ranks: usize, limits: Limits, sites: usize, table_names: Arc<[TableName]>, host: Arc<Host>) -> Self {
+        let (stage, gatherers, frames, text, repeats, measures, descents, intrinsics, symbol) = Default::default();
         let (post, queues) = (Post::new(ranks), Vec::new());
         Self {
             stage,
@@ -158,7 +178,10 @@ impl Worker {
             // With room after them, so that two threads do not write to one cache line.
             sites: vec![Site::default(); sites + 8],
             has_overflowed: false,
-            table_order,
+            table_names,
+host,
+intrinsics,
+symbol,
             fuel: FUEL,
             queues,
             longest_insert: 0,
@@ -166,7 +189,7 @@ impl Worker {
             frames,
             text,
             repeats,
-            depths,
+            measures,
             descents,
         }
     }
@@ -245,6 +268,7 @@ impl<'a, 'b> Machine<'a, 'b> {
             queues: worker.queues.as_mut_ptr(),
             gatherers: worker.gatherers.as_mut_ptr(),
             sites: worker.sites.as_mut_ptr(),
+            functors: worker.host.addresses.as_ptr(),
             results_end: std::ptr::null(),
             position: begin,
             channel: call.channel,

@@ -75,8 +75,8 @@ fn emit(emitter: &mut Emitter, step: &Step) {
     let (reg, value) = match step {
         Step::Find { table, key, payload, or_empty } => (payload, emitter.find(*table, key, *or_empty)),
         Step::Each { table, link, key, payload, .. } => (payload, emitter.each(*table, link.as_ref(), key)),
-        Step::Between { table, link, bounds, key, payload } => {
-            (payload, emitter.each_between(*table, link, *bounds, key))
+        Step::Between { table, link, bounds, is_unsigned, key, payload } => {
+            (payload, emitter.each_between(*table, link, (*bounds, *is_unsigned), key))
         }
         Step::Distinct(regs) => return emitter.refuse_repeat(regs),
         Step::Exists(steps) => return emitter.next = nested(emitter, steps, outer),

@@ -103,11 +103,11 @@ impl SmallInts {
     }
 }
 
-/// A value as built-ins compute with it: any integer, doubled, or else a word, doubled and odd.
+/// A value as built-ins compute with it: an integer of 63 bits, doubled, or else a word, doubled and odd.
 pub type Tagged = i64;
 
-pub fn tagged_int(n: i64) -> Tagged {
-    n << 1
+pub fn tagged_int(n: i64) -> Option<Tagged> {
+    n.checked_mul(2)
 }
 
 pub fn tagged_key(key: Word) -> Tagged {

@@ -3,10 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ErrorKind};
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use slog_engine::{Algorithm, Limits, Settings, Width};
 use slog_formats::DataFile;
+
+use super::souffle;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -14,6 +16,7 @@ Examples:
   slog-jit paths.slog -F data --query '(path 1 _)' print the facts that match
   slog-jit paths.slog -F data -D out               write the derived relations to out/
   slog-jit why paths.slog '(path 1 3)' -F data     show how a fact was derived
+  slog-jit analysis.dl -F facts -D out             run a program written for Soufflé
   mpirun -np 64 slog-jit paths.slog -F data        run on a cluster";
 
 /// Runs Slog, a Datalog with nested facts, as machine code on threads or MPI ranks.
@@ -35,7 +38,7 @@ pub enum Command {
     Run(Run),
     /// Report a program's errors and warnings, without running it
     Check {
-        /// Slog files
+        /// Slog or Soufflé files
         #[arg(required = true, value_name = "PROG")]
         programs: Vec<PathBuf>,
         #[command(flatten)]
@@ -46,7 +49,7 @@ pub enum Command {
     },
     /// Show what a program compiles to, without running it
     Plan {
-        /// Slog files
+        /// Slog or Soufflé files
         #[arg(required = true, value_name = "PROG")]
         programs: Vec<PathBuf>,
         #[command(flatten)]
@@ -71,7 +74,7 @@ pub enum Command {
     },
     /// Show how a fact is derived, or what stops it
     Why {
-        /// A Slog file
+        /// A Slog or Soufflé file
         #[arg(value_name = "PROG")]
         program: PathBuf,
         /// A fact, or a pattern whose first answer is meant
@@ -86,7 +89,7 @@ pub enum Command {
     },
     /// Type facts, rules and queries, and see the results at once
     Repl {
-        /// Slog files to start with
+        /// Slog or Soufflé files to start with
         #[arg(value_name = "PROG")]
         programs: Vec<PathBuf>,
         #[command(flatten)]
@@ -117,7 +120,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Run {
-    /// Slog files, which together are the program
+    /// Slog or Soufflé files, which together are the program
     #[arg(value_name = "PROG", required_unless_present_any = ["facts", "load"])]
     pub programs: Vec<PathBuf>,
     #[command(flatten)]
@@ -162,7 +165,7 @@ pub struct Run {
 #[derive(Args)]
 pub struct Inputs {
     /// Load facts from DIR, FILE or NAME=FILE, where FILE may be - for standard input
-    #[arg(short = 'F', long, value_name = "DATA", help_heading = "Input")]
+    #[arg(short = 'F', long, alias = "fact-dir", value_name = "DATA", help_heading = "Input")]
     pub facts: Vec<PathBuf>,
     /// Load a saved database
     #[arg(long, value_name = "DB", help_heading = "Input")]
@@ -173,12 +176,14 @@ pub struct Inputs {
     /// Never skip a table's first row, or this table's
     #[arg(long, value_name = "TABLE", num_args = 0..=1, require_equals = true, default_missing_value = "", help_heading = "Input")]
     pub no_header: Vec<String>,
+    #[command(flatten)]
+    pub souffle: souffle::Flags,
 }
 
 #[derive(Args, Clone, Default)]
 pub struct Running {
     /// How many threads. Under a launcher, each process is then a rank of its own [default: the cores of the host]
-    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096), help_heading = "Running")]
+    #[arg(short, long, value_name = "N", value_parser = jobs, help_heading = "Running")]
     pub jobs: Option<u16>,
     /// Compiled code, or the slow reference interpreter
     #[arg(long, value_enum, default_value = "jit", help_heading = "Running")]
@@ -218,7 +223,11 @@ pub struct Needs<'a> {
 impl Arguments {
     /// As clap parses them, and with the checks that it cannot make.
     pub fn read() -> Result<Self, clap::Error> {
-        let arguments = Self::try_parse()?;
+        let arguments = Self::try_parse().map_err(|error| {
+            let flag = error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument);
+            let refusal = flag.and_then(|flag| souffle::refusal(&flag.to_string()));
+            refusal.map_or(error, |cause| Self::command().error(ErrorKind::UnknownArgument, cause))
+        })?;
         let inputs = match &arguments.command {
             Some(Command::Run(Run { inputs, .. }) | Command::Check { inputs, .. } | Command::Plan { inputs, .. })
             | Some(Command::Why { inputs, .. } | Command::Repl { inputs, .. }) => inputs,
@@ -229,6 +238,13 @@ impl Arguments {
             return Err(Self::command().error(ErrorKind::ArgumentConflict, cause));
         }
         Ok(arguments)
+    }
+}
+
+impl Run {
+    /// Whether a program of Soufflé's writes what its directives say, as it does unless the flags ask for something else.
+    pub fn obeys_directives(&self) -> bool {
+        self.output.is_empty() && (self.output_dir.is_some() || self.query.is_empty() && !self.dump)
     }
 }
 
@@ -289,6 +305,11 @@ impl Running {
         let width = if self.keys == KeysKind::Wide { Width::Wide } else { Width::Narrow };
         Settings { interprets: self.engine == EngineKind::Interp, width, algorithm, limits, ..Settings::default() }
     }
+}
+
+fn jobs(text: &str) -> Result<u16, String> {
+    let count = if text == "auto" { Some(crate::Options::default().threads) } else { text.parse().ok() };
+    count.filter(|count| (1..=4096).contains(count)).map(|it| it as u16).ok_or_else(|| "give a number in 1..=4096, or auto".into())
 }
 
 fn size(text: &str) -> Result<u64, String> {

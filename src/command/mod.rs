@@ -8,6 +8,7 @@ mod output;
 mod profile;
 mod progress;
 mod repl;
+mod souffle;
 mod watchdog;
 mod why;
 mod workbench;
@@ -95,7 +96,8 @@ fn status(outcome: Result<(), Stop>) -> ExitCode {
 }
 
 fn show_messages(engine: &mut Engine) {
-    engine.draft.messages.drain(..).for_each(|message| say(message.rendered));
+    let shown = engine.draft.messages.drain(..).filter(|_| !engine.hides_warnings);
+    shown.for_each(|message| say(message.rendered));
 }
 
 /// The first Ctrl-C stops the run and says what was growing. A second ends the process.
@@ -109,7 +111,7 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
     match command {
         Command::Run(run) => run_program(engine, &run),
         Command::Check { programs, inputs, format } => {
-            let outcome = prepare(engine, &programs, &inputs, &[]).and_then(|_| compile(engine));
+            let outcome = prepare(engine, &programs, &inputs, Purpose::Looking).and_then(|_| compile(engine));
             if format == MessageFormat::Text {
                 return Ok(outcome.map(drop)?);
             }
@@ -119,7 +121,7 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
             outcome.map(drop).map_err(|_| Stop::Quietly(1))
         }
         Command::Plan { programs, inputs, emit } => {
-            let compiled = prepare(engine, &programs, &inputs, &[]).and_then(|_| compile(engine))?;
+            let compiled = prepare(engine, &programs, &inputs, Purpose::Looking).and_then(|_| compile(engine))?;
             engine.settings.emit = Some(match emit {
                 Emit::Core => return print(&compiled.program),
                 Emit::Ir => slog_engine::Emit::Ir,
@@ -138,7 +140,7 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
             output::print_answers(engine, &engine.draft.compiled.queries.clone(), format, false)
         }
         Command::Why { program, fact, inputs, format, .. } => {
-            prepare(engine, &[program], &inputs, &[])?;
+            prepare(engine, &[program], &inputs, Purpose::Asking)?;
             catch_interrupts(engine);
             print(why::render(&progress::showing(engine.controls.clone(), || engine.why(&fact))?, format))
         }
@@ -166,10 +168,7 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
 }
 
 fn ask(engine: &mut Engine, patterns: &[String]) -> Result<(), Error> {
-    let script = &mut engine.draft.script;
-    patterns
-        .iter()
-        .try_for_each(|pattern| script.ask(pattern).map_err(|errors| Error::in_source(&errors, &script.sources)))
+    patterns.iter().try_for_each(|pattern| crate::souffle::ask(&mut engine.draft.script, pattern))
 }
 
 /// Splits `NAME=FILE`, unless there is a file with the whole of that name.
@@ -180,23 +179,50 @@ fn named(argument: &Path) -> (Option<&str>, &Path) {
     pair.map_or((None, argument), |(name, path)| (Some(name), Path::new(path)))
 }
 
-/// Reads the programs, the queries and the data, and returns the data files.
-fn prepare(
-    engine: &mut Engine,
-    programs: &[PathBuf],
-    inputs: &Inputs,
-    queries: &[String],
-) -> Result<Vec<DataFile>, Error> {
+/// What a command reads a program for.
+#[derive(Clone, Copy)]
+enum Purpose<'a> {
+    /// To check it or show it, so it needs no data but what is given.
+    Looking,
+    /// To be asked about any relation.
+    Asking,
+    Running(&'a Run),
+}
+
+/// The data that has been read.
+#[derive(Default)]
+struct Data {
+    files: Vec<DataFile>,
+    /// The files that a program's own directives name.
+    declared: Vec<PathBuf>,
+}
+
+/// Reads the programs, the queries and the data.
+fn prepare(engine: &mut Engine, programs: &[PathBuf], inputs: &Inputs, purpose: Purpose) -> Result<Data, Error> {
     watchdog::enter("reading the program and its input", &engine.draft.script.sources, None);
+    (engine.souffle_options, engine.hides_warnings) = (inputs.souffle.options(), inputs.souffle.no_warn);
     engine.add_programs(programs)?;
-    ask(engine, queries)?;
-    let mut files = Vec::new();
-    for (name, path) in inputs.facts.iter().map(|argument| named(argument)) {
-        files.extend(engine.find_data(path, name)?);
+    let mut data = Data::default();
+    if let Purpose::Running(run) = purpose {
+        ask(engine, &run.query)?;
     }
-    inputs.set_headers(&mut files).map_err(Error::new)?;
+    if let Some(analysis) = engine.analysis() {
+        let needed = match purpose {
+            Purpose::Running(run) if run.save.is_none() && !run.dump && run.output.is_empty() => {
+                Some(engine.draft.script.keep_only(souffle::outputs(&analysis).filter(|_| run.obeys_directives())))
+            }
+            Purpose::Looking if inputs.facts.is_empty() => Some(Default::default()),
+            _ => None,
+        };
+        data.declared = engine.read_inputs(&analysis, &souffle::fact_folder(&analysis, &inputs.facts)?, needed.as_ref())?;
+    } else {
+        for (name, path) in inputs.facts.iter().map(|argument| named(argument)) {
+            data.files.extend(engine.find_data(path, name)?);
+        }
+    }
+    inputs.set_headers(&mut data.files).map_err(Error::new)?;
     inputs.load.iter().try_for_each(|database| engine.load(database))?;
-    engine.read_data(files.clone()).map(|()| files)
+    engine.read_data(data.files.clone()).map(|()| data)
 }
 
 fn compile(engine: &mut Engine) -> Result<Compiled, Error> {
@@ -206,12 +232,12 @@ fn compile(engine: &mut Engine) -> Result<Compiled, Error> {
 
 fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
     catch_interrupts(engine);
-    let files = prepare(engine, &run.programs, &run.inputs, &run.query)?;
+    let Data { files, declared } = prepare(engine, &run.programs, &run.inputs, Purpose::Running(run))?;
     let compiled = compile(engine)?;
     let selected = output::select(&compiled.program, run)?;
-    output::check_destinations(run)?;
+    output::check_destinations(run, engine.analysis().is_some())?;
     if let Some(folder) = &run.checkpoint {
-        let data = files.iter().map(|file| &file.path).chain(&run.inputs.load);
+        let data = files.iter().map(|file| &file.path).chain(&declared).chain(&run.inputs.load);
         checkpoint::arrange(engine, &compiled.program, data, &files, folder, run.checkpoint_interval)?;
     }
     show_messages(engine);

@@ -9,6 +9,7 @@ use slog_engine::{OutputFile, Page};
 use slog_formats::names::file_stem;
 use slog_formats::output::Format;
 use slog_frontend::core::{Program, RelId};
+use slog_frontend::module::SharedNotation;
 use slog_frontend::term::{Signature, Terms, Value};
 use slog_frontend::{Query, nearest};
 
@@ -40,11 +41,12 @@ pub fn select(program: &Program, run: &Run) -> Result<BTreeSet<RelId>, Error> {
 }
 
 /// Before the run, so that a mistyped path does not cost its results.
-pub fn check_destinations(run: &Run) -> Result<(), Error> {
+pub fn check_destinations(run: &Run, is_souffle: bool) -> Result<(), Error> {
     let cannot =
         |path: &Path, cause: &dyn std::fmt::Display| Error::new(format!("cannot write {}: {cause}", path.display()));
     run.output_dir
         .iter()
+        .filter(|folder| !is_souffle || *folder != Path::new("-"))
         .try_for_each(|folder| std::fs::create_dir_all(folder).map_err(|error| cannot(folder, &error)))?;
     for file in run.save.iter().chain(&run.stats) {
         if file.is_dir() {
@@ -63,7 +65,10 @@ pub fn deliver(engine: &mut Engine, run: &Run, selected: &BTreeSet<RelId>) -> Re
         engine.cluster.save(path, listed.clone()).map_err(Error::failed)?;
     }
     let chosen: Vec<RelId> = listed.into_iter().filter(|rel| selected.is_empty() || selected.contains(rel)).collect();
-    if let Some(folder) = &run.output_dir {
+    let analysis = engine.analysis().filter(|_| run.obeys_directives());
+    if let Some(analysis) = &analysis {
+        super::souffle::write_outputs(engine, analysis, run.output_dir.as_deref())?;
+    } else if let Some(folder) = &run.output_dir {
         write_files(engine, folder, chosen.clone(), !selected.is_empty(), run)?;
     }
     if !run.query.is_empty() {
@@ -72,6 +77,8 @@ pub fn deliver(engine: &mut Engine, run: &Run, selected: &BTreeSet<RelId>) -> Re
         let whole =
             |answers: RelId| Query { answers, clauses: vec![engine.program().relation(answers).signature.clone()] };
         print_answers(engine, &chosen.into_iter().map(whole).collect::<Vec<_>>(), run.format, run.output_header)
+    } else if analysis.is_some() {
+        Ok(())
     } else {
         print(
             engine
@@ -122,7 +129,7 @@ fn write_files(
 }
 
 /// An answer with several facts is still one line.
-fn write_answer(text: &mut String, query: &Query, format: Format, terms: &Terms, row: &[Value]) {
+fn write_answer(text: &mut String, query: &Query, (format, notation): (Format, &SharedNotation), terms: &Terms, row: &[Value]) {
     let (open, separator, close) = match format {
         Format::Tsv | Format::Csv => return format.write(text, terms, "", row, false),
         Format::Jsonl if query.clauses.len() > 1 => ("[", ",", "]"),
@@ -130,7 +137,10 @@ fn write_answer(text: &mut String, query: &Query, format: Format, terms: &Terms,
     };
     for (at, (name, fields)) in query.split(row).enumerate() {
         text.push_str(if at == 0 { open } else { separator });
-        format.write(text, terms, name, fields, false);
+        match notation.as_ref().and_then(|it| it.fact(name, &Vec::from_iter(fields.iter().copied().map(Some)), terms)) {
+            Some(fact) => text.push_str(&fact),
+            None => format.write(text, terms, name, fields, false),
+        }
     }
     text.push_str(close);
 }
@@ -141,6 +151,7 @@ pub fn print_answers(
     format: Option<arguments::Format>,
     has_header: bool,
 ) -> Result<(), Stop> {
+    let notation = engine.draft.compiled.notation.clone().filter(|_| format.is_none());
     let (format, mut out, mut written) = (format.map_or(Format::Slog, Format::from), std::io::stdout().lock(), Ok(()));
     for query in queries {
         let header =
@@ -149,8 +160,8 @@ pub fn print_answers(
         if engine.cluster.count(query.answers) == 0 {
             continue;
         }
-        let write = |text: &mut String, terms: &Terms, row: &[Value]| write_answer(text, query, format, terms, row);
-        let printed = engine.cluster.print(Page::all(query.answers), &write, &mut |text| {
+        let write = |text: &mut String, terms: &Terms, row: &[Value]| write_answer(text, query, (format, &notation), terms, row);
+        let printed = engine.cluster.render(Page::all(query.answers), |piece| piece.text(write), |text| {
             written = out.write_all(text.as_bytes());
             if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         });

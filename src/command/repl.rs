@@ -16,7 +16,7 @@ use slog_server::api::{Action, Answers, Backend, Description, Message, RelationS
 
 use super::arguments::{Inputs, WhyFormat};
 use super::workbench::Workbench;
-use super::{Stop, catch_interrupts, named, prepare, print, say, why};
+use super::{Purpose, Stop, catch_interrupts, named, prepare, print, say, why};
 use crate::{Engine, Error};
 
 const SHOWN_ANSWERS: u64 = 50;
@@ -79,7 +79,7 @@ pub fn run(
             Link::Remote(Client::new(url).map_err(Error::new)?)
         }
         None => {
-            prepare(engine, programs, inputs, &[])?;
+            prepare(engine, programs, inputs, Purpose::Asking)?;
             catch_interrupts(engine);
             Link::Local(Box::new(Workbench::new(engine, Some(&database))))
         }

@@ -138,22 +138,19 @@ impl<'a> Workbench<'a> {
         let query = self.engine.ask(pattern)?;
         let (mut answers, mut seen, mut bytes) = (Vec::new(), 0, 0);
         let end = offset.saturating_add(limit);
-        self.engine.visit(Page { wanted: end, ..Page::all(query.answers) }, &mut |terms, row| {
+        let Engine { cluster, draft: Draft { compiled, .. }, .. } = self.engine;
+        let visited = cluster.visit(Page { wanted: end, ..Page::all(query.answers) }, &mut |terms, row| {
             if seen == end || bytes > MOST_REPLY_BYTES {
                 return ControlFlow::Break(());
             }
             if seen >= offset {
-                let fact = |(name, fields): (&str, &[_])| {
-                    format!(
-                        "({name}{})",
-                        fields.iter().map(|&field| format!(" {}", terms.abridge(field))).collect::<String>()
-                    )
-                };
+                let fact = |(name, fields)| compiled.show_row(name, fields, terms);
                 answers.push(query.split(row).map(fact).inspect(|fact| bytes += fact.len()).collect());
             }
             seen += 1;
             ControlFlow::Continue(())
-        })?;
+        });
+        visited.map_err(Error::failed)?;
         Ok(Answers {
             count: self.engine.cluster.count(query.answers),
             answers,

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use slog_formats::output::{Format, could_pass_for_header};
 use slog_frontend::core::{Arg, RelId};
 use slog_frontend::term::{Terms, Value};
+use slog_rt::word::Word;
 
 use super::dictionary::Dictionary;
 use super::printer::Printer;
@@ -68,13 +69,24 @@ impl Piece<'_> {
         })
     }
 
+    pub fn visit(self, mut visit: impl FnMut(&Terms, &[Value])) {
+        _ = self.for_each(|terms, row| {
+            visit(terms, row);
+            ControlFlow::Continue(())
+        });
+    }
+
+    pub fn words(self) -> impl Iterator<Item = Vec<Word>> {
+        let words = move |codes: &[u32]| codes[..self.arity].iter().map(|&code| self.dictionary.entry(code).0).collect();
+        self.codes.chunks(self.arity.max(1)).map(words)
+    }
+
     /// A line for each row.
     pub fn text(self, mut write: impl FnMut(&mut String, &Terms, &[Value])) -> String {
         let mut text = String::new();
-        _ = self.for_each(|terms, row| {
+        self.visit(|terms, row| {
             write(&mut text, terms, row);
             text.push('\n');
-            ControlFlow::Continue(())
         });
         text
     }

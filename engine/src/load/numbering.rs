@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 use slog_frontend::batch::Rows;
 use slog_frontend::builtin::{Builtin, TextOp};
 use slog_frontend::core::{Callee, Literal, Program, RelId};
+use slog_frontend::intrinsic::Primitive;
 use slog_frontend::plan::Layout;
 use slog_frontend::plan::domains::{Column, set_domains, set_sources};
 use slog_frontend::term::Value;
@@ -32,13 +33,13 @@ fn computes_integers(program: &Program) -> bool {
             Callee::Builtin(Builtin::Equal | Builtin::Text(TextOp::Append | TextOp::Substring | TextOp::Split)) => {
                 false
             }
-            Callee::Builtin(builtin) => builtin.results() > 0,
+            Callee::Builtin(builtin) => builtin.results() > 0 && builtin.typed_result() != Some(Primitive::Symbol),
             Callee::Computed(_) => true,
             Callee::Node(_) => false,
         },
         _ => false,
     };
-    program.rules().flat_map(|rule| &rule.body).any(computes)
+    program.rules().flat_map(|rule| &rule.body).any(computes) || program.numbered().next().is_some()
 }
 
 /// A domain's values, each with the input that has it. Integers that are fairly close keep their order, which often

@@ -5,6 +5,7 @@ mod aggregate;
 mod checkpoint;
 mod misfits;
 mod overflow;
+mod pause;
 mod planning;
 mod revision;
 mod start;

@@ -63,6 +63,7 @@ fn downstream(seeds: impl IntoIterator<Item = RelId>, program: &Program, mut fee
         read.for_each(|atom| feeds.entry(atom.rel).or_default().extend(heads(rule)));
     }
     aggregates(program).for_each(|aggregate| feeds.entry(aggregate.source).or_default().push(aggregate.result));
+    program.pauses().for_each(|pause| feeds.entry(pause.source).or_default().push(pause.result));
     let (mut reached, mut stack) = (FxHashSet::default(), Vec::from_iter(seeds));
     while let Some(rel) = stack.pop() {
         if reached.insert(rel) {
@@ -80,6 +81,7 @@ impl<'a> Revision<'a> {
             |(old, new): (&Relation, &Relation)| (&old.signature, old.members) == (&new.signature, new.members);
         if earlier.relations.len() > program.relations.len()
             || earlier.has_floats != program.has_floats
+            || earlier.symbols != program.symbols
             || !pairs().all(is_kept)
         {
             return None;
@@ -130,7 +132,9 @@ impl<'a> Revision<'a> {
         invalid.extend(changing.iter().filter(|&&rel| program.relation(rel).join.is_some()));
         revision.stale = downstream(invalid, program, holders(earlier, legacy));
         revision.changing = &changing | &revision.stale;
-        (!revision.disturbs_members(program, legacy)).then_some(revision)
+        // A pause keeps nothing of what it has seen.
+        let disturbs_pause = program.pauses().any(|pause| revision.changing.contains(&pause.result));
+        (!disturbs_pause && !revision.disturbs_members(program, legacy)).then_some(revision)
     }
 
     /// Lattices replace their values, and drafts cannot be told from given facts, so neither can be continued.

@@ -2,12 +2,14 @@
 //! flight finish, places the relations, and plans again.
 
 use std::fmt::Write;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use rustc_hash::FxHashMap;
-use slog_frontend::core::{Arg, Join, Program, RelId, Rule};
+use rustc_hash::{FxHashMap, FxHashSet};
+use slog_frontend::core::{Arg, Join, Pause, Program, RelId, Rule};
 use slog_frontend::source::Span;
+use slog_functors::Host;
 use slog_kernels::{Compiler, Limits, Listing, Worker};
 use slog_rt::net::exchange::Failure;
 use slog_rt::word::Word;
@@ -16,7 +18,7 @@ use slog_threads::cores::processor_time;
 use super::aggregate::aggregate;
 use super::checkpoint::Checkpoints;
 use super::misfits::Misfits;
-use super::overflow;
+use super::{overflow, pause};
 use super::planning::Planning;
 use super::revision::Revision;
 use super::statistics::statistics;
@@ -89,9 +91,9 @@ impl Strata<'_> {
             stage_bytes: (tuning.stage_bytes / self.database.pool().threads().min(8)).max(1),
             large_table: tuning.large_table,
         };
-        let (sites, table_order) = (program.sites(), self.database.table_order());
+        let (sites, names, host) = (program.sites(), self.database.table_names(), Arc::new(Host::of(program)));
         self.misfits.keep_only(&sites);
-        let worker = || Worker::new(self.network.size(), limits, sites.len(), table_order.clone());
+        let worker = || Worker::new(self.network.size(), limits, sites.len(), names.clone(), host.clone());
         let hands = (0..self.database.pool().threads()).map(|thread| Hand::new(thread, worker())).collect();
         let mut tools = Tools {
             sites,
@@ -133,6 +135,10 @@ impl Strata<'_> {
         Placement { database: self.database, network: self.network, tuning: self.tuning }
     }
 
+    fn exporter(&mut self) -> Exporter<'_> {
+        Exporter { database: self.database, network: self.network, tuning: self.tuning, guard: self.guard }
+    }
+
     fn run_stratum(&mut self, tools: &mut Tools, number: usize) -> Outcome {
         let stratum = &self.program.strata[number];
         let folds = Vec::from_iter(stratum.aggregates.iter().filter(|it| !self.revision.is_folded(it)));
@@ -142,12 +148,21 @@ impl Strata<'_> {
             }
             self.placement().place(&Vec::from_iter(folds.iter().map(|fold| fold.result)), None)?;
         }
+        // What earlier strata have left for these is complete.
+        let (early, pauses): (Vec<Pause>, Vec<Pause>) = {
+            let heads = FxHashSet::from_iter(stratum.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel));
+            stratum.pauses.iter().cloned().partition(|pause| !heads.contains(&pause.source))
+        };
+        if !early.is_empty() {
+            while pause::carry_out(&mut self.exporter(), &early)? {}
+            self.placement().place(&Vec::from_iter(early.iter().map(|pause| pause.result)), None)?;
+        }
         let variants = Variants::of(stratum, self.database, self.revision, self.settings.emit.is_some());
         let Some(mut variants) = variants else { return Ok(()) };
         for &rel in &variants.written {
             self.database.accounts[rel.index()].at_start = Some(self.database.primary(rel).facts());
         }
-        let outcome = self.reach_fixed_point(tools, &mut variants, number);
+        let outcome = self.reach_fixed_point(tools, &mut variants, &pauses, number);
         self.report.visited += variants.costs.iter().map(|cost| cost.visited).sum::<u64>();
         for ((rule, &cost), order) in variants.rules.iter().zip(&variants.costs).zip(&variants.orders) {
             rule.inspect(|rule| self.report.charge(rule.origin, cost, order));
@@ -163,7 +178,7 @@ impl Strata<'_> {
         Ok(())
     }
 
-    fn reach_fixed_point(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome {
+    fn reach_fixed_point(&mut self, tools: &mut Tools, variants: &mut Variants, pauses: &[Pause], number: usize) -> Outcome {
         let (mut progress, mut caught_up_at) = (Progress::default(), None);
         loop {
             let (draft, planning) = self.plan(tools, variants, number)?;
@@ -174,7 +189,7 @@ impl Strata<'_> {
             let watch =
                 |database: &Database, progress: Progress| watch(database, progress) || tools.checkpoints.is_due();
             let (ending, made) =
-                self.converge((tools.conditions, &mut tools.hands), draft, variants, &watch, number)?;
+                self.converge((tools.conditions, &mut tools.hands), (draft, pauses), variants, &watch, number)?;
             progress = progress + made;
             let cost = &mut self.report.strata[number];
             (cost.rounds, cost.plans) = (progress.turns, cost.plans + 1);
@@ -212,12 +227,7 @@ impl Strata<'_> {
         let mut suspects =
             Vec::from_iter(variants.rules.iter().zip(overflows).filter_map(|(rule, count)| rule.filter(|_| count > 0)));
         suspects.dedup();
-        let Self { database, network, tuning, guard, .. } = self;
-        if suspects.is_empty() {
-            Ok(())
-        } else {
-            overflow::confirm(Exporter { database, network, tuning, guard }, &suspects)
-        }
+        if suspects.is_empty() { Ok(()) } else { overflow::confirm(self.exporter(), &suspects) }
     }
 
     /// Builds the indexes that the plans need. Returns also how long the search for plans took.
@@ -243,7 +253,7 @@ impl Strata<'_> {
         let copies = planning.draft_copies(self.database, variants, is_start);
         let with_agendas = Vec::from_iter(copies.deltas());
         if copies.units().next().is_some() && self.settings.emit.is_none() {
-            self.converge((tools.conditions, &mut tools.hands), copies, variants, &|_, _| false, number)?;
+            self.converge((tools.conditions, &mut tools.hands), (copies, &[]), variants, &|_, _| false, number)?;
         }
         with_agendas.into_iter().for_each(|table| self.database.store.table_mut(table).end_agenda());
         Ok((planning.draft_rules(self.database, variants, plans), elapsed))
@@ -252,7 +262,7 @@ impl Strata<'_> {
     fn converge(
         &mut self,
         (conditions, hands): (Conditions, &mut [Hand]),
-        draft: Draft,
+        (draft, pauses): (Draft, &[Pause]),
         variants: &mut Variants,
         watch: &dyn Fn(&Database, Progress) -> bool,
         number: usize,
@@ -260,9 +270,18 @@ impl Strata<'_> {
         let mut schedule =
             Schedule::new(draft, &mut self.database.store, &conditions.toolchain, self.database.is_distributed);
         hands.iter_mut().for_each(|hand| hand.open_accounts(variants.costs.len()));
-        let mut supersteps = Supersteps::new(&mut schedule, hands, conditions, watch);
-        let ending = supersteps.converge(self.database, self.network);
-        self.report.strata[number].supersteps += supersteps.count;
+        let ending = loop {
+            let mut supersteps = Supersteps::new(&mut schedule, hands, conditions, watch);
+            let ending = supersteps.converge(self.database, self.network);
+            self.report.strata[number].supersteps += supersteps.count;
+            if !matches!(ending, Ok(Ending::FixedPoint)) {
+                break ending;
+            }
+            match self.network.check(self.guard).and_then(|()| pause::carry_out(&mut self.exporter(), pauses)) {
+                Ok(true) => schedule.wake_all(&self.database.store.tables),
+                outcome => break outcome.map(|_| Ending::FixedPoint),
+            }
+        };
         hands.iter_mut().for_each(|hand| hand.close_accounts(&mut variants.costs));
         Ok((ending?, schedule.progress()))
     }

@@ -63,6 +63,7 @@ pub struct Variants<'a> {
     pub rules: Vec<Option<&'a Rule>>,
     pub costs: Vec<RuleCost>,
     pub orders: Vec<JoinOrder>,
+    has_pauses: bool,
 }
 
 impl<'a> Variants<'a> {
@@ -103,7 +104,7 @@ impl<'a> Variants<'a> {
             all.iter().flat_map(|variant| variant.rule.reads()).chain(stratum.nodes.iter().copied()),
         ));
         let (costs, orders) = (vec![RuleCost::default(); rules.len()], vec![JoinOrder::default(); rules.len()]);
-        has_work.then_some(Self { all, read, written: Vec::from_iter(growing), rules, costs, orders })
+        has_work.then_some(Self { all, read, written: Vec::from_iter(growing), rules, costs, orders, has_pauses: !stratum.pauses.is_empty() })
     }
 
     pub fn is_growing(&self, rel: RelId) -> bool {
@@ -132,9 +133,9 @@ impl<'a> Variants<'a> {
     }
 
     pub fn defer_idle(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
-        // A gate must see a true state of rest, and a lattice can change without growing.
+        // A gate or a pause must see a true state of rest, and a lattice can change without growing.
         let has_lattice = self.written.iter().any(|&rel| database.program.relation(rel).join.is_some());
-        if has_lattice || self.all.iter().any(|variant| variant.priority > 0) {
+        if has_lattice || self.has_pauses || self.all.iter().any(|variant| variant.priority > 0) {
             return Ok(());
         }
         let new_facts = network.sum(self.costs.iter().map(|cost| cost.new_facts).collect())?;

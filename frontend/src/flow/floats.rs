@@ -66,6 +66,11 @@ pub fn infer_floats(program: &mut Program) {
             let columns = aggregate.group.iter().map(|&column| source[column]).chain([total]).enumerate();
             found.extend(columns.filter(|&(_, may_be)| may_be).map(|(at, _)| (aggregate.result, at)));
         }
+        for pause in program.pauses() {
+            // A fold moves its columns about.
+            let may_be = program.relation(pause.source).floats.contains(&true);
+            found.extend((0..program.relation(pause.result).floats.len()).filter(|_| may_be).map(|at| (pause.result, at)));
+        }
         found.retain(|&(rel, column)| !program.relation(rel).floats[column]);
         if found.is_empty() {
             return;

@@ -6,7 +6,7 @@
 //! 4. `check` refuses what the body does not bind;
 //! 5. `requests` cuts a rule at each `!`;
 //! 6. `unify` substitutes equations away;
-//! 7. `lattices` and `drafts` give those their tables and rules.
+//! 7. `restrictions`, `lattices` and `drafts` give those their tables and rules.
 
 mod alternatives;
 mod check;
@@ -18,8 +18,11 @@ pub mod lattices;
 mod lists;
 mod negation;
 mod requests;
+pub mod restrictions;
 mod shape;
 mod unify;
+
+pub use unify::substitute;
 
 use std::collections::VecDeque;
 
@@ -27,9 +30,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::binding::Binder;
 use crate::builtin::Builtin;
-use crate::core::{Aggregate, Callee, Computed, Lattice, RelId, Relation, Rule};
+use crate::core::{Aggregate, Callee, Computed, Lattice, Pause, RelId, Relation, Rule};
 use crate::diagnostic::Diagnostic;
 use crate::fold::Fold;
+use crate::module::Restriction;
 use crate::source::Span;
 use crate::syntax::{Expr, Name};
 use crate::term::Signature;
@@ -57,6 +61,12 @@ pub struct Schema {
     pub computed: Vec<Computed>,
     pub aggregates: Vec<Aggregate>,
     pub lattices: Vec<Lattice>,
+    pub pauses: Vec<Pause>,
+    pub restrictions: Vec<Restriction>,
+    /// The relations whose rules fire only at rest, each with its level.
+    pub gates: FxHashMap<RelId, usize>,
+    /// Those that may be negated in their own recursion, since they never change while a rule that does so fires.
+    pub settled: FxHashSet<RelId>,
     /// For each relation that stands for a negated pattern: the pattern, whose variables are the columns.
     pub patterns: FxHashMap<RelId, Expr>,
     /// Relations that carry a rule across its `!`.

@@ -6,6 +6,7 @@ use super::planner::Planner;
 use crate::binding::{bound_args, given_vars, stored_vars};
 use crate::builtin::{Builtin, TextOp};
 use crate::core::{Arg, Atom, Call, Callee, Literal};
+use crate::intrinsic::Primitive;
 
 /// How many matches a generator is taken to have.
 const GENERATED: f64 = 30.0;
@@ -145,7 +146,11 @@ impl Pipeline<'_> {
         let results = &call.args[results];
         let overflow = self.on_overflow(call, results);
         let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Tagged)).collect();
-        let price = if matches!(builtin, Text(_) | Depth | TermLess) { 10.0 } else { 0.1 };
+        let price = match builtin {
+            Text(_) | Depth | TermLess | Ordinal | Foreign(_) => 10.0,
+            Typed(intrinsic) if [intrinsic.on, intrinsic.result()].contains(&Primitive::Symbol) => 10.0,
+            _ => 0.1,
+        };
         self.push(Step::Compute { builtin, inputs, outputs: outputs.clone(), overflow, site }, price);
         self.rows *= match () {
             () if builtin.is_generator() => GENERATED,

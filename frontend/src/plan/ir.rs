@@ -107,6 +107,8 @@ pub enum Step {
         table: Table,
         link: (Table, Vec<Operand>),
         bounds: [Option<Operand>; 2],
+        /// Negative integers come after all others.
+        is_unsigned: bool,
         key: Vec<Option<Reg>>,
         payload: Reg,
     },
@@ -262,7 +264,7 @@ impl Kernel {
         let (mut tables, mut follows_facts) = (Vec::new(), false);
         self.for_each_table(&mut |table| tables.push(*table));
         self.for_each_step(&mut |step| {
-            follows_facts |= matches!(step, Step::Compute { builtin: Builtin::Depth | Builtin::TermLess, .. })
+            follows_facts |= matches!(step, Step::Compute { builtin: Builtin::Depth | Builtin::TermLess | Builtin::Ordinal, .. })
         });
         (!follows_facts).then_some(tables)
     }

@@ -75,7 +75,7 @@ impl fmt::Display for Step {
             Self::Call { function, inputs, outputs } => {
                 write!(f, "for ({}) in f{function}({})", list(outputs), list(inputs))
             }
-            Self::Between { table, link: (link, group), bounds, key, payload } => {
+            Self::Between { table, link: (link, group), bounds, key, payload, .. } => {
                 let [low, high] = bounds.map(|bound| bound.map_or(String::new(), |bound| bound.to_string()));
                 write!(
                     f,

@@ -7,6 +7,7 @@ use super::ir::{Class, Operand, Reg, Source, Step};
 use super::planner::Planner;
 use crate::core::{Arg, Rule, Var};
 use crate::flow::float_vars;
+use crate::term::Value;
 
 /// How many words a chunk is taken to hold, in a set large enough to fill it.
 const WORDS_PER_CHUNK: f64 = 8.0;
@@ -192,8 +193,8 @@ impl<'a> Pipeline<'a> {
 
     pub fn tagged(&mut self, arg: &Arg) -> Operand {
         let var = match arg {
-            Arg::Int(n) => return Operand::Tagged(n << 1),
-            Arg::Float(_) | Arg::Str(_) => return Operand::Tagged((self.planner.words[arg] << 1 | 1) as i64),
+            Arg::Int(n) if Value::int(*n).is_some() => return Operand::Tagged(n << 1),
+            Arg::Int(_) | Arg::Float(_) | Arg::Str(_) => return Operand::Tagged((self.planner.words[arg] << 1 | 1) as i64),
             Arg::Var(var) => var.index(),
         };
         if let Some(tagged) = self.bindings[var].tagged {

@@ -81,8 +81,10 @@ pub fn lift(rule: &mut Rule, schema: &mut Schema) -> Option<Rule> {
         let compared = rest.body.iter().rposition(|literal| literal.vars().contains(&last)).expect("it is compared");
         // A lattice takes only numbers, as the comparison does.
         let guard = Call { callee: Callee::Builtin(Builtin::Min), args: vec![Arg::Var(last); 3], negated: None };
-        helper.body.push(Literal::Call(guard));
-        helper.clauses.push(rest.clauses[compared]);
+        if !matches!(rest.body[compared], Literal::Call(Call { callee: Callee::Builtin(Builtin::Typed(_)), .. })) {
+            helper.body.push(Literal::Call(guard));
+            helper.clauses.push(rest.clauses[compared]);
+        }
         schema.relations[helper.heads[0].rel.index()].join = join;
     }
     *rule = rest;

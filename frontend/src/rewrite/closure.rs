@@ -4,12 +4,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use petgraph::algo::kosaraju_scc;
-use petgraph::graph::DiGraph;
-
 use crate::core::{Arg, Atom, Literal, RelId, Rule, Var};
 use crate::declarations::LatticeDeclaration;
 use crate::lower::Schema;
+use crate::strata::recursions;
 
 /// The two columns that a path runs between. Any others only say which graph it is in.
 type Ends = [usize; 2];
@@ -41,15 +39,6 @@ fn symmetric(rule: &Rule) -> Option<Ends> {
     (head.args[from] == atom.args[to] && head.args[to] == atom.args[from]).then_some([from, to])
 }
 
-/// The relations that are in a recursion with others.
-fn entangled(rules: &[Rule]) -> BTreeSet<RelId> {
-    let edges = |rule: &Rule| {
-        Vec::from_iter(rule.reads().flat_map(|rel| rule.heads.iter().map(move |head| (rel.0, head.rel.0))))
-    };
-    let components = kosaraju_scc(&DiGraph::<(), ()>::from_edges(rules.iter().flat_map(edges)));
-    components.into_iter().filter(|it| it.len() > 1).flatten().map(|node| RelId(node.index() as u32)).collect()
-}
-
 fn copy(from: RelId, to: RelId, like: &Rule) -> Rule {
     let args = Vec::from_iter((0..like.heads[0].args.len() as u32).map(|var| Arg::Var(Var(var))));
     let atom = |rel| Atom { rel, id: None, args: args.clone() };
@@ -70,8 +59,9 @@ pub fn linearise(rules: &mut Vec<Rule>, lattices: &[LatticeDeclaration], schema:
     // worth it only for an equivalence, whose classes are dense.
     let symmetries =
         BTreeSet::from_iter(rules.iter().filter_map(|rule| symmetric(rule).map(|ends| (rule.heads[0].rel, ends))));
-    let entangled = entangled(rules);
-    closures.retain(|rel, (_, ends)| !entangled.contains(rel) || symmetries.contains(&(*rel, *ends)));
+    let recursions = recursions(rules, schema);
+    let is_alone = |rel: RelId| recursions.iter().filter(|&&it| it == recursions[rel.index()]).count() == 1;
+    closures.retain(|rel, (_, ends)| is_alone(*rel) || symmetries.contains(&(*rel, *ends)));
     // Facts that are nested, and those of a lattice, do not all come through the heads of rules.
     closures.retain(|rel, _| lattices.iter().all(|it| *it.name != schema.relations[rel.index()].signature.name));
     for rule in rules.iter().chain(schema.computed.iter().flat_map(|computed| &computed.rules)) {

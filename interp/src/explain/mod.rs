@@ -119,16 +119,15 @@ impl<'a, F: Evidence> Explainer<'a, F> {
     }
 
     fn show_clause(&mut self, name: &str, args: &[Arg], env: &Env) -> String {
-        let (values, terms) = (self.matcher.pattern(args, env), self.matcher.facts.terms());
-        let values = values.iter().map(|value| value.map_or(" _".into(), |value| format!(" {}", terms.abridge(value))));
-        format!("({name}{})", values.collect::<String>())
+        let values = self.matcher.pattern(args, env);
+        self.compiled.show(name, &values, self.matcher.facts.terms())
     }
 
     /// A literal with its values, or else, if it is the compiler's own, the clause that it came from.
     fn show_literal(&mut self, rule: &Rule, at: usize, env: &Env) -> String {
         let program = &self.compiled.program;
         match &rule.body[at] {
-            Literal::Call(call) if !self.is_hidden(call.callee) => {
+            Literal::Call(call) if !self.is_hidden(call.callee) && self.compiled.notation.is_none() => {
                 format!(
                     "{}{}",
                     if call.negated.is_some() { "~" } else { "" },
@@ -140,7 +139,7 @@ impl<'a, F: Evidence> Explainer<'a, F> {
             }
             Literal::Absent(atom) if self.compiled.can_show_negated(atom.rel) => {
                 let row = self.matcher.values(&atom.args, env);
-                format!("~{}", self.compiled.show_negated(atom.rel, &row, self.matcher.facts.terms()))
+                format!("{}{}", self.compiled.negation(), self.compiled.show_negated(atom.rel, &row, self.matcher.facts.terms()))
             }
             _ => self.sources.text(rule.clauses[at]).to_owned(),
         }

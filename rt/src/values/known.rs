@@ -182,7 +182,8 @@ impl Values {
             return Some(tagged_key(word));
         }
         self.fetch(word, false);
-        if let Number::Int(n) = self.number(word)? { Some(tagged_int(n)) } else { None }
+        let Number::Int(n) = self.number(word)? else { return None };
+        Some(tagged_int(n).unwrap_or(tagged_key(word)))
     }
 
     /// The fields of another rank's fact, if they have been fetched.

@@ -1,0 +1,62 @@
+//! A relation is an array of rows. A row or a record is an array of its fields, or an object of them, and `nil` is `null`.
+
+use serde_json::Value as Json;
+use slog_frontend::batch::Batch;
+use slog_frontend::intrinsic::Primitive;
+use slog_frontend::term::{Terms, Value};
+
+use super::cell::read_cell;
+use super::spell::{Style, spell};
+use crate::schema::Relation;
+use crate::syntax::ast::Sort;
+use crate::types::{Field, Types};
+
+fn read_fields(json: &Json, fields: &[Field], types: &Types, terms: &mut Terms) -> Result<Vec<Value>, String> {
+    if json.as_array().is_some_and(|items| items.len() != fields.len()) {
+        return Err(format!("{json} must have {} fields", fields.len()));
+    }
+    let read = |(at, Field { name, of_type }): (usize, &Field)| {
+        let own = json.get(at).or(json.get(&**name)).ok_or_else(|| format!("{json} has no `{name}`"))?;
+        let value = match (of_type.sort, own) {
+            (Sort::Compound(at), Json::Null) if types.compounds[at].is_record => Some(Value::small(0)),
+            (Sort::Compound(at), _) if types.compounds[at].is_record => {
+                let constructor = &types.compounds[at].constructors[0];
+                Some(constructor.build(&read_fields(own, &constructor.fields, types, terms)?, terms))
+            }
+            (sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)), _) => own.as_str().and_then(|it| read_cell(it, sort, types, terms)),
+            (sort, _) => read_cell(&own.to_string(), sort, types, terms),
+        };
+        value.ok_or_else(|| format!("{own} is not of type `{}`", of_type.name))
+    };
+    fields.iter().enumerate().map(read).collect()
+}
+
+pub fn read(text: &str, relation: &Relation, types: &Types, batch: &mut Batch) -> Result<(), String> {
+    let rows: Vec<Json> = serde_json::from_str(text).map_err(|error| error.to_string())?;
+    for (row, number) in rows.iter().zip(1..) {
+        let row = read_fields(row, &relation.columns, types, &mut batch.terms).map_err(|cause| format!("row {number}: {cause}"))?;
+        batch.push(&relation.name, &row);
+    }
+    Ok(())
+}
+
+pub fn write(out: &mut String, values: &[Value], fields: &[Field], has_objects: bool, context @ (terms, types): (&Terms, &Types)) {
+    out.push(if has_objects { '{' } else { '[' });
+    for (at, (&value, Field { name, of_type })) in values.iter().zip(fields).enumerate() {
+        out.push_str(if at > 0 { ", " } else { "" });
+        out.extend(has_objects.then(|| format!("\"{name}\": ")));
+        match of_type.sort {
+            Sort::Compound(at) if types.compounds[at].is_record => match types.compounds[at].open(value, terms) {
+                Some((it, values)) => stacker::maybe_grow(1 << 16, 1 << 22, || write(out, values, &it.fields, has_objects, context)),
+                None => out.push_str("null"),
+            },
+            sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)) => {
+                let mut text = String::new();
+                spell(&mut text, value, sort, if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare }, context);
+                out.push_str(&Json::from(text).to_string());
+            }
+            sort => spell(out, value, sort, Style::Bare, context),
+        }
+    }
+    out.push(if has_objects { '}' } else { ']' });
+}

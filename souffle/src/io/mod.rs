@@ -1,0 +1,13 @@
+//! Reads and writes relations as `.input` and `.output` say, in Soufflé's formats. Nothing is guessed.
+
+mod cell;
+mod json;
+mod port;
+mod read;
+mod spell;
+mod sqlite;
+mod write;
+
+pub use port::{Direction, Port, ports};
+pub use spell::{Style, spell};
+

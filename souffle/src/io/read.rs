@@ -1,0 +1,118 @@
+//! Reads a relation's facts, and cuts a table into cells.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use slog_frontend::batch::Batch;
+use slog_frontend::intrinsic::Primitive;
+use slog_frontend::symbol;
+
+use super::cell::read_cell;
+use super::port::{Medium, Port};
+use super::{json, sqlite};
+use crate::schema::Schema;
+use crate::syntax::ast::Sort;
+
+struct Cutter<'a> {
+    port: &'a Port,
+    rest: &'a str,
+    line: usize,
+}
+
+impl<'a> Cutter<'a> {
+    /// The length of a cell that is not quoted. A record has commas of its own.
+    fn bare_length(&self, may_nest: bool) -> usize {
+        let (delimiter, bytes, mut depth) = (self.port.delimiter.as_bytes(), self.rest.as_bytes(), 0);
+        let is_end = |&at: &usize| bytes[at] == b'\n' || bytes[at..].starts_with(delimiter);
+        if !may_nest {
+            return memchr::memchr2_iter(b'\n', delimiter[0], bytes).find(is_end).unwrap_or(bytes.len());
+        }
+        let is_outer_end = |at: &usize| {
+            depth += i32::from(b"[(".contains(&bytes[*at])) - i32::from(b"])".contains(&bytes[*at]));
+            (depth <= 0 || bytes[*at] == b'\n') && is_end(at)
+        };
+        (0..bytes.len()).find(is_outer_end).unwrap_or(bytes.len())
+    }
+
+    fn quoted(&mut self) -> Result<Cow<'a, str>, String> {
+        let mut end = 0;
+        while self.rest[end..].starts_with('"') {
+            end += 2 + self.rest[end + 1..].find('"').ok_or("a quote is never closed")?;
+        }
+        let cell = self.rest[1..end - 1].replace("\"\"", "\"");
+        (self.rest, self.line) = (&self.rest[end..], self.line + cell.matches('\n').count());
+        Ok(cell.into())
+    }
+
+    /// Returns also whether its line has more.
+    fn cell(&mut self, may_nest: bool) -> Result<(Cow<'a, str>, bool), String> {
+        let cell = if self.port.is_rfc4180 && self.rest.starts_with('"') {
+            self.quoted()?
+        } else {
+            let (cell, rest) = self.rest.split_at(self.bare_length(may_nest));
+            self.rest = rest;
+            cell.strip_suffix('\r').filter(|_| rest.is_empty() || rest.starts_with('\n')).unwrap_or(cell).into()
+        };
+        let next_line = self.rest.strip_prefix('\n').or_else(|| self.rest.strip_prefix("\r\n")).or(self.rest.is_empty().then_some(""));
+        let rest = next_line.or_else(|| self.rest.strip_prefix(&self.port.delimiter));
+        self.rest = rest.ok_or("a delimiter must follow a closing quote")?;
+        Ok((cell, next_line.is_none()))
+    }
+}
+
+impl Port {
+    /// `folder` is the one that `-F` names.
+    pub fn read(&self, schema: &Schema, folder: &Path) -> Result<Batch, String> {
+        let (relation, mut batch) = (&schema.relations[self.relation], Batch::default());
+        let path = self.path(folder).unwrap_or("-".into());
+        let name = if self.file.is_some() { path.display().to_string() } else { "standard input".into() };
+        if self.medium == Medium::Sqlite {
+            sqlite::read(&path, &self.name, relation, &schema.types, &mut batch).map_err(|cause| format!("{name}: {cause}"))?;
+            return Ok(batch);
+        }
+        let bytes = slog_formats::open(&path)?;
+        let bytes = slog_formats::inflated(&bytes).map_err(|cause| format!("cannot read {name}: {cause}"))?;
+        let text = symbol::from_bytes(&bytes);
+        if self.medium == Medium::Json {
+            json::read(&text, relation, &schema.types, &mut batch).map_err(|cause| format!("{name}: {cause}"))?;
+        } else {
+            let rest = if self.has_header { text.split_once('\n').map_or("", |(_, rows)| rows) } else { &text };
+            let mut cutter = Cutter { port: self, rest, line: self.has_header.into() };
+            self.read_table(&mut cutter, schema, &mut batch).map_err(|cause| format!("{name}:{}: {cause}", cutter.line))?;
+        }
+        Ok(batch)
+    }
+
+    fn read_table(&self, cutter: &mut Cutter, schema: &Schema, batch: &mut Batch) -> Result<(), String> {
+        let (relation, width) = (&schema.relations[self.relation], self.columns.iter().max().map_or(0, |last| last + 1));
+        let mut may_nest = vec![false; width];
+        for (&at, column) in self.columns.iter().zip(&relation.columns) {
+            may_nest[at] = matches!(column.of_type.sort, Sort::Compound(_));
+        }
+        let (tag, mut cells, mut row) = (batch.terms.tag(&relation.name, self.columns.len()), Vec::new(), Vec::new());
+        while !cutter.rest.is_empty() {
+            cutter.line += 1;
+            cells.clear();
+            let mut has_more = true;
+            while has_more {
+                let cell;
+                (cell, has_more) = cutter.cell(may_nest.get(cells.len()) == Some(&true))?;
+                cells.push(cell);
+            }
+            if cells.len() < width {
+                return Err(format!("`{}` needs {width} values, but this line has {}", relation.name, cells.len()));
+            }
+            row.clear();
+            for (&at, column) in self.columns.iter().zip(&relation.columns) {
+                let value = match column.of_type.sort {
+                    Sort::Primitive(Primitive::Symbol) => Some(batch.terms.string(&cells[at])),
+                    sort => read_cell(&cells[at], sort, &schema.types, &mut batch.terms),
+                };
+                let cell = &cells[at][..cells[at].floor_char_boundary(200)];
+                row.push(value.ok_or_else(|| format!("column {}: {cell:?} is not of type `{}`", at + 1, column.of_type.name))?);
+            }
+            batch.rows_mut(tag).push(&row);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,147 @@
+//! Writes a relation. Any thread may render some of its rows, and one then takes the pieces in order.
+
+use std::error::Error;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use rusqlite::types::Value as Cell;
+use slog_frontend::intrinsic::Primitive;
+use slog_frontend::symbol;
+use slog_frontend::term::{Terms, Value};
+
+use super::port::{Medium, Port};
+use super::spell::{Style, spell};
+use super::{json, sqlite};
+use crate::schema::Schema;
+use crate::syntax::ast::Sort;
+
+const RULE: &str = "===============\n";
+const JSON_SEPARATOR: &str = ",\n";
+
+pub type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+/// Shows its argument each of some rows.
+pub type Rows<'a> = &'a dyn Fn(&mut dyn FnMut(&Terms, &[Value]));
+
+#[derive(Default)]
+pub struct Rendered {
+    bytes: Vec<u8>,
+    cells: Vec<Vec<Cell>>,
+}
+
+enum Target {
+    Terminal,
+    /// It gets its name only once it is whole.
+    File(tempfile::NamedTempFile, PathBuf),
+    /// A device or a pipe.
+    Stream(std::fs::File),
+    Database(sqlite::Table),
+}
+
+pub struct Sink<'a> {
+    port: &'a Port,
+    target: Target,
+    has_rows: bool,
+}
+
+impl Port {
+    /// Each piece of a compressed file is a gzip member of its own.
+    fn encode(&self, text: String) -> Vec<u8> {
+        let bytes = if let std::borrow::Cow::Owned(bytes) = symbol::to_bytes(&text) { bytes } else { text.into_bytes() };
+        if !self.is_compressed || self.file.is_none() {
+            return bytes;
+        }
+        let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+        encoder.write_all(&bytes).and_then(|()| encoder.finish()).expect("a vector takes any bytes")
+    }
+
+    pub fn render(&self, schema: &Schema, rows: Rows) -> Rendered {
+        let (relation, mut text, mut cells) = (&schema.relations[self.relation], String::new(), Vec::new());
+        rows(&mut |terms, row| match (self.medium, (terms, &schema.types)) {
+            (Medium::Sqlite, context) => cells.push(sqlite::cells(row, relation, context)),
+            (Medium::Json, context) => {
+                text.push_str(if text.is_empty() { "" } else { JSON_SEPARATOR });
+                json::write(&mut text, row, &relation.columns, self.has_objects, context);
+            }
+            (Medium::Table, context) => {
+                for (at, (&value, column)) in row.iter().zip(&relation.columns).enumerate() {
+                    text.push_str(if at > 0 { &self.delimiter } else { "" });
+                    match (column.of_type.sort, self.is_rfc4180) {
+                        (sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)), true) => {
+                            let mut cell = String::new();
+                            spell(&mut cell, value, sort, if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare }, context);
+                            text.extend(["\"", &cell.replace('"', "\"\""), "\""]);
+                        }
+                        (sort, _) => spell(&mut text, value, sort, Style::Bare, context),
+                    }
+                }
+                text.push_str(if row.is_empty() { "()\n" } else { "\n" });
+            }
+        });
+        Rendered { bytes: self.encode(text), cells }
+    }
+
+    /// `folder` is the one that `-D` names.
+    pub fn create(&self, schema: &Schema, folder: &Path) -> Outcome<Sink<'_>> {
+        let relation = &schema.relations[self.relation];
+        let target = match self.path(folder) {
+            None => Target::Terminal,
+            Some(path) if self.medium == Medium::Sqlite => Target::Database(sqlite::Table::create(&path, &self.name, relation)?),
+            Some(path) if path.symlink_metadata().is_ok_and(|it| !it.is_file()) => Target::Stream(std::fs::File::create(path)?),
+            Some(path) => {
+                let create = |path: &Path| std::fs::File::create_new(path);
+                Target::File(tempfile::Builder::new().make_in(path.parent().unwrap_or(folder), create)?, path)
+            }
+        };
+        let names = Vec::from_iter(relation.columns.iter().map(|it| &*it.name)).join(&self.delimiter);
+        let header = if self.has_header { names + "\n" } else { String::new() };
+        let mut sink = Sink { port: self, target, has_rows: false };
+        sink.put_text(match (self.medium, &self.file) {
+            (Medium::Json, _) => "[".into(),
+            (_, None) => format!("---------------\n{}\n{header}{RULE}", self.name),
+            _ => header,
+        })?;
+        Ok(sink)
+    }
+}
+
+impl Sink<'_> {
+    fn put_text(&mut self, text: String) -> Outcome {
+        self.put(&self.port.encode(text))
+    }
+
+    fn put(&mut self, bytes: &[u8]) -> Outcome {
+        match &mut self.target {
+            Target::Terminal => std::io::stdout().write_all(bytes)?,
+            Target::File(file, _) => file.as_file_mut().write_all(bytes)?,
+            Target::Stream(file) => file.write_all(bytes)?,
+            Target::Database(_) => {}
+        }
+        Ok(())
+    }
+
+    pub fn append(&mut self, piece: Rendered) -> Outcome {
+        if let Target::Database(table) = &self.target {
+            piece.cells.iter().try_for_each(|row| table.insert(row))?;
+        }
+        if std::mem::replace(&mut self.has_rows, true) && self.port.medium == Medium::Json {
+            self.put_text(JSON_SEPARATOR.into())?;
+        }
+        self.put(&piece.bytes)
+    }
+
+    pub fn finish(mut self) -> Outcome {
+        match (self.port.medium, &self.port.file) {
+            (Medium::Json, _) => self.put_text("]\n".into())?,
+            (_, None) => self.put_text(RULE.into())?,
+            _ => {}
+        }
+        match self.target {
+            Target::File(file, path) => drop(file.persist(path).map_err(|it| it.error)?),
+            Target::Database(table) => table.commit()?,
+            Target::Terminal | Target::Stream(_) => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,14 @@
+//! What every pass needs to report an error.
+
+use slog_frontend::diagnostic::Diagnostic;
+use slog_frontend::source::Span;
+
+pub type Checked<T> = Result<T, Diagnostic>;
+
+/// How deep anything may nest, so that the passes which recur on it have enough stack.
+pub const DEEPEST: usize = 2000;
+
+/// From the start of one to the end of another. Macros and includes may have put them far apart, and then it is the first.
+pub fn joined(first: Span, last: Span) -> Span {
+    if first.file == last.file && first.start <= last.end { Span { end: last.end.max(first.end), ..first } } else { first }
+}
