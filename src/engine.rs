@@ -118,7 +118,14 @@ impl Engine {
     }
 
     pub(crate) fn on(cluster: Cluster, controls: Arc<Controls>, settings: Settings) -> Self {
-        Self { cluster, controls, settings, draft: Draft::default(), souffle_options: Default::default(), hides_warnings: false }
+        Self {
+            cluster,
+            controls,
+            settings,
+            draft: Draft::default(),
+            souffle_options: Default::default(),
+            hides_warnings: false,
+        }
     }
 
     /// Adds rules and facts, in Slog or as a whole program of Soufflé's. Messages call the text `name`. It cannot
@@ -126,7 +133,11 @@ impl Engine {
     pub fn add_source(&mut self, name: &str, text: &str) -> Result<(), Error> {
         let refuse = |_: &Path| Err("`#include` works only in a program that is read from a file".into());
         let files = vec![(name.into(), text.into(), None)];
-        if is_souffle(name.as_ref(), text) { self.add_analysis(&files, &refuse) } else { self.add_texts(files, &refuse) }
+        if is_souffle(name.as_ref(), text) {
+            self.add_analysis(&files, &refuse)
+        } else {
+            self.add_texts(files, &refuse)
+        }
     }
 
     /// Adds the rules and facts of a program file, and of those that it includes.
@@ -137,7 +148,8 @@ impl Engine {
     pub(crate) fn add_programs(&mut self, paths: &[PathBuf]) -> Result<(), Error> {
         let read = |path: &PathBuf| Ok((path.display().to_string(), read_program(path)?, Some(path.clone())));
         let files = paths.iter().map(read).collect::<Result<Vec<_>, String>>().map_err(Error::new)?;
-        let (souffle, slog): (Vec<_>, _) = files.into_iter().partition(|(name, text, _)| is_souffle(name.as_ref(), text));
+        let (souffle, slog): (Vec<_>, _) =
+            files.into_iter().partition(|(name, text, _)| is_souffle(name.as_ref(), text));
         if !souffle.is_empty() {
             self.add_analysis(&souffle, &read_souffle)?;
         }

@@ -28,7 +28,8 @@ pub(crate) fn ask(script: &mut Script, text: &str) -> Result<(), Error> {
     let add = |script: &mut Script| -> Result<(), Vec<Diagnostic>> {
         let Some(analysis) = reader_of(text, script) else { return script.ask(text) };
         let functors = script.modules.last().map_or(Vec::new(), |module| module.functors.clone());
-        let (module, shown) = analysis.query(text, &script.next_query(), functors, &mut script.sources).map_err(|error| vec![error])?;
+        let (module, shown) =
+            analysis.query(text, &script.next_query(), functors, &mut script.sources).map_err(|error| vec![error])?;
         script.ask_module(module, shown);
         Ok(())
     };
@@ -47,7 +48,10 @@ impl Engine {
         read: &dyn Fn(&Path) -> Result<String, String>,
     ) -> Result<(), Error> {
         if self.analysis().is_some() {
-            return Err(Error::new(format!("{}: there is a Soufflé program already, and it must be given whole", files[0].0)));
+            return Err(Error::new(format!(
+                "{}: there is a Soufflé program already, and it must be given whole",
+                files[0].0
+            )));
         }
         let mut script = self.draft.script.clone();
         let (analysis, Lowered { module, facts, warnings }) =
@@ -73,15 +77,21 @@ impl Engine {
         folder: &Path,
         needed: Option<&BTreeSet<Signature>>,
     ) -> Result<Vec<PathBuf>, Error> {
-        let is_read = |port: &&Port| port.direction == Direction::In && needed.is_none_or(|it| it.contains(&analysis.signature(port)));
+        let is_read = |port: &&Port| {
+            port.direction == Direction::In && needed.is_none_or(|it| it.contains(&analysis.signature(port)))
+        };
         let (ports, pool) = (Vec::from_iter(analysis.ports.iter().filter(is_read)), self.cluster.pool());
         let read = pool.map(&ports, |port| port.read(&analysis.schema, folder));
-        let failure = |(cause, port): (String, &&Port)| Error::in_source(&[Diagnostic::error(port.span, cause)], &self.draft.script.sources);
-        let batches: Result<Vec<_>, _> = read.into_iter().zip(&ports).map(|(read, port)| read.map_err(|cause| (cause, port))).collect();
+        let failure = |(cause, port): (String, &&Port)| {
+            Error::in_source(&[Diagnostic::error(port.span, cause)], &self.draft.script.sources)
+        };
+        let batches: Result<Vec<_>, _> =
+            read.into_iter().zip(&ports).map(|(read, port)| read.map_err(|cause| (cause, port))).collect();
         let batches = batches.map_err(failure)?;
         if analysis.symbols.is_some() {
             let mut known: rustc_hash::FxHashSet<&str> = self.draft.script.symbols.iter().map(|it| &**it).collect();
-            let terms = batches.iter().flat_map(|it| (0..it.terms.node_count()).map(|node| it.terms.get(Value::node(node))));
+            let terms =
+                batches.iter().flat_map(|it| (0..it.terms.node_count()).map(|node| it.terms.get(Value::node(node))));
             let symbols = terms.filter_map(|term| if let Term::Str(symbol) = term { Some(symbol) } else { None });
             let new = Vec::from_iter(symbols.filter(|symbol| known.insert(symbol)).map(Arc::from));
             self.draft.script.symbols.extend(new);

@@ -128,9 +128,9 @@ pub fn encode_terms(terms: &Terms) -> Vec<u8> {
                 out.extend(x.get().to_le_bytes());
             }
             Term::Int(n) => {
- put(&mut out, INTEGER);
- out.extend(n.to_le_bytes());
-}
+                put(&mut out, INTEGER);
+                out.extend(n.to_le_bytes());
+            }
         }
     }
     out
@@ -268,10 +268,10 @@ impl Database {
             let Ok(tag) = usize::try_from(first) else {
                 let (text, rest) = bytes.split_at_checked(if first <= INTEGER { 8 } else { !first as usize })?;
                 nodes.push(Ok(match first {
- FLOAT => Term::Float(Float::new(f64::from_le_bytes(*text.first_chunk()?))?),
- INTEGER => Term::Int(i64::from_le_bytes(*text.first_chunk()?)),
- _ => Term::Str(str::from_utf8(text).ok()?),
-}));
+                    FLOAT => Term::Float(Float::new(f64::from_le_bytes(*text.first_chunk()?))?),
+                    INTEGER => Term::Int(i64::from_le_bytes(*text.first_chunk()?)),
+                    _ => Term::Str(str::from_utf8(text).ok()?),
+                }));
                 bytes = rest;
                 continue;
             };

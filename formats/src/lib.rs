@@ -17,5 +17,5 @@ mod spelling;
 mod table;
 
 pub use decode::{open, read_text};
-pub use gzip::inflated;
 pub use file::{DataFile, Kind, Loaded, Mixture};
+pub use gzip::inflated;

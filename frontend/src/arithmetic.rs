@@ -28,8 +28,12 @@ fn float(x: f64) -> Answer {
 /// Whether a comparison holds of two values that are in this order.
 pub fn comparison(builtin: Builtin, order: Ordering) -> Option<bool> {
     match builtin {
-        Builtin::Less | Builtin::Typed(Intrinsic { operator: Operator::Less, on: Primitive::Signed }) => Some(order.is_lt()),
-        Builtin::AtMost | Builtin::Typed(Intrinsic { operator: Operator::AtMost, on: Primitive::Signed }) => Some(order.is_le()),
+        Builtin::Less | Builtin::Typed(Intrinsic { operator: Operator::Less, on: Primitive::Signed }) => {
+            Some(order.is_lt())
+        }
+        Builtin::AtMost | Builtin::Typed(Intrinsic { operator: Operator::AtMost, on: Primitive::Signed }) => {
+            Some(order.is_le())
+        }
         Builtin::Greater => Some(order.is_gt()),
         Builtin::AtLeast => Some(order.is_ge()),
         _ => None,

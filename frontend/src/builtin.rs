@@ -212,7 +212,8 @@ impl Builtin {
 
     /// Whether it can give a float when it is given none.
     pub fn makes_floats(self) -> bool {
-        matches!(self, ToFloat | Sqrt | Exp | Log | Text(TextOp::ToNumber)) || self.typed_result() == Some(Primitive::Float)
+        matches!(self, ToFloat | Sqrt | Exp | Log | Text(TextOp::ToNumber))
+            || self.typed_result() == Some(Primitive::Float)
     }
 
     pub fn typed_result(self) -> Option<Primitive> {
@@ -227,15 +228,19 @@ impl Builtin {
     /// Whether its results are integers, whatever it is given.
     pub fn makes_integers(self) -> bool {
         matches!(self, Remainder | DivRem | BitAnd | BitOr | BitXor | Range | Floor | Ceiling | Round | Truncate)
-            || matches!(self, Depth | Text(TextOp::Length)) || self.typed_result().is_some_and(Primitive::is_integer)
+            || matches!(self, Depth | Text(TextOp::Length))
+            || self.typed_result().is_some_and(Primitive::is_integer)
     }
 
     /// For `+` and `-` with the argument at `missing` unknown: what works it out, and from which positions. With no second
     /// position, that operand is 1.
     pub fn solved_for(self, missing: usize) -> Option<(Self, usize, Option<usize>)> {
         match (self, missing) {
-            (Typed(Intrinsic { operator: operator @ (Operator::Add | Operator::Subtract), on }), _) if on.is_integer() => {
-                let (solver, left, right) = if operator == Operator::Add { Add } else { Subtract }.solved_for(missing)?;
+            (Typed(Intrinsic { operator: operator @ (Operator::Add | Operator::Subtract), on }), _)
+                if on.is_integer() =>
+            {
+                let (solver, left, right) =
+                    if operator == Operator::Add { Add } else { Subtract }.solved_for(missing)?;
                 let operator = if solver == Add { Operator::Add } else { Operator::Subtract };
                 Some((Typed(Intrinsic { operator, on }), left, right))
             }

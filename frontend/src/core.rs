@@ -230,7 +230,11 @@ pub enum Task {
 }
 
 /// The rows that agree with no earlier one on all the columns of a domain.
-pub fn chosen<T: Copy + Eq + std::hash::Hash>(mut rows: Vec<Vec<T>>, domains: &[Vec<usize>], is_full: bool) -> Vec<Vec<T>> {
+pub fn chosen<T: Copy + Eq + std::hash::Hash>(
+    mut rows: Vec<Vec<T>>,
+    domains: &[Vec<usize>],
+    is_full: bool,
+) -> Vec<Vec<T>> {
     let mut taken = FxHashSet::default();
     rows.retain(|row| {
         let keys = || domains.iter().map(|domain| Vec::from_iter(domain.iter().map(|&column| row[column]))).enumerate();
@@ -485,7 +489,11 @@ impl fmt::Display for Program {
             }
             for Pause { task, source, result, .. } in &stratum.pauses {
                 let (result, source) = (&self.relation(*result).signature, &self.relation(*source).signature);
-                let task = if let Task::Fold(it) = task { format!("{} by columns {:?}", it.fold.name(), it.group) } else { format!("{task:?}") };
+                let task = if let Task::Fold(it) = task {
+                    format!("{} by columns {:?}", it.fold.name(), it.group)
+                } else {
+                    format!("{task:?}")
+                };
                 writeln!(f, "; at rest, {result} = {task} of {source}")?;
             }
             stratum.rules.iter().try_for_each(|rule| writeln!(f, "{}", self.show_rule(rule)))?;

@@ -119,8 +119,16 @@ impl Fold {
 /// What has been folded of one group. It is exact, so that the order of the rows cannot matter.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Total {
-    Sum { integers: i128, floats: Option<Box<ExactSum>>, terms: u64 },
+    Sum {
+        integers: i128,
+        floats: Option<Box<ExactSum>>,
+        terms: u64,
+    },
     /// `others` is the sum of the floats that are not finite.
-    Reals { finite: Box<ExactSum>, others: f64, terms: u64 },
+    Reals {
+        finite: Box<ExactSum>,
+        others: f64,
+        terms: u64,
+    },
     One(Number),
 }

@@ -234,7 +234,12 @@ pub struct Intrinsics {
 
 impl Intrinsics {
     /// Nothing, if there is no match. A symbol is written to `text`.
-    pub fn apply(&mut self, it: Intrinsic, inputs: &[Datum<&str>], text: &mut String) -> Result<Option<Answer>, String> {
+    pub fn apply(
+        &mut self,
+        it: Intrinsic,
+        inputs: &[Datum<&str>],
+        text: &mut String,
+    ) -> Result<Option<Answer>, String> {
         text.clear();
         if it.on == Primitive::Symbol {
             return self.on_symbols(it, inputs, text);
@@ -277,7 +282,12 @@ impl Intrinsics {
         float_bits(*value)
     }
 
-    fn on_symbols(&mut self, it: Intrinsic, inputs: &[Datum<&str>], text: &mut String) -> Result<Option<Answer>, String> {
+    fn on_symbols(
+        &mut self,
+        it: Intrinsic,
+        inputs: &[Datum<&str>],
+        text: &mut String,
+    ) -> Result<Option<Answer>, String> {
         use Datum::Str;
         use Operator::*;
         let test = |holds: bool| holds.then_some(Answer::Holds);
@@ -329,9 +339,9 @@ impl Intrinsics {
 pub fn whole_pattern(pattern: &str) -> Result<Regex, String> {
     let pattern = without_idle_escapes(pattern).replace("\\<", "<").replace("\\>", ">");
     let build = |pattern: &str| RegexBuilder::new(pattern).unicode(false).build();
-    build(&pattern).and_then(|_| build(&format!("^(?:{pattern})$"))).map_err(|error| {
-        error.to_string().lines().last().unwrap_or_default().trim_start_matches("error: ").to_owned()
-    })
+    build(&pattern)
+        .and_then(|_| build(&format!("^(?:{pattern})$")))
+        .map_err(|error| error.to_string().lines().last().unwrap_or_default().trim_start_matches("error: ").to_owned())
 }
 
 fn unit_step(on: Primitive, [start, end]: [i64; 2]) -> i64 {

@@ -92,7 +92,8 @@ impl Module {
             let task = if let Task::Fold(fold) = &it.task { Task::Fold(aggregate(fold)) } else { it.task.clone() };
             Pause { task, source: own(it.source), result: own(it.result), ..*it }
         };
-        let restriction = |it: &Restriction| Restriction { rel: own(it.rel), subsumed: it.subsumed.map(own), ..it.clone() };
+        let restriction =
+            |it: &Restriction| Restriction { rel: own(it.rel), subsumed: it.subsumed.map(own), ..it.clone() };
         let computed =
             |it: &Computed| Computed { signature: it.signature.clone(), rules: it.rules.iter().map(rule).collect() };
         self.records.iter().for_each(|&rel| schema.relations[own(rel).index()].keyed = true);

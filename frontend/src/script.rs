@@ -72,7 +72,9 @@ impl Compiled {
 
     pub fn show_fact(&self, fact: Value, terms: &Terms) -> String {
         match terms.get(fact) {
-            Term::Fact(tag, fields) if self.notation.is_some() => self.show_row(&terms.signature(tag).name, fields, terms),
+            Term::Fact(tag, fields) if self.notation.is_some() => {
+                self.show_row(&terms.signature(tag).name, fields, terms)
+            }
             _ => terms.abridge(fact),
         }
     }
@@ -402,7 +404,17 @@ impl Script {
         }
         let functors = self.modules.last().map_or(Vec::new(), |module| module.functors.clone());
         let (libraries, symbols) = (self.libraries.clone(), self.symbols.clone());
-        let mut program = Program { relations, computed, strata, contradictions, lattices, has_floats: false, functors, libraries, symbols };
+        let mut program = Program {
+            relations,
+            computed,
+            strata,
+            contradictions,
+            lattices,
+            has_floats: false,
+            functors,
+            libraries,
+            symbols,
+        };
         flow::infer_floats(&mut program);
         messages.extend(flow::leaks(&program));
         program

@@ -36,7 +36,9 @@ impl Dependencies {
             graph.extend_with_edges(written.iter().map(|rel| (nodes[at], nodes[producers + rel.index()])));
         }
         let subsumptions = schema.restrictions.iter().filter_map(|it| Some([it.subsumed?, it.rel]));
-        graph.extend_with_edges(subsumptions.map(|pair| pair.map(|rel| nodes[producers + rel.index()]).into()).collect::<Vec<(_, _)>>());
+        graph.extend_with_edges(
+            subsumptions.map(|pair| pair.map(|rel| nodes[producers + rel.index()]).into()).collect::<Vec<(_, _)>>(),
+        );
         let (mut component, mut level) = (vec![0; nodes.len()], vec![0; nodes.len()]);
         for (number, members) in kosaraju_scc(&graph).into_iter().rev().enumerate() {
             let feeders = members.iter().flat_map(|&node| graph.neighbors_directed(node, petgraph::Incoming));

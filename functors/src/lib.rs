@@ -33,8 +33,30 @@ fn load(paths: &[PathBuf]) -> Result<&'static Library, String> {
 /// Integers and floats travel in separate registers, and the caller clears the stack, under the System V and the Arm
 /// conventions. So one signature that has enough of both serves every functor.
 type Function<R> = unsafe extern "C" fn(
-    i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64,
-    f64, f64, f64, f64, f64, f64, f64, f64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    i64,
+    f64,
+    f64,
+    f64,
+    f64,
+    f64,
+    f64,
+    f64,
+    f64,
 ) -> R;
 
 /// # Safety
@@ -43,8 +65,8 @@ unsafe fn invoke<R>(address: usize, i: [i64; MOST_PARAMETERS + 2], f: [f64; MOST
     // SAFETY: the caller's promise.
     unsafe {
         std::mem::transmute::<usize, Function<R>>(address)(
-            i[0], i[1], i[2], i[3], i[4], i[5], i[6], i[7], i[8], i[9], i[10], i[11], i[12], i[13], i[14], i[15],
-            f[0], f[1], f[2], f[3], f[4], f[5], f[6], f[7],
+            i[0], i[1], i[2], i[3], i[4], i[5], i[6], i[7], i[8], i[9], i[10], i[11], i[12], i[13], i[14], i[15], f[0],
+            f[1], f[2], f[3], f[4], f[5], f[6], f[7],
         )
     }
 }
@@ -72,10 +94,13 @@ impl Host {
 
     /// Nothing, if an operand is of the wrong type. A symbol is written to `text`.
     pub fn call(&self, index: usize, inputs: &[Datum<&str>], text: &mut String) -> Result<Option<Answer>, String> {
-        let (Functor { name, parameters, result, convention }, address) = (&self.functors[index], self.addresses[index]);
+        let (Functor { name, parameters, result, convention }, address) =
+            (&self.functors[index], self.addresses[index]);
         if address == 0 && matches!(convention, Convention::Plain | Convention::Stateful) {
             let causes: String = self.troubles.iter().map(|cause| format!(" ({cause})")).collect();
-            return Err(format!("no library has the functor `{name}`{causes}: name one with -l, and its folder with -L"));
+            return Err(format!(
+                "no library has the functor `{name}`{causes}: name one with -l, and its folder with -L"
+            ));
         }
         let is_plain = *convention == Convention::Plain;
         let (mut integers, mut floats, mut strings) = (Vec::new(), Vec::new(), Vec::new());
@@ -86,7 +111,9 @@ impl Host {
             match (parameter, input) {
                 (Primitive::Symbol, Datum::Str(text)) if is_plain => {
                     let bytes = symbol::to_bytes(text);
-                    strings.push(CString::new(bytes.split(|&byte| byte == 0).next().unwrap_or_default()).unwrap_or_default());
+                    strings.push(
+                        CString::new(bytes.split(|&byte| byte == 0).next().unwrap_or_default()).unwrap_or_default(),
+                    );
                     integers.extend(strings.last().map(|string| string.as_ptr() as i64));
                 }
                 (Primitive::Symbol, Datum::Str(text)) => integers.push(tables::encode(&symbol::to_bytes(text))),
@@ -112,7 +139,10 @@ impl Host {
         }
         // SAFETY: as above, and a symbol is returned as a C string.
         let string = || (word != 0).then(|| unsafe { CStr::from_ptr(word as *const c_char) }.to_bytes());
-        *text = symbol::from_bytes(if is_plain { string() } else { tables::decode(word) }.ok_or_else(|| invalid("symbol"))?).into();
+        *text = symbol::from_bytes(
+            if is_plain { string() } else { tables::decode(word) }.ok_or_else(|| invalid("symbol"))?,
+        )
+        .into();
         Ok(Some(Answer::Text))
     }
 }

@@ -137,7 +137,8 @@ fn carry_out(interpreter: &mut Interpreter, pauses: &[Pause], taken: &mut [usize
 fn fold(interpreter: &mut Interpreter, aggregate: &Aggregate, first: usize) -> Result<(), Fault> {
     let (Matcher { facts: database, misfits, .. }, fold) = (interpreter, aggregate.fold);
     let mut totals: FxHashMap<Vec<Value>, Total> = FxHashMap::default();
-    for (_, fields) in database.facts(aggregate.source)[first..].iter().filter_map(|&fact| parts(&database.terms, fact)) {
+    for (_, fields) in database.facts(aggregate.source)[first..].iter().filter_map(|&fact| parts(&database.terms, fact))
+    {
         let term = if fold == Fold::Count {
             Some(Number::Int(1))
         } else {

@@ -51,7 +51,11 @@ pub extern "C" fn large_integer(machine: &mut Machine, n: i64) -> Tagged {
 type Applied = Result<Option<intrinsic::Answer>, String>;
 
 #[inline]
-fn apply(machine: &mut Machine, operands: &[Tagged], function: impl FnOnce(&mut Worker, &[Datum<&str>]) -> Applied) -> Tagged {
+fn apply(
+    machine: &mut Machine,
+    operands: &[Tagged],
+    function: impl FnOnce(&mut Worker, &[Datum<&str>]) -> Applied,
+) -> Tagged {
     let (values, mut inputs) = (machine.values, SmallVec::<[_; 8]>::new());
     // All are asked for before any is waited for.
     operands.iter().for_each(|&operand| inputs.extend(datum(operand, values)));
@@ -75,7 +79,12 @@ fn apply(machine: &mut Machine, operands: &[Tagged], function: impl FnOnce(&mut 
 
 /// # Safety
 /// `operands` points at `count` values.
-pub unsafe extern "C" fn intrinsic(machine: &mut Machine, code: usize, operands: *const Tagged, count: usize) -> Tagged {
+pub unsafe extern "C" fn intrinsic(
+    machine: &mut Machine,
+    code: usize,
+    operands: *const Tagged,
+    count: usize,
+) -> Tagged {
     // SAFETY: the caller's promise.
     let operands = unsafe { std::slice::from_raw_parts(operands, count) };
     apply(machine, operands, |it, inputs| it.intrinsics.apply(Intrinsic::of_code(code), inputs, &mut it.symbol))
@@ -172,7 +181,8 @@ pub extern "C" fn between(machine: &mut Machine, frame: usize, link: u64, is_uns
         }
         span => [span, None],
     };
-    let slices = spans.into_iter().flatten().flat_map(|(low, high)| sorted.between(bytemuck::cast_slice(group), low, high));
+    let slices =
+        spans.into_iter().flatten().flat_map(|(low, high)| sorted.between(bytemuck::cast_slice(group), low, high));
     let ranges: SmallVec<[_; 16]> = slices.map(<[_]>::as_ptr_range).collect();
     frames[frame].clear();
     frames[frame].extend(ranges.into_iter().flat_map(|range| [range.start as i64, range.end as i64]));
@@ -215,7 +225,8 @@ fn measure(machine: &mut Machine, kind: Measure, value: Tagged) -> Option<i64> {
             return None;
         };
         let name = machine.worker.table_names[(values.keys.tag(fact) - FIRST_TABLE) as usize].hash;
-        let own = if kind == Measure::Depth { 1 + parts.iter().max().unwrap_or(&0) } else { Ordinals::of_fact(name, &parts) };
+        let own =
+            if kind == Measure::Depth { 1 + parts.iter().max().unwrap_or(&0) } else { Ordinals::of_fact(name, &parts) };
         machine.worker.measures.insert((kind, fact), own);
         descent.pop();
     }

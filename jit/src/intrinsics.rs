@@ -92,8 +92,13 @@ impl Emitter<'_, '_, '_> {
             _ => {
                 // Doubling keeps both orders.
                 let (low, high) = if it.operator == Less { (left, right) } else { (right, left) };
-                let is_less = if it.on == Primitive::Signed { self.asm.less(low, high) } else { self.asm.below(low, high) };
-                if it.operator == Less { self.require(is_less) } else { self.refuse(is_less) }
+                let is_less =
+                    if it.on == Primitive::Signed { self.asm.less(low, high) } else { self.asm.below(low, high) };
+                if it.operator == Less {
+                    self.require(is_less)
+                } else {
+                    self.refuse(is_less)
+                }
                 return left;
             }
         };

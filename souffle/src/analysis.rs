@@ -40,7 +40,12 @@ pub struct Lowered {
     pub warnings: Vec<Diagnostic>,
 }
 
-fn checked_rules(items: &[Item], schema: &Schema, options: &Options, fresh: &mut Fresh) -> Result<Vec<Rule>, Vec<Diagnostic>> {
+fn checked_rules(
+    items: &[Item],
+    schema: &Schema,
+    options: &Options,
+    fresh: &mut Fresh,
+) -> Result<Vec<Rule>, Vec<Diagnostic>> {
     let (mut rules, mut planned, mut errors) = (Vec::new(), Vec::new(), Vec::new());
     for clause in items.iter().filter_map(|item| if let Item::Clause(clause) = item { Some(clause) } else { None }) {
         match check::rules(clause, schema, options.is_legacy, fresh) {
@@ -64,7 +69,12 @@ fn checked_rules(items: &[Item], schema: &Schema, options: &Options, fresh: &mut
 
 impl Analysis {
     /// Each file is a name, a text, and the path that its includes start from.
-    pub fn read(files: &[(String, String, Option<PathBuf>)], options: &Options, sources: &mut Sources, read: Read) -> Result<(Self, Lowered), Vec<Diagnostic>> {
+    pub fn read(
+        files: &[(String, String, Option<PathBuf>)],
+        options: &Options,
+        sources: &mut Sources,
+        read: Read,
+    ) -> Result<(Self, Lowered), Vec<Diagnostic>> {
         let (one, mut preprocessor) = (|error| vec![error], Preprocessor::new(options, sources, read));
         preprocessor.predefine().map_err(one)?;
         files.iter().try_for_each(|(name, text, path)| preprocessor.add(name, text, path.as_deref())).map_err(one)?;
@@ -78,7 +88,12 @@ impl Analysis {
         let rules = checked_rules(&items, schema, &analysis.options, &mut fresh)?;
         let (inliner, rules) = Inliner::new(rules, schema, &mut fresh).map_err(one)?;
         let mut lowering = Lowering::new(schema, "program".into(), Vec::new());
-        rules.iter().chain(&inliner.stored()).try_for_each(|rule| lowering.rule(rule)).and_then(|()| lowering.qualifiers()).map_err(one)?;
+        rules
+            .iter()
+            .chain(&inliner.stored())
+            .try_for_each(|rule| lowering.rule(rule))
+            .and_then(|()| lowering.qualifiers())
+            .map_err(one)?;
         let Lowering { module, facts, symbols, has_ordinals, .. } = lowering;
         analysis.symbols = has_ordinals.then_some(symbols);
         Ok((analysis, Lowered { module, facts, warnings: preprocessor.warnings }))
@@ -103,8 +118,16 @@ impl Analysis {
     }
 
     /// Lowers a body into a rule for the relation `name`, whose rows hold one fact for each of the returned signatures.
-    pub fn query(&self, text: &str, name: &str, functors: Vec<Functor>, sources: &mut Sources) -> Checked<(Module, Vec<Signature>)> {
-        let (options, refuse) = (Options { skips_preprocessor: true, ..Options::default() }, |_: &_| Err("a query cannot include a file".into()));
+    pub fn query(
+        &self,
+        text: &str,
+        name: &str,
+        functors: Vec<Functor>,
+        sources: &mut Sources,
+    ) -> Checked<(Module, Vec<Signature>)> {
+        let (options, refuse) = (Options { skips_preprocessor: true, ..Options::default() }, |_: &_| {
+            Err("a query cannot include a file".into())
+        });
         let mut preprocessor = Preprocessor::new(&options, sources, &refuse);
         preprocessor.add("query", text, None)?;
         let (span, mut fresh) = (preprocessor.output.span(0..usize::MAX), Fresh::default());
@@ -116,14 +139,24 @@ impl Analysis {
         for part in &mut parts {
             let Formula::Atom(atom) = part else { continue };
             if self.schema.relations[self.schema.relation_of(atom)?].is_inline {
-                return Err(Diagnostic::error(atom.span, format!("`{}` is `inline`, so it has no facts to show", atom.name.text)));
+                return Err(Diagnostic::error(
+                    atom.span,
+                    format!("`{}` is `inline`, so it has no facts to show", atom.name.text),
+                ));
             }
-            atom.args.iter_mut().for_each(|arg| arg.rewrite(&mut |it| if matches!(it.kind, Kind::Wildcard) { *it = fresh.var(it) }));
+            atom.args.iter_mut().for_each(|arg| {
+                arg.rewrite(&mut |it| {
+                    if matches!(it.kind, Kind::Wildcard) {
+                        *it = fresh.var(it)
+                    }
+                })
+            });
             shown.push(Signature::new(&atom.name.text, atom.args.len()));
             first.get_or_insert_with(|| atom.clone());
         }
         let head = first.ok_or_else(|| Diagnostic::error(span, "a query needs an atom, such as `path(1, _)`"))?;
-        let clause = Clause { heads: vec![head], subsumer: None, body: Some(Formula::And(parts)), plans: Vec::new(), span };
+        let clause =
+            Clause { heads: vec![head], subsumer: None, body: Some(Formula::And(parts)), plans: Vec::new(), span };
         let mut lowering = Lowering::new(&self.schema, name.into(), functors);
         let answers: RelId = lowering.relation(name, shown.iter().map(|it| it.arity).sum());
         for mut rule in check::rules(&clause, &self.schema, true, &mut fresh)? {
@@ -162,18 +195,26 @@ impl Analysis {
             return Some(format!("`{name}` has {} columns, not {}", columns.len(), row.len()));
         }
         let (&value, column) = row.iter().zip(columns).find(|(value, column)| !fits(**value, column.of_type.sort))?;
-        Some(format!("`{}` of `{name}` is of type `{}`, which {} is not", column.name, column.of_type.name, terms.abridge(value)))
+        Some(format!(
+            "`{}` of `{name}` is of type `{}`, which {} is not",
+            column.name,
+            column.of_type.name,
+            terms.abridge(value)
+        ))
     }
 }
 
 impl Notation for Analysis {
     fn fact(&self, name: &str, fields: &[Option<Value>], terms: &Terms) -> Option<String> {
-        let columns = Some(&self.schema.relations[self.schema.find(name)?].columns).filter(|it| it.len() == fields.len())?;
+        let columns =
+            Some(&self.schema.relations[self.schema.find(name)?].columns).filter(|it| it.len() == fields.len())?;
         let mut text = format!("{name}(");
         for (at, (field, column)) in fields.iter().zip(columns).enumerate() {
             text.push_str(if at > 0 { ", " } else { "" });
             match field {
-                Some(value) => spell(&mut text, *value, column.of_type.sort, Style::Source, (terms, &self.schema.types)),
+                Some(value) => {
+                    spell(&mut text, *value, column.of_type.sort, Style::Source, (terms, &self.schema.types))
+                }
                 None => text.push('_'),
             }
         }

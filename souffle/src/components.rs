@@ -72,7 +72,9 @@ fn visit_used(item: &mut Item, visit: Visit) {
         Item::Relation(it) => it.attributes.iter_mut().for_each(|it| visit(Space::Type, &mut it.of_type)),
         Item::Type(_, Definition::Subset(base)) => visit(Space::Type, base),
         Item::Type(_, Definition::Union(members)) => members.iter_mut().for_each(|it| visit(Space::Type, it)),
-        Item::Type(_, Definition::Record(fields)) => fields.iter_mut().for_each(|it| visit(Space::Type, &mut it.of_type)),
+        Item::Type(_, Definition::Record(fields)) => {
+            fields.iter_mut().for_each(|it| visit(Space::Type, &mut it.of_type))
+        }
         Item::Type(_, Definition::Algebraic(branches)) => {
             branches.iter_mut().flat_map(|(_, fields)| fields).for_each(|it| visit(Space::Type, &mut it.of_type));
         }
@@ -97,12 +99,24 @@ fn declared_in<'a>(items: &'a [Item], name: &str) -> Option<&'a Component> {
 
 impl<'a> Instantiator<'a> {
     /// The scope inside the component with this name. One is seen from its own scope, and from all that inherit that.
-    fn find(&self, name: &str, scope: &[&'a Component], binding: &Binding, seen: &mut Vec<&'a Component>) -> Option<Scope<'a>> {
+    fn find(
+        &self,
+        name: &str,
+        scope: &[&'a Component],
+        binding: &Binding,
+        seen: &mut Vec<&'a Component>,
+    ) -> Option<Scope<'a>> {
         let inner = (1..=scope.len()).rev().find_map(|depth| self.find_within(name, &scope[..depth], binding, seen));
         inner.or_else(|| Some(vec![declared_in(self.program, name)?]))
     }
 
-    fn find_within(&self, name: &str, scope: &[&'a Component], binding: &Binding, seen: &mut Vec<&'a Component>) -> Option<Scope<'a>> {
+    fn find_within(
+        &self,
+        name: &str,
+        scope: &[&'a Component],
+        binding: &Binding,
+        seen: &mut Vec<&'a Component>,
+    ) -> Option<Scope<'a>> {
         let (&own, outside) = scope.split_last()?;
         if let Some(found) = declared_in(&own.items, name) {
             return Some([scope, &[found]].concat());
@@ -117,27 +131,47 @@ impl<'a> Instantiator<'a> {
         })
     }
 
-    fn resolve(&self, used: &ComponentType, scope: &[&'a Component], binding: &Binding) -> Checked<(Scope<'a>, Binding)> {
+    fn resolve(
+        &self,
+        used: &ComponentType,
+        scope: &[&'a Component],
+        binding: &Binding,
+    ) -> Checked<(Scope<'a>, Binding)> {
         let bound = |name: &Name| binding.get(&name.text).unwrap_or(&name.text).clone();
         let (name, error) = (bound(&used.name), |text| Diagnostic::error(used.name.span, text));
         let inside = self.find(&name, scope, binding, &mut Vec::new());
         let inside = inside.ok_or_else(|| error(format!("the component `{name}` is not declared")))?;
         let (parameters, mut binding) = (&inside[inside.len() - 1].own.args, binding.clone());
         if parameters.len() != used.args.len() {
-            return Err(error(format!("the component `{name}` takes {} parameters, not {}", parameters.len(), used.args.len())));
+            return Err(error(format!(
+                "the component `{name}` takes {} parameters, not {}",
+                parameters.len(),
+                used.args.len()
+            )));
         }
         binding.extend(parameters.iter().map(|it| it.text.clone()).zip(used.args.iter().map(bound)));
         Ok((inside, binding))
     }
 
     /// The items of a component and of its bases, but for the clauses that `overridden` names.
-    fn content(&mut self, used: &ComponentType, (scope, binding): (&[&'a Component], &Binding), overridden: &[&Name], depth: usize) -> Checked<Vec<Item>> {
+    fn content(
+        &mut self,
+        used: &ComponentType,
+        (scope, binding): (&[&'a Component], &Binding),
+        overridden: &[&Name],
+        depth: usize,
+    ) -> Checked<Vec<Item>> {
         if depth > DEEPEST_INSTANCE || self.items_made > MOST_ITEMS {
-            return Err(Diagnostic::error(used.name.span, "this component inherits or instantiates itself without end"));
+            return Err(Diagnostic::error(
+                used.name.span,
+                "this component inherits or instantiates itself without end",
+            ));
         }
         let (scope, binding) = self.resolve(used, scope, binding)?;
         let (component, mut content) = (scope[scope.len() - 1], Vec::new());
-        let overrides = Vec::from_iter(component.items.iter().filter_map(|it| if let Item::Override(name) = it { Some(name) } else { None }));
+        let overrides = Vec::from_iter(
+            component.items.iter().filter_map(|it| if let Item::Override(name) = it { Some(name) } else { None }),
+        );
         for base in &component.bases {
             let inherited = self.content(base, (&scope, &binding), &[overridden, &overrides].concat(), depth + 1)?;
             let is_parameter = component.own.args.iter().any(|it| it.text == base.name.text);
@@ -151,14 +185,19 @@ impl<'a> Instantiator<'a> {
                     continue;
                 }
                 Item::Relation(it) if let Some(name) = overrides.iter().find(|name| name.text == it.name.text) => {
-                    return Err(Diagnostic::error(name.span, format!("`{}` is not inherited, so it cannot be overridden", name.text)));
+                    return Err(Diagnostic::error(
+                        name.span,
+                        format!("`{}` is not inherited, so it cannot be overridden", name.text),
+                    ));
                 }
                 Item::Component(_) | Item::Override(_) => continue,
                 _ => item.clone(),
             };
-            visit_used(&mut item, &mut |space, name| {
+            let mut bind = |space, name: &mut Name| {
                 binding.get(&name.text).filter(|_| space == Space::Type).inspect(|&own| name.text = own.clone());
-            });
+            };
+            visit_declared(&mut item, &mut bind);
+            visit_used(&mut item, &mut bind);
             if let Item::Clause(clause) = &mut item {
                 clause.heads.retain(|head| overridden.iter().all(|name| name.text != head.name.text));
             }
@@ -168,9 +207,17 @@ impl<'a> Instantiator<'a> {
         Ok(content)
     }
 
-    fn instance(&mut self, name: &Name, of_type: &ComponentType, place: (&[&'a Component], &Binding), depth: usize) -> Checked<Vec<Item>> {
+    fn instance(
+        &mut self,
+        name: &Name,
+        of_type: &ComponentType,
+        place: (&[&'a Component], &Binding),
+        depth: usize,
+    ) -> Checked<Vec<Item>> {
         let (mut content, mut declared) = (self.content(of_type, place, &[], depth)?, FxHashSet::default());
-        content.iter_mut().for_each(|item| visit_declared(item, &mut |space, it| _ = declared.insert((space, it.text.clone()))));
+        content
+            .iter_mut()
+            .for_each(|item| visit_declared(item, &mut |space, it| _ = declared.insert((space, it.text.clone()))));
         let mut qualify = |space, it: &mut Name| {
             if declared.contains(&(space, it.text.clone())) {
                 it.text = format!("{}.{}", name.text, it.text).into();
@@ -185,9 +232,7 @@ impl<'a> Instantiator<'a> {
 }
 
 fn check_override(name: &Name, inherited: &[Item]) -> Checked<()> {
-    let is_fixed = |item: &Item| {
-        matches!(item, Item::Relation(it) if it.name.text == name.text && it.qualifiers.iter().all(|it| it.0 != Token::Overridable))
-    };
+    let is_fixed = |item: &Item| matches!(item, Item::Relation(it) if it.name.text == name.text && it.qualifiers.iter().all(|it| it.0 != Token::Overridable));
     match inherited.iter().any(is_fixed) {
         true => Err(Diagnostic::error(name.span, format!("`{}` is not declared `overridable`", name.text))),
         false => Ok(()),
@@ -206,7 +251,10 @@ fn check_clashes(program: &[Item]) -> Checked<()> {
             _ => continue,
         };
         if let Some(other) = kinds.insert(&name.text, kind).filter(|&other| other != kind) {
-            return Err(Diagnostic::error(name.span, format!("this {kind} has the name of the {other} `{}`", name.text)));
+            return Err(Diagnostic::error(
+                name.span,
+                format!("this {kind} has the name of the {other} `{}`", name.text),
+            ));
         }
     }
     Ok(())
@@ -217,8 +265,18 @@ pub fn instantiate(mut program: Vec<Item>) -> Checked<Vec<Item>> {
     let (mut instantiator, mut made) = (Instantiator { program: &program, items_made: 0 }, Vec::new());
     for item in &program {
         match item {
-            Item::Instance(name, of_type) => made.extend(instantiator.instance(name, of_type, (&[], &Binding::default()), 0)?),
-            Item::Override(name) => return Err(Diagnostic::error(name.span, "only a component can override a relation")),
+            Item::Instance(name, of_type) => {
+                made.extend(instantiator.instance(name, of_type, (&[], &Binding::default()), 0)?)
+            }
+            // Its overrides are checked even if it has no instance.
+            Item::Component(it)
+                if it.own.args.is_empty() && it.items.iter().any(|it| matches!(it, Item::Override(_))) =>
+            {
+                instantiator.content(&it.own, (&[], &Binding::default()), &[], 0)?;
+            }
+            Item::Override(name) => {
+                return Err(Diagnostic::error(name.span, "only a component can override a relation"));
+            }
             _ => {}
         }
     }

@@ -4,7 +4,9 @@ use std::path::Path;
 
 /// Whether the first line that only one of the two could begin with is Soufflé's.
 fn first_sign(text: &str) -> Option<bool> {
-    const OPENINGS: [&str; 12] = ["//", "/*", ".decl", ".type", ".comp", ".pragma", ".include", ".functor", ".input", ".output", "#define", "#if"];
+    const OPENINGS: [&str; 12] = [
+        "//", "/*", ".decl", ".type", ".comp", ".pragma", ".include", ".functor", ".input", ".output", "#define", "#if",
+    ];
     let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
     while let Some(line) = lines.next() {
         match line.strip_prefix("#include").or(line.strip_prefix("#pragma")) {

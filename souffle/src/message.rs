@@ -10,5 +10,9 @@ pub const DEEPEST: usize = 2000;
 
 /// From the start of one to the end of another. Macros and includes may have put them far apart, and then it is the first.
 pub fn joined(first: Span, last: Span) -> Span {
-    if first.file == last.file && first.start <= last.end { Span { end: last.end.max(first.end), ..first } } else { first }
+    if first.file == last.file && first.start <= last.end {
+        Span { end: last.end.max(first.end), ..first }
+    } else {
+        first
+    }
 }

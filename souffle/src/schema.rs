@@ -41,7 +41,9 @@ pub struct Schema {
 
 impl Schema {
     pub fn new(items: &[Item]) -> Result<Self, Vec<Diagnostic>> {
-        let types = Vec::from_iter(items.iter().filter_map(|it| if let Item::Type(name, it) = it { Some((name, it)) } else { None }));
+        let types = Vec::from_iter(
+            items.iter().filter_map(|it| if let Item::Type(name, it) = it { Some((name, it)) } else { None }),
+        );
         let mut errors = Vec::new();
         let mut schema = Self { types: Types::new(&types, &mut errors), ..Self::default() };
         let has_types = errors.is_empty();
@@ -67,16 +69,22 @@ impl Schema {
         let (columns, has) = (self.types.fields(attributes)?, |tag| qualifiers.iter().any(|it| it.0 == tag));
         let is_structure = |tag| matches!(tag, Token::Brie | Token::Btree | Token::BtreeDelete | Token::Eqrel);
         for (at, &(tag, span)) in qualifiers.iter().enumerate() {
-            if let Some((other, _)) = qualifiers[..at].iter().find(|it| it.0 == tag || is_structure(it.0) && is_structure(tag)) {
+            if let Some((other, _)) =
+                qualifiers[..at].iter().find(|it| it.0 == tag || is_structure(it.0) && is_structure(tag))
+            {
                 return Err(Diagnostic::error(span, format!("this relation is already {}", other.description())));
             }
         }
-        let is_pair = matches!(&columns[..], [a, b] if (a.of_type.sort, &a.of_type.parts) == (b.of_type.sort, &b.of_type.parts));
+        let is_pair =
+            matches!(&columns[..], [a, b] if (a.of_type.sort, &a.of_type.parts) == (b.of_type.sort, &b.of_type.parts));
         if has(Token::Eqrel) && !is_pair {
             return error("is an equivalence, so it needs two columns of one type");
         }
         let column = |it: &Name| {
-            columns.iter().position(|own| own.name == it.text).ok_or_else(|| undeclared("attribute", it, columns.iter().map(|it| &it.name)))
+            columns
+                .iter()
+                .position(|own| own.name == it.text)
+                .ok_or_else(|| undeclared("attribute", it, columns.iter().map(|it| &it.name)))
         };
         let domains: Vec<_> = domains.iter().map(|names| names.iter().map(column).collect()).collect::<Checked<_>>()?;
         if self.numbers.insert(name.text.clone(), self.relations.len()).is_some() {
@@ -84,18 +92,31 @@ impl Schema {
         }
         let (is_equivalence, is_inline) = (has(Token::Eqrel), has(Token::Inline) && !has(Token::NoInline));
         let is_inline = is_inline && !is_equivalence && domains.is_empty();
-        self.relations.push(Relation { name: name.text.clone(), span: name.span, columns, is_inline, is_equivalence, domains, limit: None });
-        let old_forms = [(Token::IsInput, Token::Input), (Token::IsOutput, Token::Output), (Token::IsPrintSize, Token::PrintSize)];
+        self.relations.push(Relation {
+            name: name.text.clone(),
+            span: name.span,
+            columns,
+            is_inline,
+            is_equivalence,
+            domains,
+            limit: None,
+        });
+        let old_forms =
+            [(Token::IsInput, Token::Input), (Token::IsOutput, Token::Output), (Token::IsPrintSize, Token::PrintSize)];
         let mut kinds = old_forms.into_iter().filter(|it| has(it.0));
         kinds.try_for_each(|(_, kind)| self.direct(&Directive { kind, relation: name.clone(), parameters: Vec::new() }))
     }
 
     fn declare_functor(&mut self, it: &FunctorDeclaration) -> Checked<()> {
-        let error = |cause: String| Err(Diagnostic::error(it.name.span, format!("the functor `{}` {cause}", it.name.text)));
-        let parameters: Vec<Type> = it.parameters.iter().map(|it| self.types.get(it).cloned()).collect::<Checked<_>>()?;
+        let error =
+            |cause: String| Err(Diagnostic::error(it.name.span, format!("the functor `{}` {cause}", it.name.text)));
+        let parameters: Vec<Type> =
+            it.parameters.iter().map(|it| self.types.get(it).cloned()).collect::<Checked<_>>()?;
         let floats = parameters.iter().filter(|it| it.sort == Sort::Primitive(Primitive::Float)).count();
         if parameters.len() > MOST_PARAMETERS || floats > MOST_FLOAT_PARAMETERS {
-            return error(format!("may have at most {MOST_PARAMETERS} parameters, and {MOST_FLOAT_PARAMETERS} floats among them"));
+            return error(format!(
+                "may have at most {MOST_PARAMETERS} parameters, and {MOST_FLOAT_PARAMETERS} floats among them"
+            ));
         }
         let functor = Functor { parameters, result: self.types.get(&it.result)?.clone(), is_stateful: it.is_stateful };
         self.functors.insert(it.name.text.clone(), functor).map_or(Ok(()), |_| error("is already declared".into()))
@@ -132,7 +153,11 @@ impl Schema {
         let own = self.number(&atom.name)?;
         let (Relation { name, span, columns, .. }, given) = (&self.relations[own], atom.args.len());
         let error = || Diagnostic::error(atom.span, format!("`{name}` has {} columns, not {given}", columns.len()));
-        if columns.len() == given { Ok(own) } else { Err(error().label(atom.span, "used here").label(*span, "declared here")) }
+        if columns.len() == given {
+            Ok(own)
+        } else {
+            Err(error().label(atom.span, "used here").label(*span, "declared here"))
+        }
     }
 
     pub fn functor(&self, name: &Name) -> Checked<&Functor> {

@@ -55,9 +55,12 @@ pub struct Types {
 
 /// Says that something is not declared, and what may have been meant.
 pub fn undeclared<'a>(what: &str, name: &Name, known: impl Iterator<Item = &'a Arc<str>>) -> Diagnostic {
-    let (error, mut known) = (Diagnostic::error(name.span, format!("the {what} `{}` is not declared", name.text)), Vec::from_iter(known));
+    let (error, mut known) =
+        (Diagnostic::error(name.span, format!("the {what} `{}` is not declared", name.text)), Vec::from_iter(known));
     known.sort();
-    nearest(&name.text, known.into_iter().map(|it| &**it)).into_iter().fold(error, |it, near| it.help(format!("did you mean `{near}`?")))
+    nearest(&name.text, known.into_iter().map(|it| &**it))
+        .into_iter()
+        .fold(error, |it, near| it.help(format!("did you mean `{near}`?")))
 }
 
 type Definitions<'a> = FxHashMap<&'a str, &'a Definition>;
@@ -75,7 +78,9 @@ impl Types {
             }
         }
         if errors.is_empty() {
-            errors.extend(declarations.iter().filter_map(|(name, _)| types.define(name, &definitions, &mut Vec::new()).err()));
+            errors.extend(
+                declarations.iter().filter_map(|(name, _)| types.define(name, &definitions, &mut Vec::new()).err()),
+            );
         }
         if errors.is_empty() {
             errors.extend(declarations.iter().filter_map(|(name, definition)| types.fill(name, definition).err()));
@@ -104,11 +109,13 @@ impl Types {
                 _ => return error("cannot be a subset of a record, a union or an algebraic type"),
             },
             Definition::Union(members) => {
-                let members: Vec<Type> = members.iter().map(|it| self.define(it, definitions, open)).collect::<Checked<_>>()?;
+                let members: Vec<Type> =
+                    members.iter().map(|it| self.define(it, definitions, open)).collect::<Checked<_>>()?;
                 if members[1..].iter().any(|it| it.sort != members[0].sort || it.parts.is_empty()) {
                     return error("is a union, so all its members must be of one primitive type");
                 }
-                let parts = members.iter().flat_map(|it| it.parts.iter().copied()).collect::<std::collections::BTreeSet<_>>();
+                let parts =
+                    members.iter().flat_map(|it| it.parts.iter().copied()).collect::<std::collections::BTreeSet<_>>();
                 Type { name: name.text.clone(), sort: members[0].sort, parts: parts.into_iter().collect() }
             }
             Definition::Record(_) | Definition::Algebraic(_) => {
@@ -128,16 +135,21 @@ impl Types {
         let mut constructors = Vec::new();
         match definition {
             Definition::Record(fields) => {
-                constructors.push(Constructor { tag: format!("$[{}]", name.text).into(), fields: self.fields(fields)? });
+                constructors
+                    .push(Constructor { tag: format!("$[{}]", name.text).into(), fields: self.fields(fields)? });
             }
             Definition::Algebraic(branches) => {
                 let mut branches = Vec::from_iter(branches);
                 branches.sort_by_key(|(name, _)| &name.text);
                 for (at, (name, fields)) in branches.into_iter().enumerate() {
                     if self.branches.insert(name.text.clone(), (own, at)).is_some() {
-                        return Err(Diagnostic::error(name.span, format!("the branch `{}` is already declared", name.text)));
+                        return Err(Diagnostic::error(
+                            name.span,
+                            format!("the branch `{}` is already declared", name.text),
+                        ));
                     }
-                    constructors.push(Constructor { tag: format!("${}", name.text).into(), fields: self.fields(fields)? });
+                    constructors
+                        .push(Constructor { tag: format!("${}", name.text).into(), fields: self.fields(fields)? });
                 }
             }
             _ => return Ok(()),
@@ -149,7 +161,10 @@ impl Types {
     pub fn fields(&self, attributes: &[Attribute]) -> Checked<Vec<Field>> {
         let field = |(at, Attribute { name, of_type }): (usize, &Attribute)| {
             if attributes[..at].iter().any(|it| it.name.text == name.text) {
-                return Err(Diagnostic::error(name.span, format!("there is already an attribute called `{}`", name.text)));
+                return Err(Diagnostic::error(
+                    name.span,
+                    format!("there is already an attribute called `{}`", name.text),
+                ));
             }
             Ok(Field { name: name.text.clone(), of_type: self.get(of_type)?.clone() })
         };
@@ -162,7 +177,8 @@ impl Types {
 
     /// With its compound.
     pub fn branch(&self, name: &Name) -> Checked<(usize, &Constructor)> {
-        let &(own, at) = self.branches.get(&name.text).ok_or_else(|| undeclared("branch", name, self.branches.keys()))?;
+        let &(own, at) =
+            self.branches.get(&name.text).ok_or_else(|| undeclared("branch", name, self.branches.keys()))?;
         Ok((own, &self.compounds[own].constructors[at]))
     }
 
@@ -184,10 +200,14 @@ impl Types {
 
     /// The values that two types of one sort have in common, if they have any.
     pub fn meet(&self, one: &Type, other: &Type) -> Option<Type> {
-        if let Some((_, inner)) = [(one, other), (other, one)].into_iter().find(|(outer, inner)| self.includes(outer, inner)) {
+        if let Some((_, inner)) =
+            [(one, other), (other, one)].into_iter().find(|(outer, inner)| self.includes(outer, inner))
+        {
             return Some(inner.clone());
         }
-        let shared = |of: &Type, with: &Type| Vec::from_iter(of.parts.iter().copied().filter(|&it| self.is_under(it, &with.parts)));
+        let shared = |of: &Type, with: &Type| {
+            Vec::from_iter(of.parts.iter().copied().filter(|&it| self.is_under(it, &with.parts)))
+        };
         let parts = Some([shared(one, other), shared(other, one)].concat()).filter(|parts| !parts.is_empty())?;
         Some(Type { name: format!("{} and {}", one.name, other.name).into(), sort: one.sort, parts: parts.into() })
     }

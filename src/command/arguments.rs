@@ -309,7 +309,10 @@ impl Running {
 
 fn jobs(text: &str) -> Result<u16, String> {
     let count = if text == "auto" { Some(crate::Options::default().threads) } else { text.parse().ok() };
-    count.filter(|count| (1..=4096).contains(count)).map(|it| it as u16).ok_or_else(|| "give a number in 1..=4096, or auto".into())
+    count
+        .filter(|count| (1..=4096).contains(count))
+        .map(|it| it as u16)
+        .ok_or_else(|| "give a number in 1..=4096, or auto".into())
 }
 
 fn size(text: &str) -> Result<u64, String> {

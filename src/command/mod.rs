@@ -214,7 +214,8 @@ fn prepare(engine: &mut Engine, programs: &[PathBuf], inputs: &Inputs, purpose: 
             Purpose::Looking if inputs.facts.is_empty() => Some(Default::default()),
             _ => None,
         };
-        data.declared = engine.read_inputs(&analysis, &souffle::fact_folder(&analysis, &inputs.facts)?, needed.as_ref())?;
+        data.declared =
+            engine.read_inputs(&analysis, &souffle::fact_folder(&analysis, &inputs.facts)?, needed.as_ref())?;
     } else {
         for (name, path) in inputs.facts.iter().map(|argument| named(argument)) {
             data.files.extend(engine.find_data(path, name)?);

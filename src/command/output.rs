@@ -129,7 +129,13 @@ fn write_files(
 }
 
 /// An answer with several facts is still one line.
-fn write_answer(text: &mut String, query: &Query, (format, notation): (Format, &SharedNotation), terms: &Terms, row: &[Value]) {
+fn write_answer(
+    text: &mut String,
+    query: &Query,
+    (format, notation): (Format, &SharedNotation),
+    terms: &Terms,
+    row: &[Value],
+) {
     let (open, separator, close) = match format {
         Format::Tsv | Format::Csv => return format.write(text, terms, "", row, false),
         Format::Jsonl if query.clauses.len() > 1 => ("[", ",", "]"),
@@ -160,11 +166,17 @@ pub fn print_answers(
         if engine.cluster.count(query.answers) == 0 {
             continue;
         }
-        let write = |text: &mut String, terms: &Terms, row: &[Value]| write_answer(text, query, (format, &notation), terms, row);
-        let printed = engine.cluster.render(Page::all(query.answers), |piece| piece.text(write), |text| {
-            written = out.write_all(text.as_bytes());
-            if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        });
+        let write = |text: &mut String, terms: &Terms, row: &[Value]| {
+            write_answer(text, query, (format, &notation), terms, row)
+        };
+        let printed = engine.cluster.render(
+            Page::all(query.answers),
+            |piece| piece.text(write),
+            |text| {
+                written = out.write_all(text.as_bytes());
+                if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            },
+        );
         printed.map_err(Error::failed)?;
         std::mem::replace(&mut written, Ok(()))?;
     }

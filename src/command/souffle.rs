@@ -58,16 +58,30 @@ impl Flags {
 /// Says why there is no such flag here, if Soufflé has one.
 pub fn refusal(flag: &str) -> Option<String> {
     let reason = match flag {
-        "-o" | "--dl-program" | "-g" | "--generate" | "-G" | "--generate-many" | "-C" | "--compile-many" | "-N" | "--generate-namespace" | "-s" | "--swig" => {
-            "rules are compiled as they run, so there is no C++ to write or build"
-        }
+        "-o"
+        | "--dl-program"
+        | "-g"
+        | "--generate"
+        | "-G"
+        | "--generate-many"
+        | "-C"
+        | "--compile-many"
+        | "-N"
+        | "--generate-namespace"
+        | "-s"
+        | "--swig" => "rules are compiled as they run, so there is no C++ to write or build",
         "-p" | "--live-profile" | "--profile-frequency" | "--emit-statistics" => "use --profile or --stats",
         "-t" | "--provenance" => "use `slog-jit why`",
         "-r" | "--debug-report" | "--show" => "use `slog-jit plan`",
         "--parse-errors" => "use `slog-jit check`",
-        "-a" | "--auto-schedule" | "-m" | "--magic-transform" | "--magic-transform-exclude" | "-z" | "--disable-transformers" | "--inline-exclude" => {
-            "it steers Soufflé's optimiser, and rules are planned here from their data"
-        }
+        "-a"
+        | "--auto-schedule"
+        | "-m"
+        | "--magic-transform"
+        | "--magic-transform-exclude"
+        | "-z"
+        | "--disable-transformers"
+        | "--inline-exclude" => "it steers Soufflé's optimiser, and rules are planned here from their data",
         "--preprocessor" => "the preprocessor is built in",
         "-P" | "--pragma" => "write a `.pragma` in the program",
         "-W" | "--warn" | "--wno" => "warnings are all shown, or none with -w",
@@ -81,7 +95,9 @@ pub fn fact_folder(analysis: &Analysis, given: &[PathBuf]) -> Result<PathBuf, Er
     match given {
         [] => Ok(analysis.folders[0].clone().unwrap_or_default()),
         [folder] if !folder.is_file() => Ok(folder.clone()),
-        _ => Err(Error::new("-F names one folder for a Soufflé program, whose `.input` directives say what to read there")),
+        _ => Err(Error::new(
+            "-F names one folder for a Soufflé program, whose `.input` directives say what to read there",
+        )),
     }
 }
 
@@ -96,8 +112,12 @@ pub fn write_outputs(engine: &mut Engine, analysis: &Analysis, folder: Option<&P
     for (port, rel) in ports {
         match port.direction {
             Direction::In => {}
-            Direction::Size => print(format_args!("{}\t{}\n", analysis.signature(port).name, engine.cluster.count(rel)))?,
-            Direction::Out if folder == Path::new("-") => write(engine, analysis, &port.to_terminal(), Page::all(rel), folder)?,
+            Direction::Size => {
+                print(format_args!("{}\t{}\n", analysis.signature(port).name, engine.cluster.count(rel)))?
+            }
+            Direction::Out if folder == Path::new("-") => {
+                write(engine, analysis, &port.to_terminal(), Page::all(rel), folder)?
+            }
             Direction::Out => write(engine, analysis, port, Page::all(rel), folder)?,
         }
     }
@@ -107,18 +127,24 @@ pub fn write_outputs(engine: &mut Engine, analysis: &Analysis, folder: Option<&P
 fn write(engine: &mut Engine, analysis: &Analysis, port: &Port, page: Page, folder: &Path) -> Result<(), Stop> {
     let mut sink = port.create(&analysis.schema, folder);
     if sink.is_ok() && engine.cluster.count(page.rel) > 0 {
-        let rendered = engine.cluster.render(page, |piece| port.render(&analysis.schema, &|visit| piece.visit(visit)), |piece| {
-            match sink.as_mut().map(|sink| sink.append(piece)) {
-                Ok(Ok(())) => return ControlFlow::Continue(()),
-                Ok(Err(error)) => sink = Err(error),
-                Err(_) => {}
-            }
-            ControlFlow::Break(())
-        });
+        let rendered = engine.cluster.render(
+            page,
+            |piece| port.render(&analysis.schema, &|visit| piece.visit(visit)),
+            |piece| {
+                match sink.as_mut().map(|sink| sink.append(piece)) {
+                    Ok(Ok(())) => return ControlFlow::Continue(()),
+                    Ok(Err(error)) => sink = Err(error),
+                    Err(_) => {}
+                }
+                ControlFlow::Break(())
+            },
+        );
         rendered.map_err(Error::failed)?;
     }
     sink.and_then(|sink| sink.finish()).map_err(|error| match port.path(folder) {
-        None if error.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == ErrorKind::BrokenPipe) => Stop::Quietly(0),
+        None if error.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == ErrorKind::BrokenPipe) => {
+            Stop::Quietly(0)
+        }
         path => {
             let name = path.map_or("to standard output".into(), |path| path.display().to_string());
             let error = Diagnostic::error(port.span, format!("cannot write {name}: {error}"));

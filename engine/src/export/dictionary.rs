@@ -163,8 +163,9 @@ impl Dictionary {
         if is_sorted {
             database.pool().sort_by(&mut entries, |a, b| terms.compare(a.1, b.1));
         }
-        let is_below =
-            |(_, value): &&(Word, Value)| !has_small_ints || matches!(terms.get(*value), Term::Int(n) if n < small_ints.lowest);
+        let is_below = |(_, value): &&(Word, Value)| {
+            !has_small_ints || matches!(terms.get(*value), Term::Int(n) if n < small_ints.lowest)
+        };
         let below = entries.iter().take_while(is_below).count() as u32;
         let (mut codes, mut floats) = (FxHashMap::<u64, [u32; 32]>::default(), FxHashMap::default());
         for (&(word, _), place) in entries.iter().zip(0..) {

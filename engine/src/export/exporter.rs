@@ -77,7 +77,8 @@ impl Piece<'_> {
     }
 
     pub fn words(self) -> impl Iterator<Item = Vec<Word>> {
-        let words = move |codes: &[u32]| codes[..self.arity].iter().map(|&code| self.dictionary.entry(code).0).collect();
+        let words =
+            move |codes: &[u32]| codes[..self.arity].iter().map(|&code| self.dictionary.entry(code).0).collect();
         self.codes.chunks(self.arity.max(1)).map(words)
     }
 

@@ -15,7 +15,8 @@ pub fn carry_out(exporter: &mut Exporter, pauses: &[Pause]) -> Outcome<bool> {
     if pauses.is_empty() {
         return Ok(false);
     }
-    let waiting = exporter.network.sum(pauses.iter().map(|it| exporter.database.primary(it.source).facts()).collect())?;
+    let waiting =
+        exporter.network.sum(pauses.iter().map(|it| exporter.database.primary(it.source).facts()).collect())?;
     let due = || pauses.iter().zip(&waiting).filter(|(_, count)| **count > 0);
     let level = due().map(|(pause, _)| pause.level).max();
     for (pause, &count) in due().filter(|(pause, _)| Some(pause.level) == level) {

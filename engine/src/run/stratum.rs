@@ -18,11 +18,11 @@ use slog_threads::cores::processor_time;
 use super::aggregate::aggregate;
 use super::checkpoint::Checkpoints;
 use super::misfits::Misfits;
-use super::{overflow, pause};
 use super::planning::Planning;
 use super::revision::Revision;
 use super::statistics::statistics;
 use super::variants::Variants;
+use super::{overflow, pause};
 use crate::database::Database;
 use crate::export::Exporter;
 use crate::failure::Outcome;
@@ -178,7 +178,13 @@ impl Strata<'_> {
         Ok(())
     }
 
-    fn reach_fixed_point(&mut self, tools: &mut Tools, variants: &mut Variants, pauses: &[Pause], number: usize) -> Outcome {
+    fn reach_fixed_point(
+        &mut self,
+        tools: &mut Tools,
+        variants: &mut Variants,
+        pauses: &[Pause],
+        number: usize,
+    ) -> Outcome {
         let (mut progress, mut caught_up_at) = (Progress::default(), None);
         loop {
             let (draft, planning) = self.plan(tools, variants, number)?;

@@ -104,7 +104,15 @@ impl<'a> Variants<'a> {
             all.iter().flat_map(|variant| variant.rule.reads()).chain(stratum.nodes.iter().copied()),
         ));
         let (costs, orders) = (vec![RuleCost::default(); rules.len()], vec![JoinOrder::default(); rules.len()]);
-        has_work.then_some(Self { all, read, written: Vec::from_iter(growing), rules, costs, orders, has_pauses: !stratum.pauses.is_empty() })
+        has_work.then_some(Self {
+            all,
+            read,
+            written: Vec::from_iter(growing),
+            rules,
+            costs,
+            orders,
+            has_pauses: !stratum.pauses.is_empty(),
+        })
     }
 
     pub fn is_growing(&self, rel: RelId) -> bool {

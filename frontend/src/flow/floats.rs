@@ -69,7 +69,9 @@ pub fn infer_floats(program: &mut Program) {
         for pause in program.pauses() {
             // A fold moves its columns about.
             let may_be = program.relation(pause.source).floats.contains(&true);
-            found.extend((0..program.relation(pause.result).floats.len()).filter(|_| may_be).map(|at| (pause.result, at)));
+            found.extend(
+                (0..program.relation(pause.result).floats.len()).filter(|_| may_be).map(|at| (pause.result, at)),
+            );
         }
         found.retain(|&(rel, column)| !program.relation(rel).floats[column]);
         if found.is_empty() {

@@ -28,7 +28,9 @@ impl Scaffold<'_> {
 
     fn add(&mut self, from: RelId, absent: Vec<Atom>, head: Atom) {
         self.schema.settled.extend(absent.iter().map(|atom| atom.rel));
-        let body = Vec::from_iter([Literal::Match(self.atom(from))].into_iter().chain(absent.into_iter().map(Literal::Absent)));
+        let body = Vec::from_iter(
+            [Literal::Match(self.atom(from))].into_iter().chain(absent.into_iter().map(Literal::Absent)),
+        );
         let (clauses, var_count) = (vec![self.span; body.len()], self.columns.len() as u32);
         self.rules.push(Rule { body, heads: vec![head], var_count, origin: self.span, clauses });
     }
@@ -45,7 +47,11 @@ impl Scaffold<'_> {
         let mut taken = Vec::new();
         for (number, domain) in domains.iter().enumerate().filter(|_| self.is_recursive).collect::<Vec<_>>() {
             let rel = self.schema.helper_for(self.rel, &format!("taken{number}"), domain.len());
-            taken.push(Atom { rel, id: None, args: domain.iter().map(|&column| self.columns[column].clone()).collect() });
+            taken.push(Atom {
+                rel,
+                id: None,
+                args: domain.iter().map(|&column| self.columns[column].clone()).collect(),
+            });
             self.add(result, Vec::new(), taken[number].clone());
         }
         let task = Task::Choose { domains: domains.to_vec(), limit: limit.filter(|_| self.is_recursive) };
@@ -57,7 +63,10 @@ impl Scaffold<'_> {
     fn subsume(&mut self, candidates: RelId, subsumed: RelId, members: RelId) -> Option<[RelId; 2]> {
         // All of a deletion must be in place before the next facts fire.
         let gates = self.is_recursive.then(|| {
-            [self.gate("admitted", 1, candidates, vec![self.atom(subsumed)]), self.gate("deleted", 0, subsumed, Vec::new())]
+            [
+                self.gate("admitted", 1, candidates, vec![self.atom(subsumed)]),
+                self.gate("deleted", 0, subsumed, Vec::new()),
+            ]
         });
         self.schema.settled.extend(gates.map(|[_, deleted]| deleted));
         self.add(gates.map_or(candidates, |[admitted, _]| admitted), vec![self.atom(subsumed)], self.atom(members));

@@ -194,7 +194,9 @@ impl<'a> Pipeline<'a> {
     pub fn tagged(&mut self, arg: &Arg) -> Operand {
         let var = match arg {
             Arg::Int(n) if Value::int(*n).is_some() => return Operand::Tagged(n << 1),
-            Arg::Int(_) | Arg::Float(_) | Arg::Str(_) => return Operand::Tagged((self.planner.words[arg] << 1 | 1) as i64),
+            Arg::Int(_) | Arg::Float(_) | Arg::Str(_) => {
+                return Operand::Tagged((self.planner.words[arg] << 1 | 1) as i64);
+            }
             Arg::Var(var) => var.index(),
         };
         if let Some(tagged) = self.bindings[var].tagged {

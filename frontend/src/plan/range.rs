@@ -15,7 +15,10 @@ const FEWEST_FACTS: f64 = 32.0;
 const SEARCH: f64 = 6.0;
 
 fn compares_unsigned(call: &Call) -> bool {
-    matches!(call.builtin(), Some(Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on: Primitive::Unsigned })))
+    matches!(
+        call.builtin(),
+        Some(Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on: Primitive::Unsigned }))
+    )
 }
 
 impl<'a> Pipeline<'a> {
@@ -24,7 +27,10 @@ impl<'a> Pipeline<'a> {
         let (mut bounds, mut is_unsigned) = ([None; 2], false);
         for &at in self.waiting.iter().filter(|_| !self.is_bound(arg)) {
             if let Literal::Call(call @ Call { negated: None, .. }) = &self.rule.body[at]
-                && let Some(is_less) = call.builtin().and_then(|builtin| comparison(builtin, std::cmp::Ordering::Less)).or(compares_unsigned(call).then_some(true))
+                && let Some(is_less) = call
+                    .builtin()
+                    .and_then(|builtin| comparison(builtin, std::cmp::Ordering::Less))
+                    .or(compares_unsigned(call).then_some(true))
                 && (bounds == [None; 2] || is_unsigned == compares_unsigned(call))
                 && let Some(own) = call.args.iter().position(|other| other == arg)
                 && call.args[1 - own].var().is_some()
@@ -70,7 +76,14 @@ impl<'a> Pipeline<'a> {
         let found = if bounds.contains(&None) { facts / 2.0 } else { facts.powf(0.25) };
         self.prepare_to_wait();
         self.push(
-            Step::Between { table: index.ir(), link: (link.ir(), words), bounds, is_unsigned, key: key.clone(), payload },
+            Step::Between {
+                table: index.ir(),
+                link: (link.ir(), words),
+                bounds,
+                is_unsigned,
+                key: key.clone(),
+                payload,
+            },
             SEARCH + 0.5 * found,
         );
         let rows = self.rows * found;

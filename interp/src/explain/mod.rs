@@ -139,7 +139,11 @@ impl<'a, F: Evidence> Explainer<'a, F> {
             }
             Literal::Absent(atom) if self.compiled.can_show_negated(atom.rel) => {
                 let row = self.matcher.values(&atom.args, env);
-                format!("{}{}", self.compiled.negation(), self.compiled.show_negated(atom.rel, &row, self.matcher.facts.terms()))
+                format!(
+                    "{}{}",
+                    self.compiled.negation(),
+                    self.compiled.show_negated(atom.rel, &row, self.matcher.facts.terms())
+                )
             }
             _ => self.sources.text(rule.clauses[at]).to_owned(),
         }

@@ -106,8 +106,8 @@ impl<'a, F: Evidence> Explainer<'a, F> {
         match search.proofs.contains_key(&goal) {
             true => Ok(self.steps(&search, goal)),
             false if self.compiled.notation.is_some() => {
- Err(Fault::Stopped("the fact holds, but what it was derived from has since been subsumed".into()))
-}
+                Err(Fault::Stopped("the fact holds, but what it was derived from has since been subsumed".into()))
+            }
             false => Err(Fault::Stopped("internal error: the fact holds, but no derivation was found".into())),
         }
     }

@@ -39,14 +39,17 @@ fn check_wildcards(term: &Term) -> Checked<()> {
     if term.is_pattern() {
         return term.args.iter().try_for_each(check_wildcards);
     }
-    has(&term.args, |it| matches!(it, Kind::Wildcard)).map_or(Ok(()), |span| Err(Diagnostic::error(span, "`_` cannot be an operand")))
+    has(&term.args, |it| matches!(it, Kind::Wildcard))
+        .map_or(Ok(()), |span| Err(Diagnostic::error(span, "`_` cannot be an operand")))
 }
 
 /// `wanted` are more terms that need values.
 pub fn check_body(body: &[Literal], wanted: &[Term], given: &Vars) -> Checked<()> {
     let (grounded, terms) = (grounded(body, given), || wanted.iter().chain(body.iter().flat_map(|it| &it.args)));
     terms().try_for_each(check_wildcards)?;
-    if let Some((name, span)) = occurrences(terms()).into_iter().find_map(|it| Some((it.var().filter(|it| !grounded.contains(*it))?, it.span))) {
+    if let Some((name, span)) =
+        occurrences(terms()).into_iter().find_map(|it| Some((it.var().filter(|it| !grounded.contains(*it))?, it.span)))
+    {
         return Err(Diagnostic::error(span, format!("{} is ungrounded: nothing gives it a value", shown(name)))
             .help("a variable must be in an atom that is not negated, or be equal to something that has a value"));
     }

@@ -23,10 +23,14 @@ use crate::syntax::ast::{Clause, Kind};
 
 /// The first three passes.
 pub fn rules(clause: &Clause, schema: &Schema, is_legacy: bool, fresh: &mut Fresh) -> Checked<Vec<Rule>> {
-    let varying = has(clause.heads.iter().flat_map(|head| &head.args), |it| matches!(it, Kind::Var(_) | Kind::Wildcard | Kind::Counter));
+    let find = |is_wanted: fn(&Kind) -> bool| has(clause.heads.iter().flat_map(|head| &head.args), is_wanted);
+    let varying = find(|it| matches!(it, Kind::Var(_) | Kind::Wildcard | Kind::Counter))
+        .filter(|_| find(|it| matches!(it, Kind::Aggregate(..))).is_none());
     match (&clause.body, &clause.heads[..], varying) {
         (None, [_, second, ..], _) => return Err(Diagnostic::error(second.span, "a fact has only one atom")),
-        (None, _, Some(span)) if clause.subsumer.is_none() => return Err(Diagnostic::error(span, "a fact's values must be constant")),
+        (None, _, Some(span)) if clause.subsumer.is_none() => {
+            return Err(Diagnostic::error(span, "a fact's values must be constant"));
+        }
         _ => {}
     }
     let mut rules = normal::rules(clause, schema, fresh)?;

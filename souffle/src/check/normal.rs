@@ -108,7 +108,10 @@ impl Normaliser<'_> {
         let (gone, kept) = (self.compared(&heads[0])?, self.compared(subsumer)?);
         let is_stored = gone.relation().is_some_and(|it| !self.schema.relations[it].is_inline);
         if heads.len() > 1 || gone.relation() != kept.relation() || gone.args.is_empty() || !is_stored {
-            return Err(Diagnostic::error(self.span, "a subsumption compares two facts of one stored relation that has columns"));
+            return Err(Diagnostic::error(
+                self.span,
+                "a subsumption compares two facts of one stored relation that has columns",
+            ));
         }
         Ok((gone.clone(), vec![gone, kept]))
     }
@@ -126,7 +129,12 @@ pub fn rules(clause: &Clause, schema: &Schema, fresh: &mut Fresh) -> Checked<Vec
             return Err(Diagnostic::error(span, "`_` cannot stand in a head"));
         }
         let (is_subsumption, span) = (clause.subsumer.is_some(), clause.span);
-        rules.extend(bodies.iter().map(|body| Rule { head: head.clone(), body: [&first[..], body].concat(), is_subsumption, span }));
+        rules.extend(bodies.iter().map(|body| Rule {
+            head: head.clone(),
+            body: [&first[..], body].concat(),
+            is_subsumption,
+            span,
+        }));
     }
     Ok(rules)
 }

@@ -14,7 +14,8 @@ pub fn recursions(rules: &[Rule], schema: &Schema, is_followed: impl Fn(usize) -
     let mut graph = DiGraph::<(), ()>::new();
     let nodes = Vec::from_iter(schema.relations.iter().map(|_| graph.add_node(())));
     for rule in rules.iter().filter(|rule| is_followed(rule.relation())) {
-        let mut note = |it: &Literal| graph.extend_with_edges(it.relation().map(|read| (nodes[rule.relation()], nodes[read])));
+        let mut note =
+            |it: &Literal| graph.extend_with_edges(it.relation().map(|read| (nodes[rule.relation()], nodes[read])));
         rule.body.iter().for_each(|literal| literal.walk(&mut note));
     }
     kosaraju_scc(&graph).into_iter().map(|members| members.into_iter().map(NodeIndex::index).collect()).collect()
@@ -45,12 +46,19 @@ impl<'a> Recursions<'a> {
             let (mut read, through) = (None, if literal.is_negated { "negation" } else { "aggregate" });
             literal.walk(&mut |it| read = read.or(it.relation().filter(|_| self.is_recursive(rule, it))));
             if let Some(read) = read {
-                return Err(Diagnostic::error(literal.span, format!("`{}` depends on itself through this {through}", name(read)))
-                    .label(rule.span, format!("this rule derives `{}`, from which `{}` is derived", name(rule.relation()), name(read)))
-                    .help(format!("a relation must be finished before its {through} is known")));
+                return Err(Diagnostic::error(
+                    literal.span,
+                    format!("`{}` depends on itself through this {through}", name(read)),
+                )
+                .label(
+                    rule.span,
+                    format!("this rule derives `{}`, from which `{}` is derived", name(rule.relation()), name(read)),
+                )
+                .help(format!("a relation must be finished before its {through} is known")));
             }
         }
-        let counter = has(rule.body.iter().chain([&rule.head]).flat_map(|it| &it.args), |it| matches!(it, Kind::Counter));
+        let counter =
+            has(rule.body.iter().chain([&rule.head]).flat_map(|it| &it.args), |it| matches!(it, Kind::Counter));
         match counter.filter(|_| rule.body.iter().any(|it| self.is_recursive(rule, it))) {
             Some(span) => Err(Diagnostic::error(span, "`autoinc` cannot be used in a recursive rule")),
             None => Ok(()),
@@ -60,7 +68,9 @@ impl<'a> Recursions<'a> {
     /// A plan is not followed, but one that Soufflé would refuse is a sign of some other mistake.
     pub fn check_plans(&self, rule: &Rule, plans: &[Plan]) -> Checked<()> {
         let atoms = Vec::from_iter(rule.body.iter().filter(|it| it.matched().is_some()));
-        if rule.is_subsumption || atoms.iter().filter_map(|it| it.matched()).any(|it| self.schema.relations[it].is_inline) {
+        if rule.is_subsumption
+            || atoms.iter().filter_map(|it| it.matched()).any(|it| self.schema.relations[it].is_inline)
+        {
             return Ok(());
         }
         let (versions, count) = (atoms.iter().filter(|it| self.is_recursive(rule, it)).count(), atoms.len() as i128);
@@ -68,9 +78,10 @@ impl<'a> Recursions<'a> {
             () if order.len() != atoms.len() || (1..=count).any(|at| !order.contains(&at)) => {
                 Err(Diagnostic::error(*span, format!("a plan must list each of the rule's {count} atoms once")))
             }
-            () if *version >= versions as i128 => {
-                Err(Diagnostic::error(*span, format!("this rule has {versions} recursive atoms, so it has no version {version}")))
-            }
+            () if *version >= versions as i128 => Err(Diagnostic::error(
+                *span,
+                format!("this rule has {versions} recursive atoms, so it has no version {version}"),
+            )),
             () => Ok(()),
         })
     }

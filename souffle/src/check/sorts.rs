@@ -74,7 +74,9 @@ impl Inference<'_> {
     fn of_sort(&mut self, sort: Sort) -> usize {
         match sort {
             Sort::Primitive(primitive) => self.node(1 << primitive as u8, None),
-            Sort::Compound(at) => self.node(if self.schema.types.compounds[at].is_record { RECORD } else { ALGEBRAIC }, Some(at)),
+            Sort::Compound(at) => {
+                self.node(if self.schema.types.compounds[at].is_record { RECORD } else { ALGEBRAIC }, Some(at))
+            }
         }
     }
 
@@ -126,10 +128,15 @@ impl Inference<'_> {
     fn apply(&mut self, operator: Token, args: &[(usize, Span)], span: Span) -> Checked<usize> {
         let (least, most, operand, result) = signature(operator);
         if !(least..=most).contains(&args.len()) {
-            return Err(Diagnostic::error(span, format!("{} cannot take {} arguments", operator.description(), args.len())));
+            return Err(Diagnostic::error(
+                span,
+                format!("{} cannot take {} arguments", operator.description(), args.len()),
+            ));
         }
         self.require(args[0], operand)?;
-        args[1..].iter().try_for_each(|&arg| if result.is_some() { self.require(arg, SIGNED) } else { self.unify(arg, args[0].0) })?;
+        args[1..].iter().try_for_each(|&arg| {
+            if result.is_some() { self.require(arg, SIGNED) } else { self.unify(arg, args[0].0) }
+        })?;
         Ok(result.map_or(args[0].0, |result| self.node(result, None)))
     }
 
@@ -145,7 +152,8 @@ impl Inference<'_> {
                 *self.vars.entry(name.clone()).or_insert(new)
             }
             &Kind::Integer(n) | &Kind::Unsigned(n) => {
-                let fits = (Mask::from(i64::try_from(n).is_ok()) * SIGNED) | (Mask::from(u64::try_from(n).is_ok()) * UNSIGNED);
+                let fits =
+                    (Mask::from(i64::try_from(n).is_ok()) * SIGNED) | (Mask::from(u64::try_from(n).is_ok()) * UNSIGNED);
                 match if matches!(term.kind, Kind::Unsigned(_)) { fits & UNSIGNED } else { fits | FLOAT } {
                     mask if fits != 0 => self.node(mask, None),
                     _ => return Err(Diagnostic::error(span, "this integer does not fit in 64 bits")),
@@ -168,7 +176,10 @@ impl Inference<'_> {
             }
             Kind::Cast(name) => {
                 let sort = schema.types.get(name)?.sort;
-                if matches!(term.args[0].kind, Kind::Integer(_) | Kind::Unsigned(_) | Kind::Float(_) | Kind::Str(_) | Kind::Nil) {
+                if matches!(
+                    term.args[0].kind,
+                    Kind::Integer(_) | Kind::Unsigned(_) | Kind::Float(_) | Kind::Str(_) | Kind::Nil
+                ) {
                     self.fit(&args, [sort].into_iter(), span)?;
                 }
                 self.casts.push((args[0].0, sort));
@@ -220,7 +231,9 @@ impl Inference<'_> {
             (Some(compound), _) => Ok(Sort::Compound(compound)),
             (None, Some(&primitive)) => Ok(Sort::Primitive(primitive)),
             // It is only ever `nil`.
-            _ if self.records.iter().all(|((record, _), _)| self.root(*record).0 != self.root(node).0) => Ok(Sort::Primitive(Primitive::Signed)),
+            _ if self.records.iter().all(|((record, _), _)| self.root(*record).0 != self.root(node).0) => {
+                Ok(Sort::Primitive(Primitive::Signed))
+            }
             _ => Err(Diagnostic::error(span, "nothing says which type of record this is")),
         }
     }

@@ -1,4 +1,5 @@
 //! A variable has the values that all its columns have in common. There must be some, and a head's column must have them all.
+//! A field of a record in a head need only have some of them.
 //! A constant, or the result of an operator, fits any type of its sort.
 
 use std::sync::Arc;
@@ -37,7 +38,8 @@ impl<'a> Flow<'a> {
     }
 
     fn narrow(&mut self, term: &'a Term, to: &Type) -> Checked<()> {
-        let Some(name) = term.var().filter(|name| self.vars.get(name).is_none_or(|own| !self.types.includes(to, own))) else {
+        let Some(name) = term.var().filter(|name| self.vars.get(name).is_none_or(|own| !self.types.includes(to, own)))
+        else {
             return Ok(());
         };
         let own = self.vars.get(name).unwrap_or(to);
@@ -68,20 +70,23 @@ impl<'a> Flow<'a> {
 
     fn give(&self, args: &[Term], fields: &[Field]) -> Checked<()> {
         args.iter().zip(fields).try_for_each(|(arg, Field { name, of_type: wanted })| match self.type_of(arg) {
-            Some(own) if !self.types.includes(wanted, own) => {
-                Err(Diagnostic::error(arg.span, format!("this is of type `{}`, but `{name}` takes only `{}`", own.name, wanted.name))
-                    .help(format!("`as(…, {})` changes a value's type", wanted.name)))
-            }
-            _ => self.give(&arg.args, fields_of(arg, self.types)),
+            Some(own) if !self.types.includes(wanted, own) => Err(Diagnostic::error(
+                arg.span,
+                format!("this is of type `{}`, but `{name}` takes only `{}`", own.name, wanted.name),
+            )
+            .help(format!("`as(…, {})` changes a value's type", wanted.name))),
+            _ => Ok(()),
         })
     }
 }
 
 pub fn check(rule: &Rule, schema: &Schema) -> Checked<()> {
-    let (mut flow, mut literals) = (Flow { types: &schema.types, vars: FxHashMap::default(), has_narrowed: true }, Vec::new());
+    let (mut flow, mut literals) =
+        (Flow { types: &schema.types, vars: FxHashMap::default(), has_narrowed: true }, Vec::new());
     rule.body.iter().for_each(|literal| literal.walk(&mut |it| literals.push(it)));
     while std::mem::take(&mut flow.has_narrowed) {
         literals.iter().try_for_each(|literal| flow.learn(literal, schema))?;
     }
-    flow.give(&rule.head.args, &schema.relations[rule.relation()].columns)
+    flow.give(&rule.head.args, &schema.relations[rule.relation()].columns)?;
+    rule.head.args.iter().try_for_each(|arg| flow.take(&arg.args, fields_of(arg, flow.types)))
 }

@@ -24,7 +24,10 @@ impl Reader<'_> {
         match sort {
             Sort::Primitive(Primitive::Symbol) if self.rest.starts_with('"') => {
                 let mut is_escaped = true;
-                let is_end = |char| !std::mem::replace(&mut is_escaped, false) && (char == '"' || std::mem::replace(&mut is_escaped, char == '\\'));
+                let is_end = |char| {
+                    !std::mem::replace(&mut is_escaped, false)
+                        && (char == '"' || std::mem::replace(&mut is_escaped, char == '\\'))
+                };
                 let literal;
                 (literal, self.rest) = self.rest.split_at(self.rest.find(is_end)? + 1);
                 Some(self.terms.string(&unescape(literal)))
@@ -46,12 +49,20 @@ impl Reader<'_> {
     fn compound(&mut self, at: usize) -> Option<Value> {
         let compound = &self.types.compounds[at];
         if compound.is_record {
-            return self.take("nil").map(|()| Value::small(0)).or_else(|| self.fields(&compound.constructors[0], ["[", "]"]));
+            return self
+                .take("nil")
+                .map(|()| Value::small(0))
+                .or_else(|| self.fields(&compound.constructors[0], ["[", "]"]));
         }
-        let (tag, rest) = self.rest.split_at(self.rest.find(|it: char| !it.is_alphanumeric() && !"$_?.".contains(it)).unwrap_or(self.rest.len()));
+        let (tag, rest) = self.rest.split_at(
+            self.rest.find(|it: char| !it.is_alphanumeric() && !"$_?.".contains(it)).unwrap_or(self.rest.len()),
+        );
         let constructor = compound.constructors.iter().find(|it| *it.tag == *tag)?;
         self.rest = rest;
-        self.fields(constructor, if constructor.fields.is_empty() && !rest.starts_with('(') { ["", ""] } else { ["(", ")"] })
+        self.fields(
+            constructor,
+            if constructor.fields.is_empty() && !rest.starts_with('(') { ["", ""] } else { ["(", ")"] },
+        )
     }
 
     fn fields(&mut self, constructor: &Constructor, [open, close]: [&str; 2]) -> Option<Value> {

@@ -23,7 +23,9 @@ fn read_fields(json: &Json, fields: &[Field], types: &Types, terms: &mut Terms) 
                 let constructor = &types.compounds[at].constructors[0];
                 Some(constructor.build(&read_fields(own, &constructor.fields, types, terms)?, terms))
             }
-            (sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)), _) => own.as_str().and_then(|it| read_cell(it, sort, types, terms)),
+            (sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)), _) => {
+                own.as_str().and_then(|it| read_cell(it, sort, types, terms))
+            }
             (sort, _) => read_cell(&own.to_string(), sort, types, terms),
         };
         value.ok_or_else(|| format!("{own} is not of type `{}`", of_type.name))
@@ -34,25 +36,40 @@ fn read_fields(json: &Json, fields: &[Field], types: &Types, terms: &mut Terms) 
 pub fn read(text: &str, relation: &Relation, types: &Types, batch: &mut Batch) -> Result<(), String> {
     let rows: Vec<Json> = serde_json::from_str(text).map_err(|error| error.to_string())?;
     for (row, number) in rows.iter().zip(1..) {
-        let row = read_fields(row, &relation.columns, types, &mut batch.terms).map_err(|cause| format!("row {number}: {cause}"))?;
+        let row = read_fields(row, &relation.columns, types, &mut batch.terms)
+            .map_err(|cause| format!("row {number}: {cause}"))?;
         batch.push(&relation.name, &row);
     }
     Ok(())
 }
 
-pub fn write(out: &mut String, values: &[Value], fields: &[Field], has_objects: bool, context @ (terms, types): (&Terms, &Types)) {
+pub fn write(
+    out: &mut String,
+    values: &[Value],
+    fields: &[Field],
+    has_objects: bool,
+    context @ (terms, types): (&Terms, &Types),
+) {
     out.push(if has_objects { '{' } else { '[' });
     for (at, (&value, Field { name, of_type })) in values.iter().zip(fields).enumerate() {
         out.push_str(if at > 0 { ", " } else { "" });
         out.extend(has_objects.then(|| format!("\"{name}\": ")));
         match of_type.sort {
             Sort::Compound(at) if types.compounds[at].is_record => match types.compounds[at].open(value, terms) {
-                Some((it, values)) => stacker::maybe_grow(1 << 16, 1 << 22, || write(out, values, &it.fields, has_objects, context)),
+                Some((it, values)) => {
+                    stacker::maybe_grow(1 << 16, 1 << 22, || write(out, values, &it.fields, has_objects, context))
+                }
                 None => out.push_str("null"),
             },
             sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)) => {
                 let mut text = String::new();
-                spell(&mut text, value, sort, if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare }, context);
+                spell(
+                    &mut text,
+                    value,
+                    sort,
+                    if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare },
+                    context,
+                );
                 out.push_str(&Json::from(text).to_string());
             }
             sort => spell(out, value, sort, Style::Bare, context),

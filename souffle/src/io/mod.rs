@@ -10,4 +10,3 @@ mod write;
 
 pub use port::{Direction, Port, ports};
 pub use spell::{Style, spell};
-

@@ -49,9 +49,15 @@ impl Port {
     fn new(number: usize, relation: &Relation, directive: &Directive) -> Checked<Self> {
         let entry = |key: &str| directive.parameters.iter().rfind(|(own, _)| *own.text == *key);
         let get = |key| entry(key).map(|(_, value)| value.as_str());
-        let invalid = |key, wanted| Diagnostic::error(entry(key).map_or(directive.relation.span, |it| it.0.span), format!("`{key}` must be {wanted}"));
+        let invalid = |key, wanted| {
+            Diagnostic::error(
+                entry(key).map_or(directive.relation.span, |it| it.0.span),
+                format!("`{key}` must be {wanted}"),
+            )
+        };
         let (is_input, is_rfc4180) = (directive.kind == Token::Input, get("rfc4180") == Some("true"));
-        let (name, is_compressed) = (get("name").unwrap_or(&relation.name), get("compress").is_some_and(|it| it != "false"));
+        let (name, is_compressed) =
+            (get("name").unwrap_or(&relation.name), get("compress").is_some_and(|it| it != "false"));
         let (medium, extension) = match (get("IO").unwrap_or("file"), is_input) {
             ("file", true) => (Medium::Table, Some("facts")),
             ("file", false) => (Medium::Table, Some(if is_compressed { "csv.gz" } else { "csv" })),
@@ -69,7 +75,9 @@ impl Port {
             return Err(invalid("delimiter", "some text, with no quote if `rfc4180` is set"));
         }
         let (arity, listed) = (relation.columns.len(), get("columns").filter(|it| !it.is_empty()));
-        let columns = listed.map_or(Some((0..arity).collect()), |it| it.split(':').map(|at| at.parse::<u16>().ok().map(usize::from)).collect());
+        let columns = listed.map_or(Some((0..arity).collect()), |it| {
+            it.split(':').map(|at| at.parse::<u16>().ok().map(usize::from)).collect()
+        });
         let direction = match directive.kind {
             Token::Input => Direction::In,
             Token::Output if get("IO") != Some("stdoutprintsize") => Direction::Out,
@@ -81,13 +89,16 @@ impl Port {
             span: directive.relation.span,
             medium,
             name: name.into(),
-            file: extension.map(|extension| folder.join(given.map_or_else(|| format!("{name}.{extension}"), String::from))),
+            file: extension
+                .map(|extension| folder.join(given.map_or_else(|| format!("{name}.{extension}"), String::from))),
             delimiter,
             has_header: get("headers") == Some("true"),
             is_rfc4180,
             is_compressed,
             has_objects: get("format") == Some("object"),
-            columns: columns.filter(|it: &Vec<_>| it.len() == arity).ok_or_else(|| invalid("columns", "a position for each column, as in \"0:2\""))?,
+            columns: columns
+                .filter(|it: &Vec<_>| it.len() == arity)
+                .ok_or_else(|| invalid("columns", "a position for each column, as in \"0:2\""))?,
         })
     }
 
@@ -106,7 +117,8 @@ pub fn ports(schema: &Schema) -> Checked<Vec<Port>> {
     let mut ports: Vec<Port> = Vec::new();
     for (relation, directive) in &schema.directives {
         let port = Port::new(*relation, &schema.relations[*relation], directive)?;
-        let is_repeated = ports.iter().any(|it| it.relation == *relation && *it == Port { span: it.span, ..port.clone() });
+        let is_repeated =
+            ports.iter().any(|it| it.relation == *relation && *it == Port { span: it.span, ..port.clone() });
         ports.extend((!is_repeated).then_some(port));
     }
     Ok(ports)

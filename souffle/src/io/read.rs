@@ -53,7 +53,11 @@ impl<'a> Cutter<'a> {
             self.rest = rest;
             cell.strip_suffix('\r').filter(|_| rest.is_empty() || rest.starts_with('\n')).unwrap_or(cell).into()
         };
-        let next_line = self.rest.strip_prefix('\n').or_else(|| self.rest.strip_prefix("\r\n")).or(self.rest.is_empty().then_some(""));
+        let next_line = self
+            .rest
+            .strip_prefix('\n')
+            .or_else(|| self.rest.strip_prefix("\r\n"))
+            .or(self.rest.is_empty().then_some(""));
         let rest = next_line.or_else(|| self.rest.strip_prefix(&self.port.delimiter));
         self.rest = rest.ok_or("a delimiter must follow a closing quote")?;
         Ok((cell, next_line.is_none()))
@@ -67,7 +71,8 @@ impl Port {
         let path = self.path(folder).unwrap_or("-".into());
         let name = if self.file.is_some() { path.display().to_string() } else { "standard input".into() };
         if self.medium == Medium::Sqlite {
-            sqlite::read(&path, &self.name, relation, &schema.types, &mut batch).map_err(|cause| format!("{name}: {cause}"))?;
+            sqlite::read(&path, &self.name, relation, &schema.types, &mut batch)
+                .map_err(|cause| format!("{name}: {cause}"))?;
             return Ok(batch);
         }
         let bytes = slog_formats::open(&path)?;
@@ -78,13 +83,15 @@ impl Port {
         } else {
             let rest = if self.has_header { text.split_once('\n').map_or("", |(_, rows)| rows) } else { &text };
             let mut cutter = Cutter { port: self, rest, line: self.has_header.into() };
-            self.read_table(&mut cutter, schema, &mut batch).map_err(|cause| format!("{name}:{}: {cause}", cutter.line))?;
+            self.read_table(&mut cutter, schema, &mut batch)
+                .map_err(|cause| format!("{name}:{}: {cause}", cutter.line))?;
         }
         Ok(batch)
     }
 
     fn read_table(&self, cutter: &mut Cutter, schema: &Schema, batch: &mut Batch) -> Result<(), String> {
-        let (relation, width) = (&schema.relations[self.relation], self.columns.iter().max().map_or(0, |last| last + 1));
+        let (relation, width) =
+            (&schema.relations[self.relation], self.columns.iter().max().map_or(0, |last| last + 1));
         let mut may_nest = vec![false; width];
         for (&at, column) in self.columns.iter().zip(&relation.columns) {
             may_nest[at] = matches!(column.of_type.sort, Sort::Compound(_));
@@ -109,7 +116,11 @@ impl Port {
                     sort => read_cell(&cells[at], sort, &schema.types, &mut batch.terms),
                 };
                 let cell = &cells[at][..cells[at].floor_char_boundary(200)];
-                row.push(value.ok_or_else(|| format!("column {}: {cell:?} is not of type `{}`", at + 1, column.of_type.name))?);
+                row.push(
+                    value.ok_or_else(|| {
+                        format!("column {}: {cell:?} is not of type `{}`", at + 1, column.of_type.name)
+                    })?,
+                );
             }
             batch.rows_mut(tag).push(&row);
         }

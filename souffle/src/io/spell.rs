@@ -23,10 +23,13 @@ const LONGEST_SOURCE: usize = 1 << 14;
 /// As C's `%.17g` has it.
 pub fn spell_float(out: &mut String, x: f64) {
     let scientific = format!("{x:.16e}");
-    let Some((digits, Ok(exponent))) = scientific.split_once('e').map(|(digits, it)| (digits, it.parse::<i32>())) else {
+    let Some((digits, Ok(exponent))) = scientific.split_once('e').map(|(digits, it)| (digits, it.parse::<i32>()))
+    else {
         return out.push_str(&scientific.to_lowercase());
     };
-    let trimmed = |text: &str| if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }.to_owned();
+    let trimmed = |text: &str| {
+        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }.to_owned()
+    };
     _ = match exponent {
         -4..17 => out.write_str(&trimmed(&format!("{x:.*}", (16 - exponent) as usize))),
         _ => write!(out, "{}e{exponent:+03}", trimmed(digits)),
@@ -71,7 +74,13 @@ mod tests {
 
     #[test]
     fn floats_are_spelt_as_in_c() {
-        let cases = [(0.1, "0.10000000000000001"), (-2.5, "-2.5"), (100.0, "100"), (1e17, "1e+17"), (0.5e-4, "5.0000000000000002e-05")];
+        let cases = [
+            (0.1, "0.10000000000000001"),
+            (-2.5, "-2.5"),
+            (100.0, "100"),
+            (1e17, "1e+17"),
+            (0.5e-4, "5.0000000000000002e-05"),
+        ];
         for (x, wanted) in cases.into_iter().chain([(-0.0, "-0"), (f64::NAN, "nan"), (f64::NEG_INFINITY, "-inf")]) {
             let mut text = String::new();
             spell_float(&mut text, x);

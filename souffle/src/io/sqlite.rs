@@ -36,13 +36,16 @@ pub fn read(path: &Path, name: &str, relation: &Relation, types: &Types, batch: 
         number += 1;
         for (at, column) in relation.columns.iter().enumerate() {
             let text = match cells.get_ref(at)? {
-                ValueRef::Integer(n) if column.of_type.sort == Sort::Primitive(Primitive::Unsigned) => (n as u64).to_string().into(),
+                ValueRef::Integer(n) if column.of_type.sort == Sort::Primitive(Primitive::Unsigned) => {
+                    (n as u64).to_string().into()
+                }
                 ValueRef::Integer(n) => n.to_string().into(),
                 ValueRef::Real(x) => x.to_string().into(),
                 ValueRef::Text(bytes) | ValueRef::Blob(bytes) => symbol::from_bytes(bytes),
                 ValueRef::Null => "n/a".into(),
             };
-            let misfit = || format!("row {number}, column {}: {text:?} is not of type `{}`", at + 1, column.of_type.name);
+            let misfit =
+                || format!("row {number}, column {}: {text:?} is not of type `{}`", at + 1, column.of_type.name);
             row.push(read_cell(&text, column.of_type.sort, types, &mut batch.terms).ok_or_else(misfit)?);
         }
         batch.push(&relation.name, &row);
@@ -54,7 +57,13 @@ pub fn cells(row: &[Value], relation: &Relation, context @ (terms, _): (&Terms, 
     let cell = |(&value, sort): (&Value, Sort)| match (sort, terms.get(value).number().map_or(0, bits)) {
         _ if is_text(sort) => {
             let mut text = String::new();
-            spell(&mut text, value, sort, if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare }, context);
+            spell(
+                &mut text,
+                value,
+                sort,
+                if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare },
+                context,
+            );
             Cell::Text(text)
         }
         (Sort::Primitive(Primitive::Float), bits) => Cell::Real(f64::from_bits(bits as u64)),
@@ -76,7 +85,12 @@ impl Table {
             let items = Vec::from_iter(relation.columns.iter().enumerate().map(|(at, it)| item(at, it.of_type.sort)));
             if items.is_empty() { if_none.into() } else { items.join(", ") }
         };
-        let stored = list(&|at, sort| format!("\"{at}\" {}", if sort == Sort::Primitive(Primitive::Float) { "REAL" } else { "INTEGER" }), "\"0\"");
+        let stored = list(
+            &|at, sort| {
+                format!("\"{at}\" {}", if sort == Sort::Primitive(Primitive::Float) { "REAL" } else { "INTEGER" })
+            },
+            "\"0\"",
+        );
         let source = |at, sort| match is_text(sort) {
             true => format!("(SELECT symbol FROM __SymbolTable WHERE id = {table}.\"{at}\")"),
             false => format!("\"{at}\""),
@@ -87,13 +101,18 @@ impl Table {
              DROP VIEW IF EXISTS {view}; DROP TABLE IF EXISTS {table};
              CREATE TABLE {table}({stored}); CREATE VIEW {view} AS SELECT {shown} FROM {table};"
         ))?;
-        let values = list(&|_, sort| if is_text(sort) { "(SELECT id FROM __SymbolTable WHERE symbol = ?)" } else { "?" }.into(), "NULL");
+        let values = list(
+            &|_, sort| if is_text(sort) { "(SELECT id FROM __SymbolTable WHERE symbol = ?)" } else { "?" }.into(),
+            "NULL",
+        );
         Ok(Self { connection, insert: format!("INSERT INTO {table} VALUES ({values})") })
     }
 
     pub fn insert(&self, row: &[Cell]) -> Outcome {
         for symbol in row.iter().filter(|cell| matches!(cell, Cell::Text(_))) {
-            self.connection.prepare_cached("INSERT OR IGNORE INTO __SymbolTable(symbol) VALUES (?)")?.execute([symbol])?;
+            self.connection
+                .prepare_cached("INSERT OR IGNORE INTO __SymbolTable(symbol) VALUES (?)")?
+                .execute([symbol])?;
         }
         self.connection.prepare_cached(&self.insert)?.execute(params_from_iter(row))?;
         Ok(())

@@ -48,7 +48,8 @@ pub struct Sink<'a> {
 impl Port {
     /// Each piece of a compressed file is a gzip member of its own.
     fn encode(&self, text: String) -> Vec<u8> {
-        let bytes = if let std::borrow::Cow::Owned(bytes) = symbol::to_bytes(&text) { bytes } else { text.into_bytes() };
+        let bytes =
+            if let std::borrow::Cow::Owned(bytes) = symbol::to_bytes(&text) { bytes } else { text.into_bytes() };
         if !self.is_compressed || self.file.is_none() {
             return bytes;
         }
@@ -70,7 +71,13 @@ impl Port {
                     match (column.of_type.sort, self.is_rfc4180) {
                         (sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)), true) => {
                             let mut cell = String::new();
-                            spell(&mut cell, value, sort, if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare }, context);
+                            spell(
+                                &mut cell,
+                                value,
+                                sort,
+                                if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare },
+                                context,
+                            );
                             text.extend(["\"", &cell.replace('"', "\"\""), "\""]);
                         }
                         (sort, _) => spell(&mut text, value, sort, Style::Bare, context),
@@ -87,8 +94,12 @@ impl Port {
         let relation = &schema.relations[self.relation];
         let target = match self.path(folder) {
             None => Target::Terminal,
-            Some(path) if self.medium == Medium::Sqlite => Target::Database(sqlite::Table::create(&path, &self.name, relation)?),
-            Some(path) if path.symlink_metadata().is_ok_and(|it| !it.is_file()) => Target::Stream(std::fs::File::create(path)?),
+            Some(path) if self.medium == Medium::Sqlite => {
+                Target::Database(sqlite::Table::create(&path, &self.name, relation)?)
+            }
+            Some(path) if path.symlink_metadata().is_ok_and(|it| !it.is_file()) => {
+                Target::Stream(std::fs::File::create(path)?)
+            }
             Some(path) => {
                 let create = |path: &Path| std::fs::File::create_new(path);
                 Target::File(tempfile::Builder::new().make_in(path.parent().unwrap_or(folder), create)?, path)

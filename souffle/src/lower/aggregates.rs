@@ -30,10 +30,14 @@ impl Lowering<'_> {
     /// The part of a body that can run as it is, and which variables that binds.
     fn runnable(&self, body: &Body) -> (Body, Vec<bool>) {
         let (literals, clauses) = body.literals.iter().cloned().unzip();
-        let rule = core::Rule { body: literals, heads: Vec::new(), var_count: self.var_count, origin: self.origin, clauses };
+        let rule =
+            core::Rule { body: literals, heads: Vec::new(), var_count: self.var_count, origin: self.origin, clauses };
         let mut bound = vec![false; self.var_count as usize];
         let order = Binder::new(&self.module.computed).order(&rule, (0..rule.body.len()).collect(), &mut bound);
-        (Body { literals: order.into_iter().map(|at| body.literals[at].clone()).collect(), counters: Vec::new() }, bound)
+        (
+            Body { literals: order.into_iter().map(|at| body.literals[at].clone()).collect(), counters: Vec::new() },
+            bound,
+        )
     }
 
     /// Adds some literals to a body, which may then have alternatives. `depth` counts the aggregates around them.
@@ -50,13 +54,16 @@ impl Lowering<'_> {
             let (bound, span) = (self.runnable(&bodies[0]).1, first.span);
             let is_ready = |args: &[Arg]| args[1..].iter().filter_map(Arg::var).all(|var| bound[var.index()]);
             let next = waiting.iter().position(|(_, _, args)| is_ready(args));
-            let (literal, aggregate, args) = waiting.remove(next.ok_or_else(|| Diagnostic::error(span, "this aggregate depends on its own result"))?);
+            let (literal, aggregate, args) = waiting
+                .remove(next.ok_or_else(|| Diagnostic::error(span, "this aggregate depends on its own result"))?);
             self.aggregate(literal, aggregate, args, &mut bodies, depth)?;
         }
         for body in &mut bodies {
             while let Some((number, span)) = body.counters.pop() {
                 let (matches, bound) = self.runnable(body);
-                let mut row = Vec::from_iter((0..self.var_count).filter(|&var| bound[var as usize]).map(|var| Arg::Var(Var(var))));
+                let mut row = Vec::from_iter(
+                    (0..self.var_count).filter(|&var| bound[var as usize]).map(|var| Arg::Var(Var(var))),
+                );
                 let (source, result) = (self.helper("matches", row.len()), self.helper("numbered", row.len() + 1));
                 self.emit(matches, atom(source, row.clone()))?;
                 self.module.pauses.push(Pause { task: Task::Number, source, result, level: 0, origin: self.origin });
@@ -68,10 +75,18 @@ impl Lowering<'_> {
     }
 
     /// `args` are the result, and then the group.
-    fn aggregate(&mut self, literal: &Literal, it: &Aggregate, mut args: Vec<Arg>, bodies: &mut Vec<Body>, depth: usize) -> Checked<()> {
+    fn aggregate(
+        &mut self,
+        literal: &Literal,
+        it: &Aggregate,
+        mut args: Vec<Arg>,
+        bodies: &mut Vec<Body>,
+        depth: usize,
+    ) -> Checked<()> {
         let (value, group, span, on) = (args.remove(0), args, literal.span, primitive(literal.args[0].sort));
         let has_zero = matches!(it.fold, Token::Count | Token::Sum);
-        let is_requested = !group.is_empty() && (!is_self_contained(literal, it) || has_zero && bodies.len() >= MOST_DOUBLED);
+        let is_requested =
+            !group.is_empty() && (!is_self_contained(literal, it) || has_zero && bodies.len() >= MOST_DOUBLED);
         let mut start = Body::default();
         if is_requested {
             let requests = atom(self.helper("requests", group.len()), group.clone());
@@ -83,7 +98,10 @@ impl Lowering<'_> {
         self.fill(source, (it, locals), &group, start.clone(), depth)?;
         let is_total = has_zero && (is_requested || group.is_empty());
         if is_total {
-            self.emit(start, atom(source, [group.clone(), vec![Arg::Int(0); locals.len()], vec![constant(on, 0)]].concat()))?;
+            self.emit(
+                start,
+                atom(source, [group.clone(), vec![Arg::Int(0); locals.len()], vec![constant(on, 0)]].concat()),
+            )?;
         }
 
         let operator = match it.fold {
@@ -92,7 +110,8 @@ impl Lowering<'_> {
             Token::Mean => Operator::Divide,
             _ => Operator::Add,
         };
-        let (fold, result, origin) = (Fold::Typed(Intrinsic { operator, on }), self.helper("fold", group.len() + 1), self.origin);
+        let (fold, result, origin) =
+            (Fold::Typed(Intrinsic { operator, on }), self.helper("fold", group.len() + 1), self.origin);
         let fold = core::Aggregate { fold, source, group: (0..group.len()).collect(), result, origin, clause: span };
         match is_requested {
             // An inner aggregate must be answered before the terms of an outer one are complete.
@@ -116,7 +135,14 @@ impl Lowering<'_> {
     }
 
     /// A row is a group, what tells one term from another, and the term.
-    fn fill(&mut self, source: RelId, (it, locals): (&Aggregate, &[crate::syntax::ast::Term]), group: &[Arg], mut start: Body, depth: usize) -> Checked<()> {
+    fn fill(
+        &mut self,
+        source: RelId,
+        (it, locals): (&Aggregate, &[crate::syntax::ast::Term]),
+        group: &[Arg],
+        mut start: Body,
+        depth: usize,
+    ) -> Checked<()> {
         let mut row = [group, &self.terms(locals, &mut start, self.origin)?].concat();
         row.push(match &it.target {
             Some(target) if it.fold == Token::Mean && primitive(target.sort) != Primitive::Float => {

@@ -19,27 +19,50 @@ use crate::types::Compound;
 type Typed = (Arg, Primitive);
 
 impl Lowering<'_> {
-    fn foreign(&mut self, (name, convention): (&str, Convention), args: Vec<Typed>, result: Primitive, body: &mut Body, span: Span) -> Arg {
+    fn foreign(
+        &mut self,
+        (name, convention): (&str, Convention),
+        args: Vec<Typed>,
+        result: Primitive,
+        body: &mut Body,
+        span: Span,
+    ) -> Arg {
         let (args, parameters): (Vec<Arg>, Vec<Primitive>) = args.into_iter().unzip();
-        let is_integral = convention == Convention::Plain && parameters.iter().chain([&result]).all(|it| it.is_integer());
-        let (functor, known) = (Functor { name: name.into(), parameters, result, convention }, &mut self.module.functors);
+        let is_integral =
+            convention == Convention::Plain && parameters.iter().chain([&result]).all(|it| it.is_integer());
+        let (functor, known) =
+            (Functor { name: name.into(), parameters, result, convention }, &mut self.module.functors);
         let index = known.iter().position(|it| *it == functor).unwrap_or_else(|| {
             known.push(functor);
             known.len() - 1
         });
-        self.result(Callee::Builtin(Builtin::Foreign(Linkage { index: index as u16, is_integral, result })), args, body, span)
+        self.result(
+            Callee::Builtin(Builtin::Foreign(Linkage { index: index as u16, is_integral, result })),
+            args,
+            body,
+            span,
+        )
     }
 
     pub(super) fn call_functor(&mut self, name: &Name, args: Vec<Arg>, body: &mut Body, span: Span) -> Checked<Arg> {
         let functor = self.schema.functor(name)?;
-        if !functor.is_stateful && functor.parameters.iter().chain([&functor.result]).any(|it| matches!(it.sort, Sort::Compound(_))) {
-            return Err(Diagnostic::error(name.span, "only a `stateful` functor can take or give a record or an algebraic value"));
+        if !functor.is_stateful
+            && functor.parameters.iter().chain([&functor.result]).any(|it| matches!(it.sort, Sort::Compound(_)))
+        {
+            return Err(Diagnostic::error(
+                name.span,
+                "only a `stateful` functor can take or give a record or an algebraic value",
+            ));
         }
         if self.module.functors.len() > usize::from(u16::MAX / 2) {
             return Err(Diagnostic::error(name.span, "this program calls too many functors"));
         }
         let convention = if functor.is_stateful { Convention::Stateful } else { Convention::Plain };
-        let args = args.into_iter().zip(&functor.parameters).map(|(arg, it)| self.exported(arg, it.sort, body, span)).collect();
+        let args = args
+            .into_iter()
+            .zip(&functor.parameters)
+            .map(|(arg, it)| self.exported(arg, it.sort, body, span))
+            .collect();
         let result = self.foreign((&name.text, convention), args, primitive(functor.result.sort), body, span);
         Ok(self.convert(result, functor.result.sort, false, body, span))
     }
@@ -80,7 +103,11 @@ impl Lowering<'_> {
         let (constructor, number) = (&compound.constructors[branch], Arg::Int(branch as i64));
         let own = Vec::from_iter(constructor.fields.iter().map(|_| self.temporary()));
         let value = self.construct(constructor, own.clone(), body, span);
-        let mut fields = Vec::from_iter(own.into_iter().zip(&constructor.fields).map(|(it, field)| self.exported(it, field.of_type.sort, body, span)));
+        let mut fields = Vec::from_iter(
+            own.into_iter()
+                .zip(&constructor.fields)
+                .map(|(it, field)| self.exported(it, field.of_type.sort, body, span)),
+        );
         if compound.is_enumeration() {
             return vec![value, number];
         }

@@ -69,7 +69,12 @@ impl Lowering<'_> {
         Ok((self.shared[&shape], columns))
     }
 
-    fn test(&mut self, test: Token, Literal { args: sides, is_negated, span, .. }: &Literal, body: &mut Body) -> Checked<()> {
+    fn test(
+        &mut self,
+        test: Token,
+        Literal { args: sides, is_negated, span, .. }: &Literal,
+        body: &mut Body,
+    ) -> Checked<()> {
         let (mut args, sort, span) = (self.terms(sides, body, *span)?, sides[0].sort, *span);
         let typed = |operator| Builtin::Typed(Intrinsic { operator, on: primitive(sort) });
         if matches!(sort, Sort::Compound(_)) && test != Token::Equal {
@@ -77,7 +82,9 @@ impl Lowering<'_> {
         }
         // The two zeros are equal, though they are stored apart.
         let is_zero = |side: &Term| matches!(side.kind, Kind::Float(x) if x == 0.0 && x.is_sign_negative());
-        if let (Token::Equal, Sort::Primitive(Primitive::Float), Some(at)) = (test, sort, sides.iter().position(is_zero)) {
+        if let (Token::Equal, Sort::Primitive(Primitive::Float), Some(at)) =
+            (test, sort, sides.iter().position(is_zero))
+        {
             args[at] = super::terms::constant(Primitive::Float, 0);
         }
         let (builtin, is_swapped) = match (test, is_negated) {

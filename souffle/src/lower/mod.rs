@@ -57,7 +57,20 @@ impl<'a> Lowering<'a> {
         let relations = schema.relations.iter().map(|it| Signature::new(&it.name, it.columns.len())).collect();
         let module = Module { relations, functors, ..Module::default() };
         let (facts, shared, seen, converters, symbols, origin, vars) = Default::default();
-        Self { schema, label, module, facts, shared, seen, converters, symbols, has_ordinals: false, origin, vars, var_count: 0 }
+        Self {
+            schema,
+            label,
+            module,
+            facts,
+            shared,
+            seen,
+            converters,
+            symbols,
+            has_ordinals: false,
+            origin,
+            vars,
+            var_count: 0,
+        }
     }
 
     pub fn relation(&mut self, name: &str, arity: usize) -> RelId {
@@ -150,7 +163,8 @@ impl<'a> Lowering<'a> {
     }
 
     fn restriction(&mut self, rel: RelId) -> &mut Restriction {
-        let (all, Relation { domains, limit, span, .. }) = (&mut self.module.restrictions, &self.schema.relations[rel.index()]);
+        let (all, Relation { domains, limit, span, .. }) =
+            (&mut self.module.restrictions, &self.schema.relations[rel.index()]);
         let at = all.iter().position(|it| it.rel == rel).unwrap_or_else(|| {
             all.push(Restriction { rel, domains: domains.clone(), limit: *limit, subsumed: None, span: *span });
             all.len() - 1

@@ -11,8 +11,11 @@ fn as_atom(literal: &Literal) -> Option<Atom> {
 
 /// `order` is one in which the body can run.
 pub fn place(rule: &mut Rule, order: &[usize]) {
-    let is_held = |rule: &Rule, record: &Atom| rule.atoms().flat_map(Atom::field_vars).any(|var| Some(var) == record.id);
-    while let Some((at, record)) = (0..rule.body.len()).find_map(|at| Some((at, as_atom(&rule.body[at]).filter(|it| is_held(rule, it))?))) {
+    let is_held =
+        |rule: &Rule, record: &Atom| rule.atoms().flat_map(Atom::field_vars).any(|var| Some(var) == record.id);
+    while let Some((at, record)) =
+        (0..rule.body.len()).find_map(|at| Some((at, as_atom(&rule.body[at]).filter(|it| is_held(rule, it))?)))
+    {
         rule.body[at] = Literal::Match(record);
     }
     let mut is_kept = vec![true; rule.body.len()];
@@ -24,6 +27,7 @@ pub fn place(rule: &mut Rule, order: &[usize]) {
             is_kept[at] = false;
         }
     }
-    let kept = rule.body.drain(..).zip(rule.clauses.drain(..)).zip(is_kept).filter_map(|(it, is_kept)| is_kept.then_some(it));
+    let kept =
+        rule.body.drain(..).zip(rule.clauses.drain(..)).zip(is_kept).filter_map(|(it, is_kept)| is_kept.then_some(it));
     (rule.body, rule.clauses) = kept.unzip();
 }

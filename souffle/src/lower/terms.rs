@@ -87,9 +87,16 @@ impl Lowering<'_> {
         result
     }
 
-    pub(super) fn compute(&mut self, (operator, on): (Operator, Primitive), operands: Vec<Arg>, body: &mut Body, span: Span) -> Arg {
+    pub(super) fn compute(
+        &mut self,
+        (operator, on): (Operator, Primitive),
+        operands: Vec<Arg>,
+        body: &mut Body,
+        span: Span,
+    ) -> Arg {
         let intrinsic = Intrinsic { operator, on };
-        evaluate(intrinsic, &operands).unwrap_or_else(|| self.result(Callee::Builtin(Builtin::Typed(intrinsic)), operands, body, span))
+        evaluate(intrinsic, &operands)
+            .unwrap_or_else(|| self.result(Callee::Builtin(Builtin::Typed(intrinsic)), operands, body, span))
     }
 
     pub(super) fn ordinal(&mut self, value: Arg, sort: Sort, body: &mut Body, span: Span) -> Arg {
@@ -109,7 +116,13 @@ impl Lowering<'_> {
         self.shared[&**tag]
     }
 
-    pub(super) fn construct(&mut self, constructor: &Constructor, fields: Vec<Arg>, body: &mut Body, span: Span) -> Arg {
+    pub(super) fn construct(
+        &mut self,
+        constructor: &Constructor,
+        fields: Vec<Arg>,
+        body: &mut Body,
+        span: Span,
+    ) -> Arg {
         if fields.is_empty() {
             return Arg::Str(constructor.tag.clone());
         }
@@ -137,7 +150,9 @@ impl Lowering<'_> {
                 Arg::Str(text.clone())
             }
             (Kind::Nil, _) => NIL,
-            (Kind::Record, Sort::Compound(at)) => self.construct(&types.compounds[at].constructors[0], args, body, span),
+            (Kind::Record, Sort::Compound(at)) => {
+                self.construct(&types.compounds[at].constructors[0], args, body, span)
+            }
             (Kind::Branch(name), _) => self.construct(types.branch(name)?.1, args, body, span),
             (Kind::Cast(_), _) => self.cast(args.remove(0), term, body, span)?,
             (Kind::Apply(token), _) => self.apply(*token, term.args[0].sort, args, body, span),
@@ -157,9 +172,16 @@ impl Lowering<'_> {
             to if to == from => Ok(value),
             Sort::Primitive(to) if to != Primitive::Symbol => {
                 let bits = self.ordinal(value, from, body, span);
-                Ok(if to.is_integer() { bits } else { self.compute((Operator::Reinterpret, to), vec![bits], body, span) })
+                Ok(if to.is_integer() {
+                    bits
+                } else {
+                    self.compute((Operator::Reinterpret, to), vec![bits], body, span)
+                })
             }
-            to => Err(Diagnostic::error(cast.span, format!("a cast from `{}` to `{}` is not supported", types.name_of(from), types.name_of(to)))),
+            to => Err(Diagnostic::error(
+                cast.span,
+                format!("a cast from `{}` to `{}` is not supported", types.name_of(from), types.name_of(to)),
+            )),
         }
     }
 
@@ -174,7 +196,9 @@ impl Lowering<'_> {
             }
             Token::Min | Token::Max => {
                 let first = args.remove(0);
-                return args.into_iter().fold(first, |so_far, next| self.compute((operator(token, on), on), vec![so_far, next], body, span));
+                return args.into_iter().fold(first, |so_far, next| {
+                    self.compute((operator(token, on), on), vec![so_far, next], body, span)
+                });
             }
             Token::Minus if args.len() == 1 && on == Primitive::Float => {
                 return self.compute((Operator::Multiply, on), vec![args.remove(0), constant(on, -1)], body, span);

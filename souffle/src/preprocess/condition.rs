@@ -4,8 +4,18 @@ use chumsky::prelude::*;
 use slog_frontend::intrinsic::Primitive;
 
 /// From the tightest. Within a level, a mark comes before any that it starts with.
-const LEVELS: [&[&str]; 10] =
-    [&["*", "/", "%"], &["+", "-"], &["<<", ">>"], &["<=", ">=", "<", ">"], &["==", "!="], &["&"], &["^"], &["|"], &["&&"], &["||"]];
+const LEVELS: [&[&str]; 10] = [
+    &["*", "/", "%"],
+    &["+", "-"],
+    &["<<", ">>"],
+    &["<=", ">=", "<", ">"],
+    &["==", "!="],
+    &["&"],
+    &["^"],
+    &["|"],
+    &["&&"],
+    &["||"],
+];
 
 /// A division by zero has no value.
 fn apply(left: Option<i64>, (mark, right): (&str, Option<i64>)) -> Option<i64> {
@@ -39,9 +49,12 @@ fn apply(left: Option<i64>, (mark, right): (&str, Option<i64>)) -> Option<i64> {
 pub fn value(text: &str) -> Option<i64> {
     let expression = recursive(|expression| {
         let word = any::<&str, extra::Default>().filter(|it| it.is_ascii_alphanumeric() || *it == '_');
-        let number = word.repeated().at_least(1).to_slice().map(|word| Some(Primitive::Signed.read(word).map_or(0, |it| it.0)));
+        let number =
+            word.repeated().at_least(1).to_slice().map(|word| Some(Primitive::Signed.read(word).map_or(0, |it| it.0)));
         let operand = number.or(expression.clone().delimited_by(just('('), just(')'))).padded();
-        let negated = |mark, n: Option<i64>| n.map(|n| [n, n.wrapping_neg(), !n, (n == 0).into()]["+-~!".find(mark).unwrap_or(0)]);
+        let negated = |mark, n: Option<i64>| {
+            n.map(|n| [n, n.wrapping_neg(), !n, (n == 0).into()]["+-~!".find(mark).unwrap_or(0)])
+        };
         let unary = one_of("+-~!").padded().repeated().foldr(operand, negated).boxed();
         let binary = LEVELS.iter().fold(unary, |tighter, marks| {
             let mark = choice(Vec::from_iter(marks.iter().map(|&mark| just(mark))));
@@ -49,9 +62,9 @@ pub fn value(text: &str) -> Option<i64> {
         });
         let branches = just('?').ignore_then(expression.clone()).then_ignore(just(':')).then(expression);
         binary.then(branches.or_not()).map(|(test, branches)| match branches {
- Some((yes, no)) => test.and_then(|test| if test != 0 { yes } else { no }),
- None => test,
-})
+            Some((yes, no)) => test.and_then(|test| if test != 0 { yes } else { no }),
+            None => test,
+        })
     });
     expression.parse(text).into_output()?
 }

@@ -92,7 +92,8 @@ pub fn tokens(text: &Arc<str>, file: u32) -> Result<Vec<Token>, Diagnostic> {
             Token { kind, buffer, range, span: own, follows_space, starts_line, is_spent: false }
         };
         tokens.extend(kind.map(token));
-        (follows_space, starts_line, at) = (kind.is_none(), kind.is_none() && starts_line || *first == b'\n', at + length);
+        (follows_space, starts_line, at) =
+            (kind.is_none(), kind.is_none() && starts_line || *first == b'\n', at + length);
     }
     Ok(tokens)
 }

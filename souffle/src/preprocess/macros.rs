@@ -73,14 +73,17 @@ impl Macros {
             let is_name = token.kind == Kind::Word && !token.is_spent;
             let Some(own) = is_name.then(|| self.defined.get(token.text()).cloned()).flatten() else {
                 done.push(match token.text() {
-                    "__LINE__" => token.replaced(Kind::Word, &sources.position(token.span.file, token.span.start).0.to_string()),
+                    "__LINE__" => {
+                        token.replaced(Kind::Word, &sources.position(token.span.file, token.span.start).0.to_string())
+                    }
                     "__FILE__" => token.replaced(Kind::Str, &quoted(&sources.file(token.span).name)),
                     _ => token,
                 });
                 continue;
             };
             token.is_spent = self.expanding.iter().any(|other| Rc::ptr_eq(other, &own));
-            let next = pending.iter().rev().find_map(|it| if let Pending::Token(next) = it { Some(next) } else { None });
+            let next =
+                pending.iter().rev().find_map(|it| if let Pending::Token(next) = it { Some(next) } else { None });
             if token.is_spent || own.parameters.is_some() && !next.is_some_and(|next| next.is("(")) {
                 done.push(token);
                 continue;
@@ -111,8 +114,14 @@ impl Macros {
     }
 
     /// Returns also the whole use of the macro.
-    fn arguments(&mut self, name: &Token, parameters: &[String], pending: &mut Vec<Pending>) -> Checked<(Vec<Vec<Token>>, Span)> {
-        let (mut arguments, mut depth, has_rest) = (vec![Vec::new()], 0, parameters.last().is_some_and(|it| it == REST));
+    fn arguments(
+        &mut self,
+        name: &Token,
+        parameters: &[String],
+        pending: &mut Vec<Pending>,
+    ) -> Checked<(Vec<Vec<Token>>, Span)> {
+        let (mut arguments, mut depth, has_rest) =
+            (vec![Vec::new()], 0, parameters.last().is_some_and(|it| it == REST));
         self.next(pending);
         let end = loop {
             let unclosed = || Diagnostic::error(name.span, "this macro's arguments are never closed");
@@ -130,12 +139,22 @@ impl Macros {
         arguments.extend((has_rest && arguments.len() + 1 == parameters.len()).then(Vec::new));
         let (span, wanted, given) = (joined(name.span, end), parameters.len(), arguments.len());
         if wanted != given {
-            return Err(Diagnostic::error(span, format!("the macro `{}` takes {wanted} arguments, not {given}", name.text())));
+            return Err(Diagnostic::error(
+                span,
+                format!("the macro `{}` takes {wanted} arguments, not {given}", name.text()),
+            ));
         }
         Ok((arguments, span))
     }
 
-    fn substitute(&mut self, own: &Macro, arguments: &[Vec<Token>], span: Span, sources: &Sources, depth: usize) -> Checked<Vec<Token>> {
+    fn substitute(
+        &mut self,
+        own: &Macro,
+        arguments: &[Vec<Token>],
+        span: Span,
+        sources: &Sources,
+        depth: usize,
+    ) -> Checked<Vec<Token>> {
         let argument = |token: &Token| Some(&arguments[own.parameters.as_ref()?.iter().position(|it| token.is(it))?]);
         let (mut made, mut body) = (Vec::<Token>::new(), own.body.iter().peekable());
         // Whether `##` comes just before, and whether what came before that was empty.

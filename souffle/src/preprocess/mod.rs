@@ -69,7 +69,10 @@ impl<'a> Preprocessor<'a> {
     /// Defines the macros of the command line, and those that Soufflé always has.
     pub fn predefine(&mut self) -> Checked<()> {
         let given = self.options.macros.iter().flat_map(|list| list.split_whitespace());
-        let definitions = ["__SOUFFLE__", "RAM_DOMAIN_SIZE=64"].into_iter().chain(given).map(|it| it.split_once('=').unwrap_or((it, "1")));
+        let definitions = ["__SOUFFLE__", "RAM_DOMAIN_SIZE=64"]
+            .into_iter()
+            .chain(given)
+            .map(|it| it.split_once('=').unwrap_or((it, "1")));
         let text: String = definitions.map(|(name, value)| format!("#define {name} {value}\n")).collect();
         if self.options.skips_preprocessor { Ok(()) } else { self.add("-M", &text, None) }
     }
@@ -113,7 +116,8 @@ impl<'a> Preprocessor<'a> {
     fn emit(&mut self, mut tokens: &[Token], file: u32, path: Option<&Path>, depth: usize) -> Checked<bool> {
         let mut follows_word = false;
         while let [token, rest @ ..] = tokens {
-            let is_keyword = |next: &Token, word| token.is(".") && token.follows_space && !next.follows_space && next.is(word);
+            let is_keyword =
+                |next: &Token, word| token.is(".") && token.follows_space && !next.follows_space && next.is(word);
             tokens = match rest {
                 [next, target, rest @ ..] if is_keyword(next, "include") && target.kind == Kind::Str => {
                     self.include(std::slice::from_ref(target), target.span, path, depth)?;
@@ -140,11 +144,16 @@ impl<'a> Preprocessor<'a> {
     /// Says whether the directive is a conditional's.
     fn branch(&mut self, name: &Token, operands: &[Token], open: &mut Vec<Conditional>) -> Checked<bool> {
         if ["if", "ifdef", "ifndef"].contains(&name.text()) {
-            open.push(Conditional { span: name.span, is_active: false, is_decided: open.iter().any(|it| !it.is_active) });
+            open.push(Conditional {
+                span: name.span,
+                is_active: false,
+                is_decided: open.iter().any(|it| !it.is_active),
+            });
         } else if !["elif", "else", "endif"].contains(&name.text()) {
             return Ok(false);
         }
-        let mut own = open.pop().ok_or_else(|| Diagnostic::error(name.span, format!("this `#{}` has no `#if`", name.text())))?;
+        let mut own =
+            open.pop().ok_or_else(|| Diagnostic::error(name.span, format!("this `#{}` has no `#if`", name.text())))?;
         own.is_active = !own.is_decided
             && match name.text() {
                 "if" | "elif" => self.holds(name, operands)?,
@@ -159,10 +168,13 @@ impl<'a> Preprocessor<'a> {
     fn holds(&mut self, directive: &Token, mut operands: &[Token]) -> Checked<bool> {
         let (mut tokens, is_short) = (Vec::new(), operands.len() < DEEPEST);
         while let [first, rest @ ..] = operands {
-            let defined = |name: &Token| first.replaced(Kind::Word, if self.macros.is_defined(name.text()) { "1" } else { "0" });
+            let defined =
+                |name: &Token| first.replaced(Kind::Word, if self.macros.is_defined(name.text()) { "1" } else { "0" });
             let token;
             (token, operands) = match rest {
-                [open, name, close, rest @ ..] if first.is("defined") && open.is("(") && close.is(")") => (defined(name), rest),
+                [open, name, close, rest @ ..] if first.is("defined") && open.is("(") && close.is(")") => {
+                    (defined(name), rest)
+                }
                 [name, rest @ ..] if first.is("defined") => (defined(name), rest),
                 _ => (first.clone(), rest),
             };
@@ -191,11 +203,13 @@ impl<'a> Preprocessor<'a> {
     fn include(&mut self, operands: &[Token], span: Span, from: Option<&Path>, depth: usize) -> Checked<()> {
         let error = |cause: String| Diagnostic::error(span, cause);
         let is_literal = operands.first().is_some_and(|first| first.is("<"));
-        let tokens = if is_literal { operands.to_vec() } else { self.macros.expand(operands.to_vec(), self.sources, 0)? };
+        let tokens =
+            if is_literal { operands.to_vec() } else { self.macros.expand(operands.to_vec(), self.sources, 0)? };
         let text = spelling(&tokens);
         let target = tokens.first().and_then(Token::unquoted).or_else(|| text.strip_prefix('<')?.strip_suffix('>'));
         let target = target.ok_or_else(|| error("`#include` needs a file name in quotes".into()))?;
-        let folders = from.and_then(Path::parent).into_iter().chain(self.options.include_folders.iter().map(PathBuf::as_path));
+        let folders =
+            from.and_then(Path::parent).into_iter().chain(self.options.include_folders.iter().map(PathBuf::as_path));
         let paths = Vec::from_iter(folders.chain([Path::new("")]).map(|folder| folder.join(target)));
         // Where there is no file to start from, `read` is the one to refuse.
         let path = paths.iter().find(|path| from.is_some() && path.is_file()).unwrap_or(&paths[0]);
@@ -207,7 +221,9 @@ impl<'a> Preprocessor<'a> {
         self.files.insert(identity, file);
         self.includes += 1;
         if depth > DEEPEST_INCLUDE || self.includes > MOST_INCLUDES {
-            return Err(error("files include each other without end".into()).help("`#pragma once` has a file read only once"));
+            return Err(
+                error("files include each other without end".into()).help("`#pragma once` has a file read only once")
+            );
         }
         if self.once.contains(&file) { Ok(()) } else { self.process(file, Some(path), depth + 1) }
     }

@@ -12,8 +12,17 @@ use crate::joined;
 use crate::preprocess::Text;
 
 /// From the loosest. Signs bind tighter than these, and `^` tighter still.
-const LEVELS: [&[Token]; 9] =
-    [&[Lor], &[Lxor], &[Land], &[Bor], &[Bxor], &[Band], &[Bshl, Bshr, Bshru], &[Plus, Minus], &[Times, Slash, Percent]];
+const LEVELS: [&[Token]; 9] = [
+    &[Lor],
+    &[Lxor],
+    &[Land],
+    &[Bor],
+    &[Bxor],
+    &[Band],
+    &[Bshl, Bshr, Bshru],
+    &[Plus, Minus],
+    &[Times, Slash, Percent],
+];
 
 fn level(operator: Token) -> Option<usize> {
     LEVELS.iter().position(|level| level.contains(&operator))
@@ -41,7 +50,10 @@ fn signed(operator: Token, operand: Term) -> (Kind, Vec<Term>) {
 }
 
 fn atom<'a>(text: &'a Text, term: Rule<'a, Term>) -> Rule<'a, Atom> {
-    name(text).then(in_brackets(term)).map_with(|(name, args), extra| Atom { name, args, span: span(text, extra) }).boxed()
+    name(text)
+        .then(in_brackets(term))
+        .map_with(|(name, args), extra| Atom { name, args, span: span(text, extra) })
+        .boxed()
 }
 
 fn operand<'a>(text: &'a Text, term: Rule<'a, Term>, body: Rule<'a, Formula>) -> Rule<'a, Term> {
@@ -57,30 +69,48 @@ fn operand<'a>(text: &'a Text, term: Rule<'a, Term>, body: Rule<'a, Formula>) ->
         just(AutoInc).then(nothing).to(Kind::Counter),
     ));
     let folded = between(OpenCurly, body, CloseCurly).or(atom(text, term.clone()).map(Formula::Atom));
-    let target = just(Count).map(|it| (it, Vec::new())).or(one_of([Sum, Mean, Min, Max]).then(term.clone().map(|it| vec![it])));
-    let intrinsic = one_of([Cat, Ord, Strlen, Substr, Range, ToNumber, ToUnsigned, ToFloat, ToString]).then(args.clone());
+    let target =
+        just(Count).map(|it| (it, Vec::new())).or(one_of([Sum, Mean, Min, Max]).then(term.clone().map(|it| vec![it])));
+    let intrinsic =
+        one_of([Cat, Ord, Strlen, Substr, Range, ToNumber, ToUnsigned, ToFloat, ToString]).then(args.clone());
     let branch = name(text).then(args.clone()).or(simple_name(text).map(|name| (name, Vec::new())));
-    let cast = just([As, Open]).ignore_then(term.clone()).then_ignore(just(Comma)).then(name(text)).then_ignore(just(Close));
+    let cast =
+        just([As, Open]).ignore_then(term.clone()).then_ignore(just(Comma)).then(name(text)).then_ignore(just(Close));
     let parts = choice((
         simple.map(|kind| (kind, Vec::new())).boxed(),
         between(OpenSquare, list(term.clone(), 0), CloseSquare).map(|fields| (Kind::Record, fields)).boxed(),
         cast.map(|(value, target)| (Kind::Cast(target), vec![value])).boxed(),
-        intrinsic.or(one_of([Min, Max]).then(between(Open, list(term.clone(), 2), Close))).map(|(it, args)| (Kind::Apply(it), args)).boxed(),
-        target.then_ignore(just(Colon)).then(folded).map(|((it, args), body)| (Kind::Aggregate(it, body.into()), args)).boxed(),
+        intrinsic
+            .or(one_of([Min, Max]).then(between(Open, list(term.clone(), 2), Close)))
+            .map(|(it, args)| (Kind::Apply(it), args))
+            .boxed(),
+        target
+            .then_ignore(just(Colon))
+            .then(folded)
+            .map(|((it, args), body)| (Kind::Aggregate(it, body.into()), args))
+            .boxed(),
         just(At).ignore_then(simple_name(text)).then(args).map(|(name, args)| (Kind::Functor(name), args)).boxed(),
-        just(Dollar).ignore_then(branch.map(|(name, args)| (Kind::Branch(name), args)).or(empty().to((Kind::Counter, Vec::new())))).boxed(),
+        just(Dollar)
+            .ignore_then(
+                branch.map(|(name, args)| (Kind::Branch(name), args)).or(empty().to((Kind::Counter, Vec::new()))),
+            )
+            .boxed(),
     ));
-    parts.map_with(|(kind, args), extra| Term::new(kind, args, span(text, extra))).or(between(Open, term, Close)).boxed()
+    parts
+        .map_with(|(kind, args), extra| Term::new(kind, args, span(text, extra)))
+        .or(between(Open, term, Close))
+        .boxed()
 }
 
 fn term<'a>(text: &'a Text, body: Rule<'a, Formula>) -> Rule<'a, Term> {
     recursive(|term| {
         let operand = operand(text, term.boxed(), body);
         let unary = recursive(|unary| {
-            let power = operand.then(just(Caret).ignore_then(unary.clone()).or_not()).map(|(base, exponent)| match exponent {
-                Some(exponent) => binary(Caret, base, exponent),
-                None => base,
-            });
+            let power =
+                operand.then(just(Caret).ignore_then(unary.clone()).or_not()).map(|(base, exponent)| match exponent {
+                    Some(exponent) => binary(Caret, base, exponent),
+                    None => base,
+                });
             let prefixed = one_of([Minus, Bnot, Lnot]).then(unary).map(|(operator, operand)| signed(operator, operand));
             power.or(prefixed.map_with(|(kind, args), extra| Term::new(kind, args, span(text, extra))))
         });
@@ -125,8 +155,12 @@ pub fn clause<'a>(text: &'a Text) -> Rule<'a, Clause> {
     let plan = plan.map_with(|(version, order), extra| self::Plan { version, order, span: span(text, extra) });
     let heads = list(atom.clone(), 1).then(just(AtMost).ignore_then(atom).or_not());
     let rule = heads.then(just(If).ignore_then(body(text)).or_not());
-    let clause = rule.then_ignore(just(Dot)).map_with(|((heads, subsumer), body), extra| {
-        Clause { heads, subsumer, body, plans: Vec::new(), span: span(text, extra) }
+    let clause = rule.then_ignore(just(Dot)).map_with(|((heads, subsumer), body), extra| Clause {
+        heads,
+        subsumer,
+        body,
+        plans: Vec::new(),
+        span: span(text, extra),
     });
     let plans = just(Token::Plan).ignore_then(list(plan.boxed(), 1)).or_not();
     clause.then(plans).map(|(clause, plans)| Clause { plans: plans.unwrap_or_default(), ..clause }).boxed()

@@ -38,7 +38,11 @@ impl<'a> Error<'a, Tokens<'a>> for Mismatch {
 }
 
 impl<'a> LabelError<'a, Tokens<'a>, DefaultExpected<'a, Token>> for Mismatch {
-    fn expected_found<E: IntoIterator<Item = DefaultExpected<'a, Token>>>(expected: E, found: Option<MaybeRef<'a, Token>>, span: SimpleSpan) -> Self {
+    fn expected_found<E: IntoIterator<Item = DefaultExpected<'a, Token>>>(
+        expected: E,
+        found: Option<MaybeRef<'a, Token>>,
+        span: SimpleSpan,
+    ) -> Self {
         let bit = |it| if let DefaultExpected::<Token>::Token(token) = it { 1 << *token as u32 } else { 0 };
         Self { found: found.as_deref().copied(), span, expected: expected.into_iter().fold(0, |all, it| all | bit(it)) }
     }
@@ -58,7 +62,11 @@ impl Mismatch {
             expected = vec!["a value".into()];
         }
         let error = Diagnostic::error(text.span(self.span.into_range()), format!("syntax error: unexpected {found}"));
-        if (1..=MOST_EXPECTED).contains(&expected.len()) { error.help(format!("expected {}", expected.join(" or "))) } else { error }
+        if (1..=MOST_EXPECTED).contains(&expected.len()) {
+            error.help(format!("expected {}", expected.join(" or ")))
+        } else {
+            error
+        }
     }
 }
 
@@ -95,9 +103,12 @@ pub fn spelt<'a>(text: &'a Text, token: Token) -> impl Parser<'a, Tokens<'a>, &'
 
 /// One that is out of every type's range is too large for a float as well.
 pub fn integer<'a>(text: &'a Text, token: Token) -> impl Parser<'a, Tokens<'a>, i128, Extra> + Copy {
-    let part = |digits: &str| Primitive::Unsigned.read(digits).map_or(i128::MAX >> 32, |(bits, _)| i128::from(bits as u64));
+    let part =
+        |digits: &str| Primitive::Unsigned.read(digits).map_or(i128::MAX >> 32, |(bits, _)| i128::from(bits as u64));
     // Four parts are an IPv4 address.
-    spelt(text, token).map(move |digits| digits.split('.').map(part).fold(0, |all: i128, part| all.saturating_mul(256).saturating_add(part)))
+    spelt(text, token).map(move |digits| {
+        digits.split('.').map(part).fold(0, |all: i128, part| all.saturating_mul(256).saturating_add(part))
+    })
 }
 
 pub fn simple_name<'a>(text: &'a Text) -> Rule<'a, Name> {

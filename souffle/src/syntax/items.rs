@@ -3,7 +3,9 @@
 use chumsky::input::Input;
 use chumsky::prelude::*;
 
-use super::ast::{self, Attribute, Component, ComponentType, Declaration, Definition, Directive, Formula, FunctorDeclaration, Item};
+use super::ast::{
+    self, Attribute, Component, ComponentType, Declaration, Definition, Directive, Formula, FunctorDeclaration, Item,
+};
 use super::clauses::{any_term, body, clause};
 use super::grammar::{Rule, between, in_brackets, list, name, simple_name, span, spelt, tokens};
 use super::lex::unescape;
@@ -12,7 +14,11 @@ use crate::Checked;
 use crate::preprocess::Text;
 
 fn attribute<'a>(text: &'a Text) -> Rule<'a, Attribute> {
-    simple_name(text).then_ignore(just(Colon)).then(name(text)).map(|(name, of_type)| Attribute { name, of_type }).boxed()
+    simple_name(text)
+        .then_ignore(just(Colon))
+        .then(name(text))
+        .map(|(name, of_type)| Attribute { name, of_type })
+        .boxed()
 }
 
 fn string<'a>(text: &'a Text) -> Rule<'a, String> {
@@ -20,21 +26,42 @@ fn string<'a>(text: &'a Text) -> Rule<'a, String> {
 }
 
 fn relations<'a>(text: &'a Text) -> Rule<'a, Vec<Item>> {
-    let tags = [Overridable, Inline, NoInline, Magic, NoMagic, Brie, Btree, BtreeDelete, Eqrel, IsInput, IsOutput, IsPrintSize];
+    let tags = [
+        Overridable,
+        Inline,
+        NoInline,
+        Magic,
+        NoMagic,
+        Brie,
+        Btree,
+        BtreeDelete,
+        Eqrel,
+        IsInput,
+        IsOutput,
+        IsPrintSize,
+    ];
     let qualifiers = one_of(tags).map_with(|tag, extra| (tag, span(text, extra))).repeated().collect::<Vec<_>>();
     let domain = simple_name(text).map(|name| vec![name]).or(between(Open, list(simple_name(text), 1), Close));
     let domains = just(ChoiceDomain).ignore_then(list(domain.boxed(), 1)).or_not();
     let lattice = just([Less, Greater]).map_with(|_, extra| Item::Unsupported("a lattice column", span(text, extra)));
     let columns = in_brackets(attribute(text).then(lattice.or_not()).boxed());
-    let declared = group((list(simple_name(text), 1), columns, qualifiers, domains)).map(|(names, columns, qualifiers, domains)| {
-        let (attributes, lattices): (Vec<_>, Vec<_>) = columns.into_iter().unzip();
-        let declare = |name| {
-            let domains = domains.clone().unwrap_or_default();
-            Item::Relation(Declaration { name, attributes: attributes.clone(), qualifiers: qualifiers.clone(), domains })
-        };
-        names.into_iter().map(declare).chain(lattices.into_iter().flatten()).collect()
-    });
-    let delta = group((just([Name, Equal]), spelt(text, Name).filter(|&it| it == "debug_delta"), in_brackets(name(text))));
+    let declared = group((list(simple_name(text), 1), columns, qualifiers, domains)).map(
+        |(names, columns, qualifiers, domains)| {
+            let (attributes, lattices): (Vec<_>, Vec<_>) = columns.into_iter().unzip();
+            let declare = |name| {
+                let domains = domains.clone().unwrap_or_default();
+                Item::Relation(Declaration {
+                    name,
+                    attributes: attributes.clone(),
+                    qualifiers: qualifiers.clone(),
+                    domains,
+                })
+            };
+            names.into_iter().map(declare).chain(lattices.into_iter().flatten()).collect()
+        },
+    );
+    let delta =
+        group((just([Name, Equal]), spelt(text, Name).filter(|&it| it == "debug_delta"), in_brackets(name(text))));
     let delta = delta.map_with(|_, extra| vec![Item::Unsupported("`debug_delta`", span(text, extra))]);
     just(Decl).ignore_then(declared.or(delta)).boxed()
 }
@@ -46,7 +73,8 @@ fn type_declaration<'a>(text: &'a Text) -> Rule<'a, Item> {
         branch.separated_by(just(Bar)).at_least(1).collect().map(Definition::Algebraic),
         name(text).separated_by(just(Bar)).at_least(1).collect().map(Definition::Union),
     ));
-    let definition = just(Subtype).ignore_then(name(text)).map(Definition::Subset).or(just(Equal).ignore_then(definition));
+    let definition =
+        just(Subtype).ignore_then(name(text)).map(Definition::Subset).or(just(Equal).ignore_then(definition));
     let declared = just(Type).ignore_then(simple_name(text)).then(definition).map(|(name, it)| Item::Type(name, it));
     let bare = one_of([Type, SymbolType, NumberType]).then(simple_name(text)).map(|(keyword, name)| {
         let base = ast::Name { text: if keyword == NumberType { "number" } else { "symbol" }.into(), span: name.span };
@@ -61,7 +89,10 @@ fn directives<'a>(text: &'a Text) -> Rule<'a, Vec<Item>> {
     let parameters = in_brackets(parameter.boxed()).or_not().map(Option::unwrap_or_default);
     let directive = group((one_of([Input, Output, PrintSize, LimitSize]), list(name(text), 1), parameters));
     let each = |(kind, names, parameters): (_, Vec<_>, Vec<_>)| {
-        names.into_iter().map(|relation| Item::Directive(Directive { kind, relation, parameters: parameters.clone() })).collect()
+        names
+            .into_iter()
+            .map(|relation| Item::Directive(Directive { kind, relation, parameters: parameters.clone() }))
+            .collect()
     };
     directive.map(each).boxed()
 }
@@ -84,7 +115,11 @@ fn items<'a>(text: &'a Text) -> Rule<'a, Vec<Item>> {
     let operators = between(OpenCurly, list(just([Name, Arrow]).ignore_then(any_term(text)).boxed(), 1), CloseCurly);
     let lattice = just([Lattice, Name, Less, Greater]).then(operators).to(Vec::new());
     recursive(|items| {
-        let component = group((just(Comp).ignore_then(component_type.clone()), bases, between(OpenCurly, items.boxed(), CloseCurly)));
+        let component = group((
+            just(Comp).ignore_then(component_type.clone()),
+            bases,
+            between(OpenCurly, items.boxed(), CloseCurly),
+        ));
         let instance = just(Init).ignore_then(simple_name(text)).then_ignore(just(Equal)).then(component_type);
         let single = choice((
             clause(text).map(Item::Clause).boxed(),
@@ -93,7 +128,11 @@ fn items<'a>(text: &'a Text) -> Rule<'a, Vec<Item>> {
             component.map(|(own, bases, items)| Item::Component(Component { own, bases, items })).boxed(),
             instance.map(|(name, of_type)| Item::Instance(name, of_type)).boxed(),
             just(Override).ignore_then(simple_name(text)).map(Item::Override).boxed(),
-            just(Pragma).ignore_then(key).then(string(text).or_not()).map(|(key, value)| Item::Pragma(key, value)).boxed(),
+            just(Pragma)
+                .ignore_then(key)
+                .then(string(text).or_not())
+                .map(|(key, value)| Item::Pragma(key, value))
+                .boxed(),
         ));
         let item = choice((single.map(|item| vec![item]).boxed(), relations(text), directives(text), lattice.boxed()));
         item.repeated().collect::<Vec<_>>().map(|items| items.into_iter().flatten().collect())
@@ -103,7 +142,10 @@ fn items<'a>(text: &'a Text) -> Rule<'a, Vec<Item>> {
 
 pub fn parse_program(text: &Text) -> Checked<Vec<Item>> {
     let (tokens, end) = (tokens(text)?, text.text.len());
-    items(text).parse(tokens[..].split_token_span((end..end).into())).into_result().map_err(|errors| errors[0].describe(text))
+    items(text)
+        .parse(tokens[..].split_token_span((end..end).into()))
+        .into_result()
+        .map_err(|errors| errors[0].describe(text))
 }
 
 /// A query, which may end with a dot.
