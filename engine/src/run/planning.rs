@@ -8,7 +8,7 @@ use slog_frontend::plan::{Index, Planned, Planner, Request, Stats};
 use slog_frontend::source::Span;
 use slog_rt::word::Word;
 
-use super::variants::Variants;
+use super::variants::{Variant, Variants};
 use crate::database::Database;
 use crate::failure::Outcome;
 use crate::report::JoinOrder;
@@ -37,17 +37,18 @@ impl Planning<'_> {
         )
     }
 
-    /// A plan for each running variant. The threads plan ahead, and a plan is kept only if no earlier one has added an
+    /// Plans each running variant that has no plan. The threads plan ahead, and a plan is kept only if no earlier one has added an
     /// index that it could have used. So the plans are the same for any number of threads, and on every rank.
-    pub fn search(
+    pub fn search<'v>(
         &self,
         database: &mut Database,
-        variants: &Variants,
+        variants: &mut Variants<'v>,
         check: &dyn Fn() -> Outcome,
-    ) -> Outcome<Vec<Planned>> {
-        let running = variants.all.iter().filter(|variant| variant.is_running());
+    ) -> Outcome {
+        let is_unplanned = |variant: &Variant| variant.is_running() && variant.plan.is_none();
+        let request = |it: &Variant<'v>| Request { rule: it.rule, start: it.start, is_delta: it.is_delta(), is_costly: it.is_costly };
         let mut waiting: Vec<(Request, Option<Planned>)> =
-            running.map(|it| (Request { rule: it.rule, start: it.start, is_delta: it.is_delta() }, None)).collect();
+            variants.all.iter().filter(|it| is_unplanned(it)).map(|it| (request(it), None)).collect();
         let (mut plans, pool) = (Vec::new(), database.pool().clone());
         let ahead = 1 + PLANS_PER_THREAD * (pool.threads() - 1);
         while let rest @ [_, ..] = &mut waiting[plans.len()..] {
@@ -67,13 +68,15 @@ impl Planning<'_> {
                 plans.push(plan);
             }
         }
-        Ok(plans)
+        variants.all.iter_mut().filter(|it| is_unplanned(it)).zip(plans).for_each(|(it, plan)| it.plan = Some(plan));
+        Ok(())
     }
 
     /// A copy of a growing relation that no plan reads is not worth its upkeep.
-    pub fn drop_unused(database: &mut Database, variants: &Variants, plans: &[Planned]) {
-        let indexes = plans.iter().flat_map(|plan| &plan.indexes).map(|index| index.table);
-        let links = plans.iter().flat_map(|plan| &plan.links).map(|(_, link)| link.table);
+    pub fn drop_unused(database: &mut Database, variants: &Variants) {
+        let plans = || variants.all.iter().flat_map(|variant| &variant.plan);
+        let indexes = plans().flat_map(|plan| &plan.indexes).map(|index| index.table);
+        let links = plans().flat_map(|plan| &plan.links).map(|(_, link)| link.table);
         let used: FxHashSet<u32> = indexes.chain(links).collect();
         for &rel in variants.read.iter().filter(|&&rel| variants.is_growing(rel)) {
             database.drop_derived(rel, |table| !used.contains(&table));
@@ -115,14 +118,15 @@ impl Planning<'_> {
     }
 
     /// Notes in each variant what its plan has chosen, and starts the agendas that are missing.
-    pub fn draft_rules(&self, database: &mut Database, variants: &mut Variants, plans: Vec<Planned>) -> Draft {
+    pub fn draft_rules(&self, database: &mut Database, variants: &mut Variants) -> Draft {
         let (mut draft, mut feeding_themselves) = (Draft::default(), FxHashSet::default());
         for copy in variants.read.iter().filter(|&&rel| variants.is_growing(rel)).flat_map(|&rel| database.copies(rel))
         {
             draft.add(self.copy(database, copy), Source::Delta(database.primary_id(copy.rel)), 0);
         }
         let name = |rel: RelId| &database.program.relation(rel).signature.name;
-        for (variant, planned) in variants.all.iter_mut().filter(|variant| variant.is_running()).zip(plans) {
+        for variant in &mut variants.all {
+ let Some(planned) = variant.plan.clone() else { continue };
             let is_growing_copy = |it: &&Index| {
                 variants.written.binary_search(&it.rel).is_ok() && it.table != database.primary_id(it.rel).0
             };

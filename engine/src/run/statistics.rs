@@ -1,8 +1,11 @@
 //! Estimates, from samples, how many values each column of a relation has.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
-use slog_frontend::plan::{Home, Stats};
+use slog_frontend::plan::{Home, Sample, Stats};
 use slog_rt::set::{Chunk, WideChunk};
 
 use super::variants::Variants;
@@ -18,12 +21,12 @@ const SUPERSTEPS_PER_COPY: u64 = 1 << 12;
 
 /// For each block, the words seen, and those seen again.
 #[derive(Clone, Default)]
-struct Sample {
+struct Tally {
     blocks: FxHashMap<u64, (u32, u32)>,
     size: u64,
 }
 
-impl Sample {
+impl Tally {
     fn add(&mut self, chunk: WideChunk) {
         let (seen, again) = self.blocks.entry(chunk.block()).or_default();
         *again |= *seen & chunk.mask();
@@ -45,14 +48,37 @@ impl Sample {
     }
 }
 
+/// Steps of a large prime visit the records in a scattered order, each once.
+fn scattered(records: u64) -> impl Iterator<Item = u32> {
+    (0..records.min(SAMPLED_RECORDS)).map(move |at| (at * 4_294_967_311 % records) as u32)
+}
+
+fn sample_groups(database: &Database, rel: RelId) -> Sample {
+    let (view, records) = (database.view(rel, &[]), u64::from(database.primary(rel).record_count()));
+    let (mut rows, mut chunks, mut all) = (Vec::new(), 0, Vec::new());
+    for (record, key) in scattered(records).filter_map(|record| Some((record, view.key(record)?))) {
+        all.clear();
+        view.chunks(record, |chunk| all.push(chunk));
+        let facts: u32 = all.iter().map(|chunk| chunk.mask().count_ones()).sum();
+        let Some(chunk) = all.get(rows.len() % all.len().max(1)) else { continue };
+        let (mut row, turn) = (vec![0; view.columns], record % 32);
+        view.spread_key(key, &mut row, |word| word);
+        row[view.vector] = chunk.block() << 5 | u64::from((chunk.mask().rotate_right(turn).trailing_zeros() + turn) % 32);
+        rows.push((row, f64::from(facts)));
+        chunks += all.len();
+        if chunks > SAMPLED_CHUNKS {
+            break;
+        }
+    }
+    Sample::new(rows, records)
+}
+
 /// By column.
-fn sample(database: &Database, rel: RelId) -> Vec<f64> {
+fn count_distinct(database: &Database, rel: RelId) -> Vec<f64> {
     let (view, table) = (database.view(rel, &[]), database.primary(rel));
-    let (mut samples, mut row, mut chunks) = (vec![Sample::default(); view.columns], vec![0; view.columns], 0);
+    let (mut samples, mut row, mut chunks) = (vec![Tally::default(); view.columns], vec![0; view.columns], 0);
     let records = u64::from(table.record_count());
-    // Steps of a large prime visit the records in a scattered order, each once.
-    let scattered = (0..records.min(SAMPLED_RECORDS)).map(|at| (at * 4_294_967_311 % records) as u32);
-    for (record, key) in scattered.filter_map(|record| Some((record, view.key(record)?))) {
+    for (record, key) in scattered(records).filter_map(|record| Some((record, view.key(record)?))) {
         view.spread_key(key, &mut row, |word| word);
         (0..view.columns)
             .filter(|&column| column != view.vector)
@@ -75,7 +101,7 @@ fn refresh(database: &mut Database, network: &mut Network, relations: &[RelId]) 
         account.stats.as_ref().is_some_and(|stats| account.facts as f64 <= 1.5 * stats.facts)
     };
     let unknown: Vec<RelId> = relations.iter().copied().filter(|rel| !is_known(rel)).collect();
-    let own = database.pool().map(&unknown, |&rel| sample(database, rel));
+    let own = database.pool().map(&unknown, |&rel| count_distinct(database, rel));
     let merged = network.reduce(own, |all| {
         let merge = |at: usize, column: usize| match &database.catalog.primary(unknown[at]).home {
             Home::Hashed { columns, .. } if *columns == [column] => all.iter().map(|own| own[at][column]).sum(),
@@ -101,6 +127,14 @@ pub fn statistics(
 ) -> Outcome<FxHashMap<RelId, Stats>> {
     let most_copied = tuning.replicate * (1 + network.reduce(supersteps, |all| all[0])? / SUPERSTEPS_PER_COPY);
     refresh(database, network, &variants.read)?;
+    let costly = variants.all.iter().filter(|it| it.is_costly && it.plan.is_none() && it.rule.atoms().count() > 2);
+    let sampled = Vec::from_iter(BTreeSet::from_iter(costly.flat_map(|it| it.rule.atoms()).map(|atom| atom.rel)));
+    let mut samples = FxHashMap::default();
+    if !sampled.is_empty() {
+        // The leader's share stands for the whole.
+        let own = database.pool().map(sampled.iter().filter(|_| network.is_leader()), |&rel| sample_groups(database, rel));
+        samples.extend(sampled.into_iter().zip(network.reduce(own, |mut all| all.swap_remove(0))?.into_iter().map(Arc::new)));
+    }
     let finished = variants.read.iter().filter(|&&rel| !variants.is_growing(rel));
     let typical = finished.map(|&rel| database.facts(rel)).max().unwrap_or(0).clamp(64, tuning.replan.max(64));
     let assume = |&rel: &RelId| {
@@ -113,7 +147,7 @@ pub fn statistics(
             stats.facts = expected;
         }
         let is_small = facts < if is_finished { most_copied } else { tuning.replicate / 8 };
-        (rel, Stats { is_small, is_finished, ..stats })
+        (rel, Stats { is_small, is_finished, sample: samples.get(&rel).cloned(), ..stats })
     };
     Ok(variants.read.iter().map(assume).collect())
 }

@@ -1,5 +1,5 @@
-//! Runs each stratum to its fixed point. When relations outgrow what the plans assumed, it *replans*: it lets the work in
-//! flight finish, places the relations, and plans again.
+//! Runs each stratum to its fixed point. When relations outgrow what the plans assumed, or a plan proves costly, it *replans*:
+//! it lets the work in flight finish, places the relations, and plans again what is worth it.
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -193,7 +193,7 @@ impl Strata<'_> {
             }
             let watch = self.watch(variants, Instant::now() + PATIENCE * planning, progress);
             let watch =
-                |database: &Database, progress: Progress| watch(database, progress) || tools.checkpoints.is_due();
+                |database: &Database, progress: Progress, hands: &[Hand]| watch(database, progress, hands) || tools.checkpoints.is_due();
             let (ending, made) =
                 self.converge((tools.conditions, &mut tools.hands), (draft, pauses), variants, &watch, number)?;
             progress = progress + made;
@@ -236,7 +236,7 @@ impl Strata<'_> {
         if suspects.is_empty() { Ok(()) } else { overflow::confirm(self.exporter(), &suspects) }
     }
 
-    /// Builds the indexes that the plans need. Returns also how long the search for plans took.
+    /// Builds the indexes that the plans need. Returns also how long the next search for plans may be expected to take.
     fn plan(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome<(Draft, Duration)> {
         // A lattice's values may have come from another rank, or from a checkpoint.
         for &rel in variants.read.iter().chain(&variants.written) {
@@ -245,24 +245,27 @@ impl Strata<'_> {
             }
         }
         let so_far = self.report.strata[number];
-        let stats = statistics(self.database, self.network, self.tuning, variants, so_far.supersteps)?;
+        let is_start = so_far.plans == 0;
+        if !is_start {
+            variants.drop_costly_plans(self.database, self.network, self.tuning)?;
+        }
         let start = processor_time();
+        let stats = statistics(self.database, self.network, self.tuning, variants, so_far.supersteps)?;
         let planning = Planning { literals: &tools.literals, sites: &tools.sites, stats };
-        let (plans, is_start) =
-            (planning.search(self.database, variants, &|| self.network.check(self.guard))?, so_far.plans == 0);
+        planning.search(self.database, variants, &|| self.network.check(self.guard))?;
         // Not by the clock, or a busy machine would keep a bad plan for longer.
-        let elapsed = processor_time() - start;
+        let elapsed = if is_start && !self.database.is_distributed { Duration::ZERO } else { processor_time() - start };
         // An incremental run keeps what is there for the next one.
         if !(self.settings.is_incremental && is_start) {
-            Planning::drop_unused(self.database, variants, &plans);
+            Planning::drop_unused(self.database, variants);
         }
         let copies = planning.draft_copies(self.database, variants, is_start);
         let with_agendas = Vec::from_iter(copies.deltas());
         if copies.units().next().is_some() && self.settings.emit.is_none() {
-            self.converge((tools.conditions, &mut tools.hands), (copies, &[]), variants, &|_, _| false, number)?;
+            self.converge((tools.conditions, &mut tools.hands), (copies, &[]), variants, &|_, _, _| false, number)?;
         }
         with_agendas.into_iter().for_each(|table| self.database.store.table_mut(table).end_agenda());
-        Ok((planning.draft_rules(self.database, variants, plans), elapsed))
+        Ok((planning.draft_rules(self.database, variants), elapsed))
     }
 
     fn converge(
@@ -270,7 +273,7 @@ impl Strata<'_> {
         (conditions, hands): (Conditions, &mut [Hand]),
         (draft, pauses): (Draft, &[Pause]),
         variants: &mut Variants,
-        watch: &dyn Fn(&Database, Progress) -> bool,
+        watch: &dyn Fn(&Database, Progress, &[Hand]) -> bool,
         number: usize,
     ) -> Outcome<(Ending, Progress)> {
         let mut schedule =
@@ -292,24 +295,26 @@ impl Strata<'_> {
         Ok((ending?, schedule.progress()))
     }
 
-    /// Says when to plan again: a relation should be partitioned, or has outgrown the plans.
+    /// Says when to plan again: a relation should be partitioned or has outgrown the plans, or one of those is costly.
     fn watch(
         &self,
         variants: &Variants,
         earliest: Instant,
         before: Progress,
-    ) -> impl Fn(&Database, Progress) -> bool + use<> {
+    ) -> impl Fn(&Database, Progress, &[Hand]) -> bool + use<> {
         let (ranks, tuning, database) = (self.network.size() as u64, *self.tuning, &*self.database);
         let watched = variants.written.iter().filter(|rel| ranks > 1 || variants.read.binary_search(rel).is_ok());
         let share = |rel: RelId| database.primary(rel).facts().max(database.facts(rel) / ranks);
         let limits = Vec::from_iter(watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))));
         let is_exchanging = any_travels(database, &variants.written);
-        move |database, progress| {
+        let allowances = variants.allowances(&tuning);
+        move |database, progress, hands| {
+            let is_overspent = |&(account, rows): &(usize, u64)| hands.iter().map(|it| it.visited(account)).sum::<u64>() > rows;
             let has_outgrown = limits.iter().any(|&(rel, limit)| database.primary(rel).facts() > limit);
             let must_move = |&(rel, _): &(RelId, u64)| {
                 reason_to_partition(database, &tuning, rel, activity(before + progress, is_exchanging)).is_some()
             };
-            has_outgrown && (tuning.replans_eagerly || Instant::now() >= earliest)
+            (has_outgrown || allowances.iter().any(is_overspent)) && (tuning.replans_eagerly || Instant::now() >= earliest)
                 || ranks > 1 && limits.iter().any(must_move)
         }
     }

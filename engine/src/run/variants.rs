@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{RelId, Rule, Stratum};
-use slog_frontend::plan::Index;
+use slog_frontend::plan::{Index, Planned};
 use slog_rt::table::TableId;
 
 use super::revision::Revision;
@@ -23,6 +23,13 @@ use crate::settings::Tuning;
 const IDLE_RATIO: u64 = 64;
 /// How many rows a scan can visit for the price of copying one fact.
 const ROWS_PER_COPY: u64 = 6;
+
+/// A plan is costly once it has visited this many rows for each fact that makes a relation worth planning for.
+const COSTLY: u64 = 16;
+/// How many plans are taken to share the upkeep of an index.
+const UPKEEP_SHARE: u64 = 4;
+/// How many rows can be visited for the price of scheduling one kernel again.
+const ROWS_PER_UNIT: u64 = 1 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Status {
@@ -43,6 +50,11 @@ pub struct Variant<'a> {
     status: Status,
     /// The copies of growing relations that its plan reads.
     pub copies: Vec<Index>,
+    /// Its plan, while that is to be kept.
+    pub plan: Option<Planned>,
+    /// The rows that it had visited, on all ranks, when that was made.
+    planned_at: u64,
+    pub is_costly: bool,
 }
 
 impl Variant<'_> {
@@ -95,6 +107,9 @@ impl<'a> Variants<'a> {
                     account: rules.len(),
                     status: Status::Active,
                     copies: Vec::new(),
+                    plan: None,
+                    planned_at: 0,
+                    is_costly: false,
                 });
                 rules.push(Some(rule));
             }
@@ -130,6 +145,7 @@ impl<'a> Variants<'a> {
                     source: None,
                     status: Status::Active,
                     copies: Vec::new(),
+                    plan: None,
                     ..*variant
                 });
             }
@@ -138,6 +154,30 @@ impl<'a> Variants<'a> {
         let any = !scans.is_empty();
         self.all.extend(scans);
         any
+    }
+
+    /// Drops the plans that have cost more than a search for a better one would. Any plan goes once tables may have moved.
+    pub fn drop_costly_plans(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
+        let visited = network.sum(self.costs.iter().map(|cost| cost.visited).collect())?;
+        for variant in &mut self.all {
+            let indexes = variant.plan.iter().flat_map(|plan| plan.links.iter().map(|(rel, _)| *rel));
+            let growing = indexes.filter(|rel| self.written.binary_search(rel).is_ok());
+            let upkeep: u64 = growing.chain(variant.copies.iter().map(|copy| copy.rel)).map(|rel| database.facts(rel)).sum();
+            let is_costly = visited[variant.account] - variant.planned_at + upkeep / UPKEEP_SHARE >= COSTLY * tuning.replan;
+            if is_costly || database.is_distributed {
+                (variant.plan, variant.planned_at) = (None, visited[variant.account]);
+                variant.is_costly |= is_costly;
+            }
+        }
+        Ok(())
+    }
+
+    /// For each variant with an order of joins to choose: its account, and after how many more rows on this rank it is
+    /// worth stopping all the others to plan it again.
+    pub fn allowances(&self, tuning: &Tuning) -> Vec<(usize, u64)> {
+        let least = (64 * tuning.replan).max(ROWS_PER_UNIT * self.all.len() as u64);
+        let with_choice = self.all.iter().filter(|variant| variant.rule.atoms().count() > 2);
+        with_choice.map(|it| (it.account, least.max(3 * self.costs[it.account].visited))).collect()
     }
 
     pub fn defer_idle(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
@@ -171,7 +211,7 @@ impl<'a> Variants<'a> {
         let needed: FxHashSet<u32> = busy.flat_map(|variant| &variant.copies).map(|copy| copy.table).collect();
         for variant in &mut self.all {
             if is_idle(variant) && variant.copies.iter().any(|copy| !needed.contains(&copy.table)) {
-                variant.status = Status::Deferred;
+                (variant.status, variant.plan) = (Status::Deferred, None);
             }
         }
         Ok(())

@@ -72,6 +72,10 @@ impl Hand {
         self.worker.stage.new_facts.resize(count, 0);
     }
 
+    pub fn visited(&self, account: usize) -> u64 {
+        self.costs[account].visited
+    }
+
     /// Adds what it has counted to `totals`, and starts again from nothing.
     pub fn close_accounts(&mut self, totals: &mut [RuleCost]) {
         for ((total, cost), new_facts) in

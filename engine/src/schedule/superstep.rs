@@ -58,7 +58,7 @@ impl<'a> Conditions<'a> {
 }
 
 /// Is asked now and then whether the plan should be made again.
-type Watch<'a> = &'a dyn Fn(&Database, Progress) -> bool;
+type Watch<'a> = &'a dyn Fn(&Database, Progress, &[Hand]) -> bool;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Ending {
@@ -178,7 +178,7 @@ impl<'a> Supersteps<'a> {
                 self.effort_at_watch = progress.load.effort;
                 guard.controls.round.store(progress.turns, Relaxed);
                 // A gate's round must finish as it began.
-                if self.serving == Some(0) && vote == 0 && (self.watch)(database, progress) {
+                if self.serving == Some(0) && vote == 0 && (self.watch)(database, progress, self.hands) {
                     vote = REPLAN;
                 }
             }

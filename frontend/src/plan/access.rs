@@ -155,7 +155,7 @@ impl Pipeline<'_> {
                 key[at] = (!given.contains(column)).then(|| self.reg(Class::Word));
             }
             let records = stats.combinations(key_columns.iter().copied()) / stats.combinations(given.iter().copied());
-            let records = if first_only { 1.0 } else { records };
+            let records = if first_only { 1.0 } else { records.max(self.sampled_records(atom, &given, &key_columns)) };
             self.push(
                 Step::Each { table: index.ir(), link, key: key.clone(), payload, first_only },
                 1.0 + 0.5 * records,
@@ -167,6 +167,14 @@ impl Pipeline<'_> {
         }
         self.rows *= found.max(1e-3).sqrt();
         self.bind_record(atom, &index, &key, payload);
+    }
+
+    /// How many records a lookup by the `given` columns finds, if the values that it asks for are as common as in the table.
+    fn sampled_records(&self, atom: &Atom, given: &[usize], key_columns: &[usize]) -> f64 {
+        let stats = &self.planner.stats[&atom.rel];
+        let is_joined = given.iter().any(|&column| atom.args.get(column).is_some_and(|arg| arg.var().is_some()));
+        let facts = stats.sample.as_ref().filter(|_| is_joined).map_or(0.0, |sample| sample.neighbours(given));
+        facts * stats.combinations(key_columns.iter().copied()) / stats.facts.max(1.0)
     }
 
     fn exclude(&mut self, vector: Option<&Arg>, payload: Reg) {

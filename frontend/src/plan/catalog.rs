@@ -1,7 +1,10 @@
 //! The tables of a database, and where each lives. Every rank keeps the same catalog.
 
+use std::sync::Arc;
+
 use super::ir;
 use super::layout::Layout;
+use super::sample::Sample;
 use crate::core::{RelId, Relation};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -101,6 +104,8 @@ pub struct Stats {
     pub is_small: bool,
     /// It may be copied to every rank, if that lets a cyclic join intersect.
     pub is_finished: bool,
+    /// Only if a costly rule reads it.
+    pub sample: Option<Arc<Sample>>,
 }
 
 impl Stats {

@@ -18,10 +18,12 @@ mod planned;
 mod planner;
 mod prune;
 mod range;
+mod sample;
 mod search;
 
 pub use catalog::{Catalog, Home, Index, Link, Stats};
 pub use layout::{Layout, layouts};
 pub use planned::Planned;
 pub use planner::Planner;
+pub use sample::Sample;
 pub use search::Request;

@@ -16,6 +16,8 @@ use crate::source::Span;
 const BEAM: usize = 16;
 const CHOICES: usize = 8;
 const LONG_BODY: usize = 24;
+/// What a full search costs, in hash probes, for each cube of a body's length. A greedy plan that is cheaper is kept.
+const SEARCH_PRICE: f64 = 512.0;
 
 /// A rule to plan: from the atom at `start`, or from whichever is best, for its delta or for all its facts.
 #[derive(Clone, Copy)]
@@ -23,6 +25,8 @@ pub struct Request<'a> {
     pub rule: &'a Rule,
     pub start: Option<usize>,
     pub is_delta: bool,
+    /// It has been seen to take more work than a search does.
+    pub is_costly: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -39,15 +43,24 @@ enum Move {
 
 impl Planner<'_> {
     /// The plan must be entered in the catalog before it is run.
-    pub fn rule(&self, Request { rule, start, is_delta }: Request) -> Planned {
+    pub fn rule(&self, Request { rule, start, is_delta, is_costly }: Request) -> Planned {
         let atoms =
             || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
-        let starts: Vec<usize> = start.map_or_else(|| atoms().take(LONG_BODY).collect(), |at| vec![at]);
-        let best = starts
-            .into_iter()
-            .map(|at| (self.search(rule, Some(at), is_delta), Some(at)))
-            .min_by(|a, b| a.0.cost.total_cmp(&b.0.cost));
-        let (pipeline, start) = best.unwrap_or_else(|| (self.search(rule, None, false), None));
+        let mut starts: Vec<Option<usize>> = start.map_or_else(|| atoms().take(LONG_BODY).map(Some).collect(), |at| vec![Some(at)]);
+        starts.extend(starts.is_empty().then_some(None));
+        let is_long = rule.body.len() + rule.heads.len() / 4 > LONG_BODY;
+        let price = if is_costly { 0.0 } else { SEARCH_PRICE * (rule.body.len() as f64).powi(3) };
+        let mut best: Option<(Pipeline, Option<usize>)> = None;
+        for width in [1, BEAM] {
+            if width > 1 && (is_long || best.as_ref().is_some_and(|(best, _)| best.cost < price)) {
+                break;
+            }
+            for &at in &starts {
+                let bound = best.as_ref().map_or(f64::INFINITY, |(best, _)| best.cost);
+                best = self.search(Request { rule, start: at, is_delta, is_costly }, width, bound).map(|found| (found, at)).or(best);
+            }
+        }
+        let (pipeline, start) = best.expect("any atom can be joined next");
         self.finish(pipeline, start)
     }
 
@@ -98,20 +111,23 @@ impl Planner<'_> {
         Planned { kernel, start, clauses, indexes, links, mirrors, basis: Basis::of(rule, self.catalog) }
     }
 
-    fn search<'b>(&'b self, rule: &'b Rule, start: Option<usize>, is_delta: bool) -> Pipeline<'b> {
+    /// Finds a plan, unless all cost more than `bound`.
+    fn search<'b>(&'b self, request: Request<'b>, width: usize, bound: f64) -> Option<Pipeline<'b>> {
+        let Request { rule, start, is_delta, .. } = request;
         let mut first = Pipeline::new(self, rule);
         if let Some(at) = start {
             first.take(at);
             first.scan(rule.body[at].matched().expect("a rule starts from an atom"), is_delta);
         }
-        let width = if rule.body.len() + rule.heads.len() / 4 > LONG_BODY { 1 } else { BEAM };
         let (mut beam, mut best): (_, Option<Pipeline>) = (vec![first], None);
+        let is_better = |pipeline: &Pipeline| bound == f64::INFINITY || pipeline.cost < bound;
         while !beam.is_empty() {
             let mut next = Vec::new();
             for mut pipeline in beam {
                 pipeline.take_free_steps();
                 for choice in pipeline.moves(width > 1) {
-                    next.push(pipeline.clone().after(choice));
+                    let longer = Box::new(pipeline.clone().after(choice));
+ next.push((longer.outlook(), longer));
                 }
                 if pipeline.waiting.iter().all(|&at| rule.body[at].matched().is_none()) {
                     pipeline.finish_body();
@@ -119,12 +135,11 @@ impl Planner<'_> {
                     best = best.filter(|best| best.cost <= pipeline.cost).or(Some(pipeline));
                 }
             }
-            next.retain(|pipeline| best.as_ref().is_none_or(|best| pipeline.cost < best.cost));
-            next.sort_by(|a, b| a.outlook().total_cmp(&b.outlook()));
-            next.truncate(width);
-            beam = next;
+            next.retain(|(_, it)| is_better(it) && best.as_ref().is_none_or(|best| it.cost < best.cost));
+            next.sort_by(|a, b| a.0.total_cmp(&b.0));
+            beam = next.into_iter().take(width).map(|(_, pipeline)| *pipeline).collect();
         }
-        best.expect("any atom can be joined next")
+        best.filter(is_better)
     }
 }
 
