@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use slog_frontend::core::RelId;
 use slog_rt::net::exchange::Algorithm;
 use slog_rt::word::Width;
 
@@ -14,6 +15,8 @@ pub struct Settings {
     /// Keep the inputs and indexes, so that a later run can continue from this one.
     pub is_incremental: bool,
     pub is_profiled: bool,
+    /// The relations whose facts will be asked for, if that is known. Any other is freed once no rule needs it.
+    pub wanted: Option<Vec<RelId>>,
     /// How words are stored at the start. Narrow ones are widened if the keys run out.
     pub width: Width,
     pub algorithm: Algorithm,

@@ -18,6 +18,8 @@ use crate::tables::Routine;
 
 /// A kernel that has done this many times the work that made it hot waits no longer for a spare thread.
 const OVERDUE: u64 = 8;
+/// A kernel of more steps than this costs more to optimise and gains less for each row, so it must be hotter.
+const SHORT_KERNEL: u64 = 3;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Request {
@@ -168,9 +170,15 @@ impl Compiler {
         let new = |request: &Request| {
             let (workshop, request, name) = (self.workshop.clone(), request.clone(), name.to_owned());
             let (code, warmth, is_optimising) = Default::default();
+            let hot = hot.saturating_mul((kernel.steps.len().pow(2) as u64 / SHORT_KERNEL.pow(2)).clamp(1, 32));
             Arc::new(Tiers { workshop, request, name, code, warmth, hot, is_optimising })
         };
         lock(&self.kernels).entry(Request { kernel: kernel.clone(), resume, target }).or_insert_with_key(new).clone()
+    }
+
+    /// Forgets the kernels so far. Their code stays where it is.
+    pub fn forget(&self) {
+        lock(&self.kernels).clear();
     }
 
     /// The optimised code of a kernel, as text.

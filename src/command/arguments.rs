@@ -8,7 +8,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use slog_engine::{Algorithm, Limits, Settings, Width};
 use slog_formats::DataFile;
 
-use super::souffle;
+use super::souffle_flags;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -177,7 +177,7 @@ pub struct Inputs {
     #[arg(long, value_name = "TABLE", num_args = 0..=1, require_equals = true, default_missing_value = "", help_heading = "Input")]
     pub no_header: Vec<String>,
     #[command(flatten)]
-    pub souffle: souffle::Flags,
+    pub souffle: souffle_flags::Flags,
 }
 
 #[derive(Args, Clone, Default)]
@@ -225,7 +225,7 @@ impl Arguments {
     pub fn read() -> Result<Self, clap::Error> {
         let arguments = Self::try_parse().map_err(|error| {
             let flag = error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument);
-            let refusal = flag.and_then(|flag| souffle::refusal(&flag.to_string()));
+            let refusal = flag.and_then(|flag| souffle_flags::refusal(&flag.to_string()));
             refusal.map_or(error, |cause| Self::command().error(ErrorKind::UnknownArgument, cause))
         })?;
         let inputs = match &arguments.command {
@@ -242,6 +242,11 @@ impl Arguments {
 }
 
 impl Run {
+    /// Beside its queries, and what the program's directives name.
+    pub fn shows_any_relation(&self) -> bool {
+        self.save.is_some() || self.dump || !self.output.is_empty()
+    }
+
     /// Whether a program of Soufflé's writes what its directives say, as it does unless the flags ask for something else.
     pub fn obeys_directives(&self) -> bool {
         self.output.is_empty() && (self.output_dir.is_some() || self.query.is_empty() && !self.dump)

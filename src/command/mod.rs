@@ -9,6 +9,7 @@ mod profile;
 mod progress;
 mod repl;
 mod souffle;
+mod souffle_flags;
 mod watchdog;
 mod why;
 mod workbench;
@@ -208,7 +209,7 @@ fn prepare(engine: &mut Engine, programs: &[PathBuf], inputs: &Inputs, purpose: 
     }
     if let Some(analysis) = engine.analysis() {
         let needed = match purpose {
-            Purpose::Running(run) if run.save.is_none() && !run.dump && run.output.is_empty() => {
+            Purpose::Running(run) if !run.shows_any_relation() => {
                 Some(engine.draft.script.keep_only(souffle::outputs(&analysis).filter(|_| run.obeys_directives())))
             }
             Purpose::Looking if inputs.facts.is_empty() => Some(Default::default()),
@@ -244,6 +245,7 @@ fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
     show_messages(engine);
     watchdog::enter("running the rules", &engine.draft.script.sources, Some(&compiled.program));
     engine.settings.is_profiled = run.profile;
+    engine.settings.wanted = engine.analysis().and_then(|analysis| souffle::wanted(&analysis, &compiled, run));
     let script = engine.draft.script.clone();
     let outcome = progress::showing(engine.controls.clone(), || engine.execute(compiled, &script));
     if run.profile {

@@ -1,94 +1,19 @@
-//! Soufflé's flags, and what its `.output` and `.printsize` ask for.
+//! Does what the directives of a program of Soufflé's ask for.
 
 use std::io::ErrorKind;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
-use clap::Args;
 use slog_engine::Page;
+use slog_frontend::Compiled;
+use slog_frontend::core::RelId;
 use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::term::Signature;
-use slog_souffle::{Analysis, Direction, Options, Port};
+use slog_souffle::{Analysis, Direction, Port};
 
+use super::arguments::Run;
 use super::{Stop, print};
 use crate::{Engine, Error};
-
-#[derive(Args)]
-#[command(next_help_heading = "Soufflé programs")]
-pub struct Flags {
-    /// Look here too for the files that are included
-    #[arg(short = 'I', long, value_name = "DIR")]
-    include_dir: Vec<PathBuf>,
-    /// Define macros: NAME or NAME=VALUE, with spaces between
-    #[arg(short = 'M', long = "macro", value_name = "MACROS")]
-    macros: Vec<String>,
-    /// Look here for libraries of functors [default: .]
-    #[arg(short = 'L', long, value_name = "DIR")]
-    library_dir: Vec<PathBuf>,
-    /// Take functors from libNAME.so [default: functors]
-    #[arg(short = 'l', long, value_name = "NAME")]
-    libraries: Vec<String>,
-    /// Show no warnings
-    #[arg(short = 'w', long)]
-    pub no_warn: bool,
-    /// Changes nothing: rules are always compiled
-    #[arg(short = 'c', long)]
-    compile: bool,
-    /// Do not run the C preprocessor
-    #[arg(long)]
-    no_preprocessor: bool,
-    /// Do not tell apart the subtypes of one primitive type
-    #[arg(long)]
-    legacy: bool,
-}
-
-impl Flags {
-    pub fn options(&self) -> Options {
-        Options {
-            include_folders: self.include_dir.clone(),
-            macros: self.macros.clone(),
-            skips_preprocessor: self.no_preprocessor,
-            is_legacy: self.legacy,
-            libraries: self.libraries.clone(),
-            library_folders: self.library_dir.clone(),
-        }
-    }
-}
-
-/// Says why there is no such flag here, if Soufflé has one.
-pub fn refusal(flag: &str) -> Option<String> {
-    let reason = match flag {
-        "-o"
-        | "--dl-program"
-        | "-g"
-        | "--generate"
-        | "-G"
-        | "--generate-many"
-        | "-C"
-        | "--compile-many"
-        | "-N"
-        | "--generate-namespace"
-        | "-s"
-        | "--swig" => "rules are compiled as they run, so there is no C++ to write or build",
-        "-p" | "--live-profile" | "--profile-frequency" | "--emit-statistics" => "use --profile or --stats",
-        "-t" | "--provenance" => "use `slog-jit why`",
-        "-r" | "--debug-report" | "--show" => "use `slog-jit plan`",
-        "--parse-errors" => "use `slog-jit check`",
-        "-a"
-        | "--auto-schedule"
-        | "-m"
-        | "--magic-transform"
-        | "--magic-transform-exclude"
-        | "-z"
-        | "--disable-transformers"
-        | "--inline-exclude" => "it steers Soufflé's optimiser, and rules are planned here from their data",
-        "--preprocessor" => "the preprocessor is built in",
-        "-P" | "--pragma" => "write a `.pragma` in the program",
-        "-W" | "--warn" | "--wno" => "warnings are all shown, or none with -w",
-        _ => return None,
-    };
-    Some(format!("Soufflé's flag '{flag}' does not work here: {reason}"))
-}
 
 /// The one folder that `-F` may name.
 pub fn fact_folder(analysis: &Analysis, given: &[PathBuf]) -> Result<PathBuf, Error> {
@@ -103,6 +28,14 @@ pub fn fact_folder(analysis: &Analysis, given: &[PathBuf]) -> Result<PathBuf, Er
 
 pub fn outputs(analysis: &Analysis) -> impl Iterator<Item = Signature> {
     analysis.ports.iter().filter(|port| port.direction != Direction::In).map(|port| analysis.signature(port))
+}
+
+/// The relations whose facts a run must keep to its end, unless that is all of them.
+pub fn wanted(analysis: &Analysis, compiled: &Compiled, run: &Run) -> Option<Vec<RelId>> {
+    let numbers = compiled.program.numbers();
+    let written = analysis.ports.iter().filter(|port| port.direction == Direction::Out);
+    let wanted = written.map(|port| numbers[&analysis.signature(port)]).chain(compiled.queries.iter().map(|it| it.answers));
+    (!run.shows_any_relation() && !run.profile && run.checkpoint.is_none()).then(|| wanted.collect())
 }
 
 pub fn write_outputs(engine: &mut Engine, analysis: &Analysis, folder: Option<&Path>) -> Result<(), Stop> {

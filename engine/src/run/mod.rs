@@ -3,6 +3,7 @@
 
 mod aggregate;
 mod checkpoint;
+mod lifetimes;
 mod misfits;
 mod overflow;
 mod pause;

@@ -17,6 +17,7 @@ use slog_threads::cores::processor_time;
 
 use super::aggregate::aggregate;
 use super::checkpoint::Checkpoints;
+use super::lifetimes::Lifetimes;
 use super::misfits::Misfits;
 use super::planning::Planning;
 use super::revision::Revision;
@@ -103,18 +104,14 @@ impl Strata<'_> {
             checkpoints: Checkpoints::new(settings.checkpoint.as_ref(), guard),
             listing: String::new(),
         };
-        let mut last_reader = vec![0; program.relations.len()];
-        for (number, stratum) in program.strata.iter().enumerate() {
-            stratum.all_rules().flat_map(Rule::reads).for_each(|rel| last_reader[rel.index()] = number);
-        }
-        for (number, stratum) in program.strata.iter().enumerate().skip(*next) {
+        let lifetimes = Lifetimes::new(program, settings);
+        for number in *next..program.strata.len() {
             let start = Instant::now();
             guard.controls.stratum.store(number as u64 + 1, Relaxed);
             self.run_stratum(&mut tools, number)?;
             if !settings.is_incremental {
-                let done_with =
-                    stratum.all_rules().flat_map(Rule::reads).filter(|rel| last_reader[rel.index()] == number);
-                done_with.for_each(|rel| self.database.drop_derived(rel, |_| true));
+                lifetimes.release(self.database, number);
+                compiler.forget();
             }
             (self.report.strata[number].time, *next) = (start.elapsed(), number + 1);
         }

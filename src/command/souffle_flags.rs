@@ -1,0 +1,84 @@
+//! The flags that Soufflé has and Slog does not need.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use slog_souffle::Options;
+
+#[derive(Args)]
+#[command(next_help_heading = "Soufflé programs")]
+pub struct Flags {
+    /// Look here too for the files that are included
+    #[arg(short = 'I', long, value_name = "DIR")]
+    include_dir: Vec<PathBuf>,
+    /// Define macros: NAME or NAME=VALUE, with spaces between
+    #[arg(short = 'M', long = "macro", value_name = "MACROS")]
+    macros: Vec<String>,
+    /// Look here for libraries of functors [default: .]
+    #[arg(short = 'L', long, value_name = "DIR")]
+    library_dir: Vec<PathBuf>,
+    /// Take functors from libNAME.so [default: functors]
+    #[arg(short = 'l', long, value_name = "NAME")]
+    libraries: Vec<String>,
+    /// Show no warnings
+    #[arg(short = 'w', long)]
+    pub no_warn: bool,
+    /// Changes nothing: rules are always compiled
+    #[arg(short = 'c', long)]
+    compile: bool,
+    /// Do not run the C preprocessor
+    #[arg(long)]
+    no_preprocessor: bool,
+    /// Do not tell apart the subtypes of one primitive type
+    #[arg(long)]
+    legacy: bool,
+}
+
+impl Flags {
+    pub fn options(&self) -> Options {
+        Options {
+            include_folders: self.include_dir.clone(),
+            macros: self.macros.clone(),
+            skips_preprocessor: self.no_preprocessor,
+            is_legacy: self.legacy,
+            libraries: self.libraries.clone(),
+            library_folders: self.library_dir.clone(),
+        }
+    }
+}
+
+/// Says why there is no such flag here, if Soufflé has one.
+pub fn refusal(flag: &str) -> Option<String> {
+    let reason = match flag {
+        "-o"
+        | "--dl-program"
+        | "-g"
+        | "--generate"
+        | "-G"
+        | "--generate-many"
+        | "-C"
+        | "--compile-many"
+        | "-N"
+        | "--generate-namespace"
+        | "-s"
+        | "--swig" => "rules are compiled as they run, so there is no C++ to write or build",
+        "-p" | "--live-profile" | "--profile-frequency" | "--emit-statistics" => "use --profile or --stats",
+        "-t" | "--provenance" => "use `slog-jit why`",
+        "-r" | "--debug-report" | "--show" => "use `slog-jit plan`",
+        "--parse-errors" => "use `slog-jit check`",
+        "-a"
+        | "--auto-schedule"
+        | "-m"
+        | "--magic-transform"
+        | "--magic-transform-exclude"
+        | "-z"
+        | "--disable-transformers"
+        | "--inline-exclude" => "it steers Soufflé's optimiser, and rules are planned here from their data",
+        "--preprocessor" => "the preprocessor is built in",
+        "-P" | "--pragma" => "write a `.pragma` in the program",
+        "-W" | "--warn" | "--wno" => "warnings are all shown, or none with -w",
+        _ => return None,
+    };
+    Some(format!("Soufflé's flag '{flag}' does not work here: {reason}"))
+}
+
