@@ -3,6 +3,7 @@
 //!
 //! `;? PATTERN` is a query, `;= FACT` the next line of the answers, `;! TEXT` part of the error that ends the run,
 //! `;~ TEXT` part of the next warning, `;F PATH` data to load, and `;# large` says that the program is too much for the slow modes.
+//! In a program of Soufflé's, these start with `//` for `;`.
 
 mod support;
 
@@ -14,10 +15,11 @@ use support::{ALONE, FEW, FINE, MIRRORED, Mode, ROOT, SMALL, TINY};
 fn programs(folder: &Path) -> Vec<PathBuf> {
     let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
     let found = paths.flat_map(|path| if path.is_dir() { programs(&path) } else { vec![path] });
-    found.filter(|path| path.extension().is_some_and(|extension| extension == "slog")).collect()
+    found.filter(|path| path.extension().is_some_and(|extension| extension == "slog" || extension == "dl")).collect()
 }
 
 fn check(path: &str, text: &str, modes: &[Mode]) {
+    let text = text.replace("\n//", "\n;");
     let directives = |mark: &'static str| text.lines().filter_map(move |line| line.strip_prefix(mark));
     let flags = |mark, flag| directives(mark).flat_map(move |value| [flag, value]);
     let arguments: Vec<&str> = [path].into_iter().chain(flags(";F ", "-F")).collect();

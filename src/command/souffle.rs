@@ -34,7 +34,8 @@ pub fn outputs(analysis: &Analysis) -> impl Iterator<Item = Signature> {
 pub fn wanted(analysis: &Analysis, compiled: &Compiled, run: &Run) -> Option<Vec<RelId>> {
     let numbers = compiled.program.numbers();
     let written = analysis.ports.iter().filter(|port| port.direction == Direction::Out);
-    let wanted = written.map(|port| numbers[&analysis.signature(port)]).chain(compiled.queries.iter().map(|it| it.answers));
+    let wanted =
+        written.map(|port| numbers[&analysis.signature(port)]).chain(compiled.queries.iter().map(|it| it.answers));
     (!run.shows_any_relation() && !run.profile && run.checkpoint.is_none()).then(|| wanted.collect())
 }
 

@@ -81,4 +81,3 @@ pub fn refusal(flag: &str) -> Option<String> {
     };
     Some(format!("Soufflé's flag '{flag}' does not work here: {reason}"))
 }
-

@@ -14,7 +14,8 @@ impl Lifetimes {
     pub fn new(program: &Program, settings: &Settings) -> Self {
         let mut last_user = vec![None; program.relations.len()];
         for (number, stratum) in program.strata.iter().enumerate() {
-            let folds = stratum.pauses.iter().filter_map(|it| if let Task::Fold(fold) = &it.task { Some(fold) } else { None });
+            let folds =
+                stratum.pauses.iter().filter_map(|it| if let Task::Fold(fold) = &it.task { Some(fold) } else { None });
             let folded = stratum.aggregates.iter().chain(folds).flat_map(|it| [it.source, it.result]);
             let paused = stratum.pauses.iter().flat_map(|it| [it.source, it.result]);
             let used = stratum.all_rules().flat_map(Rule::reads).chain(stratum.written()).chain(folded).chain(paused);

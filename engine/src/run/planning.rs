@@ -46,7 +46,12 @@ impl Planning<'_> {
         check: &dyn Fn() -> Outcome,
     ) -> Outcome {
         let is_unplanned = |variant: &Variant| variant.is_running() && variant.plan.is_none();
-        let request = |it: &Variant<'v>| Request { rule: it.rule, start: it.start, is_delta: it.is_delta(), is_costly: it.is_costly };
+        let request = |it: &Variant<'v>| Request {
+            rule: it.rule,
+            start: it.start,
+            is_delta: it.is_delta(),
+            is_costly: it.is_costly,
+        };
         let mut waiting: Vec<(Request, Option<Planned>)> =
             variants.all.iter().filter(|it| is_unplanned(it)).map(|it| (request(it), None)).collect();
         let (mut plans, pool) = (Vec::new(), database.pool().clone());
@@ -126,7 +131,7 @@ impl Planning<'_> {
         }
         let name = |rel: RelId| &database.program.relation(rel).signature.name;
         for variant in &mut variants.all {
- let Some(planned) = variant.plan.clone() else { continue };
+            let Some(planned) = variant.plan.clone() else { continue };
             let is_growing_copy = |it: &&Index| {
                 variants.written.binary_search(&it.rel).is_ok() && it.table != database.primary_id(it.rel).0
             };

@@ -63,7 +63,8 @@ fn sample_groups(database: &Database, rel: RelId) -> Sample {
         let Some(chunk) = all.get(rows.len() % all.len().max(1)) else { continue };
         let (mut row, turn) = (vec![0; view.columns], record % 32);
         view.spread_key(key, &mut row, |word| word);
-        row[view.vector] = chunk.block() << 5 | u64::from((chunk.mask().rotate_right(turn).trailing_zeros() + turn) % 32);
+        row[view.vector] =
+            chunk.block() << 5 | u64::from((chunk.mask().rotate_right(turn).trailing_zeros() + turn) % 32);
         rows.push((row, f64::from(facts)));
         chunks += all.len();
         if chunks > SAMPLED_CHUNKS {
@@ -132,8 +133,11 @@ pub fn statistics(
     let mut samples = FxHashMap::default();
     if !sampled.is_empty() {
         // The leader's share stands for the whole.
-        let own = database.pool().map(sampled.iter().filter(|_| network.is_leader()), |&rel| sample_groups(database, rel));
-        samples.extend(sampled.into_iter().zip(network.reduce(own, |mut all| all.swap_remove(0))?.into_iter().map(Arc::new)));
+        let own =
+            database.pool().map(sampled.iter().filter(|_| network.is_leader()), |&rel| sample_groups(database, rel));
+        samples.extend(
+            sampled.into_iter().zip(network.reduce(own, |mut all| all.swap_remove(0))?.into_iter().map(Arc::new)),
+        );
     }
     let finished = variants.read.iter().filter(|&&rel| !variants.is_growing(rel));
     let typical = finished.map(|&rel| database.facts(rel)).max().unwrap_or(0).clamp(64, tuning.replan.max(64));

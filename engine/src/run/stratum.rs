@@ -189,8 +189,9 @@ impl Strata<'_> {
                 return self.list(&draft, emit, number, &mut tools.listing);
             }
             let watch = self.watch(variants, Instant::now() + PATIENCE * planning, progress);
-            let watch =
-                |database: &Database, progress: Progress, hands: &[Hand]| watch(database, progress, hands) || tools.checkpoints.is_due();
+            let watch = |database: &Database, progress: Progress, hands: &[Hand]| {
+                watch(database, progress, hands) || tools.checkpoints.is_due()
+            };
             let (ending, made) =
                 self.converge((tools.conditions, &mut tools.hands), (draft, pauses), variants, &watch, number)?;
             progress = progress + made;
@@ -306,12 +307,14 @@ impl Strata<'_> {
         let is_exchanging = any_travels(database, &variants.written);
         let allowances = variants.allowances(&tuning);
         move |database, progress, hands| {
-            let is_overspent = |&(account, rows): &(usize, u64)| hands.iter().map(|it| it.visited(account)).sum::<u64>() > rows;
+            let is_overspent =
+                |&(account, rows): &(usize, u64)| hands.iter().map(|it| it.visited(account)).sum::<u64>() > rows;
             let has_outgrown = limits.iter().any(|&(rel, limit)| database.primary(rel).facts() > limit);
             let must_move = |&(rel, _): &(RelId, u64)| {
                 reason_to_partition(database, &tuning, rel, activity(before + progress, is_exchanging)).is_some()
             };
-            (has_outgrown || allowances.iter().any(is_overspent)) && (tuning.replans_eagerly || Instant::now() >= earliest)
+            (has_outgrown || allowances.iter().any(is_overspent))
+                && (tuning.replans_eagerly || Instant::now() >= earliest)
                 || ranks > 1 && limits.iter().any(must_move)
         }
     }

@@ -162,8 +162,10 @@ impl<'a> Variants<'a> {
         for variant in &mut self.all {
             let indexes = variant.plan.iter().flat_map(|plan| plan.links.iter().map(|(rel, _)| *rel));
             let growing = indexes.filter(|rel| self.written.binary_search(rel).is_ok());
-            let upkeep: u64 = growing.chain(variant.copies.iter().map(|copy| copy.rel)).map(|rel| database.facts(rel)).sum();
-            let is_costly = visited[variant.account] - variant.planned_at + upkeep / UPKEEP_SHARE >= COSTLY * tuning.replan;
+            let upkeep: u64 =
+                growing.chain(variant.copies.iter().map(|copy| copy.rel)).map(|rel| database.facts(rel)).sum();
+            let is_costly =
+                visited[variant.account] - variant.planned_at + upkeep / UPKEEP_SHARE >= COSTLY * tuning.replan;
             if is_costly || database.is_distributed {
                 (variant.plan, variant.planned_at) = (None, visited[variant.account]);
                 variant.is_costly |= is_costly;

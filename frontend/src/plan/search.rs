@@ -46,7 +46,8 @@ impl Planner<'_> {
     pub fn rule(&self, Request { rule, start, is_delta, is_costly }: Request) -> Planned {
         let atoms =
             || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
-        let mut starts: Vec<Option<usize>> = start.map_or_else(|| atoms().take(LONG_BODY).map(Some).collect(), |at| vec![Some(at)]);
+        let mut starts: Vec<Option<usize>> =
+            start.map_or_else(|| atoms().take(LONG_BODY).map(Some).collect(), |at| vec![Some(at)]);
         starts.extend(starts.is_empty().then_some(None));
         let is_long = rule.body.len() + rule.heads.len() / 4 > LONG_BODY;
         let price = if is_costly { 0.0 } else { SEARCH_PRICE * (rule.body.len() as f64).powi(3) };
@@ -57,7 +58,10 @@ impl Planner<'_> {
             }
             for &at in &starts {
                 let bound = best.as_ref().map_or(f64::INFINITY, |(best, _)| best.cost);
-                best = self.search(Request { rule, start: at, is_delta, is_costly }, width, bound).map(|found| (found, at)).or(best);
+                best = self
+                    .search(Request { rule, start: at, is_delta, is_costly }, width, bound)
+                    .map(|found| (found, at))
+                    .or(best);
             }
         }
         let (pipeline, start) = best.expect("any atom can be joined next");
@@ -127,7 +131,7 @@ impl Planner<'_> {
                 pipeline.take_free_steps();
                 for choice in pipeline.moves(width > 1) {
                     let longer = Box::new(pipeline.clone().after(choice));
- next.push((longer.outlook(), longer));
+                    next.push((longer.outlook(), longer));
                 }
                 if pipeline.waiting.iter().all(|&at| rule.body[at].matched().is_none()) {
                     pipeline.finish_body();

@@ -1,0 +1,257 @@
+//! Programs of Soufflé's, as its users run them: directives, flags, functors, messages and the library.
+
+mod support;
+
+use std::io::Read;
+use std::process::Command;
+
+use slog_jit::{Engine, Options, Value};
+use support::{ALONE, FINE, Folder, Mode, Output, TINY, finish};
+
+const PATHS: &str = "
+.decl edge(a: number, b: symbol)
+.decl path(a: number, b: symbol)
+.input edge
+.output path
+path(a, b) :- edge(a, b).
+path(a, c) :- path(a, b), edge(to_number(b), c), b != \"end\".
+";
+
+const MODES: [Mode; 4] = [ALONE, Mode::Interpreter, Mode::Threads(3, FINE), Mode::Ranks(3, 1, TINY)];
+
+/// Inside the folder, which is then where Soufflé's defaults point.
+fn run_in(folder: &Folder, mode: Mode, arguments: &[&str]) -> Output {
+    finish(mode.command(arguments).current_dir(folder.path("")), "")
+}
+
+fn run(folder: &Folder, program: &str, flags: &[&str]) -> Output {
+    folder.file("main.dl", program);
+    run_in(folder, ALONE, &[&["main.dl"], flags].concat())
+}
+
+fn paths() -> Folder {
+    let folder = Folder::new();
+    folder.file("main.dl", PATHS);
+    folder.file("edge.facts", "1\t2\r\n2\tend\n");
+    folder
+}
+
+#[test]
+fn files_are_in_the_working_folder_unless_flags_say_otherwise() {
+    let (folder, expected) = (paths(), "1\t2\n1\tend\n2\tend\n");
+    let mpi = cfg!(feature = "mpi").then_some(Mode::Mpi(2, TINY));
+    for mode in MODES.into_iter().chain(mpi) {
+        folder.file("path.csv", "old");
+        assert_eq!(run_in(&folder, mode, &["main.dl"]).success(), "");
+        assert_eq!(folder.read("path.csv"), expected, "{mode:?}");
+    }
+    let printed = run(&folder, PATHS, &["-D-", "-c", "-w"]).success();
+    assert_eq!(printed, format!("---------------\npath\na\tb\n===============\n{expected}===============\n"));
+    folder.file("other/edge.facts", "7\t007\n");
+    run(&folder, PATHS, &["--fact-dir=other", "-D", "out"]).success();
+    assert_eq!(folder.read("out/path.csv"), "7\t007\n");
+}
+
+#[test]
+fn a_file_that_no_output_needs_is_not_read() {
+    let program =
+        ".decl a(x: number) .decl b(x: number) .decl c(x: number) .input a b(1). c(x) :- b(x). .printsize b, c";
+    let folder = Folder::new();
+    assert_eq!(run(&folder, program, &[]).success(), "b\t1\nc\t1\n");
+    run(&folder, program, &["--query", "a(_)"]).failure(&["main.dl:1:", "a.facts"]);
+}
+
+#[test]
+fn every_format_reads_what_it_writes() {
+    let declarations = ".type Pair = [n: number, s: symbol] .type Shape = Dot {} | Box {side: float}
+        .decl r(s: symbol, u: unsigned, f: float, p: Pair, shape: Shape)";
+    let facts = r#"r("a b", 18446744073709551615, 1.5, [-1, "x"], $Box(2.5)). r("é", 0, -3.0, nil, $Dot())."#;
+    let table = "a b\t18446744073709551615\t1.5\t[-1, x]\t$Box(2.5)\né\t0\t-3\tnil\t$Dot\n";
+    for parameters in [
+        "",
+        ", delimiter=\"|\", headers=true",
+        ", rfc4180=true",
+        ", compress=true",
+        ", IO=jsonfile",
+        ", IO=jsonfile, format=object",
+        ", IO=sqlite",
+    ] {
+        let (folder, port) = (Folder::new(), format!("r(filename=\"r.data\"{parameters})"));
+        run(&folder, &format!("{declarations} {facts} .output {port}"), &[]).success();
+        run(&folder, &format!("{declarations} .input {port} .output r"), &[]).success();
+        assert_eq!(folder.read("r.csv"), table, "{parameters}");
+    }
+}
+
+#[test]
+fn tables_are_read_and_written_byte_for_byte() {
+    let folder = Folder::new();
+    folder.file("t.facts", b"name\t\"quoted\"\n007\t\xff \n");
+    folder.file("q.csv", "skip,me,too\n\"a,\"\"b\"\"\nc\",x,1\n");
+    let program = r#".decl t(a: symbol, b: symbol) .decl q(n: number, s: symbol)
+        .input t .input q(filename="q.csv", rfc4180=true, headers=true, columns="2:0")
+        .output t(compress=true) .output q(filename="out.csv", rfc4180=true, headers=true)"#;
+    run(&folder, program, &[]).success();
+    assert_eq!(folder.read("out.csv"), "n,s\n1,\"a,\"\"b\"\"\nc\"\n");
+    let (file, mut bytes) = (std::fs::File::open(folder.path("t.csv.gz")).unwrap(), Vec::new());
+    flate2::read::MultiGzDecoder::new(file).read_to_end(&mut bytes).unwrap();
+    assert_eq!(bytes, b"007\t\xff \nname\t\"quoted\"\n");
+}
+
+#[test]
+fn bad_facts_are_refused_with_their_place() {
+    let folder = paths();
+    for (facts, cause) in [
+        ("1\ta\nx\tb\n", "edge.facts:2: column 1: \"x\" is not of type `number`"),
+        ("1\n", "edge.facts:1: `edge` needs 2 values"),
+        ("99999999999999999999\ta\n", "edge.facts:1: column 1"),
+    ] {
+        folder.file("edge.facts", facts);
+        run(&folder, PATHS, &[]).failure(&[cause]);
+    }
+    assert_eq!(folder.list(""), ["edge.facts", "main.dl"]);
+}
+
+#[test]
+fn bad_programs_are_refused_with_their_place() {
+    let folder = Folder::new();
+    for (rules, cause) in [
+        ("a(x) :- c(x).", "`c` is not declared"),
+        ("a(x, x) :- a(x).", "`a` has 1"),
+        ("a(x) :- b(x).", "type mismatch"),
+        ("a(x) :- !a(1).", "`x` is ungrounded"),
+        ("a(1) :- !a(2).", "negat"),
+        ("a(n) :- n = count : a(_).", "aggregat"),
+        (".type T <: number .decl t(x: T) t(x) :- a(x).", "takes only `T`"),
+        (".init i = Nothing", "`Nothing` is not declared"),
+        ("a(1) :- a(2)", "syntax error"),
+        ("#include \"nothing.dl\"", "nothing.dl"),
+        ("#error stop here", "stop here"),
+        ("#include \"main.dl\"", "includ"),
+        (".output a(IO=carrier)", "`IO` must be"),
+    ] {
+        run(&folder, &format!(".decl a(x: number) .decl b(x: symbol)\n{rules}"), &[]).failure(&["main.dl:2:", cause]);
+    }
+    let deep = format!(".decl a(x: number) a({}1{}).", "(".repeat(100_000), ")".repeat(100_000));
+    run(&folder, &deep, &[]).failure(&["main.dl:1:"]);
+}
+
+#[test]
+fn flags_steer_the_preprocessor_and_the_checks() {
+    let folder = Folder::new();
+    folder.file("library/more.dl", "#pragma once\n.decl a(x: T)\n#ifdef MORE\na(N).\n#endif\n");
+    let program = ".type T <: number\n#include <more.dl>\n#include \"more.dl\"\n.output a";
+    folder.file("main.project", program);
+    run_in(&folder, ALONE, &["main.project", "-I", "library", "-M", "MORE N=2+3"]).success();
+    assert_eq!(folder.read("a.csv"), "5\n");
+    run(&folder, program, &["--no-preprocessor"]).failure(&["main.dl:2:"]);
+    let loose = ".type T <: number .decl a(x: T) .decl b(x: number) b(1). a(x) :- b(x). .printsize a";
+    assert_eq!(run(&folder, loose, &["--legacy"]).success(), "a\t1\n");
+    assert_eq!(run(&folder, loose, &["-o", "binary"]).says(&["'-o'", "no C++"]).status, 2);
+    assert_eq!(run(&folder, "(p 1)", &[]).success(), "p/1\t1\n");
+}
+
+#[test]
+fn the_other_commands_speak_its_language() {
+    let folder = paths();
+    assert_eq!(
+        run(&folder, PATHS, &["--query", "path(1, b), edge(2, b)"]).success(),
+        "path(1, \"end\") edge(2, \"end\")\n"
+    );
+    assert_eq!(folder.list(""), ["edge.facts", "main.dl"]);
+    run(&folder, PATHS, &["--profile"]).says(&["main.dl:7:1 path(a, c) :-"]).success();
+    let why = |fact| run_in(&folder, ALONE, &["why", "main.dl", fact]).success();
+    let proof = why("path(1, \"end\")");
+    assert!(
+        proof.starts_with("path(1, \"end\")  ; by main.dl:7\n") && proof.contains("edge(2, \"end\")  ; given"),
+        "{proof}"
+    );
+    let obstacle = why("path(3, \"x\")");
+    assert!(obstacle.contains("it needs edge(3, \"x\")"), "{obstacle}");
+    std::fs::remove_file(folder.path("edge.facts")).unwrap();
+    assert_eq!(finish(Command::new(support::BINARY).args(["check", &folder.path("main.dl")]), "").success(), "");
+}
+
+#[test]
+fn the_library_takes_its_programs() {
+    let (folder, mut engine) = (paths(), Engine::new(Options::default()).unwrap());
+    engine.add_program(folder.path("main.dl")).unwrap();
+    engine.add_data(folder.path("")).unwrap();
+    assert_eq!(engine.facts("path", 2).unwrap().iter().count(), 3);
+    engine.add_fact("edge", &[Value::Int(0), Value::Str("1")]).unwrap();
+    let answers = Vec::from_iter(engine.query("path(0, _)").unwrap().iter().map(|fact| fact.to_string()));
+    assert_eq!(answers, ["(path 0 \"1\")", "(path 0 \"2\")", "(path 0 \"end\")"]);
+    let error = engine.add_fact("edge", &[Value::Str("0"), Value::Str("1")]).unwrap_err().to_string();
+    assert!(error.contains("`a` of `edge` is of type `number`"), "{error}");
+}
+
+#[test]
+fn facts_added_later_give_what_one_run_would() {
+    let program = include_str!("programs/souffle/restrictions.dl");
+    let relations = |runs_between: bool| {
+        let mut engine = Engine::new(Options::default()).unwrap();
+        engine.add_source("restrictions.dl", program).unwrap();
+        if runs_between {
+            engine.run().unwrap();
+        }
+        engine.add_fact("edge", &[0, 3, 1].map(Value::Int)).unwrap();
+        ["distance", "parent", "matched"]
+            .map(|name| Vec::from_iter(engine.facts(name, 2).unwrap().iter().map(|it| it.to_string())))
+    };
+    assert_eq!(relations(true), relations(false));
+    assert!(relations(true)[0].contains(&"(distance 3 1)".into()));
+}
+
+const FUNCTORS: &str = r#"
+#include <souffle/SouffleFunctor.h>
+using namespace souffle;
+extern "C" {
+RamSigned twice(RamSigned n) { return 2 * n; }
+RamFloat scale(RamSigned n, RamFloat x) { return n * x; }
+const char* tail(const char* text) { return text + 1; }
+RamDomain shout(SymbolTable* symbols, RecordTable*, RamDomain text) { return symbols->encode(symbols->decode(text) + "!"); }
+RamDomain swapped(SymbolTable*, RecordTable* records, RamDomain pair) {
+    const RamDomain* fields = records->unpack(pair, 2);
+    return records->pack({fields[1], fields[0]});
+}
+}"#;
+
+#[test]
+fn functors_come_from_a_library() {
+    let folder = Folder::new();
+    let (source, include) = (folder.file("lib/f.cpp", FUNCTORS), format!("-I{}/functors/include", support::ROOT));
+    finish(
+        Command::new("c++").args([
+            "-std=c++17",
+            "-shared",
+            "-fPIC",
+            &include,
+            &source,
+            "-o",
+            &folder.path("lib/libmine.so"),
+        ]),
+        "",
+    )
+    .success();
+    let program = ".type Pair = [a: symbol, b: symbol]
+        .functor twice(n: number): number
+        .functor scale(n: number, x: float): float
+        .functor tail(s: symbol): symbol
+        .functor shout(s: symbol): symbol stateful
+        .functor swapped(p: Pair): Pair stateful
+        .decl given(n: number, s: symbol) given(4611686018427387903, \"ab\").
+        .decl r(n: number, x: float, s: symbol, p: Pair) .output r
+        r(@twice(n), @scale(3, 0.5), @shout(@tail(s)), @swapped([s, \"c\"])) :- given(n, s).";
+    run(&folder, program, &[]).failure(&["main.dl:9:", "no library has the functor"]);
+    for mode in MODES {
+        run_in(&folder, mode, &["main.dl", "-L", "lib", "-l", "mine"]).success();
+        assert_eq!(folder.read("r.csv"), "9223372036854775806\t1.5\tb!\t[c, ab]\n", "{mode:?}");
+    }
+    // Text, which is all that the server takes, loads nothing.
+    let mut engine = Engine::new(Options::default()).unwrap();
+    let pragmas = format!(".pragma \"libraries\" \"mine\" .pragma \"library-dir\" {:?}\n", folder.path("lib"));
+    engine.add_source("text", &(pragmas.clone() + program)).unwrap();
+    assert!(engine.run().unwrap_err().to_string().contains("no library has the functor"));
+    engine.add_program(folder.file("main.dl", pragmas + program)).unwrap();
+    assert_eq!(engine.facts("r", 4).unwrap().iter().count(), 1);
+}
