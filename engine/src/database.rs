@@ -165,6 +165,9 @@ impl Database {
             Join::Max => Keep::Greatest,
             Join::Overwrite => Keep::Latest,
         });
+        if let Home::Hashed { split: true, .. } = index.home {
+            self.store.table_mut(TableId(index.table)).set_split_buckets(old.split_buckets().into());
+        }
         if index.is_sliced() {
             let bits = partition::stride_bits(self.store.values.ranks);
             self.store.table_mut(TableId(index.table)).set_stride_bits(bits);

@@ -36,7 +36,13 @@ impl Scaffold<'_> {
     }
 
     /// A helper with the facts of `from` that are absent from some others, decided at rest.
-    fn gate(&mut self, role: &str, level: usize, from: RelId, absent: Vec<Atom>) -> RelId {
+    fn gate(&mut self, role: &str, level: usize, mut from: RelId, absent: Vec<Atom>) -> RelId {
+        // A delta fires for all its rules at once, so a gate must be alone in reading one.
+        if self.is_recursive {
+            let waiting = self.helper(&format!("to-be-{role}"));
+            self.add(from, absent.clone(), self.atom(waiting));
+            from = waiting;
+        }
         let passed = self.helper(role);
         self.schema.gates.insert(passed, level);
         self.add(from, absent, self.atom(passed));
