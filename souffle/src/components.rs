@@ -138,7 +138,10 @@ impl<'a> Instantiator<'a> {
         binding: &Binding,
     ) -> Checked<(Scope<'a>, Binding)> {
         let bound = |name: &Name| binding.get(&name.text).unwrap_or(&name.text).clone();
-        let (name, error) = (bound(&used.name), |text| Diagnostic::error(used.name.span, text));
+        // A parameter of what inherits this component may have the name of one of its own bases.
+        let is_parameter = scope.iter().flat_map(|it| &it.own.args).any(|it| it.text == used.name.text);
+        let name = if is_parameter { bound(&used.name) } else { used.name.text.clone() };
+        let error = |text| Diagnostic::error(used.name.span, text);
         let inside = self.find(&name, scope, binding, &mut Vec::new());
         let inside = inside.ok_or_else(|| error(format!("the component `{name}` is not declared")))?;
         let (parameters, mut binding) = (&inside[inside.len() - 1].own.args, binding.clone());

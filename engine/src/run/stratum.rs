@@ -269,11 +269,12 @@ impl Strata<'_> {
     fn converge(
         &mut self,
         (conditions, hands): (Conditions, &mut [Hand]),
-        (draft, pauses): (Draft, &[Pause]),
+        (mut draft, pauses): (Draft, &[Pause]),
         variants: &mut Variants,
         watch: &dyn Fn(&Database, Progress, &[Hand]) -> bool,
         number: usize,
     ) -> Outcome<(Ending, Progress)> {
+        draft.has_pauses = !pauses.is_empty();
         let mut schedule =
             Schedule::new(draft, &mut self.database.store, &conditions.toolchain, self.database.is_distributed);
         hands.iter_mut().for_each(|hand| hand.open_accounts(variants.costs.len()));

@@ -28,6 +28,8 @@ const TICKS_APART: u64 = 64;
 pub struct Draft {
     streams: Vec<Stream>,
     by_delta: FxHashMap<TableId, usize>,
+    /// Facts may come when all is at rest, so no component is ever finished.
+    pub has_pauses: bool,
 }
 
 impl Draft {
@@ -90,7 +92,7 @@ impl Schedule {
         // A link to a table that nothing changes is never brought up to date again.
         update_links(&mut store.tables, draft.units().flat_map(Unit::links).collect(), &store.values, &store.pool);
         let mirrors = BTreeSet::from_iter(draft.units().flat_map(|unit| &unit.mirrors).copied()).into_iter().collect();
-        let has_gates = draft.streams.iter().any(|stream| stream.priority > 0);
+        let has_gates = draft.has_pauses || draft.streams.iter().any(|stream| stream.priority > 0);
         let is_entangled = is_distributed || has_gates || draft.units().any(|unit| unit.used.is_none());
         let (groups, owners) = match is_parallel && !is_entangled {
             true => separate(draft.streams, store.tables.len()),

@@ -73,15 +73,15 @@ impl<'a> Recursions<'a> {
         {
             return Ok(());
         }
-        let (versions, count) = (atoms.iter().filter(|it| self.is_recursive(rule, it)).count(), atoms.len() as i128);
+        // Which atoms are recursive may differ from one instance of a component to the next.
+        let count = atoms.len() as i128;
         plans.iter().try_for_each(|Plan { version, order, span }| match () {
             () if order.len() != atoms.len() || (1..=count).any(|at| !order.contains(&at)) => {
                 Err(Diagnostic::error(*span, format!("a plan must list each of the rule's {count} atoms once")))
             }
-            () if *version >= versions as i128 => Err(Diagnostic::error(
-                *span,
-                format!("this rule has {versions} recursive atoms, so it has no version {version}"),
-            )),
+            () if *version >= count => {
+                Err(Diagnostic::error(*span, format!("this rule has {count} atoms, so it has no version {version}")))
+            }
             () => Ok(()),
         })
     }
