@@ -6,7 +6,7 @@ use std::io::Read;
 use std::process::Command;
 
 use slog_jit::{Engine, Options, Value};
-use support::{ALONE, FINE, Folder, Mode, Output, TINY, finish};
+use support::{ALONE, FINE, Folder, Mode, Output, SMALL, TINY, finish};
 
 const PATHS: &str = "
 .decl edge(a: number, b: symbol)
@@ -254,4 +254,45 @@ fn functors_come_from_a_library() {
     assert!(engine.run().unwrap_err().to_string().contains("no library has the functor"));
     engine.add_program(folder.file("main.dl", pragmas + program)).unwrap();
     assert_eq!(engine.facts("r", 4).unwrap().iter().count(), 1);
+}
+
+/// Each has a place for a relation to read, so that they feed each other in many ways. All values stay small.
+const RULES: [&str; 14] = [
+    "p(a, c) :- p(a, b), R(b, c).",
+    "p(a, b) :- R(b, a), a < b.",
+    "p(a, (a * b + 1) % 7) :- R(a, b), (a = 1; b > 2).",
+    "p(a, n) :- R(a, b), n = min c : { e(c, _), c > b }.",
+    "p(a, n % 7) :- R(a, b), n = count : { e(c, d), c + d < a + b }.",
+    "p(a, n % 7) :- R(a, _), n = sum d : e(a, d).",
+    "chosen(a, b) :- R(a, b).",
+    "chosen(b, c) :- chosen(_, b), R(b, c).",
+    "least(a, b) :- R(a, b).",
+    "least(c, (b + c) % 7) :- least(a, b), R(a, c).",
+    "same(a, b) :- R(a, b), a % 2 = b % 2.",
+    "boxed([a, b]) :- R(a, b). p(b, a) :- boxed([a, b]), !e(b, _).",
+    "last(a, w) :- R(a, _), _ = max b : { R(w, b), w >= a }.",
+    "last(a, autoinc()) :- R(a, b), b < 2.",
+];
+
+proptest::proptest! {
+    #![proptest_config(support::config(12))]
+
+    #[test]
+    fn random_programs_agree_with_the_interpreter(
+        edges in proptest::collection::vec((0..7, 0..7), 3..16),
+        rules in proptest::collection::vec((0..RULES.len(), 0..5usize), 4..10),
+    ) {
+        let mut program = ".type Pair = [a: number, b: number] .decl boxed(p: Pair)
+            .decl e, p, least, last(a: number, b: number) .decl same(a: number, b: number) eqrel
+            .decl chosen(a: number, b: number) choice-domain a
+            p(a, b) :- e(a, b). least(a, b) <= least(a, c) :- c < b.\n".to_owned();
+        program.extend(edges.iter().map(|(a, b)| format!("e({a}, {b}). ")));
+        program.extend(rules.iter().map(|&(rule, read)| RULES[rule].replace('R', ["e", "p", "chosen", "least", "same"][read]) + "\n"));
+        let folder = Folder::new();
+        let path = folder.file("random.dl", &program);
+        let expected = Mode::Interpreter.run(&[&path, "--dump"]).success();
+        for mode in [ALONE, Mode::Threads(3, FINE), Mode::Ranks(3, 1, SMALL), Mode::Ranks(2, 2, TINY)] {
+            proptest::prop_assert_eq!(&mode.run(&[&path, "--dump"]).success(), &expected, "{:?}\n{}", mode, program);
+        }
+    }
 }

@@ -148,6 +148,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    fn shown(terms: &Terms, row: &[Value]) -> String {
+        row.iter().map(|&value| format!(" {}", terms.show(value))).collect()
+    }
     use crate::{DataFile, Kind};
 
     fn cell() -> impl Strategy<Value = (u8, String)> {
@@ -176,7 +180,7 @@ mod tests {
                 }
             };
             let rows: Vec<Vec<Value>> = cells.iter().map(|row| row[..width].iter().map(&mut value).collect()).collect();
-            let wanted: Vec<String> = rows.iter().map(|row| terms.show_fact("r", row).to_string()).collect();
+            let wanted: Vec<String> = rows.iter().map(|row| shown(&terms, row)).collect();
             for (format, kind) in [(Format::Tsv, Kind::Table), (Format::Csv, Kind::Csv), (Format::Jsonl, Kind::JsonLines), (Format::Slog, Kind::Slog)] {
                 let mut text = String::new();
                 for (at, row) in rows.iter().enumerate() {
@@ -185,7 +189,7 @@ mod tests {
                 }
                 let file = DataFile::new("r".into(), kind, "r", vec![width]);
                 let batch = file.parse(text.as_bytes()).map_err(|error| TestCaseError::fail(format!("{error} in {text:?}")))?.batch;
-                let read: Vec<String> = batch.tables().flat_map(|(_, rows)| rows.iter()).map(|row| batch.terms.show_fact("r", row).to_string()).collect();
+                let read: Vec<String> = batch.tables().flat_map(|(_, rows)| rows.iter()).map(|row| shown(&batch.terms, row)).collect();
                 prop_assert_eq!(&read, &wanted, "in {:?}", text);
             }
         }

@@ -440,14 +440,6 @@ impl Terms {
         let mut text = Bounded(String::new());
         if self.write(&mut text, value).is_ok() { text.0 } else { text.0 + "…" }
     }
-
-    pub fn show_fact(&self, name: &str, fields: &[Value]) -> impl fmt::Display {
-        fmt::from_fn(move |f| {
-            write!(f, "({name}")?;
-            fields.iter().try_for_each(|&field| write!(f, " {}", self.show(field)))?;
-            f.write_char(')')
-        })
-    }
 }
 
 /// Writes a string literal.

@@ -32,31 +32,10 @@ fn load(paths: &[PathBuf]) -> Result<&'static Library, String> {
 
 /// Integers and floats travel in separate registers, and the caller clears the stack, under the System V and the Arm
 /// conventions. So one signature that has enough of both serves every functor.
+#[rustfmt::skip]
 type Function<R> = unsafe extern "C" fn(
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    i64,
-    f64,
-    f64,
-    f64,
-    f64,
-    f64,
-    f64,
-    f64,
-    f64,
+    i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64, i64,
+    f64, f64, f64, f64, f64, f64, f64, f64,
 ) -> R;
 
 /// # Safety

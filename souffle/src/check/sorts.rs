@@ -34,14 +34,17 @@ enum Node {
     Same(usize),
 }
 
+/// A term's node, and where it stands.
+type Placed = (usize, Span);
+
 struct Inference<'a> {
     schema: &'a Schema,
     nodes: Vec<Node>,
     vars: FxHashMap<Arc<str>, usize>,
-    /// The node and the place of each term, in the order of [`Literal::rewrite`].
-    terms: Vec<(usize, Span)>,
+    /// Each term, in the order of [`Literal::rewrite`].
+    terms: Vec<Placed>,
     /// Each record whose type is not yet known, with its fields.
-    records: Vec<((usize, Span), Vec<(usize, Span)>)>,
+    records: Vec<(Placed, Vec<Placed>)>,
     /// What each cast has inside it, and what that is to be if nothing else says.
     casts: Vec<(usize, Sort)>,
 }
@@ -95,7 +98,7 @@ impl Inference<'_> {
         compound.map_or(names.join(" or "), |at| format!("of type `{}`", self.schema.types.compounds[at].name))
     }
 
-    fn unify(&mut self, (own, span): (usize, Span), wanted: usize) -> Checked<()> {
+    fn unify(&mut self, (own, span): Placed, wanted: usize) -> Checked<()> {
         let ((own, mask, compound), (wanted, other_mask, other)) = (self.root(own), self.root(wanted));
         if mask & other_mask == 0 || compound.zip(other).is_some_and(|(a, b)| a != b) {
             let (is, must_be) = (self.describe(mask, compound), self.describe(other_mask, other));
@@ -106,12 +109,12 @@ impl Inference<'_> {
         Ok(())
     }
 
-    fn require(&mut self, term: (usize, Span), mask: Mask) -> Checked<()> {
+    fn require(&mut self, term: Placed, mask: Mask) -> Checked<()> {
         let wanted = self.node(mask, None);
         self.unify(term, wanted)
     }
 
-    fn fit(&mut self, args: &[(usize, Span)], sorts: impl ExactSizeIterator<Item = Sort>, span: Span) -> Checked<()> {
+    fn fit(&mut self, args: &[Placed], sorts: impl ExactSizeIterator<Item = Sort>, span: Span) -> Checked<()> {
         if sorts.len() != args.len() {
             return Err(Diagnostic::error(span, format!("this needs {} arguments, not {}", sorts.len(), args.len())));
         }
@@ -121,11 +124,11 @@ impl Inference<'_> {
         })
     }
 
-    fn fit_fields(&mut self, args: &[(usize, Span)], fields: &[Field], span: Span) -> Checked<()> {
+    fn fit_fields(&mut self, args: &[Placed], fields: &[Field], span: Span) -> Checked<()> {
         self.fit(args, fields.iter().map(|field| field.of_type.sort), span)
     }
 
-    fn apply(&mut self, operator: Token, args: &[(usize, Span)], span: Span) -> Checked<usize> {
+    fn apply(&mut self, operator: Token, args: &[Placed], span: Span) -> Checked<usize> {
         let (least, most, operand, result) = signature(operator);
         if !(least..=most).contains(&args.len()) {
             return Err(Diagnostic::error(
@@ -140,11 +143,11 @@ impl Inference<'_> {
         Ok(result.map_or(args[0].0, |result| self.node(result, None)))
     }
 
-    fn terms<'t>(&mut self, terms: impl IntoIterator<Item = &'t Term>) -> Checked<Vec<(usize, Span)>> {
+    fn terms<'t>(&mut self, terms: impl IntoIterator<Item = &'t Term>) -> Checked<Vec<Placed>> {
         terms.into_iter().map(|term| self.term(term)).collect()
     }
 
-    fn term(&mut self, term: &Term) -> Checked<(usize, Span)> {
+    fn term(&mut self, term: &Term) -> Checked<Placed> {
         let (args, span, schema) = (self.terms(&term.args)?, term.span, self.schema);
         let node = match &term.kind {
             Kind::Var(name) => {
@@ -225,7 +228,7 @@ impl Inference<'_> {
         Ok(())
     }
 
-    fn sort(&self, (node, span): (usize, Span)) -> Checked<Sort> {
+    fn sort(&self, (node, span): Placed) -> Checked<Sort> {
         let (_, mask, compound) = self.root(node);
         match (compound, Primitive::ALL.get(mask.trailing_zeros() as usize)) {
             (Some(compound), _) => Ok(Sort::Compound(compound)),
