@@ -36,7 +36,8 @@ pub fn wanted(analysis: &Analysis, compiled: &Compiled, run: &Run) -> Option<Vec
     let written = analysis.ports.iter().filter(|port| port.direction == Direction::Out);
     let wanted =
         written.map(|port| numbers[&analysis.signature(port)]).chain(compiled.queries.iter().map(|it| it.answers));
-    (!run.shows_any_relation() && !run.profile && run.checkpoint.is_none()).then(|| wanted.collect())
+    (!run.shows_any_relation() && !run.profile && run.stats.is_none() && run.checkpoint.is_none())
+        .then(|| wanted.collect())
 }
 
 pub fn write_outputs(engine: &mut Engine, analysis: &Analysis, folder: Option<&Path>) -> Result<(), Stop> {
