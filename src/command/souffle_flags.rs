@@ -5,32 +5,33 @@ use std::path::PathBuf;
 use clap::Args;
 use slog_souffle::Options;
 
+const HEADING: &str = "Soufflé programs";
+
 #[derive(Args)]
-#[command(next_help_heading = "Soufflé programs")]
 pub struct Flags {
     /// Look here too for the files that are included
-    #[arg(short = 'I', long, value_name = "DIR")]
+    #[arg(short = 'I', long, value_name = "DIR", help_heading = HEADING)]
     include_dir: Vec<PathBuf>,
     /// Define macros: NAME or NAME=VALUE, with spaces between
-    #[arg(short = 'M', long = "macro", value_name = "MACROS")]
+    #[arg(short = 'M', long = "macro", value_name = "MACROS", help_heading = HEADING)]
     macros: Vec<String>,
     /// Look here for libraries of functors [default: .]
-    #[arg(short = 'L', long, value_name = "DIR")]
+    #[arg(short = 'L', long, value_name = "DIR", help_heading = HEADING)]
     library_dir: Vec<PathBuf>,
     /// Take functors from libNAME.so [default: functors]
-    #[arg(short = 'l', long, value_name = "NAME")]
+    #[arg(short = 'l', long, value_name = "NAME", help_heading = HEADING)]
     libraries: Vec<String>,
     /// Show no warnings
-    #[arg(short = 'w', long)]
+    #[arg(short = 'w', long, help_heading = HEADING)]
     pub no_warn: bool,
     /// Changes nothing: rules are always compiled
-    #[arg(short = 'c', long)]
+    #[arg(short = 'c', long, help_heading = HEADING)]
     compile: bool,
     /// Do not run the C preprocessor
-    #[arg(long)]
+    #[arg(long, help_heading = HEADING)]
     no_preprocessor: bool,
     /// Do not tell apart the subtypes of one primitive type
-    #[arg(long)]
+    #[arg(long, help_heading = HEADING)]
     legacy: bool,
 }
 
