@@ -81,13 +81,10 @@ impl Engine {
             port.direction == Direction::In && needed.is_none_or(|it| it.contains(&analysis.signature(port)))
         };
         let (ports, pool) = (Vec::from_iter(analysis.ports.iter().filter(is_read)), self.cluster.pool());
-        let read = pool.map(&ports, |port| port.read(&analysis.schema, folder));
-        let failure = |(cause, port): (String, &&Port)| {
-            Error::in_source(&[Diagnostic::error(port.span, cause)], &self.draft.script.sources)
-        };
-        let batches: Result<Vec<_>, _> =
-            read.into_iter().zip(&ports).map(|(read, port)| read.map_err(|cause| (cause, port))).collect();
-        let batches = batches.map_err(failure)?;
+        let read =
+            |port: &&Port| port.read(&analysis.schema, folder).map_err(|cause| Diagnostic::error(port.span, cause));
+        let batches: Result<Vec<_>, _> = pool.map(&ports, read).into_iter().collect();
+        let batches = batches.map_err(|error| Error::in_source(&[error], &self.draft.script.sources))?;
         if analysis.symbols.is_some() {
             let mut known: rustc_hash::FxHashSet<&str> = self.draft.script.symbols.iter().map(|it| &**it).collect();
             let terms =

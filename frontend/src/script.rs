@@ -297,7 +297,7 @@ impl Script {
     }
 
     /// The relations that have facts from outside the rules, or that a rule in Slog names.
-    pub fn used(&self) -> BTreeSet<Signature> {
+    fn used(&self) -> BTreeSet<Signature> {
         self.named().chain(self.given.keys().cloned()).filter(|signature| !signature.is_internal()).collect()
     }
 

@@ -200,13 +200,13 @@ fn fields(machine: &Machine, fact: Word) -> Option<Vec<Word>> {
 
 /// Works a number out for a value from those of its fields, unless another rank has been asked.
 fn measure(machine: &mut Machine, kind: Measure, value: Tagged) -> Option<i64> {
-    let (values, host) = (machine.values, machine.worker.host.clone());
-    let of_scalar = |value: Tagged| match kind {
+    let values = machine.values;
+    let of_scalar = |worker: &Worker, value: Tagged| match kind {
         Measure::Depth => Some(0),
-        Measure::Ordinal => datum(value, values).map(|it| host.ordinals.of_scalar(&it)),
+        Measure::Ordinal => datum(value, values).map(|it| worker.host.ordinals.of_scalar(&it)),
     };
     let is_fact = |word: &Word| values.keys.tag(*word) >= FIRST_TABLE;
-    let Some(root) = key_in(value).filter(is_fact) else { return of_scalar(value) };
+    let Some(root) = key_in(value).filter(is_fact) else { return of_scalar(machine.worker, value) };
     let mut descent = machine.worker.descents.remove(&root).unwrap_or(vec![root]);
     while !machine.worker.measures.contains_key(&(kind, root)) {
         let (fact, measures) = (descent.last().copied().unwrap_or(root), &machine.worker.measures);
@@ -218,7 +218,7 @@ fn measure(machine: &mut Machine, kind: Measure, value: Tagged) -> Option<i64> {
         let of_field = |field: Word| match kind {
             _ if is_fact(&field) => Some(measures[&(kind, field)]),
             Measure::Depth => Some(0),
-            Measure::Ordinal => of_scalar(values.tagged(field)?),
+            Measure::Ordinal => of_scalar(machine.worker, values.tagged(field)?),
         };
         let Some(parts) = fields.and_then(|it| it.into_iter().map(of_field).collect::<Option<Vec<i64>>>()) else {
             machine.worker.descents.insert(root, descent);

@@ -18,7 +18,7 @@ use crate::options::Options;
 use crate::preprocess::{Preprocessor, Read};
 use crate::rule::{Fresh, Rule};
 use crate::schema::Schema;
-use crate::syntax::ast::{Clause, Formula, Item, Kind, Sort};
+use crate::syntax::ast::{Clause, Formula, Item, Sort};
 use crate::{Checked, check, components, syntax};
 
 /// What stays of a program once it has been lowered.
@@ -65,6 +65,14 @@ fn checked_rules(
     errors.sort_by_key(|error| error.span);
     errors.dedup_by_key(|error| error.span);
     if errors.is_empty() { Ok(rules) } else { Err(errors) }
+}
+
+/// Returns also its whole span. The C preprocessor is not run on it.
+fn parse_query(text: &str, sources: &mut Sources) -> Checked<(Formula, Span)> {
+    let options = Options { skips_preprocessor: true, ..Options::default() };
+    let mut preprocessor = Preprocessor::new(&options, sources, &|_| Err("a query cannot include a file".into()));
+    preprocessor.add("query", text, None)?;
+    Ok((syntax::parse_body(&preprocessor.output)?, preprocessor.output.span(0..usize::MAX)))
 }
 
 impl Analysis {
@@ -125,13 +133,8 @@ impl Analysis {
         functors: Vec<Functor>,
         sources: &mut Sources,
     ) -> Checked<(Module, Vec<Signature>)> {
-        let (options, refuse) = (Options { skips_preprocessor: true, ..Options::default() }, |_: &_| {
-            Err("a query cannot include a file".into())
-        });
-        let mut preprocessor = Preprocessor::new(&options, sources, &refuse);
-        preprocessor.add("query", text, None)?;
-        let (span, mut fresh) = (preprocessor.output.span(0..usize::MAX), Fresh::default());
-        let mut parts = match syntax::parse_body(&preprocessor.output)? {
+        let ((body, span), mut fresh) = (parse_query(text, sources)?, Fresh::default());
+        let mut parts = match body {
             Formula::And(parts) => parts,
             other => vec![other],
         };
@@ -144,13 +147,7 @@ impl Analysis {
                     format!("`{}` is `inline`, so it has no facts to show", atom.name.text),
                 ));
             }
-            atom.args.iter_mut().for_each(|arg| {
-                arg.rewrite(&mut |it| {
-                    if matches!(it.kind, Kind::Wildcard) {
-                        *it = fresh.var(it)
-                    }
-                })
-            });
+            atom.args.iter_mut().for_each(|arg| arg.rewrite(&mut |it| fresh.name_wildcard(it)));
             shown.push(Signature::new(&atom.name.text, atom.args.len()));
             first.get_or_insert_with(|| atom.clone());
         }
@@ -169,10 +166,7 @@ impl Analysis {
 
     /// The fact that a query spells out, if it is one atom of constants.
     pub fn fact(&self, text: &str) -> Option<Batch> {
-        let (options, mut sources) = (Options { skips_preprocessor: true, ..Options::default() }, Sources::default());
-        let mut preprocessor = Preprocessor::new(&options, &mut sources, &|_| Err(String::new()));
-        preprocessor.add("", text, None).ok()?;
-        let Formula::Atom(head) = syntax::parse_body(&preprocessor.output).ok()? else { return None };
+        let (Formula::Atom(head), _) = parse_query(text, &mut Sources::default()).ok()? else { return None };
         let clause = Clause { heads: vec![head], subsumer: None, body: None, plans: Vec::new(), span: Span::default() };
         let mut lowering = Lowering::new(&self.schema, String::new(), Vec::new());
         lowering.rule(check::rules(&clause, &self.schema, true, &mut Fresh::default()).ok()?.first()?).ok()?;

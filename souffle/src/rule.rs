@@ -121,6 +121,13 @@ impl Fresh {
         format!("#{}", self.0)
     }
 
+    /// Makes a term a variable, if it is a wildcard.
+    pub fn name_wildcard(&mut self, term: &mut Term) {
+        if matches!(term.kind, Kind::Wildcard) {
+            *term = self.var(term);
+        }
+    }
+
     pub fn var(&mut self, like: &Term) -> Term {
         Term { kind: Kind::Var(self.suffix().into()), args: Vec::new(), ..*like }
     }

@@ -1,6 +1,6 @@
 //! Frees the tables that no later stratum needs, and the indexes that none needs soon.
 
-use slog_frontend::core::{Program, RelId, Rule, Task};
+use slog_frontend::core::{Program, RelId, Rule};
 
 use crate::database::Database;
 use crate::settings::Settings;
@@ -17,9 +17,7 @@ impl Lifetimes {
     pub fn new(program: &Program, settings: &Settings) -> Self {
         let (mut last_user, mut ends) = (vec![None; program.relations.len()], vec![Vec::new(); program.strata.len()]);
         for (number, stratum) in program.strata.iter().enumerate() {
-            let folds =
-                stratum.pauses.iter().filter_map(|it| if let Task::Fold(fold) = &it.task { Some(fold) } else { None });
-            let folded = stratum.aggregates.iter().chain(folds).flat_map(|it| [it.source, it.result]);
+            let folded = stratum.aggregates.iter().flat_map(|it| [it.source, it.result]);
             let paused = stratum.pauses.iter().flat_map(|it| [it.source, it.result]);
             let used = stratum.all_rules().flat_map(Rule::reads).chain(stratum.written()).chain(folded).chain(paused);
             for rel in used {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 use slog_frontend::plan::{Home, Sample, Stats};
-use slog_rt::set::{Chunk, WideChunk};
+use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk};
 
 use super::variants::Variants;
 use crate::database::Database;
@@ -64,7 +64,7 @@ fn sample_groups(database: &Database, rel: RelId) -> Sample {
         let (mut row, turn) = (vec![0; view.columns], record % 32);
         view.spread_key(key, &mut row, |word| word);
         row[view.vector] =
-            chunk.block() << 5 | u64::from((chunk.mask().rotate_right(turn).trailing_zeros() + turn) % 32);
+            chunk.block() << BLOCK_BITS | u64::from((chunk.mask().rotate_right(turn).trailing_zeros() + turn) % 32);
         rows.push((row, f64::from(facts)));
         chunks += all.len();
         if chunks > SAMPLED_CHUNKS {
@@ -128,7 +128,7 @@ pub fn statistics(
 ) -> Outcome<FxHashMap<RelId, Stats>> {
     let most_copied = tuning.replicate * (1 + network.reduce(supersteps, |all| all[0])? / SUPERSTEPS_PER_COPY);
     refresh(database, network, &variants.read)?;
-    let costly = variants.all.iter().filter(|it| it.is_costly && it.plan.is_none() && it.rule.atoms().count() > 2);
+    let costly = variants.all.iter().filter(|it| it.is_costly && it.plan.is_none() && it.has_choice_of_order());
     let sampled = Vec::from_iter(BTreeSet::from_iter(costly.flat_map(|it| it.rule.atoms()).map(|atom| atom.rel)));
     let mut samples = FxHashMap::default();
     if !sampled.is_empty() {

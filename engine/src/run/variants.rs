@@ -62,6 +62,11 @@ impl Variant<'_> {
         matches!(self.source, Some(Source::Delta(_)))
     }
 
+    /// With two atoms, the one that it starts from decides the order.
+    pub fn has_choice_of_order(&self) -> bool {
+        self.rule.atoms().count() > 2
+    }
+
     pub fn is_running(&self) -> bool {
         self.status != Status::Deferred
     }
@@ -178,7 +183,7 @@ impl<'a> Variants<'a> {
     /// worth stopping all the others to plan it again.
     pub fn allowances(&self, tuning: &Tuning) -> Vec<(usize, u64)> {
         let least = (64 * tuning.replan).max(ROWS_PER_UNIT * self.all.len() as u64);
-        let with_choice = self.all.iter().filter(|variant| variant.rule.atoms().count() > 2);
+        let with_choice = self.all.iter().filter(|variant| variant.has_choice_of_order());
         with_choice.map(|it| (it.account, least.max(3 * self.costs[it.account].visited))).collect()
     }
 

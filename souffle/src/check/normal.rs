@@ -96,11 +96,7 @@ impl Normaliser<'_> {
     /// Its wildcards get names, since the two facts must be told apart.
     fn compared(&mut self, atom: &Atom) -> Checked<Literal> {
         let mut literal = self.atom(atom, false)?.remove(0);
-        literal.rewrite(&mut |term| {
-            if matches!(term.kind, Kind::Wildcard) {
-                *term = self.fresh.var(term);
-            }
-        });
+        literal.rewrite(&mut |term| self.fresh.name_wildcard(term));
         Ok(literal)
     }
 

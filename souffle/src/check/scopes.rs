@@ -9,7 +9,7 @@ use slog_frontend::diagnostic::Diagnostic;
 use super::grounding::grounded;
 use crate::Checked;
 use crate::rule::{Aggregate, Form, Fresh, Literal, Rule, Vars, occurrences, shown, vars};
-use crate::syntax::ast::{Kind, Term};
+use crate::syntax::ast::Term;
 use crate::syntax::token::Token;
 
 /// Those of nested aggregates too.
@@ -77,13 +77,7 @@ fn resolve_body(body: &mut Vec<Literal>, outside: &Vars, given: &Vars, fresh: &m
             // Soufflé counts every fact, but sums over several atoms only the bindings of named variables.
             let is_per_fact = *fold == Token::Count || inside.iter().filter(|it| it.matched().is_some()).count() == 1;
             let atoms = inside.iter_mut().filter(|it| it.matched().is_some() && is_per_fact);
-            atoms.for_each(|atom| {
-                atom.rewrite(&mut |term| {
-                    if matches!(term.kind, Kind::Wildcard) {
-                        *term = fresh.var(term);
-                    }
-                })
-            });
+            atoms.for_each(|atom| atom.rewrite(&mut |term| fresh.name_wildcard(term)));
         }
         let mut seen = Vars::new();
         let mut distinct = occurrences(bodies.iter().flatten().flat_map(|it| &it.args).chain(&*target));

@@ -2,11 +2,10 @@
 
 use serde_json::Value as Json;
 use slog_frontend::batch::Batch;
-use slog_frontend::intrinsic::Primitive;
 use slog_frontend::term::{Terms, Value};
 
 use super::cell::read_cell;
-use super::spell::{Style, spell};
+use super::spell::{Style, is_text, spell, text_of};
 use crate::schema::Relation;
 use crate::syntax::ast::Sort;
 use crate::types::{Field, Types};
@@ -23,9 +22,7 @@ fn read_fields(json: &Json, fields: &[Field], types: &Types, terms: &mut Terms) 
                 let constructor = &types.compounds[at].constructors[0];
                 Some(constructor.build(&read_fields(own, &constructor.fields, types, terms)?, terms))
             }
-            (sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)), _) => {
-                own.as_str().and_then(|it| read_cell(it, sort, types, terms))
-            }
+            (sort, _) if is_text(sort) => own.as_str().and_then(|it| read_cell(it, sort, types, terms)),
             (sort, _) => read_cell(&own.to_string(), sort, types, terms),
         };
         value.ok_or_else(|| format!("{own} is not of type `{}`", of_type.name))
@@ -61,17 +58,7 @@ pub fn write(
                 }
                 None => out.push_str("null"),
             },
-            sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)) => {
-                let mut text = String::new();
-                spell(
-                    &mut text,
-                    value,
-                    sort,
-                    if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare },
-                    context,
-                );
-                out.push_str(&Json::from(text).to_string());
-            }
+            sort if is_text(sort) => out.push_str(&Json::from(text_of(value, sort, context)).to_string()),
             sort => spell(out, value, sort, Style::Bare, context),
         }
     }

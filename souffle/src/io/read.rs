@@ -4,7 +4,6 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use slog_frontend::batch::Batch;
-use slog_frontend::intrinsic::Primitive;
 use slog_frontend::symbol;
 
 use super::cell::read_cell;
@@ -111,15 +110,12 @@ impl Port {
             }
             row.clear();
             for (&at, column) in self.columns.iter().zip(&relation.columns) {
-                let value = match column.of_type.sort {
-                    Sort::Primitive(Primitive::Symbol) => Some(batch.terms.string(&cells[at])),
-                    sort => read_cell(&cells[at], sort, &schema.types, &mut batch.terms),
+                let misfit = || {
+                    let cell = &cells[at][..cells[at].floor_char_boundary(200)];
+                    format!("column {}: {cell:?} is not of type `{}`", at + 1, column.of_type.name)
                 };
-                let cell = &cells[at][..cells[at].floor_char_boundary(200)];
                 row.push(
-                    value.ok_or_else(|| {
-                        format!("column {}: {cell:?} is not of type `{}`", at + 1, column.of_type.name)
-                    })?,
+                    read_cell(&cells[at], column.of_type.sort, &schema.types, &mut batch.terms).ok_or_else(misfit)?,
                 );
             }
             batch.rows_mut(tag).push(&row);

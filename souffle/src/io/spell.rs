@@ -68,6 +68,18 @@ pub fn spell(out: &mut String, value: Value, sort: Sort, style: Style, context @
     }
 }
 
+/// Whether a format that has numbers of its own keeps a value of this sort as a string.
+pub fn is_text(sort: Sort) -> bool {
+    matches!(sort, Sort::Compound(_) | Sort::Primitive(Primitive::Symbol))
+}
+
+/// That string, before the format quotes it.
+pub fn text_of(value: Value, sort: Sort, context: (&Terms, &Types)) -> String {
+    let mut text = String::new();
+    spell(&mut text, value, sort, if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare }, context);
+    text
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -12,19 +12,15 @@ use slog_frontend::symbol;
 use slog_frontend::term::{Terms, Value};
 
 use super::cell::read_cell;
-use super::spell::{Style, spell};
+use super::spell::{is_text, text_of};
 use crate::schema::Relation;
 use crate::syntax::ast::Sort;
 use crate::types::Types;
 
-type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+pub type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 
 fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-fn is_text(sort: Sort) -> bool {
-    matches!(sort, Sort::Compound(_) | Sort::Primitive(Primitive::Symbol))
 }
 
 pub fn read(path: &Path, name: &str, relation: &Relation, types: &Types, batch: &mut Batch) -> Outcome {
@@ -55,17 +51,7 @@ pub fn read(path: &Path, name: &str, relation: &Relation, types: &Types, batch: 
 
 pub fn cells(row: &[Value], relation: &Relation, context @ (terms, _): (&Terms, &Types)) -> Vec<Cell> {
     let cell = |(&value, sort): (&Value, Sort)| match (sort, terms.get(value).number().map_or(0, bits)) {
-        _ if is_text(sort) => {
-            let mut text = String::new();
-            spell(
-                &mut text,
-                value,
-                sort,
-                if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare },
-                context,
-            );
-            Cell::Text(text)
-        }
+        _ if is_text(sort) => Cell::Text(text_of(value, sort, context)),
         (Sort::Primitive(Primitive::Float), bits) => Cell::Real(f64::from_bits(bits as u64)),
         (_, bits) => Cell::Integer(bits),
     };

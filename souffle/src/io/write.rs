@@ -1,26 +1,23 @@
 //! Writes a relation. Any thread may render some of its rows, and one then takes the pieces in order.
 
-use std::error::Error;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use rusqlite::types::Value as Cell;
-use slog_frontend::intrinsic::Primitive;
 use slog_frontend::symbol;
 use slog_frontend::term::{Terms, Value};
 
 use super::port::{Medium, Port};
-use super::spell::{Style, spell};
+use super::spell::{Style, is_text, spell, text_of};
+use super::sqlite::Outcome;
 use super::{json, sqlite};
 use crate::schema::Schema;
-use crate::syntax::ast::Sort;
 
 const RULE: &str = "===============\n";
 const JSON_SEPARATOR: &str = ",\n";
 
-pub type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 /// Shows its argument each of some rows.
 pub type Rows<'a> = &'a dyn Fn(&mut dyn FnMut(&Terms, &[Value]));
 
@@ -68,19 +65,11 @@ impl Port {
             (Medium::Table, context) => {
                 for (at, (&value, column)) in row.iter().zip(&relation.columns).enumerate() {
                     text.push_str(if at > 0 { &self.delimiter } else { "" });
-                    match (column.of_type.sort, self.is_rfc4180) {
-                        (sort @ (Sort::Compound(_) | Sort::Primitive(Primitive::Symbol)), true) => {
-                            let mut cell = String::new();
-                            spell(
-                                &mut cell,
-                                value,
-                                sort,
-                                if matches!(sort, Sort::Compound(_)) { Style::Quoted } else { Style::Bare },
-                                context,
-                            );
-                            text.extend(["\"", &cell.replace('"', "\"\""), "\""]);
+                    match column.of_type.sort {
+                        sort if self.is_rfc4180 && is_text(sort) => {
+                            text.extend(["\"", &text_of(value, sort, context).replace('"', "\"\""), "\""]);
                         }
-                        (sort, _) => spell(&mut text, value, sort, Style::Bare, context),
+                        sort => spell(&mut text, value, sort, Style::Bare, context),
                     }
                 }
                 text.push_str(if row.is_empty() { "()\n" } else { "\n" });
