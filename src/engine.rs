@@ -63,7 +63,7 @@ pub(crate) struct Draft {
     /// What the ranks last ran.
     pub compiled: Compiled,
     marks: Vec<Mark>,
-    has_additions: bool,
+    pub has_additions: bool,
     /// Notes and warnings that have not yet been shown.
     pub messages: Vec<Message>,
     warned: Vec<Diagnostic>,
@@ -79,6 +79,12 @@ pub struct Engine {
     pub(crate) draft: Draft,
     pub(crate) souffle_options: slog_souffle::Options,
     pub(crate) hides_warnings: bool,
+    /// Keeps the registered functions alive.
+    pub(crate) functions: Vec<Arc<slog_functors::Body>>,
+}
+
+pub(crate) fn check_name(name: &str) -> Result<(), Error> {
+    if is_name(name) { Ok(()) } else { Err(Error::new(format!("{name:?} cannot be the name of a relation"))) }
 }
 
 /// Soufflé takes any bytes for a symbol, so none is read as a character of some older encoding.
@@ -111,20 +117,21 @@ fn read_program(path: &Path) -> Result<String, String> {
 impl Engine {
     /// An engine with no rules and no facts.
     pub fn new(options: Options) -> Result<Self, Error> {
-        let (controls, tuning) = (Arc::<Controls>::default(), Tuning::from_environment().map_err(Error::new)?);
-        let cluster = Cluster::in_process(options.threads, controls.clone(), tuning).map_err(Error::new)?;
+        let tuning = Tuning::from_environment().map_err(Error::new)?;
+        let cluster = Cluster::in_process(options.threads, Arc::default(), tuning).map_err(Error::new)?;
         let limits = Limits { facts: options.max_facts, memory: options.max_memory, time: options.timeout };
-        Ok(Self::on(cluster, controls, Settings { is_incremental: true, limits, ..Settings::default() }))
+        Ok(Self::on(cluster, Settings { is_incremental: true, limits, ..Settings::default() }))
     }
 
-    pub(crate) fn on(cluster: Cluster, controls: Arc<Controls>, settings: Settings) -> Self {
+    pub(crate) fn on(cluster: Cluster, settings: Settings) -> Self {
         Self {
+            controls: cluster.controls().clone(),
             cluster,
-            controls,
             settings,
             draft: Draft::default(),
             souffle_options: Default::default(),
             hides_warnings: false,
+            functions: Vec::new(),
         }
     }
 
@@ -180,19 +187,24 @@ impl Engine {
         name: &str,
         rows: impl IntoIterator<Item = impl AsRef<[Value<'a>]>>,
     ) -> Result<(), Error> {
-        if !is_name(name) {
-            return Err(Error::new(format!("{name:?} cannot be the name of a relation")));
-        }
-        let (mut batch, analysis) = (Batch::default(), self.analysis());
+        check_name(name)?;
+        let mut batch = Batch::default();
         for fields in rows {
             let row: Option<Vec<_>> = fields.as_ref().iter().map(|field| field.copy_to(&mut batch.terms)).collect();
             let row = row.ok_or_else(|| {
                 Error::new(format!("a field of `{name}` does not fit in 63 bits, or is a float that is not finite"))
             })?;
-            if let Some(cause) = analysis.as_ref().and_then(|it| it.misfit(name, &row, &batch.terms)) {
-                return Err(Error::new(cause));
-            }
             batch.push(name, &row);
+        }
+        self.add_batch(batch)
+    }
+
+    pub(crate) fn add_batch(&mut self, batch: Batch) -> Result<(), Error> {
+        if let Some(analysis) = self.analysis() {
+            let mut rows = batch.tables().flat_map(|(tag, rows)| rows.iter().map(move |row| (tag, row)));
+            let misfit =
+                rows.find_map(|(tag, row)| analysis.misfit(&batch.terms.signature(tag).name, row, &batch.terms));
+            misfit.map_or(Ok(()), |cause| Err(Error::new(cause)))?;
         }
         self.note(batch.relations());
         self.give(batch);

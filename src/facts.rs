@@ -15,13 +15,13 @@ pub struct Facts {
 /// A fact, which displays as it is typed.
 #[derive(Clone, Copy)]
 pub struct Fact<'a> {
-    terms: &'a Terms,
-    value: term::Value,
+    pub(crate) terms: &'a Terms,
+    pub(crate) value: term::Value,
 }
 
 /// A list, which displays as it is typed.
 #[derive(Clone, Copy, Debug)]
-pub struct List<'a>(Fact<'a>);
+pub struct List<'a>(pub(crate) Fact<'a>);
 
 /// A field of a fact.
 #[derive(Clone, Copy, Debug)]
@@ -66,13 +66,7 @@ impl<'a> Fact<'a> {
     /// Its fields, in order.
     pub fn fields(self) -> impl ExactSizeIterator<Item = Value<'a>> {
         let terms = self.terms;
-        terms.parts(self.value).into_iter().map(move |value| match terms.get(value) {
-            Term::Int(n) => Value::Int(n),
-            Term::Float(x) => Value::Float(x.get()),
-            Term::Str(text) => Value::Str(text),
-            Term::Fact(tag, _) if terms.is_list(tag) => Value::List(List(Fact { terms, value })),
-            Term::Fact(..) => Value::Fact(Fact { terms, value }),
-        })
+        terms.parts(self.value).into_iter().map(move |value| Value::of(terms, value))
     }
 }
 
@@ -83,7 +77,17 @@ impl<'a> List<'a> {
     }
 }
 
-impl Value<'_> {
+impl<'a> Value<'a> {
+    pub(crate) fn of(terms: &'a Terms, value: term::Value) -> Self {
+        match terms.get(value) {
+            Term::Int(n) => Self::Int(n),
+            Term::Float(x) => Self::Float(x.get()),
+            Term::Str(text) => Self::Str(text),
+            Term::Fact(tag, _) if terms.is_list(tag) => Self::List(List(Fact { terms, value })),
+            Term::Fact(..) => Self::Fact(Fact { terms, value }),
+        }
+    }
+
     /// Copies this value into `terms`, unless it is a number out of range.
     pub(crate) fn copy_to(self, terms: &mut Terms) -> Option<term::Value> {
         match self {

@@ -75,7 +75,8 @@ impl Engine {
         Ok(())
     }
 
-    pub(crate) fn read_data(&mut self, mut files: Vec<DataFile>) -> Result<(), Error> {
+    /// Says how the cells of tables are to be read, from what the rules do with them.
+    fn choose_readings(&mut self, files: &mut [DataFile]) {
         if files.iter().any(DataFile::is_table) {
             let mut script = self.draft.script.clone();
             // A relation that has data is no built-in.
@@ -87,8 +88,23 @@ impl Engine {
             files.iter_mut().for_each(|file| readings.apply(file));
             self.draft.has_tables = true;
         }
+    }
+
+    pub(crate) fn read_data(&mut self, mut files: Vec<DataFile>) -> Result<(), Error> {
+        self.choose_readings(&mut files);
         let shared = self.may_share();
         self.cluster.read(&files, shared, self.settings.limits).into_iter().try_for_each(|read| self.accept(read))
+    }
+
+    /// As `add_data`, for a file of this name that has been sent. Nothing is opened.
+    pub(crate) fn add_upload(&mut self, name: &str, bytes: Vec<u8>) -> Result<(), Error> {
+        let mut file = data_file(name.into(), None, &self.draft.script.mentioned());
+        if !is_name(&file.relation) {
+            return Err(Error::new(format!("{name}: {:?} cannot be the name of a relation", file.relation)));
+        }
+        self.choose_readings(std::slice::from_mut(&mut file));
+        let read = self.cluster.read_bytes(&file, bytes, self.settings.limits);
+        self.accept(read)
     }
 
     fn warn(&mut self, path: &Path, text: String) {

@@ -23,17 +23,22 @@
 
 #[doc(hidden)]
 pub mod command;
+#[doc(hidden)]
+pub mod embedding;
 mod engine;
 mod error;
 mod explain;
 mod facts;
 mod failure;
+mod functions;
 mod inputs;
 mod readings;
 mod results;
 mod souffle;
+mod why;
 
 pub use engine::{Engine, Options};
 pub use error::Error;
 pub use facts::{Fact, Facts, List, Value};
+pub use functions::Scalar;
 pub use results::Relation;

@@ -46,6 +46,16 @@ impl Engine {
         relations.into_iter().map(size).collect()
     }
 
+    /// If all of these have their columns declared.
+    pub(crate) fn column_names(&self, relations: &[Signature]) -> Option<Vec<String>> {
+        let analysis = self.analysis();
+        let names = |relation: &Signature| match self.draft.script.declarations.columns_of(relation) {
+            Some(columns) => Some(Vec::from_iter(columns.iter().map(|column| column.name.clone()))),
+            None => analysis.as_ref()?.column_names(relation),
+        };
+        Some(relations.iter().map(names).collect::<Option<Vec<_>>>()?.concat())
+    }
+
     /// Every relation with its size, sorted by name and arity.
     pub fn relations(&mut self) -> Result<Vec<Relation>, Error> {
         self.update()?;
@@ -54,10 +64,14 @@ impl Engine {
 
     /// All the facts of one relation. A relation that does not exist has none.
     pub fn facts(&mut self, name: &str, arity: usize) -> Result<Facts, Error> {
+        self.whole(Signature::new(name, arity))?.map_or(Ok(Facts::default()), |query| self.collect(&query))
+    }
+
+    /// The query for all of a relation, if it exists.
+    pub(crate) fn whole(&mut self, signature: Signature) -> Result<Option<Query>, Error> {
         self.update()?;
-        let signature = Signature::new(name, arity);
         let answers = self.program().find(&signature).filter(|_| !signature.is_internal());
-        answers.map_or(Ok(Facts::default()), |answers| self.collect(&Query { answers, clauses: vec![signature] }))
+        Ok(answers.map(|answers| Query { answers, clauses: vec![signature] }))
     }
 
     /// The facts that match a pattern, such as `(path 1 _)`. If it has several clauses, each answer gives one fact for

@@ -86,6 +86,14 @@ impl Cluster {
         outcomes
     }
 
+    /// As `read`, for a file whose bytes are at hand.
+    pub fn read_bytes(&mut self, file: &DataFile, bytes: Vec<u8>, limits: Limits) -> Outcome<Relations> {
+        self.leader.limit(limits);
+        let outcome = self.leader.reader().read_bytes(file, bytes);
+        self.leader.limit(Limits { time: None, ..limits });
+        outcome
+    }
+
     /// Reads again each table whose description `revise` changes.
     pub fn read_again(&mut self, revise: &dyn Fn(&mut DataFile)) -> Outcome<Relations> {
         self.leader.reader().read_again(revise)
@@ -185,9 +193,13 @@ impl Cluster {
         self.order(Command::Save(path.into(), relations.clone())).attempt(|rank| rank.save(path, &relations))
     }
 
-    /// Takes up the database shelved as `to`, or an empty one. The present one is shelved, or else dropped.
-    pub fn switch(&mut self, to: u64, shelve_as: Option<u64>) {
-        self.order(Command::Switch(to, shelve_as)).switch(to, shelve_as);
+    /// Another cluster of the same ranks, which works beside this one. It must be dropped before this one is.
+    pub fn fork(&mut self) -> Self {
+        Self { leader: self.order(Command::Fork).fork(), followers: Vec::new() }
+    }
+
+    pub fn controls(&self) -> &Arc<Controls> {
+        &self.leader.guard.controls
     }
 
     pub fn report(&mut self) -> Outcome<Report> {

@@ -102,8 +102,8 @@ impl Database {
         relations.sort_by_key(|&rel| self.program.relation(rel).signature.order());
         let mut names = vec![TableName::default(); self.catalog.table_count as usize];
         for (rel, place) in relations.into_iter().zip(0..) {
-            let hash = Ordinals::hash(&self.program.relation(rel).signature.name);
-            names[self.primary_id(rel).index()] = TableName { place, hash };
+            let name = &*self.program.relation(rel).signature.name;
+            names[self.primary_id(rel).index()] = TableName { text: name.into(), place, hash: Ordinals::hash(name) };
         }
         names.into()
     }

@@ -3,9 +3,9 @@
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 use slog_formats::DataFile;
 use slog_formats::output::Format;
@@ -36,18 +36,16 @@ pub enum Command {
     Write(Vec<OutputFile>, Option<Format>),
     Save(PathBuf, Vec<RelId>),
     Report,
-    Switch(u64, Option<u64>),
+    Fork,
     Quit,
 }
 
 pub struct Rank {
     pub network: Network,
     pub workspace: Workspace,
-    /// Its shares of the other databases.
-    shelf: FxHashMap<u64, Workspace>,
     pub pool: Pool,
     pub tuning: Tuning,
-    guard: Guard,
+    pub guard: Guard,
     started: Instant,
     computing: Duration,
     waiting: Duration,
@@ -66,8 +64,8 @@ impl Rank {
         let tuning = network.broadcast(tuning, true);
         let (pool, guard) = (Pool::new(threads, tuning.is_fine_grained), Guard::new(controls, Limits::default()));
         let workspace = Workspace::new((network.rank(), network.size()), compiler, pool.clone());
-        let (shelf, computing, waiting) = Default::default();
-        Self { network, workspace, shelf, pool, tuning, guard, started: Instant::now(), computing, waiting }
+        let (computing, waiting) = Default::default();
+        Self { network, workspace, pool, tuning, guard, started: Instant::now(), computing, waiting }
     }
 
     /// Does this rank's part of a command. If any rank fails, all return the same failure.
@@ -89,6 +87,7 @@ impl Rank {
 
     /// Does what the leader says until it quits. The leader reports any failure.
     pub fn follow(mut self) {
+        let mut forks = Vec::<JoinHandle<()>>::new();
         loop {
             _ = match self.network.broadcast(None, true) {
                 Command::Read(file) => self.attempt(|rank| rank.reader().read(&file).map(drop)),
@@ -101,11 +100,13 @@ impl Rank {
                 Command::Write(files, format) => self.attempt(|rank| rank.exporter().write(&files, format)),
                 Command::Save(path, relations) => self.attempt(|rank| rank.save(&path, &relations)),
                 Command::Report => self.attempt(|rank| rank.report().map(drop)),
-                Command::Switch(to, shelve_as) => {
-                    self.switch(to, shelve_as);
+                Command::Fork => {
+                    let fork = self.fork();
+                    forks.retain(|thread| !thread.is_finished());
+                    forks.push(std::thread::spawn(|| fork.follow()));
                     continue;
                 }
-                Command::Quit => return,
+                Command::Quit => return forks.into_iter().for_each(|thread| _ = thread.join()),
             };
         }
     }
@@ -141,11 +142,11 @@ impl Rank {
         save(&mut self.workspace.database, &mut self.network, &self.guard, (path, String::new()), relations)
     }
 
-    pub fn switch(&mut self, to: u64, shelve_as: Option<u64>) {
-        let empty = || Workspace::new((self.network.rank(), self.network.size()), Arc::default(), self.pool.clone());
-        let next = self.shelf.remove(&to).unwrap_or_else(empty);
-        let previous = std::mem::replace(&mut self.workspace, next);
-        self.shelf.extend(shelve_as.map(|number| (number, previous)));
+    /// This rank's part in another cluster, with an empty database and controls of its own.
+    pub fn fork(&mut self) -> Self {
+        let controls = Controls { neighbours: self.guard.controls.neighbours.clone(), ..Controls::default() };
+        let tuning = self.network.is_leader().then_some(self.tuning);
+        Self::join(self.network.duplicate(), self.pool.threads(), Arc::default(), controls.into(), tuning)
     }
 
     /// The whole report on the leader, and an empty one elsewhere.

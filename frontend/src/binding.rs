@@ -7,6 +7,7 @@ use std::cell::RefCell;
 
 use rustc_hash::FxHashMap;
 
+use crate::builtin::Builtin;
 use crate::core::{Arg, Call, Callee, Computed, Literal, Program, Rule};
 
 /// For each variable of a rule, whether it is bound.
@@ -127,7 +128,8 @@ impl<'a> Binder<'a> {
 /// Whether a literal only filters, and cannot fail the run: it may go as early as it can.
 pub fn is_test(literal: &Literal, bound: &[bool]) -> bool {
     match literal {
-        Literal::Match(_) | Literal::Call(Call { callee: Callee::Computed(_), .. }) => false,
+        Literal::Match(_)
+        | Literal::Call(Call { callee: Callee::Computed(_) | Callee::Builtin(Builtin::Registered(_)), .. }) => false,
         _ => literal.vars().iter().all(|var| bound[var.index()]),
     }
 }

@@ -51,6 +51,14 @@ pub enum Builtin {
     Typed(Intrinsic),
     Ordinal,
     Foreign(Linkage),
+    Registered(Registered),
+}
+
+/// A function of the program that has the engine as its library.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Registered {
+    pub number: u32,
+    pub is_test: bool,
 }
 
 /// What planning and compiling need to know of a program's functor.
@@ -143,6 +151,11 @@ impl Builtin {
         NAMES.iter().find(|entry| entry.0 == name && (entry.1..=entry.2).contains(&arity)).map(|entry| entry.3)
     }
 
+    /// Those that a program can write.
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        NAMES.iter().map(|entry| entry.0).filter(|name| !name.starts_with('$'))
+    }
+
     /// The least arity of the built-in with this name.
     pub fn arity_of(name: &str) -> Option<usize> {
         NAMES.iter().find(|entry| entry.0 == name).map(|entry| entry.1)
@@ -153,6 +166,7 @@ impl Builtin {
             Typed(intrinsic) => intrinsic.name(),
             Ordinal => "ord",
             Foreign(_) => "functor",
+            Registered(_) => "function",
             _ => NAMES[self.number()].0,
         }
     }
@@ -179,6 +193,7 @@ impl Builtin {
             IsInteger | IsFloat | TermLess | Text(TextOp::Contains | TextOp::RegexpMatch) => 0,
             Text(TextOp::Before | TextOp::NotAfter | TextOp::After | TextOp::NotBefore) => 0,
             Typed(intrinsic) if intrinsic.is_test() => 0,
+            Registered(function) if function.is_test => 0,
             DivRem => 2,
             _ => 1,
         }
@@ -196,7 +211,7 @@ impl Builtin {
     pub fn expects(self, at: usize, arity: usize) -> Sort {
         let is_result = at + self.results() >= arity;
         match self {
-            Typed(_) | Foreign(_) => Sort::Any,
+            Typed(_) | Foreign(_) | Registered(_) => Sort::Any,
             Remainder | DivRem | BitAnd | BitOr | BitXor | Range => Sort::Integer,
             _ if is_result && self.makes_integers() => Sort::Integer,
             Text(TextOp::ToNumber) if is_result => Sort::Number,
@@ -213,6 +228,7 @@ impl Builtin {
     /// Whether it can give a float when it is given none.
     pub fn makes_floats(self) -> bool {
         matches!(self, ToFloat | Sqrt | Exp | Log | Text(TextOp::ToNumber))
+            || matches!(self, Registered(function) if !function.is_test)
             || self.typed_result() == Some(Primitive::Float)
     }
 
@@ -257,6 +273,11 @@ impl Builtin {
     /// Whether it finds an operand from its result, which with floats need not be the only such operand.
     pub fn runs_backwards(self, bound: &[bool]) -> bool {
         self.is_reversible() && self != Equal && bound[..bound.len() - 1].contains(&false)
+    }
+
+    /// Whether it may read any nested fact.
+    pub fn follows_facts(self) -> bool {
+        matches!(self, Depth | TermLess | Ordinal | Registered(_))
     }
 
     /// Whether one use can match many times.

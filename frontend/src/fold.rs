@@ -19,25 +19,23 @@ pub enum Fold {
 }
 
 impl Fold {
+    pub const NAMES: [(&str, Self); 6] = [
+        ("count", Self::Count),
+        ("count-by", Self::Count),
+        ("sum", Self::Sum),
+        ("mean", Self::Mean),
+        ("minimum", Self::Minimum),
+        ("maximum", Self::Maximum),
+    ];
+
     pub fn named(name: &str) -> Option<Self> {
-        match name {
-            "count" | "count-by" => Some(Self::Count),
-            "sum" => Some(Self::Sum),
-            "mean" => Some(Self::Mean),
-            "minimum" => Some(Self::Minimum),
-            "maximum" => Some(Self::Maximum),
-            _ => None,
-        }
+        Self::NAMES.iter().find(|entry| entry.0 == name).map(|entry| entry.1)
     }
 
     pub fn name(self) -> &'static str {
         match self {
-            Self::Count => "count",
-            Self::Sum => "sum",
-            Self::Mean => "mean",
-            Self::Minimum => "minimum",
-            Self::Maximum => "maximum",
             Self::Typed(intrinsic) => intrinsic.name(),
+            _ => Self::NAMES.iter().find(|entry| entry.1 == self).expect("it has a name in Slog").0,
         }
     }
 

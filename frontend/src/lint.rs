@@ -1,10 +1,10 @@
 //! With no declarations, a typo gives an empty answer. These warnings catch the usual ones.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashSet;
 
-use crate::builtin::{Builtin, Sort};
+use crate::builtin::{Builtin, Registered, Sort};
 use crate::core::{Arg, Literal, Rule};
 use crate::declarations::Declarations;
 use crate::diagnostic::Diagnostic;
@@ -92,12 +92,27 @@ pub fn relation_read<'a>(mention: &'a Mention, defined: &FxHashSet<Signature>) -
     }
 }
 
-pub fn never_written(mentions: &[Mention], defined: &FxHashSet<Signature>) -> Vec<Diagnostic> {
+/// A function is registered in order to be called, so a head that hides it is a slip.
+pub fn hiding(mentions: &[Mention], functions: &BTreeMap<Signature, Registered>) -> Vec<Diagnostic> {
+    let heads = mentions.iter().filter(|it| it.is_written && functions.contains_key(&it.signature));
+    let warn = |it: &Mention| Diagnostic::warning(it.span, format!("this relation hides the function `{}`", it.signature));
+    heads.map(warn).collect()
+}
+
+pub fn never_written(
+    mentions: &[Mention],
+    defined: &FxHashSet<Signature>,
+    expected: &BTreeSet<String>,
+) -> Vec<Diagnostic> {
     let mut reported = FxHashSet::default();
     let known: BTreeSet<&Signature> = defined.iter().filter(|signature| !signature.is_internal()).collect();
     let warn = |mention: &Mention| {
         let read = relation_read(mention, defined)?;
-        if read.is_internal() || defined.contains(read) || !reported.insert(read.clone()) {
+        if read.is_internal()
+            || defined.contains(read)
+            || expected.contains(&read.name)
+            || !reported.insert(read.clone())
+        {
             return None;
         }
         let warning = Diagnostic::warning(mention.span, format!("`{read}` is read, but never written or loaded"));

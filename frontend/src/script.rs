@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::batch::{Batch, Given};
-use crate::builtin::{Builtin, Sort};
+use crate::builtin::{Builtin, Registered, Sort};
 use crate::core::{Callee, Computed, Literal, Program, RelId, Relation, Rule, Stratum};
 use crate::declarations::{Declarations, is_declaration};
 use crate::diagnostic::Diagnostic;
@@ -24,6 +24,9 @@ pub struct Script {
     rules: Vec<Expr>,
     computed: FxHashSet<Name>,
     pub declarations: Declarations,
+    pub functions: BTreeMap<Signature, Registered>,
+    /// The names of relations that are taken to have data, though none has been given.
+    pub expected: BTreeSet<String>,
     given: BTreeMap<Signature, Given>,
     included: FxHashSet<PathBuf>,
     /// Each query as a rule, unless a module has that, with the clauses that an answer shows.
@@ -308,7 +311,7 @@ impl Script {
 
     fn schema(&self, earlier: &[Relation], mentions: &[lint::Mention]) -> Schema {
         let mut schema = Schema::continuing(earlier);
-        schema.computed_names = self.computed.clone();
+        (schema.computed_names, schema.functions) = (self.computed.clone(), self.functions.clone());
         for mention in mentions.iter().filter(|mention| mention.is_written) {
             if schema.defined.insert(mention.signature.clone())
                 && self.computed.contains(mention.signature.name.as_str())
@@ -349,8 +352,10 @@ impl Script {
         let (queries, patterns) =
             (self.queries.iter().enumerate().map(query).collect(), std::mem::take(&mut schema.patterns));
 
-        let mut warnings = lint::never_written(&mentions, &schema.defined);
+        let defined = schema.defined.iter().chain(self.functions.keys()).cloned().collect();
+        let mut warnings = lint::never_written(&mentions, &defined, &self.expected);
         warnings.extend(self.rules.iter().flat_map(lint::odd_variables));
+        warnings.extend(lint::hiding(&mentions, &self.functions));
         warnings.extend(lint::unevaluated(&mentions));
         warnings.extend(rules.iter().chain(schema.computed.iter().flat_map(|it| &it.rules)).flat_map(lint::mistyped));
         if !self.declarations.columns.is_empty() {

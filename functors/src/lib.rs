@@ -1,15 +1,23 @@
-//! Calls a program's functors, which are C functions in shared libraries. Internal to `slog-jit`: nothing here is a stable API.
+//! Calls a program's functors, which are C functions in shared libraries, and the functions that its host has
+//! registered. Internal to `slog-jit`: nothing here is a stable API.
 
+mod registered;
 mod tables;
 
+use std::collections::BTreeMap;
 use std::ffi::{CStr, CString, c_char};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use libloading::Library;
+use slog_frontend::builtin::Builtin;
 use slog_frontend::core::{Convention, Functor, MOST_FLOAT_PARAMETERS, MOST_PARAMETERS, Program};
 use slog_frontend::intrinsic::{Answer, Primitive, bits, float_bits};
 use slog_frontend::symbol::{self, Ordinals};
+use slog_frontend::term::{Terms, Value};
 use slog_frontend::text::Datum;
+
+pub use registered::{Body, register};
 
 /// What a program's built-ins need beyond their operands.
 #[derive(Default)]
@@ -20,6 +28,7 @@ pub struct Host {
     /// Why libraries could not be loaded.
     troubles: Vec<String>,
     pub ordinals: Ordinals,
+    registered: BTreeMap<u32, Arc<Body>>,
 }
 
 /// Loads the first of some files that can be. It stays loaded, since it may have handed out pointers or started threads.
@@ -63,12 +72,29 @@ impl Host {
             let find = |library: &&Library| unsafe { library.get::<usize>(functor.name.as_bytes()) }.ok().map(|it| *it);
             loaded.iter().flatten().find_map(find).unwrap_or(0)
         };
+        let rules = program.rules().chain(program.computed.iter().flat_map(|it| &it.rules));
+        let registered = rules.flat_map(|rule| rule.calls()).filter_map(|call| match call.builtin()? {
+            Builtin::Registered(function) => Some((function.number, registered::find(function.number)?)),
+            _ => None,
+        });
         Self {
+            registered: registered.collect(),
             addresses: program.functors.iter().map(address).collect(),
             functors: program.functors.clone(),
             troubles: loaded.into_iter().filter_map(Result::err).collect(),
             ordinals: Ordinals::new(&program.symbols),
         }
+    }
+
+    /// As a [`Body`] is called.
+    pub fn call_registered(
+        &self,
+        number: u32,
+        terms: &Terms,
+        inputs: &[Value],
+        text: &mut String,
+    ) -> Result<Option<Answer>, String> {
+        self.registered.get(&number).ok_or("this function is not registered in this process")?(terms, inputs, text)
     }
 
     /// Nothing, if an operand is of the wrong type. A symbol is written to `text`.

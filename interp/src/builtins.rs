@@ -73,7 +73,7 @@ impl Builtins {
             _ if let Some((solver @ Typed(_), left, Some(right))) = builtin.solved_for(first_result) => {
                 self.typed(solver, &Vec::from_iter(args[left].into_iter().chain(args[right])), terms)?
             }
-            (Typed(_) | Foreign(_), ..) => self.typed(builtin, &inputs, terms)?,
+            (Typed(_) | Foreign(_) | Registered(_), ..) => self.typed(builtin, &inputs, terms)?,
             _ if let Some((solver, left, right)) = builtin.solved_for(first_result) => {
                 let [left, right] =
                     [number(left), right.map_or(Some(Number::Int(1)), number)].map(|it| it.expect("it was checked"));
@@ -122,10 +122,11 @@ impl Builtins {
     }
 
     fn typed(&mut self, builtin: Builtin, inputs: &[Value], terms: &mut Terms) -> Result<Vec<Vec<Value>>, Trouble> {
-        let (inputs, mut text) = (Vec::from_iter(inputs.iter().map(|&input| datum(input, terms))), String::new());
+        let (data, mut text) = (Vec::from_iter(inputs.iter().map(|&input| datum(input, terms))), String::new());
         let answer = match builtin {
-            Builtin::Typed(intrinsic) => self.intrinsics.apply(intrinsic, &inputs, &mut text),
-            Builtin::Foreign(linkage) => self.host.call(linkage.index.into(), &inputs, &mut text),
+            Builtin::Typed(intrinsic) => self.intrinsics.apply(intrinsic, &data, &mut text),
+            Builtin::Foreign(linkage) => self.host.call(linkage.index.into(), &data, &mut text),
+            Builtin::Registered(function) => self.host.call_registered(function.number, terms, inputs, &mut text),
             _ => Ok(None),
         };
         let results = |answer| match answer {

@@ -68,6 +68,7 @@ impl Emitter<'_, '_, '_> {
             IfThenElse => vec![self.asm.select(inputs[0], inputs[1], inputs[2])],
             Typed(intrinsic) => vec![self.intrinsic(intrinsic, &inputs)],
             Foreign(linkage) => vec![self.foreign(linkage, &inputs)],
+            Registered(function) => vec![self.apply(crate::registered::call as _, function.number as usize, &inputs)],
             Depth | Ordinal => {
                 let helper = if builtin == Depth { builtins::depth as _ } else { builtins::ordinal as _ };
                 let measure = self.asm.call(helper, &[self.machine, inputs[0]]);

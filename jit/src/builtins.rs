@@ -25,7 +25,7 @@ pub const FAULTED: Tagged = 5;
 const LONG_STRING: u64 = 1 << 20;
 
 /// Nothing, if its rank has been asked. A fact is `Other`.
-fn datum(value: Tagged, values: &Values) -> Option<Datum<&str>> {
+pub fn datum(value: Tagged, values: &Values) -> Option<Datum<&str>> {
     let Some(key) = key_in(value) else { return Some(Datum::Number(Number::Int(value >> 1))) };
     if values.keys.tag(key) >= FIRST_TABLE {
         return Some(Datum::Other);
@@ -62,7 +62,13 @@ fn apply(
     if inputs.len() < operands.len() {
         return WAITING;
     }
-    match function(machine.worker, &inputs) {
+    let answer = function(machine.worker, &inputs);
+    conclude(machine, answer)
+}
+
+pub fn conclude(machine: &mut Machine, answer: Applied) -> Tagged {
+    let values = machine.values;
+    match answer {
         Ok(None) => NO_MATCH,
         Ok(Some(intrinsic::Answer::Holds)) => 0,
         Ok(Some(intrinsic::Answer::Number(number))) => tagged(number, values),
@@ -190,7 +196,7 @@ pub extern "C" fn between(machine: &mut Machine, frame: usize, link: u64, is_uns
 }
 
 /// Nothing, if the fact's rank has been asked.
-fn fields(machine: &Machine, fact: Word) -> Option<Vec<Word>> {
+pub fn fields(machine: &Machine, fact: Word) -> Option<Vec<Word>> {
     let Machine { values, loan, .. } = machine;
     values.fetch(fact, true).then(|| match values.foreign_fields(fact) {
         Some(foreign) => foreign.words().collect(),

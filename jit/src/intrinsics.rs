@@ -106,7 +106,7 @@ impl Emitter<'_, '_, '_> {
         result
     }
 
-    fn apply(&mut self, helper: *const (), code: usize, inputs: &[Value]) -> Value {
+    pub fn apply(&mut self, helper: *const (), code: usize, inputs: &[Value]) -> Value {
         let operands = self.asm.scratch(8 * inputs.len().max(1));
         inputs.iter().enumerate().for_each(|(at, &input)| self.asm.store(operands, 8 * at, input));
         let (code, count) = (self.asm.constant(code), self.asm.constant(inputs.len()));

@@ -21,6 +21,7 @@ mod intrinsics;
 mod keys;
 mod lookups;
 mod machine;
+mod registered;
 mod repeats;
 mod routing;
 mod scratch;

@@ -95,8 +95,9 @@ impl Site {
 }
 
 /// What built-ins know of the name of a table of nested facts.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct TableName {
+    pub text: Box<str>,
     /// In the order of output.
     pub place: u32,
     pub hash: i64,
@@ -319,6 +320,12 @@ impl<'a, 'b> Machine<'a, 'b> {
                 self.worker.post.spill_beyond(OVERFLOW * self.worker.limits.outbox_words / 2, self.values.rank);
             }
         }
+    }
+
+    /// Uses up fuel, but counts no rows as visited.
+    pub fn refuel_sooner(&mut self) {
+        self.fuel -= FUEL / 8;
+        self.fuel_given -= FUEL / 8;
     }
 
     /// Says whether the kernel may go on.

@@ -2,9 +2,10 @@
 
 #![cfg(feature = "mpi")]
 
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
+use mpi::Threading;
 use mpi::collective::CommunicatorCollectives;
 use mpi::environment::Universe;
 use mpi::point_to_point::{Destination, Source};
@@ -45,15 +46,23 @@ pub struct MpiRank {
     world: SimpleCommunicator,
     piece_words: usize,
     /// Last, so that it outlives the communicator.
-    session: Rc<Session>,
+    session: Arc<Session>,
 }
 
+// SAFETY: MPI's handles belong to no thread, and the caller of `start` promises which threads will use them.
+unsafe impl Send for MpiRank {}
+// SAFETY: as above.
+unsafe impl Send for Session {}
+// SAFETY: it is only ever dropped.
+unsafe impl Sync for Session {}
+
 impl MpiRank {
-    /// Starts MPI, which a process can do once. Only the calling thread may use the result.
+    /// Starts MPI, which a process can do once.
     ///
     /// # Safety
-    /// The process has no other thread, since this may change its environment.
-    pub unsafe fn start(piece_words: usize) -> Option<Self> {
+    /// The process has no other thread, since this may change its environment. Unless `is_threaded`, only the calling
+    /// thread uses the result and what is made from it. In any case, that thread drops the last of them.
+    pub unsafe fn start(piece_words: usize, is_threaded: bool) -> Result<Self, &'static str> {
         // On one host, Open MPI would spend a fifth of a second looking for networks that it will not use.
         let [here, all, choice] =
             ["OMPI_COMM_WORLD_LOCAL_SIZE", "OMPI_COMM_WORLD_SIZE", "OMPI_MCA_pml"].map(std::env::var_os);
@@ -61,9 +70,13 @@ impl MpiRank {
             // SAFETY: the caller's promise.
             unsafe { std::env::set_var("OMPI_MCA_pml", "ob1") };
         }
-        let (universe, _) = mpi::initialize_with_threading(mpi::Threading::Funneled)?;
+        let wanted = if is_threaded { Threading::Multiple } else { Threading::Funneled };
+        let (universe, given) = mpi::initialize_with_threading(wanted).ok_or("MPI would not start")?;
+        if is_threaded && given != wanted {
+            return Err("a server needs MPI_THREAD_MULTIPLE, which this build of MPI does not give");
+        }
         let piece_words = piece_words.clamp(1, i32::MAX as usize / 4);
-        Some(Self { world: universe.world(), piece_words, session: Rc::new(Session(universe)) })
+        Ok(Self { world: universe.world(), piece_words, session: Arc::new(Session(universe)) })
     }
 
     fn within(&self, world: SimpleCommunicator) -> Self {
@@ -126,5 +139,9 @@ impl Communicator for MpiRank {
             requests.into_iter().for_each(|request| request.wait_without_status());
             received
         })
+    }
+
+    fn duplicate(&mut self) -> Box<dyn Communicator> {
+        Box::new(self.within(self.world.duplicate()))
     }
 }

@@ -1,5 +1,6 @@
 //! Requests and replies, as `docs/server.md` describes them. `check --format json` and `why --format json` share these.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -8,9 +9,13 @@ pub enum Action {
     /// Makes the database anew from a program.
     Run {
         source: String,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        files: Vec<Upload>,
     },
     Add {
         source: String,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        files: Vec<Upload>,
     },
     Undo {},
     Describe {},
@@ -20,6 +25,11 @@ pub enum Action {
         offset: u64,
         #[serde(default = "default_limit")]
         limit: u64,
+    },
+    /// All the answers, as the text of a file.
+    Export {
+        pattern: String,
+        format: String,
     },
     Why {
         fact: String,
@@ -31,11 +41,29 @@ fn default_limit() -> u64 {
     100
 }
 
-#[derive(Clone, Debug)]
-pub enum Request {
-    Examples,
-    Databases,
-    Database(String, Action),
+/// A data file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Upload {
+    pub name: String,
+    base64: String,
+}
+
+impl Upload {
+    pub fn bytes(&self) -> Result<Vec<u8>, Refusal> {
+        let refuse = |error| Refusal::new(400, format!("bad request: {} is not in base64: {error}", self.name));
+        BASE64_STANDARD.decode(&self.base64).map_err(refuse)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Progress {
+    pub seconds: f64,
+    pub stratum: u64,
+    pub round: u64,
+    pub facts: u64,
+    /// Of the whole process.
+    pub bytes: u64,
 }
 
 /// What a request that failed has to say.
@@ -53,10 +81,6 @@ impl Refusal {
 }
 
 pub type Reply = Result<serde_json::Value, Refusal>;
-
-pub trait Backend {
-    fn handle(&mut self, request: Request) -> Reply;
-}
 
 /// Lines and columns count from 1, and columns in characters. The end is just past the last character.
 #[derive(Clone, Debug, Serialize, Deserialize)]

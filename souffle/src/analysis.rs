@@ -125,6 +125,11 @@ impl Analysis {
         Signature::new(&relation.name, relation.columns.len())
     }
 
+    pub fn column_names(&self, relation: &Signature) -> Option<Vec<String>> {
+        let columns = &self.schema.relations[self.schema.find(&relation.name)?].columns;
+        (columns.len() == relation.arity).then(|| columns.iter().map(|column| column.name.to_string()).collect())
+    }
+
     /// Lowers a body into a rule for the relation `name`, whose rows hold one fact for each of the returned signatures.
     pub fn query(
         &self,

@@ -1,5 +1,6 @@
 //! The command line.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use slog_engine::{Algorithm, Limits, Settings, Width};
 use slog_formats::DataFile;
 
 use super::souffle_flags;
+use crate::why::WhyFormat;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -114,6 +116,14 @@ pub enum Command {
         #[command(flatten)]
         running: Running,
     },
+    /// Serve an editor, by the Language Server Protocol on standard input and output
+    Lsp {
+        #[command(flatten)]
+        souffle: souffle_flags::Flags,
+        /// Accepted, since some editors pass it
+        #[arg(long, hide = true)]
+        stdio: bool,
+    },
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -218,12 +228,14 @@ pub struct Needs<'a> {
     /// Its limits are for each request, and it must outlive one that passes them.
     pub is_interactive: bool,
     pub saves_checkpoints: bool,
+    /// They work on several databases at once.
+    pub forks: bool,
 }
 
 impl Arguments {
     /// As clap parses them, and with the checks that it cannot make.
-    pub fn read() -> Result<Self, clap::Error> {
-        let arguments = Self::try_parse().map_err(|error| {
+    pub fn read(words: impl IntoIterator<Item = OsString>) -> Result<Self, clap::Error> {
+        let arguments = Self::try_parse_from(words).map_err(|error| {
             let flag = error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument);
             let refusal = flag.and_then(|flag| souffle_flags::refusal(&flag.to_string()));
             refusal.map_or(error, |cause| Self::command().error(ErrorKind::UnknownArgument, cause))
@@ -285,7 +297,11 @@ impl Command {
         };
         let kept = |programs, running| Needs { is_incremental: true, ..ranks(programs, running) };
         match self {
-            Self::Check { .. } | Self::Plan { .. } | Self::Completions { .. } | Self::Repl { connect: Some(_), .. } => {
+            Self::Check { .. }
+            | Self::Plan { .. }
+            | Self::Completions { .. }
+            | Self::Lsp { .. }
+            | Self::Repl { connect: Some(_), .. } => {
                 Needs { running: Running { jobs: Some(1), ..Running::default() }, ..Needs::default() }
             }
             Self::Run(run) => {
@@ -294,7 +310,7 @@ impl Command {
             Self::Query { running, .. } => ranks(&[], running),
             Self::Why { program, running, .. } => kept(std::slice::from_ref(program), running),
             Self::Repl { programs, running, .. } => Needs { is_interactive: true, ..kept(programs, running) },
-            Self::Serve { running, .. } => Needs { is_interactive: true, ..kept(&[], running) },
+            Self::Serve { running, .. } => Needs { is_interactive: true, forks: true, ..kept(&[], running) },
         }
     }
 }
@@ -385,12 +401,4 @@ impl From<Format> for slog_formats::output::Format {
 pub enum MessageFormat {
     Text,
     Json,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum WhyFormat {
-    Text,
-    Json,
-    #[value(alias = "graphviz")]
-    Dot,
 }

@@ -8,27 +8,25 @@ mod output;
 mod profile;
 mod progress;
 mod repl;
+mod session;
 mod souffle;
 mod souffle_flags;
 mod watchdog;
-mod why;
 mod workbench;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
-use std::sync::atomic::Ordering::Relaxed;
 
 use arguments::{Arguments, Command, Emit, Inputs, MessageFormat, MpiUse, Run};
 use clap::CommandFactory;
 use launch::Launch;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::SIGINT;
 use slog_formats::DataFile;
 use slog_frontend::Compiled;
-use slog_server::Server;
-use workbench::Workbench;
 
-use crate::{Engine, Error};
+use crate::engine::FRONTEND_STACK;
+use crate::{Engine, Error, why};
 
 /// Why the command ends early.
 enum Stop {
@@ -62,21 +60,24 @@ fn print(text: impl std::fmt::Display) -> Result<(), Stop> {
     Ok(write!(out, "{text}").and_then(|()| out.flush())?)
 }
 
-/// Runs the command line that the process was given.
-pub fn main() -> ExitCode {
-    let arguments = match Arguments::read() {
+/// Runs a command line, whose first word is the command's name, and returns its status.
+pub fn main(words: impl IntoIterator<Item = OsString>) -> u8 {
+    let arguments = match Arguments::read(words) {
         Ok(arguments) => arguments,
         Err(usage) if Launch::detect(MpiUse::Auto).is_leader() => usage.exit(),
         // Failing too could make the launcher kill the leader before it has spoken.
-        Err(_) => return ExitCode::SUCCESS,
+        Err(_) => return 0,
     };
     let command = arguments.command.unwrap_or(Command::Run(arguments.run));
     let launch = Launch::detect(arguments.mpi);
     let mut engine = match launch::start(launch, &command.needs()) {
         Ok(Some(engine)) => engine,
-        Ok(None) => return ExitCode::SUCCESS,
+        Ok(None) => return 0,
         Err(error) => return status(Err(error.into())),
     };
+    if let Command::Serve { port, max_request, .. } = command {
+        return status(workbench::serve(engine, port, max_request));
+    }
     let outcome = perform(&mut engine, command);
     watchdog::dismiss();
     show_messages(&mut engine);
@@ -85,13 +86,13 @@ pub fn main() -> ExitCode {
     status
 }
 
-fn status(outcome: Result<(), Stop>) -> ExitCode {
+fn status(outcome: Result<(), Stop>) -> u8 {
     match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(Stop::Quietly(status)) => status.into(),
+        Ok(()) => 0,
+        Err(Stop::Quietly(status)) => status,
         Err(Stop::Failed(error)) => {
             say(format_args!("{error}\n"));
-            ExitCode::FAILURE
+            1
         }
     }
 }
@@ -143,22 +144,14 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
         Command::Why { program, fact, inputs, format, .. } => {
             prepare(engine, &[program], &inputs, Purpose::Asking)?;
             catch_interrupts(engine);
-            print(why::render(&progress::showing(engine.controls.clone(), || engine.why(&fact))?, format))
+            print(why::render(&progress::showing(&engine.controls.clone(), || engine.why(&fact))?, format))
         }
         Command::Repl { programs, inputs, connect, database, .. } => {
-            repl::run(engine, &programs, &inputs, connect.as_deref(), database)
+            repl::run(engine, &programs, &inputs, connect.as_deref(), &database)
         }
-        Command::Serve { port, max_request, .. } => {
-            let server = Server::start(port, max_request).map_err(Error::new)?;
-            let limits = &mut engine.settings.limits;
-            limits.time = limits.time.or(Some(std::time::Duration::from_secs(60)));
-            engine.settings.is_profiled = true;
-            catch_interrupts(engine);
-            let stop = engine.controls.interrupted.clone();
-            _ = signal_hook::flag::register(SIGTERM, stop.clone());
-            print(format_args!("{}\n", server.url))?;
-            server.serve(&mut Workbench::new(engine, None), || stop.load(Relaxed));
-            Ok(())
+        Command::Serve { .. } => unreachable!("a server takes the engine for its own"),
+        Command::Lsp { souffle, .. } => {
+            Ok(stacker::grow(FRONTEND_STACK, || slog_lsp::serve(souffle.options())).map_err(Error::new)?)
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -247,7 +240,7 @@ fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
     engine.settings.is_profiled = run.profile;
     engine.settings.wanted = engine.analysis().and_then(|analysis| souffle::wanted(&analysis, &compiled, run));
     let script = engine.draft.script.clone();
-    let outcome = progress::showing(engine.controls.clone(), || engine.execute(compiled, &script));
+    let outcome = progress::showing(&engine.controls.clone(), || engine.execute(compiled, &script));
     if run.profile {
         let report = engine.cluster.report().map_err(Error::failed)?;
         say(profile::table(engine, &report));

@@ -90,12 +90,6 @@ pub fn deliver(engine: &mut Engine, run: &Run, selected: &BTreeSet<RelId>) -> Re
     }
 }
 
-/// If all of these have their columns declared.
-fn column_names(engine: &Engine, relations: &[Signature]) -> Option<Vec<String>> {
-    let declared: Option<Vec<_>> = relations.iter().map(|it| engine.draft.script.declarations.columns_of(it)).collect();
-    Some(declared?.into_iter().flatten().map(|column| column.name.clone()).collect())
-}
-
 fn write_files(
     engine: &mut Engine,
     folder: &Path,
@@ -121,7 +115,7 @@ fn write_files(
                 program.relation(rel).signature
             ));
         }
-        let header = column_names(engine, std::slice::from_ref(&program.relation(rel).signature));
+        let header = engine.column_names(std::slice::from_ref(&program.relation(rel).signature));
         OutputFile { rel, stem: folder.join(stem), header: header.filter(|_| run.output_header).unwrap_or_default() }
     };
     let files = relations.into_iter().map(path).collect();
@@ -151,34 +145,42 @@ fn write_answer(
     text.push_str(close);
 }
 
+/// Gives `take` the text, a piece at a time.
+pub fn write_answers(
+    engine: &mut Engine,
+    query: &Query,
+    format: Option<arguments::Format>,
+    has_header: bool,
+    mut take: impl FnMut(&str) -> ControlFlow<()>,
+) -> Result<(), Error> {
+    let notation = engine.draft.compiled.notation.clone().filter(|_| format.is_none());
+    let format = format.map_or(Format::Slog, Format::from);
+    let header = engine.column_names(&query.clauses).filter(|_| has_header).and_then(|names| format.header(&names));
+    if take(&header.unwrap_or_default()).is_break() || engine.cluster.count(query.answers) == 0 {
+        return Ok(());
+    }
+    let write =
+        |text: &mut String, terms: &Terms, row: &[Value]| write_answer(text, query, (format, &notation), terms, row);
+    engine
+        .cluster
+        .render(Page::all(query.answers), |piece| piece.text(write), |text| take(&text))
+        .map_err(Error::failed)
+}
+
 pub fn print_answers(
     engine: &mut Engine,
     queries: &[Query],
     format: Option<arguments::Format>,
     has_header: bool,
 ) -> Result<(), Stop> {
-    let notation = engine.draft.compiled.notation.clone().filter(|_| format.is_none());
-    let (format, mut out, mut written) = (format.map_or(Format::Slog, Format::from), std::io::stdout().lock(), Ok(()));
+    let mut out = std::io::stdout().lock();
     for query in queries {
-        let header =
-            column_names(engine, &query.clauses).filter(|_| has_header).and_then(|names| format.header(&names));
-        out.write_all(header.unwrap_or_default().as_bytes())?;
-        if engine.cluster.count(query.answers) == 0 {
-            continue;
-        }
-        let write = |text: &mut String, terms: &Terms, row: &[Value]| {
-            write_answer(text, query, (format, &notation), terms, row)
-        };
-        let printed = engine.cluster.render(
-            Page::all(query.answers),
-            |piece| piece.text(write),
-            |text| {
-                written = out.write_all(text.as_bytes());
-                if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-            },
-        );
-        printed.map_err(Error::failed)?;
-        std::mem::replace(&mut written, Ok(()))?;
+        let mut written = Ok(());
+        write_answers(engine, query, format, has_header, |text| {
+            written = out.write_all(text.as_bytes());
+            if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        written?;
     }
     Ok(out.flush()?)
 }

@@ -12,11 +12,12 @@ use slog_formats::Kind;
 use slog_frontend::as_query;
 use slog_frontend::syntax::is_unfinished;
 use slog_server::Client;
-use slog_server::api::{Action, Answers, Backend, Description, Message, RelationSize, Request};
+use slog_server::api::{Action, Answers, Description, Message, RelationSize};
 
-use super::arguments::{Inputs, WhyFormat};
-use super::workbench::Workbench;
-use super::{Purpose, Stop, catch_interrupts, named, prepare, print, say, why};
+use super::arguments::Inputs;
+use super::session::Session;
+use super::{Purpose, Stop, catch_interrupts, named, prepare, print, progress, say};
+use crate::why::{self, WhyFormat};
 use crate::{Engine, Error};
 
 const SHOWN_ANSWERS: u64 = 50;
@@ -35,14 +36,15 @@ const HELP: &str = "\
 :quit                        leave, as Ctrl-D does
 ";
 
-enum Link<'a> {
-    Local(Box<Workbench<'a>>),
+enum Link {
+    Local(Session),
     Remote(Client),
 }
 
 struct Repl<'a> {
-    link: Link<'a>,
-    database: String,
+    /// With a server, it only hears Ctrl-C.
+    engine: &'a mut Engine,
+    link: Link,
     sizes: Vec<RelationSize>,
 }
 
@@ -65,7 +67,7 @@ pub fn run(
     programs: &[PathBuf],
     inputs: &Inputs,
     url: Option<&str>,
-    database: String,
+    database: &str,
 ) -> Result<(), Stop> {
     let (interrupted, mut source) = (engine.controls.interrupted.clone(), String::new());
     let link = match url {
@@ -76,18 +78,18 @@ pub fn run(
                 .collect::<Result<Vec<_>, _>>()
                 .map_err(Error::new)?
                 .join("\n");
-            Link::Remote(Client::new(url).map_err(Error::new)?)
+            Link::Remote(Client::new(url, database).map_err(Error::new)?)
         }
         None => {
             prepare(engine, programs, inputs, Purpose::Asking)?;
-            catch_interrupts(engine);
-            Link::Local(Box::new(Workbench::new(engine, Some(&database))))
+            Link::Local(Session::default())
         }
     };
-    let mut repl = Repl { link, database, sizes: Vec::new() };
+    catch_interrupts(engine);
+    let mut repl = Repl { engine, link, sizes: Vec::new() };
     let is_empty = programs.is_empty() && inputs.facts.is_empty() && inputs.load.is_empty();
     let described = is_empty.then(|| repl.change(Action::Describe {}).ok()).flatten();
-    described.map_or_else(|| repl.change(Action::Add { source }), Ok)?;
+    described.map_or_else(|| repl.add(source), Ok)?;
     let mut reader = Reader::new()?;
     let mut has_failed = false;
     while let Some(entry) = reader.entry(&repl.sizes)?.filter(|entry| entry.trim() != ":quit") {
@@ -159,15 +161,20 @@ fn show(messages: &[Message]) {
 
 impl Repl<'_> {
     fn send<T: DeserializeOwned>(&mut self, action: Action) -> Result<T, Error> {
-        let request = Request::Database(self.database.clone(), action);
+        let controls = self.engine.controls.clone();
         let reply = match &mut self.link {
-            Link::Local(workbench) => {
-                super::progress::showing(workbench.engine.controls.clone(), || workbench.handle(request))
-            }
-            Link::Remote(client) => client.handle(request),
+            Link::Local(session) => progress::showing(&controls, || session.act(self.engine, action)),
+            Link::Remote(client) => progress::showing_from(
+                || client.progress(),
+                || client.act(&action, || controls.interrupted.load(Relaxed)),
+            ),
         };
         serde_json::from_value(reply.map_err(|refusal| Error::of(refusal.messages))?)
             .map_err(|error| Error::new(format!("the server's reply makes no sense: {error}")))
+    }
+
+    fn add(&mut self, source: String) -> Result<String, Error> {
+        self.change(Action::Add { source, files: Vec::new() })
     }
 
     /// Says which relations have changed in size.
@@ -211,8 +218,8 @@ impl Repl<'_> {
             ":why" => Ok(why::render(&self.send(Action::Why { fact: argument.into() })?, WhyFormat::Text)),
             ":load" => self.load(argument),
             ":save" => match &mut self.link {
-                Link::Local(workbench) => {
-                    workbench.engine.save(argument.trim_matches('"')).map(|()| format!("; saved {argument}\n"))
+                Link::Local(_) => {
+                    self.engine.save(argument.trim_matches('"')).map(|()| format!("; saved {argument}\n"))
                 }
                 Link::Remote(_) => Err(Error::new("a server writes no files, so :save works only without --connect")),
             },
@@ -220,7 +227,7 @@ impl Repl<'_> {
             _ if entry.lines().all(|line| line.trim().is_empty() || line.trim().starts_with(';')) => Ok(String::new()),
             _ => match as_query(entry) {
                 Some(pattern) => self.query(pattern),
-                None => self.change(Action::Add { source: entry.into() }),
+                None => self.add(entry.into()),
             },
         }
     }
@@ -243,14 +250,16 @@ impl Repl<'_> {
         let (name, path) = named(Path::new(header.map_or(argument, |(rest, _)| rest).trim().trim_matches('"')));
         let is_program = name.is_none() && Kind::of(path).1 == Some(Kind::Slog);
         let engine = match &mut self.link {
-            Link::Local(workbench) => &mut workbench.engine,
+            Link::Local(_) => &mut *self.engine,
             Link::Remote(_) if is_program => {
-                return self.change(Action::Add { source: slog_formats::read_text(path).map_err(Error::new)? });
+                return self.add(slog_formats::read_text(path).map_err(Error::new)?);
             }
             Link::Remote(_) => return Err(Error::new("with --connect, :load takes only .slog files")),
         };
         let added = match () {
-            () if is_program => engine.add_program(path),
+            () if is_program || name.is_none() && path.extension().is_some_and(|it| it == "dl") => {
+                engine.add_program(path)
+            }
             () if slog_formats::database::is_database(path) => engine.load(path),
             () => engine.find_data(path, name).and_then(|mut files| {
                 files.iter_mut().for_each(|file| file.header = header.map(|(_, has)| has));
@@ -258,6 +267,6 @@ impl Repl<'_> {
             }),
         };
         added.or_else(|error| engine.discard().and(Err(error)))?;
-        self.change(Action::Add { source: String::new() })
+        self.add(String::new())
     }
 }

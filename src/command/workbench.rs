@@ -1,208 +1,120 @@
-//! Named databases on one set of ranks, behind the requests that the REPL and the server share.
+//! The server's named databases. Each has an engine of its own, so that they work side by side.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow;
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use serde_json::json;
-use slog_engine::Page;
-use slog_frontend::core::{RelId, Rule};
-use slog_server::api::{self, Action, Answers, Backend, Description, Refusal, RelationSize, Reply, Request, RuleCost};
+use signal_hook::consts::SIGTERM;
+use slog_engine::{Controls, Settings};
+use slog_server::api::{Action, Progress, Refusal, Reply};
+use slog_server::{Backend, Job, Run, Server};
+use slog_threads::sync::lock;
 
 use super::examples::EXAMPLES;
-use super::profile::written;
-use crate::engine::Draft;
+use super::session::Session;
+use super::{Stop, catch_interrupts, print, progress};
 use crate::{Engine, Error};
 
 const MOST_DATABASES: usize = 64;
-const MOST_ANSWERS: u64 = 10_000;
-const MOST_REPLY_BYTES: usize = 1 << 24;
+const USUAL_TIMEOUT: Duration = Duration::from_secs(60);
 
-struct Entry {
-    number: u64,
-    /// Empty while the engine is working on it.
-    draft: Draft,
-    strata: Vec<api::Stratum>,
+struct Database {
+    engine: Engine,
+    session: Session,
 }
 
-pub struct Workbench<'a> {
-    pub engine: &'a mut Engine,
-    databases: BTreeMap<String, Entry>,
-    /// The one that the engine is working on, unless that has no name.
-    current: Option<String>,
-    numbers: u64,
+struct Workbench {
+    /// One that is being made for the first time is empty, and already counts.
+    databases: Mutex<BTreeMap<String, Option<Arc<Mutex<Database>>>>>,
+    /// It holds no facts. The others are its forks, and so must be dropped first.
+    root: Mutex<Engine>,
+    settings: Settings,
 }
 
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        Self { status: 422, messages: error.messages }
+struct Watched(Arc<Controls>);
+
+impl Run for Watched {
+    fn set_interrupted(&self, is_interrupted: bool) {
+        self.0.interrupted.store(is_interrupted, Relaxed);
+    }
+
+    fn progress(&self, started: Instant) -> Progress {
+        progress::of(&self.0, started)
     }
 }
 
-impl<'a> Workbench<'a> {
-    /// With a name, the engine's present database is kept under it.
-    pub fn new(engine: &'a mut Engine, name: Option<&str>) -> Self {
-        let mut workbench = Self { engine, databases: BTreeMap::new(), current: None, numbers: 0 };
-        name.into_iter().for_each(|name| workbench.christen(name));
-        workbench
-    }
+/// Until Ctrl-C or SIGTERM.
+pub fn serve(engine: Engine, port: u16, most_bytes: u64) -> Result<(), Stop> {
+    let mut settings = Settings { is_profiled: true, ..engine.settings.clone() };
+    settings.limits.time.get_or_insert(USUAL_TIMEOUT);
+    let server = Server::start(port).map_err(Error::new)?;
+    catch_interrupts(&engine);
+    let stop = engine.controls.interrupted.clone();
+    _ = signal_hook::flag::register(SIGTERM, stop.clone());
+    print(format_args!("{}\n", server.url))?;
+    let workbench = Arc::new(Workbench { databases: Mutex::default(), root: engine.into(), settings });
+    // A clone, so that it is this thread that ends MPI.
+    server.serve(workbench.clone(), most_bytes, || stop.load(Relaxed));
+    Ok(())
+}
 
-    /// Gives the engine's database a name, which it takes from any other.
-    fn christen(&mut self, name: &str) {
-        self.numbers += 1;
-        let number = self.numbers;
-        if let Some(replaced) =
-            self.databases.insert(name.into(), Entry { number, draft: Draft::default(), strata: Vec::new() })
+impl Database {
+    fn act(&mut self, action: Action, job: &Job) -> Reply {
+        // What it takes back cannot be put back, and what it derives again has been derived before.
+        if matches!(action, Action::Undo {}) {
+            return self.session.act(&mut self.engine, action);
+        }
+        job.watching(Arc::new(Watched(self.engine.controls.clone())), || self.session.act(&mut self.engine, action))
+    }
+}
+
+impl Workbench {
+    /// Any database of that name stays until the new one has run.
+    fn create(&self, name: &str, action: Action, job: &Job) -> Reply {
         {
-            self.engine.cluster.switch(replaced.number, Some(number));
-            self.engine.cluster.switch(number, None);
+            let mut databases = lock(&self.databases);
+            if databases.len() == MOST_DATABASES && !databases.contains_key(name) {
+                let cause = format!("the server keeps at most {MOST_DATABASES} databases: delete one first");
+                return Err(Refusal::new(409, cause));
+            }
+            databases.entry(name.into()).or_default();
         }
-        self.current = Some(name.into());
+        let engine = Engine::on(lock(&self.root).cluster.fork(), self.settings.clone());
+        let mut database = Database { engine, session: Session::default() };
+        let reply = database.act(action, job);
+        let mut databases = lock(&self.databases);
+        let replaced = match reply {
+            Ok(_) => databases.insert(name.into(), Some(Arc::new(database.into()))),
+            Err(_) if databases[name].is_none() => databases.remove(name),
+            Err(_) => None,
+        };
+        // In this order, since freeing a database takes a while.
+        drop((databases, replaced));
+        reply
+    }
+}
+
+impl Backend for Workbench {
+    fn examples(&self) -> serde_json::Value {
+        EXAMPLES.iter().map(|(name, source)| json!({ "name": name, "source": source })).collect()
     }
 
-    /// Puts the engine to work on a database, or on an empty one with no name.
-    fn switch(&mut self, name: Option<&str>) {
-        if name.is_some() && name == self.current.as_deref() {
-            return;
-        }
-        let (to, draft) = name
-            .and_then(|name| self.databases.get_mut(name))
-            .map(|entry| (entry.number, std::mem::take(&mut entry.draft)))
-            .unwrap_or_default();
-        let draft = std::mem::replace(&mut self.engine.draft, draft);
-        let previous =
-            std::mem::replace(&mut self.current, name.map(String::from)).and_then(|name| self.databases.get_mut(&name));
-        self.engine.cluster.switch(to, previous.as_ref().map(|entry| entry.number));
-        previous.into_iter().zip([draft]).for_each(|(entry, draft)| entry.draft = draft);
+    fn databases(&self) -> Vec<String> {
+        lock(&self.databases).iter().filter(|(_, made)| made.is_some()).map(|(name, _)| name.clone()).collect()
     }
 
-    fn act(&mut self, name: &str, action: Action) -> Reply {
-        let (exists, creates) =
-            (self.databases.contains_key(name), matches!(action, Action::Run { .. } | Action::Add { .. }));
-        if !exists && !creates {
-            return Err(Refusal::new(404, format!("there is no database called {name}")));
-        }
-        if !exists && self.databases.len() == MOST_DATABASES {
-            return Err(Refusal::new(
-                409,
-                format!("the server keeps at most {MOST_DATABASES} databases: delete one first"),
-            ));
-        }
-        self.switch(Some(name).filter(|_| exists && !matches!(action, Action::Run { .. })));
-        match action {
-            Action::Run { source } | Action::Add { source } => {
-                let number = self.engine.draft.script.sources.files().len() + 1;
-                if !source.is_empty() {
-                    self.engine.add_source(&format!("input-{number}"), &source)?;
-                }
-                // Running again at once frees what the failed run took.
-                self.engine.update().inspect_err(|_| _ = self.engine.update())?;
-                if self.current.is_none() {
-                    self.christen(name);
-                }
-                self.describe(name, true)
-            }
-            Action::Undo {} if self.engine.undo()? => self.describe(name, true),
-            Action::Undo {} => Err(Refusal::new(409, "there is nothing to undo")),
-            Action::Describe {} => self.describe(name, false),
-            Action::Query { pattern, offset, limit } => {
-                Ok(json!(self.answers(&pattern, offset, limit.min(MOST_ANSWERS))?))
-            }
-            Action::Why { fact } => Ok(json!(self.engine.why(&fact)?)),
-            Action::Delete {} => {
-                self.databases.remove(name);
-                self.switch(None);
+    fn act(&self, name: &str, action: Action, job: &Job) -> Reply {
+        let database = lock(&self.databases).get(name).cloned().flatten();
+        match (database, &action) {
+            (_, Action::Run { .. }) | (None, Action::Add { .. }) => self.create(name, action, job),
+            (None, _) => Err(Refusal::new(404, format!("there is no database called {name}"))),
+            (Some(_), Action::Delete {}) => {
+                lock(&self.databases).remove(name);
                 Ok(json!({}))
             }
-        }
-    }
-
-    fn describe(&mut self, name: &str, has_changed: bool) -> Reply {
-        let relations = self
-            .engine
-            .relations()?
-            .into_iter()
-            .map(|it| RelationSize { name: it.name, arity: it.arity, count: it.count })
-            .collect();
-        let entry = self.databases.get_mut(name).expect("the current database has a name");
-        if has_changed && self.engine.settings.is_profiled {
-            entry.strata = strata(self.engine)?;
-        }
-        Ok(json!(Description {
-            relations,
-            strata: entry.strata.clone(),
-            messages: std::mem::take(&mut self.engine.draft.messages)
-        }))
-    }
-
-    fn answers(&mut self, pattern: &str, offset: u64, limit: u64) -> Result<Answers, Error> {
-        let query = self.engine.ask(pattern)?;
-        let (mut answers, mut seen, mut bytes) = (Vec::new(), 0, 0);
-        let end = offset.saturating_add(limit);
-        let Engine { cluster, draft: Draft { compiled, .. }, .. } = self.engine;
-        let visited = cluster.visit(Page { wanted: end, ..Page::all(query.answers) }, &mut |terms, row| {
-            if seen == end || bytes > MOST_REPLY_BYTES {
-                return ControlFlow::Break(());
-            }
-            if seen >= offset {
-                let fact = |(name, fields)| compiled.show_row(name, fields, terms);
-                answers.push(query.split(row).map(fact).inspect(|fact| bytes += fact.len()).collect());
-            }
-            seen += 1;
-            ControlFlow::Continue(())
-        });
-        visited.map_err(Error::failed)?;
-        Ok(Answers {
-            count: self.engine.cluster.count(query.answers),
-            answers,
-            messages: std::mem::take(&mut self.engine.draft.messages),
-        })
-    }
-}
-
-fn strata(engine: &mut Engine) -> Result<Vec<api::Stratum>, Error> {
-    let report = engine.cluster.report().map_err(Error::failed)?;
-    let (program, sources) = (engine.program(), &engine.draft.script.sources);
-    let (mut writers, mut strata) = (BTreeMap::<RelId, Vec<usize>>::new(), Vec::new());
-    for (number, (stratum, cost)) in program.strata.iter().zip(&report.strata).enumerate() {
-        let read = stratum
-            .all_rules()
-            .flat_map(Rule::reads)
-            .chain(stratum.aggregates.iter().map(|aggregate| aggregate.source));
-        let after: BTreeSet<usize> = read.filter_map(|rel| writers.get(&rel)).flatten().copied().collect();
-        stratum
-            .written()
-            .into_iter()
-            .chain(stratum.aggregates.iter().map(|aggregate| aggregate.result))
-            .for_each(|rel| writers.entry(rel).or_default().push(number));
-        let rules = stratum.all_rules().map(|rule| rule.origin).collect::<BTreeSet<_>>().into_iter().map(|rule| {
-            let (cost, line) =
-                (report.rules.get(&rule).copied().unwrap_or_default(), sources.position(rule.file, rule.start).0);
-            RuleCost {
-                line,
-                text: sources.summary(rule),
-                seconds: cost.time.as_secs_f64(),
-                visited: cost.visited,
-                new_facts: cost.new_facts,
-            }
-        });
-        strata.push(api::Stratum {
-            writes: written(program, stratum),
-            after: after.into_iter().collect(),
-            seconds: cost.time.as_secs_f64(),
-            rules: rules.collect(),
-        });
-    }
-    Ok(strata)
-}
-
-impl Backend for Workbench<'_> {
-    fn handle(&mut self, request: Request) -> Reply {
-        match request {
-            Request::Examples => {
-                Ok(EXAMPLES.iter().map(|(name, source)| json!({ "name": name, "source": source })).collect())
-            }
-            Request::Databases => Ok(self.databases.keys().map(String::as_str).collect()),
-            Request::Database(name, action) => self.act(&name, action),
+            (Some(database), _) => lock(&database).act(action, job),
         }
     }
 }

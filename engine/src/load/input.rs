@@ -60,6 +60,17 @@ impl Reader<'_> {
         relations
     }
 
+    fn keep_whole(&mut self, pieces: Vec<Loaded>, source: Option<(DataFile, Vec<u8>)>) -> Relations {
+        let (first, relations) = (self.inputs.len(), self.keep(pieces, 1));
+        self.inputs[first].source = source;
+        relations
+    }
+
+    pub fn read_bytes(&mut self, file: &DataFile, bytes: Vec<u8>) -> Outcome<Relations> {
+        let pieces = file.read(&bytes, self.pool, &|| self.guard.check(|| 0)).map_err(Failure::fault)?;
+        Ok(self.keep_whole(pieces, file.is_table().then(|| (file.clone(), bytes))))
+    }
+
     fn gather(&mut self, own: Relations) -> Outcome<Relations> {
         let mut all = Relations::default();
         for share in self.network.gather(own)? {
@@ -85,13 +96,8 @@ impl Reader<'_> {
         let mut small = self.pool.map(files, |file| (size(file) <= fair_share).then(|| read(file, &Pool::default())));
         let mut outcomes = Vec::new();
         for (file, early) in files.iter().zip(&mut small) {
-            let (outcome, first): (Result<_, String>, _) =
-                (early.take().unwrap_or_else(|| read(file, self.pool)), self.inputs.len());
-            outcomes.push(outcome.map_err(Failure::fault).map(|(pieces, source)| {
-                let relations = self.keep(pieces, 1);
-                self.inputs[first].source = source;
-                relations
-            }));
+            let outcome: Result<_, String> = early.take().unwrap_or_else(|| read(file, self.pool));
+            outcomes.push(outcome.map_err(Failure::fault).map(|(pieces, source)| self.keep_whole(pieces, source)));
             if outcomes.last().is_some_and(Result::is_err) {
                 break;
             }

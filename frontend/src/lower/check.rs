@@ -1,8 +1,9 @@
 //! Refuses a rule whose body leaves a variable unbound.
 
+use super::Schema;
 use super::flatten::{Action, Flat, Item, inputs};
 use crate::binding::{Binder, bound_args};
-use crate::core::{Callee, Computed, Literal, Var};
+use crate::core::{Callee, Literal, Var};
 use crate::diagnostic::Diagnostic;
 
 /// Runs every item that can come to run. Returns their positions in the order that they ran.
@@ -30,7 +31,7 @@ pub fn run_all(items: &[Item], binder: &Binder, bound: &mut [bool]) -> Vec<usize
     }
 }
 
-pub fn unbound(flat: &Flat, binder: &Binder, computed: &[Computed]) -> Vec<Diagnostic> {
+pub fn unbound(flat: &Flat, binder: &Binder, schema: &Schema) -> Vec<Diagnostic> {
     let mut bound = vec![false; flat.vars.len()];
     let order = run_all(&flat.items, binder, &mut bound);
     let named = |vars: Vec<Var>| {
@@ -50,11 +51,15 @@ pub fn unbound(flat: &Flat, binder: &Binder, computed: &[Computed]) -> Vec<Diagn
             Action::Test(Literal::Call(call)) if call.negated.is_none() => {
                 let (name, needs) = match call.callee {
                     Callee::Builtin(builtin) if builtin.is_reversible() => {
-                        (builtin.name(), "all but one of its arguments")
+                        (schema.builtin_name(builtin), "all but one of its arguments")
                     }
-                    Callee::Builtin(builtin) if builtin.results() == 0 => (builtin.name(), "all of its arguments"),
-                    Callee::Builtin(builtin) => (builtin.name(), "all but its results"),
-                    Callee::Computed(index) => (&*computed[index as usize].signature.name, "what its own rules need"),
+                    Callee::Builtin(builtin) if builtin.results() == 0 => {
+                        (schema.builtin_name(builtin), "all of its arguments")
+                    }
+                    Callee::Builtin(builtin) => (schema.builtin_name(builtin), "all but its results"),
+                    Callee::Computed(index) => {
+                        (&*schema.computed[index as usize].signature.name, "what its own rules need")
+                    }
                     Callee::Node(_) => unreachable!("a stored rule's patterns are still atoms"),
                 };
                 let given = bound_args(call, &bound).iter().filter(|&&given| given).count();

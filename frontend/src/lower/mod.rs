@@ -24,12 +24,12 @@ mod unify;
 
 pub use unify::substitute;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::binding::Binder;
-use crate::builtin::Builtin;
+use crate::builtin::{Builtin, Registered};
 use crate::core::{Aggregate, Callee, Computed, Lattice, Pause, RelId, Relation, Rule};
 use crate::diagnostic::Diagnostic;
 use crate::fold::Fold;
@@ -59,6 +59,7 @@ pub struct Schema {
     pub defined: FxHashSet<Signature>,
     pub computed_names: FxHashSet<Name>,
     pub computed: Vec<Computed>,
+    pub functions: BTreeMap<Signature, Registered>,
     pub aggregates: Vec<Aggregate>,
     pub lattices: Vec<Lattice>,
     pub pauses: Vec<Pause>,
@@ -130,6 +131,11 @@ impl Schema {
         *self.relations[rel.index()].members.insert(members)
     }
 
+    pub fn builtin_name(&self, builtin: Builtin) -> &str {
+        let registered = self.functions.iter().find(|(_, function)| Builtin::Registered(**function) == builtin);
+        registered.map_or(builtin.name(), |(signature, _)| &signature.name)
+    }
+
     /// `first` is the clause's first argument, which an aggregate needs to be a name.
     pub fn meaning(&self, tag: &str, arity: usize, first: Option<&Expr>) -> Meaning {
         let signature = Signature::new(tag, arity);
@@ -138,7 +144,8 @@ impl Schema {
         {
             return Meaning::Call(Callee::Computed(index as u32));
         }
-        match (Builtin::named(tag, arity), Fold::named(tag)) {
+        let registered = self.functions.get(&signature).copied().map(Builtin::Registered);
+        match (registered.or(Builtin::named(tag, arity)), Fold::named(tag)) {
             _ if self.defined.contains(&signature) => Meaning::Stored,
             (Some(builtin), _) => Meaning::Call(Callee::Builtin(builtin)),
             (_, Some(fold)) if arity >= 2 && first.is_some_and(|first| first.name().is_some()) => Meaning::Fold(fold),
@@ -165,7 +172,7 @@ pub fn lower(forms: &[Expr], schema: &mut Schema, messages: &mut Vec<Diagnostic>
     let computed = schema.computed.clone();
     let binder = Binder::new(&computed);
     for flat in flats {
-        let errors = check::unbound(&flat, &binder, &computed);
+        let errors = check::unbound(&flat, &binder, schema);
         if !errors.is_empty() {
             messages.extend(errors);
             continue;

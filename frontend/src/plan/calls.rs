@@ -147,7 +147,7 @@ impl Pipeline<'_> {
         let overflow = self.on_overflow(call, results);
         let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Tagged)).collect();
         let price = match builtin {
-            Text(_) | Depth | TermLess | Ordinal | Foreign(_) => 10.0,
+            Text(_) | Depth | TermLess | Ordinal | Foreign(_) | Registered(_) => 10.0,
             Typed(intrinsic) if [intrinsic.on, intrinsic.result()].contains(&Primitive::Symbol) => 10.0,
             _ => 0.1,
         };

@@ -264,8 +264,7 @@ impl Kernel {
         let (mut tables, mut follows_facts) = (Vec::new(), false);
         self.for_each_table(&mut |table| tables.push(*table));
         self.for_each_step(&mut |step| {
-            follows_facts |=
-                matches!(step, Step::Compute { builtin: Builtin::Depth | Builtin::TermLess | Builtin::Ordinal, .. })
+            follows_facts |= matches!(step, Step::Compute { builtin, .. } if builtin.follows_facts())
         });
         (!follows_facts).then_some(tables)
     }

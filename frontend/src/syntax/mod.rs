@@ -7,5 +7,5 @@ mod tree;
 
 pub use expr::{Expr, Kind, Name};
 pub use ground::{ground_fact, read_facts};
-pub use lex::{is_name, is_unfinished};
+pub use lex::{Prefix, Token, is_name, is_unfinished, tokens};
 pub use tree::{Forest, Form};

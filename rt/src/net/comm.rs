@@ -1,8 +1,8 @@
-//! The one operation that ranks need of a transport.
+//! What ranks need of a transport.
 
 pub type Message = Vec<u32>;
 
-pub trait Communicator {
+pub trait Communicator: Send {
     fn rank(&self) -> usize;
 
     fn size(&self) -> usize;
@@ -10,4 +10,7 @@ pub trait Communicator {
     /// Sends each message to its rank, and waits for one message from each of `senders`. Messages between two ranks
     /// arrive in order. `patient` says that the wait may be long, and should not keep a core busy.
     fn transfer(&mut self, outgoing: Vec<(usize, Message)>, senders: &[usize], patient: bool) -> Vec<Message>;
+
+    /// Another among the same ranks, whose messages never mix with this one's, for another thread. All must call it.
+    fn duplicate(&mut self) -> Box<dyn Communicator>;
 }

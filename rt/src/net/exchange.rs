@@ -117,6 +117,11 @@ impl Exchange {
         Self { comm, algorithm: Algorithm::Auto, last_load: 0, traffic: Traffic::default(), is_one_way: false }
     }
 
+    /// As [`Communicator::duplicate`].
+    pub fn duplicate(&mut self) -> Box<dyn Communicator> {
+        self.comm.duplicate()
+    }
+
     pub fn rank(&self) -> usize {
         self.comm.rank()
     }

@@ -9,12 +9,22 @@ pub struct Loopback {
     /// By the other rank.
     senders: Vec<Sender<Message>>,
     receivers: Vec<Receiver<Message>>,
+    /// Rank 0 makes all the duplicates, and hands them out.
+    handouts: Vec<Sender<Self>>,
+    duplicates: Receiver<Self>,
 }
 
 /// One communicator for each of `size` ranks.
 pub fn connect(size: usize) -> Vec<Loopback> {
-    let mut ranks: Vec<_> =
-        (0..size).map(|rank| Loopback { rank, senders: Vec::new(), receivers: Vec::new() }).collect();
+    let (handouts, duplicates): (Vec<_>, Vec<_>) = (0..size).map(|_| channel()).unzip();
+    let unconnected = |(rank, duplicates)| Loopback {
+        rank,
+        senders: Vec::new(),
+        receivers: Vec::new(),
+        handouts: handouts.clone(),
+        duplicates,
+    };
+    let mut ranks = Vec::from_iter(duplicates.into_iter().enumerate().map(unconnected));
     for (from, to) in (0..size).flat_map(|from| (0..size).map(move |to| (from, to))) {
         let (sender, receiver) = channel();
         ranks[from].senders.push(sender);
@@ -35,5 +45,12 @@ impl Communicator for Loopback {
     fn transfer(&mut self, outgoing: Vec<(usize, Message)>, senders: &[usize], _: bool) -> Vec<Message> {
         outgoing.into_iter().for_each(|(rank, message)| _ = self.senders[rank].send(message));
         senders.iter().map(|&sender| self.receivers[sender].recv().expect("ranks end together")).collect()
+    }
+
+    fn duplicate(&mut self) -> Box<dyn Communicator> {
+        if self.rank == 0 {
+            self.handouts.iter().zip(connect(self.size())).for_each(|(handout, duplicate)| _ = handout.send(duplicate));
+        }
+        Box::new(self.duplicates.recv().expect("ranks end together"))
     }
 }

@@ -8,7 +8,8 @@ mod macros;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use lex::{Kind, Token};
+use lex::Token;
+pub use lex::{Kind, tokens};
 use macros::{Macros, spelling};
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::diagnostic::Diagnostic;

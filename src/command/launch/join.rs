@@ -24,8 +24,9 @@ fn odd_one_out(world: &MpiRank, needs: &Needs) -> Option<usize> {
 
 /// The leader's cluster, or why there can be none. Any other process follows the leader to the end.
 pub fn join(launch: Launch, needs: &Needs, controls: Arc<Controls>, tuning: Tuning) -> Result<Option<Cluster>, String> {
-    // SAFETY: the only other thread is the watchdog, which never reads the environment.
-    let world = unsafe { MpiRank::start(tuning.piece_words) }.ok_or("MPI would not start")?;
+    // SAFETY: the only other thread is the watchdog, which never reads the environment. Only forks of the cluster go
+    // to other threads, and they end before it does.
+    let world = unsafe { MpiRank::start(tuning.piece_words, needs.forks) }?;
     if world.size() == 1 && matches!(launch, Launch::Mpi { rank: 1.., .. } | Launch::Mpi { size: Some(2..), .. }) {
         return Err("the launcher is not from the MPI that slog-jit was built with: use that MPI's mpirun".into());
     }

@@ -55,7 +55,7 @@ pub fn start(launch: Launch, needs: &Needs) -> Result<Option<Engine>, Error> {
         _ => refuse(launch, "this slog-jit was built without MPI: build it with `--features mpi`")?,
     };
     let settings = Settings { is_incremental: needs.is_incremental, ..needs.running.settings() };
-    Ok(cluster.map(|cluster| Engine::on(cluster, controls, settings)))
+    Ok(cluster.map(|cluster| Engine::on(cluster, settings)))
 }
 
 /// MPI ranks must be told to end. Threads end with the process, which is quicker than freeing their tables.

@@ -2,7 +2,13 @@
 
 use slog_server::api::{Obstacle, Quotation, Why};
 
-use super::arguments::WhyFormat;
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum WhyFormat {
+    Text,
+    Json,
+    #[value(alias = "graphviz")]
+    Dot,
+}
 
 /// Past this, a line says its depth in place of showing it.
 const DEEPEST_INDENT: usize = 32;
