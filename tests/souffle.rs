@@ -296,3 +296,16 @@ proptest::proptest! {
         }
     }
 }
+
+#[test]
+fn a_long_record_is_printed_whole_and_an_old_file_keeps_its_permissions() {
+    use std::os::unix::fs::PermissionsExt;
+    let folder = Folder::new();
+    let source = ".type L = [n: number, rest: L]\n.decl up(n: number, l: L)\n.decl all(l: L)\n.output all\n\
+        up(0, nil). up(n + 1, [n, l]) :- up(n, l), n < 4000. all(l) :- up(4000, l).";
+    let (program, old) = (folder.file("a.dl", source), folder.file("all.csv", "old"));
+    std::fs::set_permissions(&old, std::fs::Permissions::from_mode(0o640)).unwrap();
+    let printed = support::slog(&[&program, "--query", "all(_)", "-D", &folder.path("")]).success();
+    assert_eq!(printed, format!("all({})\n", folder.read("all.csv").trim_end()));
+    assert_eq!(std::fs::metadata(&old).unwrap().permissions().mode() & 0o777, 0o640);
+}

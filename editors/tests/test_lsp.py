@@ -10,7 +10,8 @@ import pytest
 COMMAND = str(pathlib.Path(__file__).parents[2] / "target/debug/slog-jit")
 
 SLOG = {
-    "main.slog": '#include "lib dir/paths.slog"\n[(path x y) (note "😀" x) --> (far y {count path x _})]\n(note "😀" 1)\n',
+    "main.slog": '#include "lib dir/paths.slog"\n'
+    '[(path x y) (note "😀" x) --> (far y {count path x _})]\n(note "😀" 1)\n',
     "other.slog": '#include "lib dir/paths.slog"\n[(path a a) --> (far a a)]\n',
     "lib dir/paths.slog": "; Where roads lead.\r\n(columns path (from integer) (to any))\r\n"
     "[(edge x y) --> (path x y)] #;(path 0 0)\r\n[(path x z) <-- (path x y) (edge y z)]\r\n(path 1)\r\n",
@@ -18,7 +19,8 @@ SLOG = {
 }
 SOUFFLE = {
     "main.dl": '#include "graph.dl"\n.init g = Graph<Node>\n.decl edge(a: Node)\n#define START 1\n'
-    "edge(x) :- g.edge(x, START).\n.decl far(e: Tree)\nfar($Leaf(as(x, Node))) :- g.path(x, _), edge(x).\n.output far\n",
+    "edge(x) :- g.edge(x, START).\n.decl far(e: Tree)\nfar($Leaf(as(x, Node))) :- g.path(x, _), edge(x).\n"
+    ".output far\n",
     "graph.dl": ".type Node <: number\n.type Tree = Leaf {n: Node} | Fork {l: Tree, r: Tree}\n.comp Base<T> {\n"
     "  // One way.\n  .decl edge(from: T, to: T)\n}\n.comp Graph<N> : Base<N> {\n  .decl path(from: N, to: N)\n"
     "  path(x, y) :- edge(x, y). /* no\n edge */ path(x, z) :- path(x, y), edge(y, z).\n}\n",
@@ -136,7 +138,12 @@ def test_slog_names_are_found(start):
 
 def test_half_typed_slog_is_completed_and_highlighted(start):
     editor = start(SLOG, "main.slog")
-    editor.nvim.current.buffer[1:] = ["[(path from to) ~(edge to f", "[(string-l", '(n 1.5 "😀" {+ 1 2}) ; a (', "#| x |#"]
+    editor.nvim.current.buffer[1:] = [
+        "[(path from to) ~(edge to f",
+        "[(string-l",
+        '(n 1.5 "😀" {+ 1 2}) ; a (',
+        "#| x |#",
+    ]
     assert editor.offers("(edge to f") == {"from", "to"}
     assert {"string-length", "path", "edge", "count"} <= editor.offers("(string-l")
     assert editor.offers("; a (") == set()
@@ -191,3 +198,10 @@ def test_souffle_is_checked_and_renamed(start):
 def test_a_name_that_a_macro_pastes_is_not_renamed(start):
     editor = start({"a.dl": "#define OF(x) is_##x\n.decl is_a(n: number)\nOF(a)(1).\n"}, "a.dl")
     assert "would break the program" in editor.rename(".decl is", "b")
+
+
+def test_a_request_is_renamed_with_its_relation(start):
+    program = "(size ?do(x) 1) (do-size 7)\n(size 8 {size !do(9)})\n"
+    editor = start({"a.slog": program}, "a.slog")
+    assert "rename that one" in editor.rename("(do-s", "ask")
+    assert (editor.rename("(si", "cost"), editor.saved("a.slog")) == (None, program.replace("size", "cost"))

@@ -14,7 +14,7 @@ def plain(node: object) -> object:
         return {"_type": type(node).__name__, **fields, **line}
     if isinstance(node, list):
         return [plain(item) for item in node]
-    return node if node is None or isinstance(node, (str, bool)) else repr(node)
+    return node if node is None or isinstance(node, str | bool) else repr(node)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ mod json;
 mod matrix;
 pub mod names;
 pub mod output;
+pub mod partial;
 mod pieces;
 mod read;
 mod spelling;

@@ -95,7 +95,8 @@ pub fn relation_read<'a>(mention: &'a Mention, defined: &FxHashSet<Signature>) -
 /// A function is registered in order to be called, so a head that hides it is a slip.
 pub fn hiding(mentions: &[Mention], functions: &BTreeMap<Signature, Registered>) -> Vec<Diagnostic> {
     let heads = mentions.iter().filter(|it| it.is_written && functions.contains_key(&it.signature));
-    let warn = |it: &Mention| Diagnostic::warning(it.span, format!("this relation hides the function `{}`", it.signature));
+    let warn =
+        |it: &Mention| Diagnostic::warning(it.span, format!("this relation hides the function `{}`", it.signature));
     heads.map(warn).collect()
 }
 

@@ -39,8 +39,9 @@ pub struct Module {
 
 /// How a language writes its facts.
 pub trait Notation: std::any::Any + Send + Sync {
-    /// Unless the relation is not its own. A field that is not known is a wildcard.
-    fn fact(&self, name: &str, fields: &[Option<Value>], terms: &Terms) -> Option<String>;
+    /// Unless the relation is not its own. A field that is not known is a wildcard. Nested values are cut short past
+    /// `longest` bytes.
+    fn fact(&self, name: &str, fields: &[Option<Value>], terms: &Terms, longest: usize) -> Option<String>;
 }
 
 pub type SharedNotation = Option<Arc<dyn Notation>>;

@@ -15,7 +15,7 @@ use crate::lower::{self, Meaning, Schema};
 use crate::module::{Module, SharedNotation};
 use crate::source::{Sources, Span};
 use crate::syntax::{Expr, Forest, Form, Kind, Name, ground_fact};
-use crate::term::{Signature, Term, Terms, Value};
+use crate::term::{LONGEST_ABRIDGED, Signature, Term, Terms, Value};
 use crate::{flow, lint, rewrite, strata};
 
 #[derive(Clone, Default)]
@@ -67,10 +67,13 @@ pub struct Compiled {
 impl Compiled {
     /// A fact as the user would write it. A field that is not known is a wildcard.
     pub fn show(&self, name: &str, fields: &[Option<Value>], terms: &Terms) -> String {
-        self.notation.as_ref().and_then(|notation| notation.fact(name, fields, terms)).unwrap_or_else(|| {
-            let fields = fields.iter().map(|it| it.map_or(" _".into(), |value| format!(" {}", terms.abridge(value))));
-            format!("({name}{})", fields.collect::<String>())
-        })
+        self.notation.as_ref().and_then(|notation| notation.fact(name, fields, terms, LONGEST_ABRIDGED)).unwrap_or_else(
+            || {
+                let fields =
+                    fields.iter().map(|it| it.map_or(" _".into(), |value| format!(" {}", terms.abridge(value))));
+                format!("({name}{})", fields.collect::<String>())
+            },
+        )
     }
 
     pub fn show_fact(&self, fact: Value, terms: &Terms) -> String {

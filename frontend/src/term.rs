@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use slog_numbers::{Float, MAX_INT, MIN_INT, Number};
 
 use crate::builtin::Sort;
-const LONGEST_ABRIDGED: usize = 1 << 14;
+
+pub(crate) const LONGEST_ABRIDGED: usize = 1 << 14;
 pub const CONS: &str = "$cons";
 pub const NIL: &str = "$nil";
 
@@ -348,7 +349,12 @@ impl Terms {
     }
 
     /// The order of output: numbers, strings, then facts by tag, arity and fields.
-    pub fn compare(&self, mut left: Value, mut right: Value) -> Ordering {
+    #[inline]
+    pub fn compare(&self, left: Value, right: Value) -> Ordering {
+        if (left.0 | right.0) & 1 == 0 { left.0.cmp(&right.0) } else { self.compare_terms(left, right) }
+    }
+
+    fn compare_terms(&self, mut left: Value, mut right: Value) -> Ordering {
         while left != right {
             match (self.get(left), self.get(right)) {
                 (Term::Int(a), Term::Int(b)) => return a.cmp(&b),

@@ -72,7 +72,7 @@ impl Workspace {
             if entry.path().extension().is_some_and(|own| PROGRAM_EXTENSIONS.iter().any(|it| own == *it)) {
                 programs.push(identity(entry.path()));
             } else if let (stem, Some(_)) = Kind::of(entry.path()) {
-                tables.insert(relation_of(&stem).0.into());
+                tables.insert(relation_of(&stem).0);
             }
         }
         let mut includes = BTreeMap::new();

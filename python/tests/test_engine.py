@@ -46,7 +46,19 @@ def test_results_are_sequences_that_outlast_changes():
 
 
 def test_every_kind_of_value_comes_back_as_it_went():
-    values = [-(2**62), 2**62 - 1, 1, 1.0, 1e300, "", 'é"\n\0😀', (), (1, (2,)), Fact("a"), Fact("b", [Fact("a"), [1, 2]])]
+    values = [
+        -(2**62),
+        2**62 - 1,
+        1,
+        1.0,
+        1e300,
+        "",
+        'é"\n\0😀',
+        (),
+        (1, (2,)),
+        Fact("a"),
+        Fact("b", [Fact("a"), [1, 2]]),
+    ]
     engine = Engine()
     engine.add_facts("value", [(value,) for value in values])
     engine.add_fact("unit")
@@ -199,7 +211,9 @@ def test_files_go_in_and_out(tmp_path):
 
 
 def test_a_souffle_program_names_and_checks_its_columns():
-    engine = engine_of(".decl age(who: symbol, years: number)\n.decl adult(who: symbol)\nadult(w) :- age(w, y), y > 17.")
+    engine = engine_of(
+        ".decl age(who: symbol, years: number)\n.decl adult(who: symbol)\nadult(w) :- age(w, y), y > 17."
+    )
     engine.add_facts("age", [("a", 30), ("b", 3)])
     assert (engine.facts("age").columns, list(engine.query("adult(_)"))) == (["who", "years"], [Fact("adult", ["a"])])
     with pytest.raises(Error, match="`years` of `age` is of type `number`"):

@@ -34,7 +34,7 @@ export function tree(text) {
  */
 export function proof(steps, at = 0, depth = 0) {
   const { fact, rule, premises, conditions } = steps[at];
-  const label = [fact, make("span", { className: "reason", title: rule?.text ?? "" }, rule ? `  by line ${rule.line}` : "  given")];
+  const label = [`${fact} `, make("span", { className: "reason", title: rule?.text ?? "" }, rule ? `by line ${rule.line}` : "given")];
   const children = () => [...conditions.map((text) => make("div", {}, text)), ...premises.map((premise) => proof(steps, premise, depth + 1))];
   return premises.length + conditions.length ? folding(label, children, depth < 3) : make("div", {}, ...label);
 }

@@ -23,7 +23,7 @@ function showRules(rules) {
 export function showStrata(strata) {
   const [width, height, pitch] = [330, 36, 52];
   const total = strata.reduce((sum, stratum) => sum + stratum.seconds, 1e-9);
-  const graph = shape("svg", { width: width + 130, height: strata.length * pitch, role: "img", "aria-label": "The graph of strata" });
+  const graph = shape("svg", { width: width + 130, viewBox: `0 0 ${width + 130} ${strata.length * pitch}`, role: "img", "aria-label": "The graph of strata" });
   strata.forEach(({ writes, after, seconds, rules }, at) => {
     const [y, names] = [at * pitch + 1, writes.join(" ") || "(helper relations)"];
     for (const from of after) {
@@ -38,5 +38,7 @@ export function showStrata(strata) {
     graph.append(shape("text", { x: 8, y: y + 29 }, `${milliseconds(seconds)}, ${facts} new facts`));
   });
   part("strata").replaceChildren(graph);
-  showRules(strata.flatMap((stratum) => stratum.rules));
+  // A rule is listed in each stratum that has a part of it.
+  const rules = strata.flatMap((stratum) => stratum.rules);
+  showRules([...new Map(rules.map((rule) => [JSON.stringify(rule), rule])).values()]);
 }

@@ -204,7 +204,7 @@ impl Analysis {
 }
 
 impl Notation for Analysis {
-    fn fact(&self, name: &str, fields: &[Option<Value>], terms: &Terms) -> Option<String> {
+    fn fact(&self, name: &str, fields: &[Option<Value>], terms: &Terms, longest: usize) -> Option<String> {
         let columns =
             Some(&self.schema.relations[self.schema.find(name)?].columns).filter(|it| it.len() == fields.len())?;
         let mut text = format!("{name}(");
@@ -212,7 +212,7 @@ impl Notation for Analysis {
             text.push_str(if at > 0 { ", " } else { "" });
             match field {
                 Some(value) => {
-                    spell(&mut text, *value, column.of_type.sort, Style::Source, (terms, &self.schema.types))
+                    spell(&mut text, *value, column.of_type.sort, Style::Source(longest), (terms, &self.schema.types))
                 }
                 None => text.push('_'),
             }

@@ -137,7 +137,10 @@ fn write_answer(
     };
     for (at, (name, fields)) in query.split(row).enumerate() {
         text.push_str(if at == 0 { open } else { separator });
-        match notation.as_ref().and_then(|it| it.fact(name, &Vec::from_iter(fields.iter().copied().map(Some)), terms)) {
+        match notation
+            .as_ref()
+            .and_then(|it| it.fact(name, &Vec::from_iter(fields.iter().copied().map(Some)), terms, usize::MAX))
+        {
             Some(fact) => text.push_str(&fact),
             None => format.write(text, terms, name, fields, false),
         }

@@ -46,7 +46,7 @@ fn end(reason: &str) {
     // In pieces, since there may be no memory to join them in.
     _ = std::io::Write::write_all(&mut std::io::stderr(), b"error: ");
     _ = std::io::Write::write_all(&mut std::io::stderr(), reason.as_bytes());
-    slog_engine::remove_partial_files();
+    slog_formats::partial::remove_partial_files();
     if let Ok(Phase { activity, sources, program }) = watchdog.phase.try_lock().as_deref() {
         say(format_args!("\n  while {activity}"));
         let rule = watchdog.controls.rule.try_lock().ok().and_then(|rule| *rule);

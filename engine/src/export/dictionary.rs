@@ -4,8 +4,8 @@
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 use slog_frontend::term::{Term, Terms, Value};
-use slog_numbers::Float;
 use slog_numbers::float::PACKED;
+use slog_numbers::{Float, Number};
 use slog_rt::net::exchange::Failure;
 use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk};
 use slog_rt::store::{Node, Store};
@@ -151,25 +151,31 @@ impl Dictionary {
     /// Every rank must make one at the same time, since they ask each other about their keys.
     pub fn new(database: &mut Database, network: &mut Network, census: Census) -> Outcome<Self> {
         let Census { masks, has_small_ints, is_sorted, .. } = census;
-        let chunks = masks.into_iter().map(|(block, mask)| WideChunk::of(block << BLOCK_BITS).with_mask(mask));
-        let mut words: Vec<Word> = chunks.flat_map(Chunk::words).collect();
+        let mut masks = Vec::from_iter(masks);
+        database.pool().sort_by(&mut masks, Ord::cmp);
+        let chunks = masks.iter().map(|&(block, mask)| WideChunk::of(block << BLOCK_BITS).with_mask(mask));
+        let words: Vec<Word> = chunks.flat_map(Chunk::words).collect();
         if words.len() > (u32::MAX - FIRST_CODE) as usize {
             return Err(Failure::fault("a rank can write at most 3 billion distinct values at a time"));
         }
-        database.pool().sort_by(&mut words, Word::cmp);
         network.fetch_all(&mut database.store, &words)?;
         let ((terms, values), small_ints) = (terms_of(database, &words), database.store.values.small_ints);
-        let mut entries: Vec<(Word, Value)> = words.into_iter().zip(values).collect();
+        // Until they have been sorted, they have the places of their words, so that no code is put in a map at random.
+        let mut entries: Vec<(Word, Value)> = (0..).zip(values).collect();
         if is_sorted {
             database.pool().sort_by(&mut entries, |a, b| terms.compare(a.1, b.1));
         }
         let is_below = |(_, value): &&(Word, Value)| {
             !has_small_ints || matches!(terms.get(*value), Term::Int(n) if n < small_ints.lowest)
         };
-        let below = entries.iter().take_while(is_below).count() as u32;
+        let (below, mut by_place) = (entries.iter().take_while(is_below).count() as u32, vec![0; words.len()]);
+        for ((word, _), rank) in entries.iter_mut().zip(0..) {
+            by_place[*word as usize] = if rank < below { rank } else { rank + FIRST_CODE };
+            *word = words[*word as usize];
+        }
         let (mut codes, mut floats) = (FxHashMap::<u64, [u32; 32]>::default(), FxHashMap::default());
-        for (&(word, _), place) in entries.iter().zip(0..) {
-            let code = if place < below { place } else { place + FIRST_CODE };
+        codes.reserve(masks.partition_point(|&(block, _)| block < PACKED >> BLOCK_BITS));
+        for (word, code) in words.into_iter().zip(by_place) {
             match word {
                 PACKED.. => _ = floats.insert(word, code),
                 _ => codes.entry(word >> BLOCK_BITS).or_default()[word as usize & 31] = code,
@@ -185,27 +191,40 @@ pub fn terms_of(database: &Database, words: &[Word]) -> (Terms, Vec<Value>) {
     let relations: FxHashMap<u32, RelId> =
         database.catalog.indexes.iter().map(|indexes| (indexes[0].table, indexes[0].rel)).collect();
     let value = |known: &FxHashMap<Word, Value>, word: Word| {
-        let small = store.values.small_ints.int(word).and_then(Value::int);
-        small.or_else(|| Value::packed(Float::unpack(word)?)).or_else(|| known.get(&word).copied())
-    };
-    let (mut stack, mut row) =
-        (Vec::from_iter(words.iter().rev().copied().filter(|&it| value(&known, it).is_none())), Vec::new());
-    while let Some(&key) = stack.last() {
-        let own = match store.node(key).expect("it has been fetched") {
-            Node::Number(number) => terms.number(number),
-            Node::Str(text) => terms.intern(Term::Str(text)),
-            Node::Fact(table, fields) => {
-                row.clear();
-                row.extend(fields.words().filter_map(|field| value(&known, field)));
-                if row.len() < fields.count() {
-                    stack.extend(fields.words().filter(|&field| value(&known, field).is_none()));
-                    continue;
-                }
-                terms.fact(&database.program.relation(relations[&table.0]).signature.name, &row)
-            }
+        let plain = match store.values.number(word) {
+            Some(Number::Int(n)) => Value::int(n),
+            Some(Number::Float(x)) => Value::packed(x),
+            None => None,
         };
-        known.insert(key, own);
-        stack.pop();
+        plain.or_else(|| known.get(&word).copied())
+    };
+    let (mut values, mut stack, mut row) = (Vec::with_capacity(words.len()), Vec::new(), Vec::new());
+    for &word in words {
+        let mut last = value(&known, word);
+        stack.extend(last.is_none().then_some(word));
+        while let Some(&key) = stack.last() {
+            let node = store.node(key).expect("it has been fetched");
+            let own = match node {
+                Node::Number(number) => terms.number(number),
+                Node::Str(text) => terms.intern(Term::Str(text)),
+                Node::Fact(table, fields) => {
+                    row.clear();
+                    row.extend(fields.words().filter_map(|field| value(&known, field)));
+                    if row.len() < fields.count() {
+                        stack.extend(fields.words().filter(|&field| value(&known, field).is_none()));
+                        continue;
+                    }
+                    terms.fact(&database.program.relation(relations[&table.0]).signature.name, &row)
+                }
+            };
+            // Most strings are in no nested fact, and are never looked for again.
+            if stack.len() > 1 || matches!(node, Node::Fact(..)) {
+                known.insert(key, own);
+            }
+            stack.pop();
+            last = Some(own);
+        }
+        values.extend(last);
     }
-    (terms, words.iter().filter_map(|&word| value(&known, word)).collect())
+    (terms, values)
 }

@@ -12,4 +12,3 @@ mod sorted;
 pub use dictionary::terms_of;
 pub use exporter::{Exporter, OutputFile, Page, Piece};
 pub use save::save;
-pub use shared_file::remove_partial_files;

@@ -143,11 +143,13 @@ impl Loader<'_> {
         let (arity, values, pool) = (rows.cells.len() / rows.count, &self.database.store.values, self.database.pool());
         let size = (arity * rows.count.div_ceil(pool.cut(0..rows.count, VALUE_GRAIN).len())).max(1);
         pool.for_each(&mut Vec::from_iter(words.chunks_mut(size).zip(rows.cells.chunks(size))), |(words, cells)| {
-            for at in (column.unwrap_or(0)..words.len()).step_by(column.map_or(1, |_| arity)) {
-                if matches!(words[at], UNKNOWN | ASKED) {
-                    words[at] = naming.word(values, input, cells[at]);
-                }
-            }
+            let all = cells
+                .iter()
+                .copied()
+                .zip(words.iter_mut())
+                .skip(column.unwrap_or(0))
+                .step_by(column.map_or(1, |_| arity));
+            naming.fill(values, input, all.filter(|(_, word)| matches!(**word, UNKNOWN | ASKED)));
         });
     }
 }

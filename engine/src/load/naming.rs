@@ -20,6 +20,9 @@ pub const UNKNOWN: Word = 0;
 /// One that has been asked for.
 pub const ASKED: Word = 1;
 
+/// Few enough that what their lookups fetch stays in the cache.
+const NAMED_AT_ONCE: usize = 1 << 11;
+
 /// For a value that needs no key.
 #[inline]
 pub fn own_word(small_ints: SmallInts, value: Value) -> Option<Word> {
@@ -76,6 +79,57 @@ impl<'a> Naming<'a> {
             }
             word => word,
         }
+    }
+
+    /// As `word` for each cell, in their order. Many are named together, which is faster.
+    pub fn fill<'w>(&self, values: &Values, input: usize, cells: impl Iterator<Item = (Value, &'w mut Word)>) {
+        let (mut places, mut unnamed, mut waiting) = (FxHashMap::default(), Vec::new(), Vec::new());
+        let (mut cells, is_owner) = (cells.fuse(), values.owns_all_atoms());
+        loop {
+            for (value, word) in cells.by_ref() {
+                let slot = || self.slot(input, value).map_or(UNKNOWN, |slot| slot.load(Relaxed));
+                *word = if is_owner {
+                    own_word(values.small_ints, value).unwrap_or_else(slot)
+                } else {
+                    self.word(values, input, value)
+                };
+                if is_owner && *word == UNKNOWN {
+                    let place = *places.entry(value).or_insert(unnamed.len());
+                    unnamed.extend((place == unnamed.len()).then_some(value));
+                    waiting.push((place, word));
+                    if waiting.len() == NAMED_AT_ONCE {
+                        break;
+                    }
+                }
+            }
+            if waiting.is_empty() {
+                return;
+            }
+            let words = self.name_all(values, input, &unnamed);
+            waiting.drain(..).for_each(|(place, word)| *word = words[place]);
+            places.clear();
+            unnamed.clear();
+        }
+    }
+
+    fn name_all(&self, values: &Values, input: usize, unnamed: &[Value]) -> Vec<Word> {
+        let (terms, mut texts, mut integers) = (self.inputs[input].0, Vec::new(), Vec::new());
+        unnamed.iter().for_each(|&value| match terms.get(value) {
+            Term::Str(text) => texts.push(text),
+            Term::Int(n) => integers.push(n),
+            _ => {}
+        });
+        let [mut texts, mut integers] = [values.strings(&texts), values.large_ints(&integers)].map(Vec::into_iter);
+        let name = |&value: &Value| {
+            let word = match terms.get(value) {
+                Term::Str(_) => texts.next().flatten().unwrap_or(UNKNOWN),
+                Term::Int(_) => integers.next().flatten().unwrap_or(UNKNOWN),
+                _ => return self.word(values, input, value),
+            };
+            self.slot(input, value).inspect(|slot| slot.store(word, Relaxed));
+            word
+        };
+        unnamed.iter().map(name).collect()
     }
 
     fn name(&self, values: &Values, input: usize, value: Value) -> Word {

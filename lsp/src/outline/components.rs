@@ -80,7 +80,11 @@ pub fn resolve(words: &mut Words, settings: &[Setting]) {
     for (at, word) in words.all.iter().enumerate().filter(|(_, word)| is_global(word.symbol.class)) {
         if word.role == Role::Declaration {
             declarations.by_name.entry(&word.symbol.name).or_default().push(at);
-            declarations.outer.entry(word.statement).or_insert(settings[at].component);
+            // A component's parameters are inside it, and its head is not.
+            declarations
+                .outer
+                .entry(word.statement)
+                .or_insert(settings[at].component.filter(|&it| it < word.statement));
         } else if word.symbol.class == Class::Component {
             declarations.parents.entry(word.statement).or_default().push(at);
         }

@@ -94,3 +94,30 @@ impl Cursor {
         self.outline.words.all.iter().filter(is_here).rfind(|word| word.symbol.class != Class::Mark)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const PIECES: &str = "a b do-a 1 1.5 é😀 \" \\ \n \n# ( ) [ ] { } < > , . : = $ @ ~ ; #; #| |# /* */ // ?do( !( --> <-- -- :- \
+        count comp columns lattice define .decl .type .comp .init .input choice-domain";
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 5_000, failure_persistence: None, rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn any_text_has_words_that_lie_in_order(
+            pieces in prop::collection::vec((prop::sample::select(Vec::from_iter(PIECES.split(' '))), any::<bool>()), 0..30)
+        ) {
+            let text: String = pieces.iter().flat_map(|&(piece, is_spaced)| [piece, if is_spaced { " " } else { "" }]).collect();
+            let mut sources = Sources::default();
+            sources.add("any", &text);
+            for words in [slog::words(&sources), souffle::words(&sources)] {
+                let bounds = words.all.iter().flat_map(|word| [word.span.start, word.span.end]);
+                prop_assert!(bounds.clone().is_sorted() && bounds.into_iter().all(|at| text.is_char_boundary(at as usize)));
+            }
+        }
+    }
+}

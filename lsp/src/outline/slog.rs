@@ -10,8 +10,6 @@ use slog_numbers::{Number, Spelling};
 
 use super::word::{Class, Role, Scope, Word, Words};
 
-const IMPLICIT: &str = "`?do` and `!do` make one name from another here: write their clauses out first";
-
 struct Node<'a> {
     token: Token,
     text: &'a str,
@@ -164,7 +162,7 @@ impl<'a> Tree<'a> {
                         &format!("do-{tag}"),
                         role,
                     );
-                    (word.arity, word.obstacle) = (Some(node.children.len()), Some(IMPLICIT));
+                    (word.arity, word.is_implicit) = (Some(node.children.len()), true);
                     words.push(Span { start: node.span.end - 1, ..node.span }, Class::Mark, "", Role::Use);
                     continue;
                 }
@@ -175,10 +173,7 @@ impl<'a> Tree<'a> {
                 }
                 _ => plain(Class::Mark),
             };
-            let has_do = |&at: &usize| matches!(self.0[at].token, Token::Open(Prefix::MatchDo | Prefix::AssertDo, _));
-            let has_implicit = is_tag && node.parent.is_some_and(|at| self.0[at].children.iter().any(has_do));
-            let word = words.push(node.span, class, node.text, role);
-            (word.arity, word.obstacle) = (arity, has_implicit.then_some(IMPLICIT));
+            words.push(node.span, class, node.text, role).arity = arity;
         }
     }
 }

@@ -35,6 +35,8 @@ struct State<'a> {
     components: Vec<usize>,
     /// Whether the next word begins a statement.
     is_between: bool,
+    /// Those of the macro that is being defined.
+    parameters: Vec<&'a str>,
 }
 
 struct Reader<'a> {
@@ -115,11 +117,16 @@ impl<'a> Reader<'a> {
         self.words.begin_statement(line[0].span);
         let (keyword, mut rest) = line.split_at(line.len().min(2));
         keyword.iter().for_each(|it| self.push(it, (Class::Keyword, Role::Use), Setting::default()));
+        let mut state = State { mode: Mode::Body, ..State::default() };
         if let ([_, Lexeme { text: "define", .. }], [name, body @ ..]) = (keyword, rest) {
             self.push(name, (Class::Macro, Role::Declaration), Setting::default());
             rest = body;
+            if body.first().is_some_and(|it| it.text == "(" && it.span.start == name.span.end) {
+                state.parameters =
+                    body.iter().map(|it| it.text).take_while(|&it| it != ")").filter(|it| is_name(it)).collect();
+            }
         }
-        self.read(rest, &mut State { mode: Mode::Body, ..State::default() });
+        self.read(rest, &mut state);
         self.words.current = interrupted;
     }
 
@@ -154,6 +161,7 @@ impl<'a> Reader<'a> {
             let meaning = match own.as_bytes()[0] {
                 b'"' => (Class::Text, Role::Use),
                 b'0'..=b'9' => (Class::Number, Role::Use),
+                _ if state.parameters.contains(&own) => (Class::Variable, Role::Use),
                 _ if self.macros.contains(own) => (Class::Macro, Role::Use),
                 _ if qualifies(at) => (Class::Instance, Role::Use),
                 _ if is_name(own) => self.name(state, (before, text(at + 1)), &mut setting),

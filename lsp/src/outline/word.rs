@@ -51,8 +51,8 @@ pub struct Word {
     pub role: Role,
     pub statement: usize,
     pub arity: Option<usize>,
-    /// Why its symbol cannot be renamed.
-    pub obstacle: Option<&'static str>,
+    /// It is a `?do` or a `!do`, and takes its name from the clause around it.
+    pub is_implicit: bool,
 }
 
 /// Every token but the comments, in order.
@@ -84,6 +84,6 @@ impl Words {
         let scope =
             if matches!(class, Class::Variable | Class::Column) { Scope::Within(statement) } else { Scope::Program };
         let symbol = Symbol { class, name: name.into(), scope };
-        self.all.push_mut(Word { span, symbol, role, statement, arity: None, obstacle: None })
+        self.all.push_mut(Word { span, symbol, role, statement, arity: None, is_implicit: false })
     }
 }

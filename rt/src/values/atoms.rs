@@ -26,6 +26,10 @@ pub fn hash(atom: &[u8]) -> u64 {
     FxBuildHasher.hash_one(atom)
 }
 
+fn part_of(hash: u64) -> usize {
+    (hash >> 32) as usize % PARTS
+}
+
 /// Leads to an atom's key in eight bytes, its length in four, and its bytes, in the arena of some thread.
 #[derive(Clone, Copy)]
 struct Stored(*mut u8);
@@ -116,7 +120,18 @@ impl Atoms {
     #[inline]
     fn find_or(&self, atom: &[u8], add: impl FnOnce() -> Option<Stored>) -> Option<Word> {
         let hash = hash(atom);
-        let (half, mut part) = (hash as u32, lock(&self.index[(hash >> 32) as usize % PARTS]));
+        self.find_in(&mut lock(&self.index[part_of(hash)]), atom, hash, add)
+    }
+
+    #[inline(always)]
+    fn find_in(
+        &self,
+        part: &mut HashTable<Indexed>,
+        atom: &[u8],
+        hash: u64,
+        add: impl FnOnce() -> Option<Stored>,
+    ) -> Option<Word> {
+        let half = hash as u32;
         match part.entry(doubled(half), |it| it.half == half && self.read(it.stored) == atom, |it| doubled(it.half)) {
             Entry::Occupied(known) => Some(self.key(known.get().stored)),
             Entry::Vacant(vacancy) => {
@@ -132,18 +147,44 @@ impl Atoms {
     /// An atom's key, which is one of this rank's if the atom is new, unless those have run out.
     #[inline]
     pub fn intern(&self, atom: &[u8], keys: &Keys) -> Option<Word> {
-        self.find_or(atom, || {
-            let mint = &mut *self.mints.get_or_default().borrow_mut();
-            if mint.next_key as u32 & PAGE_MASK == 0 {
-                mint.page = self.pages.push(bytemuck::zeroed_slice_box(1 << PAGE_BITS));
-                mint.next_key = keys.claim(self.tag, u32::try_from(mint.page << PAGE_BITS).ok()?)?;
-                self.page_count.fetch_add(1, Release);
+        self.find_or(atom, || self.mint(&mut self.mints.get_or_default().borrow_mut(), atom, keys))
+    }
+
+    #[inline]
+    fn mint(&self, mint: &mut Mint, atom: &[u8], keys: &Keys) -> Option<Stored> {
+        if mint.next_key as u32 & PAGE_MASK == 0 {
+            mint.page = self.pages.push(bytemuck::zeroed_slice_box(1 << PAGE_BITS));
+            mint.next_key = keys.claim(self.tag, u32::try_from(mint.page << PAGE_BITS).ok()?)?;
+            self.page_count.fetch_add(1, Release);
+        }
+        let (stored, key) = (mint.store(atom, mint.next_key), mint.next_key);
+        self.pages[mint.page][(key as u32 & PAGE_MASK) as usize].store(stored.0, Release);
+        mint.next_key += 1;
+        Some(stored)
+    }
+
+    /// As `intern` for each in turn, but a part of the index at a time: with no lock between two lookups, the processor waits
+    /// for many at once. An atom that comes twice, or that another thread adds meanwhile, wastes a key.
+    pub fn intern_all(&self, atoms: &[&[u8]], keys: &Keys) -> Vec<Option<Word>> {
+        let hashes = Vec::from_iter(atoms.iter().map(|atom| hash(atom)));
+        let mut by_part: [Vec<usize>; PARTS] = std::array::from_fn(|_| Vec::with_capacity(2 * atoms.len() / PARTS));
+        hashes.iter().enumerate().for_each(|(at, &hash)| by_part[part_of(hash)].push(at));
+        let parts = || by_part.iter().zip(&self.index).filter(|(own, _)| !own.is_empty());
+        let mut found = vec![None; atoms.len()];
+        for (own, part) in parts() {
+            let mut part = lock(part);
+            own.iter().for_each(|&at| found[at] = self.find_in(&mut part, atoms[at], hashes[at], || None));
+        }
+        let mint = &mut *self.mints.get_or_default().borrow_mut();
+        let new = |(atom, key): (&&[u8], &Option<Word>)| if key.is_none() { self.mint(mint, atom, keys) } else { None };
+        let minted = Vec::from_iter(atoms.iter().zip(&found).map(new));
+        for (own, part) in parts() {
+            let mut part = lock(part);
+            for &at in own.iter().filter(|&&at| minted[at].is_some()) {
+                found[at] = self.find_in(&mut part, atoms[at], hashes[at], || minted[at]);
             }
-            let (stored, key) = (mint.store(atom, mint.next_key), mint.next_key);
-            self.pages[mint.page][(key as u32 & PAGE_MASK) as usize].store(stored.0, Release);
-            mint.next_key += 1;
-            Some(stored)
-        })
+        }
+        found
     }
 
     /// Remembers the key that another rank has given an atom: for good, if this rank is to answer for it.

@@ -113,6 +113,24 @@ impl Values {
         }
     }
 
+    /// Whether no atom is another rank's to name.
+    pub fn owns_all_atoms(&self) -> bool {
+        self.ranks == 1 || self.rank == 0 && !self.atoms_are_spread
+    }
+
+    /// As [`Self::string`] for each, and faster, on a rank that owns all atoms.
+    pub fn strings(&self, texts: &[&str]) -> Vec<Option<Word>> {
+        assert!(self.owns_all_atoms());
+        self.atoms(STRING).intern_all(&Vec::from_iter(texts.iter().map(|text| text.as_bytes())), &self.keys)
+    }
+
+    /// As `strings`, for integers that are not their own words.
+    pub fn large_ints(&self, integers: &[i64]) -> Vec<Option<Word>> {
+        assert!(self.owns_all_atoms());
+        let bytes = Vec::from_iter(integers.iter().map(|n| n.to_le_bytes()));
+        self.atoms(LARGE_INT).intern_all(&Vec::from_iter(bytes.iter().map(|it| &it[..])), &self.keys)
+    }
+
     /// As [`Self::atom`], for any integer.
     #[inline]
     pub fn int(&self, n: i64) -> Option<Word> {

@@ -14,11 +14,9 @@ pub enum Style {
     Bare,
     /// Symbols are in quotes, with a backslash before a quote.
     Quoted,
-    /// As in a program, cut short where it grows too long to read.
-    Source,
+    /// As in a program. A record or a branch is cut short once the text has so many bytes.
+    Source(usize),
 }
-
-const LONGEST_SOURCE: usize = 1 << 14;
 
 /// As C's `%.17g` has it.
 pub fn spell_float(out: &mut String, x: f64) {
@@ -43,11 +41,11 @@ pub fn spell(out: &mut String, value: Value, sort: Sort, style: Style, context @
             let compound = &types.compounds[at];
             let Some((constructor, fields)) = compound.open(value, terms) else { return out.push_str("nil") };
             let (name, open, close) = if compound.is_record { ("", "[", "]") } else { (&*constructor.tag, "(", ")") };
-            let has_brackets = compound.is_record || !fields.is_empty() || style == Style::Source;
+            let has_brackets = compound.is_record || !fields.is_empty() || matches!(style, Style::Source(_));
             out.extend([name, if has_brackets { open } else { "" }]);
             for (at, (&field, own)) in fields.iter().zip(&constructor.fields).enumerate() {
                 out.push_str(if at > 0 { ", " } else { "" });
-                match style == Style::Source && out.len() > LONGEST_SOURCE {
+                match matches!(style, Style::Source(longest) if out.len() > longest) {
                     true => out.push('…'),
                     false => spell(out, field, own.of_type.sort, style, context),
                 }
@@ -57,10 +55,12 @@ pub fn spell(out: &mut String, value: Value, sort: Sort, style: Style, context @
         (_, Term::Str(text)) => match style {
             Style::Bare => out.push_str(text),
             Style::Quoted => out.extend(["\"", &text.replace('"', "\\\""), "\""]),
-            Style::Source => _ = slog_frontend::term::write_string(out, text),
+            Style::Source(_) => _ = slog_frontend::term::write_string(out, text),
         },
         (Sort::Primitive(primitive), term) => match (primitive, term.number().map_or(0, bits)) {
-            (Primitive::Float, bits) if style == Style::Source => _ = write!(out, "{:?}", f64::from_bits(bits as u64)),
+            (Primitive::Float, bits) if matches!(style, Style::Source(_)) => {
+                _ = write!(out, "{:?}", f64::from_bits(bits as u64))
+            }
             (Primitive::Float, bits) => spell_float(out, f64::from_bits(bits as u64)),
             (Primitive::Unsigned, bits) => out.push_str(itoa::Buffer::new().format(bits as u64)),
             (_, bits) => out.push_str(itoa::Buffer::new().format(bits)),

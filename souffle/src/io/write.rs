@@ -1,11 +1,12 @@
 //! Writes a relation. Any thread may render some of its rows, and one then takes the pieces in order.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use rusqlite::types::Value as Cell;
+use slog_formats::partial::PartialFile;
 use slog_frontend::symbol;
 use slog_frontend::term::{Terms, Value};
 
@@ -29,8 +30,7 @@ pub struct Rendered {
 
 enum Target {
     Terminal,
-    /// It gets its name only once it is whole.
-    File(tempfile::NamedTempFile, PathBuf),
+    File(PartialFile, std::fs::File),
     /// A device or a pipe.
     Stream(std::fs::File),
     Database(sqlite::Table),
@@ -90,8 +90,8 @@ impl Port {
                 Target::Stream(std::fs::File::create(path)?)
             }
             Some(path) => {
-                let create = |path: &Path| std::fs::File::create_new(path);
-                Target::File(tempfile::Builder::new().make_in(path.parent().unwrap_or(folder), create)?, path)
+                let (partial, file) = PartialFile::create(&path)?;
+                Target::File(partial, file)
             }
         };
         let names = Vec::from_iter(relation.columns.iter().map(|it| &*it.name)).join(&self.delimiter);
@@ -114,8 +114,7 @@ impl Sink<'_> {
     fn put(&mut self, bytes: &[u8]) -> Outcome {
         match &mut self.target {
             Target::Terminal => std::io::stdout().write_all(bytes)?,
-            Target::File(file, _) => file.as_file_mut().write_all(bytes)?,
-            Target::Stream(file) => file.write_all(bytes)?,
+            Target::File(_, file) | Target::Stream(file) => file.write_all(bytes)?,
             Target::Database(_) => {}
         }
         Ok(())
@@ -138,7 +137,10 @@ impl Sink<'_> {
             _ => {}
         }
         match self.target {
-            Target::File(file, path) => drop(file.persist(path).map_err(|it| it.error)?),
+            Target::File(partial, _) => {
+                partial.deliver()?;
+                PartialFile::clear_abandoned([&partial]);
+            }
             Target::Database(table) => table.commit()?,
             Target::Terminal | Target::Stream(_) => {}
         }
