@@ -3,6 +3,7 @@
 //!
 //! `;? PATTERN` is a query, `;= FACT` the next line of the answers, `;! TEXT` part of the error that ends the run,
 //! `;~ TEXT` part of the next warning, `;F PATH` data to load, and `;# large` says that the program is too much for the slow modes.
+//! `;# long` says that it has too many rules to be optimised whole in more than one.
 //! In a program of Soufflé's, these start with `//` for `;`.
 
 mod support;
@@ -75,7 +76,7 @@ fn main() {
     {
         let (text, path) =
             (std::fs::read_to_string(&path).unwrap(), path.strip_prefix(ROOT).unwrap_or(&path).display().to_string());
-        let (threads, mpi) = match text.contains(";# large") {
+        let (mut threads, mut mpi) = match text.contains(";# large") {
             true => (vec![Mode::Threads(3, "{}"), Mode::Wide(&Mode::Threads(2, "{}"))], vec![Mode::Mpi(3, "{}")]),
             false => (
                 vec![
@@ -94,6 +95,11 @@ fn main() {
                 vec![Mode::Mpi(2, TINY), Mode::Mpi(3, SMALL)],
             ),
         };
+        if text.contains(";# long") {
+            let is_quick = |mode: &Mode| !format!("{mode:?}").contains(&format!("{TINY:?}"));
+            [&mut threads, &mut mpi].into_iter().for_each(|modes| modes.retain(is_quick));
+            threads.insert(0, Mode::Ranks(3, 2, TINY));
+        }
         for (kind, modes) in [("threads", threads), ("mpi", mpi)] {
             let (path, text) = (path.clone(), text.clone());
             let trial = Trial::test(format!("{path} {kind}"), move || {
