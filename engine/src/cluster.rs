@@ -165,7 +165,7 @@ impl Cluster {
         terms: fn(&mut T) -> &mut Terms,
         visit: impl FnMut(&mut T, &[Value]),
     ) -> Outcome {
-        let page = Page { rel: self.members(page.rel), ..page };
+        let page = Page { rel: self.members(page.rel), is_held: true, ..page };
         self.order(Command::Visit(page.clone())).attempt(|rank| rank.exporter().copy(&page, target, terms, visit))
     }
 

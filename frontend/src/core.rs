@@ -295,7 +295,7 @@ impl Relation {
 }
 
 /// What a lattice's table does with a second value for one key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Join {
     Min,
     Max,

@@ -391,7 +391,7 @@ impl Script {
         let mut first_steps = Vec::new();
         if rewrites {
             first_steps = rewrite::linearise(&mut rules, &self.declarations.lattices, &mut schema);
-            rules = rewrite::rewrite(rules, &mut schema);
+            rules = rewrite::rewrite(rules, !self.declarations.lattices.is_empty(), &mut schema);
         }
         messages.extend(lower::lattices::lower(&mut rules, &self.declarations.lattices, &mut schema));
         let given = lower::drafts::lower(&mut rules, &mut schema);

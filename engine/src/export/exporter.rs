@@ -33,11 +33,13 @@ pub struct Page {
     pub filter: Vec<(usize, Arg)>,
     /// How many the caller is likely to want.
     pub wanted: u64,
+    /// The caller will hold them all, so it is no use to sort them a few at a time.
+    pub is_held: bool,
 }
 
 impl Page {
     pub fn all(rel: RelId) -> Self {
-        Self { rel, filter: Vec::new(), wanted: u64::MAX }
+        Self { rel, filter: Vec::new(), wanted: u64::MAX, is_held: false }
     }
 }
 
@@ -124,7 +126,7 @@ impl Exporter<'_> {
             }
         };
         let filter = Vec::from_iter(page.filter.iter().map(|(column, literal)| (*column, words[literal])));
-        let rows = tuning.sort_rows.min(page.wanted.max(1 << 14).saturating_mul(2));
+        let rows = if page.is_held { u64::MAX } else { tuning.sort_rows.min(page.wanted.max(1 << 14).saturating_mul(2)) };
         let mut sorter = Sorter::new(database, network, (page.rel, &filter), rows, false)?;
         while let Some(pass) = sorter.pass(database, network)? {
             network.check(guard)?;

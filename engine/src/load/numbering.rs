@@ -3,7 +3,7 @@
 //! Work is done a chunk at a time, so values that occur together should have neighbouring keys: first those of one domain,
 //! and within it those that share a key or a component.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::batch::Rows;
 use slog_frontend::builtin::{Builtin, TextOp};
 use slog_frontend::core::{Callee, Literal, Program, RelId};
@@ -11,6 +11,7 @@ use slog_frontend::intrinsic::Primitive;
 use slog_frontend::plan::Layout;
 use slog_frontend::plan::domains::{Column, set_domains, set_sources};
 use slog_frontend::term::Value;
+use slog_rt::partition::MULTIPLIER;
 use slog_rt::set::BLOCK_BITS;
 use slog_rt::word::SmallInts;
 use slog_threads::Pool;
@@ -23,6 +24,8 @@ use crate::settings::Tuning;
 
 /// Ordering costs some cache misses for each row, which a larger input is unlikely to repay.
 const MOST_ROWS_ORDERED: usize = 1 << 21;
+
+const SAMPLED_ONE_IN: u64 = 1 << 10;
 
 /// By relation, each with the position of its input.
 type Tables<'a> = FxHashMap<RelId, Vec<(usize, &'a Rows)>>;
@@ -98,15 +101,41 @@ fn order(
     (members, chunks > least_chunks / 32 && chunks > 2 * blocks.len().div_ceil(32))
 }
 
-/// How many integers the inputs hold, and the largest magnitude.
-fn survey_integers(inputs: &[Input], pool: &Pool) -> (u64, u64) {
-    let tables = inputs.iter().flat_map(|input| input.batch.tables());
-    let pieces =
-        tables.flat_map(|(_, rows)| pool.cut(0..rows.cells.len(), 1 << 16).into_iter().map(|it| &rows.cells[it]));
-    let add = |(count, most): (u64, u64), (more, other): (u64, u64)| (count + more, most.max(other));
-    let survey =
-        |cells: &[Value]| cells.iter().filter_map(|cell| Some((1, cell.as_int()?.unsigned_abs()))).fold((0, 0), add);
-    pool.map(pieces, survey).into_iter().fold((0, 0), add)
+/// The integers in some inputs.
+#[derive(Default)]
+struct Survey {
+    count: u64,
+    /// The largest magnitude.
+    most: u64,
+    /// Every occurrence of a few of them, picked by their hashes.
+    sample: Vec<i64>,
+}
+
+impl Survey {
+    fn of(inputs: &[Input], pool: &Pool) -> Self {
+        let tables = inputs.iter().flat_map(|input| input.batch.tables());
+        let pieces =
+            tables.flat_map(|(_, rows)| pool.cut(0..rows.cells.len(), 1 << 16).into_iter().map(|it| &rows.cells[it]));
+        let survey = |cells: &[Value]| {
+            let mut own = Self::default();
+            for n in cells.iter().filter_map(|cell| cell.as_int()) {
+                (own.count, own.most) = (own.count + 1, own.most.max(n.unsigned_abs()));
+                if (n as u64).wrapping_add(1).wrapping_mul(MULTIPLIER) < u64::MAX / SAMPLED_ONE_IN {
+                    own.sample.push(n);
+                }
+            }
+            own
+        };
+        pool.map(pieces, survey).into_iter().fold(Self::default(), |mut all, other| {
+            all.sample.extend(other.sample);
+            Self { count: all.count + other.count, most: all.most.max(other.most), sample: all.sample }
+        })
+    }
+
+    /// About how many are distinct.
+    fn distinct(&self) -> u64 {
+        FxHashSet::from_iter(&self.sample).len() as u64 * SAMPLED_ONE_IN
+    }
 }
 
 pub struct Numbering {
@@ -132,15 +161,19 @@ impl Numbering {
         }
         let (sources, domains) = (set_sources(program, layouts), set_domains(program, layouts));
         let orders = pool.map(&domains, |domain| order(program, (domain, &sources), &tables, tuning.replan as usize));
-        let (count, most) = if computes_integers(program) { (0, 0) } else { survey_integers(inputs, pool) };
-        let most = network.reduce(most, |all| all.into_iter().max().unwrap_or(0))?;
-        let totals = network.sum(vec![count, orders.first().is_some_and(|(_, pays)| *pays).into()])?;
+        let survey = if computes_integers(program) { Survey::default() } else { Survey::of(inputs, pool) };
+        let most = network.reduce(survey.most, |all| all.into_iter().max().unwrap_or(0))?;
+        let totals = network.sum(vec![survey.count, orders.first().is_some_and(|(_, pays)| *pays).into(), survey.distinct()])?;
         let dense = (2 * totals[0] + (1 << 16)).min(1 << 29);
         let small_ints = match tuning.small_ints {
             Some(count) => SmallInts { lowest: 0, count: count.clamp(1, 1 << 29) },
             None if computes_integers(program) => SmallInts::WIDEST,
             None if totals[1] > 0 => SmallInts { lowest: 0, count: 1 },
             None if most < dense => SmallInts::WIDEST,
+            // A key costs a cache miss on the way in and on the way out, and pays only where its value is met again.
+            None if totals[2] > (MOST_ROWS_ORDERED as u64).max(totals[0] / 4 * 3) => {
+                SmallInts { lowest: -1024, ..SmallInts::WIDEST }
+            }
             None => SmallInts { lowest: -1024, count: dense as u32 + 1024 },
         };
         Ok(Self { first_values: orders.into_iter().flat_map(|(values, _)| values).collect(), small_ints })

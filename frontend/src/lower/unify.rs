@@ -23,8 +23,20 @@ pub fn substitute(rule: Rule) -> Option<Rule> {
             _ => return None,
         }
     }
+    // Whether it holds, if it is an inequality of two literals.
+    let verdict = |literal: &Literal| match literal {
+        Literal::Call(Call { callee: Callee::Builtin(Builtin::Unequal), args, negated: None }) => {
+            let [left, right] = [0, 1].map(|at| resolve(&meaning, &args[at]));
+            (left.var().is_none() && right.var().is_none()).then(|| left != right)
+        }
+        _ => None,
+    };
+    if rule.body.iter().any(|literal| verdict(literal) == Some(false)) {
+        return None;
+    }
+    let is_open = |literal: &Literal| equation(literal).is_none() && verdict(literal).is_none();
     let (mut body, clauses): (Vec<Literal>, _) =
-        rule.body.into_iter().zip(rule.clauses).filter(|(literal, _)| equation(literal).is_none()).unzip();
+        rule.body.into_iter().zip(rule.clauses).filter(|(literal, _)| is_open(literal)).unzip();
     let mut heads = rule.heads;
     let mut uses = vec![0; meaning.len()];
     let mut rewrite = |arg: &mut Arg| {

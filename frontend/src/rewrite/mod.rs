@@ -7,20 +7,23 @@ mod body;
 mod branch;
 mod closure;
 mod long;
+mod share;
 
 pub use closure::linearise;
 
 use crate::core::Rule;
 use crate::lower::Schema;
 
-pub fn rewrite(rules: Vec<Rule>, schema: &mut Schema) -> Vec<Rule> {
-    let mut rewritten = Vec::with_capacity(rules.len());
+/// With lattices no helper is shared, since one inside a recursion would keep values that later rules must not see.
+pub fn rewrite(mut rules: Vec<Rule>, has_lattices: bool, schema: &mut Schema) -> Vec<Rule> {
+    let mut helpers = share::Helpers::default();
+    let mut rewritten = if has_lattices { Vec::new() } else { share::project_scans(&mut rules, &mut helpers, schema) };
     for mut rule in rules {
         while let Some(helper) = long::cut(&mut rule, schema) {
             rewritten.push(helper);
         }
         while let Some(helper) = branch::lift(&mut rule, schema) {
-            rewritten.push(helper);
+            rewritten.extend(if has_lattices { Some(helper) } else { helpers.unless_known(helper, &mut rule, schema) });
         }
         rewritten.push(rule);
     }
