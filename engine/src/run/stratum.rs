@@ -37,10 +37,8 @@ use crate::widening::widen_after;
 
 /// By how much a relation grows before plans are made again.
 const GROWTH: u64 = 4;
-/// How many times as long as planning took must pass before it is done again: for growth, which may change nothing, and
-/// for a plan that has proved costly, and may be taking all the time.
+/// How many times as long as planning took must pass before it is done again.
 const PATIENCE: u32 = 10;
-const PATIENCE_WITH_COSTLY: u32 = 2;
 
 pub struct Strata<'a> {
     pub database: &'a mut Database,
@@ -190,7 +188,7 @@ impl Strata<'_> {
             if let Some(emit) = self.settings.emit {
                 return self.list(&draft, emit, number, &mut tools.listing);
             }
-            let watch = self.watch(variants, planning, progress);
+            let watch = self.watch(variants, Instant::now() + PATIENCE * planning, progress);
             let watch = |database: &Database, progress: Progress, hands: &[Hand]| {
                 watch(database, progress, hands) || tools.checkpoints.is_due()
             };
@@ -300,7 +298,7 @@ impl Strata<'_> {
     fn watch(
         &self,
         variants: &Variants,
-        planning: Duration,
+        earliest: Instant,
         before: Progress,
     ) -> impl Fn(&Database, Progress, &[Hand]) -> bool + use<> {
         let (ranks, tuning, database) = (self.network.size() as u64, *self.tuning, &*self.database);
@@ -308,8 +306,7 @@ impl Strata<'_> {
         let share = |rel: RelId| database.primary(rel).facts().max(database.facts(rel) / ranks);
         let limits = Vec::from_iter(watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))));
         let is_exchanging = any_travels(database, &variants.written);
-        let (allowances, start) = (variants.allowances(&tuning), Instant::now());
-        let has_waited = move |patience: u32| tuning.replans_eagerly || start.elapsed() >= patience * planning;
+        let allowances = variants.allowances(&tuning);
         move |database, progress, hands| {
             let is_overspent =
                 |&(account, rows): &(usize, u64)| hands.iter().map(|it| it.visited(account)).sum::<u64>() > rows;
@@ -317,7 +314,8 @@ impl Strata<'_> {
             let must_move = |&(rel, _): &(RelId, u64)| {
                 reason_to_partition(database, &tuning, rel, activity(before + progress, is_exchanging)).is_some()
             };
-            has_outgrown && has_waited(PATIENCE) || allowances.iter().any(is_overspent) && has_waited(PATIENCE_WITH_COSTLY)
+            (has_outgrown || allowances.iter().any(is_overspent))
+                && (tuning.replans_eagerly || Instant::now() >= earliest)
                 || ranks > 1 && limits.iter().any(must_move)
         }
     }
