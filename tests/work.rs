@@ -96,3 +96,12 @@ fn mirrors_keep_nested_facts_from_sending_the_work_to_rank_0() {
     assert_eq!(run.sizes, "both/2\t150\nedge/2\t20000\npair/2\t60000\n");
     assert!(2 * run.stats["ranks"][0]["rows_visited"].as_u64().unwrap() < run.total("ranks", "rows_visited"));
 }
+
+#[test]
+fn rules_that_scan_one_column_share_the_scan() {
+    let rules = String::from_iter((0..20).map(|n| format!("[(edge _ y) (> y {n}) --> (above {n} y)]")));
+    let rules = format!("[(edge x y) --> (copy x y)] [(copy x y) (edge y x) --> (loop x)] {rules}");
+    let run = count(ALONE, &rules, (0..20_000).map(|row| [1000 + 40 * row, row % 10]));
+    assert!(run.sizes.starts_with("above/2\t45\n"), "{}", run.sizes);
+    assert!(run.total("ranks", "rows_visited") < 10 * 20_000);
+}

@@ -9,6 +9,7 @@ pub mod arithmetic;
 pub mod batch;
 pub mod binding;
 pub mod builtin;
+mod compiled;
 pub mod core;
 pub mod declarations;
 pub mod diagnostic;
@@ -29,6 +30,7 @@ pub mod syntax;
 pub mod term;
 pub mod text;
 
+pub use compiled::{Compiled, Query};
 pub use entry::{as_query, starts_like_program};
 pub use lint::nearest;
-pub use script::{Compiled, Query, Script};
+pub use script::Script;

@@ -4,18 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 use crate::batch::{Batch, Given};
 use crate::builtin::{Builtin, Registered, Sort};
-use crate::core::{Callee, Computed, Literal, Program, RelId, Relation, Rule, Stratum};
+use crate::compiled::{Compiled, Query};
+use crate::core::{Computed, Literal, Program, RelId, Relation, Rule, Stratum};
 use crate::declarations::{Declarations, is_declaration};
 use crate::diagnostic::Diagnostic;
 use crate::lower::{self, Meaning, Schema};
 use crate::module::{Module, SharedNotation};
 use crate::source::{Sources, Span};
 use crate::syntax::{Expr, Forest, Form, Kind, Name, ground_fact};
-use crate::term::{LONGEST_ABRIDGED, Signature, Term, Terms, Value};
+use crate::term::Signature;
 use crate::{flow, lint, rewrite, strata};
 
 #[derive(Clone, Default)]
@@ -37,79 +38,6 @@ pub struct Script {
     /// As in [`Program`].
     pub libraries: Vec<Vec<PathBuf>>,
     pub symbols: Vec<Arc<str>>,
-}
-
-/// A row of `answers` holds the fields of one fact for each of `clauses`.
-#[derive(Clone, Debug)]
-pub struct Query {
-    pub answers: RelId,
-    pub clauses: Vec<Signature>,
-}
-
-impl Query {
-    /// The facts in one answer, each as its name and fields.
-    pub fn split<'a>(&'a self, mut row: &'a [Value]) -> impl Iterator<Item = (&'a str, &'a [Value])> {
-        self.clauses.iter().map(move |clause| (clause.name.as_str(), row.split_off(..clause.arity).unwrap_or_default()))
-    }
-}
-
-#[derive(Clone, Default)]
-pub struct Compiled {
-    pub program: Program,
-    /// The core rules, before lattices, drafts and strata add their own.
-    pub rules: Vec<Rule>,
-    pub queries: Vec<Query>,
-    pub warnings: Vec<Diagnostic>,
-    pub notation: SharedNotation,
-    patterns: FxHashMap<RelId, Expr>,
-}
-
-impl Compiled {
-    /// A fact as the user would write it. A field that is not known is a wildcard.
-    pub fn show(&self, name: &str, fields: &[Option<Value>], terms: &Terms) -> String {
-        self.notation.as_ref().and_then(|notation| notation.fact(name, fields, terms, LONGEST_ABRIDGED)).unwrap_or_else(
-            || {
-                let fields =
-                    fields.iter().map(|it| it.map_or(" _".into(), |value| format!(" {}", terms.abridge(value))));
-                format!("({name}{})", fields.collect::<String>())
-            },
-        )
-    }
-
-    pub fn show_fact(&self, fact: Value, terms: &Terms) -> String {
-        match terms.get(fact) {
-            Term::Fact(tag, fields) if self.notation.is_some() => {
-                self.show_row(&terms.signature(tag).name, fields, terms)
-            }
-            _ => terms.abridge(fact),
-        }
-    }
-
-    pub fn show_row(&self, name: &str, fields: &[Value], terms: &Terms) -> String {
-        self.show(name, &Vec::from_iter(fields.iter().copied().map(Some)), terms)
-    }
-
-    pub fn can_show_negated(&self, rel: RelId) -> bool {
-        self.patterns.contains_key(&rel) || !self.program.relation(rel).signature.is_internal()
-    }
-
-    /// The mark that negates a clause.
-    pub fn negation(&self) -> char {
-        if self.notation.is_some() { '!' } else { '~' }
-    }
-
-    /// A fact that a negation tests, as the user would write it.
-    pub fn show_negated(&self, rel: RelId, row: &[Value], terms: &Terms) -> String {
-        let Some(pattern) = self.patterns.get(&rel) else {
-            return self.show_row(&self.program.relation(rel).signature.name, row, terms);
-        };
-        let columns = pattern.variables();
-        let value = |name: &str| {
-            let column = columns.iter().position(|column| column.name().is_some_and(|other| **other == *name));
-            column.map_or(name.to_owned(), |column| terms.show(row[column]).to_string())
-        };
-        std::fmt::from_fn(|f| pattern.write(f, &value)).to_string()
-    }
 }
 
 impl Script {
@@ -404,7 +332,7 @@ impl Script {
         let first = [given, Stratum { rules: first_steps, ..Stratum::default() }];
         strata.splice(..0, first.into_iter().filter(|stratum| !stratum.rules.is_empty()));
         for stratum in &mut strata {
-            stratum.nodes = nodes(stratum, &computed);
+            stratum.nodes = strata::nodes(stratum, &computed);
             for rule in stratum.all_rules() {
                 let atoms = rule.body.iter().filter_map(Literal::matched).chain(&rule.heads);
                 atoms.filter(|atom| atom.id.is_some()).for_each(|atom| relations[atom.rel.index()].keyed = true);
@@ -427,23 +355,6 @@ impl Script {
         messages.extend(flow::leaks(&program));
         program
     }
-}
-
-/// The relations whose facts a stratum's calls can come to open or build.
-fn nodes(stratum: &Stratum, computed: &[Computed]) -> BTreeSet<RelId> {
-    let (mut nodes, mut called, mut rules) =
-        (BTreeSet::new(), FxHashSet::default(), Vec::from_iter(stratum.all_rules()));
-    while let Some(rule) = rules.pop() {
-        nodes.extend(rule.nodes());
-        for call in rule.calls() {
-            if let Callee::Computed(index) = call.callee
-                && called.insert(index)
-            {
-                rules.extend(&computed[index as usize].rules);
-            }
-        }
-    }
-    nodes
 }
 
 const MAX_FILES: usize = 4096;

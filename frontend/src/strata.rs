@@ -4,9 +4,10 @@ use std::collections::{BTreeSet, VecDeque};
 
 use petgraph::algo::kosaraju_scc;
 use petgraph::graph::{DiGraph, NodeIndex};
+use rustc_hash::FxHashSet;
 
 use crate::binding::stored_vars;
-use crate::core::{Arg, Atom, Contradiction, Literal, RelId, Rule, Stratum, Var};
+use crate::core::{Arg, Atom, Callee, Computed, Contradiction, Literal, RelId, Rule, Stratum, Var};
 use crate::diagnostic::Diagnostic;
 use crate::lower::Schema;
 use crate::source::Span;
@@ -206,4 +207,21 @@ fn cycle_error(path: Vec<(usize, RelId)>, clause: Span, through: &str, rules: &[
         cause = made;
     }
     error
+}
+
+/// The relations whose facts a stratum's calls can come to open or build.
+pub fn nodes(stratum: &Stratum, computed: &[Computed]) -> BTreeSet<RelId> {
+    let (mut nodes, mut called, mut rules) =
+        (BTreeSet::new(), FxHashSet::default(), Vec::from_iter(stratum.all_rules()));
+    while let Some(rule) = rules.pop() {
+        nodes.extend(rule.nodes());
+        for call in rule.calls() {
+            if let Callee::Computed(index) = call.callee
+                && called.insert(index)
+            {
+                rules.extend(&computed[index as usize].rules);
+            }
+        }
+    }
+    nodes
 }

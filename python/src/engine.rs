@@ -4,50 +4,24 @@ use std::mem::ManuallyDrop;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, PoisonError, TryLockError, mpsc};
+use std::sync::{Arc, Mutex, TryLockError, mpsc};
 use std::time::Duration;
 
-use pyo3::exceptions::{PyException, PyRuntimeError, PyTypeError, PyValueError};
+use pyo3::exceptions::{PyException, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBool, PyCapsule, PyTuple};
+use pyo3::types::PyCapsule;
 use slog_frontend::term::Signature;
 use slog_jit::{Options, Value, embedding};
 
+use crate::callbacks::{self, Raised};
 use crate::table::Table;
-use crate::{from_arrow, from_python, to_python};
+use crate::{from_arrow, from_python};
 
 pyo3::import_exception!(slog_jit._errors, Error);
 
 const TICK: Duration = Duration::from_millis(20);
 /// That of a program's main thread.
 const STACK_BYTES: usize = 1 << 23;
-
-/// The first exception that a registered function has raised in this run.
-#[derive(Clone, Default)]
-struct Raised(Arc<Mutex<Option<PyErr>>>);
-
-impl Raised {
-    fn slot(&self) -> std::sync::MutexGuard<'_, Option<PyErr>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn call<T>(
-        &self,
-        function: &Py<PyAny>,
-        inputs: &[Value],
-        read: fn(&Bound<PyAny>) -> PyResult<T>,
-    ) -> Result<T, String> {
-        Python::attach(|py| {
-            let inputs = inputs.iter().map(|&input| to_python::argument(py, input)).collect::<PyResult<Vec<_>>>();
-            let result = inputs.and_then(|inputs| read(&function.bind(py).call1(PyTuple::new(py, inputs)?)?));
-            result.map_err(|error| {
-                let cause = error.to_string();
-                self.slot().get_or_insert(error);
-                cause
-            })
-        })
-    }
-}
 
 #[pyclass(frozen, module = "slog_jit._native")]
 pub struct Engine {
@@ -98,7 +72,7 @@ impl Engine {
                     let ((finished, wait), mut signal) = (mpsc::channel::<()>(), None);
                     let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, move || {
                         let _finished = finished;
-                        work(engine)
+                        callbacks::with_thread_state(|| work(engine))
                     });
                     while signal.is_none() && wait.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
                         signal = Python::try_attach(|py| py.check_signals().err()).flatten();
@@ -111,7 +85,7 @@ impl Engine {
                 })
             });
             self.interruption.store(false, Relaxed);
-            let raised = self.raised.slot().take();
+            let raised = self.raised.take();
             match (outcome?, signal, raised) {
                 (_, Some(signal), _) => Err(signal),
                 (Err(_), _, Some(exit)) if !exit.is_instance_of::<PyException>(py) => Err(exit),
@@ -173,19 +147,11 @@ impl Engine {
     }
 
     fn add_function(&self, name: &str, inputs: usize, function: Py<PyAny>) -> PyResult<()> {
-        let read = |result: &Bound<PyAny>| match from_python::scalar(result)? {
-            _ if result.is_instance_of::<PyBool>() => {
-                Err(PyTypeError::new_err("it gave a bool: register it with add_test"))
-            }
-            None if !result.is_none() => Err(PyTypeError::new_err(format!(
-                "a function gives an int, a float, a str or None, not {}",
-                result.get_type().name()?
-            ))),
-            scalar => Ok(scalar),
-        };
         let raised = self.raised.clone();
-        self.with(|engine| engine.add_function(name, inputs, move |values| raised.call(&function, values, read)))?
-            .map_err(failed)
+        self.with(|engine| {
+            engine.add_function(name, inputs, move |values| raised.call(&function, values, callbacks::result))
+        })?
+        .map_err(failed)
     }
 
     fn add_test(&self, name: &str, inputs: usize, test: Py<PyAny>) -> PyResult<()> {

@@ -1,5 +1,6 @@
 //! `slog_jit._native`, on which the Python package is built. Internal to `slog-jit`: nothing here is a stable API.
 
+mod callbacks;
 mod engine;
 mod from_arrow;
 mod from_python;

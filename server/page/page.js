@@ -80,7 +80,7 @@ function showMessages(messages, isAboutSource) {
 async function save(pattern) {
   const format = part("format").value;
   const { text } = await act({ action: "export", pattern, format });
-  download(`${/\(([^\s()]+)/.exec(pattern)?.[1] ?? "answers"}.${format}`, text);
+  download(`${/[^\s()]+/.exec(pattern)?.[0] ?? "answers"}.${format}`, text);
 }
 
 /**
@@ -93,7 +93,7 @@ async function showAnswers(pattern, offset) {
   /** @param {string[]} facts */
   const row = (facts) => {
     const why = make("button", { className: "why", onclick: () => attempt(() => explain(facts)) }, "why");
-    const cells = (facts.length > 1 ? facts : fieldsOf(facts[0])).map((field) => make("td", {}, tree(field)));
+    const cells = (facts.length > 1 || !facts[0].startsWith("(") ? facts : fieldsOf(facts[0])).map((field) => make("td", {}, tree(field)));
     return make("tr", {}, ...cells, make("td", {}, why));
   };
   part("pattern").value = pattern;
@@ -144,7 +144,10 @@ async function run() {
 
 /** @param {File[]} files */
 async function take(files) {
-  for (const file of files) await attach(file);
+  for (const file of files) {
+    if (/\.(slog|dl)$/i.test(file.name)) editor.replace(await file.text());
+    else await attach(file);
+  }
   await run();
 }
 

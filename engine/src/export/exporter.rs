@@ -126,7 +126,8 @@ impl Exporter<'_> {
             }
         };
         let filter = Vec::from_iter(page.filter.iter().map(|(column, literal)| (*column, words[literal])));
-        let rows = if page.is_held { u64::MAX } else { tuning.sort_rows.min(page.wanted.max(1 << 14).saturating_mul(2)) };
+        let rows =
+            if page.is_held { u64::MAX } else { tuning.sort_rows.min(page.wanted.max(1 << 14).saturating_mul(2)) };
         let mut sorter = Sorter::new(database, network, (page.rel, &filter), rows, false)?;
         while let Some(pass) = sorter.pass(database, network)? {
             network.check(guard)?;

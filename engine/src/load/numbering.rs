@@ -163,7 +163,8 @@ impl Numbering {
         let orders = pool.map(&domains, |domain| order(program, (domain, &sources), &tables, tuning.replan as usize));
         let survey = if computes_integers(program) { Survey::default() } else { Survey::of(inputs, pool) };
         let most = network.reduce(survey.most, |all| all.into_iter().max().unwrap_or(0))?;
-        let totals = network.sum(vec![survey.count, orders.first().is_some_and(|(_, pays)| *pays).into(), survey.distinct()])?;
+        let totals =
+            network.sum(vec![survey.count, orders.first().is_some_and(|(_, pays)| *pays).into(), survey.distinct()])?;
         let dense = (2 * totals[0] + (1 << 16)).min(1 << 29);
         let small_ints = match tuning.small_ints {
             Some(count) => SmallInts { lowest: 0, count: count.clamp(1, 1 << 29) },

@@ -37,8 +37,13 @@ impl Helpers {
     /// Returns the helper that has just been split off `rule`, unless the rule can read an earlier one in its place.
     pub fn unless_known(&mut self, helper: Rule, rule: &mut Rule, schema: &Schema) -> Option<Rule> {
         let Atom { rel, args, .. } = helper.heads[0].clone();
-        let known = *self.0.entry((shape(helper.body.clone(), args), schema.relations[rel.index()].join)).or_insert(rel);
-        rule.body.iter_mut().filter_map(Literal::atom_mut).filter(|atom| atom.rel == rel).for_each(|atom| atom.rel = known);
+        let known =
+            *self.0.entry((shape(helper.body.clone(), args), schema.relations[rel.index()].join)).or_insert(rel);
+        rule.body
+            .iter_mut()
+            .filter_map(Literal::atom_mut)
+            .filter(|atom| atom.rel == rel)
+            .for_each(|atom| atom.rel = known);
         (known == rel).then_some(helper)
     }
 }
