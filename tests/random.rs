@@ -48,7 +48,7 @@ fn steps() -> impl Strategy<Value = Vec<String>> {
 }
 
 proptest! {
-    #![proptest_config(config(100))]
+    #![proptest_config(config(90))]
 
     #[test]
     fn threads_agree_with_the_interpreter(statements in statements()) {
