@@ -29,7 +29,7 @@ pub fn interruption(engine: &Engine) -> Arc<AtomicBool> {
 }
 
 pub fn take_warnings(engine: &mut Engine) -> Vec<String> {
-    engine.draft.messages.drain(..).map(|message| message.rendered).collect()
+    engine.take_warnings()
 }
 
 /// Whether a run that fails would take anything back.

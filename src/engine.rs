@@ -225,7 +225,11 @@ impl Engine {
     /// back to how it was after the last run that succeeded. The methods that read results call this first.
     pub fn run(&mut self) -> Result<Vec<String>, Error> {
         self.update()?;
-        Ok(self.draft.messages.drain(..).map(|message| message.rendered).collect())
+        Ok(self.take_warnings())
+    }
+
+    pub(crate) fn take_warnings(&mut self) -> Vec<String> {
+        self.draft.messages.drain(..).map(|message| message.rendered).collect()
     }
 
     pub(crate) fn update(&mut self) -> Result<(), Error> {

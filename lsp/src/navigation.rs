@@ -48,7 +48,7 @@ fn quotation(outline: &Outline, statement: Span) -> String {
 }
 
 /// Such as `relation path/2`.
-pub fn title(outline: &Outline, word: &Word) -> String {
+fn title(outline: &Outline, word: &Word) -> String {
     let Symbol { class, name, .. } = &word.symbol;
     let arities = word.arity.map_or_else(
         || outline.occurrences(&word.symbol).filter_map(|word| word.arity).collect(),
