@@ -176,7 +176,7 @@ impl Worker {
             post,
             limits,
             visited: 0,
-            // With room after them, so that two threads do not write to one cache line.
+            // With a spare one, and room after that, so that two threads do not write to one cache line.
             sites: vec![Site::default(); sites + 8],
             has_overflowed: false,
             table_names,

@@ -2,8 +2,9 @@
 
 use super::access::stored_args;
 use super::catalog::{Home, Index};
-use super::ir::{Class, Errand, Operand, Step};
+use super::ir::{Class, Errand, OnOverflow, Operand, Step};
 use super::pipeline::{Pipeline, Place};
+use crate::builtin::Builtin;
 use crate::core::{Arg, Atom, Join, Var};
 
 impl Pipeline<'_> {
@@ -90,6 +91,12 @@ impl Pipeline<'_> {
         if self.planner.is_distributed && self.planner.program.relation(head.rel).join != Some(Join::Overwrite) {
             let tagged = self.reg(Class::Tagged);
             self.push(Step::Unpack { word: value, tagged }, 0.1);
+            if self.planner.program.has_floats {
+                // Only computing with a float fetches it. The site is the spare one.
+                let (inputs, site) = (vec![Operand::Reg(tagged); 2], self.planner.sites.len() as u32);
+                let (builtin, overflow) = (Builtin::AtMost, OnOverflow::Skip);
+                self.push(Step::Compute { builtin, inputs, outputs: Vec::new(), overflow, site }, 0.1);
+            }
         }
         self.push(Step::Insert { table: index.ir(), key, value }, 2.0);
     }
@@ -119,8 +126,16 @@ impl Pipeline<'_> {
             }
         }
         let Some(value) = value else {
-            let fact = self.reg(Class::Word);
-            self.push(Step::Intern { table: index.ir(), fields: key, fact }, 1.5);
+            let is_same = |step: &Step| match step {
+                Step::Intern { table, fields, fact } if *table == index.ir() && *fields == key => Some(*fact),
+                _ => None,
+            };
+            // Several heads often nest one fact.
+            let fact = self.steps.iter().find_map(is_same).unwrap_or_else(|| {
+                let fact = self.reg(Class::Word);
+                self.push(Step::Intern { table: index.ir(), fields: key, fact }, 1.5);
+                fact
+            });
             return head.id.iter().for_each(|&id| self.unify(&Arg::Var(id), fact, 1.0, 1.0));
         };
         // The group is looked up again only when its key changes.
