@@ -105,3 +105,38 @@ fn rules_that_scan_one_column_share_the_scan() {
     assert!(run.sizes.starts_with("above/2\t45\n"), "{}", run.sizes);
     assert!(run.total("ranks", "rows_visited") < 10 * 20_000);
 }
+
+#[test]
+fn heads_that_need_different_atoms_are_not_multiplied() {
+    let rules = "[(edge k x) --> (back x k)] [(edge k x) (back y k) --> (left (of x)) (right (of y))]";
+    let run = count(ALONE, rules, (0..2000).map(|row| [0, row]));
+    assert_eq!(run.sizes, "back/2\t2000\nedge/2\t2000\nleft/1\t2000\nof/1\t2000\nright/1\t2000\n");
+    assert!(run.total("ranks", "rows_visited") < 20 * 2000);
+}
+
+#[test]
+fn a_join_inside_a_pattern_tries_only_the_facts_that_hold_it() {
+    let rules = "[(edge _ y) (range 0 9 key) --> (pair y key)] [(edge 0 y) --> (seen y 0) (step (pair y 0))]
+        [(seen x key) (step (pair _ key)) (edge x y) --> (seen y key)] [(seen 3000 key) --> (step (pair 3000 key))]";
+    let run = count(ALONE, rules, (0..3000).map(|node| [node, node + 1]));
+    assert_eq!(run.sizes, "edge/2\t3000\npair/2\t27000\nseen/2\t3000\nstep/1\t2\n");
+    assert!(run.total("ranks", "rows_visited") < 100 * 3000);
+}
+
+#[test]
+fn columns_that_travel_together_do_not_keep_sets_apart() {
+    let rules = "[(edge 0 y) --> (user y)] [(user y) --> (holds y 0 0)]
+        [(holds 1 a _) (< a 500) (= b {add1 a}) (user y) --> (holds y b b)]";
+    let run = count(ALONE, rules, (1..=2000).map(|user| [0, user]));
+    assert_eq!(run.sizes, "edge/2\t2000\nholds/3\t1002000\nuser/1\t2000\n");
+    assert!(run.total("ranks", "table_bytes") < 1_002_000);
+}
+
+#[test]
+fn an_equivalence_takes_linear_room() {
+    let rules = "[(edge a b) --> (same a b)] [(same a b) --> (same b a)] [(same a b) (same b c) --> (same a c)]
+        [(edge 7 b) (same a b) (edge a _) --> (kin a)]";
+    let run = count(ALONE, rules, (1..100_000).map(|node| [node, node / 2]));
+    assert_eq!(run.sizes, "edge/2\t99999\nkin/1\t99999\nsame/2\t10000000000\n");
+    assert!(run.total("ranks", "table_bytes") < 200 * 100_000);
+}

@@ -27,6 +27,9 @@ pub struct Account {
     pub old_facts: u64,
     /// This rank's facts at the start of the running stratum, if that writes it.
     pub at_start: Option<u64>,
+    /// How many facts the leader had when it last looked for a better vector column, and whether it has ever found one.
+    pub weighed_at: u64,
+    pub is_rearranged: bool,
     pub stats: Option<Stats>,
     pub reason_to_partition: Option<String>,
 }
@@ -131,8 +134,16 @@ impl Database {
     pub fn clear(&mut self, rel: RelId, layout: Layout) {
         let table = self.catalog.indexes.get(rel.index()).map_or(self.catalog.table_count, |own| own[0].table);
         let index = Index::primary(table, rel, self.program.relation(rel), &layout);
-        let account =
-            Account { layout, facts: 0, old_facts: 0, at_start: None, stats: None, reason_to_partition: None };
+        let account = Account {
+            layout,
+            facts: 0,
+            old_facts: 0,
+            at_start: None,
+            weighed_at: 0,
+            is_rearranged: false,
+            stats: None,
+            reason_to_partition: None,
+        };
         if rel.index() < self.accounts.len() {
             self.drop_derived(rel, |_| true);
             if self.primary(rel).shape().has_identities {
@@ -165,6 +176,9 @@ impl Database {
             Join::Max => Keep::Greatest,
             Join::Overwrite => Keep::Latest,
         });
+        if self.program.relation(index.rel).is_equivalence && index.table == self.primary_id(index.rel).0 {
+            self.store.table_mut(TableId(index.table)).make_equivalence();
+        }
         if let Home::Hashed { split: true, .. } = index.home {
             self.store.table_mut(TableId(index.table)).set_split_buckets(old.split_buckets().into());
         }

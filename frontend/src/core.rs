@@ -278,6 +278,8 @@ pub struct Relation {
     pub members: Option<RelId>,
     /// For the table of a lattice.
     pub join: Option<Join>,
+    /// Its table keeps it symmetric and transitive, in place of the rules that said so.
+    pub is_equivalence: bool,
     /// For each column, whether it may hold a float.
     pub floats: Vec<bool>,
 }
@@ -285,7 +287,7 @@ pub struct Relation {
 impl Relation {
     pub fn new(signature: Signature) -> Self {
         let floats = vec![false; signature.arity];
-        Self { signature, keyed: false, listed: false, members: None, join: None, floats }
+        Self { signature, keyed: false, listed: false, members: None, join: None, is_equivalence: false, floats }
     }
 
     /// Whether computed relations or lattices make facts of it that are not members.
@@ -480,6 +482,9 @@ impl fmt::Display for Program {
             for rule in rules {
                 writeln!(f, "[{}--> {}]", self.show_body(rule), show_clause(&signature.name, &rule.heads[0].args))?;
             }
+        }
+        for relation in self.relations.iter().filter(|relation| relation.is_equivalence) {
+            writeln!(f, "; equivalence {}", relation.signature)?;
         }
         for (number, stratum) in self.strata.iter().enumerate() {
             writeln!(f, "; stratum {}", number + 1)?;

@@ -78,10 +78,12 @@ unsafe fn carry_out(
     lists: u64,
     accounts: &mut [u64],
 ) -> Result<(), Full> {
-    match writer.keep {
-        Some(keep) => offer(writer, (keep, values), inserts, accounts),
+    match (writer.keep, writer.has_classes()) {
+        (Some(keep), _) => offer(writer, (keep, values), inserts, accounts),
         // SAFETY: the caller's promise.
-        None => unsafe { writer.insert(inserts, lists, accounts) },
+        (None, true) => unsafe { writer.unite_all(inserts, lists, accounts) },
+        // SAFETY: the caller's promise.
+        (None, false) => unsafe { writer.insert(inserts, lists, accounts) },
     }
 }
 

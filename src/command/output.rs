@@ -98,7 +98,12 @@ fn write_files(
     run: &Run,
 ) -> Result<(), Error> {
     let program = engine.program();
-    let derived: BTreeSet<RelId> = program.rules().flat_map(|rule| &rule.heads).map(|head| head.rel).collect();
+    let derived: BTreeSet<RelId> = program
+        .rules()
+        .flat_map(|rule| &rule.heads)
+        .map(|head| head.rel)
+        .chain(program.ids().filter(|&rel| program.relation(rel).is_equivalence))
+        .collect();
     // A rule of the compiler's own makes members of the given facts.
     let is_only_given = |rel: RelId| {
         program.relation(rel).has_drafts()

@@ -29,7 +29,7 @@ struct Writer<'a> {
     layer: usize,
     /// Reads only lower layers, and so may make values.
     is_creative: bool,
-    /// Rules that answer this one's requests.
+    /// Rules that answer this one's requests, or that close its relation.
     helpers: String,
 }
 
@@ -174,10 +174,13 @@ impl<'a> Writer<'a> {
 
     fn rule(&mut self) -> String {
         (self.layer, self.is_creative) = (1 + self.pick(LAYERS - 1), self.pick(2) == 1);
+        let own = format!("r{}", self.layer);
+        let laws = [format!(" [({own} x y) ({own} y z) --> ({own} x z)]"), format!(" [({own} x y) --> ({own} y x)]")];
+        self.helpers = laws[..self.pick(16).saturating_sub(13)].concat();
         let mut body = vec![self.atom()];
         (0..[0, 1, 1, 2, 1, 2, 3, 6][self.pick(8)]).for_each(|_| body.push(self.condition()));
         let heads: Vec<String> =
-            (0..1 + self.pick(5) / 4).map(|_| self.clause(self.layer, |this| this.value(0))).collect();
+            (0..1 + self.pick(7) / 3).map(|_| self.clause(self.layer, |this| this.value(0))).collect();
         format!("[{} --> {}]{}", body.join(" "), heads.join(" "), self.helpers)
     }
 }

@@ -20,12 +20,12 @@ pub fn choose(database: &Database, rel: RelId) -> (Vec<usize>, bool) {
         let (at, mut seen) = (column - usize::from(column > vector), FxHashSet::<Word>::default());
         view.groups().take(MOST_GROUPS_READ).any(|(_, key)| seen.insert(key.get(at) >> shift) && seen.len() >= wanted)
     };
-    match layout.partition[0] {
+    match layout.partition().next().expect("a table has a column") {
         (column, _) if column == vector => (vec![vector], true),
         // A join that had to visit every rank would cost more than splitting a few heavy buckets.
         (column, true) => (vec![column], layout.is_probed && has_many(column, BLOCK_BITS)),
-        _ => match layout.partition.iter().find(|&&(column, _)| has_many(column, 0)) {
-            Some(&(column, _)) => (vec![column], false),
+        _ => match layout.partition().find(|&(column, _)| has_many(column, 0)) {
+            Some((column, _)) => (vec![column], false),
             None => (index.key_columns().collect(), false),
         },
     }

@@ -8,6 +8,7 @@ mod model;
 mod owner;
 mod rows;
 mod skew;
+mod vector;
 
 use migration::migrate;
 pub use model::Activity;
@@ -37,8 +38,8 @@ fn candidate(database: &Database, rel: RelId, activity: Option<Activity>) -> Can
 fn may_move(database: &Database, rel: RelId) -> bool {
     let (index, values) = (database.catalog.primary(rel), &database.store.values);
     let relation = database.program.relation(rel);
-    // A computed relation cannot travel to the facts that it opens, and a lattice's one value cannot be shared out.
-    let has_key = index.columns > usize::from(relation.join.is_some());
+    // A computed relation cannot travel to the facts that it opens, and neither a lattice's one value nor a class can be shared out.
+    let has_key = index.columns > usize::from(relation.join.is_some()) && !relation.is_equivalence;
     values.ranks > 1 && values.rank == 0 && index.home == Home::Root && has_key && !relation.has_drafts()
 }
 
@@ -92,6 +93,23 @@ impl Placement<'_> {
             moved.extend((is_due || has_split).then_some(rel));
         }
         Ok(moved)
+    }
+
+    /// Gives these growing relations other vector columns, where their facts show better ones. Returns those that changed.
+    pub fn rearrange(&mut self, relations: &[RelId]) -> Outcome<Vec<RelId>> {
+        let own = if self.network.is_leader() {
+            vector::improvements(self.database, self.tuning, relations)
+        } else {
+            Vec::new()
+        };
+        let changes = self.network.reduce((), |_| own)?;
+        for &(rel, column) in &changes {
+            vector::change(self.database, rel, column);
+            let account = &mut self.database.accounts[rel.index()];
+            (account.is_rearranged, account.stats) = (true, None);
+            account.reason_to_partition.take().map_or(Ok(()), |reason| self.partition(rel, reason))?;
+        }
+        Ok(changes.into_iter().map(|(rel, _)| rel).collect())
     }
 
     /// Partitions what is about to be large, so that it never passes through one rank. `rows` are by relation.

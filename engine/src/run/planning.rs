@@ -51,6 +51,7 @@ impl Planning<'_> {
             start: it.start,
             is_delta: it.is_delta(),
             is_costly: it.is_costly,
+            spent: it.planned_at,
         };
         let mut waiting: Vec<(Request, Option<Planned>)> =
             variants.all.iter().filter(|it| is_unplanned(it)).map(|it| (request(it), None)).collect();

@@ -107,7 +107,9 @@ impl<'a> Revision<'a> {
             program
                 .ids()
                 .zip(pairs())
-                .filter(|(_, (old, new))| (old.keyed, old.join) != (new.keyed, new.join))
+                .filter(|(_, (old, new))| {
+                    (old.keyed, old.join, old.is_equivalence) != (new.keyed, new.join, new.is_equivalence)
+                })
                 .map(|(rel, _)| rel),
         );
         invalid.extend(&legacy.spoilt);

@@ -102,6 +102,7 @@ fn refresh(database: &mut Database, network: &mut Network, relations: &[RelId]) 
         account.stats.as_ref().is_some_and(|stats| account.facts as f64 <= 1.5 * stats.facts)
     };
     let unknown: Vec<RelId> = relations.iter().copied().filter(|rel| !is_known(rel)).collect();
+    let records = network.sum(unknown.iter().map(|&rel| database.primary(rel).record_count().into()).collect())?;
     let own = database.pool().map(&unknown, |&rel| count_distinct(database, rel));
     let merged = network.reduce(own, |all| {
         let merge = |at: usize, column: usize| match &database.catalog.primary(unknown[at]).home {
@@ -111,9 +112,11 @@ fn refresh(database: &mut Database, network: &mut Network, relations: &[RelId]) 
         let columns = |at: usize| Vec::from_iter((0..all[0][at].len()).map(|column| merge(at, column).max(1.0)));
         Vec::from_iter((0..unknown.len()).map(columns))
     })?;
-    for (rel, distinct) in unknown.into_iter().zip(merged) {
+    for ((rel, distinct), records) in unknown.into_iter().zip(merged).zip(records) {
+        let groups =
+            database.catalog.primary(rel).vector.filter(|_| records > 0).map(|vector| (vector, records as f64));
         let account = &mut database.accounts[rel.index()];
-        account.stats = Some(Stats { facts: account.facts as f64, distinct, ..Stats::default() });
+        account.stats = Some(Stats { facts: account.facts as f64, distinct, groups, ..Stats::default() });
     }
     Ok(())
 }
@@ -148,10 +151,12 @@ pub fn statistics(
             let expected = (2 * facts).max(typical) as f64;
             let growth = (expected / stats.facts.max(1.0)).powf(if stats.distinct.len() == 1 { 1.0 } else { 0.75 });
             stats.distinct.iter_mut().for_each(|distinct| *distinct = (*distinct * growth).min(expected));
+            stats.groups.iter_mut().for_each(|(_, groups)| *groups *= expected / stats.facts);
             stats.facts = expected;
         }
         let is_small = facts < if is_finished { most_copied } else { tuning.replicate / 8 };
-        (rel, Stats { is_small, is_finished, sample: samples.get(&rel).cloned(), ..stats })
+        let is_rearranged = database.accounts[rel.index()].is_rearranged;
+        (rel, Stats { is_small, is_finished, is_rearranged, sample: samples.get(&rel).cloned(), ..stats })
     };
     Ok(variants.read.iter().map(assume).collect())
 }

@@ -198,8 +198,13 @@ impl Strata<'_> {
             let cost = &mut self.report.strata[number];
             (cost.rounds, cost.plans) = (progress.turns, cost.plans + 1);
 
+            let mut moved = Vec::new();
+            if ending == Ending::Replan {
+                moved = self.placement().rearrange(&variants.written)?;
+                variants.drop_plans_with(&moved);
+            }
             let activity = activity(progress, any_travels(self.database, &variants.written));
-            let moved = self.placement().place(&variants.written, activity.filter(|_| ending == Ending::Replan))?;
+            moved.extend(self.placement().place(&variants.written, activity.filter(|_| ending == Ending::Replan))?);
             let facts: u64 = variants.written.iter().map(|&rel| self.database.facts(rel)).sum();
             let is_finished = ending == Ending::FixedPoint
                 && (caught_up_at == Some(facts) || !variants.catch_up(caught_up_at.replace(facts).is_some()));
@@ -306,7 +311,7 @@ impl Strata<'_> {
         let share = |rel: RelId| database.primary(rel).facts().max(database.facts(rel) / ranks);
         let limits = Vec::from_iter(watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))));
         let is_exchanging = any_travels(database, &variants.written);
-        let allowances = variants.allowances(&tuning);
+        let allowances = variants.allowances(database, &tuning);
         move |database, progress, hands| {
             let is_overspent =
                 |&(account, rows): &(usize, u64)| hands.iter().map(|it| it.visited(account)).sum::<u64>() > rows;

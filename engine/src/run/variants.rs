@@ -53,7 +53,7 @@ pub struct Variant<'a> {
     /// Its plan, while that is to be kept.
     pub plan: Option<Planned>,
     /// The rows that it had visited, on all ranks, when that was made.
-    planned_at: u64,
+    pub planned_at: u64,
     pub is_costly: bool,
 }
 
@@ -161,6 +161,14 @@ impl<'a> Variants<'a> {
         any
     }
 
+    /// Drops the plans that read or write any of these.
+    pub fn drop_plans_with(&mut self, relations: &[RelId]) {
+        for variant in &mut self.all {
+            let mut used = variant.rule.reads().chain(variant.rule.heads.iter().map(|head| head.rel));
+            variant.plan.take_if(|_| used.any(|rel| relations.contains(&rel)));
+        }
+    }
+
     /// Drops the plans that have cost more than a search for a better one would. Any plan goes once tables may have moved.
     pub fn drop_costly_plans(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
         let visited = network.sum(self.costs.iter().map(|cost| cost.visited).collect())?;
@@ -179,11 +187,12 @@ impl<'a> Variants<'a> {
         Ok(())
     }
 
-    /// For each variant with an order of joins to choose: its account, and after how many more rows on this rank it is
+    /// For each variant with an order of joins or an index to choose: its account, and after how many more rows on this rank it is
     /// worth stopping all the others to plan it again.
-    pub fn allowances(&self, tuning: &Tuning) -> Vec<(usize, u64)> {
+    pub fn allowances(&self, database: &Database, tuning: &Tuning) -> Vec<(usize, u64)> {
         let least = (64 * tuning.replan).max(ROWS_PER_UNIT * self.all.len() as u64);
-        let with_choice = self.all.iter().filter(|variant| variant.has_choice_of_order());
+        let may_lack_copy = |it: &Variant| it.rule.reads().any(|rel| database.accounts[rel.index()].is_rearranged);
+        let with_choice = self.all.iter().filter(|variant| variant.has_choice_of_order() || may_lack_copy(variant));
         with_choice.map(|it| (it.account, least.max(3 * self.costs[it.account].visited))).collect()
     }
 

@@ -107,6 +107,10 @@ impl Pipeline<'_> {
     /// Looks an atom up, with the values of column `vector` coming as a set.
     pub fn join(&mut self, atom: &Atom, vector: Option<usize>, negated: bool) {
         let primary = self.planner.catalog.primary(atom.rel);
+        if vector != primary.vector && self.planner.program.relation(atom.rel).is_equivalence {
+            let turned = Atom { args: atom.args.iter().rev().cloned().collect(), ..*atom };
+            return self.join(&turned, primary.vector, negated);
+        }
         let (args, stats) = (stored_args(atom, primary), &self.planner.stats[&atom.rel]);
         let key_columns: Vec<usize> = (0..args.len()).filter(|&column| Some(column) != vector).collect();
         let given: Vec<usize> = key_columns.iter().copied().filter(|&column| self.is_bound(&args[column])).collect();

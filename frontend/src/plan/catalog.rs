@@ -100,6 +100,10 @@ pub struct Stats {
     pub facts: f64,
     /// By column.
     pub distinct: Vec<f64>,
+    /// Its first index's vector column, and how many groups that makes.
+    pub groups: Option<(usize, f64)>,
+    /// Its facts have shown that sets of any other column would be sparse.
+    pub is_rearranged: bool,
     /// It may be copied to every rank.
     pub is_small: bool,
     /// It may be copied to every rank, if that lets a cyclic join intersect.
@@ -111,10 +115,11 @@ pub struct Stats {
 impl Stats {
     /// How many different values these columns have together.
     pub fn combinations(&self, columns: impl IntoIterator<Item = usize>) -> f64 {
-        columns
-            .into_iter()
-            .filter_map(|column| self.distinct.get(column))
-            .product::<f64>()
-            .clamp(1.0, self.facts.max(1.0))
+        let (mut product, mut groups) = (1.0, self.groups);
+        for column in columns {
+            product *= self.distinct.get(column).unwrap_or(&1.0);
+            groups.take_if(|(vector, _)| *vector == column);
+        }
+        f64::min(product, groups.map_or(self.facts, |(_, groups)| groups)).max(1.0)
     }
 }

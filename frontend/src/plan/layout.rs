@@ -9,13 +9,20 @@ use crate::core::{Atom, Call, Callee, Literal, Program, Rule};
 pub struct Layout {
     /// The column that is best kept as sets.
     pub vector: usize,
-    /// The columns that it could be partitioned by, from the best, each with whether rules join on it.
-    pub partition: Vec<(usize, bool)>,
+    /// All its columns, from the best to partition it by, each with whether rules join on it.
+    partition: Vec<(usize, bool)>,
     /// It is recursive, joins only with finished relations, and keeps its vector column: so its recursion never leaves
     /// the rank that owns that column's value.
     pub stays_local: bool,
     /// A recursion looks its facts up, and does not only fire them.
     pub is_probed: bool,
+}
+
+impl Layout {
+    /// The columns that it could be partitioned by, from the best, each with whether rules join on it.
+    pub fn partition(&self) -> impl Iterator<Item = (usize, bool)> {
+        self.partition.iter().copied().filter(|&(column, _)| column != self.vector || self.partition.len() == 1)
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -75,7 +82,7 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
     let choose = |(uses, relation): (&Vec<Uses>, &crate::core::Relation)| {
         let best = (0..uses.len()).max_by_key(|&at| (uses[at].kept, uses[at].copied - uses[at].joined));
         let vector = best.filter(|_| relation.join.is_none()).unwrap_or(uses.len() - 1);
-        let mut keys = Vec::from_iter((0..uses.len()).filter(|&column| column != vector || uses.len() == 1));
+        let mut keys = Vec::from_iter(0..uses.len());
         // What is received tends to come as a set, which could otherwise travel whole.
         keys.sort_by_key(|&column| (-uses[column].met, uses[column].received));
         let partition = keys.into_iter().map(|column| (column, uses[column].met > 0)).collect();

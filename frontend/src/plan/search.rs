@@ -19,6 +19,9 @@ const LONG_BODY: usize = 24;
 /// What a full search costs, in hash probes, for each cube of a body's length. A greedy plan that is cheaper is kept.
 const SEARCH_PRICE: f64 = 512.0;
 
+/// How many rows can be visited for the price of copying one fact into sets that are known to be sparse.
+const SPARSE_COPY: f64 = 32.0;
+
 /// A rule to plan: from the atom at `start`, or from whichever is best, for its delta or for all its facts.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
@@ -27,6 +30,8 @@ pub struct Request<'a> {
     pub is_delta: bool,
     /// It has been seen to take more work than a search does.
     pub is_costly: bool,
+    /// The rows that its earlier plans have visited.
+    pub spent: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -43,7 +48,8 @@ enum Move {
 
 impl Planner<'_> {
     /// The plan must be entered in the catalog before it is run.
-    pub fn rule(&self, Request { rule, start, is_delta, is_costly }: Request) -> Planned {
+    pub fn rule(&self, request: Request) -> Planned {
+        let Request { rule, start, is_costly, .. } = request;
         let atoms =
             || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
         let mut starts: Vec<Option<usize>> =
@@ -58,10 +64,7 @@ impl Planner<'_> {
             }
             for &at in &starts {
                 let bound = best.as_ref().map_or(f64::INFINITY, |(best, _)| best.cost);
-                best = self
-                    .search(Request { rule, start: at, is_delta, is_costly }, width, bound)
-                    .map(|found| (found, at))
-                    .or(best);
+                best = self.search(Request { start: at, ..request }, width, bound).map(|found| (found, at)).or(best);
             }
         }
         let (pipeline, start) = best.expect("any atom can be joined next");
@@ -129,7 +132,7 @@ impl Planner<'_> {
             let mut next = Vec::new();
             for mut pipeline in beam {
                 pipeline.take_free_steps();
-                for choice in pipeline.moves(width > 1) {
+                for choice in pipeline.moves(width > 1, request.spent) {
                     let longer = Box::new(pipeline.clone().after(choice));
                     next.push((longer.outlook(), longer));
                 }
@@ -206,7 +209,13 @@ impl Pipeline<'_> {
         self
     }
 
-    fn moves(&self, is_thorough: bool) -> Vec<Move> {
+    /// Estimates are too rough to commit to a sparse copy, so a rule must first have `spent` what that would cost.
+    fn may_copy(&self, atom: &Atom, spent: u64) -> bool {
+        let stats = &self.planner.stats[&atom.rel];
+        !self.is_growing_lattice(atom.rel) && (!stats.is_rearranged || spent as f64 > SPARSE_COPY * stats.facts)
+    }
+
+    fn moves(&self, is_thorough: bool, spent: u64) -> Vec<Move> {
         let (bound, body) = (self.bound(), &self.rule.body);
         let mut ready: Vec<usize> = self.waiting.clone();
         ready.retain(|&at| match &body[at] {
@@ -229,7 +238,7 @@ impl Pipeline<'_> {
                 body[at].matched().iter().flat_map(|atom| self.ranges(atom)).map(|column| Move::Range(at, column)),
             );
             let others = atom
-                .filter(|atom| vector.is_some() && !self.is_growing_lattice(atom.rel))
+                .filter(|atom| vector.is_some() && self.may_copy(atom, spent))
                 .into_iter()
                 .flat_map(|atom| atom.args.iter().enumerate());
             let others = others.filter(|&(column, arg)| Some(column) != vector && !self.is_scalar(arg));

@@ -42,6 +42,16 @@ fn computes_key(part: &Part, is_lifted: impl Fn(&Atom) -> bool) -> bool {
     keys.any(|key| part.outside().any(|(_, literal)| meets(key, literal)))
 }
 
+/// Whether another atom of a recursion meets it only inside its nested pattern. Each new fact of that atom would have to
+/// try all the nested facts that fit, of which this one may hold very few.
+fn nests_key(part: &Part, root: &Atom, is_recursive: impl Fn(&Atom) -> bool) -> bool {
+    let meets_inside = |other: &Atom| {
+        let mut common = other.field_vars().filter(|var| part.bound[var.index()]).peekable();
+        common.peek().is_some() && common.all(|var| root.vars().all(|own| own != var))
+    };
+    part.rule.roots().into_iter().any(|(at, other)| !part.members[at] && is_recursive(other) && meets_inside(other))
+}
+
 /// A variable that the rest only compares with one value, so that its greatest or its least is as good as all.
 fn extreme(part: &Part, root: &Atom, shared: &BTreeSet<Var>) -> Option<(Var, Join)> {
     let in_heads = BTreeSet::from_iter(part.rule.heads.iter().flat_map(Atom::vars));
@@ -60,7 +70,7 @@ fn extreme(part: &Part, root: &Atom, shared: &BTreeSet<Var>) -> Option<(Var, Joi
 }
 
 /// Takes one branch out of a rule, if any is worth it.
-pub fn lift(rule: &mut Rule, schema: &mut Schema) -> Option<Rule> {
+pub fn lift(rule: &mut Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Schema) -> Option<Rule> {
     let roots = Some(rule.roots()).filter(|roots| roots.len() > 1)?;
     let is_lifted = |atom: &Atom| schema.relations[atom.rel.index()].signature.name.starts_with("$part");
     let (part, shared, extreme) =
@@ -72,8 +82,11 @@ pub fn lift(rule: &mut Rule, schema: &mut Schema) -> Option<Rule> {
                 return None;
             }
             let extreme = extreme(&part, atom, &shared);
-            (extreme.is_some() || is_witness(&part, root, &shared) || computes_key(&part, is_lifted))
-                .then_some((part, shared, extreme))
+            (extreme.is_some()
+                || is_witness(&part, root, &shared)
+                || computes_key(&part, is_lifted)
+                || nests_key(&part, atom, &is_recursive))
+            .then_some((part, shared, extreme))
         })?;
     let (last, join) = extreme.unzip();
     let [mut helper, rest] = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);

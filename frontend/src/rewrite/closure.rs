@@ -1,8 +1,11 @@
 //! A transitive rule joins a relation with itself, and so finds each fact once for every point on its way: cubic work for a
 //! quadratic result. It is enough to extend each fact by one *step*, where the steps are the facts that came in any other way.
-//! If the relation is symmetric too, as an equivalence is, it is enough that the steps are.
+//! If the relation is symmetric too, it is enough that the steps are. With just two columns it is then an *equivalence*,
+//! which its table can keep with no rules at all.
 
 use std::collections::{BTreeMap, BTreeSet};
+
+use petgraph::unionfind::UnionFind;
 
 use crate::core::{Arg, Atom, Literal, RelId, Rule, Var};
 use crate::declarations::LatticeDeclaration;
@@ -46,17 +49,33 @@ fn copy(from: RelId, to: RelId, like: &Rule) -> Rule {
     Rule { body, heads, var_count: args.len() as u32, origin: like.origin, clauses: vec![like.clauses[0]] }
 }
 
+/// Whether a rule says nothing but what holds of any equivalence.
+fn is_implied(rule: &Rule, rel: RelId) -> bool {
+    let ends = |atom: &Atom| {
+        Some([atom.args.first()?.var()?.index(), atom.args.last()?.var()?.index()]).filter(|_| atom.rel == rel)
+    };
+    let Some(body) = rule.body.iter().map(|literal| ends(literal.matched()?)).collect::<Option<Vec<_>>>() else {
+        return false;
+    };
+    let mut classes = UnionFind::new(rule.var_count as usize);
+    body.into_iter().for_each(|[one, other]| _ = classes.union(one, other));
+    !rule.heads.is_empty()
+        && rule.heads.iter().all(|head| ends(head).is_some_and(|[one, other]| classes.equiv(one, other)))
+}
+
 /// Returns the rules that make steps of the given facts. They must run before any others.
 pub fn linearise(rules: &mut Vec<Rule>, lattices: &[LatticeDeclaration], schema: &mut Schema) -> Vec<Rule> {
     let mut closures = BTreeMap::new();
-    for (at, rule) in rules.iter().enumerate() {
-        transitive(rule).into_iter().for_each(|ends| _ = closures.entry(rule.heads[0].rel).or_insert((at, ends)));
+    for rule in rules.iter() {
+        transitive(rule)
+            .into_iter()
+            .for_each(|ends| _ = closures.entry(rule.heads[0].rel).or_insert((rule.clone(), ends)));
     }
     if closures.is_empty() {
         return Vec::new();
     }
     // Steps make a relation grow in many small instalments, and other rules of its recursion would fire for each. That is
-    // worth it only for an equivalence, whose classes are dense.
+    // worth it only for a symmetric relation, whose classes are dense.
     let symmetries =
         BTreeSet::from_iter(rules.iter().filter_map(|rule| symmetric(rule).map(|ends| (rule.heads[0].rel, ends))));
     let recursions = recursions(rules, schema);
@@ -68,8 +87,16 @@ pub fn linearise(rules: &mut Vec<Rule>, lattices: &[LatticeDeclaration], schema:
         let named = rule.body.iter().filter_map(Literal::atom).chain(&rule.heads).filter(|atom| atom.id.is_some());
         named.map(|atom| atom.rel).chain(rule.nodes()).for_each(|rel| _ = closures.remove(&rel));
     }
-    let with_steps = |(rel, (at, ends)): (RelId, (usize, Ends))| {
-        (rel, (schema.helper_at("steps", rules[at].origin, rules[at].heads[0].args.len()), at, ends))
+    closures.retain(|&rel, (_, ends)| {
+        let relation = &mut schema.relations[rel.index()];
+        relation.is_equivalence =
+            relation.signature.arity == 2 && !relation.keyed && symmetries.contains(&(rel, *ends));
+        !relation.is_equivalence
+    });
+    let is_equivalence = |head: &&Atom| schema.relations[head.rel.index()].is_equivalence;
+    rules.retain(|rule| rule.heads.first().filter(is_equivalence).is_none_or(|head| !is_implied(rule, head.rel)));
+    let with_steps = |(rel, (like, ends)): (RelId, (Rule, Ends))| {
+        (rel, (schema.helper_at("steps", like.origin, like.heads[0].args.len()), like, ends))
     };
     let closures = BTreeMap::from_iter(closures.into_iter().map(with_steps));
     for rule in rules.iter_mut() {
@@ -83,8 +110,7 @@ pub fn linearise(rules: &mut Vec<Rule>, lattices: &[LatticeDeclaration], schema:
             rule.heads.iter_mut().for_each(|head| head.rel = closures.get(&head.rel).map_or(head.rel, |it| it.0));
         }
     }
-    let copies =
-        closures.iter().map(|(&rel, &(steps, at, _))| (copy(steps, rel, &rules[at]), copy(rel, steps, &rules[at])));
+    let copies = closures.iter().map(|(&rel, (steps, like, _))| (copy(*steps, rel, like), copy(rel, *steps, like)));
     let (of_steps, of_given): (Vec<_>, _) = copies.unzip();
     rules.extend(of_steps);
     of_given

@@ -6,23 +6,36 @@
 mod body;
 mod branch;
 mod closure;
+mod heads;
 mod long;
 mod share;
 
 pub use closure::linearise;
 
-use crate::core::Rule;
+use crate::core::{Atom, Rule};
 use crate::lower::Schema;
+use crate::strata::recursions;
+
+/// A test of whether an atom is in the recursion of one of a rule's heads. No helper is.
+fn recursive_in<'a>(rule: &Rule, recursions: &'a [usize]) -> impl Fn(&Atom) -> bool + use<'a> {
+    let own = Vec::from_iter(rule.heads.iter().filter_map(|head| recursions.get(head.rel.index())));
+    move |atom| recursions.get(atom.rel.index()).is_some_and(|it| own.contains(&it))
+}
 
 /// With lattices no helper is shared, since one inside a recursion would keep values that later rules must not see.
 pub fn rewrite(mut rules: Vec<Rule>, has_lattices: bool, schema: &mut Schema) -> Vec<Rule> {
-    let mut helpers = share::Helpers::default();
+    let (mut helpers, recursions) = (share::Helpers::default(), recursions(&rules, schema));
     let mut rewritten = if has_lattices { Vec::new() } else { share::project_scans(&mut rules, &mut helpers, schema) };
-    for mut rule in rules {
+    let separate = |rule: Rule| {
+        let is_recursive = recursive_in(&rule, &recursions);
+        heads::separate(rule, |atom| !has_lattices && is_recursive(atom), schema)
+    };
+    for mut rule in Vec::from_iter(rules.into_iter().flat_map(separate)) {
+        let is_recursive = recursive_in(&rule, &recursions);
         while let Some(helper) = long::cut(&mut rule, schema) {
             rewritten.push(helper);
         }
-        while let Some(helper) = branch::lift(&mut rule, schema) {
+        while let Some(helper) = branch::lift(&mut rule, &is_recursive, schema) {
             rewritten.extend(if has_lattices { Some(helper) } else { helpers.unless_known(helper, &mut rule, schema) });
         }
         rewritten.push(rule);

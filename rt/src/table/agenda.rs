@@ -4,12 +4,12 @@
 //! Records that have never fired are wholly new, and are just those past a cursor. They go first. Any other group keeps a
 //! copy of what is new in it, and waits in the [`Queue`] of its shard.
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
+use super::calendar::Calendar;
 use super::order::{Edge, Order, Turn};
 use crate::buffer::{Buffer, prefetch};
 use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set};
@@ -67,8 +67,8 @@ pub struct Agenda {
     unfired: AtomicU32,
     /// The groups in the queues.
     ready: AtomicUsize,
-    /// The groups that wait for their turn, each with its shard, and how many more are still in the queues.
-    later: BinaryHeap<Reverse<(Turn, u32, u32)>>,
+    /// The groups that wait for their turn, and how many more are still in the queues.
+    later: Calendar,
     uncollected: usize,
     firings: AtomicU64,
     /// A [`Group`] for each record that the table has room for, unless it has identities, which never change.
@@ -85,7 +85,7 @@ impl Agenda {
         Self {
             unfired: old_records.into(),
             ready: 0.into(),
-            later: BinaryHeap::new(),
+            later: Calendar::default(),
             uncollected: 0,
             firings: 0.into(),
             groups: Buffer::zeroed(group_limbs(width) * groups as usize),
@@ -178,6 +178,23 @@ impl Agenda {
         } else {
             delta.add_all(news, queue.scratch.get(), heap);
         }
+    }
+
+    /// Makes the whole set of a group that has fired its delta.
+    ///
+    /// # Safety
+    /// As for [`Self::feed`].
+    pub unsafe fn fire_again<C: Chunk>(
+        &self,
+        record: u32,
+        (heap, queue, effect): (&mut Heap, &mut Queue, &mut Effect),
+    ) {
+        // SAFETY: the caller holds the shard.
+        let Group { delta, level, .. } = unsafe { self.group::<C>(record) };
+        if delta.is_empty() {
+            self.wake(record, level, 1, queue, effect);
+        }
+        heap.retire(std::mem::replace(delta, OwnedSet::mark()));
     }
 
     #[inline]
@@ -292,8 +309,8 @@ impl Agenda {
     /// Puts all that wait for their turn back in their queues.
     pub fn recall(&mut self, queues: &mut impl Queues) {
         self.uncollected += self.later.len();
-        for Reverse((turn, record, shard)) in self.later.drain() {
-            queues.of(shard).later.push((turn, record));
+        while let Some(turn) = self.later.next_turn() {
+            self.later.pop(|(record, shard)| queues.of(shard).later.push((turn, record)));
         }
     }
 
@@ -301,18 +318,18 @@ impl Agenda {
     fn release(&mut self, records: u32, widest: usize, queues: &mut impl Queues) -> Outlook {
         if std::mem::take(&mut self.uncollected) > 0 {
             for (queue, shard) in queues.all().zip(0..).filter(|(queue, _)| !queue.later.is_empty()) {
-                self.later.extend(queue.later.drain(..).map(|(turn, record)| Reverse((turn, record, shard))));
+                queue.later.drain(..).for_each(|(turn, record)| self.later.push(turn, (record, shard)));
             }
         }
         let (order, mut released) = (self.order.as_mut().expect("only an order postpones groups"), 0);
-        while let Some(&Reverse((turn, record, shard))) = self.later.peek()
-            && turn.sweep == order.now.sweep
-            && (released < order.width() || turn.level == order.last_level)
+        while let Some(turn) =
+            self.later.next_turn().filter(|it| it.sweep == order.now.sweep && released < order.width())
         {
-            self.later.pop();
-            queues.of(shard).ready.push_back(record);
             (order.now, order.last_level) = (if released == 0 { turn } else { order.now }, turn.level);
-            released += 1;
+            self.later.pop(|(record, shard)| {
+                queues.of(shard).ready.push_back(record);
+                released += 1;
+            });
         }
         if released == 0 {
             (order.now, order.last_level) = (Turn { sweep: order.now.sweep + 1, level: 0 }, 0);

@@ -11,6 +11,7 @@ use slog_threads::Pool;
 use super::agenda::{Agenda, Effect, Outlook};
 use super::batch::{Batch, Portion};
 use super::bulk::Rows;
+use super::classes::tell_members;
 use super::estimate::fewest_keys;
 use super::frontier::{Change, Frontier, Pace};
 use super::identities::{Pages, Refusal, Run};
@@ -52,6 +53,7 @@ pub struct Table {
     pub keep: Option<Keep>,
     replaced: u64,
     pace: Option<Pace>,
+    is_equivalence: bool,
     /// The records that an earlier run has done with, but for what the shards' journals say has been added to them.
     old_records: u32,
     /// For a link: how many records of the other table it lists.
@@ -90,6 +92,7 @@ impl Table {
             keep: None,
             replaced: 0,
             pace: None,
+            is_equivalence: false,
             old_records: 0,
             linked: 0,
             sorted: SortedRecords::default(),
@@ -124,9 +127,7 @@ impl Table {
     }
 
     pub fn bytes(&self) -> usize {
-        self.records.bytes()
-            + self.sorted.bytes()
-            + self.shards.iter().map(|shard| shard.lock().heap.bytes).sum::<usize>()
+        self.records.bytes() + self.sorted.bytes() + self.shards.iter().map(|shard| shard.lock().bytes()).sum::<usize>()
     }
 
     #[inline]
@@ -259,6 +260,9 @@ impl Table {
             }
         }
         agenda.absorb(effect);
+        let first = self.shards[0].get_mut();
+        first.classes.iter_mut().for_each(|classes| classes.forget_telling());
+        tell_members(&self.records, &mut agenda, first);
         self.agenda = Some(Box::new(agenda));
     }
 
@@ -301,6 +305,7 @@ impl Table {
     pub fn age(&mut self) {
         self.old_records = self.record_count();
         self.shards.iter_mut().for_each(|shard| shard.get_mut().journal = Vec::new());
+        self.shards[0].get_mut().classes.iter_mut().for_each(|classes| classes.age());
     }
 
     /// Whether its groups fire in a learnt order.
@@ -316,6 +321,11 @@ impl Table {
             return pace.advance(&mut self.shards, |shard| &mut shard.get_mut().frontier);
         }
         let Some(agenda) = &mut self.agenda else { return Outlook::AtRest };
+        let outlook = agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE, &mut self.shards);
+        if outlook != Outlook::AtRest || !self.is_equivalence {
+            return outlook;
+        }
+        tell_members(&self.records, agenda, self.shards[0].get_mut());
         agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE, &mut self.shards)
     }
 
@@ -428,10 +438,20 @@ impl Table {
         self.shards.len()
     }
 
+    /// Makes an empty table with one word in its keys keep its facts symmetric and transitive.
+    pub fn make_equivalence(&mut self) {
+        assert!(
+            self.record_count() == 0
+                && self.shards.len() == 1
+                && self.shape() == Shape::new(1, self.shape().width, false)
+        );
+        (self.is_equivalence, self.shards[0].get_mut().classes) = (true, Some(Box::default()));
+    }
+
     /// Lets several threads write it from now on, if there are several.
     pub(crate) fn split(&mut self) {
         let count = (SHARDS_PER_THREAD * self.pool.threads()).clamp(FEWEST_SHARDS, MOST_SHARDS);
-        if self.shards.len() == 1 && self.pool.threads() > 1 {
+        if self.shards.len() == 1 && self.pool.threads() > 1 && !self.is_equivalence {
             self.agenda.iter_mut().for_each(|agenda| agenda.recall(&mut self.shards));
             let shard_of = |record| Hash::of(self.records.key(record)).shard(count);
             self.shards = std::mem::take(self.shards[0].get_mut()).split(count, shard_of);
@@ -504,6 +524,9 @@ impl Table {
         let Shape { key_limbs, width, .. } = self.shape();
         assert!(key.len() == key_limbs && C::WIDTH == width && chunks.iter().any(|chunk| !chunk.is_empty()));
         self.write_alone(|writer| {
+            if writer.has_classes() {
+                return writer.unite(width.row(key).get(0), chunks);
+            }
             let mut lookup = [Lookup { hash: Hash::of(key), at: 0, record: 0 }];
             writer.locate(&mut lookup, key, key.len())?;
             writer.add_chunks(&lookup[0], chunks);
@@ -518,6 +541,14 @@ impl Table {
     }
 
     fn insert_rows_of<C: Chunk>(&mut self, rows: Range<usize>, row: impl Fn(usize, &mut Vec<Limb>) + Sync) {
+        if self.is_equivalence {
+            let mut pair = Vec::new();
+            return rows.for_each(|at| {
+                pair.clear();
+                row(at, &mut pair);
+                self.insert_group(&pair[..C::WIDTH.limbs()], &[C::of(C::WIDTH.row(&pair).get(1))]);
+            });
+        }
         let (pool, keys) = (self.pool.clone(), fewest_keys(rows.clone(), self.shape().key_limbs, &row));
         while (self.records.limit() as usize) < keys {
             self.grow();
@@ -666,6 +697,9 @@ impl Table {
         let wide = Self::new(Shape::new(key_limbs, Width::Wide, has_identities), self.pool.clone());
         let mut narrow = std::mem::replace(self, wide);
         self.keep = narrow.keep;
+        if narrow.is_equivalence {
+            self.make_equivalence();
+        }
         self.set_split_buckets(std::mem::take(&mut narrow.split_buckets));
         self.set_stride_bits(narrow.shards[0].get_mut().heap.stride_bits);
         if has_identities {

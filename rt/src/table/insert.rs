@@ -1,7 +1,7 @@
 //! What a kernel writes for each fact, or set of facts, that it derives: a few limbs, then the group's key, and then for
 //! wide words the high limb of the set's handle.
 
-use crate::set::Chunk;
+use crate::set::{Chunk, ON_HEAP, Set};
 use crate::word::{Limb, Width};
 
 /// The low half of the handle of a set, in two limbs.
@@ -24,6 +24,17 @@ pub const fn stride(key_limbs: usize, width: Width) -> usize {
 pub(crate) fn facts<C: Chunk>(insert: &[Limb]) -> C {
     let high = if C::WIDTH == Width::Wide { insert[insert.len() - 1] } else { 0 };
     C::new(u64::from(insert[FACTS]) | u64::from(insert[FACTS + 1]) << 32, high)
+}
+
+/// The set that an insert adds. `lists` is added to its address.
+///
+/// # Safety
+/// That set is alive for as long as the result is used.
+#[inline(always)]
+pub(crate) unsafe fn set<'a, C: Chunk>(insert: &[Limb], lists: u64) -> Set<'a, C> {
+    let handle: C = facts(insert);
+    // SAFETY: the caller's promise.
+    unsafe { Set::from_handle(if handle.low() & ON_HEAP == 0 { handle } else { C::new(handle.low() + lists, 0) }) }
 }
 
 /// Evaluates `work` with a table's type of chunk and the limbs in its keys, which for the usual shapes are a constant

@@ -9,6 +9,8 @@
 mod agenda;
 mod batch;
 mod bulk;
+mod calendar;
+mod classes;
 mod core;
 mod estimate;
 mod frontier;

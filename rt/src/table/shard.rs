@@ -5,6 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use crossbeam_utils::CachePadded;
 
 use super::agenda::{Queue, Queues};
+use super::classes::Classes;
 use super::frontier::Frontier;
 use crate::set::{Heap, Scratch, WideChunk};
 
@@ -13,6 +14,8 @@ pub struct Shard {
     pub heap: Heap,
     pub queue: Queue,
     pub frontier: Frontier,
+    /// For an equivalence, which has only this shard.
+    pub classes: Option<Box<Classes>>,
     /// What has been added to old records since the last run.
     pub journal: Vec<(u32, WideChunk)>,
     pub chunks: Scratch,
@@ -48,6 +51,10 @@ impl Queues for Vec<ShardCell> {
 }
 
 impl Shard {
+    pub fn bytes(&self) -> usize {
+        self.heap.bytes + self.classes.as_ref().map_or(0, |classes| classes.bytes())
+    }
+
     /// Shares all out among `count` new shards.
     pub fn split(self, count: usize, shard_of: impl Fn(u32) -> usize) -> Vec<ShardCell> {
         let mut parts: Vec<Self> =

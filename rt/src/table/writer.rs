@@ -199,13 +199,8 @@ impl Writer<'_> {
         accounts: &mut [u64],
     ) -> Result<usize, Full> {
         let (stride, mut runs, mut end) = (insert::stride(limbs, C::WIDTH), Few::<Lookup>::new(), 0);
-        let facts = |at: usize| {
-            let handle: C = insert::facts(&inserts[at..][..stride]);
-            // SAFETY: the caller's promise.
-            unsafe {
-                Set::from_handle(if handle.low() & ON_HEAP == 0 { handle } else { C::new(handle.low() + lists, 0) })
-            }
-        };
+        // SAFETY: the caller's promise.
+        let facts = |at: usize| unsafe { insert::set::<C>(&inserts[at..][..stride], lists) };
         let group = |at: usize| &inserts[at + SOURCE..][..KEY + limbs - SOURCE];
         while end < inserts.len() && runs.len < AT_ONCE && end < u32::MAX as usize / 2 {
             let (start, hash) = (end, Hash::of(&inserts[end + KEY..][..limbs]));

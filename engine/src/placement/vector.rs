@@ -1,0 +1,132 @@
+//! Chooses, from a relation's facts, the column to keep as sets. The rules alone cannot show that columns travel together,
+//! as those of a context do. Then each set has one value, and another column may pack a hundred times as close.
+
+use rustc_hash::FxHashSet;
+use slog_frontend::core::{RelId, Relation};
+use slog_rt::partition::hash;
+use slog_rt::set::{BLOCK_BITS, Chunk};
+use slog_rt::word::Word;
+
+use crate::database::Database;
+use crate::settings::Tuning;
+use crate::view::View;
+
+/// With fewer bytes than this for each fact, most chunks hold several already.
+const SPARSE_BYTES: u64 = 8;
+/// A relation with less than this part of its stratum's memory is not worth firing again.
+const LEAST_SHARE: usize = 4;
+/// A relation is looked at from this many times the facts that make it worth planning for.
+const LEAST_FACTS: u64 = 8;
+const MOST_FACTS_READ: usize = 1 << 17;
+/// Of each arrangement, one group in so many is counted, with all its facts.
+const SAMPLED_ONE_IN: u64 = 8;
+/// The rules suit the present column, and all facts fire again, so another must be this many times as compact.
+const LEAST_GAIN: f64 = 2.5;
+const MOST_WORDS_MOVED: usize = 1 << 19;
+/// With the slack of its set.
+const CHUNK_BYTES: usize = 12;
+
+/// Some groups of one arrangement, by their hashes.
+#[derive(Clone, Default)]
+struct Census {
+    groups: FxHashSet<u64>,
+    chunks: FxHashSet<(u64, Word)>,
+}
+
+impl Census {
+    fn bytes(&self, columns: usize) -> usize {
+        self.groups.len() * (4 * columns + CHUNK_BYTES) + (self.chunks.len() - self.groups.len()) * CHUNK_BYTES
+    }
+}
+
+/// A product alone is linear, and the sums of keys that count up together would collide.
+fn mix(product: u64) -> u64 {
+    hash([product ^ product >> 32])
+}
+
+/// For each column as the vector, a sample of what the newest facts would take.
+fn take_censuses(view: &View, records: u32) -> Vec<Census> {
+    let (mut censuses, mut facts) = (vec![Census::default(); view.columns], 0);
+    let (mut row, mut parts) = (vec![0; view.columns], vec![0; view.columns]);
+    for (record, key) in (0..records).rev().filter_map(|record| Some((record, view.key(record)?))) {
+        view.spread_key(key, &mut row, |word| word);
+        view.chunks(record, |chunk| {
+            for word in chunk.words().take(MOST_FACTS_READ.saturating_sub(facts)) {
+                (row[view.vector], facts) = (word, facts + 1);
+                // A sum, so that leaving a column out is one subtraction.
+                parts
+                    .iter_mut()
+                    .zip(&row)
+                    .zip(1..)
+                    .for_each(|((part, &word), column)| *part = mix(hash([column, word])));
+                let whole = parts.iter().fold(0u64, |sum, &part| sum.wrapping_add(part));
+                for ((census, part), word) in censuses.iter_mut().zip(&parts).zip(&row) {
+                    let group = whole.wrapping_sub(*part);
+                    if group < u64::MAX / SAMPLED_ONE_IN {
+                        census.groups.insert(group);
+                        census.chunks.insert((group, word >> BLOCK_BITS));
+                    }
+                }
+            }
+        });
+        if facts >= MOST_FACTS_READ {
+            break;
+        }
+    }
+    censuses
+}
+
+/// Another column for this rank's facts, if one is much better.
+fn better(database: &Database, tuning: &Tuning, rel: RelId) -> Option<usize> {
+    let (view, table) = (database.view(rel, &[]), database.primary(rel));
+    if tuning.replans_eagerly {
+        return Some(table.facts() as usize % view.columns).filter(|&column| column != view.vector);
+    }
+    let bytes = Vec::from_iter(take_censuses(&view, table.record_count()).iter().map(|it| it.bytes(view.columns)));
+    // A column with no group in the sample has a few huge ones, whose chunks may be as sparse as any.
+    let best = (0..view.columns).filter(|&column| bytes[column] > 0).min_by_key(|&column| bytes[column])?;
+    (LEAST_GAIN * bytes[best] as f64 <= bytes[view.vector] as f64).then_some(best)
+}
+
+/// Those of a stratum's relations that should have other vectors, each with its new one.
+pub fn improvements(database: &mut Database, tuning: &Tuning, relations: &[RelId]) -> Vec<(RelId, usize)> {
+    let all_bytes: usize = relations.iter().map(|&rel| database.primary(rel).bytes()).sum();
+    let is_due = |&rel: &RelId| {
+        let (table, account) = (database.primary(rel), &database.accounts[rel.index()]);
+        let Relation { keyed, join, is_equivalence, .. } = database.program.relation(rel);
+        let is_free = !keyed && join.is_none() && !is_equivalence && !account.layout.stays_local;
+        let has_grown = table.facts() >= (LEAST_FACTS * tuning.replan).max(2 * account.weighed_at);
+        let is_burden =
+            || table.bytes() as u64 >= SPARSE_BYTES * table.facts() && LEAST_SHARE * table.bytes() >= all_bytes;
+        is_free && table.shape().key_limbs > 0 && has_grown && (tuning.replans_eagerly || is_burden())
+    };
+    let due = Vec::from_iter(relations.iter().copied().filter(is_due));
+    due.iter().for_each(|&rel| database.accounts[rel.index()].weighed_at = database.primary(rel).facts());
+    let found = database.pool().map(due, |rel| Some((rel, better(database, tuning, rel)?)));
+    found.into_iter().flatten().collect()
+}
+
+/// Arranges this rank's facts by another vector. They are all new again.
+pub fn change(database: &mut Database, rel: RelId, vector: usize) {
+    database.drop_derived(rel, |_| true);
+    let before = database.catalog.primary(rel).clone();
+    database.catalog.indexes[rel.index()][0].vector = Some(vector);
+    database.accounts[rel.index()].layout.vector = vector;
+    let (old, width) = (database.renew(&database.catalog.primary(rel).clone()), database.store.width());
+    let (mut rows, mut records) = (Vec::new(), 0..old.record_count());
+    while !records.is_empty() {
+        rows.clear();
+        while let Some(record) = (rows.len() < MOST_WORDS_MOVED).then(|| records.next()).flatten() {
+            let (key, at) = (old.key(record), before.vector.expect("it has sets"));
+            old.for_each_chunk(record, |chunk| {
+                for word in chunk.words() {
+                    rows.extend(key.words().take(at).chain([word]).chain(key.words().skip(at)));
+                }
+            });
+        }
+        database.primary_mut(rel).insert_rows(0..rows.len() / before.columns, |at, limbs| {
+            let row = &rows[at * before.columns..][..before.columns];
+            width.extend(limbs, row[..vector].iter().chain(&row[vector + 1..]).chain([&row[vector]]).copied());
+        });
+    }
+}

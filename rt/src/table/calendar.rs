@@ -1,0 +1,68 @@
+//! The groups that wait for their turn. A heap of them would miss the cache at every level, so each turn has a list, and only
+//! the turns are kept in order.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use super::order::Turn;
+
+/// A record, and its shard.
+pub type Waiting = (u32, u32);
+
+#[derive(Default)]
+pub struct Calendar {
+    /// Those that have a list.
+    turns: BinaryHeap<Reverse<Turn>>,
+    /// Only this sweep and the next have any, so a turn's place is by its level and the parity of its sweep. Each is the
+    /// number of its first node, plus one.
+    firsts: Vec<u32>,
+    /// Each with the next of its list, or of those that are free.
+    nodes: Vec<(Waiting, u32)>,
+    free: u32,
+    len: usize,
+}
+
+fn place(turn: Turn) -> usize {
+    2 * turn.level as usize + turn.sweep as usize % 2
+}
+
+impl Calendar {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn push(&mut self, turn: Turn, waiting: Waiting) {
+        if self.firsts.len() <= place(turn) {
+            self.firsts.resize(place(turn) + 1, 0);
+        }
+        if self.free == 0 {
+            self.nodes.push(Default::default());
+            self.free = self.nodes.len() as u32;
+        }
+        let next = std::mem::replace(&mut self.firsts[place(turn)], self.free);
+        self.free = std::mem::replace(&mut self.nodes[self.free as usize - 1], (waiting, next)).1;
+        self.len += 1;
+        if next == 0 {
+            self.turns.push(Reverse(turn));
+        }
+    }
+
+    #[inline]
+    pub fn next_turn(&self) -> Option<Turn> {
+        self.turns.peek().map(|&Reverse(turn)| turn)
+    }
+
+    /// Takes all that wait for the next turn.
+    #[inline]
+    pub fn pop(&mut self, mut visit: impl FnMut(Waiting)) {
+        let mut number = self.turns.pop().map_or(0, |Reverse(turn)| std::mem::take(&mut self.firsts[place(turn)]));
+        while number != 0 {
+            let (waiting, next) = &mut self.nodes[number as usize - 1];
+            visit(*waiting);
+            number = std::mem::replace(next, std::mem::replace(&mut self.free, number));
+            self.len -= 1;
+        }
+    }
+}
