@@ -214,16 +214,41 @@ fn leading_digits(bytes: &[u8]) -> (i64, usize) {
     (n, count)
 }
 
-/// The fast path: appends a row of plain integers, or of floats where those are wanted. Returns how many bytes it took.
+/// Where a cell ends, if its first and last bytes show that it is a string which stands for itself.
 #[inline]
-pub fn numeric_row(text: &str, separator: u8, sorts: &[Sort], out: &mut Vec<Value>) -> Option<usize> {
+fn plain_string(bytes: &[u8], separator: u8) -> Option<usize> {
+    let is_plain = |byte: &u8| matches!(byte, b'!' | b'#'..=b'&' | b'('..=b'*' | b'/' | b':'..=b'~' | 0xc3..);
+    if !bytes.first().is_some_and(is_plain) || separator == b' ' || bytes.starts_with(ESCAPE.as_bytes()) {
+        return None;
+    }
+    let end = memchr::memchr3(separator, b'\n', b'\r', bytes)?;
+    // The last of a no-break space.
+    (!matches!(bytes[..end].last()?, b' ' | b'\t' | 0xa0)).then_some(end)
+}
+
+/// The fast path: appends a row of plain integers and strings, or of floats where those are wanted. Each string is left for
+/// later, with the position of its cell. Returns how many bytes it took.
+#[inline]
+pub fn plain_row<'a>(
+    text: &'a str,
+    separator: u8,
+    sorts: &[Sort],
+    out: &mut Vec<Value>,
+    strings: &mut Vec<(usize, &'a str)>,
+) -> Option<usize> {
     let (bytes, mut at) = (text.as_bytes(), 0);
     for (column, &sort) in sorts.iter().enumerate() {
         let (first, is_negative) = (at, bytes.get(at) == Some(&b'-'));
         at += usize::from(is_negative);
         let (start, (n, digits)) = (at, leading_digits(&bytes[at..]));
         at += digits;
-        let value = if sort == Sort::Float || sort == Sort::Number && bytes.get(at) == Some(&b'.') {
+        let value = if at == first && matches!(sort, Sort::Any | Sort::String) {
+            at += plain_string(&bytes[first..], separator)?;
+            strings.push((out.len(), &text[first..at]));
+            Some(Value::node(0))
+        } else if sort == Sort::String {
+            None
+        } else if sort == Sort::Float || sort == Sort::Number && bytes.get(at) == Some(&b'.') {
             at +=
                 bytes[at..].iter().position(|byte| !matches!(byte, b'0'..=b'9' | b'.' | b'e' | b'E' | b'-' | b'+'))?;
             Value::packed(Float::new(text[first..at].parse().ok()?)?)

@@ -172,13 +172,19 @@ impl Arena {
 #[derive(Clone, Debug, Default)]
 pub struct Terms {
     arena: Arena,
-    /// Each node's number beside half of its hash, so that growing the table reads no node.
-    index: HashTable<(u32, u32)>,
+    index: HashTable<Indexed>,
     tags: FxHashMap<String, Vec<Tag>>,
 }
 
-/// So many nodes need no fetching ahead.
-const MOST_IN_CACHE: usize = 1 << 14;
+#[derive(Clone, Copy, Debug, Default)]
+struct Indexed {
+    node: u32,
+    /// Half of it, so that growing the table reads no node.
+    hash: u32,
+    /// Where a string is in the text, so that finding it reads no node either. Empty for other nodes, and past 4 GB.
+    start: u32,
+    end: u32,
+}
 
 fn short_hash(term: Term) -> u32 {
     FxBuildHasher.hash_one(term) as u32
@@ -243,32 +249,32 @@ impl Terms {
             _ => {}
         }
         let hash = short_hash(term);
-        let found = self.index.find(spread(hash), |&(at, other)| other == hash && self.arena.get(at as usize) == term);
-        found.map(|&(at, _)| Value::node(at as usize))
+        let found = self.index.find(spread(hash), |it| it.hash == hash && self.arena.get(it.node as usize) == term);
+        found.map(|it| Value::node(it.node as usize))
     }
 
-    /// Brings into the cache what finding these strings will read: an entry of the index, a node and its text. Each link has
-    /// a short loop of its own, so that the processor waits for many at once.
-    pub fn fetch_ahead<'a>(&self, texts: impl Iterator<Item = &'a str>) {
-        if self.node_count() < MOST_IN_CACHE {
-            return;
+    /// As [`Self::string`] for each. Each step has a short loop of its own, so that the processor waits for many at once.
+    pub fn strings<const N: usize>(&mut self, texts: &[&str], mut take: impl FnMut(usize, Value)) {
+        let (mut guesses, stored) = ([Indexed::default(); N], self.arena.text.as_bytes());
+        let guesses = &mut guesses[..texts.len()];
+        guesses.iter_mut().zip(texts).for_each(|(guess, text)| guess.hash = short_hash(Term::Str(text)));
+        for guess in guesses.iter_mut() {
+            *guess = *self.index.find(spread(guess.hash), |it| it.hash == guess.hash).unwrap_or(guess);
         }
-        let hashes = Vec::from_iter(texts.map(|text| short_hash(Term::Str(text))));
-        let entries = hashes.iter().filter_map(|&hash| self.index.find(spread(hash), |&(_, other)| other == hash));
-        let nodes = Vec::from_iter(entries.map(|&(at, _)| at));
-        let nodes = Vec::from_iter(nodes.iter().map(|&at| self.arena.nodes[at as usize]));
-        let ends = nodes.iter().filter_map(|node| match *node {
-            Node::Str { start, len: len @ 1.. } => Some([start, start + len as usize - 1]),
-            _ => None,
-        });
-        std::hint::black_box(ends.flatten().fold(0, |all, at| all ^ self.arena.text.as_bytes()[at]));
+        let ends = guesses.iter().flat_map(|it| [it.start, it.end.saturating_sub(1)]);
+        std::hint::black_box(ends.fold(0, |all, at| all ^ stored.get(at as usize).unwrap_or(&0)));
+        for (at, (guess, text)) in guesses.iter().zip(texts).enumerate() {
+            let guessed = &self.arena.text.as_bytes()[guess.start as usize..guess.end as usize];
+            let is_right = guessed == text.as_bytes() && !text.is_empty();
+            take(at, if is_right { Value::node(guess.node as usize) } else { self.string(text) });
+        }
     }
 
     pub fn intern(&mut self, term: Term) -> Value {
         if let Some(value) = self.find(term) {
             return value;
         }
-        let arena = &mut self.arena;
+        let (start, arena) = (self.arena.text.len() as u32, &mut self.arena);
         match term {
             Term::Int(n) => arena.nodes.push(Node::Int(n)),
             Term::Float(x) => arena.nodes.push(Node::Float(x)),
@@ -282,7 +288,8 @@ impl Terms {
             }
         }
         let (at, hash) = (arena.nodes.len() - 1, short_hash(term));
-        self.index.insert_unique(spread(hash), (at as u32, hash), |&(_, hash)| spread(hash));
+        let (start, end) = u32::try_from(arena.text.len()).map_or((0, 0), |end| (start, end));
+        self.index.insert_unique(spread(hash), Indexed { node: at as u32, hash, start, end }, |it| spread(it.hash));
         Value::node(at)
     }
 

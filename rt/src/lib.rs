@@ -11,6 +11,7 @@ pub mod net;
 pub mod partition;
 mod recent;
 pub mod set;
+pub mod sort;
 pub mod stage;
 pub mod store;
 pub mod table;

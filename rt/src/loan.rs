@@ -131,13 +131,20 @@ impl<'a> Loan<'a> {
             }
             return link.sorted.add(run);
         }
-        link.insert_rows(first as usize..table.record_count() as usize, |record, row| {
-            if !table.is_hole(record as u32) {
-                let (key, width) = (table.key(record as u32), table.shape().width);
-                width.extend(row, columns.iter().map(|&column| key.get(column)));
-                width.push(row, record as Word + FIRST_WORD);
+        link.insert_rows(first as usize..table.record_count() as usize, 0, &|records, rows| {
+            let width = table.shape().width;
+            let word = |record: u32, at: usize| {
+                columns.get(at).map_or(Word::from(record) + FIRST_WORD, |&column| table.key(record).get(column))
+            };
+            let mut rest = records.start as u32..records.end as u32;
+            while let Some(first) = rest.find(|&record| !table.is_hole(record)) {
+                let end = rest.find(|&record| table.is_hole(record)).unwrap_or(records.end as u32);
+                width.extend_rows(rows, ((end - first) as usize, columns.len() + 1), |row, at| {
+                    word(first + row as u32, at)
+                });
             }
         });
+        link.index_keys();
     }
 }
 

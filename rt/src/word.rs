@@ -42,6 +42,31 @@ impl Width {
         words.into_iter().for_each(|word| self.push(limbs, word));
     }
 
+    /// Appends so many rows of so many columns, with no test of the width or the capacity for each word.
+    #[inline(always)]
+    pub fn extend_rows(
+        self,
+        limbs: &mut Vec<Limb>,
+        (rows, columns): (usize, usize),
+        word: impl Fn(usize, usize) -> Word,
+    ) {
+        const ROWS_IN_CACHE: usize = 256;
+        for first in (0..rows).step_by(ROWS_IN_CACHE) {
+            let (start, stride) = (limbs.len(), columns * self.limbs());
+            limbs.resize(start + stride * ROWS_IN_CACHE.min(rows - first), 0);
+            for column in 0..columns {
+                let own =
+                    limbs[start..].chunks_exact_mut(stride).zip(first..).map(|(limbs, row)| (limbs, word(row, column)));
+                match self {
+                    Self::Narrow => own.for_each(|(limbs, word)| limbs[column] = word as Limb),
+                    Self::Wide => own.for_each(|(limbs, word)| {
+                        limbs[2 * column..][..2].copy_from_slice(&[(word >> 32) as Limb, word as Limb])
+                    }),
+                }
+            }
+        }
+    }
+
     #[inline(always)]
     pub fn row(self, limbs: &[Limb]) -> Row<'_> {
         Row { limbs, width: self }

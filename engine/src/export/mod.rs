@@ -4,7 +4,7 @@
 mod dictionary;
 mod exporter;
 mod printer;
-mod rows;
+
 mod save;
 mod shared_file;
 mod sorted;

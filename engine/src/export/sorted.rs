@@ -9,11 +9,11 @@ use slog_rt::set::Chunk;
 use slog_rt::word::Word;
 
 use super::dictionary::{Census, Dictionary};
-use super::rows::{self, SAMPLES_PER_RANGE, range_of};
 use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
 use crate::view::View;
+use slog_rt::sort::{self, SAMPLES_PER_RANGE, range_of};
 
 /// Each pass reads the whole relation, so past this many the ranges grow instead.
 const MOST_PASSES: u64 = 64;
@@ -102,7 +102,7 @@ impl<'a> Sorter<'a> {
             let samples =
                 network.gather(database.pool().map(view.pieces(), |it| sample(&it, stride)).concat())?.concat();
             let dictionary = dictionary_of(database, network, &samples)?;
-            let chosen = rows::splitters(coded(&samples, columns, &dictionary), ranges).concat();
+            let chosen = sort::splitters(coded(&samples, columns, &dictionary), ranges).concat();
             splitters =
                 network.reduce((), |_| Vec::from_iter(chosen.into_iter().map(|code| dictionary.entry(code).0)))?;
         }
@@ -145,7 +145,7 @@ impl<'a> Sorter<'a> {
             Home::Root => Pass { dictionary: self.dictionary.clone(), parts: picked.into_iter().flatten().collect() },
             _ => self.exchange(database, network, picked)?,
         };
-        Ok(Some(Pass { dictionary, parts: rows::sort(parts, columns, &pool) }))
+        Ok(Some(Pass { dictionary, parts: sort::sort(parts, (columns, columns), &pool) }))
     }
 
     fn exchange(&self, database: &mut Database, network: &mut Network, picked: Vec<Vec<Vec<u32>>>) -> Outcome<Pass> {

@@ -1,5 +1,6 @@
 //! Turns batches of terms into words in tables.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use slog_frontend::batch::Rows;
@@ -72,20 +73,32 @@ impl Loader<'_> {
         let nests: Vec<Nest> = loadings.iter().map(|loading| (loading.terms, &loading.relations[..])).collect();
         nested::intern_all(self.database, self.network, &mut naming, &nests, &order)?;
 
-        let mut router = RowRouter::new(self.network.size());
-        for &input in &order {
-            for (rel, rows, mut words) in std::mem::take(&mut loadings[input].tables) {
-                let small_ints = self.database.store.values.small_ints;
-                if words.is_empty() {
-                    router.put(self.database, rel, (rows.count, &rows.cells), |cell| {
-                        own_word(small_ints, cell).unwrap_or(UNKNOWN)
-                    });
-                } else {
-                    self.fill(&naming, input, rows, &mut words, None);
-                    router.put(self.database, rel, (rows.count, &words), |word| word);
+        let mut tables = BTreeMap::<RelId, Vec<_>>::new();
+        for (input, loading) in loadings.into_iter().enumerate() {
+            loading
+                .tables
+                .into_iter()
+                .for_each(|(rel, rows, words)| tables.entry(rel).or_default().push((input, rows, words)));
+        }
+        self.store(&naming, tables)
+    }
+
+    /// Each relation's rows go in together, since an empty table is filled faster.
+    fn store(&mut self, naming: &Naming, tables: BTreeMap<RelId, Vec<(usize, &Rows, Vec<Word>)>>) -> Outcome {
+        let (mut router, small_ints) = (RowRouter::new(self.network.size()), self.database.store.values.small_ints);
+        for (rel, mut parts) in tables {
+            if parts.iter().all(|(.., words)| words.is_empty()) {
+                let parts = Vec::from_iter(parts.iter().map(|(_, rows, _)| (rows.count, &rows.cells[..])));
+                router.put(self.database, rel, &parts, |cell| own_word(small_ints, cell).unwrap_or(UNKNOWN));
+            } else {
+                for (input, rows, words) in &mut parts {
+                    words.resize(rows.cells.len(), UNKNOWN);
+                    self.fill(naming, *input, rows, words, None);
                 }
-                self.network.check(self.guard)?;
+                let parts = Vec::from_iter(parts.iter().map(|(_, rows, words)| (rows.count, &words[..])));
+                router.put(self.database, rel, &parts, |word| word);
             }
+            self.network.check(self.guard)?;
         }
         router.deliver(self.database, self.network)
     }

@@ -83,32 +83,30 @@ impl<'a> Naming<'a> {
 
     /// As `word` for each cell, in their order. Many are named together, which is faster.
     pub fn fill<'w>(&self, values: &Values, input: usize, cells: impl Iterator<Item = (Value, &'w mut Word)>) {
+        if !values.owns_all_atoms() {
+            return cells.for_each(|(value, word)| *word = self.word(values, input, value));
+        }
         let (mut places, mut unnamed, mut waiting) = (FxHashMap::default(), Vec::new(), Vec::new());
-        let (mut cells, is_owner) = (cells.fuse(), values.owns_all_atoms());
+        let (mut cells, mut some) = (cells.fuse(), Vec::new());
+        let known = |value| own_word(values.small_ints, value).or_else(|| Some(self.slot(input, value)?.load(Relaxed)));
         loop {
-            for (value, word) in cells.by_ref() {
-                let slot = || self.slot(input, value).map_or(UNKNOWN, |slot| slot.load(Relaxed));
-                *word = if is_owner {
-                    own_word(values.small_ints, value).unwrap_or_else(slot)
-                } else {
-                    self.word(values, input, value)
-                };
-                if is_owner && *word == UNKNOWN {
-                    let place = *places.entry(value).or_insert(unnamed.len());
-                    unnamed.extend((place == unnamed.len()).then_some(value));
-                    waiting.push((place, word));
-                    if waiting.len() == NAMED_AT_ONCE {
-                        break;
-                    }
-                }
-            }
-            if waiting.is_empty() {
+            some.extend(cells.by_ref().take(NAMED_AT_ONCE));
+            if some.is_empty() {
                 return;
             }
-            let words = self.name_all(values, input, &unnamed);
-            waiting.drain(..).for_each(|(place, word)| *word = words[place]);
-            places.clear();
-            unnamed.clear();
+            // With no branch on what it finds, this waits for many slots at once.
+            some.iter_mut().for_each(|(value, word)| **word = known(*value).unwrap_or(UNKNOWN));
+            for (value, word) in some.drain(..).filter(|(_, word)| **word == UNKNOWN) {
+                let place = *places.entry(value).or_insert(unnamed.len());
+                unnamed.extend((place == unnamed.len()).then_some(value));
+                waiting.push((place, word));
+            }
+            if !waiting.is_empty() {
+                let words = self.name_all(values, input, &unnamed);
+                waiting.drain(..).for_each(|(place, word)| *word = words[place]);
+                places.clear();
+                unnamed.clear();
+            }
         }
     }
 

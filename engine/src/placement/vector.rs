@@ -113,6 +113,7 @@ pub fn change(database: &mut Database, rel: RelId, vector: usize) {
     database.catalog.indexes[rel.index()][0].vector = Some(vector);
     database.accounts[rel.index()].layout.vector = vector;
     let (old, width) = (database.renew(&database.catalog.primary(rel).clone()), database.store.width());
+    let columns = Vec::from_iter(database.catalog.primary(rel).key_columns().chain([vector]));
     let (mut rows, mut records) = (Vec::new(), 0..old.record_count());
     while !records.is_empty() {
         rows.clear();
@@ -124,9 +125,9 @@ pub fn change(database: &mut Database, rel: RelId, vector: usize) {
                 }
             });
         }
-        database.primary_mut(rel).insert_rows(0..rows.len() / before.columns, |at, limbs| {
-            let row = &rows[at * before.columns..][..before.columns];
-            width.extend(limbs, row[..vector].iter().chain(&row[vector + 1..]).chain([&row[vector]]).copied());
+        database.primary_mut(rel).insert_rows(0..rows.len() / before.columns, 0, &|some, limbs| {
+            let word = |row: usize, at: usize| rows[(some.start + row) * before.columns + columns[at]];
+            width.extend_rows(limbs, (some.len(), columns.len()), word);
         });
     }
 }

@@ -89,6 +89,7 @@ impl Schedule {
         if is_parallel && (is_distributed || store.values.rank == 0) {
             draft.units().for_each(|unit| unit.tiers(None, toolchain).prepare(&store.pool));
         }
+        draft.units().flat_map(|unit| &unit.searched).for_each(|&table| store.table_mut(table).index_keys());
         // A link to a table that nothing changes is never brought up to date again.
         update_links(&mut store.tables, draft.units().flat_map(Unit::links).collect(), &store.values, &store.pool);
         let mirrors = BTreeSet::from_iter(draft.units().flat_map(|unit| &unit.mirrors).copied()).into_iter().collect();

@@ -35,6 +35,8 @@ pub struct Unit {
     pub foresight: Foresight,
     /// The tables that it adds to.
     pub written: Vec<TableId>,
+    /// Those that it looks whole keys up in.
+    pub searched: Vec<TableId>,
     /// The tables of nested facts that it needs mirrors of.
     pub mirrors: Vec<TableId>,
     /// All that it reads or writes, if that is known.
@@ -47,11 +49,11 @@ impl Unit {
     pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Self {
         let Planned { mut kernel, links, mirrors, .. } = planned;
         let used = kernel.tables();
-        let mut written = Vec::new();
-        kernel.for_each_step(&mut |step| {
-            if let Step::Insert { table, .. } | Step::Intern { table, .. } = step {
-                written.push(TableId(table.id));
-            }
+        let (mut written, mut searched) = (Vec::new(), Vec::new());
+        kernel.for_each_step(&mut |step| match step {
+            Step::Insert { table, .. } | Step::Intern { table, .. } => written.push(TableId(table.id)),
+            Step::Find { table, .. } => searched.push(TableId(table.id)),
+            _ => {}
         });
         written.sort_unstable();
         written.dedup();
@@ -68,6 +70,7 @@ impl Unit {
             channel: 0,
             links,
             written,
+            searched,
             used,
             entries,
         }

@@ -5,7 +5,7 @@ use slog_frontend::builtin::Sort;
 use slog_frontend::term::{Terms, Value};
 
 use super::dialect::Dialect;
-use crate::cells::{Cell, Separator, looks_numeric, numeric_row, split_line, split_quoted};
+use crate::cells::{Cell, Separator, looks_numeric, plain_row, split_line, split_quoted};
 use crate::decode::{Check, lines};
 use crate::file::{DataFile, Mixture};
 
@@ -54,8 +54,12 @@ pub enum Trouble<'a> {
 
 /// Interns strings, each for the cell at its position.
 fn settle(strings: &mut Vec<(usize, &str)>, terms: &mut Terms, cells: &mut [Value]) {
-    terms.fetch_ahead(strings.iter().map(|&(_, text)| text));
-    strings.drain(..).for_each(|(at, text)| cells[at] = terms.string(text));
+    for some in strings.chunks(STRINGS_AT_ONCE) {
+        let mut texts = [""; STRINGS_AT_ONCE];
+        texts.iter_mut().zip(some).for_each(|(text, (_, own))| *text = own);
+        terms.strings::<STRINGS_AT_ONCE>(&texts[..some.len()], |at, value| cells[some[at].0] = value);
+    }
+    strings.clear();
 }
 
 fn fit(cells: &mut Vec<Cell>, width: usize) -> bool {
@@ -101,17 +105,22 @@ pub fn read_rows<'a>(
     let (mut rows, mut cells) = (std::mem::take(batch.rows_mut(tag)), Vec::new());
     let mut lookalikes: Vec<Option<String>> = vec![None; picks.len()];
     let mut strings = Vec::new();
-    let may_be_numeric = picks.iter().copied().eq(0..width) && !sorts.contains(&Sort::String);
+    let may_be_plain = picks.iter().copied().eq(0..width);
     while !text.is_empty() {
         if rows.count % ROWS_PER_CHECK == ROWS_PER_CHECK - 1 {
             check().map_err(|reason| Trouble::Fault(text, reason))?;
         }
-        if may_be_numeric && let Some(length) = numeric_row(text, separator.byte(), sorts, &mut rows.cells) {
+        if strings.len() + picks.len() > STRINGS_AT_ONCE {
+            settle(&mut strings, &mut batch.terms, &mut rows.cells);
+        }
+        let waiting = strings.len();
+        if may_be_plain && let Some(length) = plain_row(text, separator.byte(), sorts, &mut rows.cells, &mut strings) {
             rows.count += 1;
             text = &text[length..];
             continue;
         }
         rows.cells.truncate(rows.count * picks.len());
+        strings.truncate(waiting);
         let rest = split(text, dialect, &mut cells).map_err(|cause| Trouble::Fault(text, cause.to_owned()))?;
         let row = std::mem::replace(&mut text, rest);
         if cells.iter().all(Cell::is_blank) {
@@ -140,9 +149,6 @@ pub fn read_rows<'a>(
             }
         }
         rows.count += 1;
-        if strings.len() >= STRINGS_AT_ONCE {
-            settle(&mut strings, &mut batch.terms, &mut rows.cells);
-        }
     }
     settle(&mut strings, &mut batch.terms, &mut rows.cells);
     *batch.rows_mut(tag) = rows;

@@ -9,6 +9,9 @@ use crate::core::{Arg, Atom, RelId};
 const MESSAGE: f64 = 3.8;
 const CHUNK_SENT: f64 = 0.2;
 const COPY: f64 = 1.0;
+/// With more keys than this, copying misses the cache, and costs up to so many times as much.
+const MOST_KEYS_IN_CACHE: f64 = (1 << 20) as f64;
+const MISS: f64 = 8.0;
 /// An intersection can start from its smallest set only if all are on one rank. That is worth a copy of this many facts.
 const MOST_COPIED_TO_INTERSECT: f64 = (1 << 25) as f64;
 
@@ -258,7 +261,9 @@ impl Pipeline<'_> {
             () if stats.is_finished => 0.0,
             () => 0.5,
         };
-        self.cost += share * stats.facts * if vector == primary.vector { COPY / 4.0 } else { COPY };
+        let keys = stats.combinations(index.key_columns());
+        let misses = if stats.is_finished { (keys / MOST_KEYS_IN_CACHE).clamp(1.0, MISS) } else { 1.0 };
+        self.cost += share * stats.facts * if vector == primary.vector { COPY / 4.0 } else { COPY * misses };
         self.indexes.push(index.clone());
         index
     }

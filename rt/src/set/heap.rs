@@ -32,6 +32,12 @@ impl<C: Chunk> OwnedSet<C> {
     }
 
     #[inline]
+    pub fn of_chunk(chunk: C) -> Self {
+        assert!(chunk.low() & ON_HEAP == 0);
+        Self(chunk)
+    }
+
+    #[inline]
     pub fn view(&self) -> Set<'_, C> {
         // SAFETY: the set lives, and changes only through `&mut self`.
         unsafe { Set::from_handle(self.0) }

@@ -10,7 +10,7 @@ use slog_threads::Pool;
 
 use super::agenda::{Agenda, Effect, Outlook};
 use super::batch::{Batch, Portion};
-use super::bulk::Rows;
+use super::bulk::{self, Rows};
 use super::classes::tell_members;
 use super::estimate::fewest_keys;
 use super::frontier::{Change, Frontier, Pace};
@@ -21,6 +21,7 @@ use super::sorted::SortedRecords;
 use super::writer::{AT_ONCE, Few, Full, Keep, Lookup, Tally, Writer};
 use crate::buffer::append;
 use crate::set::{Chunk, OwnedSet, Set, WideChunk};
+use crate::sort::{MOST_RADIX_COLUMNS, sort};
 use crate::values::Values;
 use crate::values::keys::{Keys, Tag};
 use crate::with_chunk;
@@ -37,6 +38,8 @@ const TAKEN_AT_ONCE: usize = 32;
 const MOST_ROWS_SORTED: usize = 1 << 22;
 /// How many rows are worth another thread.
 const ROW_GRAIN: usize = 1 << 10;
+
+type Fill<'a> = &'a (dyn Fn(Range<usize>, &mut Vec<Limb>) + Sync);
 
 #[repr(C)]
 pub struct Table {
@@ -458,6 +461,14 @@ impl Table {
         }
     }
 
+    /// Must come before a key is searched for.
+    #[inline]
+    pub fn index_keys(&mut self) {
+        if !self.records.is_indexed {
+            self.records.index(&self.pool);
+        }
+    }
+
     #[cold]
     pub(crate) fn grow(&mut self) {
         self.records.grow(&self.pool);
@@ -470,6 +481,7 @@ impl Table {
     #[inline]
     pub(crate) fn writers(&mut self, each: usize) -> impl Iterator<Item = Writer<'_>> {
         assert!(!self.shape().has_identities);
+        self.index_keys();
         let (records, agenda, old_records) = (&self.records, self.agenda.as_deref(), self.old_records);
         let (shard_count, keep, has_frontier) = (self.shards.len(), self.keep, self.pace.is_some());
         let (count, limit) = (records.count() as usize, records.limit() as usize);
@@ -535,50 +547,84 @@ impl Table {
         self.reclaim();
     }
 
-    /// Adds a word to a key's set for each of some rows, on all threads. `row` appends the key and the word, or nothing.
-    pub fn insert_rows(&mut self, rows: Range<usize>, row: impl Fn(usize, &mut Vec<Limb>) + Sync) {
-        with_chunk!(self.shape().width, |C| self.insert_rows_of::<C>(rows, row));
+    /// Adds a word to a key's set for each of some rows, on all threads. `fill` appends the keys and the words of a range of
+    /// them, and may leave some out. Keys that agree in word `lead` are stored together, if the table is empty.
+    pub fn insert_rows(&mut self, rows: Range<usize>, lead: usize, fill: Fill) {
+        let Shape { key_limbs, width, .. } = self.shape();
+        let may_sort = self.record_count() == 0
+            && (1..=MOST_RADIX_COLUMNS - width.limbs()).contains(&key_limbs)
+            && !self.is_equivalence;
+        match may_sort && rows.len() >= self.pool.grain(ROW_GRAIN) {
+            true => with_chunk!(width, |C| self.insert_by_sorting::<C>(rows, lead, fill)),
+            false => with_chunk!(width, |C| self.insert_by_hashing::<C>(rows, fill)),
+        }
     }
 
-    fn insert_rows_of<C: Chunk>(&mut self, rows: Range<usize>, row: impl Fn(usize, &mut Vec<Limb>) + Sync) {
+    fn insert_by_sorting<C: Chunk>(&mut self, rows: Range<usize>, lead: usize, fill: Fill) {
+        let (pool, limbs) = (self.pool.clone(), self.shape().key_limbs);
+        let stride = limbs + C::WIDTH.limbs();
+        let parts = pool.map(pool.cut(rows, ROW_GRAIN), |piece| {
+            let mut part = Vec::with_capacity(stride * piece.len());
+            fill(piece, &mut part);
+            part.chunks_exact_mut(stride).take_while(|_| lead > 0).for_each(|row| bulk::swap_lead(row, lead, C::WIDTH));
+            part
+        });
+        let parts = pool.map(sort(parts, (stride, limbs), &pool), |part| {
+            let keys = bulk::count_keys(&self.records, &part);
+            (part, keys)
+        });
+        while self.records.limit() as usize <= parts.iter().map(|(_, keys)| keys).sum() {
+            self.grow();
+        }
+        if parts.len() > 1 {
+            self.split();
+        }
+        let (facts, mut rest) = bulk::store_sorted::<C>(&mut self.records, parts, lead, self.shards.len(), &pool);
+        self.facts += facts;
+        self.add_members(&mut rest);
+        self.records.is_indexed = false;
+    }
+
+    fn add_members<C: Chunk>(&mut self, shares: &mut [Rows<C>]) {
+        self.on_all_shards(shares, |rows, writer| {
+            rows.add(writer);
+            Ok(())
+        });
+    }
+
+    fn insert_by_hashing<C: Chunk>(&mut self, rows: Range<usize>, fill: Fill) {
         if self.is_equivalence {
             let mut pair = Vec::new();
             return rows.for_each(|at| {
                 pair.clear();
-                row(at, &mut pair);
+                fill(at..at + 1, &mut pair);
                 self.insert_group(&pair[..C::WIDTH.limbs()], &[C::of(C::WIDTH.row(&pair).get(1))]);
             });
         }
-        let (pool, keys) = (self.pool.clone(), fewest_keys(rows.clone(), self.shape().key_limbs, &row));
+        let (pool, keys) =
+            (self.pool.clone(), fewest_keys(rows.clone(), self.shape().key_limbs, |at, row| fill(at..at + 1, row)));
         while (self.records.limit() as usize) < keys {
             self.grow();
         }
         for first in rows.clone().step_by(MOST_ROWS_SORTED) {
             let pieces = pool.cut(first..rows.end.min(first + MOST_ROWS_SORTED), ROW_GRAIN);
             let mut shares: Vec<Rows<C>> =
-                if pieces.len() > 1 { self.share_rows(pieces, &row) } else { self.locate_alone(pieces, &row) };
+                if pieces.len() > 1 { self.share_rows(pieces, fill) } else { self.locate_alone(pieces, fill) };
             while !self.on_all_shards(&mut shares, |rows, writer| rows.locate(writer)) {
                 self.grow();
             }
-            self.on_all_shards(&mut shares, |rows, writer| {
-                rows.add(writer);
-                Ok(())
-            });
+            self.add_members(&mut shares);
         }
     }
 
-    fn locate_alone<C: Chunk>(
-        &mut self,
-        pieces: Vec<Range<usize>>,
-        row: impl Fn(usize, &mut Vec<Limb>),
-    ) -> Vec<Rows<C>> {
+    fn locate_alone<C: Chunk>(&mut self, pieces: Vec<Range<usize>>, fill: Fill) -> Vec<Rows<C>> {
         let mut all = Rows::default();
         for rows in pieces {
             // A few at a time, so that they stay in cache.
             for first in rows.clone().step_by(ROW_GRAIN) {
                 let mut part =
                     Vec::with_capacity(rows.len().min(ROW_GRAIN) * (self.shape().key_limbs + C::WIDTH.limbs()));
-                (first..rows.end.min(first + ROW_GRAIN)).for_each(|at| row(at, &mut part));
+                fill(first..rows.end.min(first + ROW_GRAIN), &mut part);
                 all.parts.push(part);
                 self.write_alone(|writer| all.locate(writer));
             }
@@ -586,21 +632,17 @@ impl Table {
         vec![all]
     }
 
-    fn share_rows<C: Chunk>(
-        &mut self,
-        pieces: Vec<Range<usize>>,
-        row: &(impl Fn(usize, &mut Vec<Limb>) + Sync),
-    ) -> Vec<Rows<C>> {
+    fn share_rows<C: Chunk>(&mut self, pieces: Vec<Range<usize>>, fill: Fill) -> Vec<Rows<C>> {
         self.split();
         let (count, limbs) = (self.shards.len(), self.shape().key_limbs);
         let by_shard = |piece: Range<usize>| {
             let room = (limbs + C::WIDTH.limbs()) * (piece.len() / count * 9 / 8 + 1);
             let (mut parts, mut own) = (Vec::from_iter((0..count).map(|_| Vec::with_capacity(room))), Vec::new());
-            for at in piece {
+            for first in piece.clone().step_by(ROW_GRAIN) {
                 own.clear();
-                row(at, &mut own);
-                if !own.is_empty() {
-                    append(&mut parts[Hash::of(&own[..limbs]).shard(count)], &own[..limbs + C::WIDTH.limbs()]);
+                fill(first..piece.end.min(first + ROW_GRAIN), &mut own);
+                for row in own.chunks_exact(limbs + C::WIDTH.limbs()) {
+                    append(&mut parts[Hash::of(&row[..limbs]).shard(count)], row);
                 }
             }
             parts
@@ -728,7 +770,10 @@ mod tests {
         let pool = Pool::new(16, true);
         for keys in (1..200).map(|n| 97 * n) {
             let mut table = Table::new(Shape::new(1, Width::Narrow, false), pool.clone());
-            table.insert_rows(0..3 * keys, |at, row| row.extend([(at / 3) as u32, 32 + at as u32 % 3]));
+            table.insert_group(&[0], &[<u64 as Chunk>::of(32)]);
+            table.insert_rows(0..3 * keys, 0, &|rows, limbs| {
+                limbs.extend(rows.flat_map(|at| [(at / 3) as u32, 32 + at as u32 % 3]))
+            });
             assert_eq!((table.record_count() as usize, table.facts() as usize), (keys, 3 * keys));
         }
     }

@@ -4,8 +4,9 @@
 //! threads and the memory idle. So a number of them are released together, which grows while few of those turn out to have
 //! been fired in vain.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::cmp::{Ordering, Reverse};
+use std::collections::{BinaryHeap, VecDeque};
+use std::mem::take;
 
 use super::agenda::Outlook;
 use crate::word::Word;
@@ -14,9 +15,8 @@ const NARROWEST: usize = 16;
 const WIDEST: usize = 1 << 14;
 /// One in so many may be fired in vain.
 const TOLERATED_WASTE: usize = 8;
-
-/// Of the changes that wait, one in so many are put in order at a time.
-const SORTED_PART: usize = 4;
+/// A frontier is arranged afresh once one change in so many is better than those that are firing.
+const PART_BELOW: usize = 4;
 
 /// The lower, the sooner.
 pub type Priority = u32;
@@ -32,6 +32,11 @@ impl Change {
     }
 
     #[inline]
+    fn priority(self) -> Priority {
+        (self.0 >> 96) as Priority
+    }
+
+    #[inline]
     pub fn record(self) -> u32 {
         (self.0 >> 64) as u32
     }
@@ -42,15 +47,17 @@ impl Change {
     }
 }
 
-/// One shard's part. A heap of them all would miss the cache at every level, so only the best are kept in order.
+/// One shard's part, as a radix heap. A binary heap of them all would miss the cache at every level.
 #[derive(Default)]
 pub struct Frontier {
-    /// Sorted, with the best last.
-    best: Vec<Change>,
-    /// Those that have come since, and would have been among the best.
-    later: BinaryHeap<Reverse<Change>>,
-    /// In no order. All are worse than those two's.
-    rest: Vec<Change>,
+    /// The priority that is firing, and the changes that have it.
+    floor: Priority,
+    level: VecDeque<Change>,
+    /// Those that have come since, and are better.
+    below: BinaryHeap<Reverse<Change>>,
+    /// The others, by the highest bit in which they differ from the floor.
+    above: [Vec<Change>; Priority::BITS as usize],
+    len: usize,
     /// How many more may fire before the next release.
     quota: usize,
     fired: usize,
@@ -60,56 +67,79 @@ pub struct Frontier {
 
 impl Frontier {
     pub fn of(changes: Vec<Change>) -> Self {
-        Self { rest: changes, ..Self::default() }
+        let mut frontier = Self::default();
+        changes.into_iter().for_each(|change| frontier.push(change, None));
+        frontier
     }
 
     pub fn into_changes(self) -> impl Iterator<Item = Change> {
-        self.best.into_iter().chain(self.rest).chain(self.later.into_iter().map(|Reverse(change)| change))
+        self.level
+            .into_iter()
+            .chain(self.above.into_iter().flatten())
+            .chain(self.below.into_iter().map(|Reverse(change)| change))
     }
 
     #[inline]
     pub fn push(&mut self, change: Change, replaced: Option<Priority>) {
         self.wasted += usize::from(replaced.is_some() && replaced <= self.worst_fired);
-        match self.best.first() {
-            Some(&worst) if change < worst => self.later.push(Reverse(change)),
-            _ => self.rest.push(change),
+        self.len += 1;
+        self.place(change);
+        if self.below.len() > NARROWEST.max(self.len / PART_BELOW) {
+            self.lower_floor();
+        }
+    }
+
+    #[cold]
+    fn lower_floor(&mut self) {
+        self.floor = self.below.peek().map_or(self.floor, |Reverse(best)| best.priority());
+        let (level, below, above) = (take(&mut self.level), take(&mut self.below), take(&mut self.above));
+        Self { level, below, above, ..Self::default() }.into_changes().for_each(|change| self.place(change));
+    }
+
+    #[inline]
+    fn place(&mut self, change: Change) {
+        match change.priority().cmp(&self.floor) {
+            Ordering::Less => self.below.push(Reverse(change)),
+            Ordering::Equal => self.level.push_back(change),
+            Ordering::Greater => self.above[(change.priority() ^ self.floor).ilog2() as usize].push(change),
         }
     }
 
     #[inline]
     pub fn ready(&self) -> usize {
-        self.quota.min(self.best.len() + self.later.len() + self.rest.len())
+        self.quota.min(self.len)
     }
 
     /// The best that is ready. The caller must say whether it fired.
     #[inline]
     pub fn pop(&mut self) -> Option<Change> {
-        if self.quota == 0 {
+        if self.ready() == 0 {
             return None;
         }
-        if self.best.is_empty() {
-            self.sort_more();
+        self.len -= 1;
+        if let Some(Reverse(change)) = self.below.pop() {
+            return Some(change);
         }
-        match self.later.peek() {
-            Some(Reverse(later)) if self.best.last().is_none_or(|best| later < best) => self.later.pop().map(|it| it.0),
-            _ => self.best.pop(),
+        if self.level.is_empty() {
+            self.raise_floor();
         }
+        self.level.pop_front()
     }
 
-    #[cold]
-    fn sort_more(&mut self) {
-        let kept = self.rest.len().saturating_sub(self.quota.max(self.rest.len() / SORTED_PART));
-        if kept > 0 {
-            self.rest.select_nth_unstable_by_key(kept, |&change| Reverse(change));
+    fn raise_floor(&mut self) {
+        let bit = self.above.iter().position(|changes| !changes.is_empty()).expect("some change waits");
+        let mut changes = take(&mut self.above[bit]);
+        self.floor = changes.iter().map(|change| change.priority()).min().unwrap_or(self.floor);
+        changes.drain(..).for_each(|change| self.place(change));
+        if changes.capacity() <= WIDEST {
+            self.above[bit] = changes;
         }
-        self.best.extend(self.rest.drain(kept..));
-        self.best.sort_unstable_by_key(|&change| Reverse(change));
     }
 
     #[inline]
     pub fn note_fired(&mut self, change: Change) {
         (self.quota, self.fired) = (self.quota - 1, self.fired + 1);
-        self.worst_fired = self.worst_fired.max(Some((change.0 >> 96) as Priority));
+        self.worst_fired = self.worst_fired.max(Some(change.priority()));
     }
 }
 

@@ -86,13 +86,26 @@ pub struct Records {
     limit: u32,
     shape: Shape,
     stride: usize,
+    /// The slots are left empty for records that were stored in order, until something needs them.
+    pub(super) is_indexed: bool,
     claimed: CachePadded<AtomicU32>,
 }
 
 impl Records {
     pub fn new(shape: Shape) -> Self {
         let (slots, words, claimed) = (Buffer::zeroed(2), Buffer::zeroed(shape.stride()), CachePadded::default());
-        Self { slots, words, shift: 63, mask: 1, len: 0, limit: 1, shape, stride: shape.stride(), claimed }
+        Self {
+            slots,
+            words,
+            shift: 63,
+            mask: 1,
+            len: 0,
+            limit: 1,
+            shape,
+            stride: shape.stride(),
+            is_indexed: true,
+            claimed,
+        }
     }
 
     #[inline]
@@ -116,7 +129,7 @@ impl Records {
     }
 
     pub fn bytes(&self) -> usize {
-        4 * (self.slots.len() + self.len as usize * self.stride)
+        4 * (usize::from(self.is_indexed) * self.slots.len() + self.len as usize * self.stride)
     }
 
     #[inline]
@@ -329,6 +342,13 @@ impl Records {
         self.slots = Buffer::zeroed(0);
         self.slots = Buffer::zeroed(slots);
         self.words.grow(self.limit as usize * self.stride, self.len as usize * self.stride);
+        self.index(pool);
+    }
+
+    /// Puts all the records in the slots, which are empty.
+    #[cold]
+    pub(super) fn index(&mut self, pool: &Pool) {
+        self.is_indexed = true;
         let mut pieces = pool.cut(0..self.len as usize, REHASH_GRAIN);
         let is_alone = pieces.len() == 1;
         pool.for_each(&mut pieces, |piece| self.rehash(piece.start as u32..piece.end as u32, is_alone));

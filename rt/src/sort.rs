@@ -1,21 +1,36 @@
-//! Sorts rows of codes on all threads: each takes the rows between two sampled splitters.
+//! Sorts rows of limbs on all threads: each takes the rows between two sampled splitters.
 
 use slog_threads::Pool;
+
+use crate::buffer::append;
 
 /// How many rows are worth another thread.
 const ROW_GRAIN: usize = 1 << 13;
 pub const SAMPLES_PER_RANGE: usize = 32;
 
+/// Wider rows are sorted by comparing them, which is several times as slow.
+pub const MOST_RADIX_COLUMNS: usize = 6;
 /// Fewer rows than this are sorted by comparing them.
 const LEAST_FOR_RADIX: usize = 64;
 /// The counters for a digit should stay in the first cache.
 const MOST_DIGIT_BITS: u32 = 14;
 
-/// Sorts rows that agree before `column`, most significant digit first. Codes are dense, so a digit spans only those that
+/// Sorts rows that agree before `column`, most significant digit first. Keys are dense, so a digit spans only those that
 /// occur, and one or two passes do for a column.
 fn radix_sort<const N: usize>(rows: &mut [[u32; N]], column: usize, spare: &mut Vec<[u32; N]>) {
     if rows.len() < LEAST_FOR_RADIX {
-        return rows.sort_unstable();
+        // Two limbs compare at once, and seldom leave a tie.
+        let lead = |row: &[u32; N]| u64::from(row[column]) << 32 | u64::from(row[(column + 1).min(N - 1)]);
+        rows.sort_unstable_by_key(lead);
+        if column + 2 < N {
+            let ties = rows.chunk_by_mut(|a, b| lead(a) == lead(b));
+            ties.filter(|run| run.len() > 1).for_each(|run| radix_sort(run, column + 2, spare));
+        }
+        return;
+    }
+    if rows.is_sorted_by_key(|row| row[column]) {
+        let runs = rows.chunk_by_mut(|a, b| a[column] == b[column]);
+        return runs.filter(|run| run.len() > 1 && column + 1 < N).for_each(|run| radix_sort(run, column + 1, spare));
     }
     let (least, most) =
         rows.iter().fold((u32::MAX, 0), |(least, most), row| (row[column].min(least), row[column].max(most)));
@@ -47,6 +62,8 @@ fn sort_rows(mut codes: Vec<u32>, columns: usize) -> Vec<u32> {
         2 => radix_sort::<2>(codes.as_chunks_mut().0, 0, &mut Vec::new()),
         3 => radix_sort::<3>(codes.as_chunks_mut().0, 0, &mut Vec::new()),
         4 => radix_sort::<4>(codes.as_chunks_mut().0, 0, &mut Vec::new()),
+        5 => radix_sort::<5>(codes.as_chunks_mut().0, 0, &mut Vec::new()),
+        6 => radix_sort::<6>(codes.as_chunks_mut().0, 0, &mut Vec::new()),
         _ => {
             let mut rows: Vec<&[u32]> = codes.chunks(columns).collect();
             rows.sort_unstable();
@@ -72,23 +89,42 @@ fn concat(mut parts: Vec<Vec<u32>>) -> Vec<u32> {
     if parts.len() == 1 { parts.remove(0) } else { parts.concat() }
 }
 
-/// Returns the rows of all the parts in order, in new parts.
-pub fn sort(parts: Vec<Vec<u32>>, columns: usize, pool: &Pool) -> Vec<Vec<u32>> {
+/// Deals rows out to their ranges. Neighbours often go together, and are then copied together.
+fn divide(part: &[u32], columns: usize, splitters: &[Vec<u32>]) -> Vec<Vec<u32>> {
+    let (mut by_range, mut start) = (vec![Vec::new(); splitters.len() + 1], 0);
+    let leads = Vec::from_iter(splitters.iter().map(|splitter| splitter[0]));
+    while let Some(row) = part.get(start..start + columns) {
+        let mut range = leads.partition_point(|&lead| lead < row[0]);
+        if leads.get(range) == Some(&row[0]) {
+            range = range_of(splitters, row);
+        }
+        let inside = range.checked_sub(1).map_or(0, |below| u64::from(leads[below]) + 1)
+            ..leads.get(range).map_or(u64::MAX, |&it| it.into());
+        let more =
+            part[start + columns..].iter().step_by(columns).take_while(|&&lead| inside.contains(&lead.into())).count();
+        append(&mut by_range[range], row);
+        if more > 0 {
+            by_range[range].extend_from_slice(&part[start + columns..][..more * columns]);
+        }
+        start += (1 + more) * columns;
+    }
+    by_range
+}
+
+/// Returns the rows of all the parts in order, in new parts. Rows that agree in the first `undivided` columns are in one.
+pub fn sort(parts: Vec<Vec<u32>>, (columns, undivided): (usize, usize), pool: &Pool) -> Vec<Vec<u32>> {
     let count = parts.iter().map(Vec::len).sum::<usize>() / columns;
     let ranges = pool.cut(0..count, ROW_GRAIN).len();
     if ranges <= 1 {
         return vec![sort_rows(concat(parts), columns)];
     }
     let stride = (count / (SAMPLES_PER_RANGE * ranges)) | 1;
-    let samples = parts.iter().flat_map(|part| part.chunks(columns).step_by(stride)).map(<[u32]>::to_vec);
+    let samples =
+        parts.iter().flat_map(|part| part.chunks(columns).step_by(stride)).map(|row| row[..undivided].to_vec());
     let splitters = splitters(samples.collect(), ranges);
-    let divide = |part: Vec<u32>| {
-        let mut by_range = vec![Vec::new(); ranges];
-        part.chunks(columns).for_each(|row| by_range[range_of(&splitters, row)].extend(row.iter().copied()));
-        by_range
-    };
+
     let mut by_range = vec![Vec::new(); ranges];
-    for divided in pool.map(parts, divide) {
+    for divided in pool.map(parts, |part| divide(&part, columns, &splitters)) {
         by_range.iter_mut().zip(divided).for_each(|(parts, part)| parts.push(part));
     }
     pool.map(by_range, |parts| sort_rows(concat(parts), columns))
@@ -101,9 +137,11 @@ mod tests {
     #[test]
     fn rows_of_any_width_and_spread_come_out_in_order() {
         let mut state = 1u64;
-        for (columns, bits) in (1..=5).flat_map(|columns| [1, 5, 15, 32].map(|bits| (columns, bits))) {
+        for (columns, bits) in
+            (1..=MOST_RADIX_COLUMNS + 1).flat_map(|columns| [1, 5, 15, 32].map(|bits| (columns, bits)))
+        {
             let mut random = || {
-                state = state.wrapping_mul(slog_rt::partition::MULTIPLIER).wrapping_add(1);
+                state = state.wrapping_mul(crate::partition::MULTIPLIER).wrapping_add(1);
                 u32::MAX - (state >> (64 - bits)) as u32
             };
             let codes = Vec::from_iter((0..columns * 20_000).map(|_| random()));
