@@ -31,4 +31,4 @@ mod words;
 
 pub use code::{Code, Listing, Target};
 pub use compiler::{Compiler, Tiers};
-pub use machine::{Call, Ending, Fault, Input, Limits, Site, TableName, Worker};
+pub use machine::{Call, Ending, Fault, Input, Limits, SHARES, Site, TableName, Worker};

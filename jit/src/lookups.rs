@@ -9,8 +9,11 @@ use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::word::FIRST_WORD;
 
 use crate::emitter::Emitter;
+use crate::machine::{Machine, SHARES};
 use crate::tables::ABSENT;
 use crate::{builtins, helpers};
+use slog_rt::table::{HASH_MULTIPLIER, HASH_ROTATION};
+use std::mem::offset_of;
 
 impl Emitter<'_, '_, '_> {
     /// Starts the loop over a batch's entries.
@@ -90,6 +93,16 @@ impl Emitter<'_, '_, '_> {
         let address = self.asm.record(records, self.asm.shape(table), record);
         self.bind_words(address, key);
         self.asm.payload(address, self.asm.shape(table))
+    }
+
+    pub fn require_share(&mut self, regs: &[Reg]) {
+        let words = Vec::from_iter(regs.iter().map(|reg| self.regs[reg]));
+        let hash = self.asm.hash(&words, HASH_ROTATION, HASH_MULTIPLIER);
+        let place = self.asm.shr(hash, 64 - SHARES.ilog2());
+        let shares = self.asm.load(self.machine, offset_of!(Machine, shares));
+        let own = self.asm.shr(shares, place);
+        let own = self.asm.and(own, 1);
+        self.require(own);
     }
 
     pub fn refuse_repeat(&mut self, regs: &[Reg]) {

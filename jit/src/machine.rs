@@ -1,5 +1,6 @@
 //! Runs a kernel: what one thread keeps from call to call, and what the code sees during one.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -23,6 +24,8 @@ use crate::scratch::{Gatherer, Queue};
 const FUEL: i64 = 1 << 13;
 /// How many times over a buffer may fill while a kernel cannot pause.
 const OVERFLOW: usize = 8;
+/// Into how many parts the work of one entry can be cut.
+pub const SHARES: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -63,6 +66,8 @@ pub struct Limits {
 pub struct Call<'a> {
     pub code: &'a Code,
     pub input: Input<'a>,
+    /// Those that it is to do, if its kernel can tell them apart.
+    pub shares: Range<usize>,
     /// A message is tagged with this, plus the number of the step that it resumes at.
     pub channel: u32,
     /// Where the stage counts the new facts.
@@ -150,6 +155,8 @@ pub(crate) struct Machine<'a, 'b> {
     pub results_end: *const Tagged,
     /// The input that is being read.
     pub position: *const u8,
+    /// A bit for each of the call's.
+    pub shares: u64,
     pub channel: u32,
     pub account: u32,
     pub rank: u32,
@@ -272,6 +279,7 @@ impl<'a, 'b> Machine<'a, 'b> {
             functors: worker.host.addresses.as_ptr(),
             results_end: std::ptr::null(),
             position: begin,
+            shares: u64::MAX >> (SHARES - call.shares.len()) << call.shares.start,
             channel: call.channel,
             account: call.account,
             rank: values.rank as u32,

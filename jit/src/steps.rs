@@ -78,6 +78,7 @@ fn emit(emitter: &mut Emitter, step: &Step) {
         Step::Between { table, link, bounds, is_unsigned, key, payload } => {
             (payload, emitter.each_between(*table, link, (*bounds, *is_unsigned), key))
         }
+        Step::Share(regs) => return emitter.require_share(regs),
         Step::Distinct(regs) => return emitter.refuse_repeat(regs),
         Step::Exists(steps) => return emitter.next = nested(emitter, steps, outer),
         Step::Chunks { all, none, chunk, .. } => (chunk, emitter.intersect(all, none)),

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use rustc_hash::FxHashMap;
-use slog_kernels::{Ending, Input};
+use slog_kernels::{Ending, Input, SHARES};
 use slog_rt::loan::{Loan, update_links};
-use slog_rt::table::{Outlook, Portion, Table, TableId};
+use slog_rt::table::{Batch, Outlook, Portion, Table, TableId};
 
 use super::hand::{Context, Hand, Leftovers, Patience};
 use super::round::{GRAIN, Round};
@@ -235,10 +235,28 @@ impl Component {
         }
     }
 
+    /// Where a few entries are each much work, makes jobs of them, which threads can cut.
+    fn cut_heavy_entries(&mut self, context: &Context, tables: &mut [Table]) {
+        let (mut loan, grain) = (Loan::whole(tables), context.pool.grain(GRAIN) as u64);
+        for &number in &self.serving {
+            let (stream, mut batch) = (&mut self.streams[number], Batch::default());
+            if stream.estimate(1) >= GRAINS_ALONE * grain
+                && let Outlook::Ready(ready) = stream.advance(&mut loan)
+                && stream.wants_cutting(ready, GRAINS_PER_ROUND as usize * context.pool.threads())
+                && let Some(span) = stream.take(&loan, 0, Portion::LARGEST, &mut batch)
+            {
+                stream.learn(Load::of(&batch));
+                self.progress.load.add(Load::of(&batch));
+                self.leftovers.jobs.push(Job { stream: number, batch: batch.into(), span, is_stalled: false });
+            }
+        }
+    }
+
     /// Does as much of the last prospect as one shared round can.
     pub fn share(&mut self, context: &Context, tables: &mut [Table], hands: &mut [Hand], effort: u64) -> Outcome {
         // A rule with no atoms is for rank 0 alone, and has nothing to share.
         self.serving.retain(|&number| !matches!(self.streams[number].source, Source::Once(_)));
+        self.cut_heavy_entries(context, tables);
         let (stalled, jobs): (Vec<Job>, Vec<Job>) = self.leftovers.jobs.drain(..).partition(|job| job.is_stalled);
         let mut involved: Vec<usize> = jobs.iter().map(|job| job.stream).chain(self.serving.iter().copied()).collect();
         involved.sort_unstable();
@@ -271,7 +289,7 @@ impl Component {
     ) -> Outcome<usize> {
         let unit = (&self.streams[stream].units[unit], Some(step));
         let (Ending::Read(read) | Ending::Stalled(read)) =
-            hand.call(context, loan, unit, Input::Messages(messages), |_| false)?;
+            hand.call(context, loan, unit, (Input::Messages(messages), 0..SHARES), |_| false)?;
         self.wake_after(stream, loan);
         Ok(read)
     }

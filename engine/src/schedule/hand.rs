@@ -1,5 +1,6 @@
 //! One thread's part in firing rules: it takes a batch through a stream's kernels, and counts what that costs.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -92,7 +93,7 @@ impl Hand {
         context: &Context,
         loan: &mut Loan,
         (unit, resume): (&Unit, Option<usize>),
-        input: Input,
+        (input, shares): (Input, Range<usize>),
         must_pause: impl Fn(u64) -> bool,
     ) -> Outcome<Ending> {
         let start = context.is_profiled.then(Instant::now);
@@ -117,6 +118,7 @@ impl Hand {
         let call = Call {
             code,
             input,
+            shares,
             channel: unit.channel,
             account: unit.account as u32,
             supervisor: &supervisor,
@@ -144,7 +146,8 @@ impl Hand {
         span: Span,
         patience: Patience,
     ) -> Outcome<u64> {
-        let (Span { entries, units }, start) = (span, self.worker.effort());
+        let (Span { entries, units, shares }, start) = (span, self.worker.effort());
+        let part = |entries, units| Span { entries, units, shares: shares.clone() };
         let (index_messages, has_copied) = (self.worker.post.index_messages, units.start < stream.copies);
         let is_overdue = |effort: u64| effort >= patience.effort && patience.is_anyone_idle.load(Relaxed);
         for at in stream.units_for(loan, batch.entries().get(entries.clone()).unwrap_or_default(), units.clone()) {
@@ -152,22 +155,24 @@ impl Hand {
             let is_unindexed =
                 at == stream.copies && (loan.is_frozen() || worker.post.index_messages != index_messages);
             if at > units.start && (has_copied && is_unindexed || worker.is_full() || is_overdue(spent)) {
-                self.unfinished.push((Span { entries, units: at..units.end }, false));
+                self.unfinished.push((part(entries, at..units.end), false));
                 break;
             }
             let input = match stream.source {
                 Source::Once(_) => Input::Once,
                 _ => Input::Entries(&batch.entries()[entries.clone()]),
             };
-            let ending = self.call(context, loan, (&stream.units[at], None), input, |rows| is_overdue(spent + rows))?;
+            let ending = self.call(context, loan, (&stream.units[at], None), (input, shares.clone()), |rows| {
+                is_overdue(spent + rows)
+            })?;
             let (Ending::Read(read) | Ending::Stalled(read)) = ending;
             if read < entries.len() {
                 let stop = entries.start + read;
                 let next = stop + usize::from(matches!(ending, Ending::Stalled(_)));
                 self.unfinished.extend([
-                    (Span { entries: entries.start..stop, units: at + 1..units.end }, false),
-                    (Span { entries: stop..next, units: at..units.end }, true),
-                    (Span { entries: next..entries.end, units: at..units.end }, false),
+                    (part(entries.start..stop, at + 1..units.end), false),
+                    (part(stop..next, at..units.end), true),
+                    (part(next..entries.end, at..units.end), false),
                 ]);
                 break;
             }

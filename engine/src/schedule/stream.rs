@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
+use slog_kernels::SHARES;
 use slog_rt::loan::Loan;
 use slog_rt::table::{Batch, Entry, Outlook, Portion, TableId};
 
@@ -16,6 +17,8 @@ use super::unit::Unit;
 const LONGEST_PIECE: usize = 1 << 12;
 /// Cutting a set repeats the work for its key, so a piece is never shorter than this.
 const SHORTEST_PIECE: usize = 16;
+/// So does cutting an entry into shares.
+const FEWEST_SHARES: usize = 4;
 
 #[derive(Clone, Debug)]
 pub enum Source {
@@ -53,6 +56,8 @@ impl Load {
 pub struct Span {
     pub entries: Range<usize>,
     pub units: Range<usize>,
+    /// Of the work of each entry in each unit. Less than all only for one of each.
+    pub shares: Range<usize>,
 }
 
 /// Work that has been taken from a stream, and not finished.
@@ -121,7 +126,8 @@ impl Stream {
     }
 
     pub fn estimate_span(&self, span: &Span) -> u64 {
-        self.estimate(span.entries.len()) * span.units.len() as u64 / self.units.len() as u64
+        self.estimate(span.entries.len()) * (span.units.len() * span.shares.len()) as u64
+            / (self.units.len() * SHARES) as u64
     }
 
     /// A batch that is likely to take about so much effort.
@@ -160,10 +166,19 @@ impl Stream {
                 loan.get(*table).scan(cursor, portion, batch, borrows)
             }
             Source::Once(cursor) => {
-                return (cursor.swap(1, Relaxed) == 0).then_some(Span { entries: 0..1, units: 0..1 });
+                return (cursor.swap(1, Relaxed) == 0).then_some(Span {
+                    entries: 0..1,
+                    units: 0..1,
+                    shares: 0..SHARES,
+                });
             }
         };
-        has_any.then(|| Span { entries: 0..batch.entries().len(), units: 0..self.units.len() })
+        has_any.then(|| Span { entries: 0..batch.entries().len(), units: 0..self.units.len(), shares: 0..SHARES })
+    }
+
+    /// Whether so many entries are too few for some threads, and can be cut finer.
+    pub fn wants_cutting(&self, entries: usize, batches: usize) -> bool {
+        entries < batches && (self.units.len() > 1 || self.units[0].has_shares)
     }
 
     /// Takes about `effort` off the front of a span, if it has much more than that.
@@ -175,10 +190,12 @@ impl Stream {
         };
         match (span.entries.len(), span.units.len()) {
             _ if parts < 2 => None,
-            (2.., _) => Some(Span { entries: front(&mut span.entries), units: span.units.clone() }),
+            (2.., _) => Some(Span { entries: front(&mut span.entries), ..span.clone() }),
             // The rules must follow all the copies.
-            (_, 2..) if span.units.start >= self.copies => {
-                Some(Span { entries: span.entries.clone(), units: front(&mut span.units) })
+            (_, 2..) if span.units.start >= self.copies => Some(Span { units: front(&mut span.units), ..span.clone() }),
+            (1, 1) if span.shares.len() > FEWEST_SHARES && self.units[span.units.start].has_shares => {
+                let end = span.shares.start + FEWEST_SHARES.max(span.shares.len().div_ceil(parts));
+                Some(Span { shares: std::mem::replace(&mut span.shares.start, end)..end, ..span.clone() })
             }
             _ => None,
         }

@@ -33,6 +33,8 @@ pub struct Unit {
     pub channel: u32,
     links: Vec<Link>,
     pub foresight: Foresight,
+    /// Its kernel can do a share of one entry's work.
+    pub has_shares: bool,
     /// The tables that it adds to.
     pub written: Vec<TableId>,
     /// Those that it looks whole keys up in.
@@ -62,6 +64,7 @@ impl Unit {
         let mirrors = mirrors.into_iter().map(TableId).collect();
         Self {
             foresight: Foresight::of(&kernel),
+            has_shares: kernel.steps.iter().any(|step| matches!(step, Step::Share(_))),
             mirrors,
             kernel: Arc::new(kernel),
             name,

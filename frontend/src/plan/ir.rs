@@ -180,6 +180,8 @@ pub enum Step {
     Unless(Vec<Step>),
     /// Matches once if these steps do.
     Exists(Vec<Step>),
+    /// Matches if a call that has only a share of its input's work has the one that these words fall in.
+    Share(Vec<Reg>),
     /// May pass over values that have been here before, in this call.
     Distinct(Vec<Reg>),
     /// Runs `steps` to their end, and then matches once, with the union of every `chunk` that they found, if any.
@@ -328,7 +330,7 @@ impl Step {
             Self::Words { chunk, .. } => return vec![*chunk],
             Self::Has { set, word, .. } | Self::Without { chunk: set, word, .. } => vec![Operand::Reg(*set), *word],
             Self::Same { left, right, .. } => vec![*left, *right],
-            Self::Distinct(regs) => return regs.clone(),
+            Self::Distinct(regs) | Self::Share(regs) => return regs.clone(),
             Self::Between { link: (_, key), bounds, .. } => {
                 key.iter().chain(bounds.iter().flatten()).copied().collect()
             }

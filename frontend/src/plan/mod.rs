@@ -20,6 +20,7 @@ mod prune;
 mod range;
 mod sample;
 mod search;
+mod share;
 
 pub use catalog::{Catalog, Home, Index, Link, Stats};
 pub use layout::{Layout, layouts};

@@ -75,6 +75,8 @@ pub struct Pipeline<'a> {
     /// How often the last loop over chunks starts.
     pub rows_before_chunks: f64,
     pub cost: f64,
+    /// For each of its first steps: how often it will run, and the cost of those before.
+    pub outlay: Vec<(f64, f64)>,
     reg_count: u32,
 }
 
@@ -104,6 +106,7 @@ impl<'a> Pipeline<'a> {
             source_rows: 1.0,
             rows_before_chunks: 1.0,
             cost: 0.0,
+            outlay: Vec::new(),
             reg_count: 0,
         }
     }
@@ -121,6 +124,8 @@ impl<'a> Pipeline<'a> {
 
     /// `price` is relative to one hash probe.
     pub fn push(&mut self, step: Step, price: f64) {
+        self.outlay.resize(self.steps.len(), (0.0, self.cost));
+        self.outlay.push((self.rows, self.cost));
         self.cost += self.rows * price;
         self.steps.push(step);
     }

@@ -13,9 +13,12 @@ fn only_matches(step: &Step) -> bool {
     match step {
         Step::Compute { overflow, .. } => *overflow == OnOverflow::Skip,
         Step::Unless(steps) => steps.iter().all(only_matches),
-        Step::Route { .. } | Step::Call { .. } | Step::Gather { .. } | Step::Intern { .. } | Step::Insert { .. } => {
-            false
-        }
+        Step::Share(_)
+        | Step::Route { .. }
+        | Step::Call { .. }
+        | Step::Gather { .. }
+        | Step::Intern { .. }
+        | Step::Insert { .. } => false,
         _ => true,
     }
 }

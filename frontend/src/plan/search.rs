@@ -97,7 +97,13 @@ impl Planner<'_> {
         self.finish(pipeline, Some(0))
     }
 
-    fn finish(&self, pipeline: Pipeline, start: Option<usize>) -> Planned {
+    fn finish(&self, mut pipeline: Pipeline, start: Option<usize>) -> Planned {
+        // After a loop that stops at its first match, each share could be at another.
+        let stops =
+            |step: &Step| matches!(step, Step::Each { first_only: true, .. } | Step::Chunks { first_only: true, .. });
+        if !self.is_distributed && !pipeline.steps.iter().any(stops) {
+            pipeline.share_loop();
+        }
         let Pipeline { source, mut steps, calls, indexes, links, mut mirrors, rule, joined, .. } = pipeline;
         // A last loop that only adds each chunk of one set is a union.
         if let [.., Step::Chunks { all, none, chunk, .. }, Step::Insert { value, .. }] = &mut steps[..]
