@@ -91,7 +91,10 @@ fn dropping_an_engine_frees_its_code() {
         );
         return;
     }
-    let mut engine = engine(include_str!("../examples/paths.slog"));
+    let mut engine = engine("(n 0) [(n x) (< x 10) --> (n {add1 x})]");
+    engine.run().unwrap();
+    assert_eq!(code(), 0, "so little work needs no code");
+    engine.add_source("more", "[(n x) (< x 100000) --> (n {add1 x})]").unwrap();
     engine.run().unwrap();
     assert!(code() > 0);
     drop(engine);

@@ -89,6 +89,7 @@ fn main() {
                     Mode::Threads(3, FINE),
                     Mode::Threads(7, TINY),
                     Mode::Ranks(3, 2, TINY),
+                    Mode::Wide(&ALONE),
                     Mode::Wide(&Mode::Threads(2, FINE)),
                     Mode::Wide(&Mode::Ranks(3, 1, TINY)),
                 ],

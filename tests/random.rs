@@ -52,7 +52,7 @@ proptest! {
 
     #[test]
     fn threads_agree_with_the_interpreter(statements in statements()) {
-        agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Ranks(3, 2, TINY), Mode::Ranks(5, 1, SMALL), Mode::Ranks(3, 1, MIRRORED), Mode::Threads(2, FINE), Mode::Threads(16, TINY), Mode::Wide(&Mode::Ranks(2, 2, TINY))])?;
+        agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Ranks(3, 2, TINY), Mode::Ranks(5, 1, SMALL), Mode::Ranks(3, 1, MIRRORED), Mode::Threads(2, FINE), Mode::Threads(16, TINY), Mode::Wide(&ALONE), Mode::Wide(&Mode::Ranks(2, 2, TINY))])?;
     }
 }
 

@@ -119,7 +119,7 @@ impl<'a> Binder<'a> {
             let ready = waiting.iter().enumerate().filter(|&(_, &at)| self.can_run(&body[at], bound));
             let Some((slot, _)) = ready.min_by_key(|&(_, &at)| urgency(&body[at])) else { return order };
             let at = waiting.remove(slot);
-            body[at].vars().into_iter().for_each(|var| bound[var.index()] = true);
+            body[at].vars().for_each(|var| bound[var.index()] = true);
             order.push(at);
         }
     }
@@ -130,6 +130,6 @@ pub fn is_test(literal: &Literal, bound: &[bool]) -> bool {
     match literal {
         Literal::Match(_)
         | Literal::Call(Call { callee: Callee::Computed(_) | Callee::Builtin(Builtin::Registered(_)), .. }) => false,
-        _ => literal.vars().iter().all(|var| bound[var.index()]),
+        _ => literal.vars().all(|var| bound[var.index()]),
     }
 }

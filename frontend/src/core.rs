@@ -110,11 +110,16 @@ pub enum Literal {
 }
 
 impl Literal {
-    pub fn vars(&self) -> Vec<Var> {
-        match self {
-            Self::Match(atom) | Self::Absent(atom) => atom.vars().collect(),
-            Self::Call(call) => call.args.iter().filter_map(Arg::var).collect(),
-        }
+    pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
+        let (args, id) = match self {
+            Self::Match(atom) | Self::Absent(atom) => (&atom.args, atom.id),
+            Self::Call(call) => (&call.args, None),
+        };
+        args.iter().filter_map(Arg::var).chain(id)
+    }
+
+    pub fn has(&self, var: Var) -> bool {
+        self.vars().any(|own| own == var)
     }
 
     pub fn matched(&self) -> Option<&Atom> {

@@ -135,7 +135,7 @@ impl<'a, F: Facts> Matcher<'a, F> {
             matches!(&rule.body[at], Literal::Call(call @ Call { callee: Callee::Builtin(builtin), negated: None, .. })
                 if !builtin.is_generator() && (!builtin.runs_backwards(&bound_args(call, &bound)) || self.is_exact(call, env)))
                 && self.binder.can_run(&rule.body[at], &bound)
-                && rule.body[at].vars().iter().all(|var| bound[var.index()] || stored[var.index()])
+                && rule.body[at].vars().all(|var| bound[var.index()] || stored[var.index()])
         };
         Ok(Some(waiting.iter().copied().find(helps).filter(|_| count > 1).unwrap_or(atom)))
     }

@@ -110,8 +110,7 @@ impl Emitter<'_, '_, '_> {
     }
 
     fn on_numbers(&mut self, builtin: Builtin, operands: [Value; 2], overflow: OnOverflow, site: usize) -> Vec<Value> {
-        use Builtin::*;
-        if builtin.makes_floats() || matches!(builtin, Floor | Ceiling | Round | Truncate | Abs) {
+        if builtins::is_always_general(builtin) {
             return vec![self.on_any(builtin, operands, overflow, site)];
         }
         let ([left, right], next) = (operands, self.next);

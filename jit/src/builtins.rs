@@ -8,7 +8,7 @@ use slog_frontend::intrinsic::{self, Intrinsic};
 use slog_frontend::symbol::Ordinals;
 use slog_frontend::text::Datum;
 use slog_numbers::Number;
-use slog_rt::table::TableId;
+use slog_rt::table::{Listing, SortedRecords, TableId};
 use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::values::{Scalar, Values};
 use slog_rt::word::{Tagged, Word, key_in, tagged_int, tagged_key};
@@ -104,6 +104,12 @@ pub unsafe extern "C" fn foreign(machine: &mut Machine, index: usize, operands: 
     apply(machine, operands, |it, inputs| it.host.call(index, inputs, &mut it.symbol))
 }
 
+/// Whether generated code has no way of its own for integers.
+pub fn is_always_general(builtin: Builtin) -> bool {
+    use Builtin::*;
+    builtin.makes_floats() || matches!(builtin, Floor | Ceiling | Round | Truncate | Abs)
+}
+
 /// A numeric built-in on any values. A test that holds gives 0.
 pub extern "C" fn numeric(machine: &mut Machine, builtin: usize, site: usize, left: Tagged, right: Tagged) -> Tagged {
     let (builtin, values, site) = (Builtin::numbered(builtin), machine.values, &mut machine.worker.sites[site]);
@@ -170,16 +176,30 @@ pub extern "C" fn text(machine: &mut Machine, frame: usize, builtin: usize, site
 pub extern "C" fn between(machine: &mut Machine, frame: usize, link: u64, is_unsigned: u64) -> i64 {
     let Machine { values, loan, worker: Worker { frames, .. }, .. } = machine;
     let (group, bounds) = frames[frame].split_last_chunk::<2>().expect("there are two bounds");
+    let sorted = &loan.get(TableId(link as u32)).sorted;
+    let Some(slices) = slices_between(sorted, values, bytemuck::cast_slice(group), *bounds, is_unsigned != 0) else {
+        return WAITING;
+    };
+    frames[frame].clear();
+    frames[frame].extend(slices.into_iter().map(<[_]>::as_ptr_range).flat_map(|it| [it.start as i64, it.end as i64]));
+    DONE
+}
+
+/// Nothing, if another rank has been asked for a bound.
+pub fn slices_between<'a>(
+    sorted: &'a SortedRecords,
+    values: &Values,
+    group: &[Word],
+    bounds: [Tagged; 2],
+    is_unsigned: bool,
+) -> Option<SmallVec<[&'a [Listing]; 16]>> {
     let size = |bound: Tagged, open: f64| match bound {
         NO_MATCH => Some(Some(open)),
         _ => datum(bound, values).map(|it| if let Datum::Number(number) = it { Some(number.to_f64()) } else { None }),
     };
-    let (Some(low), Some(high)) = (size(bounds[0], f64::NEG_INFINITY), size(bounds[1], f64::INFINITY)) else {
-        return WAITING;
-    };
-    let sorted = &loan.get(TableId(link as u32)).sorted;
-    let spans = match low.zip(high) {
-        Some((low, high)) if is_unsigned != 0 => {
+    let (low, high) = (size(bounds[0], f64::NEG_INFINITY), size(bounds[1], f64::INFINITY));
+    let spans = match low?.zip(high?) {
+        Some((low, high)) if is_unsigned => {
             let (starts_large, ends_small) = (low < 0.0 && low.is_finite(), high >= 0.0 && high.is_finite());
             let small = (low.max(0.0), if ends_small { high } else { f64::INFINITY });
             let large = (if starts_large { low } else { f64::NEG_INFINITY }, high.min(-1.0));
@@ -187,12 +207,7 @@ pub extern "C" fn between(machine: &mut Machine, frame: usize, link: u64, is_uns
         }
         span => [span, None],
     };
-    let slices =
-        spans.into_iter().flatten().flat_map(|(low, high)| sorted.between(bytemuck::cast_slice(group), low, high));
-    let ranges: SmallVec<[_; 16]> = slices.map(<[_]>::as_ptr_range).collect();
-    frames[frame].clear();
-    frames[frame].extend(ranges.into_iter().flat_map(|range| [range.start as i64, range.end as i64]));
-    DONE
+    Some(spans.into_iter().flatten().flat_map(|(low, high)| sorted.between(group, low, high)).collect())
 }
 
 /// Nothing, if the fact's rank has been asked.

@@ -2,7 +2,8 @@
 
 use std::sync::atomic::AtomicUsize;
 
-use slog_rt::table::TableId;
+use slog_frontend::plan::ir::{self, Kernel, Step};
+use slog_rt::table::{TableId, insert};
 use slog_rt::values::keys::Tag;
 use slog_rt::word::{SmallInts, Width};
 
@@ -29,13 +30,30 @@ pub enum Listing {
     Asm,
 }
 
+/// What running a kernel takes, in any tier.
+pub struct Signature {
+    pub target: Target,
+    /// The table of each insert, which has the queue of that number.
+    pub outputs: Vec<TableId>,
+    /// In limbs.
+    pub longest_insert: usize,
+}
+
+impl Signature {
+    pub fn of(kernel: &Kernel, target: Target) -> Self {
+        let inserts = || {
+            kernel.steps.iter().filter_map(|it| if let Step::Insert { table, .. } = it { Some(table) } else { None })
+        };
+        let limbs = |table: &ir::Table| insert::stride(table.width * target.width.limbs(), target.width);
+        let outputs = inserts().map(|table| TableId(table.id)).collect();
+        Self { target, outputs, longest_insert: inserts().map(limbs).max().unwrap_or(0) }
+    }
+}
+
 pub struct Code {
     /// Of a function from `(machine, begin, end)` to how far it read, or 0.
     pub(crate) address: usize,
-    /// The table of each insert, which has the queue of that number.
-    pub(crate) outputs: Vec<TableId>,
-    /// In limbs.
-    pub(crate) longest_insert: usize,
+
     /// The addresses of its computed relations, which the code reads.
     pub(crate) _functions: Box<[AtomicUsize]>,
 }

@@ -1,25 +1,31 @@
 //! Compiles each kernel once for each tier, on whichever thread first needs it or has time to spare.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use rustc_hash::FxHashMap;
-use slog_frontend::plan::ir::{self, Kernel, Step};
-use slog_rt::table::{TableId, insert};
+use slog_frontend::plan::ir::Kernel;
+
 use slog_threads::Pool;
 use slog_threads::sync::lock;
 
 use crate::backend::{Backend, Definition};
-use crate::code::{Code, Listing, Target, Tier};
+use crate::code::{Code, Listing, Signature, Target, Tier};
 use crate::emitter::Linker;
 use crate::steps::{self, FUNCTION_PARAMETERS, KERNEL_PARAMETERS};
 use crate::tables::Routine;
+use crate::walker::can_walk;
 
 /// A kernel that has done this many times the work that made it hot waits no longer for a spare thread.
 const OVERDUE: u64 = 8;
 /// A kernel of more steps than this costs more to optimise and gains less for each row, so it must be hotter.
 const SHORT_KERNEL: u64 = 3;
+
+/// The effort that makes a kernel hot, over how often it can be walked for the price of compiling it.
+const HOT_PER_WALK: u64 = 64;
+/// A spare thread compiles a kernel once one part in so many of its walking is done.
+const EARLY: i64 = 8;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Request {
@@ -80,14 +86,7 @@ impl Workshop {
         let definition = Definition { name, parameters: KERNEL_PARAMETERS, tier, width: target.width, listing };
         let linker = Linker { target, tier, routine: &mut routine, functions };
         let address = backend.define(definition, |asm, given| steps::kernel(asm, given, linker, kernel, *resume))?;
-        let inserts = || {
-            kernel.steps.iter().filter_map(|it| if let Step::Insert { table, .. } = it { Some(table) } else { None })
-        };
-        let limbs = |table: &ir::Table| insert::stride(table.width * target.width.limbs(), target.width);
-        let (outputs, longest_insert) =
-            (inserts().map(|table| TableId(table.id)).collect(), inserts().map(limbs).max().unwrap_or(0));
-        let code = Code { address, outputs, longest_insert, _functions: addresses };
-        trouble.map_or(Ok(code), Err)
+        trouble.map_or(Ok(Code { address, _functions: addresses }), Err)
     }
 }
 
@@ -96,6 +95,11 @@ pub struct Tiers {
     workshop: Arc<Workshop>,
     request: Request,
     name: String,
+    pub(crate) signature: Signature,
+    /// How many steps may be walked in all, and how many have been.
+    most_walked: i64,
+    walked: AtomicI64,
+    is_ordered: AtomicBool,
     /// By tier.
     code: [OnceLock<Result<Code, String>>; 2],
     /// The effort spent in quick code, and from how much it is hot.
@@ -113,16 +117,31 @@ impl Tiers {
 
     /// The best code that there is. If there is none yet, this compiles it, or waits for the thread that is at it.
     #[inline]
-    pub fn code(&self) -> Result<&Code, String> {
+    pub(crate) fn code(&self) -> Result<&Code, String> {
         match self.code[Tier::Optimised as usize].get() {
             Some(Ok(code)) => Ok(code),
             _ => self.get(if self.hot == 0 { Tier::Optimised } else { Tier::Quick }),
         }
     }
 
-    /// Has a spare thread compile it, if there is one.
+    /// The kernel and how many more of its steps may be walked, unless it has code or should get some.
+    #[inline]
+    pub(crate) fn to_walk(&self) -> Option<(&Kernel, i64)> {
+        let left = self.most_walked - self.walked.load(Relaxed);
+        (left > 0 && self.code.iter().all(|code| code.get().is_none())).then_some((&self.request.kernel, left))
+    }
+
+    pub(crate) fn note_walk(&self, steps: i64) {
+        self.walked.fetch_add(steps, Relaxed);
+    }
+
+    /// Has a spare thread compile it, if there is one and it seems that walking will not do.
+    #[inline]
     pub fn prepare(self: &Arc<Self>, pool: &Pool) {
-        if self.code.iter().all(|code| code.get().is_none()) {
+        if !self.is_ordered.load(Relaxed)
+            && EARLY * self.walked.load(Relaxed) >= self.most_walked
+            && !self.is_ordered.swap(true, Relaxed)
+        {
             let own = self.clone();
             pool.spawn(move || _ = own.code());
         }
@@ -134,6 +153,7 @@ impl Tiers {
         if self.is_optimising.load(Relaxed) {
             return;
         }
+        self.prepare(pool);
         let before = self.warmth.fetch_add(effort, Relaxed);
         if before + effort >= self.hot * if pool.threads() > 1 { OVERDUE } else { 1 } {
             self.optimise();
@@ -169,9 +189,24 @@ impl Compiler {
     ) -> Arc<Tiers> {
         let new = |request: &Request| {
             let (workshop, request, name) = (self.workshop.clone(), request.clone(), name.to_owned());
-            let (code, warmth, is_optimising) = Default::default();
+            let (code, warmth, is_optimising, walked, is_ordered) = Default::default();
+            let walks = if resume.is_none() && can_walk(kernel) { hot / HOT_PER_WALK } else { 0 };
+            let (signature, most_walked) =
+                (Signature::of(kernel, target), walks.saturating_mul(kernel.steps.len() as u64 + 4) as i64);
             let hot = hot.saturating_mul((kernel.steps.len().pow(2) as u64 / SHORT_KERNEL.pow(2)).clamp(1, 32));
-            Arc::new(Tiers { workshop, request, name, code, warmth, hot, is_optimising })
+            Arc::new(Tiers {
+                workshop,
+                request,
+                name,
+                signature,
+                most_walked,
+                walked,
+                is_ordered,
+                code,
+                warmth,
+                hot,
+                is_optimising,
+            })
         };
         lock(&self.kernels).entry(Request { kernel: kernel.clone(), resume, target }).or_insert_with_key(new).clone()
     }

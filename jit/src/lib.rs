@@ -1,9 +1,9 @@
 //! Join IR to machine code, through Cranelift. Internal to `slog-jit`: nothing here is a stable API.
 //!
-//! A kernel is compiled when it first has work, quickly, calling a shared table routine for each probe. Once it has
-//! proved hot it is compiled again, optimised, with the probes inline. A kernel only reads tables: what it derives goes
-//! into queues, which the runtime empties. So the same code serves a thread that has the tables to itself, and many that
-//! share them.
+//! A kernel's steps are walked until that has cost what compiling would. Then it is compiled quickly, calling a shared table
+//! routine for each probe. Once it has proved hot it is compiled again, optimised, with the probes inline. A kernel only
+//! reads tables: what it derives goes into queues, which the runtime empties. So the same code serves a thread that has
+//! the tables to itself, and many that share them.
 
 mod arithmetic;
 mod asm;
@@ -13,6 +13,7 @@ mod calls;
 mod code;
 mod compiler;
 mod emitter;
+mod evaluate;
 mod floats;
 mod gather;
 mod helpers;
@@ -24,11 +25,14 @@ mod machine;
 mod registered;
 mod repeats;
 mod routing;
+mod run;
 mod scratch;
 mod steps;
 mod tables;
+mod walker;
 mod words;
 
-pub use code::{Code, Listing, Target};
+pub use code::{Listing, Target};
 pub use compiler::{Compiler, Tiers};
 pub use machine::{Call, Ending, Fault, Input, Limits, SHARES, Site, TableName, Worker};
+pub use run::run;

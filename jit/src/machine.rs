@@ -1,4 +1,4 @@
-//! Runs a kernel: what one thread keeps from call to call, and what the code sees during one.
+//! What one thread keeps from call to call, and what the code sees during one.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,12 +11,13 @@ use slog_frontend::text::TextOps;
 use slog_functors::Host;
 use slog_rt::loan::Loan;
 use slog_rt::net::post::Post;
+use slog_rt::set::Chunk;
 use slog_rt::stage::Stage;
 use slog_rt::table::{Entry, Refusal, Table, TableId};
 use slog_rt::values::Values;
 use slog_rt::word::{Limb, Tagged, Word};
 
-use crate::code::Code;
+use crate::code::Signature;
 use crate::repeats::Repeats;
 use crate::scratch::{Gatherer, Queue};
 
@@ -64,7 +65,6 @@ pub struct Limits {
 }
 
 pub struct Call<'a> {
-    pub code: &'a Code,
     pub input: Input<'a>,
     /// Those that it is to do, if its kernel can tell them apart.
     pub shares: Range<usize>,
@@ -166,12 +166,13 @@ pub(crate) struct Machine<'a, 'b> {
     pub has_overflowed: u32,
     /// Less the fuel, the rows visited in this call.
     fuel_given: i64,
-    is_stalled: bool,
+    pub is_stalled: bool,
     pub fault: Option<Fault>,
     pub worker: &'a mut Worker,
     pub loan: &'a mut Loan<'b>,
     pub values: &'a Values,
     pub call: &'a Call<'a>,
+    pub signature: &'a Signature,
 }
 
 impl Worker {
@@ -214,61 +215,28 @@ impl Worker {
         2 * self.post.cells() >= self.limits.outbox_words || self.stage.bytes() >= self.limits.stage_bytes
     }
 
-    /// # Safety
-    /// The code was planned for these tables as they are now, and compiled for their target and for this kind of input.
-    /// The loan may read every table that it uses, and the worker has all its sites. The sets of the entries are alive.
     #[inline]
-    pub unsafe fn run(&mut self, loan: &mut Loan, values: &Values, call: &Call) -> Result<Ending, Fault> {
-        let (begin, count, size): (*const u8, _, _) = match call.input {
-            Input::Once => (std::ptr::dangling(), 1, 1),
-            Input::Entries(entries) => (entries.as_ptr().cast(), entries.len(), size_of::<Entry>()),
-            Input::Messages(cells) => (cells.as_ptr().cast(), cells.len(), size_of::<u64>()),
-        };
-        self.provide_queues(call.code);
-        self.repeats.clear();
-        let mut machine = Machine::new(self, loan, values, call, begin);
-        type Kernel = unsafe extern "C" fn(&mut Machine, *const u8, *const u8) -> *const u8;
-        // SAFETY: that is how it was compiled, the caller vouches for the rest, and the range is that of a live slice.
-        let end = unsafe {
-            std::mem::transmute::<usize, Kernel>(call.code.address)(
-                &mut machine,
-                begin,
-                begin.wrapping_add(count * size),
-            )
-        };
-        // SAFETY: the input is still here, and no set has been freed since the kernel started.
-        (0..call.code.outputs.len()).for_each(|output| unsafe { machine.flush(output) });
-        call.code.outputs.iter().for_each(|&table| machine.loan.get_mut(table).into_iter().for_each(Table::reclaim));
-        (machine.worker.visited, machine.worker.fuel) = (machine.worker.visited + machine.visited(), machine.fuel);
-        machine.worker.has_overflowed = machine.has_overflowed != 0;
-        let read = |end: *const u8| (end as usize - begin as usize) / size;
-        match machine.fault {
-            _ if !end.is_null() => Ok(Ending::Read(read(end))),
-            None if machine.is_stalled => Ok(Ending::Stalled(read(machine.position))),
-            fault => Err(fault.unwrap_or(Fault::OutOfKeys)),
+    fn provide_queues(&mut self, Signature { outputs, longest_insert, .. }: &Signature) {
+        if self.longest_insert < *longest_insert {
+            (self.longest_insert, self.queues) = (*longest_insert, Vec::new());
         }
-    }
-
-    #[inline]
-    fn provide_queues(&mut self, code: &Code) {
-        if self.longest_insert < code.longest_insert {
-            (self.longest_insert, self.queues) = (code.longest_insert, Vec::new());
-        }
-        if self.queues.len() < code.outputs.len() {
-            self.queues.resize_with(code.outputs.len(), || Queue::new(self.longest_insert));
+        if self.queues.len() < outputs.len() {
+            self.queues.resize_with(outputs.len(), || Queue::new(self.longest_insert));
         }
     }
 }
 
 impl<'a, 'b> Machine<'a, 'b> {
     #[inline]
-    fn new(
+    pub fn new(
         worker: &'a mut Worker,
         loan: &'a mut Loan<'b>,
         values: &'a Values,
-        call: &'a Call,
+        (call, signature): (&'a Call, &'a Signature),
         begin: *const u8,
     ) -> Self {
+        worker.provide_queues(signature);
+        worker.repeats.clear();
         Self {
             fuel: worker.fuel,
             tables: loan.address(),
@@ -293,6 +261,7 @@ impl<'a, 'b> Machine<'a, 'b> {
             loan,
             values,
             call,
+            signature,
         }
     }
 
@@ -307,9 +276,42 @@ impl<'a, 'b> Machine<'a, 'b> {
         let Worker { queues, stage, .. } = self.worker;
         if let inserts @ [_, ..] = queues[output].take() {
             // SAFETY: the caller's promise.
-            unsafe { stage.insert(self.loan, self.values, self.call.code.outputs[output], inserts) };
+            unsafe { stage.insert(self.loan, self.values, self.signature.outputs[output], inserts) };
             self.must_pause |= u32::from(stage.bytes() >= self.worker.limits.stage_bytes);
         }
+    }
+
+    /// # Safety
+    /// As for `flush`.
+    #[inline]
+    pub unsafe fn flush_all(&mut self) {
+        // SAFETY: the caller's promise.
+        (0..self.signature.outputs.len()).for_each(|output| unsafe { self.flush(output) });
+    }
+
+    /// What generated code does for an insert.
+    ///
+    /// # Safety
+    /// As for `flush`, and `facts` stays alive until the next.
+    pub unsafe fn enqueue<C: Chunk>(&mut self, output: usize, facts: C, source: u32, key: &[Limb]) {
+        let head = [facts.low() as Limb, (facts.low() >> 32) as Limb, source, self.account];
+        if self.worker.queues[output].push([&head, key, &[facts.high()][..C::WIDTH.limbs() - 1]]) {
+            // SAFETY: the caller's promise.
+            unsafe { self.flush(output) };
+        }
+    }
+
+    /// Ends the call.
+    ///
+    /// # Safety
+    /// As for `flush`.
+    #[inline]
+    pub unsafe fn finish(&mut self) {
+        // SAFETY: the caller's promise.
+        unsafe { self.flush_all() };
+        self.signature.outputs.iter().for_each(|&table| self.loan.get_mut(table).into_iter().for_each(Table::reclaim));
+        (self.worker.visited, self.worker.fuel) = (self.worker.visited + self.visited(), self.fuel);
+        self.worker.has_overflowed = self.has_overflowed != 0;
     }
 
     #[inline]

@@ -14,6 +14,7 @@ pub struct Queue {
     /// It must be emptied once `next` is here or beyond, where one more insert still fits.
     pub end: *mut Limb,
     start: *mut Limb,
+    longest_insert: usize,
     _limbs: Vec<Limb>,
 }
 
@@ -24,7 +25,18 @@ impl Queue {
     pub fn new(longest_insert: usize) -> Self {
         let mut limbs = vec![0; QUEUE_LIMBS + longest_insert];
         let start = limbs.as_mut_ptr();
-        Self { next: start, end: start.wrapping_add(QUEUE_LIMBS), start, _limbs: limbs }
+        Self { next: start, end: start.wrapping_add(QUEUE_LIMBS), start, longest_insert, _limbs: limbs }
+    }
+
+    /// Adds one insert, in parts, and says whether it must be emptied now.
+    pub fn push(&mut self, parts: [&[Limb]; 3]) -> bool {
+        assert!(self.next < self.end && parts.iter().map(|part| part.len()).sum::<usize>() <= self.longest_insert);
+        for part in parts {
+            // SAFETY: the longest insert fits before the end of the vector.
+            unsafe { self.next.copy_from_nonoverlapping(part.as_ptr(), part.len()) };
+            self.next = self.next.wrapping_add(part.len());
+        }
+        self.next >= self.end
     }
 
     #[inline]

@@ -23,7 +23,7 @@ pub const FEW: &str = r#"{"many_ranks":9,"spread_wide":64,"spread_any":40,"tick"
 /// Plain relations are partitioned, and nested ones stay on rank 0, with mirrors.
 pub const MIRRORED: &str = r#"{"many_ranks":0,"spread_wide":1,"review":2,"tick":0,"is_restless":true,"hot":40,"outbox_words":60,"narrow_keys":8192}"#;
 
-/// Only the sharing among threads is made small, so that kernels and plans are as usual.
+/// The sharing among threads is made small, and kernels go through all their tiers, but plans are as usual.
 pub const FINE: &str = r#"{"is_fine_grained":true,"stage_bytes":2000,"hot":200}"#;
 
 pub const ENDLESS: &str = "(n 0)\n[(n x) --> (n {add1 x})]";

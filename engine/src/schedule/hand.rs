@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use slog_kernels::{Call, Ending, Input, Worker};
 use slog_rt::loan::Loan;
-use slog_rt::net::exchange::Failure;
+
 use slog_rt::table::{Batch, TableId};
 use slog_rt::values::Values;
 use slog_rt::word::Limb;
@@ -114,9 +114,7 @@ impl Hand {
             context.guard.check_memory(bytes)
         };
         let tiers = unit.tiers(resume, &context.toolchain);
-        let code = tiers.code().map_err(Failure::fault)?;
         let call = Call {
-            code,
             input,
             shares,
             channel: unit.channel,
@@ -127,7 +125,7 @@ impl Hand {
         // SAFETY: a schedule, and so each of its units, is made again whenever a table is replaced. The code is for this
         // rank's target and for `resume`, which goes with messages. A loan covers the tables of the unit's component. A
         // batch owns its sets, or borrows those of a finished relation.
-        let ending = unsafe { self.worker.run(loan, context.values, &call) };
+        let ending = unsafe { slog_kernels::run(tiers, &mut self.worker, loan, context.values, &call) };
         tiers.warm(self.worker.effort() - effort, context.pool);
         let cost = &mut self.costs[unit.account];
         cost.visited += self.worker.visited - visited;

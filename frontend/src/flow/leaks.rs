@@ -58,15 +58,14 @@ fn trails(program: &Program, binder: &Binder, rule: &Rule, columns: &Provisional
         for &at in &order {
             let (trail, mut vars) = match &rule.body[at] {
                 Literal::Match(atom) if roots.iter().any(|&(root, _)| root == at) => {
-                    (looks_up(atom), rule.body[at].vars())
+                    (looks_up(atom), rule.body[at].vars().collect())
                 }
-                Literal::Match(atom) => (trail_of(&atom.id.map(Arg::Var), &trails), rule.body[at].vars()),
+                Literal::Match(atom) => (trail_of(&atom.id.map(Arg::Var), &trails), rule.body[at].vars().collect()),
                 Literal::Absent(_) => continue,
                 Literal::Call(call) => {
                     let results = call.builtin().map_or(0, |builtin| builtin.results());
                     let (inputs, results) = call.args.split_at(call.args.len() - results);
-                    let mut outputs =
-                        Vec::from_iter(rule.body[at].vars().into_iter().filter(|var| !bound[var.index()]));
+                    let mut outputs = Vec::from_iter(rule.body[at].vars().filter(|var| !bound[var.index()]));
                     outputs.iter().for_each(|var| bound[var.index()] = true);
                     outputs.extend(results.iter().filter_map(Arg::var).filter(|_| trail_of(inputs, &trails).is_some()));
                     (trail_of(&call.args, &trails), outputs)

@@ -18,7 +18,7 @@ pub fn run_all(items: &[Item], binder: &Binder, bound: &mut [bool]) -> Vec<usize
     loop {
         let is_ready = |item: &Item| match &item.action {
             Action::Test(literal) => {
-                let awaits_request = literal.vars().iter().any(|var| unasserted[var.index()] && !bound[var.index()]);
+                let awaits_request = literal.vars().any(|var| unasserted[var.index()] && !bound[var.index()]);
                 !awaits_request && binder.can_run(literal, bound)
             }
             Action::Request { facts, .. } => inputs(facts).iter().all(|var| bound[var.index()]),

@@ -29,7 +29,7 @@ fn built_by(rule: &Rule, mut bound: Vec<bool>, binder: &Binder, computed: &[Comp
                     _ => {}
                 }
             }
-            rule.body[at].vars().into_iter().for_each(|var| bound[var.index()] = true);
+            rule.body[at].vars().for_each(|var| bound[var.index()] = true);
         }
         let Some(next) = rules.pop() else { return built };
         (rule, bound) = next;

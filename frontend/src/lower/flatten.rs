@@ -42,7 +42,7 @@ impl Item {
 
     pub fn vars(&self) -> Vec<Var> {
         match &self.action {
-            Action::Test(literal) => literal.vars(),
+            Action::Test(literal) => literal.vars().collect(),
             Action::Request { facts, .. } => facts.iter().flat_map(Atom::vars).collect(),
             Action::Barrier => Vec::new(),
         }

@@ -155,7 +155,7 @@ fn late_guards(items: &[Item], first: usize, bound: &[bool]) -> Vec<Diagnostic> 
     let is_guard = |item: &&Item| match item.literal() {
         Some(literal @ Literal::Call(call)) => {
             matches!(call.callee, Callee::Builtin(builtin) if builtin.results() == 0 && builtin != Builtin::IsList)
-                && literal.vars().iter().all(|var| bound[var.index()])
+                && literal.vars().all(|var| bound[var.index()])
         }
         _ => false,
     };

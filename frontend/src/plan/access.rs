@@ -1,5 +1,7 @@
 //! Joins one atom: picks its index, goes to the rank that holds it, and looks it up.
 
+use std::rc::Rc;
+
 use super::catalog::{Home, Index, Link};
 use super::ir::{Class, Destination, Errand, Operand, Part, Reg, Source, Step};
 use super::pipeline::{Pipeline, Place};
@@ -352,8 +354,8 @@ impl Pipeline<'_> {
         }
         let route = Step::Route { to, errand };
         // A loop over one set's chunks can as well run at the other end, unless they decide where that is.
-        let is_movable = |step: &mut Step| {
-            matches!(step, Step::Chunks { all, none, chunk, first_only: false }
+        let is_movable = |step: &mut Rc<Step>| {
+            matches!(&**step,  Step::Chunks { all, none, chunk, first_only: false }
                 if errand != Errand::Insert && all.len() == 1 && none.is_empty() && !route.reads().contains(chunk))
         };
         let moved = self.steps.pop_if(is_movable);

@@ -59,8 +59,8 @@ impl Pipeline<'_> {
             }
         }
         if call.negated.is_some() {
-            let steps = self.steps.split_off(start);
-            self.steps.push(Step::Unless(steps));
+            let steps = self.take_steps(start);
+            self.steps.push(Step::Unless(steps).into());
         }
     }
 
@@ -90,7 +90,7 @@ impl Pipeline<'_> {
         let (var, word) = (args[at].var().expect("only a variable is a set"), self.word(&args[1 - at]));
         let (chunk, rest) = (self.chunk(var, false), self.reg(Class::Chunk));
         self.push(Step::Without { chunk, word, rest }, 0.1);
-        self.bindings[var.index()].candidates.iter_mut().for_each(|candidates| candidates.all = vec![rest]);
+        self.bindings[var.index()].candidates.iter_mut().for_each(|candidates| candidates.all[0] = rest);
         true
     }
 
@@ -197,10 +197,10 @@ pub fn functions(planner: &Planner, mut calls: Vec<(u32, Vec<bool>)>, mirrors: &
             debug_assert_eq!(pipeline.bound(), given_vars(rule, &given));
             pipeline.finish_body();
             let results = parameters(false).map(|arg| pipeline.tagged(arg)).collect();
-            pipeline.steps.push(Step::Yield(results));
+            pipeline.push(Step::Yield(results), 0.0);
+            function.rules.push((rule.origin, pipeline.take_steps(0)));
             calls = pipeline.calls;
             mirrors.extend(pipeline.mirrors);
-            function.rules.push((rule.origin, pipeline.steps));
         }
         functions.push(function);
     }

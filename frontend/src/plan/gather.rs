@@ -20,7 +20,7 @@ impl Pipeline<'_> {
         atom.args.get(vector).is_some_and(|arg| !self.is_bound(arg) && !is_own(arg))
             && keys().any(|arg| self.candidates(arg).is_some_and(|set| set.size > 2.0))
             && keys().all(|arg| self.is_scalar(arg) || (self.is_bound(arg) && is_own(arg)))
-            && self.steps.iter().filter(|step| matches!(step, Step::Gather { .. })).count() < MOST_GATHERS
+            && self.steps.iter().filter(|step| matches!(***step, Step::Gather { .. })).count() < MOST_GATHERS
     }
 
     pub fn gather(&mut self, atom: &Atom, vector: usize) {
@@ -28,15 +28,18 @@ impl Pipeline<'_> {
         let (first, rows, mut bindings) = (self.steps.len(), self.rows, self.bindings.clone());
         self.join(atom, Some(vector), false);
         let is_local = |step: &Step| matches!(step, Step::Chunks { .. } | Step::Words { .. } | Step::Find { .. });
-        let Some(var) = atom.args[vector].var().filter(|_| self.steps[first..].iter().all(is_local)) else { return };
+        let Some(var) = atom.args[vector].var().filter(|_| self.steps[first..].iter().all(|step| is_local(step)))
+        else {
+            return;
+        };
         let chunk = self.chunk(var, false);
         let found = &self.bindings[var.index()];
         let size = self.rows / rows * found.candidates.as_ref().map_or(1.0, |set| set.size) * DISTINCT;
         let (size, domain, list) = (size.clamp(1.0, found.domain.max(1.0)), found.domain, self.reg(Class::List));
-        let steps = self.steps.split_off(first);
+        let steps = self.take_steps(first);
         self.push(Step::Gather { steps, chunk, list }, 0.2);
         atom.field_vars().for_each(|var| bindings[var.index()].candidates = None);
-        bindings[var.index()].candidates = Some(Candidates { all: vec![list], none: Vec::new(), size });
+        bindings[var.index()].candidates = Some(Candidates::of(list, size));
         bindings[var.index()].domain = domain;
         (self.bindings, self.rows) = (bindings, rows);
     }

@@ -131,7 +131,7 @@ impl Pipeline<'_> {
                 _ => None,
             };
             // Several heads often nest one fact.
-            let fact = self.steps.iter().find_map(is_same).unwrap_or_else(|| {
+            let fact = self.steps.iter().find_map(|step| is_same(step)).unwrap_or_else(|| {
                 let fact = self.reg(Class::Word);
                 self.push(Step::Intern { table: index.ir(), fields: key, fact }, 1.5);
                 fact
@@ -139,9 +139,9 @@ impl Pipeline<'_> {
             return head.id.iter().for_each(|&id| self.unify(&Arg::Var(id), fact, 1.0, 1.0));
         };
         // The group is looked up again only when its key changes.
-        let last_loop = self.steps.iter().rposition(Step::is_loop).unwrap_or(0);
+        let last_loop = self.steps.iter().rposition(|step| step.is_loop()).unwrap_or(0);
         let is_new_key =
-            self.steps[last_loop..].iter().flat_map(Step::writes).any(|reg| key.contains(&Operand::Reg(reg)));
+            self.steps[last_loop..].iter().flat_map(|step| step.writes()).any(|reg| key.contains(&Operand::Reg(reg)));
         self.push(Step::Insert { table: index.ir(), key, value }, if is_new_key { 2.0 } else { 0.7 });
     }
 }

@@ -226,6 +226,8 @@ pub struct Kernel {
     /// With none, the steps run once.
     pub source: Option<Source>,
     pub steps: Vec<Step>,
+    /// The numbers of its registers are below this.
+    pub reg_count: u32,
     pub functions: Vec<Function>,
     /// Whether a string or a large integer may be on another rank.
     pub may_wait: bool,

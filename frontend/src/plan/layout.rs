@@ -45,7 +45,7 @@ fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
         match literal {
             Literal::Match(atom) => atom.vars().for_each(|var| in_body[var.index()] += 1),
             Literal::Call(Call { callee: Callee::Builtin(Builtin::Unequal), negated: None, .. }) => {}
-            Literal::Call(_) => literal.vars().iter().for_each(|var| is_computed[var.index()] = true),
+            Literal::Call(_) => literal.vars().for_each(|var| is_computed[var.index()] = true),
             Literal::Absent(_) => {}
         }
     }

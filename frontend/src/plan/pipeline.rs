@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use smallvec::SmallVec;
+
 use super::catalog::{Index, Link};
 use super::ir::{Class, Operand, Reg, Source, Step};
 use super::planner::Planner;
@@ -15,12 +17,16 @@ const WORDS_PER_CHUNK: f64 = 8.0;
 /// The values that a variable may still take: those in `all` of some sets and `none` of some others.
 #[derive(Clone)]
 pub struct Candidates {
-    pub all: Vec<Reg>,
-    pub none: Vec<Reg>,
+    pub all: SmallVec<[Reg; 2]>,
+    pub none: SmallVec<[Reg; 2]>,
     pub size: f64,
 }
 
 impl Candidates {
+    pub fn of(set: Reg, size: f64) -> Self {
+        Self { all: SmallVec::from_elem(set, 1), none: SmallVec::new(), size }
+    }
+
     pub fn chunks(&self) -> f64 {
         if self.all[0].1 == Class::Chunk { 1.0 } else { (self.size / WORDS_PER_CHUNK).max(1.0) }
     }
@@ -55,7 +61,8 @@ pub struct Pipeline<'a> {
     /// By variable, if the program has any floats: whether it may be one.
     pub floats: Rc<[bool]>,
     pub source: Option<Source>,
-    pub steps: Vec<Step>,
+    /// Shared, since the search copies a pipeline for every choice.
+    pub steps: Vec<Rc<Step>>,
     pub bindings: Vec<Binding>,
     /// The literals still to be joined.
     pub waiting: Vec<usize>,
@@ -77,7 +84,7 @@ pub struct Pipeline<'a> {
     pub cost: f64,
     /// For each of its first steps: how often it will run, and the cost of those before.
     pub outlay: Vec<(f64, f64)>,
-    reg_count: u32,
+    pub reg_count: u32,
 }
 
 impl<'a> Pipeline<'a> {
@@ -127,7 +134,12 @@ impl<'a> Pipeline<'a> {
         self.outlay.resize(self.steps.len(), (0.0, self.cost));
         self.outlay.push((self.rows, self.cost));
         self.cost += self.rows * price;
-        self.steps.push(step);
+        self.steps.push(step.into());
+    }
+
+    /// Takes out the steps from `first` on.
+    pub fn take_steps(&mut self, first: usize) -> Vec<Step> {
+        self.steps.drain(first..).map(Rc::unwrap_or_clone).collect()
     }
 
     pub fn candidates(&self, arg: &Arg) -> Option<&Candidates> {
@@ -143,12 +155,12 @@ impl<'a> Pipeline<'a> {
     }
 
     pub fn bound(&self) -> Vec<bool> {
-        (0..self.rule.var_count).map(|var| self.is_bound(&Arg::Var(Var(var)))).collect()
+        self.bindings.iter().map(|it| it.word.is_some() || it.tagged.is_some() || it.candidates.is_some()).collect()
     }
 
     /// Whether a literal still to be joined, or a head, has this variable.
     pub fn is_needed(&self, var: Var) -> bool {
-        self.waiting.iter().any(|&at| self.rule.body[at].vars().contains(&var))
+        self.waiting.iter().any(|&at| self.rule.body[at].has(var))
             || self.rule.heads.iter().any(|head| head.field_vars().any(|other| other == var))
     }
 
@@ -160,14 +172,16 @@ impl<'a> Pipeline<'a> {
             [only @ Reg(_, Class::Chunk)] if none.is_empty() => only,
             _ => {
                 let (chunk, probes) = (self.reg(Class::Chunk), (all.len() + none.len() - 1) as f64);
-                self.push(Step::Chunks { all, none, chunk, first_only }, chunks * (0.2 + 0.5 * probes));
+                self.push(
+                    Step::Chunks { all: all.into_vec(), none: none.into_vec(), chunk, first_only },
+                    chunks * (0.2 + 0.5 * probes),
+                );
                 self.rows_before_chunks = self.rows;
                 self.rows *= if first_only { size.min(1.0) } else { chunks.min(size) };
                 chunk
             }
         };
-        self.bindings[var.index()].candidates =
-            Some(Candidates { all: vec![chunk], none: Vec::new(), size: (size / chunks).max(1.0) });
+        self.bindings[var.index()].candidates = Some(Candidates::of(chunk, (size / chunks).max(1.0)));
         chunk
     }
 
@@ -223,7 +237,7 @@ impl<'a> Pipeline<'a> {
                 match reg.1 {
                     Class::Word => binding.word = Some(Operand::Reg(reg)),
                     Class::Tagged => binding.tagged = Some(Operand::Reg(reg)),
-                    _ => binding.candidates = Some(Candidates { all: vec![reg], none: Vec::new(), size }),
+                    _ => binding.candidates = Some(Candidates::of(reg, size)),
                 }
             }
             Some(var) if is_set && !self.is_scalar(arg) => {

@@ -101,10 +101,11 @@ impl Planner<'_> {
         // After a loop that stops at its first match, each share could be at another.
         let stops =
             |step: &Step| matches!(step, Step::Each { first_only: true, .. } | Step::Chunks { first_only: true, .. });
-        if !self.is_distributed && !pipeline.steps.iter().any(stops) {
+        if !self.is_distributed && !pipeline.steps.iter().any(|step| stops(step)) {
             pipeline.share_loop();
         }
-        let Pipeline { source, mut steps, calls, indexes, links, mut mirrors, rule, joined, .. } = pipeline;
+        let mut steps = pipeline.take_steps(0);
+        let Pipeline { source, calls, indexes, links, mut mirrors, rule, joined, reg_count, .. } = pipeline;
         // A last loop that only adds each chunk of one set is a union.
         if let [.., Step::Chunks { all, none, chunk, .. }, Step::Insert { value, .. }] = &mut steps[..]
             && let ([set], [], true) = (&all[..], &none[..], *value == Operand::Reg(*chunk))
@@ -117,8 +118,13 @@ impl Planner<'_> {
             prune::stop_at_first_match(&mut steps);
             prune::pass_over_repeats(&mut steps);
         }
-        let kernel =
-            Kernel { source, steps, functions: functions(self, calls, &mut mirrors), may_wait: self.is_distributed };
+        let kernel = Kernel {
+            source,
+            steps,
+            reg_count,
+            functions: functions(self, calls, &mut mirrors),
+            may_wait: self.is_distributed,
+        };
         let start = start.and_then(|at| Some((at, rule.body[at].matched()?.rel)));
         let clauses = joined.iter().filter_map(|&at| rule.clauses.get(at).copied()).collect();
         Planned { kernel, start, clauses, indexes, links, mirrors, basis: Basis::of(rule, self.catalog) }
@@ -231,10 +237,9 @@ impl Pipeline<'_> {
             literal => self.planner.binder.can_run(literal, &bound),
         });
         let unbound_share = |at: &usize| {
-            let vars = body[*at].vars();
-            100 * vars.iter().filter(|var| !bound[var.index()]).count() / vars.len().max(1)
+            100 * body[*at].vars().filter(|var| !bound[var.index()]).count() / body[*at].vars().count().max(1)
         };
-        ready.sort_by_key(unbound_share);
+        ready.sort_by_cached_key(unbound_share);
         let mut moves = Vec::new();
         for &at in ready.iter().take(CHOICES) {
             let atom = body[at].atom();
@@ -272,7 +277,7 @@ impl Pipeline<'_> {
 
     /// Whether a call's results lead, perhaps through more calls, to a variable of an atom still to be joined.
     fn feeds_atom(&self, call: usize, bound: &[bool]) -> bool {
-        let unbound = |at: usize| self.rule.body[at].vars().into_iter().filter(|var| !bound[var.index()]);
+        let unbound = |at: usize| self.rule.body[at].vars().filter(|var| !bound[var.index()]);
         let (mut reached, mut next) = (vec![call], 0);
         while let Some(&at) = reached.get(next) {
             if self.rule.body[at].matched().is_some() {

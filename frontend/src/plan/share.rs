@@ -25,7 +25,7 @@ impl Pipeline<'_> {
         let words = |at: usize| Vec::from_iter(self.steps[at].writes().into_iter().filter(|reg| reg.1 == Class::Word));
         let mut loops = (0..self.steps.len()).filter(|&at| is_whole(&self.steps[at]) && !words(at).is_empty());
         if let Some(at) = loops.find(is_worth_it) {
-            self.steps.insert(at + 1, Step::Share(words(at)));
+            self.steps.insert(at + 1, Step::Share(words(at)).into());
         }
     }
 }

@@ -46,10 +46,10 @@ impl<'a> Part<'a> {
             }
             Literal::Absent(atom) => atom.vars().all(is_bound),
             Literal::Call(call) => call.builtin().is_some_and(|builtin| {
-                let (given, vars) = (bound_args(call, &self.bound), literal.vars());
+                let given = bound_args(call, &self.bound);
                 // An overflow counts only if all the rest holds, unless the result has to be a stored one.
                 let is_safe =
-                    !may_overflow(builtin) || vars.iter().all(|&var| is_bound(var) || self.stored[var.index()]);
+                    !may_overflow(builtin) || literal.vars().all(|var| is_bound(var) || self.stored[var.index()]);
                 let is_closed = call.negated.is_none() || !given.contains(&false);
                 builtin.runs_with(&given)
                     && !builtin.runs_backwards(&given)
@@ -65,7 +65,7 @@ impl<'a> Part<'a> {
         let mut next = Some(first);
         while let Some(at) = next {
             self.members[at] = true;
-            self.rule.body[at].vars().into_iter().for_each(|var| self.bound[var.index()] = true);
+            self.rule.body[at].vars().for_each(|var| self.bound[var.index()] = true);
             next = self.outside().find(|(_, literal)| self.follows(literal)).map(|(at, _)| at);
         }
     }

@@ -19,8 +19,9 @@ fn is_witness(part: &Part, root: usize, shared: &BTreeSet<Var>) -> bool {
         Literal::Match(atom) => atom.id.is_none(),
         Literal::Absent(_) => true,
     };
-    let is_tested =
-        part.inside().any(|(at, literal)| at != root && is_filter(literal) && literal.vars().iter().any(is_private));
+    let is_tested = part
+        .inside()
+        .any(|(at, literal)| at != root && is_filter(literal) && literal.vars().any(|var| is_private(&var)));
     let mut others = part.outside().filter_map(|(_, literal)| literal.matched()).flat_map(Atom::field_vars);
     is_tested && others.any(|var| !shared.contains(&var) && part.uses[var.index()] > 1)
 }
@@ -57,7 +58,7 @@ fn extreme(part: &Part, root: &Atom, shared: &BTreeSet<Var>) -> Option<(Var, Joi
     let in_heads = BTreeSet::from_iter(part.rule.heads.iter().flat_map(Atom::vars));
     let is_self_join = part.outside().any(|(_, literal)| literal.matched().is_some_and(|atom| atom.rel == root.rel));
     shared.iter().filter(|var| !in_heads.contains(var)).find_map(|&var| {
-        let uses = Vec::from_iter(part.outside().map(|(_, literal)| literal).filter(|it| it.vars().contains(&var)));
+        let uses = Vec::from_iter(part.outside().map(|(_, literal)| literal).filter(|it| it.has(var)));
         let [Literal::Call(call @ Call { negated: None, .. })] = uses[..] else { return None };
         let (is_less, at) = (
             comparison(call.builtin()?, std::cmp::Ordering::Less)?,
@@ -91,7 +92,7 @@ pub fn lift(rule: &mut Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut 
     let (last, join) = extreme.unzip();
     let [mut helper, rest] = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);
     if let Some(last) = last {
-        let compared = rest.body.iter().rposition(|literal| literal.vars().contains(&last)).expect("it is compared");
+        let compared = rest.body.iter().rposition(|literal| literal.has(last)).expect("it is compared");
         // A lattice takes only numbers, as the comparison does.
         let guard = Call { callee: Callee::Builtin(Builtin::Min), args: vec![Arg::Var(last); 3], negated: None };
         if !matches!(rest.body[compared], Literal::Call(Call { callee: Callee::Builtin(Builtin::Typed(_)), .. })) {

@@ -102,7 +102,7 @@ impl<'a, F: Evidence> Explainer<'a, F> {
             let Some(found) = found else {
                 let is_open = |&at: &usize| {
                     !matches!(rule.body[at], Literal::Match(_))
-                        && rule.body[at].vars().iter().any(|var| last[var.index()].is_none())
+                        && rule.body[at].vars().any(|var| last[var.index()].is_none())
                 };
                 let waited = prefix[..length - 1].iter().copied().find(is_open);
                 let matches_alone = match (waited, rule.body[prefix[length - 1]].matched()) {

@@ -18,6 +18,11 @@ impl Entry {
     pub const PAYLOAD: usize = std::mem::offset_of!(Self, payload);
     pub const RECORD: usize = std::mem::offset_of!(Self, record);
 
+    /// A set's handle, or a fact's key in the low half.
+    pub fn payload<C: Chunk>(&self) -> C {
+        C::new(self.payload, self.high)
+    }
+
     pub fn record(&self) -> u32 {
         self.record
     }

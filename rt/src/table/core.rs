@@ -163,6 +163,19 @@ impl Table {
         unsafe { (*self.records.payload(record).cast::<OwnedSet<C>>()).view() }
     }
 
+    /// The record with a key, in a table whose keys are indexed.
+    #[inline]
+    pub fn find(&self, key: &[Limb]) -> Option<u32> {
+        assert_eq!(key.len(), self.shape().key_limbs);
+        self.records.find(key)
+    }
+
+    /// As [`super::Entry::payload`].
+    #[inline]
+    pub fn payload<C: Chunk>(&self, record: u32) -> C {
+        if self.shape().has_identities { C::new(self.identity(record), 0) } else { self.set(record).handle() }
+    }
+
     #[inline]
     pub fn for_each_chunk(&self, record: u32, visit: impl FnMut(WideChunk)) {
         with_chunk!(self.shape().width, |C| self.set::<C>(record).chunks().map(C::cast).for_each(visit));

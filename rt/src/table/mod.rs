@@ -32,7 +32,7 @@ pub(crate) use identities::Run;
 pub(crate) use lattice::offer;
 pub(crate) use records::Hash;
 pub use records::{HASH_MULTIPLIER, HASH_ROTATION, NEIGHBOUR_BITS, NEIGHBOUR_MASK, PROBE_STEP, Records, Shape};
-pub use sorted::Listing;
+pub use sorted::{Listing, SortedRecords};
 pub use writer::Keep;
 pub(crate) use writer::{Full, Writer};
 

@@ -21,6 +21,10 @@ pub struct Listing {
 impl Listing {
     pub const RECORD: usize = std::mem::offset_of!(Self, record);
 
+    pub fn record(&self) -> u32 {
+        self.record
+    }
+
     /// A large integer may share its size with its neighbours.
     pub fn new(group: impl Iterator<Item = Word>, size: f64, record: u32) -> Self {
         let bits = if size < 0.0 { !size.to_bits() } else { size.to_bits() | 1 << 63 };

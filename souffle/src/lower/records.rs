@@ -22,7 +22,7 @@ pub fn place(rule: &mut Rule, order: &[usize]) {
     for &at in order.iter().rev() {
         let Some(record) = as_atom(&rule.body[at]) else { continue };
         let mut others = (0..is_kept.len()).filter(|&other| other != at && is_kept[other]);
-        if others.all(|other| rule.body[other].vars().into_iter().all(|var| Some(var) != record.id)) {
+        if others.all(|other| rule.body[other].vars().all(|var| Some(var) != record.id)) {
             rule.heads.insert(0, record);
             is_kept[at] = false;
         }
