@@ -140,3 +140,14 @@ fn an_equivalence_takes_linear_room() {
     assert_eq!(run.sizes, "edge/2\t99999\nkin/1\t99999\nsame/2\t10000000000\n");
     assert!(run.total("ranks", "table_bytes") < 200 * 100_000);
 }
+
+#[test]
+fn threads_that_share_one_costly_fact_find_all_its_matches() {
+    let rules = "(hub 0) [(hub h) (edge h x) (edge x y) (edge y z) (= t {+ x z}) (< t 700) --> (far x t)] [(far 1 t) (< t 0) --> (hub t)]";
+    let edges =
+        || (0..400).flat_map(|x| (1..=if x == 0 { 399 } else { 60 }).map(move |step| [x, (x + step * 7) % 400]));
+    let (folder, alone) = (Folder::new(), count(ALONE, rules, edges()));
+    let table = folder.file("edge.tsv", edges().map(|[from, to]| format!("{from}\t{to}\n")).collect::<String>());
+    assert!(ALONE.run(&["plan", &folder.file("p.slog", rules), "-F", &table]).success().contains("share"));
+    assert_eq!(count(Mode::Threads(4, FINE), rules, edges()).sizes, alone.sizes);
+}

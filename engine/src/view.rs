@@ -16,7 +16,9 @@ const FACT_GRAIN: u64 = 1 << 13;
 pub struct View<'a> {
     store: &'a Store,
     table: &'a Table,
+    /// Places in `order`, if that is not empty.
     records: Range<u32>,
+    order: &'a [u32],
     pub columns: usize,
     pub vector: usize,
     /// The words that some columns must have.
@@ -27,7 +29,16 @@ impl<'a> View<'a> {
     pub fn new(store: &'a Store, index: &Index, filter: &'a [(usize, Word)]) -> Self {
         let (table, columns) = (store.table(TableId(index.table)), index.columns.max(1));
         let vector = index.vector.unwrap_or(columns - 1);
-        Self { store, table, records: 0..table.record_count(), columns, vector, filter }
+        Self { store, table, records: 0..table.record_count(), order: &[], columns, vector, filter }
+    }
+
+    /// Shows just these records, unless there are none.
+    pub fn in_order(self, order: &'a [u32]) -> Self {
+        if order.is_empty() { self } else { Self { records: 0..order.len() as u32, order, ..self } }
+    }
+
+    pub fn facts_per_group(&self) -> u64 {
+        self.table.facts() / u64::from(self.table.record_count().max(1))
     }
 
     /// Cuts it into parts for the threads.
@@ -54,7 +65,8 @@ impl<'a> View<'a> {
     /// The records that have facts to show, with their keys.
     #[inline]
     pub fn groups(&self) -> impl Iterator<Item = (u32, Row<'a>)> {
-        self.records.clone().filter_map(|record| Some((record, self.key(record)?)))
+        let records = self.records.clone().map(|at| self.order.get(at as usize).map_or(at, |&record| record));
+        records.filter_map(|record| Some((record, self.key(record)?)))
     }
 
     #[inline]

@@ -99,6 +99,7 @@ pub struct Tiers {
     /// How many steps may be walked in all, and how many have been.
     most_walked: i64,
     walked: AtomicI64,
+    entries_walked: AtomicI64,
     is_ordered: AtomicBool,
     /// By tier.
     code: [OnceLock<Result<Code, String>>; 2],
@@ -124,15 +125,22 @@ impl Tiers {
         }
     }
 
-    /// The kernel and how many more of its steps may be walked, unless it has code or should get some.
+    /// The kernel and how many more of its steps may be walked, unless it has code, or will need some for the entries that
+    /// are `waiting`.
     #[inline]
-    pub(crate) fn to_walk(&self) -> Option<(&Kernel, i64)> {
-        let left = self.most_walked - self.walked.load(Relaxed);
-        (left > 0 && self.code.iter().all(|code| code.get().is_none())).then_some((&self.request.kernel, left))
+    pub(crate) fn to_walk(&self, waiting: usize) -> Option<(&Kernel, i64)> {
+        let walked = self.walked.load(Relaxed);
+        if walked >= self.most_walked || self.code.iter().any(|code| code.get().is_some()) {
+            return None;
+        }
+        let (left, steps_per_entry) =
+            (self.most_walked - walked, 1 + walked / self.entries_walked.load(Relaxed).max(1));
+        (steps_per_entry.saturating_mul(waiting as i64) <= left).then_some((&self.request.kernel, left))
     }
 
-    pub(crate) fn note_walk(&self, steps: i64) {
+    pub(crate) fn note_walk(&self, steps: i64, entries: usize) {
         self.walked.fetch_add(steps, Relaxed);
+        self.entries_walked.fetch_add(entries as i64, Relaxed);
     }
 
     /// Has a spare thread compile it, if there is one and it seems that walking will not do.
@@ -189,7 +197,7 @@ impl Compiler {
     ) -> Arc<Tiers> {
         let new = |request: &Request| {
             let (workshop, request, name) = (self.workshop.clone(), request.clone(), name.to_owned());
-            let (code, warmth, is_optimising, walked, is_ordered) = Default::default();
+            let (code, warmth, is_optimising, walked, entries_walked, is_ordered) = Default::default();
             let walks = if resume.is_none() && can_walk(kernel) { hot / HOT_PER_WALK } else { 0 };
             let (signature, most_walked) =
                 (Signature::of(kernel, target), walks.saturating_mul(kernel.steps.len() as u64 + 4) as i64);
@@ -201,6 +209,7 @@ impl Compiler {
                 signature,
                 most_walked,
                 walked,
+                entries_walked,
                 is_ordered,
                 code,
                 warmth,

@@ -66,6 +66,8 @@ pub struct Limits {
 
 pub struct Call<'a> {
     pub input: Input<'a>,
+    /// About how many entries are ready for the kernel, these among them.
+    pub waiting: usize,
     /// Those that it is to do, if its kernel can tell them apart.
     pub shares: Range<usize>,
     /// A message is tagged with this, plus the number of the step that it resumes at.

@@ -31,11 +31,11 @@ pub unsafe fn run(
         (|at: usize| begin.wrapping_add(at * size), |at: *const u8| (at.addr() - begin.addr()) / size);
     let mut machine = Machine::new(worker, loan, values, (call, &tiers.signature), begin);
     let mut walked = Walked::OutOfSteps(0);
-    if let Some((kernel, allowed)) = tiers.to_walk().filter(|_| call.shares.len() == SHARES) {
+    if let Some((kernel, allowed)) = tiers.to_walk(call.waiting).filter(|_| call.shares.len() == SHARES) {
         let mut left = allowed;
         // SAFETY: the caller's promise, and only a kernel that can be walked is allowed any steps.
         walked = with_chunk!(values.keys.width(), |C| unsafe { Walker::<C>::walk(&mut machine, kernel, &mut left) });
-        tiers.note_walk(allowed - left);
+        tiers.note_walk(allowed - left, count);
     }
     let read = match walked {
         Walked::Read(read) => Some(read),

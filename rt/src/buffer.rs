@@ -4,8 +4,11 @@ use std::sync::atomic::AtomicU32;
 
 use memmap2::{MmapMut, MmapRaw};
 
-/// From this size on an array is mapped, so that it costs memory only where it is used, and can have huge pages.
-const MAPPED_WORDS: usize = 1 << 19;
+/// From this size on an array is mapped, so that it costs memory only where it is used, and leaves no hole in the heap.
+const MAPPED_WORDS: usize = 1 << 16;
+const HUGE_PAGE_WORDS: usize = 1 << 19;
+/// An array that is filled from its start wastes half a huge page, so it has them only from so many on.
+const FEWEST_HUGE_PAGES: usize = 4;
 
 /// Starts to fetch what is at an address, so that several loads can wait for memory together.
 #[inline]
@@ -58,18 +61,36 @@ unsafe impl Send for Buffer {}
 unsafe impl Sync for Buffer {}
 
 impl Buffer {
+    /// For an array of which all will be touched.
     pub fn zeroed(len: usize) -> Self {
-        if len < MAPPED_WORDS {
-            let mut words = vec![0; len];
-            return Self { start: words.as_mut_ptr(), len, memory: Memory::Small(words) };
+        let buffer = Self::plain(len);
+        buffer.advise_huge_pages(1);
+        buffer
+    }
+
+    /// For an array that is filled from its start.
+    pub fn growing(len: usize) -> Self {
+        let buffer = Self::plain(len);
+        buffer.advise_huge_pages(FEWEST_HUGE_PAGES);
+        buffer
+    }
+
+    fn plain(len: usize) -> Self {
+        if len >= MAPPED_WORDS {
+            return Self::sparse(len);
         }
-        let buffer = Self::sparse(len);
-        #[cfg(target_os = "linux")]
-        if let Memory::Mapped(map) = &buffer.memory {
+        let mut words = vec![0; len];
+        Self { start: words.as_mut_ptr(), len, memory: Memory::Small(words) }
+    }
+
+    fn advise_huge_pages(&self, fewest: usize) {
+        if let Memory::Mapped(map) = &self.memory
+            && self.len >= fewest * HUGE_PAGE_WORDS
+        {
             // Only advice: a kernel without huge pages refuses it, and nothing is lost.
+            #[cfg(target_os = "linux")]
             let _ = map.advise(memmap2::Advice::HugePage);
         }
-        buffer
     }
 
     /// For an array of which little will be touched.
@@ -87,13 +108,15 @@ impl Buffer {
         assert!(used <= self.len && self.len <= len);
         #[cfg(target_os = "linux")]
         if let Memory::Mapped(map) = &mut self.memory
-            // SAFETY: the map is anonymous, so no file can be too short for it, and `&mut self` means that nothing borrows it.
+// Pages that are small already would stay so.
+&& (self.len >= FEWEST_HUGE_PAGES * HUGE_PAGE_WORDS || len < FEWEST_HUGE_PAGES * HUGE_PAGE_WORDS)
+// SAFETY: the map is anonymous, so no file can be too short for it, and `&mut self` means that nothing borrows it.
             && unsafe { map.remap(4 * len, memmap2::RemapOptions::new().may_move(true)) }.is_ok()
         {
             (self.start, self.len) = (map.as_mut_ptr().cast(), len);
             return;
         }
-        let larger = Self::zeroed(len);
+        let larger = Self::growing(len);
         // SAFETY: both have that many words, and nothing else borrows either.
         unsafe { larger.start.copy_from_nonoverlapping(self.start, used) };
         *self = larger;

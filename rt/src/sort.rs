@@ -29,8 +29,8 @@ fn radix_sort<const N: usize>(rows: &mut [[u32; N]], column: usize, spare: &mut 
         return;
     }
     if rows.is_sorted_by_key(|row| row[column]) {
-        let runs = rows.chunk_by_mut(|a, b| a[column] == b[column]);
-        return runs.filter(|run| run.len() > 1 && column + 1 < N).for_each(|run| radix_sort(run, column + 1, spare));
+        let runs = rows.chunk_by_mut(|a, b| a[column] == b[column]).take_while(|_| column + 1 < N);
+        return runs.filter(|run| run.len() > 1).for_each(|run| radix_sort(run, column + 1, spare));
     }
     let (least, most) =
         rows.iter().fold((u32::MAX, 0), |(least, most), row| (row[column].min(least), row[column].max(most)));

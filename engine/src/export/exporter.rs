@@ -185,6 +185,8 @@ impl Exporter<'_> {
         let mut file = SharedFile::create(&stem.with_added_extension(format.extension()), network)?;
         let header = format.header(header).filter(|_| network.is_leader()).unwrap_or_default();
         file.append(&[header.as_bytes()], network, &pool)?;
+        // Kept for their pages.
+        let mut spare = Vec::<Vec<u8>>::new();
         while let Some(pass) = sorter.pass(database, network)? {
             let pieces = pieces(&pass, signature.arity);
             let counts = network.reduce(pieces.len(), |counts| counts)?;
@@ -197,7 +199,9 @@ impl Exporter<'_> {
             for first in (0..most).step_by(at_once) {
                 network.check(guard)?;
                 let starts_file = is_first_rank && file.length == 0;
-                let mut texts = Vec::from_iter(pieces.iter().skip(first).take(at_once).map(|&it| (it, Vec::new())));
+                let some = pieces.iter().skip(first).take(at_once);
+                let mut texts = Vec::from_iter(some.map(|&it| (it, spare.pop().unwrap_or_default())));
+                texts.iter_mut().for_each(|(_, text)| text.clear());
                 if let Some((piece, text)) = texts.first_mut().filter(|_| starts_file) {
                     *text = piece.take_first_line(format, &signature.name, has_numbers).into();
                 }
@@ -205,6 +209,7 @@ impl Exporter<'_> {
                     printer.print(piece.codes, text);
                 });
                 file.append(&Vec::from_iter(texts.iter().map(|(_, text)| &text[..])), network, &pool)?;
+                spare.extend(texts.into_iter().map(|(_, text)| text));
             }
         }
         file.close(false)?;

@@ -6,17 +6,20 @@ use std::sync::Arc;
 use slog_frontend::core::RelId;
 use slog_frontend::plan::Home;
 use slog_rt::set::Chunk;
+use slog_rt::sort::{self, SAMPLES_PER_RANGE, range_of};
 use slog_rt::word::Word;
+use slog_threads::Pool;
 
 use super::dictionary::{Census, Dictionary};
 use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
 use crate::view::View;
-use slog_rt::sort::{self, SAMPLES_PER_RANGE, range_of};
 
 /// Each pass reads the whole relation, so past this many the ranges grow instead.
 const MOST_PASSES: u64 = 64;
+/// From so many facts in a group, it pays to sort the groups first.
+const LARGE_GROUP: u64 = 4;
 
 pub struct Sorter<'a> {
     rel: RelId,
@@ -27,6 +30,8 @@ pub struct Sorter<'a> {
     /// The first row of every range but the first.
     splitters: Vec<Vec<u32>>,
     next_range: usize,
+    /// The records by their keys, if groups are large. Their rows then need sorting only by the vector column.
+    order: Vec<u32>,
 }
 
 /// One rank's rows of one pass, as codes, in several parts. Those of lower ranks come before them.
@@ -63,16 +68,35 @@ fn coded_rows(view: &View, dictionary: &Dictionary, bounds: (u32, u32), mut visi
 /// About one row in every `stride`, end to end.
 fn sample(view: &View, stride: u64) -> Vec<Word> {
     let (mut seen, mut next, mut random, mut samples) = (0, stride / 2, 1u64, Vec::new());
-    view.for_each_row(|row| {
-        if seen == next {
-            samples.extend_from_slice(row);
+    let mut row = vec![0; view.columns];
+    view.for_each_chunk(|key, chunk| {
+        let count = u64::from(chunk.mask().count_ones());
+        while let Some(word) = (next < seen + count).then(|| chunk.words().nth((next - seen) as usize)).flatten() {
+            view.spread_key(key, &mut row, |word| word);
+            row[view.vector] = word;
+            samples.extend_from_slice(&row);
             // Uneven steps, since even ones could keep time with the size of the groups.
             random = random.wrapping_mul(slog_rt::partition::MULTIPLIER).wrapping_add(1);
             next += 1 + (random >> 32) % (2 * stride - 1);
         }
-        seen += 1;
+        seen += count;
     });
     samples
+}
+
+fn order_groups(view: &View, dictionary: &Dictionary, pool: &Pool) -> Vec<u32> {
+    if view.facts_per_group() < LARGE_GROUP {
+        return Vec::new();
+    }
+    let keys = |piece: View| {
+        let mut rows = Vec::new();
+        for (record, key) in piece.groups() {
+            rows.extend(key.words().map(|word| dictionary.code(word)).chain([record]));
+        }
+        rows
+    };
+    let parts = sort::sort(pool.map(view.pieces(), keys), (view.columns, view.columns), pool);
+    parts.iter().flat_map(|part| part.iter().skip(view.columns - 1).step_by(view.columns)).copied().collect()
 }
 
 fn dictionary_of(database: &mut Database, network: &mut Network, words: &[Word]) -> Outcome<Dictionary> {
@@ -112,6 +136,7 @@ impl<'a> Sorter<'a> {
             rel,
             filter,
             splitters: coded(&splitters, columns, &dictionary),
+            order: order_groups(&database.view(rel, filter), &dictionary, database.pool()),
             dictionary,
             receivers,
             next_range: 0,
@@ -128,19 +153,28 @@ impl<'a> Sorter<'a> {
         let high = self.splitters.get(self.next_range - 1).map(Vec::as_slice);
         let inner = &self.splitters[first..self.splitters.len().min(self.next_range - 1)];
         let bounds = (low.map_or(0, |row| row[0]), high.map_or(u32::MAX, |row| row[0]));
+        let (view, pool) = (database.view(self.rel, self.filter).in_order(&self.order), database.pool().clone());
+        let (pieces, columns) = (view.pieces(), view.columns);
+        let room = if self.filter.is_empty() {
+            view.count() as usize * columns * 5 / 4 / (self.splitters.len() + 1) / pieces.len().max(1)
+        } else {
+            0
+        };
         let pick = |piece: View| {
-            let mut by_rank = vec![Vec::new(); inner.len() + 1];
+            let mut by_rank = Vec::from_iter((0..=inner.len()).map(|_| Vec::with_capacity(room)));
             coded_rows(&piece, &self.dictionary, bounds, |row| {
                 let is_inside = bounds.0 < row[0] && row[0] < bounds.1;
                 if is_inside || low.is_none_or(|low| low <= row) && high.is_none_or(|high| row < high) {
                     let part: &mut Vec<u32> = &mut by_rank[range_of(inner, row)];
-                    row.iter().for_each(|&code| part.push(code));
+                    match *row {
+                        [first, second] => part.extend([first, second]),
+                        _ => row.iter().for_each(|&code| part.push(code)),
+                    }
                 }
             });
             by_rank
         };
-        let (view, pool) = (database.view(self.rel, self.filter), database.pool().clone());
-        let (picked, columns) = (pool.map(view.pieces(), pick), view.columns);
+        let picked = pool.map(pieces, pick);
         let Pass { dictionary, parts } = match database.catalog.primary(self.rel).home {
             Home::Root => Pass { dictionary: self.dictionary.clone(), parts: picked.into_iter().flatten().collect() },
             _ => self.exchange(database, network, picked)?,

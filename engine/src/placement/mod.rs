@@ -96,9 +96,9 @@ impl Placement<'_> {
     }
 
     /// Gives these growing relations other vector columns, where their facts show better ones. Returns those that changed.
-    pub fn rearrange(&mut self, relations: &[RelId]) -> Outcome<Vec<RelId>> {
+    pub fn rearrange(&mut self, relations: &[RelId], supplies: vector::Supplies) -> Outcome<Vec<RelId>> {
         let own = if self.network.is_leader() {
-            vector::improvements(self.database, self.tuning, relations)
+            vector::improvements(self.database, self.tuning, relations, supplies)
         } else {
             Vec::new()
         };

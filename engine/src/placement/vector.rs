@@ -22,9 +22,14 @@ const MOST_FACTS_READ: usize = 1 << 17;
 const SAMPLED_ONE_IN: u64 = 8;
 /// The rules suit the present column, and all facts fire again, so another must be this many times as compact.
 const LEAST_GAIN: f64 = 2.5;
+/// How many times larger a column may be, and still be chosen because its facts would be derived a set at a time.
+const WORTH_OF_SETS: usize = 4;
 const MOST_WORDS_MOVED: usize = 1 << 19;
 /// With the slack of its set.
 const CHUNK_BYTES: usize = 12;
+
+/// Whether most of a relation's facts come from a rule that could derive this column as sets.
+pub type Supplies<'a> = &'a (dyn Fn(&Database, RelId, usize) -> bool + Sync);
 
 /// Some groups of one arrangement, by their hashes.
 #[derive(Clone, Default)]
@@ -77,19 +82,25 @@ fn take_censuses(view: &View, records: u32) -> Vec<Census> {
 }
 
 /// Another column for this rank's facts, if one is much better.
-fn better(database: &Database, tuning: &Tuning, rel: RelId) -> Option<usize> {
+fn better(database: &Database, tuning: &Tuning, rel: RelId, supplies: Supplies) -> Option<usize> {
     let (view, table) = (database.view(rel, &[]), database.primary(rel));
     if tuning.replans_eagerly {
         return Some(table.facts() as usize % view.columns).filter(|&column| column != view.vector);
     }
     let bytes = Vec::from_iter(take_censuses(&view, table.record_count()).iter().map(|it| it.bytes(view.columns)));
     // A column with no group in the sample has a few huge ones, whose chunks may be as sparse as any.
-    let best = (0..view.columns).filter(|&column| bytes[column] > 0).min_by_key(|&column| bytes[column])?;
+    let price = |&column: &usize| bytes[column] * if supplies(database, rel, column) { 1 } else { WORTH_OF_SETS };
+    let best = (0..view.columns).filter(|&column| bytes[column] > 0).min_by_key(price)?;
     (LEAST_GAIN * bytes[best] as f64 <= bytes[view.vector] as f64).then_some(best)
 }
 
 /// Those of a stratum's relations that should have other vectors, each with its new one.
-pub fn improvements(database: &mut Database, tuning: &Tuning, relations: &[RelId]) -> Vec<(RelId, usize)> {
+pub fn improvements(
+    database: &mut Database,
+    tuning: &Tuning,
+    relations: &[RelId],
+    supplies: Supplies,
+) -> Vec<(RelId, usize)> {
     let all_bytes: usize = relations.iter().map(|&rel| database.primary(rel).bytes()).sum();
     let is_due = |&rel: &RelId| {
         let (table, account) = (database.primary(rel), &database.accounts[rel.index()]);
@@ -102,7 +113,7 @@ pub fn improvements(database: &mut Database, tuning: &Tuning, relations: &[RelId
     };
     let due = Vec::from_iter(relations.iter().copied().filter(is_due));
     due.iter().for_each(|&rel| database.accounts[rel.index()].weighed_at = database.primary(rel).facts());
-    let found = database.pool().map(due, |rel| Some((rel, better(database, tuning, rel)?)));
+    let found = database.pool().map(due, |rel| Some((rel, better(database, tuning, rel, supplies)?)));
     found.into_iter().flatten().collect()
 }
 

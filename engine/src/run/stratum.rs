@@ -200,7 +200,8 @@ impl Strata<'_> {
 
             let mut moved = Vec::new();
             if ending == Ending::Replan {
-                moved = self.placement().rearrange(&variants.written)?;
+                let supplies = |database: &Database, rel, column| variants.supplies_sets(database, rel, column);
+                moved = self.placement().rearrange(&variants.written, &supplies)?;
                 variants.drop_plans_with(&moved);
             }
             let activity = activity(progress, any_travels(self.database, &variants.written));

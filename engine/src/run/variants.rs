@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use slog_frontend::core::{RelId, Rule, Stratum};
+use slog_frontend::core::{Arg, Atom, RelId, Rule, Stratum};
 use slog_frontend::plan::{Index, Planned};
 use slog_rt::table::TableId;
 
@@ -137,6 +137,21 @@ impl<'a> Variants<'a> {
 
     pub fn is_growing(&self, rel: RelId) -> bool {
         self.written.binary_search(&rel).is_ok()
+    }
+
+    /// Whether the rule that has derived most of a relation takes this column from a set, or from a finished relation,
+    /// which can be copied into sets once.
+    pub fn supplies_sets(&self, database: &Database, rel: RelId, column: usize) -> bool {
+        let heads = self.rules.iter().zip(&self.costs).filter_map(|(rule, cost)| {
+            Some((cost.new_facts, (*rule)?, (*rule)?.heads.iter().find(|head| head.rel == rel)?))
+        });
+        let Some((_, rule, head)) = heads.max_by_key(|&(new_facts, ..)| new_facts) else { return false };
+        let Some(arg @ Arg::Var(var)) = head.args.get(column) else { return false };
+        let is_set = |atom: &Atom| {
+            let vector = database.catalog.primary(atom.rel).vector;
+            vector.is_some_and(|vector| !self.is_growing(atom.rel) || atom.args.get(vector) == Some(arg))
+        };
+        rule.body.iter().filter(|literal| literal.has(*var)).all(|literal| literal.atom().is_some_and(is_set))
     }
 
     /// Adds a scan for each rule that has a deferred variant, and with `for_good` brings those back. Says if there were any.

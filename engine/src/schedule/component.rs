@@ -289,7 +289,7 @@ impl Component {
     ) -> Outcome<usize> {
         let unit = (&self.streams[stream].units[unit], Some(step));
         let (Ending::Read(read) | Ending::Stalled(read)) =
-            hand.call(context, loan, unit, (Input::Messages(messages), 0..SHARES), |_| false)?;
+            hand.call(context, loan, unit, (Input::Messages(messages), 0..SHARES, 0), |_| false)?;
         self.wake_after(stream, loan);
         Ok(read)
     }

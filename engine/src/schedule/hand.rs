@@ -93,7 +93,7 @@ impl Hand {
         context: &Context,
         loan: &mut Loan,
         (unit, resume): (&Unit, Option<usize>),
-        (input, shares): (Input, Range<usize>),
+        (input, shares, waiting): (Input, Range<usize>, usize),
         must_pause: impl Fn(u64) -> bool,
     ) -> Outcome<Ending> {
         let start = context.is_profiled.then(Instant::now);
@@ -116,6 +116,7 @@ impl Hand {
         let tiers = unit.tiers(resume, &context.toolchain);
         let call = Call {
             input,
+            waiting,
             shares,
             channel: unit.channel,
             account: unit.account as u32,
@@ -160,9 +161,10 @@ impl Hand {
                 Source::Once(_) => Input::Once,
                 _ => Input::Entries(&batch.entries()[entries.clone()]),
             };
-            let ending = self.call(context, loan, (&stream.units[at], None), (input, shares.clone()), |rows| {
-                is_overdue(spent + rows)
-            })?;
+            let ending =
+                self.call(context, loan, (&stream.units[at], None), (input, shares.clone(), stream.ready()), |rows| {
+                    is_overdue(spent + rows)
+                })?;
             let (Ending::Read(read) | Ending::Stalled(read)) = ending;
             if read < entries.len() {
                 let stop = entries.start + read;

@@ -87,9 +87,8 @@ impl<'a> Round<'a> {
         let mut batch = std::mem::take(&mut hand.spare);
         for &number in self.serving {
             let (stream, mut load) = (&self.streams[number], Load::default());
-            let portion = stream.portion(self.batch_effort);
-            while let Some(span) =
-                self.may_go_on(hand).then(|| stream.take(loan, hand.thread, portion, &mut batch)).flatten()
+            while self.may_go_on(hand)
+                && let Some(span) = stream.take(loan, hand.thread, stream.portion(self.batch_effort, load), &mut batch)
             {
                 let effort = hand.work(self.context, loan, (stream, &batch), span, patience)?;
                 load.add(Load { effort, ..Load::of(&batch) });

@@ -3,8 +3,8 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use slog_kernels::SHARES;
 use slog_rt::loan::Loan;
@@ -80,11 +80,21 @@ pub struct Stream {
     dispatch: Option<Dispatch>,
     /// The last few batches count the most.
     recent: Load,
+    /// The entries that were ready when it last looked.
+    ready: AtomicUsize,
 }
 
 impl Stream {
     pub fn new(source: Source, priority: usize) -> Self {
-        Self { source, units: Vec::new(), copies: 0, priority, dispatch: None, recent: Load::default() }
+        Self {
+            source,
+            units: Vec::new(),
+            copies: 0,
+            priority,
+            dispatch: None,
+            recent: Load::default(),
+            ready: 0.into(),
+        }
     }
 
     pub fn delta(&self) -> Option<TableId> {
@@ -130,25 +140,37 @@ impl Stream {
             / (self.units.len() * SHARES) as u64
     }
 
-    /// A batch that is likely to take about so much effort.
-    pub fn portion(&self, effort: u64) -> Portion {
-        let share = |amount: u64| (effort.saturating_mul(amount) / self.recent.effort.max(1)) as usize;
+    /// A batch that is likely to take about so much effort, given also a `load` that it has yet to learn of.
+    pub fn portion(&self, effort: u64, mut load: Load) -> Portion {
+        load.add(self.recent);
+        let share = |amount: u64| (effort.saturating_mul(amount) / load.effort.max(1)) as usize;
         let Portion { records, chunks } = Portion::LARGEST;
         Portion {
-            records: share(self.recent.entries).clamp(1, records),
-            chunks: share(self.recent.chunks).clamp(SHORTEST_PIECE, chunks),
+            records: share(load.entries).clamp(1, records),
+            chunks: share(load.chunks).clamp(SHORTEST_PIECE, chunks),
         }
     }
 
     /// Readies its next facts. All that it has given out must have had its results stored.
     #[inline]
     pub fn advance(&self, loan: &mut Loan) -> Outlook {
-        let ready = match &self.source {
-            Source::Delta(table) => return loan.get_mut(*table).expect("a stream owns its delta").advance(),
-            Source::Scan(table, cursor) => loan.get(*table).record_count().saturating_sub(cursor.load(Relaxed)),
-            Source::Once(cursor) => 1 - cursor.load(Relaxed),
+        let outlook = |ready: u32| if ready == 0 { Outlook::AtRest } else { Outlook::Ready(ready as usize) };
+        let outlook = match &self.source {
+            Source::Delta(table) => loan.get_mut(*table).expect("a stream owns its delta").advance(),
+            Source::Scan(table, cursor) => {
+                outlook(loan.get(*table).record_count().saturating_sub(cursor.load(Relaxed)))
+            }
+            Source::Once(cursor) => outlook(1 - cursor.load(Relaxed)),
         };
-        if ready == 0 { Outlook::AtRest } else { Outlook::Ready(ready as usize) }
+        if let Outlook::Ready(ready) = outlook {
+            self.ready.store(ready, Relaxed);
+        }
+        outlook
+    }
+
+    #[inline]
+    pub fn ready(&self) -> usize {
+        self.ready.load(Relaxed)
     }
 
     /// Fills `batch` with facts that are ready, and returns all the work that they make, if there are any.

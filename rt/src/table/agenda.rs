@@ -88,7 +88,7 @@ impl Agenda {
             later: Calendar::default(),
             uncollected: 0,
             firings: 0.into(),
-            groups: Buffer::zeroed(group_limbs(width) * groups as usize),
+            groups: Buffer::growing(group_limbs(width) * groups as usize),
             width,
             old_records,
             feeds_itself,

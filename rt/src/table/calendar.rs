@@ -66,3 +66,22 @@ impl Calendar {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn turns_come_in_order_each_with_all_that_wait_for_it() {
+        let (mut calendar, turn) = (Calendar::default(), |n: u32| Turn { sweep: 5 + n % 2, level: n * 7 % 11 });
+        for _ in 0..2 {
+            (0..100).for_each(|n| calendar.push(turn(n), (n, 0)));
+            let (mut found, mut wanted) = (Vec::new(), Vec::from_iter((0..100).rev().map(|n| (turn(n), n))));
+            while let Some(next) = calendar.next_turn() {
+                calendar.pop(|(n, _)| found.push((next, n)));
+            }
+            wanted.sort_by_key(|&(turn, _)| turn);
+            assert_eq!((found, calendar.len(), calendar.nodes.len()), (wanted, 0, 100));
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! Starts and ends the tracking of a table's delta, and hands it out in batches to any number of threads.
+
+use std::ops::Range;
+
+use super::agenda::{Agenda, Effect, Outlook};
+use super::batch::{Batch, Portion};
+use super::classes::tell_members;
+use super::core::{TAKEN_AT_ONCE, Table};
+use super::frontier::{Change, Frontier, Pace};
+use super::records::Hash;
+use super::shard::{Shard, ShardCell};
+use super::writer::{Few, Keep};
+use crate::set::Chunk;
+use crate::values::Values;
+use crate::with_chunk;
+
+impl Table {
+    /// From now on, keeps track of which facts have yet to fire: at first, all that are not old.
+    pub fn start_agenda(&mut self, feeds_itself: bool, values: &Values) {
+        self.end_agenda();
+        if let Some(keep) = self.keep {
+            return self.start_frontier(keep, values);
+        }
+        let groups = if self.shape().has_identities { 0 } else { self.records.limit() };
+        let (mut agenda, mut effect) =
+            (Agenda::new(self.old_records, groups, self.shape().width, feeds_itself && groups > 0), Effect::default());
+        for shard in &self.shards {
+            let Shard { heap, queue, journal, .. } = &mut *shard.lock();
+            for &(record, chunk) in &*journal {
+                // SAFETY: a shard's journal has its own records.
+                with_chunk!(self.shape().width, |C| unsafe {
+                    agenda.feed::<C>(record, self.set(record), &[chunk.cast()], (heap, queue, &mut effect))
+                });
+            }
+        }
+        agenda.absorb(effect);
+        let first = self.shards[0].get_mut();
+        first.classes.iter_mut().for_each(|classes| classes.forget_telling());
+        tell_members(&self.records, &mut agenda, first);
+        self.agenda = Some(Box::new(agenda));
+    }
+
+    fn start_frontier(&mut self, keep: Keep, values: &Values) {
+        let mut changes = vec![Vec::new(); self.shards.len()];
+        for record in self.old_records..self.record_count() {
+            let own = &mut changes[Hash::of(self.records.key(record)).shard(self.shards.len())];
+            self.for_each_chunk(record, |it| {
+                own.extend(it.words().map(|word| Change::new(keep.priority(word, values), record, word)))
+            });
+        }
+        let frontiers = changes.into_iter().map(Frontier::of);
+        self.shards.iter_mut().zip(frontiers).for_each(|(shard, frontier)| shard.get_mut().frontier = frontier);
+        self.pace = Some(Pace::default());
+    }
+
+    pub fn has_agenda(&self) -> bool {
+        self.agenda.is_some() || self.pace.is_some()
+    }
+
+    pub fn end_agenda(&mut self) {
+        if self.pace.take().is_some() {
+            self.shards.iter_mut().for_each(|shard| shard.get_mut().frontier = Frontier::default());
+        }
+        let Some(mut agenda) = self.agenda.take() else { return };
+        agenda.recall(&mut self.shards);
+        for shard in self.shards.iter_mut().map(ShardCell::get_mut) {
+            let queue = std::mem::take(&mut shard.queue);
+            for record in queue.ready.into_iter().chain(queue.later.into_iter().map(|(_, record)| record)) {
+                // SAFETY: a shard's queue has its own records.
+                with_chunk!(self.records.shape().width, |C| unsafe {
+                    shard.heap.retire(std::mem::take(&mut agenda.group::<C>(record).delta))
+                });
+            }
+            shard.heap.reclaim();
+        }
+    }
+
+    /// Makes all the present facts old.
+    pub fn age(&mut self) {
+        self.old_records = self.record_count();
+        self.shards.iter_mut().for_each(|shard| shard.get_mut().journal = Vec::new());
+        self.shards[0].get_mut().classes.iter_mut().for_each(|classes| classes.age());
+    }
+
+    /// Whether its groups fire in a learnt order.
+    #[inline]
+    pub fn is_ordered(&self) -> bool {
+        self.agenda.as_ref().is_some_and(|agenda| agenda.is_ordered())
+    }
+
+    /// Readies the next of the delta to be taken, once all that was ready has been, and its results are in the table.
+    #[inline]
+    pub fn advance(&mut self) -> Outlook {
+        if let Some(pace) = &mut self.pace {
+            return pace.advance(&mut self.shards, |shard| &mut shard.get_mut().frontier);
+        }
+        let Some(agenda) = &mut self.agenda else { return Outlook::AtRest };
+        let outlook = agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE, &mut self.shards);
+        if outlook != Outlook::AtRest || !self.is_equivalence {
+            return outlook;
+        }
+        tell_members(&self.records, agenda, self.shards[0].get_mut());
+        agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE, &mut self.shards)
+    }
+
+    /// Fills `batch` from the part of the delta that is ready, and says whether there was any. Each thread looks first in
+    /// the shards that it is likeliest to have written.
+    #[inline]
+    pub fn take_delta(&self, thread: usize, portion: Portion, batch: &mut Batch) -> bool {
+        batch.clear();
+        let (others, own) = self.shards.split_at(thread * self.shards.len() / self.pool.threads());
+        let Some(agenda) = &self.agenda else {
+            for shard in own.iter().chain(others).filter(|_| self.pace.is_some()) {
+                if batch.room(portion) > 0 {
+                    with_chunk!(self.shape().width, |C| self.take_changes::<C>(
+                        &mut shard.lock().frontier,
+                        portion,
+                        batch
+                    ));
+                }
+            }
+            return batch.link();
+        };
+        let room = |batch: &Batch| batch.room(portion).min(TAKEN_AT_ONCE);
+        while room(batch) > 0 {
+            let records = agenda.take_unfired(self.record_count(), room(batch));
+            if records.is_empty() {
+                break;
+            }
+            with_chunk!(self.shape().width, |C| self.take_whole::<C>(agenda, records, portion, batch));
+        }
+        for shard in own.iter().chain(others) {
+            if room(batch) == 0 || !agenda.has_ready() {
+                break;
+            }
+            let shard = &mut *shard.lock();
+            while let count @ 1.. = room(batch).min(shard.queue.ready.len()) {
+                with_chunk!(self.shape().width, |C| self.take_queued::<C>(agenda, shard, count, portion, batch));
+            }
+        }
+        batch.link()
+    }
+
+    /// Passes over the values that have been replaced while they waited.
+    fn take_changes<C: Chunk>(&self, frontier: &mut Frontier, portion: Portion, batch: &mut Batch) {
+        while let count @ 1.. = batch.room(portion).min(frontier.ready()).min(TAKEN_AT_ONCE) {
+            let mut changes = Few::new();
+            for change in std::iter::from_fn(|| frontier.pop()).take(count) {
+                self.records.prefetch_record(change.record());
+                changes.push(change);
+            }
+            for &change in changes.items().iter().filter(|it| self.set::<C>(it.record()).handle() == C::of(it.value()))
+            {
+                batch.push(change.record(), self.set::<C>(change.record()), portion);
+                frontier.note_fired(change);
+            }
+        }
+    }
+
+    #[inline]
+    fn take_whole<C: Chunk>(&self, agenda: &Agenda, records: Range<u32>, portion: Portion, batch: &mut Batch) {
+        if self.shape().has_identities {
+            let facts = records.map(|record| (record, self.identity(record))).filter(|&(_, identity)| identity != 0);
+            return facts.for_each(|(record, identity)| batch.push_identity(record, identity));
+        }
+        records.clone().for_each(|record| self.set::<C>(record).prefetch());
+        for record in records {
+            // Most groups never need their state, so it is left untouched where it can be.
+            if let fired @ 3.. = batch.push(record, self.set::<C>(record), portion) {
+                // SAFETY: this thread took the record from the cursor.
+                unsafe { agenda.group::<C>(record) }.fired = fired;
+            }
+        }
+    }
+
+    #[inline]
+    fn take_queued<C: Chunk>(
+        &self,
+        agenda: &Agenda,
+        shard: &mut Shard,
+        count: usize,
+        portion: Portion,
+        batch: &mut Batch,
+    ) {
+        // SAFETY: the records are in the queue of a shard that this thread has locked. Each borrow ends before the next.
+        let group = |record| unsafe { agenda.group::<C>(record) };
+        if count > 1 {
+            for &record in shard.queue.ready.range(..count) {
+                agenda.prefetch(record);
+                self.records.prefetch_record(record);
+            }
+            for &record in shard.queue.ready.range(..count) {
+                let delta = &group(record).delta;
+                if delta.is_mark() { self.set::<C>(record).prefetch() } else { delta.view().prefetch() }
+            }
+        }
+        for record in shard.queue.ready.drain(..count) {
+            let group = group(record);
+            let delta = if group.delta.is_mark() { self.set(record) } else { group.delta.view() };
+            group.fired = group.fired.saturating_add(batch.push(record, delta, portion));
+            shard.heap.retire(std::mem::take(&mut group.delta));
+        }
+        shard.heap.reclaim();
+        agenda.note_taken(count);
+    }
+}

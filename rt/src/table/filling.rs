@@ -1,0 +1,184 @@
+//! Adds many rows to a table on all threads: by sorting them if it is empty, and otherwise by dealing them to its shards.
+
+use std::ops::Range;
+
+use super::bulk::{self, Rows};
+use super::core::Table;
+use super::estimate::fewest_keys;
+use super::records::{Hash, Shape};
+use super::writer::{Full, Writer};
+use crate::buffer::append;
+use crate::set::Chunk;
+use crate::sort::{MOST_RADIX_COLUMNS, sort};
+use crate::with_chunk;
+use crate::word::Limb;
+
+/// Bounds the memory for sorting rows.
+const MOST_ROWS_SORTED: usize = 1 << 22;
+/// How many rows are worth another thread.
+const ROW_GRAIN: usize = 1 << 10;
+
+type Fill<'a> = &'a (dyn Fn(Range<usize>, &mut Vec<Limb>) + Sync);
+
+impl Table {
+    /// Adds a word to a key's set for each of some rows, on all threads. `fill` appends the keys and the words of a range of
+    /// them, and may leave some out. Keys that agree in word `lead` are stored together, if the table is empty.
+    pub fn insert_rows(&mut self, rows: Range<usize>, lead: usize, fill: Fill) {
+        let Shape { key_limbs, width, .. } = self.shape();
+        let may_sort = self.record_count() == 0
+            && (1..=MOST_RADIX_COLUMNS - width.limbs()).contains(&key_limbs)
+            && !self.is_equivalence;
+        match may_sort && rows.len() >= self.pool.grain(ROW_GRAIN) {
+            true => with_chunk!(width, |C| self.insert_by_sorting::<C>(rows, lead, fill)),
+            false => with_chunk!(width, |C| self.insert_by_hashing::<C>(rows, fill)),
+        }
+    }
+
+    fn insert_by_sorting<C: Chunk>(&mut self, rows: Range<usize>, lead: usize, fill: Fill) {
+        let (pool, limbs) = (self.pool.clone(), self.shape().key_limbs);
+        let stride = limbs + C::WIDTH.limbs();
+        let parts = pool.map(pool.cut(rows, ROW_GRAIN), |piece| {
+            let mut part = Vec::with_capacity(stride * piece.len());
+            fill(piece, &mut part);
+            part.chunks_exact_mut(stride).take_while(|_| lead > 0).for_each(|row| bulk::swap_lead(row, lead, C::WIDTH));
+            part
+        });
+        let parts = pool.map(sort(parts, (stride, limbs), &pool), |part| {
+            let keys = bulk::count_keys(&self.records, &part);
+            (part, keys)
+        });
+        while self.records.limit() as usize <= parts.iter().map(|(_, keys)| keys).sum() {
+            self.grow();
+        }
+        if parts.len() > 1 {
+            self.split();
+        }
+        let (facts, mut rest) = bulk::store_sorted::<C>(&mut self.records, parts, lead, self.shards.len(), &pool);
+        self.facts += facts;
+        self.add_members(&mut rest);
+        self.records.is_indexed = false;
+    }
+
+    fn add_members<C: Chunk>(&mut self, shares: &mut [Rows<C>]) {
+        self.on_all_shards(shares, |rows, writer| {
+            rows.add(writer);
+            Ok(())
+        });
+    }
+
+    fn insert_by_hashing<C: Chunk>(&mut self, rows: Range<usize>, fill: Fill) {
+        if self.is_equivalence {
+            let mut pair = Vec::new();
+            return rows.for_each(|at| {
+                pair.clear();
+                fill(at..at + 1, &mut pair);
+                self.insert_group(&pair[..C::WIDTH.limbs()], &[C::of(C::WIDTH.row(&pair).get(1))]);
+            });
+        }
+        let (pool, keys) =
+            (self.pool.clone(), fewest_keys(rows.clone(), self.shape().key_limbs, |at, row| fill(at..at + 1, row)));
+        while (self.records.limit() as usize) < keys {
+            self.grow();
+        }
+        for first in rows.clone().step_by(MOST_ROWS_SORTED) {
+            let pieces = pool.cut(first..rows.end.min(first + MOST_ROWS_SORTED), ROW_GRAIN);
+            let mut shares: Vec<Rows<C>> =
+                if pieces.len() > 1 { self.share_rows(pieces, fill) } else { self.locate_alone(pieces, fill) };
+            while !self.on_all_shards(&mut shares, |rows, writer| rows.locate(writer)) {
+                self.grow();
+            }
+            self.add_members(&mut shares);
+        }
+    }
+
+    fn locate_alone<C: Chunk>(&mut self, pieces: Vec<Range<usize>>, fill: Fill) -> Vec<Rows<C>> {
+        let mut all = Rows::default();
+        for rows in pieces {
+            // A few at a time, so that they stay in cache.
+            for first in rows.clone().step_by(ROW_GRAIN) {
+                let mut part =
+                    Vec::with_capacity(rows.len().min(ROW_GRAIN) * (self.shape().key_limbs + C::WIDTH.limbs()));
+                fill(first..rows.end.min(first + ROW_GRAIN), &mut part);
+                all.parts.push(part);
+                self.write_alone(|writer| all.locate(writer));
+            }
+        }
+        vec![all]
+    }
+
+    fn share_rows<C: Chunk>(&mut self, pieces: Vec<Range<usize>>, fill: Fill) -> Vec<Rows<C>> {
+        self.split();
+        let (count, limbs) = (self.shards.len(), self.shape().key_limbs);
+        let by_shard = |piece: Range<usize>| {
+            let room = (limbs + C::WIDTH.limbs()) * (piece.len() / count * 9 / 8 + 1);
+            let (mut parts, mut own) = (Vec::from_iter((0..count).map(|_| Vec::with_capacity(room))), Vec::new());
+            for first in piece.clone().step_by(ROW_GRAIN) {
+                own.clear();
+                fill(first..piece.end.min(first + ROW_GRAIN), &mut own);
+                for row in own.chunks_exact(limbs + C::WIDTH.limbs()) {
+                    append(&mut parts[Hash::of(&row[..limbs]).shard(count)], row);
+                }
+            }
+            parts
+        };
+        let mut shares: Vec<Rows<C>> = (0..count).map(|_| Rows::default()).collect();
+        for parts in self.pool.map(pieces, by_shard).into_iter().rev() {
+            shares.iter_mut().zip(parts).for_each(|(share, part)| share.parts.push(part));
+        }
+        shares
+    }
+
+    /// Gives each share a writer: for one shard, or for all if it is the only one. Says whether all had room.
+    fn on_all_shards<C: Chunk>(
+        &mut self,
+        shares: &mut [Rows<C>],
+        work: impl Fn(&mut Rows<C>, &mut Writer) -> Result<(), Full> + Sync,
+    ) -> bool {
+        let (pool, each) = (self.pool.clone(), self.shards.len() / shares.len());
+        let outcomes =
+            pool.map(self.writers(each).zip(shares), |(mut writer, rows)| (work(rows, &mut writer), writer.tally));
+        outcomes.iter().for_each(|(_, tally)| self.absorb(*tally));
+        outcomes.iter().all(|(outcome, _)| outcome.is_ok())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use slog_threads::Pool;
+
+    use super::*;
+    use crate::word::Width;
+
+    /// Neighbouring rows repeat a key, while the writers of other shards fill the slots around it.
+    #[test]
+    fn threads_give_each_key_one_record() {
+        let pool = Pool::new(16, true);
+        for keys in (1..200).map(|n| 97 * n) {
+            let mut table = Table::new(Shape::new(1, Width::Narrow, false), pool.clone());
+            table.insert_group(&[0], &[<u64 as Chunk>::of(32)]);
+            table.insert_rows(0..3 * keys, 0, &|rows, limbs| {
+                limbs.extend(rows.flat_map(|at| [(at / 3) as u32, 32 + at as u32 % 3]))
+            });
+            assert_eq!((table.record_count() as usize, table.facts() as usize), (keys, 3 * keys));
+        }
+    }
+
+    #[test]
+    fn sorted_rows_are_found_and_can_be_added_to() {
+        for (threads, width, lead) in [(1, Width::Narrow, 0), (3, Width::Narrow, 1), (3, Width::Wide, 1)] {
+            let mut table = Table::new(Shape::new(2, width, false), Pool::new(threads, true));
+            let row = |at: usize| [at % 7, at * at % 101, at * 13 % 977].map(|it| 32 + it as u64);
+            for rows in [0..5000, 4000..9000] {
+                table.insert_rows(rows, lead, &|rows, limbs| width.extend(limbs, rows.flat_map(row)));
+                table.index_keys();
+            }
+            let wanted = std::collections::BTreeSet::from_iter((0..9000).map(row));
+            assert_eq!(table.facts(), wanted.len() as u64);
+            for [first, second, value] in wanted {
+                let mut key = Vec::new();
+                width.extend(&mut key, [first, second]);
+                assert!(table.has(table.find(&key).unwrap(), value));
+            }
+        }
+    }
+}
