@@ -25,7 +25,7 @@ const SHORT_KERNEL: u64 = 3;
 /// The effort that makes a kernel hot, over how often it can be walked for the price of compiling it.
 const HOT_PER_WALK: u64 = 64;
 /// A spare thread compiles a kernel once one part in so many of its walking is done.
-const EARLY: i64 = 8;
+const EARLY: i64 = 2;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Request {
@@ -143,15 +143,17 @@ impl Tiers {
         self.entries_walked.fetch_add(entries as i64, Relaxed);
     }
 
-    /// Has a spare thread compile it, if there is one and it seems that walking will not do.
+    /// Has a spare thread compile it, if there is one and it seems that walking will not do for so many more entries.
     #[inline]
-    pub fn prepare(self: &Arc<Self>, pool: &Pool) {
+    pub fn prepare(self: &Arc<Self>, pool: &Pool, waiting: usize) {
         if !self.is_ordered.load(Relaxed)
-            && EARLY * self.walked.load(Relaxed) >= self.most_walked
+            && (EARLY * self.walked.load(Relaxed) >= self.most_walked
+                || self.to_walk(EARLY as usize * waiting).is_none())
             && !self.is_ordered.swap(true, Relaxed)
         {
-            let own = self.clone();
-            pool.spawn(move || _ = own.code());
+            // Its stratum may be over by then.
+            let own = Arc::downgrade(self);
+            pool.spawn(move || own.upgrade().into_iter().for_each(|own| _ = own.code()));
         }
     }
 
@@ -161,13 +163,13 @@ impl Tiers {
         if self.is_optimising.load(Relaxed) {
             return;
         }
-        self.prepare(pool);
+        self.prepare(pool, 0);
         let before = self.warmth.fetch_add(effort, Relaxed);
         if before + effort >= self.hot * if pool.threads() > 1 { OVERDUE } else { 1 } {
             self.optimise();
         } else if (before + 1..=before + effort).contains(&self.hot) {
-            let own = self.clone();
-            pool.spawn(move || own.optimise());
+            let own = Arc::downgrade(self);
+            pool.spawn(move || own.upgrade().iter().for_each(|own| own.optimise()));
         }
     }
 

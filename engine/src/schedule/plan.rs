@@ -79,15 +79,17 @@ impl Schedule {
         }
         // Rank 0 fires the facts that the others mirror, and the rules that have no atoms.
         for stream in draft.streams.iter_mut().filter(|_| store.values.rank > 0) {
-            match stream.source {
-                Source::Delta(table) | Source::Scan(table, _) if !store.table(table).is_mirror => {}
-                _ => stream.source = Source::Once(Arc::new(1.into())),
+            if stream.table().is_none_or(|table| store.table(table).is_mirror) {
+                stream.source = Source::Once(Arc::new(1.into()));
             }
         }
         draft.streams.iter_mut().for_each(Stream::index_units);
         let is_parallel = store.pool.threads() > 1;
         if is_parallel && (is_distributed || store.values.rank == 0) {
-            draft.units().for_each(|unit| unit.tiers(None, toolchain).prepare(&store.pool));
+            for stream in &draft.streams {
+                let waiting = stream.table().map_or(1, |table| store.table(table).record_count() as usize);
+                stream.units.iter().for_each(|unit| unit.tiers(None, toolchain).prepare(&store.pool, waiting));
+            }
         }
         draft.units().flat_map(|unit| &unit.searched).for_each(|&table| store.table_mut(table).index_keys());
         // A link to a table that nothing changes is never brought up to date again.

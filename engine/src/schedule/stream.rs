@@ -97,6 +97,10 @@ impl Stream {
         }
     }
 
+    pub fn table(&self) -> Option<TableId> {
+        if let Source::Delta(table) | Source::Scan(table, _) = self.source { Some(table) } else { None }
+    }
+
     pub fn delta(&self) -> Option<TableId> {
         if let Source::Delta(table) = self.source { Some(table) } else { None }
     }
