@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{Arg, RelId};
-use slog_frontend::plan::{Index, Planned, Planner, Request, Stats};
+use slog_frontend::plan::{Catalog, Index, Planned, Planner, Request, Stats};
 use slog_frontend::source::Span;
 use slog_rt::word::Word;
 
@@ -37,8 +37,9 @@ impl Planning<'_> {
         )
     }
 
-    /// Plans each running variant that has no plan. The threads plan ahead, and a plan is kept only if no earlier one has added an
-    /// index that it could have used. So the plans are the same for any number of threads, and on every rank.
+    /// Plans each running variant that has no plan. The threads plan ahead, and a plan is made again if an earlier one has added
+    /// an index that it could have used, unless it needs no new one itself. Ranks must agree whatever their threads, so they
+    /// allow no such exception.
     pub fn search<'v>(
         &self,
         database: &mut Database,
@@ -56,6 +57,10 @@ impl Planning<'_> {
         let mut waiting: Vec<(Request, Option<Planned>)> =
             variants.all.iter().filter(|it| is_unplanned(it)).map(|it| (request(it), None)).collect();
         let (mut plans, pool) = (Vec::new(), database.pool().clone());
+        let is_alone = database.store.values.ranks == 1;
+        let is_good = |plan: &Planned, request: &Request, catalog: &Catalog| {
+            plan.is_current(request.rule, catalog) || is_alone && !plan.adds_tables()
+        };
         let ahead = 1 + PLANS_PER_THREAD * (pool.threads() - 1);
         while let rest @ [_, ..] = &mut waiting[plans.len()..] {
             check()?;
@@ -63,11 +68,11 @@ impl Planning<'_> {
             let mut stale = Vec::from_iter(
                 rest[..count]
                     .iter_mut()
-                    .filter(|(it, plan)| !plan.as_ref().is_some_and(|plan| plan.is_current(it.rule, catalog))),
+                    .filter(|(it, plan)| !plan.as_ref().is_some_and(|plan| is_good(plan, it, catalog))),
             );
             pool.for_each(&mut stale, |(request, plan)| *plan = Some(self.planner(database).rule(*request)));
             for (request, plan) in rest {
-                let Some(mut plan) = plan.take_if(|plan| plan.is_current(request.rule, &database.catalog)) else {
+                let Some(mut plan) = plan.take_if(|plan| is_good(plan, request, &database.catalog)) else {
                     break;
                 };
                 plan.enter(&mut database.catalog);

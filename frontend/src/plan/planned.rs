@@ -42,6 +42,11 @@ impl Planned {
         Basis::of(rule, catalog).choices == self.basis.choices
     }
 
+    pub fn adds_tables(&self) -> bool {
+        let tables = self.indexes.iter().map(|index| index.table).chain(self.links.iter().map(|(_, link)| link.table));
+        tables.max() >= Some(self.basis.table_count)
+    }
+
     /// Gives its new tables their final numbers, and adds them.
     pub fn enter(&mut self, catalog: &mut Catalog) {
         let (first_new, shift) = (self.basis.table_count, catalog.table_count - self.basis.table_count);

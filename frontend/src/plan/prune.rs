@@ -8,11 +8,13 @@ use super::ir::{OnOverflow, Reg, Step, live};
 /// Finding a repeat costs about one lookup, so it must save more.
 const FEWEST_LOOKUPS_SAVED: usize = 2;
 
-/// Whether skipping some of its matches loses nothing but those.
-fn only_matches(step: &Step) -> bool {
+/// Whether skipping some of its matches loses nothing but those. A step that `may_wait` for another rank is taken up again
+/// in a later call, which cannot start inside another step.
+fn only_matches(step: &Step, may_wait: bool) -> bool {
     match step {
+        Step::Compute { .. } | Step::Unpack { .. } | Step::Pack { .. } | Step::Between { .. } if may_wait => false,
         Step::Compute { overflow, .. } => *overflow == OnOverflow::Skip,
-        Step::Unless(steps) => steps.iter().all(only_matches),
+        Step::Unless(steps) => steps.iter().all(|step| only_matches(step, may_wait)),
         Step::Share(_)
         | Step::Route { .. }
         | Step::Call { .. }
@@ -24,13 +26,13 @@ fn only_matches(step: &Step) -> bool {
 }
 
 /// Wraps each run of steps that starts with a loop, and gives nothing to those after it.
-pub fn stop_at_first_match(steps: &mut Vec<Step>) {
+pub fn stop_at_first_match(steps: &mut Vec<Step>, may_wait: bool) {
     let mut start = 0;
     while start < steps.len() {
         let is_first_only =
             matches!(steps[start], Step::Each { first_only: true, .. } | Step::Chunks { first_only: true, .. });
         let longest = if steps[start].is_loop() && !is_first_only {
-            steps[start..].iter().take_while(|it| only_matches(it)).count()
+            steps[start..].iter().take_while(|it| only_matches(it, may_wait)).count()
         } else {
             0
         };
@@ -47,7 +49,11 @@ pub fn stop_at_first_match(steps: &mut Vec<Step>) {
 }
 
 /// Before each lookup, if a loop since the last such step has left nothing of its own alive.
-pub fn pass_over_repeats(steps: &mut Vec<Step>) {
+pub fn pass_over_repeats(steps: &mut Vec<Step>, may_wait: bool) {
+    // A gathered list may come from another rank in pieces, which nothing would tell apart.
+    if may_wait && steps.iter().any(|step| matches!(step, Step::Gather { .. })) {
+        return;
+    }
     let is_lookup = |step: &Step| matches!(step, Step::Find { .. } | Step::Each { .. } | Step::Gather { .. });
     let (mut since, mut at) = (0, 0);
     while steps[at..].iter().filter(|step| is_lookup(step)).count() >= FEWEST_LOOKUPS_SAVED {

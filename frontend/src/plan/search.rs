@@ -113,11 +113,8 @@ impl Planner<'_> {
             *value = Operand::Reg(*set);
             steps.remove(steps.len() - 2);
         }
-        // A step that waits for another rank is taken up again in a later call, with its sets in pieces.
-        if !self.is_distributed {
-            prune::stop_at_first_match(&mut steps);
-            prune::pass_over_repeats(&mut steps);
-        }
+        prune::stop_at_first_match(&mut steps, self.is_distributed);
+        prune::pass_over_repeats(&mut steps, self.is_distributed);
         let kernel = Kernel {
             source,
             steps,
