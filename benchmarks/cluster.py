@@ -1,20 +1,23 @@
 #!/usr/bin/env python3
-"""What `--stats` counts on many in-process ranks: how even their shares are, and what each exchange sends.
+"""What `--stats` counts on many in-process ranks: how even their shares are, and what that suggests of a large cluster.
 
-Give `balance` or `exchange` to run one part. After `balance`, workloads may follow as `run.py` takes them.
+Give `balance` or `projection` to run one part. After `balance`, workloads may follow as `run.py` takes them.
 """
 
 import json
+import math
 import os
 import statistics
 import sys
 import tempfile
+from dataclasses import dataclass
 from typing import Any
 
 from harness import WORKLOADS, binary, facts, heading, measure, program, row
 
 # The projection's assumptions: a row costs what it does here, and the network is a modest InfiniBand.
 SECONDS_PER_ROW, SECONDS_PER_MESSAGE, SECONDS_PER_BYTE = 30e-9, 2e-6, 1e-9
+COUNTED, PROJECTED = (16, 64), (100, 200, 400, 800, 1024)
 
 
 def stats(rules: str, recipe: str, tuning: dict[str, object], *flags: str) -> dict[str, list[dict[str, Any]]]:
@@ -39,22 +42,48 @@ def balance(names: list[str]) -> None:
     row("The same, with splitting off", fullest("skew", "skewed 2000000", splits=False))
 
 
-def exchange() -> None:
-    heading("Ranks", "Exchange", "Supersteps", "Messages", "MB sent", "Busiest rank's rows", "Projected seconds")
-    for count in (64, 256, 1024):
-        for algorithm in ("bruck", "direct"):
-            found = stats("sg", "mesh 150", {"ranks": count}, "--exchange", algorithm)
-            rows, messages, sent = (
-                [rank[key] for rank in found["ranks"]] for key in ("rows_visited", "messages_sent", "bytes_sent")
-            )
-            projected = max(rows) * SECONDS_PER_ROW + max(messages) * SECONDS_PER_MESSAGE + max(sent) * SECONDS_PER_BYTE
-            supersteps = sum(stratum["supersteps"] for stratum in found["strata"])
-            totals = f"{sum(messages):,}", round(sum(sent) / 2**20)
-            row(count, algorithm, supersteps, *totals, f"{max(rows):,}", f"{projected:.3f}")
+@dataclass
+class Busiest:
+    """The most that any of some ranks does."""
+
+    ranks: int
+    rows: float
+    payload: float
+    exchanges: float
+
+    def seconds(self) -> float:
+        """With Bruck's exchange, which forwards a word in half of its steps."""
+        steps = math.ceil(math.log2(self.ranks))
+        network = steps * (self.exchanges * SECONDS_PER_MESSAGE + self.payload / 2 * SECONDS_PER_BYTE)
+        return self.rows * SECONDS_PER_ROW + network
+
+
+def count(ranks: int) -> Busiest:
+    found = stats("mcfa-10", "worst_case_term 400 10", {"ranks": ranks}, "--exchange", "direct")
+    rows, payload = (max(rank[key] for rank in found["ranks"]) for key in ("rows_visited", "bytes_sent"))
+    return Busiest(ranks, rows, payload, sum(stratum["supersteps"] for stratum in found["strata"]))
+
+
+def extend(few: Busiest, many: Busiest, ranks: int) -> Busiest:
+    """Takes each cost to be a part that stays and a part that divides, as in Amdahl's law."""
+
+    def cost(before: float, after: float) -> float:
+        dividing = max(0.0, before - after) / (1 / few.ranks - 1 / many.ranks)
+        return max(0.0, after - dividing / many.ranks) + dividing / ranks
+
+    return Busiest(ranks, cost(few.rows, many.rows), cost(few.payload, many.payload), many.exchanges)
+
+
+def projection() -> None:
+    heading("Ranks", "Source", "Busiest rank's million rows", "Its MB sent", "Supersteps", "Projected seconds")
+    few, many = map(count, COUNTED)
+    for it in (count(1), few, many, *(extend(few, many, ranks) for ranks in PROJECTED)):
+        source = "counted" if it.ranks <= many.ranks else "extended"
+        row(it.ranks, source, it.rows / 1e6, round(it.payload / 2**20), round(it.exchanges), it.seconds())
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] != ["exchange"]:
+    if sys.argv[1:2] != ["projection"]:
         balance(sys.argv[2:])
     if sys.argv[1:2] != ["balance"]:
-        exchange()
+        projection()
