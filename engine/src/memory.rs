@@ -10,8 +10,10 @@ fn kilobytes(path: &str, label: &str) -> Option<u64> {
     Some(1024 * line.split_whitespace().next()?.parse::<u64>().ok()?)
 }
 
+/// It is asked often, and this file costs the kernel far less than `status`.
 pub fn resident_bytes() -> u64 {
-    kilobytes("/proc/self/status", "VmRSS:").unwrap_or(0)
+    let pages = || std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse::<u64>().ok();
+    pages().unwrap_or(0) * rustix::param::page_size() as u64
 }
 
 /// Without the files that it has mapped, which all processes share.

@@ -65,6 +65,13 @@ impl Buffer {
     pub fn zeroed(len: usize) -> Self {
         let buffer = Self::plain(len);
         buffer.advise_huge_pages(1);
+        // A page that is read before it is written faults twice, and the second time stops every core.
+        #[cfg(target_os = "linux")]
+        if let Memory::Mapped(map) = &buffer.memory
+            && len < HUGE_PAGE_WORDS
+        {
+            _ = map.advise(memmap2::Advice::PopulateWrite);
+        }
         buffer
     }
 
