@@ -113,6 +113,13 @@ fn bad_facts_are_refused_with_their_place() {
 }
 
 #[test]
+fn flags_that_slog_cannot_obey_are_pointed_out() {
+    let warns =
+        |flags: &[&str]| support::slog(&[&["examples/paths.slog"], flags].concat()).stderr.contains("-M is for");
+    assert_eq!([warns(&[]), warns(&["-M", "A"]), warns(&["-M", "A", "-w"])], [false, true, false]);
+}
+
+#[test]
 fn bad_programs_are_refused_with_their_place() {
     let folder = Folder::new();
     for (rules, cause) in [

@@ -211,6 +211,10 @@ fn prepare(engine: &mut Engine, programs: &[PathBuf], inputs: &Inputs, purpose: 
         data.declared =
             engine.read_inputs(&analysis, &souffle::fact_folder(&analysis, &inputs.facts)?, needed.as_ref())?;
     } else {
+        if let (Purpose::Running(_), Some(flag), false) = (purpose, inputs.souffle.first_given(), engine.hides_warnings)
+        {
+            say(format_args!("warning: {flag} is for programs of Soufflé's, and does nothing for Slog\n"));
+        }
         for (name, path) in inputs.facts.iter().map(|argument| named(argument)) {
             data.files.extend(engine.find_data(path, name)?);
         }

@@ -36,6 +36,19 @@ pub struct Flags {
 }
 
 impl Flags {
+    /// The first that was given of those that only a program of Soufflé's can obey.
+    pub fn first_given(&self) -> Option<&'static str> {
+        let flags = [
+            ("-I", !self.include_dir.is_empty()),
+            ("-M", !self.macros.is_empty()),
+            ("-L", !self.library_dir.is_empty()),
+            ("-l", !self.libraries.is_empty()),
+            ("--no-preprocessor", self.no_preprocessor),
+            ("--legacy", self.legacy),
+        ];
+        flags.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag))
+    }
+
     pub fn options(&self) -> Options {
         Options {
             include_folders: self.include_dir.clone(),
