@@ -122,7 +122,7 @@ impl fmt::Display for Value<'_> {
         match self {
             Self::Int(n) => write!(f, "{n}"),
             Self::Float(x) => write!(f, "{x:?}"),
-            Self::Str(text) => term::write_string(f, text),
+            Self::Str(text) => slog_frontend::spelling::write_string(f, text),
             Self::Fact(fact) | Self::List(List(fact)) => fact.fmt(f),
         }
     }

@@ -5,8 +5,9 @@ use rustc_hash::FxHashMap;
 use crate::core::{Program, RelId, Rule};
 use crate::diagnostic::Diagnostic;
 use crate::module::SharedNotation;
+use crate::spelling::LONGEST_ABRIDGED;
 use crate::syntax::Expr;
-use crate::term::{LONGEST_ABRIDGED, Signature, Term, Terms, Value};
+use crate::term::{Signature, Term, Terms, Value};
 
 /// A row of `answers` holds the fields of one fact for each of `clauses`.
 #[derive(Clone, Debug)]

@@ -32,6 +32,9 @@ struct Loading<'a> {
     tables: Vec<(RelId, &'a Rows, Vec<Word>)>,
 }
 
+/// One input's rows of a relation: the input's position, the rows, and the room for their words.
+type Part<'a> = (usize, &'a Rows, Vec<Word>);
+
 pub struct Loader<'a> {
     pub database: &'a mut Database,
     pub network: &'a mut Network,
@@ -66,7 +69,9 @@ impl Loader<'_> {
         let mut naming = Naming::new(inputs.iter().map(|input| &input.batch.terms), self.network.size(), cells);
         let (values, pool) = (&self.database.store.values, self.database.pool());
         pool.for_each(&mut pool.cut(0..first.len(), VALUE_GRAIN), |piece| {
-            first[piece.clone()].iter().for_each(|&(input, value)| _ = naming.word(values, input, value));
+            for run in first[piece.clone()].chunk_by(|a, b| a.0 == b.0) {
+                naming.fill(values, run[0].0, run.iter().map(|&(_, value)| value).zip(&mut vec![UNKNOWN; run.len()]));
+            }
         });
         order.iter().try_for_each(|&at| self.name_atoms(&naming, at, &mut loadings[at]))?;
         naming.settle(&mut self.database.store, self.network)?;
@@ -84,7 +89,7 @@ impl Loader<'_> {
     }
 
     /// Each relation's rows go in together, since an empty table is filled faster.
-    fn store(&mut self, naming: &Naming, tables: BTreeMap<RelId, Vec<(usize, &Rows, Vec<Word>)>>) -> Outcome {
+    fn store(&mut self, naming: &Naming, tables: BTreeMap<RelId, Vec<Part>>) -> Outcome {
         let (mut router, small_ints) = (RowRouter::new(self.network.size()), self.database.store.values.small_ints);
         for (rel, mut parts) in tables {
             if parts.iter().all(|(.., words)| words.is_empty()) {

@@ -79,6 +79,7 @@ fn count_distinct(database: &Database, rel: RelId) -> Vec<f64> {
     let (view, table) = (database.view(rel, &[]), database.primary(rel));
     let (mut samples, mut row, mut chunks) = (vec![Tally::default(); view.columns], vec![0; view.columns], 0);
     let records = u64::from(table.record_count());
+    samples.iter_mut().for_each(|tally| tally.blocks.reserve(records.min(SAMPLED_RECORDS) as usize / 2));
     for (record, key) in scattered(records).filter_map(|record| Some((record, view.key(record)?))) {
         view.spread_key(key, &mut row, |word| word);
         (0..view.columns)

@@ -54,6 +54,8 @@ impl Planner<'_> {
             || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
         let mut starts: Vec<Option<usize>> =
             start.map_or_else(|| atoms().take(LONG_BODY).map(Some).collect(), |at| vec![Some(at)]);
+        // The smallest is the likeliest to be cheap, and a cheap plan cuts the other searches short.
+        starts.sort_by_key(|at| at.and_then(|at| rule.body[at].matched()).map(|it| self.stats[&it.rel].facts as u64));
         starts.extend(starts.is_empty().then_some(None));
         let is_long = rule.body.len() + rule.heads.len() / 4 > LONG_BODY;
         let price = if is_costly { 0.0 } else { SEARCH_PRICE * (rule.body.len() as f64).powi(3) };

@@ -109,7 +109,7 @@ impl Expr {
             Kind::Var(name) => return f.write_str(&variable(name)),
             Kind::Int(n) => return write!(f, "{n}"),
             Kind::Float(x) => return write!(f, "{x}"),
-            Kind::Str(text) => return crate::term::write_string(f, text),
+            Kind::Str(text) => return crate::spelling::write_string(f, text),
             Kind::Clause(tag) => (format!("({tag}"), ")"),
             Kind::Curly(tag) => (format!("{{{tag}"), "}"),
             Kind::List | Kind::Rule => ("[".into(), "]"),

@@ -85,8 +85,11 @@ pub fn tokens(text: &str) -> Vec<(Token, u32, u32)> {
         let span: SimpleSpan = extra.span();
         token.map(|token| (token, span.start as u32, span.end as u32))
     });
-    let all = blank.ignore_then(spanned.then_ignore(blank).repeated().collect::<Vec<_>>());
-    all.parse(text).into_output().expect("every character starts a token").into_iter().flatten().collect()
+    let all = blank.to(Vec::new()).foldl(spanned.then_ignore(blank).repeated(), |mut tokens, token| {
+        tokens.extend(token);
+        tokens
+    });
+    all.parse(text).into_output().expect("every character starts a token")
 }
 
 /// The text of a string literal, given with its quotes.

@@ -55,7 +55,7 @@ pub fn spell(out: &mut String, value: Value, sort: Sort, style: Style, context @
         (_, Term::Str(text)) => match style {
             Style::Bare => out.push_str(text),
             Style::Quoted => out.extend(["\"", &text.replace('"', "\\\""), "\""]),
-            Style::Source(_) => _ = slog_frontend::term::write_string(out, text),
+            Style::Source(_) => _ = slog_frontend::spelling::write_string(out, text),
         },
         (Sort::Primitive(primitive), term) => match (primitive, term.number().map_or(0, bits)) {
             (Primitive::Float, bits) if matches!(style, Style::Source(_)) => {
