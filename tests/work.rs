@@ -3,7 +3,7 @@
 mod support;
 
 use serde_json::Value;
-use support::{ALONE, FINE, Folder, Mode};
+use support::{ALONE, FINE, Folder, Mode, slog};
 
 struct Counted {
     sizes: String,
@@ -148,6 +148,6 @@ fn threads_that_share_one_costly_fact_find_all_its_matches() {
         || (0..400).flat_map(|x| (1..=if x == 0 { 399 } else { 60 }).map(move |step| [x, (x + step * 7) % 400]));
     let (folder, alone) = (Folder::new(), count(ALONE, rules, edges()));
     let table = folder.file("edge.tsv", edges().map(|[from, to]| format!("{from}\t{to}\n")).collect::<String>());
-    assert!(ALONE.run(&["plan", &folder.file("p.slog", rules), "-F", &table]).success().contains("share"));
+    assert!(slog(&["plan", &folder.file("p.slog", rules), "-F", &table]).success().contains("share"));
     assert_eq!(count(Mode::Threads(4, FINE), rules, edges()).sizes, alone.sizes);
 }

@@ -10,9 +10,10 @@ fn plan(program: &Program, is_distributed: bool) {
     let mut catalog = Catalog::default();
     for (rel, layout) in program.ids().zip(layouts(program)) {
         let mut index = Index::primary(catalog.new_table(), rel, program.relation(rel), &layout);
-        let coarse = index.vector == Some(layout.partition[0].0);
-        if is_distributed && index.columns > 0 && !program.relation(rel).has_drafts() {
-            index.home = Home::Hashed { columns: vec![layout.partition[0].0], coarse, split: false };
+        if let Some((column, _)) = layout.partition().next().filter(|_| is_distributed && index.columns > 0)
+            && !program.relation(rel).has_drafts()
+        {
+            index.home = Home::Hashed { columns: vec![column], coarse: index.vector == Some(column), split: false };
         }
         catalog.indexes.push(vec![index]);
         catalog.links.push(Vec::new());
@@ -25,7 +26,7 @@ fn plan(program: &Program, is_distributed: bool) {
     let words = all_rules.flat_map(Rule::args).chain([&Arg::Int(0)]).map(|arg| (arg.clone(), 32)).collect();
     for rule in program.rules().take(20) {
         let planner = Planner::new(program, &catalog, &stats, &words, &[], 2, is_distributed);
-        let mut planned = planner.rule(Request { rule, start: None, is_delta: false, is_costly: true });
+        let mut planned = planner.rule(Request { rule, start: None, is_delta: false, is_costly: true, spent: 0 });
         planned.enter(&mut catalog);
         _ = planned.kernel.to_string();
     }
