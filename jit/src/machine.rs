@@ -214,7 +214,7 @@ impl Worker {
     /// Whether it should start nothing more before the next merge or exchange.
     #[inline]
     pub fn is_full(&self) -> bool {
-        2 * self.post.cells() >= self.limits.outbox_words || self.stage.bytes() >= self.limits.stage_bytes
+        2 * self.post.cells() >= self.limits.outbox_words || self.stage.is_full(self.limits.stage_bytes)
     }
 
     #[inline]
@@ -279,7 +279,7 @@ impl<'a, 'b> Machine<'a, 'b> {
         if let inserts @ [_, ..] = queues[output].take() {
             // SAFETY: the caller's promise.
             unsafe { stage.insert(self.loan, self.values, self.signature.outputs[output], inserts) };
-            self.must_pause |= u32::from(stage.bytes() >= self.worker.limits.stage_bytes);
+            self.must_pause |= u32::from(stage.is_full(self.worker.limits.stage_bytes));
         }
     }
 

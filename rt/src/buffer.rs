@@ -3,12 +3,14 @@
 use std::sync::atomic::AtomicU32;
 
 use memmap2::{MmapMut, MmapRaw};
+use slog_threads::Pool;
 
 /// From this size on an array is mapped, so that it costs memory only where it is used, and leaves no hole in the heap.
 const MAPPED_WORDS: usize = 1 << 16;
 const HUGE_PAGE_WORDS: usize = 1 << 19;
 /// An array that is filled from its start wastes half a huge page, so it has them only from so many on.
 const FEWEST_HUGE_PAGES: usize = 4;
+const WORDS_AHEAD: usize = HUGE_PAGE_WORDS;
 
 /// Starts to fetch what is at an address, so that several loads can wait for memory together.
 #[inline]
@@ -42,6 +44,20 @@ pub fn append(words: &mut Vec<u32>, more: &[u32]) {
     }
 }
 
+fn fault(address: usize, bytes: usize) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: this advice changes no contents, whatever is at the address by now, and is refused if nothing is.
+    unsafe {
+        _ = rustix::mm::madvise(
+            std::ptr::without_provenance_mut(address),
+            bytes,
+            rustix::mm::Advice::LinuxPopulateWrite,
+        );
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = (address, bytes);
+}
+
 enum Memory {
     Small(#[expect(dead_code, reason = "it is reached through the buffer's pointer")] Vec<u32>),
     Mapped(MmapRaw),
@@ -53,6 +69,8 @@ pub struct Buffer {
     start: *mut u32,
     len: usize,
     memory: Memory,
+    /// How many words have been faulted in ahead of their use. Small pages are not worth that, and count as all done.
+    faulted: usize,
 }
 
 // SAFETY: the pointer leads into memory that the buffer owns, and a shared buffer shows it only as atomics.
@@ -63,21 +81,14 @@ unsafe impl Sync for Buffer {}
 impl Buffer {
     /// For an array of which all will be touched.
     pub fn zeroed(len: usize) -> Self {
-        let buffer = Self::plain(len);
+        let mut buffer = Self::plain(len);
         buffer.advise_huge_pages(1);
-        // A page that is read before it is written faults twice, and the second time stops every core.
-        #[cfg(target_os = "linux")]
-        if let Memory::Mapped(map) = &buffer.memory
-            && len < HUGE_PAGE_WORDS
-        {
-            _ = map.advise(memmap2::Advice::PopulateWrite);
-        }
         buffer
     }
 
     /// For an array that is filled from its start.
     pub fn growing(len: usize) -> Self {
-        let buffer = Self::plain(len);
+        let mut buffer = Self::plain(len);
         buffer.advise_huge_pages(FEWEST_HUGE_PAGES);
         buffer
     }
@@ -87,16 +98,40 @@ impl Buffer {
             return Self::sparse(len);
         }
         let mut words = vec![0; len];
-        Self { start: words.as_mut_ptr(), len, memory: Memory::Small(words) }
+        Self { start: words.as_mut_ptr(), len, memory: Memory::Small(words), faulted: usize::MAX }
     }
 
-    fn advise_huge_pages(&self, fewest: usize) {
+    fn advise_huge_pages(&mut self, fewest: usize) {
         if let Memory::Mapped(map) = &self.memory
             && self.len >= fewest * HUGE_PAGE_WORDS
         {
             // Only advice: a kernel without huge pages refuses it, and nothing is lost.
             #[cfg(target_os = "linux")]
             let _ = map.advise(memmap2::Advice::HugePage);
+            self.faulted = 0;
+        }
+    }
+
+    /// Has a spare thread fault in the huge pages that follow the first `used` words. One can take longer than a whole
+    /// phase, in a virtual machine above all, and the other threads would wait for the one that met it.
+    #[inline]
+    pub fn fault_ahead(&mut self, used: usize, pool: &Pool) {
+        while self.faulted < self.len.min(used + WORDS_AHEAD) {
+            let first = self.faulted.max(used.next_multiple_of(HUGE_PAGE_WORDS));
+            self.faulted = first + HUGE_PAGE_WORDS;
+            if first < self.len {
+                let address = self.start.wrapping_add(first).addr();
+                pool.spawn(move || fault(address, 1));
+            }
+        }
+    }
+
+    /// Shares out the faults of a new array that will be used at random. Threads would all wait for the same pages, and a
+    /// page that is read before it is written faults twice, which stops every core.
+    pub fn fault_all(&mut self, pool: &Pool) {
+        if let Memory::Mapped(_) = self.memory {
+            let piece = if self.len < HUGE_PAGE_WORDS { MAPPED_WORDS } else { HUGE_PAGE_WORDS };
+            pool.map(self.chunks(piece), |words| fault(words.as_ptr().addr(), size_of_val(words)));
         }
     }
 
@@ -107,25 +142,28 @@ impl Buffer {
             std::alloc::handle_alloc_error(std::alloc::Layout::array::<u32>(len).expect("a size in memory"))
         };
         let map = MmapRaw::from(MmapMut::map_anon(4 * len).unwrap_or_else(out_of_memory));
-        Self { start: map.as_mut_ptr().cast(), len, memory: Memory::Mapped(map) }
+        Self { start: map.as_mut_ptr().cast(), len, memory: Memory::Mapped(map), faulted: usize::MAX }
     }
 
     /// Extends the array with zeros. Past the first `used` words it must be zero already.
-    pub fn grow(&mut self, len: usize, used: usize) {
+    pub fn grow(&mut self, len: usize, used: usize, pool: &Pool) {
         assert!(used <= self.len && self.len <= len);
+        // Pages that are small already would stay so.
         #[cfg(target_os = "linux")]
-        if let Memory::Mapped(map) = &mut self.memory
-// Pages that are small already would stay so.
-&& (self.len >= FEWEST_HUGE_PAGES * HUGE_PAGE_WORDS || len < FEWEST_HUGE_PAGES * HUGE_PAGE_WORDS)
-// SAFETY: the map is anonymous, so no file can be too short for it, and `&mut self` means that nothing borrows it.
+        let keeps_pages = self.len >= FEWEST_HUGE_PAGES * HUGE_PAGE_WORDS || len < FEWEST_HUGE_PAGES * HUGE_PAGE_WORDS;
+        #[cfg(target_os = "linux")]
+        if let (Memory::Mapped(map), true) = (&mut self.memory, keeps_pages)
+            // SAFETY: the map is anonymous, so no file can be too short for it, and nothing else borrows it.
             && unsafe { map.remap(4 * len, memmap2::RemapOptions::new().may_move(true)) }.is_ok()
         {
             (self.start, self.len) = (map.as_mut_ptr().cast(), len);
             return;
         }
         let larger = Self::growing(len);
-        // SAFETY: both have that many words, and nothing else borrows either.
-        unsafe { larger.start.copy_from_nonoverlapping(self.start, used) };
+        pool.map(self[..used].chunks(HUGE_PAGE_WORDS).zip(larger.chunks(HUGE_PAGE_WORDS)), |(old, new)| {
+            // SAFETY: atomics may be written through a shared reference, and nothing else borrows either piece.
+            unsafe { new.as_ptr().cast_mut().copy_from_nonoverlapping(old.as_ptr(), old.len()) }
+        });
         *self = larger;
     }
 

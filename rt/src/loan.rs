@@ -13,7 +13,8 @@ use crate::word::{FIRST_WORD, Word};
 pub const NOBODY: u32 = u32::MAX;
 
 /// How many rows of links are worth another thread.
-const LINK_GRAIN: usize = 1 << 9;
+const LINK_GRAIN: usize = 1 << 7;
+const LONG_LINK: usize = 1 << 11;
 
 #[derive(Clone, Copy)]
 enum Rights<'a> {
@@ -148,16 +149,20 @@ impl<'a> Loan<'a> {
     }
 }
 
-/// As [`Loan::update_link`], for several. While there are enough, each has a thread to itself, which shares out no rows.
+/// As [`Loan::update_link`], for several. Each has a thread to itself, unless it would hold the others up and is long
+/// enough to share out its rows.
 pub fn update_links(tables: &mut [Table], mut links: Vec<Link>, values: &Values, pool: &Pool) {
-    let lacking = |link: &Link| tables[link.of.index()].record_count() - tables[link.own.index()].linked;
+    let lacking = |link: &Link| (tables[link.of.index()].record_count() - tables[link.own.index()].linked) as usize;
     links.retain(|link| lacking(link) > 0);
     links.sort_unstable();
     links.dedup();
-    if links.len() <= pool.threads()
-        || links.iter().map(|link| lacking(link) as usize).sum::<usize>() < pool.grain(LINK_GRAIN)
-    {
-        return links.into_iter().for_each(|link| Loan::whole(tables).update_link(link, values));
+    let all: usize = links.iter().map(lacking).sum();
+    let is_long = |link: &Link| lacking(link) > (all / pool.threads()).max(pool.grain(LONG_LINK));
+    let (alone, links): (Vec<_>, Vec<_>) =
+        links.into_iter().partition(|link| all < pool.grain(LINK_GRAIN) || is_long(link));
+    alone.into_iter().for_each(|link| Loan::whole(tables).update_link(link, values));
+    if links.is_empty() {
+        return;
     }
     let mut owners = vec![NOBODY; tables.len()];
     links.iter().zip(0..).for_each(|(link, owner)| owners[link.own.index()] = owner);

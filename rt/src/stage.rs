@@ -17,6 +17,7 @@ use crate::word::{Limb, Word};
 
 /// How many bytes of inserts are worth another thread.
 const MERGE_GRAIN: usize = 1 << 11;
+const SPLIT_BYTES: usize = 4 * MERGE_GRAIN;
 /// What an insert costs, and a chunk of its set, beside visiting a row.
 const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;
@@ -50,6 +51,8 @@ pub struct Stage {
     lists: Vec<u64>,
     recent: Recent,
     bytes: usize,
+    /// It has enough for a table of one shard that the merge will split it. More would be merged by one thread.
+    awaits_split: bool,
     /// The facts that this thread has found to be new, by the accounts that inserts name.
     pub new_facts: Vec<u64>,
     pub requests: FxHashSet<Request>,
@@ -94,6 +97,11 @@ impl Stage {
         self.bytes
     }
 
+    #[inline]
+    pub fn is_full(&self, most_bytes: usize) -> bool {
+        self.awaits_split || self.bytes >= most_bytes
+    }
+
     /// Carries out, or stages, the inserts that a kernel has laid end to end.
     ///
     /// # Safety
@@ -114,6 +122,7 @@ impl Stage {
         let table = loan.get(id);
         // SAFETY: the caller's promise.
         with_shape!(shape, |C, limbs| unsafe { self.stage::<C>(id, table.shard_count(), inserts, limbs) });
+        self.awaits_split |= table.may_split() && self.staged[id.index()].bytes >= SPLIT_BYTES;
     }
 
     #[inline(always)]
@@ -202,7 +211,7 @@ pub fn merge(tables: &mut [Table], values: &Values, stages: &mut [&mut Stage], p
     merge_inserts(tables, values, stages, &touched, &mut accounts, pool);
     for &id in &touched {
         let bytes: usize = stages.iter().filter_map(|stage| stage.staged.get(id.index())).map(|it| it.bytes).sum();
-        if bytes >= pool.grain(4 * MERGE_GRAIN) {
+        if bytes >= pool.grain(SPLIT_BYTES) {
             tables[id.index()].split();
         }
     }
@@ -223,7 +232,7 @@ pub fn merge(tables: &mut [Table], values: &Values, stages: &mut [&mut Stage], p
             (staged.bytes, staged.is_touched) = (0, false);
         }
         stage.lists.clear();
-        (stage.bytes, stage.new_facts) = (0, new_facts);
+        (stage.bytes, stage.awaits_split, stage.new_facts) = (0, false, new_facts);
     }
 }
 

@@ -1,5 +1,7 @@
 //! Makes, grows and frees sets.
 
+use slog_threads::Pool;
+
 use super::arena::Arena;
 use super::chunk::{Chunk, Scratch, compact, normalise};
 use super::union::DenseUnion;
@@ -173,9 +175,10 @@ pub struct Heap {
 
 impl Heap {
     /// Heaps that take this one's sets over, each of them any. They keep its memory alive, but never use it again.
-    pub fn split(mut self, count: usize) -> Vec<Self> {
+    pub fn split(mut self, count: usize, pool: &Pool) -> Vec<Self> {
         assert_eq!(self.mark, 0, "a heap is split once");
         self.reclaim();
+        self.arena.fault_with(pool);
         let part = |at| Self {
             arena: self.arena.sibling(),
             mark: FROM_SPLIT,

@@ -9,8 +9,11 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
+use slog_threads::Pool;
+
 use super::calendar::Calendar;
-use super::order::{Edge, Order, Turn};
+use super::feeding::Edge;
+use super::order::{Order, Turn};
 use crate::buffer::{Buffer, prefetch};
 use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set};
 use crate::with_chunk;
@@ -78,10 +81,11 @@ pub struct Agenda {
     old_records: u32,
     feeds_itself: bool,
     order: Option<Order>,
+    pool: Pool,
 }
 
 impl Agenda {
-    pub fn new(old_records: u32, groups: u32, width: Width, feeds_itself: bool) -> Self {
+    pub fn new(old_records: u32, groups: u32, width: Width, feeds_itself: bool, pool: Pool) -> Self {
         Self {
             unfired: old_records.into(),
             ready: 0.into(),
@@ -93,11 +97,20 @@ impl Agenda {
             old_records,
             feeds_itself,
             order: None,
+            pool,
         }
     }
 
     pub fn grow(&mut self, groups: u32) {
-        self.groups.grow(group_limbs(self.width) * groups as usize, self.groups.len());
+        self.groups.grow(group_limbs(self.width) * groups as usize, self.groups.len(), &self.pool);
+    }
+
+    /// Without an order, most groups may never be touched.
+    #[inline]
+    pub fn fault_ahead(&mut self, records: u32) {
+        if self.order.is_some() {
+            self.groups.fault_ahead(group_limbs(self.width) * records as usize, &self.pool);
+        }
     }
 
     #[inline]
@@ -287,13 +300,13 @@ impl Agenda {
 
     #[cold]
     fn learn(&mut self, records: u32, queues: &mut impl Queues) {
-        let traced = Vec::from_iter(queues.all().flat_map(|queue| std::mem::take(&mut queue.traced)));
+        let traced = Vec::from_iter(queues.all().map(|queue| std::mem::take(&mut queue.traced)));
         let (firings, Some(order)) = (self.firings(), &mut self.order) else { return };
         (order.last_learning, order.next_learning) = (firings, firings + u64::from(records).max(firings / 2));
-        if traced.is_empty() {
+        if traced.iter().all(Vec::is_empty) {
             return;
         }
-        let levels = order.learn(traced, records);
+        let levels = order.learn(&traced, records, &self.pool);
         with_chunk!(self.width, |C| for (record, &level) in (0..records).zip(&levels) {
             // SAFETY: `&mut self` holds every group.
             unsafe { self.group::<C>(record) }.level = level;

@@ -259,13 +259,18 @@ impl Table {
         (self.is_equivalence, self.shards[0].get_mut().classes) = (true, Some(Box::default()));
     }
 
+    #[inline]
+    pub(crate) fn may_split(&self) -> bool {
+        self.shards.len() == 1 && self.pool.threads() > 1 && !self.is_equivalence
+    }
+
     /// Lets several threads write it from now on, if there are several.
     pub(crate) fn split(&mut self) {
         let count = (SHARDS_PER_THREAD * self.pool.threads()).clamp(FEWEST_SHARDS, MOST_SHARDS);
-        if self.shards.len() == 1 && self.pool.threads() > 1 && !self.is_equivalence {
+        if self.may_split() {
             self.agenda.iter_mut().for_each(|agenda| agenda.recall(&mut self.shards));
             let shard_of = |record| Hash::of(self.records.key(record)).shard(count);
-            self.shards = std::mem::take(self.shards[0].get_mut()).split(count, shard_of);
+            self.shards = std::mem::take(self.shards[0].get_mut()).split(count, shard_of, &self.pool);
         }
     }
 
@@ -311,9 +316,13 @@ impl Table {
     #[inline]
     pub(crate) fn absorb(&mut self, tally: Tally) {
         self.records.commit();
+        self.records.fault_ahead(&self.pool);
         (self.facts, self.touched) = (self.facts + tally.facts, self.touched | tally.touched);
         self.replaced += tally.replaced;
-        self.agenda.iter_mut().for_each(|agenda| agenda.absorb(tally.effect));
+        if let Some(agenda) = &mut self.agenda {
+            agenda.absorb(tally.effect);
+            agenda.fault_ahead(self.records.count());
+        }
     }
 
     /// Repeats `work` with a writer for all the shards, until the table is large enough for it.

@@ -22,8 +22,10 @@ impl Table {
             return self.start_frontier(keep, values);
         }
         let groups = if self.shape().has_identities { 0 } else { self.records.limit() };
-        let (mut agenda, mut effect) =
-            (Agenda::new(self.old_records, groups, self.shape().width, feeds_itself && groups > 0), Effect::default());
+        let (mut agenda, mut effect) = (
+            Agenda::new(self.old_records, groups, self.shape().width, feeds_itself && groups > 0, self.pool.clone()),
+            Effect::default(),
+        );
         for shard in &self.shards {
             let Shard { heap, queue, journal, .. } = &mut *shard.lock();
             for &(record, chunk) in &*journal {

@@ -14,6 +14,7 @@ mod classes;
 mod core;
 mod delta;
 mod estimate;
+mod feeding;
 mod filling;
 mod frontier;
 mod identities;

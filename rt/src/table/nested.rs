@@ -30,6 +30,7 @@ impl Table {
 
     pub(crate) fn end_run(&mut self, run: Run) {
         self.records.commit();
+        self.records.fault_ahead(&self.pool);
         self.facts += u64::from(run.interned);
         if self.records.is_full() {
             self.grow();

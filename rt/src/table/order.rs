@@ -4,8 +4,9 @@
 //! of the longest path that leads to it, leaving out the edges that close a cycle. The groups of one level cannot feed
 //! each other, so they fire together, on any number of threads. One pass through the levels is a *sweep*.
 
-/// A group that has fired, and one that it fed.
-pub type Edge = [u32; 2];
+use slog_threads::Pool;
+
+use super::feeding::{Edge, Feeding};
 
 /// The credit that lets one group more fire together. Every group that fires earns one.
 const CREDIT_PER_GROUP: usize = 4;
@@ -25,8 +26,7 @@ pub struct Turn {
 
 #[derive(Default)]
 pub struct Order {
-    /// All that have been traced, sorted.
-    edges: Vec<Edge>,
+    feeding: Feeding,
     pub is_learnt: bool,
     /// By group, whether some of its edges are known, so that it need not be traced.
     pub is_traced: Vec<bool>,
@@ -71,70 +71,10 @@ impl Order {
     }
 
     /// Returns the level of each group, from 1 up, and starts the first sweep.
-    pub fn learn(&mut self, traced: Vec<Edge>, groups: u32) -> Vec<u32> {
-        self.edges.extend(traced);
-        radsort::sort_by_key(&mut self.edges, |&[source, _]| source);
-        let starts = deduplicate(&mut self.edges, groups as usize);
-        self.is_traced = starts.windows(2).map(|edges| edges[0] < edges[1]).collect();
+    pub fn learn(&mut self, traced: &[Vec<Edge>], groups: u32, pool: &Pool) -> Vec<u32> {
+        self.feeding = self.feeding.with(traced, groups, pool);
+        self.is_traced = (0..groups).map(|group| !self.feeding.targets(group).is_empty()).collect();
         (self.is_learnt, self.now, self.last_level) = (true, Turn::default(), 0);
-        levels(&self.edges, &starts)
-    }
-}
-
-/// For edges that are sorted by source. Returns where each source's edges start, and then where the last end.
-fn deduplicate(edges: &mut Vec<Edge>, groups: usize) -> Vec<u32> {
-    let (mut last_source, mut starts) = (vec![u32::MAX; groups], vec![0; groups + 1]);
-    edges.retain(|&[source, target]| std::mem::replace(&mut last_source[target as usize], source) != source);
-    edges.iter().for_each(|&[source, _]| starts[source as usize + 1] += 1);
-    (0..groups).for_each(|at| starts[at + 1] += starts[at]);
-    starts
-}
-
-fn postorder(edges: &[Edge], starts: &[u32]) -> Vec<u32> {
-    let groups = starts.len() - 1;
-    let (mut is_seen, mut finished, mut stack) = (vec![false; groups], Vec::with_capacity(groups), Vec::new());
-    for root in 0..groups {
-        if !std::mem::replace(&mut is_seen[root], true) {
-            stack.push((root, starts[root]));
-        }
-        while let Some((group, next)) = stack.last_mut() {
-            if *next == starts[*group + 1] {
-                finished.push(*group as u32);
-                stack.pop();
-                continue;
-            }
-            let target = edges[*next as usize][1] as usize;
-            *next += 1;
-            if !std::mem::replace(&mut is_seen[target], true) {
-                stack.push((target, starts[target]));
-            }
-        }
-    }
-    finished
-}
-
-fn levels(edges: &[Edge], starts: &[u32]) -> Vec<u32> {
-    let (mut levels, mut is_placed) = (vec![1; starts.len() - 1], vec![false; starts.len() - 1]);
-    for group in postorder(edges, starts).into_iter().rev().map(|group| group as usize) {
-        is_placed[group] = true;
-        for &[_, target] in &edges[starts[group] as usize..starts[group + 1] as usize] {
-            if !is_placed[target as usize] {
-                levels[target as usize] = levels[target as usize].max(levels[group] + 1);
-            }
-        }
-    }
-    levels
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_group_comes_after_all_that_feed_it_from_outside_a_cycle() {
-        let mut order = Order::default();
-        assert_eq!(order.learn(vec![[3, 1], [1, 0], [3, 0], [3, 2], [3, 1]], 5), [3, 2, 2, 1, 1]);
-        // What was traced before still counts.
-        assert_eq!(order.learn(vec![[0, 4], [4, 5], [5, 4]], 6), [3, 2, 2, 1, 4, 5]);
+        self.feeding.levels()
     }
 }

@@ -286,6 +286,11 @@ impl Records {
         self.len = *self.claimed.get_mut();
     }
 
+    #[inline]
+    pub(super) fn fault_ahead(&mut self, pool: &Pool) {
+        self.words.fault_ahead(self.len as usize * self.stride, pool);
+    }
+
     /// The record with this key, which is added with a zero payload if it is new.
     #[inline]
     pub fn upsert(&mut self, key: &[Limb], pool: &Pool) -> u32 {
@@ -341,7 +346,7 @@ impl Records {
         // The old slots go first, since only the records are read.
         self.slots = Buffer::zeroed(0);
         self.slots = Buffer::zeroed(slots);
-        self.words.grow(self.limit as usize * self.stride, self.len as usize * self.stride);
+        self.words.grow(self.limit as usize * self.stride, self.len as usize * self.stride, pool);
         self.index(pool);
     }
 
@@ -349,6 +354,10 @@ impl Records {
     #[cold]
     pub(super) fn index(&mut self, pool: &Pool) {
         self.is_indexed = true;
+        // An empty table may be about to grow again, or to be filled in order.
+        if self.len > 0 {
+            self.slots.fault_all(pool);
+        }
         let mut pieces = pool.cut(0..self.len as usize, REHASH_GRAIN);
         let is_alone = pieces.len() == 1;
         pool.for_each(&mut pieces, |piece| self.rehash(piece.start as u32..piece.end as u32, is_alone));

@@ -3,6 +3,7 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use crossbeam_utils::CachePadded;
+use slog_threads::Pool;
 
 use super::agenda::{Queue, Queues};
 use super::classes::Classes;
@@ -56,9 +57,9 @@ impl Shard {
     }
 
     /// Shares all out among `count` new shards.
-    pub fn split(self, count: usize, shard_of: impl Fn(u32) -> usize) -> Vec<ShardCell> {
+    pub fn split(self, count: usize, shard_of: impl Fn(u32) -> usize, pool: &Pool) -> Vec<ShardCell> {
         let mut parts: Vec<Self> =
-            self.heap.split(count).into_iter().map(|heap| Self { heap, ..Self::default() }).collect();
+            self.heap.split(count, pool).into_iter().map(|heap| Self { heap, ..Self::default() }).collect();
         let Queue { ready, later, traced, .. } = self.queue;
         ready.into_iter().for_each(|record| parts[shard_of(record)].queue.ready.push_back(record));
         later.into_iter().for_each(|waiting| parts[shard_of(waiting.1)].queue.later.push(waiting));
