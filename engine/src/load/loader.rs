@@ -20,6 +20,9 @@ use crate::settings::Tuning;
 
 /// How many values are worth another thread. Each has its own pages of keys, so a short piece would spoil their order.
 const VALUE_GRAIN: usize = 1 << 15;
+/// And how many rows are, in whole inputs.
+const ROW_GRAIN: usize = 1 << 11;
+const INPUTS_PER_CHECK: usize = 64;
 
 /// One batch on its way in.
 struct Loading<'a> {
@@ -30,6 +33,12 @@ struct Loading<'a> {
     relations: Vec<RelId>,
     /// Each with room for its words, unless all its values are their own.
     tables: Vec<(RelId, &'a Rows, Vec<Word>)>,
+}
+
+impl Loading<'_> {
+    fn rows(&self) -> usize {
+        self.tables.iter().map(|(_, rows, _)| rows.count).sum()
+    }
 }
 
 /// One input's rows of a relation: the input's position, the rows, and the room for their words.
@@ -63,7 +72,7 @@ impl Loader<'_> {
         }
         self.make_room(&loadings)?;
         let mut order: Vec<usize> = (0..loadings.len()).collect();
-        order.sort_by_key(|&at| loadings[at].tables.iter().map(|(_, rows, _)| rows.count).sum::<usize>());
+        order.sort_by_key(|&at| loadings[at].rows());
 
         let cells = loadings.iter().flat_map(|loading| &loading.tables).map(|(_, _, words)| words.len()).sum();
         let mut naming = Naming::new(inputs.iter().map(|input| &input.batch.terms), self.network.size(), cells);
@@ -73,7 +82,21 @@ impl Loader<'_> {
                 naming.fill(values, run[0].0, run.iter().map(|&(_, value)| value).zip(&mut vec![UNKNOWN; run.len()]));
             }
         });
-        order.iter().try_for_each(|&at| self.name_atoms(&naming, at, &mut loadings[at]))?;
+        let mut by_size = Vec::from_iter(loadings.iter_mut().enumerate());
+        by_size.sort_by_key(|(_, loading)| loading.rows());
+        let small = by_size.partition_point(|(_, loading)| loading.rows() < 2 * VALUE_GRAIN);
+        let ((small, large), database) = (by_size.split_at_mut(small), &*self.database);
+        // Inputs that are too small to cut go to a thread each.
+        for some in small.chunks_mut(INPUTS_PER_CHECK) {
+            let threads = some.iter().map(|(_, loading)| loading.rows()).sum::<usize>() / pool.grain(ROW_GRAIN);
+            pool.for_each_with(threads, &mut vec![(); pool.threads()], some, |(), (input, loading)| {
+                _ = name_atoms(database, &naming, *input, loading, &|| Ok(()));
+            });
+            self.network.check(self.guard)?;
+        }
+        for (input, loading) in large {
+            name_atoms(database, &naming, *input, loading, &|| self.network.check(self.guard))?;
+        }
         naming.settle(&mut self.database.store, self.network)?;
         let nests: Vec<Nest> = loadings.iter().map(|loading| (loading.terms, &loading.relations[..])).collect();
         nested::intern_all(self.database, self.network, &mut naming, &nests, &order)?;
@@ -98,7 +121,7 @@ impl Loader<'_> {
             } else {
                 for (input, rows, words) in &mut parts {
                     words.resize(rows.cells.len(), UNKNOWN);
-                    self.fill(naming, *input, rows, words, None);
+                    fill(self.database, naming, *input, rows, words, None);
                 }
                 let parts = Vec::from_iter(parts.iter().map(|(_, rows, words)| (rows.count, &words[..])));
                 router.put(self.database, rel, &parts, |word| word);
@@ -136,38 +159,40 @@ impl Loader<'_> {
         }
         Placement { database: self.database, network: self.network, tuning: self.tuning }.make_room(rows, strings)
     }
+}
 
-    /// Keys are handed out column by column, so that values of one kind share chunks.
-    fn name_atoms(&self, naming: &Naming, input: usize, loading: &mut Loading) -> Outcome {
-        for (_, rows, words) in &mut loading.tables {
-            for column in 0..words.len() / rows.count {
-                self.fill(naming, input, rows, words, Some(column));
-                self.network.check(self.guard)?;
+/// Keys are handed out column by column, so that values of one kind share chunks.
+fn name_atoms(
+    database: &Database,
+    naming: &Naming,
+    input: usize,
+    loading: &mut Loading,
+    check: &dyn Fn() -> Outcome,
+) -> Outcome {
+    for (_, rows, words) in &mut loading.tables {
+        for column in 0..words.len() / rows.count {
+            fill(database, naming, input, rows, words, Some(column));
+            check()?;
+        }
+    }
+    let (terms, values, pool) = (loading.terms, &database.store.values, database.pool());
+    pool.for_each(&mut pool.cut(0..terms.node_count(), VALUE_GRAIN), |nodes| {
+        for node in nodes {
+            if let Term::Fact(_, fields) = terms.get(Value::node(node)) {
+                fields.iter().for_each(|&field| _ = naming.word(values, input, field));
             }
         }
-        let (terms, values, pool) = (loading.terms, &self.database.store.values, self.database.pool());
-        pool.for_each(&mut pool.cut(0..terms.node_count(), VALUE_GRAIN), |nodes| {
-            for node in nodes {
-                if let Term::Fact(_, fields) = terms.get(Value::node(node)) {
-                    fields.iter().for_each(|&field| _ = naming.word(values, input, field));
-                }
-            }
-        });
-        Ok(())
-    }
+    });
+    Ok(())
+}
 
-    /// Gives words to the cells that lack one, in one column or in all.
-    fn fill(&self, naming: &Naming, input: usize, rows: &Rows, words: &mut [Word], column: Option<usize>) {
-        let (arity, values, pool) = (rows.cells.len() / rows.count, &self.database.store.values, self.database.pool());
-        let size = (arity * rows.count.div_ceil(pool.cut(0..rows.count, VALUE_GRAIN).len())).max(1);
-        pool.for_each(&mut Vec::from_iter(words.chunks_mut(size).zip(rows.cells.chunks(size))), |(words, cells)| {
-            let all = cells
-                .iter()
-                .copied()
-                .zip(words.iter_mut())
-                .skip(column.unwrap_or(0))
-                .step_by(column.map_or(1, |_| arity));
-            naming.fill(values, input, all.filter(|(_, word)| matches!(**word, UNKNOWN | ASKED)));
-        });
-    }
+/// Gives words to the cells that lack one, in one column or in all.
+fn fill(database: &Database, naming: &Naming, input: usize, rows: &Rows, words: &mut [Word], column: Option<usize>) {
+    let (arity, values, pool) = (rows.cells.len() / rows.count, &database.store.values, database.pool());
+    let size = (arity * rows.count.div_ceil(pool.cut(0..rows.count, VALUE_GRAIN).len())).max(1);
+    pool.for_each(&mut Vec::from_iter(words.chunks_mut(size).zip(rows.cells.chunks(size))), |(words, cells)| {
+        let all =
+            cells.iter().copied().zip(words.iter_mut()).skip(column.unwrap_or(0)).step_by(column.map_or(1, |_| arity));
+        naming.fill(values, input, all.filter(|(_, word)| matches!(**word, UNKNOWN | ASKED)));
+    });
 }

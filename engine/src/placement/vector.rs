@@ -1,11 +1,11 @@
 //! Chooses, from a relation's facts, the column to keep as sets. The rules alone cannot show that columns travel together,
 //! as those of a context do. Then each set has one value, and another column may pack a hundred times as close.
 
-use rustc_hash::FxHashSet;
 use slog_frontend::core::{RelId, Relation};
 use slog_rt::partition::hash;
 use slog_rt::set::{BLOCK_BITS, Chunk};
 use slog_rt::word::Word;
+use slog_threads::Pool;
 
 use crate::database::Database;
 use crate::settings::Tuning;
@@ -24,61 +24,65 @@ const SAMPLED_ONE_IN: u64 = 8;
 const LEAST_GAIN: f64 = 2.5;
 /// How many times larger a column may be, and still be chosen because its facts would be derived a set at a time.
 const WORTH_OF_SETS: usize = 4;
-const MOST_WORDS_MOVED: usize = 1 << 19;
+/// How many rows are worth another thread.
+const ROW_GRAIN: usize = 1 << 11;
 /// With the slack of its set.
 const CHUNK_BYTES: usize = 12;
 
 /// Whether most of a relation's facts come from a rule that could derive this column as sets.
 pub type Supplies<'a> = &'a (dyn Fn(&Database, RelId, usize) -> bool + Sync);
 
-/// Some groups of one arrangement, by their hashes.
-#[derive(Clone, Default)]
-struct Census {
-    groups: FxHashSet<u64>,
-    chunks: FxHashSet<(u64, Word)>,
-}
-
-impl Census {
-    fn bytes(&self, columns: usize) -> usize {
-        self.groups.len() * (4 * columns + CHUNK_BYTES) + (self.chunks.len() - self.groups.len()) * CHUNK_BYTES
-    }
-}
-
 /// A product alone is linear, and the sums of keys that count up together would collide.
 fn mix(product: u64) -> u64 {
     hash([product ^ product >> 32])
 }
 
-/// For each column as the vector, a sample of what the newest facts would take.
-fn take_censuses(view: &View, records: u32) -> Vec<Census> {
-    let (mut censuses, mut facts) = (vec![Census::default(); view.columns], 0);
-    let (mut row, mut parts) = (vec![0; view.columns], vec![0; view.columns]);
+/// The newest facts, end to end.
+fn newest_rows(view: &View, records: u32) -> Vec<Word> {
+    let (mut rows, mut row) = (Vec::new(), vec![0; view.columns]);
     for (record, key) in (0..records).rev().filter_map(|record| Some((record, view.key(record)?))) {
         view.spread_key(key, &mut row, |word| word);
         view.chunks(record, |chunk| {
-            for word in chunk.words().take(MOST_FACTS_READ.saturating_sub(facts)) {
-                (row[view.vector], facts) = (word, facts + 1);
-                // A sum, so that leaving a column out is one subtraction.
-                parts
-                    .iter_mut()
-                    .zip(&row)
-                    .zip(1..)
-                    .for_each(|((part, &word), column)| *part = mix(hash([column, word])));
-                let whole = parts.iter().fold(0u64, |sum, &part| sum.wrapping_add(part));
-                for ((census, part), word) in censuses.iter_mut().zip(&parts).zip(&row) {
-                    let group = whole.wrapping_sub(*part);
-                    if group < u64::MAX / SAMPLED_ONE_IN {
-                        census.groups.insert(group);
-                        census.chunks.insert((group, word >> BLOCK_BITS));
-                    }
-                }
+            for word in chunk.words().take(MOST_FACTS_READ - rows.len() / view.columns) {
+                row[view.vector] = word;
+                rows.extend_from_slice(&row);
             }
         });
-        if facts >= MOST_FACTS_READ {
+        if rows.len() == MOST_FACTS_READ * view.columns {
             break;
         }
     }
-    censuses
+    rows
+}
+
+/// For each column as the vector, the chunks of a sample of the groups: each is its group's hash, and its block.
+fn sample_chunks(rows: &[Word], columns: usize) -> Vec<Vec<(u64, Word)>> {
+    let (mut samples, mut parts) = (vec![Vec::new(); columns], vec![0; columns]);
+    for row in rows.chunks(columns) {
+        // A sum, so that leaving a column out is one subtraction.
+        parts.iter_mut().zip(row).zip(1..).for_each(|((part, &word), column)| *part = mix(hash([column, word])));
+        let whole = parts.iter().fold(0u64, |sum, &part| sum.wrapping_add(part));
+        for ((sample, part), word) in samples.iter_mut().zip(&parts).zip(row) {
+            let chunk = (whole.wrapping_sub(*part), word >> BLOCK_BITS);
+            if chunk.0 < u64::MAX / SAMPLED_ONE_IN && sample.last() != Some(&chunk) {
+                sample.push(chunk);
+            }
+        }
+    }
+    samples
+}
+
+/// For each column as the vector, the bytes that a sample of the newest facts would take.
+fn weigh(view: &View, records: u32, pool: &Pool) -> Vec<usize> {
+    let (rows, columns) = (newest_rows(view, records), view.columns);
+    let pieces = pool.cut(0..rows.len() / columns, ROW_GRAIN);
+    let samples = pool.map(pieces, |it| sample_chunks(&rows[it.start * columns..it.end * columns], columns));
+    pool.map(0..columns, |column| {
+        let mut chunks = Vec::from_iter(samples.iter().flat_map(|sample| &sample[column]).copied());
+        chunks.sort_unstable();
+        chunks.dedup();
+        4 * columns * chunks.chunk_by(|a, b| a.0 == b.0).count() + CHUNK_BYTES * chunks.len()
+    })
 }
 
 /// Another column for this rank's facts, if one is much better.
@@ -87,7 +91,7 @@ fn better(database: &Database, tuning: &Tuning, rel: RelId, supplies: Supplies) 
     if tuning.replans_eagerly {
         return Some(table.facts() as usize % view.columns).filter(|&column| column != view.vector);
     }
-    let bytes = Vec::from_iter(take_censuses(&view, table.record_count()).iter().map(|it| it.bytes(view.columns)));
+    let bytes = weigh(&view, table.record_count(), database.pool());
     // A column with no group in the sample has a few huge ones, whose chunks may be as sparse as any.
     let price = |&column: &usize| bytes[column] * if supplies(database, rel, column) { 1 } else { WORTH_OF_SETS };
     let best = (0..view.columns).filter(|&column| bytes[column] > 0).min_by_key(price)?;
@@ -113,8 +117,7 @@ pub fn improvements(
     };
     let due = Vec::from_iter(relations.iter().copied().filter(is_due));
     due.iter().for_each(|&rel| database.accounts[rel.index()].weighed_at = database.primary(rel).facts());
-    let found = database.pool().map(due, |rel| Some((rel, better(database, tuning, rel, supplies)?)));
-    found.into_iter().flatten().collect()
+    due.into_iter().filter_map(|rel| Some((rel, better(database, tuning, rel, supplies)?))).collect()
 }
 
 /// Arranges this rank's facts by another vector. They are all new again.
@@ -125,20 +128,19 @@ pub fn change(database: &mut Database, rel: RelId, vector: usize) {
     database.accounts[rel.index()].layout.vector = vector;
     let (old, width) = (database.renew(&database.catalog.primary(rel).clone()), database.store.width());
     let columns = Vec::from_iter(database.catalog.primary(rel).key_columns().chain([vector]));
-    let (mut rows, mut records) = (Vec::new(), 0..old.record_count());
-    while !records.is_empty() {
-        rows.clear();
-        while let Some(record) = (rows.len() < MOST_WORDS_MOVED).then(|| records.next()).flatten() {
-            let (key, at) = (old.key(record), before.vector.expect("it has sets"));
+    let at = before.vector.expect("it has sets");
+    database.primary_mut(rel).insert_rows(0..old.record_count() as usize, 0, &|records, limbs| {
+        let mut row = Vec::new();
+        for record in records.start as u32..records.end as u32 {
+            row.clear();
+            row.extend(old.key(record).words());
+            row.insert(at, 0);
             old.for_each_chunk(record, |chunk| {
                 for word in chunk.words() {
-                    rows.extend(key.words().take(at).chain([word]).chain(key.words().skip(at)));
+                    row[at] = word;
+                    width.extend(limbs, columns.iter().map(|&column| row[column]));
                 }
             });
         }
-        database.primary_mut(rel).insert_rows(0..rows.len() / before.columns, 0, &|some, limbs| {
-            let word = |row: usize, at: usize| rows[(some.start + row) * before.columns + columns[at]];
-            width.extend_rows(limbs, (some.len(), columns.len()), word);
-        });
-    }
+    });
 }

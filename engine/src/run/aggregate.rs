@@ -90,7 +90,8 @@ fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, (parts, site): 
     for (record, key) in view.groups() {
         view.spread_key(key, &mut row, |word| word);
         spell(&row, &mut next);
-        if next != group {
+        // The library compares empty vectors slowly, since they point at no page.
+        if next.iter().ne(&group) {
             total.take().into_iter().for_each(|total| parts[owner(&group, count)].absorb(&group, total));
             std::mem::swap(&mut group, &mut next);
         }

@@ -1,12 +1,13 @@
 //! Plans a stratum's variants from the present sizes, and drafts the schedules that build their indexes and fire them.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{Arg, RelId};
 use slog_frontend::plan::{Catalog, Index, Planned, Planner, Request, Stats};
 use slog_frontend::source::Span;
 use slog_rt::word::Word;
+use slog_threads::sync::lock;
 
 use super::variants::{Variant, Variants};
 use crate::database::Database;
@@ -14,8 +15,13 @@ use crate::failure::Outcome;
 use crate::report::JoinOrder;
 use crate::schedule::{COPY_ACCOUNT, Draft, Source, Unit};
 
-/// How many rules each thread plans before their indexes go into the catalog.
+/// On ranks, how many rules each thread plans before their indexes go into the catalog.
 const PLANS_PER_THREAD: usize = 4;
+/// How many are made between two looks at the limits.
+const PLANS_PER_CHECK: usize = 128;
+
+/// What to plan, and where the plan goes.
+type Task<'a> = (Request<'a>, &'a mut Option<Planned>);
 
 pub struct Planning<'a> {
     pub literals: &'a FxHashMap<Arg, Word>,
@@ -24,29 +30,19 @@ pub struct Planning<'a> {
 }
 
 impl Planning<'_> {
-    fn planner<'a>(&'a self, database: &'a Database) -> Planner<'a> {
+    fn planner<'a>(&'a self, database: &'a Database, catalog: &'a Catalog) -> Planner<'a> {
         let (ranks, is_distributed) = (database.store.values.ranks, database.is_distributed);
-        Planner::new(
-            &database.program,
-            &database.catalog,
-            &self.stats,
-            self.literals,
-            self.sites,
-            ranks,
-            is_distributed,
-        )
+        Planner::new(&database.program, catalog, &self.stats, self.literals, self.sites, ranks, is_distributed)
     }
 
-    /// Plans each running variant that has no plan. The threads plan ahead, and a plan is made again if an earlier one has added
-    /// an index that it could have used, unless it needs no new one itself. Ranks must agree whatever their threads, so they
-    /// allow no such exception.
+    /// Plans each running variant that has no plan. Each thread reads one of the `copies` of the catalog.
     pub fn search<'v>(
         &self,
         database: &mut Database,
         variants: &mut Variants<'v>,
+        copies: &mut [Catalog],
         check: &dyn Fn() -> Outcome,
     ) -> Outcome {
-        let is_unplanned = |variant: &Variant| variant.is_running() && variant.plan.is_none();
         let request = |it: &Variant<'v>| Request {
             rule: it.rule,
             start: it.start,
@@ -54,33 +50,49 @@ impl Planning<'_> {
             is_costly: it.is_costly,
             spent: it.planned_at,
         };
-        let mut waiting: Vec<(Request, Option<Planned>)> =
-            variants.all.iter().filter(|it| is_unplanned(it)).map(|it| (request(it), None)).collect();
-        let (mut plans, pool) = (Vec::new(), database.pool().clone());
-        let is_alone = database.store.values.ranks == 1;
-        let is_good = |plan: &Planned, request: &Request, catalog: &Catalog| {
-            plan.is_current(request.rule, catalog) || is_alone && !plan.adds_tables()
-        };
-        let ahead = 1 + PLANS_PER_THREAD * (pool.threads() - 1);
-        while let rest @ [_, ..] = &mut waiting[plans.len()..] {
-            check()?;
-            let (count, catalog) = (ahead.min(rest.len()), &database.catalog);
-            let mut stale = Vec::from_iter(
-                rest[..count]
-                    .iter_mut()
-                    .filter(|(it, plan)| !plan.as_ref().is_some_and(|plan| is_good(plan, it, catalog))),
-            );
-            pool.for_each(&mut stale, |(request, plan)| *plan = Some(self.planner(database).rule(*request)));
-            for (request, plan) in rest {
-                let Some(mut plan) = plan.take_if(|plan| is_good(plan, request, &database.catalog)) else {
-                    break;
-                };
-                plan.enter(&mut database.catalog);
-                plans.push(plan);
-            }
+        let unplanned = variants.all.iter_mut().filter(|it| it.is_running() && it.plan.is_none());
+        let mut tasks = Vec::from_iter(unplanned.map(|it| (request(it), &mut it.plan)));
+        if database.store.values.ranks == 1 {
+            let mut batches = tasks.chunks_mut(PLANS_PER_CHECK);
+            batches.try_for_each(|tasks| check().map(|()| self.plan_freely(database, tasks, copies)))
+        } else {
+            let mut batches = tasks.chunks_mut(1 + PLANS_PER_THREAD * (database.pool().threads() - 1));
+            batches.try_for_each(|tasks| check().map(|()| self.plan_in_order(database, tasks)))
         }
-        variants.all.iter_mut().filter(|it| is_unplanned(it)).zip(plans).for_each(|(it, plan)| it.plan = Some(plan));
-        Ok(())
+    }
+
+    /// Each plan enters the catalog as soon as it is made. It is made again if it adds an index, and another thread has
+    /// meanwhile added one that it could have used.
+    fn plan_freely(&self, database: &mut Database, tasks: &mut [Task], copies: &mut [Catalog]) {
+        let (catalog, threads) = (Mutex::new(std::mem::take(&mut database.catalog)), tasks.len().min(copies.len()));
+        let tasks = Mutex::new(tasks.iter_mut());
+        database.pool().for_each_with(threads, copies, &mut vec![(); threads], |copy, ()| {
+            copy.imitate(&lock(&catalog));
+            for (request, slot) in std::iter::from_fn(|| lock(&tasks).next()) {
+                while slot.is_none() {
+                    let mut plan = self.planner(database, copy).rule(*request);
+                    let catalog = &mut *lock(&catalog);
+                    if !plan.adds_tables() || plan.is_current(request.rule, catalog) {
+                        plan.enter(catalog);
+                        **slot = Some(plan);
+                    }
+                    if copy.table_count != catalog.table_count {
+                        copy.imitate(catalog);
+                    }
+                }
+            }
+        });
+        database.catalog = std::mem::take(&mut lock(&catalog));
+    }
+
+    /// Makes the plans that one thread would, since ranks must agree whatever their threads.
+    fn plan_in_order(&self, database: &mut Database, tasks: &mut [Task]) {
+        let plan = |database: &Database, request| self.planner(database, &database.catalog).rule(request);
+        let plans = database.pool().map(tasks.iter().map(|task| task.0), |request| plan(database, request));
+        for ((request, slot), early) in tasks.iter_mut().zip(plans) {
+            let is_current = early.is_current(request.rule, &database.catalog);
+            slot.insert(if is_current { early } else { plan(database, *request) }).enter(&mut database.catalog);
+        }
     }
 
     /// A copy of a growing relation that no plan reads is not worth its upkeep.
@@ -96,7 +108,7 @@ impl Planning<'_> {
 
     fn copy(&self, database: &Database, copy: &Index) -> Unit {
         let name = format!("index of {}", database.program.relation(copy.rel).signature.name);
-        Unit::new(self.planner(database).copy(copy), name, Span::default(), COPY_ACCOUNT)
+        Unit::new(self.planner(database, &database.catalog).copy(copy), name, Span::default(), COPY_ACCOUNT)
     }
 
     /// Makes the tables that plans have added, and drafts the filling of the copies. At a stratum's `start`, that also

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{Arg, Join, Pause, Program, RelId, Rule};
+use slog_frontend::plan::Catalog;
 use slog_frontend::source::Span;
 use slog_functors::Host;
 use slog_kernels::{Compiler, Limits, Listing, Worker};
@@ -39,6 +40,8 @@ use crate::widening::widen_after;
 const GROWTH: u64 = 4;
 /// How many times as long as planning took must pass before it is done again.
 const PATIENCE: u32 = 10;
+/// Unless one variant alone has cost more than planning does, at about this speed.
+const ROWS_PER_MICROSECOND: u64 = 100;
 
 pub struct Strata<'a> {
     pub database: &'a mut Database,
@@ -59,6 +62,8 @@ struct Tools<'a> {
     sites: Vec<(Span, &'static str)>,
     conditions: Conditions<'a>,
     hands: Vec<Hand>,
+    /// By thread, for planning.
+    catalogs: Vec<Catalog>,
     checkpoints: Checkpoints<'a>,
     listing: String,
 }
@@ -101,6 +106,7 @@ impl Strata<'_> {
             literals,
             conditions: Conditions { toolchain, guard, tuning, counted: &counted, is_profiled: settings.is_profiled },
             hands,
+            catalogs: vec![Catalog::default(); self.database.pool().threads()],
             checkpoints: Checkpoints::new(settings.checkpoint.as_ref(), guard),
             listing: String::new(),
         };
@@ -188,7 +194,7 @@ impl Strata<'_> {
             if let Some(emit) = self.settings.emit {
                 return self.list(&draft, emit, number, &mut tools.listing);
             }
-            let watch = self.watch(variants, Instant::now() + PATIENCE * planning, progress);
+            let watch = self.watch(variants, planning, progress);
             let watch = |database: &Database, progress: Progress, hands: &[Hand]| {
                 watch(database, progress, hands) || tools.checkpoints.is_due()
             };
@@ -256,7 +262,7 @@ impl Strata<'_> {
         let start = processor_time();
         let stats = statistics(self.database, self.network, self.tuning, variants, so_far.supersteps)?;
         let planning = Planning { literals: &tools.literals, sites: &tools.sites, stats };
-        planning.search(self.database, variants, &|| self.network.check(self.guard))?;
+        planning.search(self.database, variants, &mut tools.catalogs, &|| self.network.check(self.guard))?;
         // Not by the clock, or a busy machine would keep a bad plan for longer.
         let elapsed = if is_start && !self.database.is_distributed { Duration::ZERO } else { processor_time() - start };
         // An incremental run keeps what is there for the next one.
@@ -304,7 +310,7 @@ impl Strata<'_> {
     fn watch(
         &self,
         variants: &Variants,
-        earliest: Instant,
+        planning: Duration,
         before: Progress,
     ) -> impl Fn(&Database, Progress, &[Hand]) -> bool + use<> {
         let (ranks, tuning, database) = (self.network.size() as u64, *self.tuning, &*self.database);
@@ -313,15 +319,20 @@ impl Strata<'_> {
         let limits = Vec::from_iter(watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))));
         let is_exchanging = any_travels(database, &variants.written);
         let allowances = variants.allowances(database, &tuning);
+        let (earliest, ruinous) =
+            (Instant::now() + PATIENCE * planning, planning.as_micros() as u64 * ROWS_PER_MICROSECOND);
         move |database, progress, hands| {
-            let is_overspent =
-                |&(account, rows): &(usize, u64)| hands.iter().map(|it| it.visited(account)).sum::<u64>() > rows;
+            let is_patient = !tuning.replans_eagerly && Instant::now() < earliest;
+            let is_overspent = |&(account, rows): &(usize, u64)| {
+                hands.iter().map(|it| it.visited(account)).sum::<u64>()
+                    > if is_patient { rows.max(ruinous) } else { rows }
+            };
             let has_outgrown = limits.iter().any(|&(rel, limit)| database.primary(rel).facts() > limit);
             let must_move = |&(rel, _): &(RelId, u64)| {
                 reason_to_partition(database, &tuning, rel, activity(before + progress, is_exchanging)).is_some()
             };
-            (has_outgrown || allowances.iter().any(is_overspent))
-                && (tuning.replans_eagerly || Instant::now() >= earliest)
+            has_outgrown && !is_patient
+                || allowances.iter().any(is_overspent)
                 || ranks > 1 && limits.iter().any(must_move)
         }
     }

@@ -261,6 +261,9 @@ impl Component {
         let mut involved: Vec<usize> = jobs.iter().map(|job| job.stream).chain(self.serving.iter().copied()).collect();
         involved.sort_unstable();
         involved.dedup();
+        for stream in involved.iter().map(|&number| &self.streams[number]) {
+            stream.prepare(&context.toolchain, context.pool, stream.ready());
+        }
         let units = involved.iter().flat_map(|&number| &self.streams[number].units);
         update_links(tables, units.flat_map(Unit::links).collect(), context.values, context.pool);
 

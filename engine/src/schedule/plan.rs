@@ -88,7 +88,7 @@ impl Schedule {
         if is_parallel && (is_distributed || store.values.rank == 0) {
             for stream in &draft.streams {
                 let waiting = stream.table().map_or(1, |table| store.table(table).record_count() as usize);
-                stream.units.iter().for_each(|unit| unit.tiers(None, toolchain).prepare(&store.pool, waiting));
+                stream.prepare(toolchain, &store.pool, waiting);
             }
         }
         draft.units().flat_map(|unit| &unit.searched).for_each(|&table| store.table_mut(table).index_keys());

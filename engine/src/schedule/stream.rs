@@ -9,9 +9,10 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 use slog_kernels::SHARES;
 use slog_rt::loan::Loan;
 use slog_rt::table::{Batch, Entry, Outlook, Portion, TableId};
+use slog_threads::Pool;
 
 use super::dispatch::Dispatch;
-use super::unit::Unit;
+use super::unit::{Toolchain, Unit};
 
 /// The most slots in a bitmap that a kernel reads without a pause.
 const LONGEST_PIECE: usize = 1 << 12;
@@ -122,6 +123,13 @@ impl Stream {
         let chosen = self.dispatch.as_ref().zip(self.delta()).map(|(it, table)| it.units(loan.get(table), entries));
         let all = if chosen.is_some() { 0..0 } else { units.clone() };
         all.chain(chosen.into_iter().flatten().filter(move |unit| units.contains(unit)))
+    }
+
+    /// Has spare threads compile the kernels that so many entries are about to need. Otherwise all the threads of a round
+    /// would come to each kernel in turn, and wait for the one that compiles it.
+    #[inline]
+    pub fn prepare(&self, toolchain: &Toolchain, pool: &Pool, waiting: usize) {
+        self.units.iter().for_each(|unit| unit.tiers(None, toolchain).prepare(pool, waiting));
     }
 
     #[inline]

@@ -88,6 +88,20 @@ impl Catalog {
         &self.indexes[rel.index()][0]
     }
 
+    /// Becomes a copy of another. That is quick if they differ little.
+    pub fn imitate(&mut self, other: &Self) {
+        fn imitate<T: Clone + PartialEq>(own: &mut Vec<Vec<T>>, other: &[Vec<T>]) {
+            own.resize(other.len(), Vec::new());
+            own.iter_mut()
+                .zip(other)
+                .filter(|(own, other)| own != other)
+                .for_each(|(own, other)| own.clone_from(other));
+        }
+        imitate(&mut self.indexes, &other.indexes);
+        imitate(&mut self.links, &other.links);
+        self.table_count = other.table_count;
+    }
+
     pub fn new_table(&mut self) -> u32 {
         self.table_count += 1;
         self.table_count - 1
