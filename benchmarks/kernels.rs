@@ -1,4 +1,4 @@
-//! The kernels and the phases of a run one at a time, compile time, the exchange, and the machine's memory latency to set
+//! The kernels and the phases of a run one at a time, small programs, the exchange, and the machine's memory latency to set
 //! them beside.
 
 use std::hint::black_box;
@@ -86,13 +86,13 @@ fn phase(criterion: &mut Criterion) {
     criterion.bench_function("empty phase", |bencher| bencher.iter(|| pool.for_each(&mut items, |item| *item += 1)));
 }
 
-fn compile(criterion: &mut Criterion) {
+fn latency(criterion: &mut Criterion) {
     for (name, source) in [
         ("paths", include_str!("../examples/paths.slog")),
         ("dependent", include_str!("../examples/types/dependent.slog")),
     ] {
         for threads in thread_counts() {
-            let name = format!("compile/{name}/{threads}");
+            let name = format!("source to answer/{name}/{threads}");
             criterion.bench_function(&name, |bencher| bencher.iter(|| engine(threads, source).run().unwrap()));
         }
     }
@@ -133,5 +133,5 @@ fn memory_latency(criterion: &mut Criterion) {
     criterion.bench_function("memory latency", |bencher| bencher.iter(|| at = black_box(next[at as usize])));
 }
 
-criterion_group!(benches, kernels, files, phase, compile, exchange, memory_latency);
+criterion_group!(benches, kernels, files, phase, latency, exchange, memory_latency);
 criterion_main!(benches);

@@ -83,7 +83,8 @@ impl Engine {
         let (ports, pool) = (Vec::from_iter(analysis.ports.iter().filter(is_read)), self.cluster.pool());
         let read =
             |port: &&Port| port.read(&analysis.schema, folder).map_err(|cause| Diagnostic::error(port.span, cause));
-        let batches: Result<Vec<_>, _> = pool.map(&ports, read).into_iter().collect();
+        let size = |port: &&&Port| port.path(folder).and_then(|path| path.metadata().ok()).map_or(0, |it| it.len());
+        let batches: Result<Vec<_>, _> = pool.map_by_size(&ports, size, read).into_iter().collect();
         let batches = batches.map_err(|error| Error::in_source(&[error], &self.draft.script.sources))?;
         if analysis.symbols.is_some() {
             let mut known: rustc_hash::FxHashSet<&str> = self.draft.script.symbols.iter().map(|it| &**it).collect();

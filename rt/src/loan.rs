@@ -166,6 +166,7 @@ pub fn update_links(tables: &mut [Table], mut links: Vec<Link>, values: &Values,
     }
     let mut owners = vec![NOBODY; tables.len()];
     links.iter().zip(0..).for_each(|(link, owner)| owners[link.own.index()] = owner);
-    let mut shares = Vec::from_iter(Loan::divide(tables, &owners, links.len() as u32).zip(links));
-    pool.for_each(&mut shares, |(loan, link)| loan.update_link(*link, values));
+    let shares = Loan::divide(tables, &owners, links.len() as u32).zip(links);
+    let size = |(loan, link): &(Loan, Link)| u64::from(loan.get(link.of).record_count() - loan.get(link.own).linked);
+    pool.map_by_size(shares, size, |(mut loan, link)| loan.update_link(link, values));
 }

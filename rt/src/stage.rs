@@ -17,7 +17,6 @@ use crate::word::{Limb, Word};
 
 /// How many bytes of inserts are worth another thread.
 const MERGE_GRAIN: usize = 1 << 11;
-const SPLIT_BYTES: usize = 4 * MERGE_GRAIN;
 /// What an insert costs, and a chunk of its set, beside visiting a row.
 const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;
@@ -122,7 +121,7 @@ impl Stage {
         let table = loan.get(id);
         // SAFETY: the caller's promise.
         with_shape!(shape, |C, limbs| unsafe { self.stage::<C>(id, table.shard_count(), inserts, limbs) });
-        self.awaits_split |= table.may_split() && self.staged[id.index()].bytes >= SPLIT_BYTES;
+        self.awaits_split |= table.is_worth_splitting(self.staged[id.index()].bytes);
     }
 
     #[inline(always)]
@@ -211,7 +210,7 @@ pub fn merge(tables: &mut [Table], values: &Values, stages: &mut [&mut Stage], p
     merge_inserts(tables, values, stages, &touched, &mut accounts, pool);
     for &id in &touched {
         let bytes: usize = stages.iter().filter_map(|stage| stage.staged.get(id.index())).map(|it| it.bytes).sum();
-        if bytes >= pool.grain(SPLIT_BYTES) {
+        if tables[id.index()].is_worth_splitting(bytes) {
             tables[id.index()].split();
         }
     }

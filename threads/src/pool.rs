@@ -106,6 +106,24 @@ impl Pool {
         self.for_each_with(usize::MAX, &mut vec![(); self.threads()], items, |(), item| work(item));
     }
 
+    /// As `map`, for a few items of very different sizes. The largest go first, so that the threads end together.
+    pub fn map_by_size<T: Send, R: Send>(
+        &self,
+        items: impl IntoIterator<Item = T>,
+        size: impl Fn(&T) -> u64,
+        work: impl Fn(T) -> R + Sync,
+    ) -> Vec<R> {
+        let mut items: Vec<_> = items.into_iter().map(|item| (size(&item), Some(item), None)).collect();
+        let mut queue = Vec::from_iter(&mut items);
+        queue.sort_by_key(|(size, ..)| *size);
+        let (mut seats, queue) = (vec![(); queue.len().min(self.threads())], Mutex::new(queue));
+        self.for_each(&mut seats, |()| {
+            std::iter::from_fn(|| lock(&queue).pop()).for_each(|(_, item, result)| *result = item.take().map(&work));
+        });
+        drop(queue);
+        items.into_iter().filter_map(|(.., result)| result).collect()
+    }
+
     /// The results are in the order of the items.
     pub fn map<T: Send, R: Send>(&self, items: impl IntoIterator<Item = T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
         let mut items: Vec<_> = items.into_iter().map(|item| (Some(item), None)).collect();
@@ -124,6 +142,7 @@ mod tests {
         for count in 0..200 {
             let sums = pool.map(0..count, |n| pool.map(pool.cut(0..n, 7), |piece| piece.len()).iter().sum::<usize>());
             assert_eq!(sums, Vec::from_iter(0..count));
+            assert_eq!(pool.map_by_size(0..count, |n| *n as u64 % 7, |n| n), sums);
         }
     }
 

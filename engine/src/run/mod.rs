@@ -13,6 +13,7 @@ mod start;
 mod statistics;
 mod stratum;
 mod variants;
+mod watch;
 mod workspace;
 
 pub use start::Run;

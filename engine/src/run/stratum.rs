@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use slog_frontend::core::{Arg, Join, Pause, Program, RelId, Rule};
+use slog_frontend::core::{Arg, Join, Pause, Program, Rule};
 use slog_frontend::plan::Catalog;
 use slog_frontend::source::Span;
 use slog_functors::Host;
@@ -24,24 +24,18 @@ use super::planning::Planning;
 use super::revision::Revision;
 use super::statistics::statistics;
 use super::variants::Variants;
+use super::watch::{Watch, activity};
 use super::{overflow, pause};
 use crate::database::Database;
 use crate::export::Exporter;
 use crate::failure::Outcome;
 use crate::guard::Guard;
 use crate::network::Network;
-use crate::placement::{Activity, Placement, any_travels, reason_to_partition};
+use crate::placement::{Placement, any_travels};
 use crate::report::Report;
 use crate::schedule::{Conditions, Draft, Ending, Hand, Progress, Schedule, Source, Supersteps, Toolchain};
 use crate::settings::{Emit, Settings, Tuning};
 use crate::widening::widen_after;
-
-/// By how much a relation grows before plans are made again.
-const GROWTH: u64 = 4;
-/// How many times as long as planning took must pass before it is done again.
-const PATIENCE: u32 = 10;
-/// Unless one variant alone has cost more than planning does, at about this speed.
-const ROWS_PER_MICROSECOND: u64 = 100;
 
 pub struct Strata<'a> {
     pub database: &'a mut Database,
@@ -66,10 +60,6 @@ struct Tools<'a> {
     catalogs: Vec<Catalog>,
     checkpoints: Checkpoints<'a>,
     listing: String,
-}
-
-fn activity(Progress { load, frontiers, .. }: Progress, is_exchanging: bool) -> Option<Activity> {
-    Some(Activity { effort: load.effort, entries: load.entries, chunks: load.chunks, frontiers, is_exchanging })
 }
 
 impl Strata<'_> {
@@ -194,9 +184,9 @@ impl Strata<'_> {
             if let Some(emit) = self.settings.emit {
                 return self.list(&draft, emit, number, &mut tools.listing);
             }
-            let watch = self.watch(variants, planning, progress);
-            let watch = |database: &Database, progress: Progress, hands: &[Hand]| {
-                watch(database, progress, hands) || tools.checkpoints.is_due()
+            let watch = Watch::new(self.database, variants, self.tuning, planning);
+            let watch = |database: &Database, made: Progress, hands: &[Hand]| {
+                watch.is_due(database, progress + made, hands) || tools.checkpoints.is_due()
             };
             let (ending, made) =
                 self.converge((tools.conditions, &mut tools.hands), (draft, pauses), variants, &watch, number)?;
@@ -304,37 +294,6 @@ impl Strata<'_> {
         };
         hands.iter_mut().for_each(|hand| hand.close_accounts(&mut variants.costs));
         Ok((ending?, schedule.progress()))
-    }
-
-    /// Says when to plan again: a relation should be partitioned or has outgrown the plans, or one of those is costly.
-    fn watch(
-        &self,
-        variants: &Variants,
-        planning: Duration,
-        before: Progress,
-    ) -> impl Fn(&Database, Progress, &[Hand]) -> bool + use<> {
-        let (ranks, tuning, database) = (self.network.size() as u64, *self.tuning, &*self.database);
-        let watched = variants.written.iter().filter(|rel| ranks > 1 || variants.read.binary_search(rel).is_ok());
-        let share = |rel: RelId| database.primary(rel).facts().max(database.facts(rel) / ranks);
-        let limits = Vec::from_iter(watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))));
-        let is_exchanging = any_travels(database, &variants.written);
-        let allowances = variants.allowances(database, &tuning);
-        let (earliest, ruinous) =
-            (Instant::now() + PATIENCE * planning, planning.as_micros() as u64 * ROWS_PER_MICROSECOND);
-        move |database, progress, hands| {
-            let is_patient = !tuning.replans_eagerly && Instant::now() < earliest;
-            let is_overspent = |&(account, rows): &(usize, u64)| {
-                hands.iter().map(|it| it.visited(account)).sum::<u64>()
-                    > if is_patient { rows.max(ruinous) } else { rows }
-            };
-            let has_outgrown = limits.iter().any(|&(rel, limit)| database.primary(rel).facts() > limit);
-            let must_move = |&(rel, _): &(RelId, u64)| {
-                reason_to_partition(database, &tuning, rel, activity(before + progress, is_exchanging)).is_some()
-            };
-            has_outgrown && !is_patient
-                || allowances.iter().any(is_overspent)
-                || ranks > 1 && limits.iter().any(must_move)
-        }
     }
 
     fn list(&self, draft: &Draft, emit: Emit, number: usize, listing: &mut String) -> Outcome {

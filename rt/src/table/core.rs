@@ -25,6 +25,8 @@ const MOST_SHARDS: usize = 64;
 /// Enough that threads end together, although some shards get much more than others.
 const FEWEST_SHARDS: usize = 8;
 const SHARDS_PER_THREAD: usize = 2;
+/// How many bytes of inserts in one round are worth the memory that shards take.
+const SPLIT_GRAIN: usize = 1 << 13;
 /// How many groups are taken together, so that they wait for memory together.
 pub(super) const TAKEN_AT_ONCE: usize = 32;
 
@@ -260,8 +262,14 @@ impl Table {
     }
 
     #[inline]
-    pub(crate) fn may_split(&self) -> bool {
+    fn may_split(&self) -> bool {
         self.shards.len() == 1 && self.pool.threads() > 1 && !self.is_equivalence
+    }
+
+    /// Given how many bytes of inserts are staged for it.
+    #[inline]
+    pub(crate) fn is_worth_splitting(&self, bytes: usize) -> bool {
+        self.may_split() && bytes >= self.pool.grain(SPLIT_GRAIN)
     }
 
     /// Lets several threads write it from now on, if there are several.

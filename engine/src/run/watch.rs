@@ -1,0 +1,66 @@
+//! Says when to plan again: a relation should be partitioned or has outgrown the plans, or one of those is costly.
+
+use std::time::{Duration, Instant};
+
+use slog_frontend::core::RelId;
+
+use super::variants::Variants;
+use crate::database::Database;
+use crate::placement::{Activity, any_travels, reason_to_partition};
+use crate::schedule::{Hand, Progress};
+use crate::settings::Tuning;
+
+/// By how much a relation grows before plans are made again.
+const GROWTH: u64 = 4;
+/// How many times as long as planning took must pass before it is done again.
+const PATIENCE: u32 = 10;
+/// Unless one variant alone has cost more than planning does, at about this speed.
+const ROWS_PER_MICROSECOND: u64 = 100;
+
+pub fn activity(Progress { load, frontiers, .. }: Progress, is_exchanging: bool) -> Option<Activity> {
+    Some(Activity { effort: load.effort, entries: load.entries, chunks: load.chunks, frontiers, is_exchanging })
+}
+
+pub struct Watch<'a> {
+    tuning: &'a Tuning,
+    /// The facts that each relation may reach on this rank.
+    limits: Vec<(RelId, u64)>,
+    /// The rows that each account may visit.
+    allowances: Vec<(usize, u64)>,
+    is_exchanging: bool,
+    patient_until: Instant,
+    rows_per_planning: u64,
+}
+
+impl<'a> Watch<'a> {
+    /// `planning` is how long it is expected to take.
+    pub fn new(database: &Database, variants: &Variants, tuning: &'a Tuning, planning: Duration) -> Self {
+        let ranks = database.store.values.ranks as u64;
+        let watched = variants.written.iter().filter(|rel| ranks > 1 || variants.read.binary_search(rel).is_ok());
+        let share = |rel: RelId| database.primary(rel).facts().max(database.facts(rel) / ranks);
+        Self {
+            tuning,
+            limits: watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))).collect(),
+            allowances: variants.allowances(database, tuning),
+            is_exchanging: any_travels(database, &variants.written),
+            patient_until: Instant::now() + PATIENCE * planning,
+            rows_per_planning: planning.as_micros() as u64 * ROWS_PER_MICROSECOND,
+        }
+    }
+
+    /// The progress is that of the whole stratum.
+    pub fn is_due(&self, database: &Database, progress: Progress, hands: &[Hand]) -> bool {
+        let is_patient = !self.tuning.replans_eagerly && Instant::now() < self.patient_until;
+        let least = if is_patient { self.rows_per_planning } else { 0 };
+        let is_overspent = |&(account, rows): &(usize, u64)| {
+            hands.iter().map(|hand| hand.visited(account)).sum::<u64>() > rows.max(least)
+        };
+        let has_outgrown = |&(rel, limit): &(RelId, u64)| database.primary(rel).facts() > limit;
+        let must_move = |&(rel, _): &(RelId, u64)| {
+            reason_to_partition(database, self.tuning, rel, activity(progress, self.is_exchanging)).is_some()
+        };
+        !is_patient && self.limits.iter().any(has_outgrown)
+            || self.allowances.iter().any(is_overspent)
+            || database.store.values.ranks > 1 && self.limits.iter().any(must_move)
+    }
+}
