@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Draws docs/speed.svg from the first table in docs/performance.md."""
+"""Draws docs/speed.svg from the first table of workloads in docs/performance.md."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ LEFT, DECADE, PITCH = 90, 170, 24
 
 def main() -> None:
     lines = (ROOT / "docs/performance.md").read_text().splitlines()
-    table = itertools.takewhile(str.strip, itertools.dropwhile(lambda line: not line.startswith("|"), lines))
+    table = itertools.takewhile(str.strip, itertools.dropwhile(lambda line: not line.startswith("| Workload"), lines))
     heading, _, *rows = ([cell.strip() for cell in line.split("|")] for line in table)
     speeds = [(row[1], float(row[heading.index("Speed")].rstrip("×"))) for row in rows if "mean" not in row[1]]
     bottom = 30 + PITCH * len(speeds)

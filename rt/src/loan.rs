@@ -158,8 +158,8 @@ pub fn update_links(tables: &mut [Table], mut links: Vec<Link>, values: &Values,
     links.dedup();
     let all: usize = links.iter().map(lacking).sum();
     let is_long = |link: &Link| lacking(link) > (all / pool.threads()).max(pool.grain(LONG_LINK));
-    let (alone, links): (Vec<_>, Vec<_>) =
-        links.into_iter().partition(|link| all < pool.grain(LINK_GRAIN) || is_long(link));
+    let is_shared = links.len().min(pool.threads()) > 1 && all >= pool.grain(LINK_GRAIN);
+    let (alone, links): (Vec<_>, Vec<_>) = links.into_iter().partition(|link| !is_shared || is_long(link));
     alone.into_iter().for_each(|link| Loan::whole(tables).update_link(link, values));
     if links.is_empty() {
         return;

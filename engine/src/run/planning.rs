@@ -15,10 +15,12 @@ use crate::failure::Outcome;
 use crate::report::JoinOrder;
 use crate::schedule::{COPY_ACCOUNT, Draft, Source, Unit};
 
-/// On ranks, how many rules each thread plans before their indexes go into the catalog.
+/// How many rules each thread plans ahead, when they enter the catalog in order.
 const PLANS_PER_THREAD: usize = 4;
 /// How many are made between two looks at the limits.
 const PLANS_PER_CHECK: usize = 128;
+/// How many relations of a copy of the catalog can be brought up to date in a small part of a plan's time.
+const RELATIONS_PER_PLAN: usize = 512;
 
 /// What to plan, and where the plan goes.
 type Task<'a> = (Request<'a>, &'a mut Option<Planned>);
@@ -52,11 +54,13 @@ impl Planning<'_> {
         };
         let unplanned = variants.all.iter_mut().filter(|it| it.is_running() && it.plan.is_none());
         let mut tasks = Vec::from_iter(unplanned.map(|it| (request(it), &mut it.plan)));
-        if database.store.values.ranks == 1 {
+        let threads = database.pool().threads();
+        let is_worth_copies = tasks.len() * RELATIONS_PER_PLAN > database.catalog.indexes.len();
+        if database.store.values.ranks == 1 && threads > 1 && is_worth_copies {
             let mut batches = tasks.chunks_mut(PLANS_PER_CHECK);
             batches.try_for_each(|tasks| check().map(|()| self.plan_freely(database, tasks, copies)))
         } else {
-            let mut batches = tasks.chunks_mut(1 + PLANS_PER_THREAD * (database.pool().threads() - 1));
+            let mut batches = tasks.chunks_mut(1 + PLANS_PER_THREAD * (threads - 1));
             batches.try_for_each(|tasks| check().map(|()| self.plan_in_order(database, tasks)))
         }
     }
@@ -64,25 +68,29 @@ impl Planning<'_> {
     /// Each plan enters the catalog as soon as it is made. It is made again if it adds an index, and another thread has
     /// meanwhile added one that it could have used.
     fn plan_freely(&self, database: &mut Database, tasks: &mut [Task], copies: &mut [Catalog]) {
-        let (catalog, threads) = (Mutex::new(std::mem::take(&mut database.catalog)), tasks.len().min(copies.len()));
-        let tasks = Mutex::new(tasks.iter_mut());
+        // With the relations whose indexes it has added to, in order.
+        let shared = Mutex::new((std::mem::take(&mut database.catalog), Vec::<RelId>::new()));
+        let (threads, tasks) = (tasks.len().min(copies.len()), Mutex::new(tasks.iter_mut()));
         database.pool().for_each_with(threads, copies, &mut vec![(); threads], |copy, ()| {
-            copy.imitate(&lock(&catalog));
+            let mut seen = {
+                let (catalog, changed) = &*lock(&shared);
+                copy.imitate(catalog, database.program.ids());
+                changed.len()
+            };
             for (request, slot) in std::iter::from_fn(|| lock(&tasks).next()) {
                 while slot.is_none() {
                     let mut plan = self.planner(database, copy).rule(*request);
-                    let catalog = &mut *lock(&catalog);
+                    let (catalog, changed) = &mut *lock(&shared);
                     if !plan.adds_tables() || plan.is_current(request.rule, catalog) {
+                        changed.extend(plan.indexes.iter().map(|it| it.rel).chain(plan.links.iter().map(|it| it.0)));
                         plan.enter(catalog);
                         **slot = Some(plan);
                     }
-                    if copy.table_count != catalog.table_count {
-                        copy.imitate(catalog);
-                    }
+                    copy.imitate(catalog, changed[std::mem::replace(&mut seen, changed.len())..].iter().copied());
                 }
             }
         });
-        database.catalog = std::mem::take(&mut lock(&catalog));
+        database.catalog = std::mem::take(&mut lock(&shared).0);
     }
 
     /// Makes the plans that one thread would, since ranks must agree whatever their threads.

@@ -88,17 +88,14 @@ impl Catalog {
         &self.indexes[rel.index()][0]
     }
 
-    /// Becomes a copy of another. That is quick if they differ little.
-    pub fn imitate(&mut self, other: &Self) {
-        fn imitate<T: Clone + PartialEq>(own: &mut Vec<Vec<T>>, other: &[Vec<T>]) {
-            own.resize(other.len(), Vec::new());
-            own.iter_mut()
-                .zip(other)
-                .filter(|(own, other)| own != other)
-                .for_each(|(own, other)| own.clone_from(other));
+    /// Becomes a copy of another, from which it differs at most in these relations.
+    pub fn imitate(&mut self, other: &Self, relations: impl Iterator<Item = RelId>) {
+        self.indexes.resize(other.indexes.len(), Vec::new());
+        self.links.resize(other.links.len(), Vec::new());
+        for at in relations.map(RelId::index) {
+            self.indexes[at].clone_from(&other.indexes[at]);
+            self.links[at].clone_from(&other.links[at]);
         }
-        imitate(&mut self.indexes, &other.indexes);
-        imitate(&mut self.links, &other.links);
         self.table_count = other.table_count;
     }
 
