@@ -1,6 +1,7 @@
 //! A variable that nothing more reads has done its work, and its other values can only repeat what follows. Where the steps
 //! show such a variable, this stops its loop at the first match, or else has repeats passed over.
 
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
 use super::ir::{OnOverflow, Reg, Step, live};
@@ -27,7 +28,8 @@ fn only_matches(step: &Step, may_wait: bool) -> bool {
 
 /// Wraps each run of steps that starts with a loop, and gives nothing to those after it.
 pub fn stop_at_first_match(steps: &mut Vec<Step>, may_wait: bool) {
-    let mut start = 0;
+    // By how many steps are left, which wrapping those before them does not change.
+    let (mut start, lives) = (0, vec![OnceCell::new(); steps.len()]);
     while start < steps.len() {
         let is_first_only =
             matches!(steps[start], Step::Each { first_only: true, .. } | Step::Chunks { first_only: true, .. });
@@ -37,7 +39,7 @@ pub fn stop_at_first_match(steps: &mut Vec<Step>, may_wait: bool) {
             0
         };
         let is_closed = |&end: &usize| {
-            let needed = live(&steps[end..]);
+            let needed = lives[steps.len() - end].get_or_init(|| live(&steps[end..]));
             steps[start..end].iter().flat_map(Step::writes).all(|reg| !needed.contains(&reg))
         };
         if let Some(end) = (start + 1..=start + longest).find(is_closed) {
