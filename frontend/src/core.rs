@@ -1,7 +1,6 @@
 //! Core rules: flat atoms over variables and literals. Both engines run these.
 
 use std::collections::BTreeSet;
-
 use std::path::PathBuf;
 use std::sync::Arc;
 

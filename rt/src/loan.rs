@@ -107,10 +107,16 @@ impl<'a> Loan<'a> {
         self.may_write(id).then(|| unsafe { &mut *self.first.add(id.index()) })
     }
 
+    /// How many records a link has yet to list.
+    #[inline]
+    fn lacking(&self, link: &Link) -> usize {
+        self.get(link.of).record_count().saturating_sub(self.get(link.own).linked) as usize
+    }
+
     /// Extends a link to the records that it lacks.
     #[inline]
     pub fn update_link(&mut self, link: Link, values: &Values) {
-        if self.get(link.own).linked < self.get(link.of).record_count() {
+        if self.lacking(&link) > 0 {
             self.extend_link(link, values);
         }
     }
@@ -152,7 +158,7 @@ impl<'a> Loan<'a> {
 /// As [`Loan::update_link`], for several. Each has a thread to itself, unless it would hold the others up and is long
 /// enough to share out its rows.
 pub fn update_links(tables: &mut [Table], mut links: Vec<Link>, values: &Values, pool: &Pool) {
-    let lacking = |link: &Link| (tables[link.of.index()].record_count() - tables[link.own.index()].linked) as usize;
+    let lacking = |link: &Link| Loan::frozen(tables).lacking(link);
     links.retain(|link| lacking(link) > 0);
     links.sort_unstable();
     links.dedup();
@@ -167,6 +173,9 @@ pub fn update_links(tables: &mut [Table], mut links: Vec<Link>, values: &Values,
     let mut owners = vec![NOBODY; tables.len()];
     links.iter().zip(0..).for_each(|(link, owner)| owners[link.own.index()] = owner);
     let shares = Loan::divide(tables, &owners, links.len() as u32).zip(links);
-    let size = |(loan, link): &(Loan, Link)| u64::from(loan.get(link.of).record_count() - loan.get(link.own).linked);
-    pool.map_by_size(shares, size, |(mut loan, link)| loan.update_link(link, values));
+    pool.map_by_size(
+        shares,
+        |(loan, link)| loan.lacking(link) as u64,
+        |(mut loan, link)| loan.update_link(link, values),
+    );
 }

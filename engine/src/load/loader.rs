@@ -71,8 +71,6 @@ impl Loader<'_> {
             loadings.push(Loading { terms: &batch.terms, is_share: *is_share, tables, relations });
         }
         self.make_room(&loadings)?;
-        let mut order: Vec<usize> = (0..loadings.len()).collect();
-        order.sort_by_key(|&at| loadings[at].rows());
 
         let cells = loadings.iter().flat_map(|loading| &loading.tables).map(|(_, _, words)| words.len()).sum();
         let mut naming = Naming::new(inputs.iter().map(|input| &input.batch.terms), self.network.size(), cells);
@@ -84,6 +82,7 @@ impl Loader<'_> {
         });
         let mut by_size = Vec::from_iter(loadings.iter_mut().enumerate());
         by_size.sort_by_key(|(_, loading)| loading.rows());
+        let order = Vec::from_iter(by_size.iter().map(|&(input, _)| input));
         let small = by_size.partition_point(|(_, loading)| loading.rows() < 2 * VALUE_GRAIN);
         let ((small, large), database) = (by_size.split_at_mut(small), &*self.database);
         // Inputs that are too small to cut go to a thread each.

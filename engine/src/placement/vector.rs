@@ -30,7 +30,7 @@ const ROW_GRAIN: usize = 1 << 11;
 const CHUNK_BYTES: usize = 12;
 
 /// Whether most of a relation's facts come from a rule that could derive this column as sets.
-pub type Supplies<'a> = &'a (dyn Fn(&Database, RelId, usize) -> bool + Sync);
+pub type Supplies<'a> = &'a dyn Fn(&Database, RelId, usize) -> bool;
 
 /// A product alone is linear, and the sums of keys that count up together would collide.
 fn mix(product: u64) -> u64 {

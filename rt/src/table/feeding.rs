@@ -39,12 +39,11 @@ impl Part {
 #[derive(Default)]
 pub struct Feeding {
     groups: u32,
-    /// There are 2 to the power of `bits`, if there are any groups.
+    /// Their number is a power of 2, if there are any groups.
     parts: Vec<Part>,
-    bits: u32,
 }
 
-/// A group's part, and its place there.
+/// A group's part, of 2 to the power of `bits`, and its place there.
 #[inline(always)]
 fn locate(group: u32, bits: u32) -> (usize, usize) {
     let (block, offset) = (group >> BLOCK_BITS, group % (1 << BLOCK_BITS));
@@ -54,7 +53,7 @@ fn locate(group: u32, bits: u32) -> (usize, usize) {
 impl Feeding {
     #[inline]
     pub fn targets(&self, group: u32) -> &[u32] {
-        let (part, place) = locate(group, self.bits);
+        let (part, place) = locate(group, self.parts.len().trailing_zeros());
         let Part { starts, targets } = &self.parts[part];
         &targets[starts[place] as usize..starts[place + 1] as usize]
     }
@@ -83,7 +82,7 @@ impl Feeding {
             part.deduplicate(groups);
             part
         });
-        Self { groups, parts, bits }
+        Self { groups, parts }
     }
 
     fn postorder(&self) -> Vec<u32> {
