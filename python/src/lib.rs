@@ -11,7 +11,7 @@ mod to_python;
 use pyo3::prelude::*;
 
 #[global_allocator]
-static ALLOCATOR: slog_rt::allocator::HugePages = slog_rt::allocator::HugePages;
+static ALLOCATOR: slog_rt::allocator::Allocator = slog_rt::allocator::Allocator;
 
 #[pymodule]
 mod _native {
