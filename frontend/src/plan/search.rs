@@ -18,6 +18,8 @@ const CHOICES: usize = 8;
 const LONG_BODY: usize = 24;
 /// What a full search costs, in hash probes, for each cube of a body's length. A greedy plan that is cheaper is kept.
 const SEARCH_PRICE: f64 = 512.0;
+/// And what a greedy one from another start does, for each square.
+const START_PRICE: f64 = 128.0;
 
 /// How many rows can be visited for the price of copying one fact into sets that are known to be sparse.
 const SPARSE_COPY: f64 = 32.0;
@@ -58,15 +60,18 @@ impl Planner<'_> {
         starts.sort_by_key(|at| at.and_then(|at| rule.body[at].matched()).map(|it| self.stats[&it.rel].facts as u64));
         starts.extend(starts.is_empty().then_some(None));
         let is_long = rule.body.len() + rule.heads.len() / 4 > LONG_BODY;
-        let price = if is_costly { 0.0 } else { SEARCH_PRICE * (rule.body.len() as f64).powi(3) };
+        let length = if is_costly { 0.0 } else { rule.body.len() as f64 };
         let mut best: Option<(Pipeline, Option<usize>)> = None;
-        for width in [1, BEAM] {
-            if width > 1 && (is_long || best.as_ref().is_some_and(|(best, _)| best.cost < price)) {
+        let searches = [(1, START_PRICE * length.powi(2)), (BEAM, SEARCH_PRICE * length.powi(3))];
+        for (width, price) in searches.into_iter().take(if is_long { 1 } else { 2 }) {
+            if best.as_ref().is_some_and(|(best, _)| best.cost < price) {
                 break;
             }
             for &at in &starts {
                 let bound = best.as_ref().map_or(f64::INFINITY, |(best, _)| best.cost);
-                best = self.search(Request { start: at, ..request }, width, bound).map(|found| (found, at)).or(best);
+                if bound >= searches[0].1 {
+                    best = self.search(Request { start: at, ..request }, width, bound).map(|it| (it, at)).or(best);
+                }
             }
         }
         let (pipeline, start) = best.expect("any atom can be joined next");
@@ -141,7 +146,7 @@ impl Planner<'_> {
         let is_better = |pipeline: &Pipeline| bound == f64::INFINITY || pipeline.cost < bound;
         while !beam.is_empty() {
             let mut next = Vec::new();
-            for mut pipeline in beam {
+            for mut pipeline in beam.into_iter().filter(is_better) {
                 pipeline.take_free_steps();
                 for choice in pipeline.moves(width > 1, request.spent) {
                     let longer = Box::new(pipeline.clone().after(choice));
