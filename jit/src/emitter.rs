@@ -14,7 +14,7 @@ use crate::asm::Asm;
 use crate::code::{Target, Tier};
 use crate::helpers::{self, WAITING};
 use crate::machine::Machine;
-use crate::tables::Routine;
+use crate::tables::{ABSENT, Routine};
 
 /// Inlining into a longer kernel costs more compile time than it saves.
 const MOST_STEPS_INLINED: usize = 48;
@@ -129,9 +129,14 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
         if self.inlines() { routine.emit(self.asm, arguments) } else { self.call_routine(routine, arguments) }
     }
 
-    /// The record with a key, or [`crate::tables::ABSENT`].
+    /// The record with a key, or [`ABSENT`].
     pub fn search(&mut self, table: ir::Table, key: &[Value]) -> Value {
         let mut arguments = vec![self.table(table.id)];
+        // With no key there is one group at most. Another thread may have just made a nested fact, which is not yet counted.
+        if key.is_empty() && !table.has_identities {
+            let count = self.asm.load32(arguments[0], Table::COUNT);
+            return self.asm.add(count, ABSENT);
+        }
         key.iter().for_each(|&word| arguments.extend(self.asm.limbs(word)));
         self.perform(Routine::Find(self.asm.shape(table)), &arguments)
     }

@@ -14,8 +14,10 @@ use crate::machine::Machine;
 use crate::scratch::Queue;
 use crate::tables::ABSENT;
 
-/// In place of the set at a key that has not been looked up. No narrow set is this, and a wide one that is costs a lookup.
+/// In place of the set at a key that has not been looked up. No narrow set is this, and a wide one that is costs an insert.
 const UNKNOWN: i64 = 1;
+/// The same, once the key has had an insert.
+const MET: i64 = 2;
 
 impl Emitter<'_, '_, '_> {
     /// Before a loop: an insert inside it whose key is already known need find its target only once.
@@ -23,7 +25,7 @@ impl Emitter<'_, '_, '_> {
         for (at, step) in self.kernel.steps.iter().enumerate().skip(self.step) {
             let Step::Insert { key, .. } = step else { continue };
             let is_known = key.iter().filter_map(|word| word.reg()).all(|reg| self.regs.contains_key(&reg));
-            if is_known && !self.targets.contains_key(&at) {
+            if is_known && self.inlines() && !self.targets.contains_key(&at) {
                 let (target, unknown) = (self.asm.builder.declare_var(self.asm.chunk_type()), self.asm.handle(UNKNOWN));
                 self.asm.builder.def_var(target, unknown);
                 self.targets.insert(at, target);
@@ -42,26 +44,42 @@ impl Emitter<'_, '_, '_> {
         let is_gathered =
             self.kernel.steps.iter().any(|it| matches!(it, Step::Gather { list, .. } if Some(*list) == value.reg()));
         let (queue, done) = (self.asm.block(), self.asm.block());
-        if !self.targets.contains_key(&self.step) && !is_gathered {
-            let (target, large) =
-                (self.table(table.id), self.asm.load32(self.machine, offset_of!(Machine, large_table)));
-            let count = self.asm.load32(target, Table::COUNT);
-            let is_small = self.asm.less(count, large);
-            self.asm.jump_unless(is_small, queue, &[]);
-        }
         if matches!(class, Class::Set | Class::List) {
             let (_, count) = self.asm.span(facts);
             self.charge(count);
-            let is_on_heap = self.asm.is_on_heap(facts);
-            self.asm.jump_if(is_on_heap, queue, &[]);
         }
         if self.inlines() && !is_gathered {
+            self.queue_if_large(table, queue);
+            if matches!(class, Class::Set | Class::List) {
+                let is_on_heap = self.asm.is_on_heap(facts);
+                self.asm.jump_if(is_on_heap, queue, &[]);
+            }
             self.skip_duplicate(table, key, facts, done);
         }
         self.asm.fall_into(queue, &[]);
         // The next gather writes over this one's list.
         self.enqueue(table, key, facts, is_gathered);
         self.asm.fall_into(done, &[]);
+    }
+
+    /// Looking in a large table misses the cache, which the queue hides. So that is done only for a key that has had an
+    /// insert already, and is likely to have many.
+    fn queue_if_large(&mut self, table: ir::Table, queue: Block) {
+        let look = self.asm.block();
+        let remembered = self.targets.get(&self.step).copied();
+        if let Some(remembered) = remembered {
+            let last = self.asm.builder.use_var(remembered);
+            let low = self.asm.low(last);
+            let is_met = self.asm.ne(low, UNKNOWN);
+            self.asm.jump_if(is_met, look, &[]);
+            let met = self.asm.handle(MET);
+            self.asm.builder.def_var(remembered, met);
+        }
+        let (target, large) = (self.table(table.id), self.asm.load32(self.machine, offset_of!(Machine, large_table)));
+        let count = self.asm.load32(target, Table::COUNT);
+        let is_small = self.asm.less(count, large);
+        self.asm.branch(is_small, (look, &[]), (queue, &[]));
+        self.asm.at(look);
     }
 
     /// Goes to `done` if the target has all of a chunk.
@@ -71,7 +89,7 @@ impl Emitter<'_, '_, '_> {
         if let Some(remembered) = remembered {
             let last = self.asm.builder.use_var(remembered);
             let low = self.asm.low(last);
-            let is_known = self.asm.ne(low, UNKNOWN);
+            let is_known = self.asm.ne(low, MET);
             self.asm.jump_if(is_known, known, &[last]);
         }
         let found = self.find(table, key, true);

@@ -2,6 +2,7 @@
 
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{InstBuilder, Value};
+use cranelift_frontend::Variable;
 use slog_frontend::plan::ir::{self, Class, Operand, Reg, Source};
 use slog_rt::set::WALL;
 use slog_rt::table::{Entry, Listing, Table};
@@ -21,6 +22,7 @@ impl Emitter<'_, '_, '_> {
         let bytes = self.asm.sub(end, begin);
         let count = self.asm.shr(bytes, size_of::<Entry>().ilog2());
         self.charge(count);
+        let last = self.start_repeats(source);
         let entry = self.asm.repeat(begin, end, size_of::<Entry>(), &mut self.next);
         self.begin_input(entry);
         let (table, record) = (self.table(source.table.id), self.asm.load32(entry, Entry::RECORD));
@@ -32,6 +34,25 @@ impl Emitter<'_, '_, '_> {
         }
         self.regs.insert(source.payload, payload);
         self.source_record = Some(record);
+        let differences = Vec::from_iter(last.into_iter().map(|(reg, variable)| {
+            let (before, word) = (self.asm.builder.use_var(variable), self.regs[&reg]);
+            self.asm.builder.def_var(variable, word);
+            self.asm.xor(before, word)
+        }));
+        differences.into_iter().reduce(|any, one| self.asm.or(any, one)).inspect(|&any| self.require(any));
+    }
+
+    /// If the steps read only part of an entry's key, neighbours often agree in that. Returns a variable for the last value
+    /// of each word of it, which starts as no word.
+    fn start_repeats(&mut self, source: &Source) -> Vec<(Reg, Variable)> {
+        let live = ir::live(&self.kernel.steps);
+        let is_partial = !live.contains(&source.payload) && live.len() < source.key.len();
+        let start = |reg| {
+            let (variable, none) = (self.asm.builder.declare_var(I64), self.asm.constant(0));
+            self.asm.builder.def_var(variable, none);
+            (reg, variable)
+        };
+        live.into_iter().filter(|_| is_partial).map(start).collect()
     }
 
     pub fn payload(&mut self, table: ir::Table, record: Value) -> Value {
