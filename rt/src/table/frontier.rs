@@ -62,6 +62,7 @@ pub struct Frontier {
     quota: usize,
     fired: usize,
     wasted: usize,
+    /// Since the pace last changed.
     worst_fired: Option<Priority>,
 }
 
@@ -171,6 +172,8 @@ impl Pace {
             let is_wasteful = TOLERATED_WASTE * self.wasted > self.fired;
             let width = if is_wasteful { self.width * 3 / 4 } else { self.width * 5 / 4 };
             *self = Self { width: width.clamp(NARROWEST, WIDEST), fired: 0, wasted: 0 };
+            // Or one poor value, fired when there was no other, would make all that improve on it count as waste.
+            shards.iter_mut().for_each(|shard| frontier(shard).worst_fired = None);
         }
         let quota = self.width.div_ceil(shards.len());
         shards.iter_mut().for_each(|shard| frontier(shard).quota = quota);

@@ -10,7 +10,7 @@ use super::records::Hash;
 use super::writer::{AT_ONCE, Few, Full, Keep, Lookup, Writer};
 use crate::set::{Chunk, OwnedSet};
 use crate::values::Values;
-use crate::word::{Limb, Word};
+use crate::word::{FIRST_KEY, Limb, Word};
 
 impl Keep {
     #[inline(always)]
@@ -26,6 +26,10 @@ impl Keep {
             Self::Least => Ordering::Less,
             Self::Greatest => Ordering::Greater,
         };
+        // Small integers are in the order of their words.
+        if new.max(old) < FIRST_KEY {
+            return new.cmp(&old) == direction;
+        }
         let (new, old) = (Self::number(new, values), Self::number(old, values));
         old.extreme(new, direction) == new
     }
