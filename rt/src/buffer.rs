@@ -167,6 +167,10 @@ impl Buffer {
         *self = larger;
     }
 
+    pub fn is_mapped(&self) -> bool {
+        matches!(self.memory, Memory::Mapped(_))
+    }
+
     #[inline]
     pub fn start(&self) -> *mut u32 {
         self.start

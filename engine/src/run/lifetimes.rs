@@ -45,6 +45,7 @@ impl Lifetimes {
             if goes {
                 database.renew(&database.catalog.primary(rel).clone());
             }
+            database.primary_mut(rel).forget_keys();
         }
     }
 }

@@ -2,6 +2,9 @@
 //!
 //! Each shard of a table has an allocator of its own. All of them cut their regions from the same buffers, since a huge
 //! page for each would cost more than a middling table holds.
+//!
+//! Most sets are small. Those of one size are cut from a *slab*, where they need no tag and cross no more cache lines
+//! than they must.
 
 use std::alloc::Layout;
 use std::ptr::NonNull;
@@ -21,6 +24,9 @@ const LARGEST_REGION_BYTES: usize = 1 << 20;
 const HUGE_PAGE_BYTES: usize = 1 << 21;
 /// A buffer on huge pages costs only what has been cut from it.
 const LARGEST_BUFFER_BYTES: usize = 1 << 26;
+const MOST_WORDS_IN_SLABS: usize = 16;
+const SETS_PER_SLAB: [usize; 2] = [8, 64];
+const CACHE_LINE_BYTES: usize = 64;
 
 #[derive(Default)]
 struct Buffers {
@@ -57,11 +63,13 @@ pub struct Arena {
     allocator: Talc<Manual, DefaultBinning>,
     buffers: Arc<Mutex<Buffers>>,
     claimed_bytes: usize,
+    /// By size: the address of the first free set in the slabs, which starts with that of the next.
+    spares: [usize; MOST_WORDS_IN_SLABS + 1],
 }
 
 impl Default for Arena {
     fn default() -> Self {
-        Self { allocator: Talc::new(Manual), buffers: Arc::default(), claimed_bytes: 0 }
+        Self { allocator: Talc::new(Manual), buffers: Arc::default(), claimed_bytes: 0, spares: [0; _] }
     }
 }
 
@@ -72,7 +80,7 @@ fn layout(words: usize) -> Layout {
 impl Arena {
     /// An empty arena that shares this one's buffers, and so keeps its memory alive.
     pub fn sibling(&self) -> Self {
-        Self { allocator: Talc::new(Manual), buffers: self.buffers.clone(), claimed_bytes: 0 }
+        Self { buffers: self.buffers.clone(), ..Self::default() }
     }
 
     /// Lets spare threads get memory ready for it and its siblings.
@@ -83,15 +91,40 @@ impl Arena {
     /// Zeroed, and valid until it is freed or the arena and its siblings are dropped. `words` is not 0.
     #[inline]
     pub fn allocate(&mut self, words: usize) -> NonNull<u64> {
+        if self.spares.get(words) == Some(&0) {
+            self.add_slab(words);
+        }
+        let memory = match self.spares.get_mut(words) {
+            Some(first) => {
+                let memory = NonNull::new(*first as *mut u64).expect("a slab has been added");
+                // SAFETY: `free` wrote this.
+                *first = unsafe { memory.read() } as usize;
+                memory
+            }
+            None => self.take(layout(words)),
+        };
+        // SAFETY: that many words have just been allocated.
+        unsafe { memory.write_bytes(0, words) };
+        memory
+    }
+
+    #[inline]
+    fn take(&mut self, layout: Layout) -> NonNull<u64> {
         loop {
             // SAFETY: the size is not 0.
-            if let Some(memory) = unsafe { self.allocator.try_allocate(layout(words)) } {
-                // SAFETY: that many words have just been allocated.
-                unsafe { memory.cast::<u64>().write_bytes(0, words) };
-                return memory.cast();
+            match unsafe { self.allocator.try_allocate(layout) } {
+                Some(memory) => return memory.cast(),
+                None => self.extend(layout.size()),
             }
-            self.extend(8 * words);
         }
+    }
+
+    #[cold]
+    fn add_slab(&mut self, words: usize) {
+        let count = SETS_PER_SLAB[usize::from(self.claimed_bytes > MIDDLING_REGION_BYTES)];
+        let slab = self.take(layout(count * words).align_to(CACHE_LINE_BYTES).expect("a slab is small"));
+        // SAFETY: each is a part of the slab, which is never given back.
+        (0..count).rev().for_each(|at| unsafe { self.free(slab.as_ptr().add(at * words), words) });
     }
 
     #[cold]
@@ -111,6 +144,11 @@ impl Arena {
     #[inline]
     pub unsafe fn free(&mut self, memory: *mut u64, words: usize) {
         // SAFETY: the caller's promise.
-        unsafe { self.allocator.deallocate(memory.cast(), layout(words)) };
+        unsafe {
+            match self.spares.get_mut(words) {
+                Some(first) => memory.write(std::mem::replace(first, memory as usize) as u64),
+                None => self.allocator.deallocate(memory.cast(), layout(words)),
+            }
+        }
     }
 }

@@ -9,7 +9,8 @@ use super::view::{ADDRESS, DENSE, Header, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set
 use crate::buffer::prefetch;
 use crate::word::Word;
 
-const PACKED_SLOTS: usize = 4;
+/// The sizes of packed sets. With the header and the wall, each fills a power of two.
+const PACKED_SLOTS: [usize; 3] = [2, 6, 14];
 /// Marks the sets of the heaps that [`Heap::split`] makes. Generated code shifts by the six bits that start with the scheme.
 const FROM_SPLIT: u64 = 1 << (SCHEME_SHIFT + 6);
 
@@ -110,6 +111,39 @@ impl<C: Chunk> OwnedSet<C> {
         *heap.misfits.get() = misfits;
     }
 
+    /// Adds chunks whose words are all new, to a set that will never be searched. It stays packed, however long it grows.
+    pub fn append(&mut self, mut chunks: &[C], heap: &mut Heap) {
+        let view = self.view();
+        let (used, room) = (view.span().len(), view.header().map_or(0, |header| header.room as usize));
+        if let (Some(&last), [first, rest @ ..]) = (view.span().last(), chunks)
+            && (last.is_empty() || last.has_block_of(*first))
+        {
+            match view.slots() {
+                // SAFETY: it is the last slot in use.
+                Some(slots) => unsafe { slots.add(used - 1).write(last.union(*first)) },
+                None => self.0 = last.union(*first),
+            }
+            chunks = rest;
+        }
+        if chunks.len() > room {
+            heap.repack(self, (used + chunks.len()).max(2 * used));
+        }
+        self.push_packed(chunks);
+    }
+
+    /// It is packed, and has room.
+    #[inline]
+    fn push_packed(&mut self, chunks: &[C]) {
+        let Some(slots) = self.view().slots().filter(|_| !chunks.is_empty()) else { return };
+        // SAFETY: a header comes before the slots, and says how many of them are in use and how many are free.
+        unsafe {
+            let header = &mut *slots.cast::<Header>().sub(1);
+            header.room = header.room.checked_sub(chunks.len() as u32).expect("there is room");
+            slots.add(header.span as usize).copy_from_nonoverlapping(chunks.as_ptr(), chunks.len());
+            header.span += chunks.len() as u32;
+        }
+    }
+
     #[inline]
     fn add_to_bitmap(&mut self, chunks: &[C], news: &mut Vec<C>, misfits: &mut Vec<C>) {
         let (first, stride_bits) = ((self.0.low() & ADDRESS) as *mut C, self.view().scheme());
@@ -147,14 +181,36 @@ impl<C: Chunk> OwnedSet<C> {
     }
 }
 
-/// With the header and the wall.
-fn allocated_words<C>(size_bits: u32, is_bitmap: bool) -> usize {
-    let slots = match size_bits {
-        0 => PACKED_SLOTS,
-        bits if is_bitmap => 1 << bits,
-        bits => (1 << bits) + 2 * bits as usize - 4,
-    };
-    1 + (slots + 1) * size_of::<C>() / 8
+#[derive(Clone, Copy)]
+enum Container {
+    /// With so many slots.
+    Packed(usize),
+    /// With 2 to the power of this many home slots.
+    Hashed(u32),
+    /// As `Hashed`, and its stride.
+    Bitmap(u32, u32),
+}
+
+impl Container {
+    /// For a set on the heap.
+    fn of<C: Chunk>(set: Set<C>, header: &Header) -> Self {
+        match set.size_bits() {
+            0 => Self::Packed((header.span + header.room) as usize),
+            bits if set.is_bitmap() => Self::Bitmap(bits, set.scheme()),
+            bits => Self::Hashed(bits),
+        }
+    }
+
+    /// With the header and the wall.
+    #[inline]
+    fn words<C>(self) -> usize {
+        let slots = match self {
+            Self::Packed(slots) => slots,
+            Self::Hashed(bits) => (1 << bits) + 2 * bits as usize - 4,
+            Self::Bitmap(bits, _) => 1 << bits,
+        };
+        1 + (slots + 1) * size_of::<C>() / 8
+    }
 }
 
 /// Allocates sets. One that is outgrown stays readable until [`Heap::reclaim`], as a kernel may still be iterating it.
@@ -189,27 +245,49 @@ impl Heap {
         (0..count).map(part).collect()
     }
 
-    /// With a stride, makes a bitmap.
-    fn allocate<C: Chunk>(&mut self, size_bits: u32, stride_bits: Option<u32>) -> OwnedSet<C> {
+    #[inline]
+    fn allocate<C: Chunk>(&mut self, container: Container) -> OwnedSet<C> {
         self.allocations += 1;
-        let (is_bitmap, scheme) = (stride_bits.is_some(), stride_bits.map_or(self.allocations & 7, u64::from));
-        let words = allocated_words::<C>(size_bits, is_bitmap);
-        let room = match size_bits {
-            0 => PACKED_SLOTS as u64,
-            _ if is_bitmap => 1 << size_bits,
-            _ => 3 << (size_bits - 2),
+        let shape = |bits: u32, scheme: u64| u64::from(bits) << SIZE_SHIFT | scheme << SCHEME_SHIFT;
+        let (room, shape) = match container {
+            Container::Packed(slots) => (slots as u64, 0),
+            Container::Hashed(bits) => (3 << (bits - 2), shape(bits, self.allocations & 7)),
+            Container::Bitmap(bits, stride_bits) => (1 << bits, DENSE | shape(bits, stride_bits.into())),
         };
+        let words = container.words::<C>();
         // SAFETY: that many words have just been allocated, and zeroed.
         let memory = unsafe { std::slice::from_raw_parts_mut(self.arena.allocate(words).as_ptr(), words) };
         (memory[0], memory[words - size_of::<C>() / 8]) = (room << 32, WALL);
         self.bytes += 8 * words;
-        let shape = u64::from(size_bits) << SIZE_SHIFT | scheme << SCHEME_SHIFT | if is_bitmap { DENSE } else { 0 };
         OwnedSet(C::new(ON_HEAP | self.mark | shape | (memory.as_mut_ptr() as u64 + 8), 0))
     }
 
+    /// Moves a set that is in place or packed to one with so many slots.
+    #[inline]
+    fn repack<C: Chunk>(&mut self, set: &mut OwnedSet<C>, slots: usize) {
+        let old = std::mem::replace(set, self.allocate(Container::Packed(slots)));
+        if !old.is_empty() {
+            set.push_packed(old.view().span());
+        }
+        self.retire(old);
+    }
+
     /// Moves `set` to the container that suits it once it holds `more`, whose blocks it lacks.
-    #[cold]
+    #[inline(never)]
     fn grow<C: Chunk>(&mut self, set: &mut OwnedSet<C>, more: &[C]) {
+        let is_packed = !set.view().is_on_heap() || set.view().size_bits() == 0;
+        let count = set.view().span().len() - usize::from(set.is_empty()) + more.len();
+        match PACKED_SLOTS[..2].iter().find(|&&slots| is_packed && count <= slots) {
+            Some(&slots) => {
+                self.repack(set, slots);
+                set.push_packed(more);
+            }
+            None => self.rebuild(set, more),
+        }
+    }
+
+    #[cold]
+    fn rebuild<C: Chunk>(&mut self, set: &mut OwnedSet<C>, more: &[C]) {
         let mut chunks = std::mem::take(self.scratch.get());
         compact(set.view().span(), &mut chunks);
         chunks.extend_from_slice(more);
@@ -219,25 +297,27 @@ impl Heap {
         let mut hashed_bits = (chunks.len() * 3 / 2 + 1).next_power_of_two().ilog2().max(4);
         loop {
             let dense_bits = ((high >> stride_bits) - (low >> stride_bits) + 1).next_power_of_two().ilog2().max(3);
-            let larger = match () {
-                () if chunks.len() <= PACKED_SLOTS => self.allocate(0, None),
-                () if dense_bits <= hashed_bits + 1 => self.allocate(dense_bits, Some(stride_bits)),
-                () => self.allocate(hashed_bits, None),
+            let container = match PACKED_SLOTS.iter().find(|&&slots| chunks.len() <= slots) {
+                _ if dense_bits <= hashed_bits + 1 => Container::Bitmap(dense_bits, stride_bits),
+                Some(&slots) => Container::Packed(slots),
+                None => Container::Hashed(hashed_bits),
             };
-            self.retire(std::mem::replace(set, larger));
-            if chunks.iter().all(|&chunk| set.try_add(chunk).is_some()) {
-                break;
+            let outgrown = std::mem::replace(set, self.allocate(container));
+            self.retire(outgrown);
+            match container {
+                Container::Packed(_) => break set.push_packed(&chunks),
+                _ if chunks.iter().all(|&chunk| set.try_add(chunk).is_some()) => break,
+                Container::Hashed(_) => hashed_bits += 1,
+                Container::Bitmap(..) => stride_bits = 0,
             }
-            if set.view().is_bitmap() { stride_bits = 0 } else { hashed_bits += 1 }
         }
         *self.scratch.get() = chunks;
     }
 
     #[inline]
     pub fn retire<C: Chunk>(&mut self, set: OwnedSet<C>) {
-        if set.0.low() & (ON_HEAP | FROM_SPLIT) == ON_HEAP | self.mark {
-            let words = allocated_words::<C>(set.view().size_bits(), set.view().is_bitmap());
-            self.retired.push(((set.0.low() & ADDRESS) - 8, words));
+        if let Some(header) = set.view().header().filter(|_| set.0.low() & FROM_SPLIT == self.mark) {
+            self.retired.push(((set.0.low() & ADDRESS) - 8, Container::of(set.view(), header).words::<C>()));
         }
     }
 
@@ -279,6 +359,25 @@ mod tests {
         assert_eq!(view.count(), model.len() as u64);
         assert_eq!(view.chunks().flat_map(C::words).collect::<BTreeSet<_>>(), model);
         heap.retire(set);
+        heap.reclaim();
+        assert_eq!(heap.bytes, 0);
+    }
+
+    #[test]
+    fn a_list_keeps_all_that_is_appended_in_order() {
+        let (mut heap, mut list) = (Heap::default(), OwnedSet::<NarrowChunk>::default());
+        let words = Vec::from_iter((0..900).map(|at| 32 + at * at / 16 + at));
+        let mut rest = &words[..];
+        for count in (1..).map(|turn| turn % 7 + 1) {
+            let (mut chunks, Some(some)) = (Vec::new(), rest.split_off(..count.min(rest.len()))) else { break };
+            some.iter().for_each(|&word| super::super::push_merged(&mut chunks, NarrowChunk::of(word)));
+            list.append(&chunks, &mut heap);
+            assert!(list.view().chunks().flat_map(Chunk::words).eq(words[..words.len() - rest.len()].iter().copied()));
+            if rest.is_empty() {
+                break;
+            }
+        }
+        heap.retire(list);
         heap.reclaim();
         assert_eq!(heap.bytes, 0);
     }

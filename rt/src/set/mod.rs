@@ -2,7 +2,7 @@
 //!
 //! A set is the size of one chunk, and its container fits its contents:
 //! - one chunk is stored in place;
-//! - a few are packed, and searched in order;
+//! - a few are packed, and searched in order. So are any number in a link, which is never searched;
 //! - many are hashed, with linear probing;
 //! - a dense range is a bitmap, in which each block has its own slot.
 //!

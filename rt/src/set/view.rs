@@ -62,6 +62,12 @@ impl<C: Chunk> Set<'_, C> {
     }
 
     #[inline]
+    pub(super) fn header(&self) -> Option<&Header> {
+        // SAFETY: a handle on the heap points just past a header.
+        self.slots().map(|slots| unsafe { &*slots.cast::<Header>().sub(1) })
+    }
+
+    #[inline]
     pub(super) fn size_bits(self) -> u32 {
         (self.0.low() >> SIZE_SHIFT & 63) as u32
     }

@@ -92,12 +92,15 @@ impl Batch {
     }
 
     /// Copies the set, so that kernels may add to the original while they read this. Returns its size.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push<C: Chunk>(&mut self, record: u32, set: Set<C>, portion: Portion) -> u32 {
-        if let [chunk] = set.span() {
-            self.entries.push(Entry { payload: chunk.low(), record, high: chunk.high() });
-            return chunk.mask().count_ones();
-        }
+        let [chunk] = set.span() else { return self.push_copy(record, set, portion) };
+        self.entries.push(Entry { payload: chunk.low(), record, high: chunk.high() });
+        if chunk.mask().is_power_of_two() { 1 } else { chunk.mask().count_ones() }
+    }
+
+    #[inline(never)]
+    fn push_copy<C: Chunk>(&mut self, record: u32, set: Set<C>, portion: Portion) -> u32 {
         let compacted = self.scratch.get();
         compact(set.span(), compacted);
         // With its few gaps left in, a bitmap lines up with others for a union by vectors.

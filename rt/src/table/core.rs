@@ -2,7 +2,7 @@
 //! or by lending each shard to a writer.
 
 use std::mem::offset_of;
-
+use std::ops::Range;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,7 +16,7 @@ use super::records::{Hash, Records, Shape};
 use super::shard::ShardCell;
 use super::sorted::SortedRecords;
 use super::writer::{AT_ONCE, Few, Full, Keep, Lookup, Tally, Writer};
-use crate::set::{Chunk, OwnedSet, Set, WideChunk};
+use crate::set::{BLOCK_BITS, Chunk, OwnedSet, Set, WideChunk};
 use crate::with_chunk;
 use crate::word::{FIRST_WORD, Limb, Row, Width, Word};
 
@@ -29,6 +29,8 @@ const SHARDS_PER_THREAD: usize = 2;
 const SPLIT_GRAIN: usize = 1 << 13;
 /// How many groups are taken together, so that they wait for memory together.
 pub(super) const TAKEN_AT_ONCE: usize = 32;
+/// The rest of a longer list is fetched as a kernel goes along it.
+const CHUNKS_FORESEEN: usize = 2;
 
 #[repr(C)]
 pub struct Table {
@@ -48,7 +50,7 @@ pub struct Table {
     pub(super) is_equivalence: bool,
     /// The records that an earlier run has done with, but for what the shards' journals say has been added to them.
     pub(super) old_records: u32,
-    /// For a link: how many records of the other table it lists.
+    /// For a link that has been begun: how many records of the other table it lists.
     pub(crate) linked: u32,
     /// For an ordered link, all that it holds.
     pub sorted: SortedRecords,
@@ -152,6 +154,16 @@ impl Table {
         unsafe { (*self.records.payload(record).cast::<OwnedSet<C>>()).view() }
     }
 
+    /// As `set` for each, with their checks done once.
+    #[inline]
+    pub(super) fn sets<C: Chunk>(&self, records: Range<u32>) -> impl Iterator<Item = (u32, Set<'_, C>)> + Clone {
+        assert!(records.end <= self.record_count() && !self.shape().has_identities && C::WIDTH == self.shape().width);
+        let (first, stride) = (self.records.payload(0), self.shape().stride());
+        // SAFETY: as in `set`.
+        records
+            .map(move |record| (record, unsafe { (*first.add(record as usize * stride).cast::<OwnedSet<C>>()).view() }))
+    }
+
     /// The record with a key, in a table whose keys are indexed.
     #[inline]
     pub fn find(&self, key: &[Limb]) -> Option<u32> {
@@ -175,7 +187,7 @@ impl Table {
         with_chunk!(self.shape().width, |C| self.set(record).meet(C::of(word)) != 0)
     }
 
-    /// Starts to fetch what looking these keys up will read, and for a link the first record of each in `listed`.
+    /// Starts to fetch what looking these keys up will read, and for a link the first records of each in `listed`.
     pub fn prefetch(&self, keys: &[Limb], listed: Option<&Self>) {
         let Shape { key_limbs, has_identities, width } = self.shape();
         for keys in keys.chunks(AT_ONCE * key_limbs.max(1)) {
@@ -191,14 +203,21 @@ impl Table {
                 self.records.prefetch_record(record);
                 records.push(record);
             }
-            with_chunk!(width, |C| for set in
-                records.items().iter().filter(|_| !has_identities).map(|&it| self.set::<C>(it))
-            {
-                match listed.zip(set.handle().words().next()).filter(|_| !set.is_on_heap()) {
-                    Some((listed, first)) => listed.records.prefetch_record((first - FIRST_WORD) as u32),
-                    None => set.prefetch(),
-                }
+            with_chunk!(width, |C| {
+                let sets = records.items().iter().filter(|_| !has_identities).map(|&it| self.set::<C>(it));
+                sets.clone().for_each(Set::prefetch);
+                listed.inspect(|listed| sets.for_each(|set| listed.prefetch_listed(set)));
             });
+        }
+    }
+
+    /// Starts to fetch the first few of the records that a link lists.
+    #[inline]
+    fn prefetch_listed<C: Chunk>(&self, listed: Set<C>) {
+        for chunk in listed.span().iter().take(CHUNKS_FORESEEN).filter(|chunk| !chunk.is_empty()) {
+            let first = ((chunk.block() << BLOCK_BITS) - FIRST_WORD) as u32;
+            let run = (chunk.mask() >> chunk.mask().trailing_zeros()).trailing_ones();
+            self.records.prefetch_records(first + chunk.mask().trailing_zeros(), run);
         }
     }
 
@@ -230,15 +249,17 @@ impl Table {
             let end = |first: u32| first + (self.record_count() - first).min(room as u32);
             let next = |first| (first < self.record_count()).then(|| end(first));
             let Ok(first) = cursor.fetch_update(Relaxed, Relaxed, next) else { break };
-            for record in (first..end(first)).filter(|&record| !self.is_hole(record)) {
-                match self.shape().has_identities {
-                    true => batch.push_identity(record, self.identity(record)),
-                    false => with_chunk!(self.shape().width, |C| match self.set::<C>(record) {
-                        set if borrows(set.is_bitmap().then(|| set.span().len())) => batch.push_borrowed(record, set),
-                        set => _ = batch.push(record, set, portion),
-                    }),
-                }
+            if self.shape().has_identities {
+                let facts = (first..end(first)).map(|record| (record, self.identity(record)));
+                facts.filter(|&(_, identity)| identity != 0).for_each(|(record, it)| batch.push_identity(record, it));
+                continue;
             }
+            with_chunk!(self.shape().width, |C| for (record, set) in self.sets::<C>(first..end(first)) {
+                match set.is_on_heap() && borrows(set.is_bitmap().then(|| set.span().len())) {
+                    true => batch.push_borrowed(record, set),
+                    false => _ = batch.push(record, set, portion),
+                }
+            });
         }
         batch.link()
     }
@@ -290,6 +311,13 @@ impl Table {
         }
     }
 
+    /// Saves memory until the next [`Self::index_keys`]. Nested facts may be interned at any time, and keep their index.
+    pub fn forget_keys(&mut self) {
+        if !self.shape().has_identities {
+            self.records.forget_index();
+        }
+    }
+
     #[cold]
     pub(crate) fn grow(&mut self) {
         self.records.grow(&self.pool);
@@ -305,12 +333,13 @@ impl Table {
         self.index_keys();
         let (records, agenda, old_records) = (&self.records, self.agenda.as_deref(), self.old_records);
         let (shard_count, keep, has_frontier) = (self.shards.len(), self.keep, self.pace.is_some());
-        let (count, limit) = (records.count() as usize, records.limit() as usize);
+        let (count, limit, is_link) = (records.count() as usize, records.limit() as usize, self.linked > 0);
         let room = (limit - count + limit / 16) * each / shard_count + AT_ONCE;
         self.shards.chunks_mut(each).enumerate().map(move |(at, shards)| Writer {
             records,
             agenda,
             keep,
+            is_link,
             has_frontier,
             old_records,
             shards,

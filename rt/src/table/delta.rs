@@ -165,10 +165,10 @@ impl Table {
             let facts = records.map(|record| (record, self.identity(record))).filter(|&(_, identity)| identity != 0);
             return facts.for_each(|(record, identity)| batch.push_identity(record, identity));
         }
-        records.clone().for_each(|record| self.set::<C>(record).prefetch());
-        for record in records {
+        self.sets::<C>(records.clone()).for_each(|(_, set)| set.prefetch());
+        for (record, set) in self.sets::<C>(records) {
             // Most groups never need their state, so it is left untouched where it can be.
-            if let fired @ 3.. = batch.push(record, self.set::<C>(record), portion) {
+            if let fired @ 3.. = batch.push(record, set, portion) {
                 // SAFETY: this thread took the record from the cursor.
                 unsafe { agenda.group::<C>(record) }.fired = fired;
             }

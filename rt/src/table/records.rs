@@ -22,6 +22,7 @@ pub const NEIGHBOUR_MASK: Limb = (1 << NEIGHBOUR_BITS) - 1;
 /// A search steps over a whole run of neighbours at a time.
 pub const PROBE_STEP: u32 = NEIGHBOUR_MASK + 2;
 
+const LIMBS_PER_LINE: usize = 16;
 /// How many records are worth another thread when the index is built again.
 const REHASH_GRAIN: usize = 1 << 13;
 
@@ -200,6 +201,13 @@ impl Records {
         prefetch(payload.wrapping_add(self.stride - self.shape.key_limbs - 1));
     }
 
+    #[inline(always)]
+    pub(super) fn prefetch_records(&self, first: u32, count: u32) {
+        let (start, limbs) =
+            (self.words.start().wrapping_add(first as usize * self.stride), count as usize * self.stride);
+        (0..limbs).step_by(LIMBS_PER_LINE).chain([limbs - 1]).for_each(|at| prefetch(start.wrapping_add(at)));
+    }
+
     /// The record that most likely has a key, judging by the first two slots alone.
     #[inline(always)]
     pub(super) fn guess(&self, hash: Hash) -> Option<u32> {
@@ -342,12 +350,25 @@ impl Records {
         let slots = (self.mask as usize + 1) * if self.mask < 1 << 12 { 4 } else { 2 };
         self.mask = u32::try_from(slots - 1).expect("a rank's table holds fewer than 2³² records");
         self.shift = 64 - slots.ilog2();
-        self.limit = (if slots < 1 << 20 { slots / 2 } else { slots / 4 * 3 }) as u32;
+        // The larger it is, the more its memory matters beside the length of a search.
+        let eighths_full = match slots.ilog2() {
+            ..16 => 4,
+            16..20 => 5,
+            _ => 6,
+        };
+        self.limit = (slots / 8 * eighths_full) as u32;
         // The old slots go first, since only the records are read.
         self.slots = Buffer::zeroed(0);
         self.slots = Buffer::zeroed(slots);
         self.words.grow(self.limit as usize * self.stride, self.len as usize * self.stride, pool);
         self.index(pool);
+    }
+
+    /// Gives the memory of the slots back, if they are large. Filling them again costs little beside making the records.
+    pub(super) fn forget_index(&mut self) {
+        if self.is_indexed && self.slots.is_mapped() {
+            (self.slots, self.is_indexed) = (Buffer::zeroed(self.slots.len()), false);
+        }
     }
 
     /// Puts all the records in the slots, which are empty.

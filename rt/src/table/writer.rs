@@ -83,6 +83,7 @@ pub struct Writer<'a> {
     pub records: &'a Records,
     pub agenda: Option<&'a Agenda>,
     pub keep: Option<Keep>,
+    pub is_link: bool,
     pub has_frontier: bool,
     pub old_records: u32,
     /// The shards that it holds, from the one numbered `first_shard`, of `shard_count`.
@@ -286,6 +287,13 @@ impl Writer<'_> {
             self.tally.facts += if new & (new - 1) == 0 { 1 } else { u64::from(new.count_ones()) };
             self.note(lookup, &[chunk.with_mask(new)]);
         }
+    }
+
+    /// For a link, which is given each record once.
+    pub fn append<C: Chunk>(&mut self, lookup: &Lookup, chunks: &[C]) {
+        let set = self.records.payload(lookup.record).cast::<OwnedSet<C>>();
+        // SAFETY: the record has been located, and this writer holds its shard.
+        unsafe { (*set).append(chunks, &mut self.shard(lookup).heap) };
     }
 
     /// Some of the chunks may be empty.
