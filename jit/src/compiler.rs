@@ -24,8 +24,8 @@ const SHORT_KERNEL: u64 = 3;
 
 /// The effort that makes a kernel hot, over how often it can be walked for the price of compiling it.
 const HOT_PER_WALK: u64 = 64;
-/// A spare thread compiles a kernel once one part in so many of its walking is done.
-const EARLY: i64 = 2;
+/// A spare thread compiles a kernel once one part in so many of its walking is left.
+const EARLY: i64 = 4;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Request {
@@ -147,8 +147,7 @@ impl Tiers {
     #[inline]
     pub fn prepare(self: &Arc<Self>, pool: &Pool, waiting: usize) {
         if !self.is_ordered.load(Relaxed)
-            && (EARLY * self.walked.load(Relaxed) >= self.most_walked
-                || self.to_walk(EARLY as usize * waiting).is_none())
+            && self.to_walk(waiting).is_none_or(|(_, left)| left <= self.most_walked / EARLY)
             && !self.is_ordered.swap(true, Relaxed)
         {
             // Its stratum may be over by then.

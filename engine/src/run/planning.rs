@@ -52,6 +52,7 @@ impl Planning<'_> {
             is_costly: it.is_costly,
             spent: it.planned_at,
         };
+        variants.all.iter_mut().filter(|it| it.plan.is_none()).for_each(|it| it.unit = None);
         let unplanned = variants.all.iter_mut().filter(|it| it.is_running() && it.plan.is_none());
         let mut tasks = Vec::from_iter(unplanned.map(|it| (request(it), &mut it.plan)));
         let threads = database.pool().threads();
@@ -114,7 +115,7 @@ impl Planning<'_> {
         }
     }
 
-    fn copy(&self, database: &Database, copy: &Index) -> Unit {
+    fn copy(&self, database: &Database, copy: &Index) -> Arc<Unit> {
         let name = format!("index of {}", database.program.relation(copy.rel).signature.name);
         Unit::new(self.planner(database, &database.catalog).copy(copy), name, Span::default(), COPY_ACCOUNT)
     }
@@ -157,24 +158,29 @@ impl Planning<'_> {
         }
         let name = |rel: RelId| &database.program.relation(rel).signature.name;
         for variant in &mut variants.all {
-            let Some(planned) = variant.plan.clone() else { continue };
-            let is_growing_copy = |it: &&Index| {
-                variants.written.binary_search(&it.rel).is_ok() && it.table != database.primary_id(it.rel).0
-            };
-            variant.copies = planned.indexes.iter().filter(is_growing_copy).cloned().collect();
-            variant.start = planned.start.map(|(at, _)| at);
-            variants.orders[variant.account] =
-                JoinOrder { is_delta: variant.is_delta(), clauses: planned.clauses.clone() };
+            let Some(planned) = &variant.plan else { continue };
             let (from, heads) = (planned.start.map(|(_, rel)| rel), &variant.rule.heads);
+            if variant.unit.is_none() {
+                let is_growing_copy = |it: &&Index| {
+                    variants.written.binary_search(&it.rel).is_ok() && it.table != database.primary_id(it.rel).0
+                };
+                variant.copies = planned.indexes.iter().filter(is_growing_copy).cloned().collect();
+                variant.start = planned.start.map(|(at, _)| at);
+                variants.orders[variant.account] =
+                    JoinOrder { is_delta: variant.is_delta(), clauses: planned.clauses.clone() };
+            }
+            let unit = variant.unit.get_or_insert_with(|| {
+                let from = from.map_or(String::new(), |rel| format!(" from {}", name(rel)));
+                let name = format!("rule for {}{from}", heads.last().map_or("nothing", |head| name(head.rel)));
+                Unit::new(planned.clone(), name, variant.rule.origin, variant.account)
+            });
             let source = variant.source.get_or_insert_with(|| match from {
                 Some(rel) => Source::Scan(database.primary_id(rel), Arc::default()),
                 None => Source::Once(Arc::default()),
             });
             feeding_themselves
                 .extend(from.filter(|&rel| heads.iter().any(|it| it.rel == rel)).map(|rel| database.primary_id(rel)));
-            let from = from.map_or(String::new(), |rel| format!(" from {}", name(rel)));
-            let name = format!("rule for {}{from}", heads.last().map_or("nothing", |head| name(head.rel)));
-            draft.add(Unit::new(planned, name, variant.rule.origin, variant.account), source.clone(), variant.priority);
+            draft.add(unit.clone(), source.clone(), variant.priority);
         }
         for id in draft.deltas() {
             if !database.store.table(id).has_agenda() {

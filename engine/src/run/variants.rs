@@ -5,6 +5,7 @@
 //! scan of the rule finds whatever was missed. If that is anything, the deferred variants come back for good.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::core::{Arg, Atom, RelId, Rule, Stratum};
@@ -16,7 +17,7 @@ use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
 use crate::report::{JoinOrder, RuleCost};
-use crate::schedule::Source;
+use crate::schedule::{Source, Unit};
 use crate::settings::Tuning;
 
 /// A variant is idle if it has found fewer than one fact for this many that were copied for it.
@@ -52,6 +53,8 @@ pub struct Variant<'a> {
     pub copies: Vec<Index>,
     /// Its plan, while that is to be kept.
     pub plan: Option<Planned>,
+    /// Made from the plan when that is first scheduled.
+    pub unit: Option<Arc<Unit>>,
     /// The rows that it had visited, on all ranks, when that was made.
     pub planned_at: u64,
     pub is_costly: bool,
@@ -113,6 +116,7 @@ impl<'a> Variants<'a> {
                     status: Status::Active,
                     copies: Vec::new(),
                     plan: None,
+                    unit: None,
                     planned_at: 0,
                     is_costly: false,
                 });
@@ -166,6 +170,7 @@ impl<'a> Variants<'a> {
                     status: Status::Active,
                     copies: Vec::new(),
                     plan: None,
+                    unit: None,
                     ..*variant
                 });
             }

@@ -15,7 +15,6 @@ use slog_rt::table::{Batch, Outlook, Portion, Table, TableId};
 use super::hand::{Context, Hand, Leftovers, Patience};
 use super::round::{GRAIN, Round};
 use super::stream::{Job, Load, Source, Stream};
-use super::unit::Unit;
 use crate::failure::Outcome;
 
 /// A batch that takes one thread this many grains is put down, so that the rest of it can be shared.
@@ -265,7 +264,7 @@ impl Component {
             stream.prepare(&context.toolchain, context.pool, stream.ready());
         }
         let units = involved.iter().flat_map(|&number| &self.streams[number].units);
-        update_links(tables, units.flat_map(Unit::links).collect(), context.values, context.pool);
+        update_links(tables, units.flat_map(|unit| unit.links()).collect(), context.values, context.pool);
 
         let results = Round::new(context, &self.streams, &self.serving, jobs, effort).run(tables, hands);
         self.leftovers.jobs = results.leftovers.jobs;
@@ -290,7 +289,7 @@ impl Component {
         [stream, unit, step]: [usize; 3],
         messages: &[u64],
     ) -> Outcome<usize> {
-        let unit = (&self.streams[stream].units[unit], Some(step));
+        let unit = (&*self.streams[stream].units[unit], Some(step));
         let (Ending::Read(read) | Ending::Stalled(read)) =
             hand.call(context, loan, unit, (Input::Messages(messages), 0..SHARES, 0), |_| false)?;
         self.wake_after(stream, loan);

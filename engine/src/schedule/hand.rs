@@ -118,7 +118,7 @@ impl Hand {
             input,
             waiting,
             shares,
-            channel: unit.channel,
+            channel: unit.channel.load(Relaxed),
             account: unit.account as u32,
             supervisor: &supervisor,
             has_room: &has_room,

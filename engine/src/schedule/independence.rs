@@ -5,7 +5,6 @@ use slog_rt::loan::NOBODY;
 use slog_rt::table::TableId;
 
 use super::stream::Stream;
-use super::unit::Unit;
 
 fn changed(stream: &Stream) -> impl Iterator<Item = TableId> {
     stream.units.iter().flat_map(|unit| &unit.written).copied().chain(stream.delta())
@@ -17,7 +16,7 @@ pub fn separate(streams: Vec<Stream>, tables: usize) -> (Vec<Vec<Stream>>, Vec<u
     for (stream, number) in streams.iter().zip(0..) {
         changed(stream).for_each(|table| changers[table.index()] = number);
     }
-    for link in streams.iter().flat_map(|stream| &stream.units).flat_map(Unit::links) {
+    for link in streams.iter().flat_map(|stream| &stream.units).flat_map(|unit| unit.links()) {
         changers[link.own.index()] = changers[link.of.index()];
     }
     let mut joined = UnionFind::new(streams.len());

@@ -34,7 +34,7 @@ pub struct Draft {
 
 impl Draft {
     /// Adds a kernel to the stream for `source`. Copies must come before rules.
-    pub fn add(&mut self, unit: Unit, source: Source, priority: usize) {
+    pub fn add(&mut self, unit: Arc<Unit>, source: Source, priority: usize) {
         let number = match source {
             Source::Delta(table) => *self.by_delta.entry(table).or_insert(self.streams.len()),
             _ => self.streams.len(),
@@ -47,7 +47,7 @@ impl Draft {
     }
 
     pub fn units(&self) -> impl Iterator<Item = &Unit> {
-        self.streams.iter().flat_map(|stream| &stream.units)
+        self.streams.iter().flat_map(|stream| &stream.units).map(Arc::as_ref)
     }
 
     pub fn deltas(&self) -> impl Iterator<Item = TableId> {
@@ -71,9 +71,9 @@ pub struct Schedule {
 impl Schedule {
     pub fn new(mut draft: Draft, store: &mut Store, toolchain: &Toolchain, is_distributed: bool) -> Self {
         let mut channels = Vec::new();
-        for (number, stream) in draft.streams.iter_mut().enumerate().filter(|_| is_distributed) {
-            for (at, unit) in stream.units.iter_mut().enumerate() {
-                unit.channel = channels.len() as u32;
+        for (number, stream) in draft.streams.iter().enumerate().filter(|_| is_distributed) {
+            for (at, unit) in stream.units.iter().enumerate() {
+                unit.channel.store(channels.len() as u32, Relaxed);
                 channels.extend((0..=unit.kernel.steps.len()).map(|step| [number, at, step]));
             }
         }
@@ -86,7 +86,8 @@ impl Schedule {
         draft.streams.iter_mut().for_each(Stream::index_units);
         let is_parallel = store.pool.threads() > 1;
         if is_parallel && (is_distributed || store.values.rank == 0) {
-            for stream in &draft.streams {
+            // Most of a table may have fired under earlier plans, so a delta waits until its size is known.
+            for stream in draft.streams.iter().filter(|stream| stream.delta().is_none()) {
                 let waiting = stream.table().map_or(1, |table| store.table(table).record_count() as usize);
                 stream.prepare(toolchain, &store.pool, waiting);
             }

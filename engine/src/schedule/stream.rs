@@ -73,7 +73,7 @@ pub struct Job {
 
 pub struct Stream {
     pub source: Source,
-    pub units: Vec<Unit>,
+    pub units: Vec<Arc<Unit>>,
     /// How many of the units are copies.
     pub copies: usize,
     /// 0, or for a gate its level plus one. The lowest that has work goes first.

@@ -1,5 +1,6 @@
 //! A planned kernel, with the code for each way into it.
 
+use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, OnceLock};
 
 use slog_frontend::plan::ir::{Kernel, Step};
@@ -29,8 +30,8 @@ pub struct Unit {
     pub rule: Span,
     /// Where its costs are counted.
     pub account: usize,
-    /// The tag of a message for its first step.
-    pub channel: u32,
+    /// The tag of a message for its first step, in the present schedule.
+    pub channel: AtomicU32,
     links: Vec<Link>,
     pub foresight: Foresight,
     /// Its kernel can do a share of one entry's work.
@@ -48,7 +49,7 @@ pub struct Unit {
 }
 
 impl Unit {
-    pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Self {
+    pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Arc<Self> {
         let Planned { mut kernel, links, mirrors, .. } = planned;
         let used = kernel.tables();
         let (mut written, mut searched) = (Vec::new(), Vec::new());
@@ -62,7 +63,7 @@ impl Unit {
         let (entries, links) =
             (vec![OnceLock::new(); kernel.steps.len() + 2], links.into_iter().map(|it| it.1).collect());
         let mirrors = mirrors.into_iter().map(TableId).collect();
-        Self {
+        Arc::new(Self {
             foresight: Foresight::of(&kernel),
             has_shares: kernel.steps.iter().any(|step| matches!(step, Step::Share(_))),
             mirrors,
@@ -70,13 +71,13 @@ impl Unit {
             name,
             rule,
             account,
-            channel: 0,
+            channel: 0.into(),
             links,
             written,
             searched,
             used,
             entries,
-        }
+        })
     }
 
     /// The code that starts from the source, or that reads messages for a step.

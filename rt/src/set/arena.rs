@@ -24,7 +24,7 @@ const LARGEST_REGION_BYTES: usize = 1 << 20;
 const HUGE_PAGE_BYTES: usize = 1 << 21;
 /// A buffer on huge pages costs only what has been cut from it.
 const LARGEST_BUFFER_BYTES: usize = 1 << 26;
-const MOST_WORDS_IN_SLABS: usize = 16;
+const MOST_WORDS_IN_SLABS: usize = 8;
 const SETS_PER_SLAB: [usize; 2] = [8, 64];
 const CACHE_LINE_BYTES: usize = 64;
 

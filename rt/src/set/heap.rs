@@ -9,8 +9,8 @@ use super::view::{ADDRESS, DENSE, Header, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set
 use crate::buffer::prefetch;
 use crate::word::Word;
 
-/// The sizes of packed sets. With the header and the wall, each fills a power of two.
-const PACKED_SLOTS: [usize; 3] = [2, 6, 14];
+/// The sizes of packed sets. With the header, the wall and what the arena adds, each fills a power of two.
+const PACKED_SLOTS: [usize; 3] = [2, 6, 13];
 /// Marks the sets of the heaps that [`Heap::split`] makes. Generated code shifts by the six bits that start with the scheme.
 const FROM_SPLIT: u64 = 1 << (SCHEME_SHIFT + 6);
 

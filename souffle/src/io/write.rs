@@ -15,9 +15,12 @@ use super::spell::{Style, is_text, spell, text_of};
 use super::sqlite::Outcome;
 use super::{json, sqlite};
 use crate::schema::Schema;
+use crate::types::{Field, Types};
 
 const RULE: &str = "===============\n";
 const JSON_SEPARATOR: &str = ",\n";
+/// Text is encoded while it is still in the cache.
+const BYTES_AT_ONCE: usize = 1 << 15;
 
 /// Shows its argument each of some rows.
 pub type Rows<'a> = &'a dyn Fn(&mut dyn FnMut(&Terms, &[Value]));
@@ -42,40 +45,68 @@ pub struct Sink<'a> {
     has_rows: bool,
 }
 
-impl Port {
-    /// Each piece of a compressed file is a gzip member of its own.
-    fn encode(&self, text: String) -> Vec<u8> {
-        let bytes =
-            if let std::borrow::Cow::Owned(bytes) = symbol::to_bytes(&text) { bytes } else { text.into_bytes() };
-        if !self.is_compressed || self.file.is_none() {
-            return bytes;
+/// Turns text into a piece of a file. Each piece of a compressed file is a gzip member of its own.
+enum Encoder {
+    Plain(Vec<u8>),
+    Compressed(GzEncoder<Vec<u8>>),
+}
+
+impl Encoder {
+    fn of(port: &Port) -> Self {
+        match port.is_compressed && port.file.is_some() {
+            true => Self::Compressed(GzEncoder::new(Vec::new(), Compression::fast())),
+            false => Self::Plain(Vec::new()),
         }
-        let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-        encoder.write_all(&bytes).and_then(|()| encoder.finish()).expect("a vector takes any bytes")
+    }
+
+    fn put(&mut self, text: &str) {
+        match self {
+            Self::Plain(bytes) => bytes.extend_from_slice(&symbol::to_bytes(text)),
+            Self::Compressed(encoder) => encoder.write_all(&symbol::to_bytes(text)).expect("a vector takes any bytes"),
+        }
+    }
+
+    fn finish(mut self, text: &str) -> Vec<u8> {
+        self.put(text);
+        match self {
+            Self::Plain(bytes) => bytes,
+            Self::Compressed(encoder) => encoder.finish().expect("a vector takes any bytes"),
+        }
+    }
+}
+
+impl Port {
+    fn spell_row(&self, text: &mut String, row: &[Value], columns: &[Field], context: (&Terms, &Types)) {
+        for (at, (&value, column)) in row.iter().zip(columns).enumerate() {
+            text.push_str(if at > 0 { &self.delimiter } else { "" });
+            match column.of_type.sort {
+                sort if self.is_rfc4180 && is_text(sort) => {
+                    text.extend(["\"", &text_of(value, sort, context).replace('"', "\"\""), "\""]);
+                }
+                sort => spell(text, value, sort, Style::Bare, context),
+            }
+        }
+        text.push_str(if row.is_empty() { "()\n" } else { "\n" });
     }
 
     pub fn render(&self, schema: &Schema, rows: Rows) -> Rendered {
-        let (relation, mut text, mut cells) = (&schema.relations[self.relation], String::new(), Vec::new());
-        rows(&mut |terms, row| match (self.medium, (terms, &schema.types)) {
-            (Medium::Sqlite, context) => cells.push(sqlite::cells(row, relation, context)),
-            (Medium::Json, context) => {
-                text.push_str(if text.is_empty() { "" } else { JSON_SEPARATOR });
-                json::write(&mut text, row, &relation.columns, self.has_objects, context);
-            }
-            (Medium::Table, context) => {
-                for (at, (&value, column)) in row.iter().zip(&relation.columns).enumerate() {
-                    text.push_str(if at > 0 { &self.delimiter } else { "" });
-                    match column.of_type.sort {
-                        sort if self.is_rfc4180 && is_text(sort) => {
-                            text.extend(["\"", &text_of(value, sort, context).replace('"', "\"\""), "\""]);
-                        }
-                        sort => spell(&mut text, value, sort, Style::Bare, context),
-                    }
+        let (relation, mut encoder) = (&schema.relations[self.relation], Encoder::of(self));
+        let (mut text, mut cells, mut separator) = (String::new(), Vec::new(), "");
+        rows(&mut |terms, row| {
+            match (self.medium, (terms, &schema.types)) {
+                (Medium::Sqlite, context) => cells.push(sqlite::cells(row, relation, context)),
+                (Medium::Json, context) => {
+                    text.push_str(std::mem::replace(&mut separator, JSON_SEPARATOR));
+                    json::write(&mut text, row, &relation.columns, self.has_objects, context);
                 }
-                text.push_str(if row.is_empty() { "()\n" } else { "\n" });
+                (Medium::Table, context) => self.spell_row(&mut text, row, &relation.columns, context),
+            }
+            if text.len() >= BYTES_AT_ONCE {
+                encoder.put(&text);
+                text.clear();
             }
         });
-        Rendered { bytes: self.encode(text), cells }
+        Rendered { bytes: encoder.finish(&text), cells }
     }
 
     /// `folder` is the one that `-D` names.
@@ -108,7 +139,7 @@ impl Port {
 
 impl Sink<'_> {
     fn put_text(&mut self, text: String) -> Outcome {
-        self.put(&self.port.encode(text))
+        self.put(&Encoder::of(self.port).finish(&text))
     }
 
     fn put(&mut self, bytes: &[u8]) -> Outcome {
