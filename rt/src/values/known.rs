@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use slog_numbers::{Float, Number};
 use slog_threads::sync::lock;
 
-use super::atoms::{self, Atoms};
+use super::atoms::Atoms;
 use super::keys::{FIRST_TABLE, FLOAT, Keys, LARGE_INT, STRING, Tag};
+use super::listed::{self, Numeral, Text};
 use crate::partition;
 use crate::word::{FIRST_KEY, Limb, Row, SmallInts, Tagged, Width, Word, tagged_int, tagged_key};
 
@@ -48,27 +49,34 @@ pub struct Values {
     pub ranks: usize,
     pub small_ints: SmallInts,
     pub keys: Keys,
-    /// By tag.
-    atoms: [Atoms; 3],
+    strings: Atoms<Text>,
+    /// Integers, and floats.
+    numbers: [Atoms<Numeral>; 2],
     /// Whether atoms are partitioned over the ranks, rather than all owned by rank 0.
     atoms_are_spread: bool,
     foreign_facts: FxHashMap<Word, Vec<Limb>>,
     outgoing: Mutex<Outgoing>,
 }
 
+/// Calls a method on the atoms with a tag.
+macro_rules! on_atoms {
+    ($values:ident, $tag:expr, $($call:tt)*) => {
+        match $tag {
+            STRING => $values.strings.$($call)*,
+            tag => $values.numbers[(tag - LARGE_INT) as usize].$($call)*,
+        }
+    };
+}
+
 impl Values {
     pub fn new(rank: usize, ranks: usize, small_ints: SmallInts, keys: Keys) -> Self {
-        let atoms = ATOM_TAGS.map(Atoms::new);
+        let (strings, numbers) = (Atoms::new(STRING), [LARGE_INT, FLOAT].map(Atoms::new));
         let (foreign_facts, outgoing) = Default::default();
-        Self { rank, ranks, small_ints, keys, atoms, atoms_are_spread: false, foreign_facts, outgoing }
-    }
-
-    fn atoms(&self, tag: Tag) -> &Atoms {
-        &self.atoms[(tag - LARGE_INT) as usize]
+        Self { rank, ranks, small_ints, keys, strings, numbers, atoms_are_spread: false, foreign_facts, outgoing }
     }
 
     pub fn atom_count(&self) -> usize {
-        self.atoms.iter().map(Atoms::count).sum()
+        self.strings.count() + self.numbers.iter().map(Atoms::count).sum::<usize>()
     }
 
     pub fn atoms_are_spread(&self) -> bool {
@@ -77,7 +85,7 @@ impl Values {
 
     #[inline]
     pub fn atom_owner(&self, atom: &[u8]) -> usize {
-        let hash = || atoms::hash(atom).wrapping_mul(partition::MULTIPLIER);
+        let hash = || listed::hash(atom).wrapping_mul(partition::MULTIPLIER);
         if self.atoms_are_spread { partition::owner(partition::bucket(hash()), self.ranks) } else { 0 }
     }
 
@@ -94,9 +102,9 @@ impl Values {
     fn unchecked_atom(&self, tag: Tag, atom: &[u8]) -> Option<Word> {
         let owner = self.atom_owner(atom);
         if owner == self.rank {
-            return self.atoms(tag).intern(atom, &self.keys);
+            return on_atoms!(self, tag, intern(atom, &self.keys));
         }
-        let known = self.atoms(tag).find(atom);
+        let known = on_atoms!(self, tag, find(atom));
         if known.is_none() {
             self.ask(owner, Notice::Name(tag, atom.to_vec()));
         }
@@ -121,14 +129,14 @@ impl Values {
     /// As [`Self::string`] for each, and faster, on a rank that owns all atoms.
     pub fn strings(&self, texts: &[&str]) -> Vec<Option<Word>> {
         assert!(self.owns_all_atoms());
-        self.atoms(STRING).intern_all(&Vec::from_iter(texts.iter().map(|text| text.as_bytes())), &self.keys)
+        self.strings.intern_all(&Vec::from_iter(texts.iter().map(|text| text.as_bytes())), &self.keys)
     }
 
     /// As `strings`, for integers that are not their own words.
     pub fn large_ints(&self, integers: &[i64]) -> Vec<Option<Word>> {
         assert!(self.owns_all_atoms());
         let bytes = Vec::from_iter(integers.iter().map(|n| n.to_le_bytes()));
-        self.atoms(LARGE_INT).intern_all(&Vec::from_iter(bytes.iter().map(|it| &it[..])), &self.keys)
+        self.numbers[0].intern_all(&Vec::from_iter(bytes.iter().map(|it| &it[..])), &self.keys)
     }
 
     /// As [`Self::atom`], for any integer.
@@ -163,7 +171,7 @@ impl Values {
     pub fn scalar(&self, word: Word) -> Option<Scalar<'_>> {
         match self.keys.tag(word) {
             // SAFETY: an atom with this tag is the bytes of a string, from `string` or from another rank's `string`.
-            STRING => Some(Scalar::Str(unsafe { str::from_utf8_unchecked(self.atoms(STRING).get(word, &self.keys)?) })),
+            STRING => Some(Scalar::Str(unsafe { str::from_utf8_unchecked(self.strings.get(word, &self.keys)?) })),
             _ => self.number(word).map(Scalar::Number),
         }
     }
@@ -180,7 +188,8 @@ impl Values {
 
     fn large_number(&self, key: Word) -> Option<Number> {
         let tag = Some(self.keys.tag(key)).filter(|tag| [LARGE_INT, FLOAT].contains(tag))?;
-        let bytes = self.atoms(tag).get(key, &self.keys)?.try_into().expect("interned from a number");
+        let bytes =
+            self.numbers[(tag - LARGE_INT) as usize].get(key, &self.keys)?.try_into().expect("interned from a number");
         if tag == FLOAT {
             Number::float(f64::from_le_bytes(bytes))
         } else {
@@ -227,11 +236,12 @@ impl Values {
         self.atoms_are_spread = true;
         let notices = &mut lock(&self.outgoing).notices;
         for tag in ATOM_TAGS {
-            self.atoms(tag).for_each(|key, atom| {
+            let mut hand_over = |key, atom: &[u8]| {
                 if self.keys.is_own(key) && self.atom_owner(atom) != self.rank {
                     notices.push((self.atom_owner(atom), Notice::Atom(tag, key, atom.to_vec())));
                 }
-            });
+            };
+            on_atoms!(self, tag, for_each(&mut hand_over));
         }
     }
 
@@ -261,7 +271,8 @@ impl Values {
     /// Frees all that it has been told of other ranks' values. Every rank must do this while nothing is being asked.
     pub fn forget_foreign_values(&mut self) {
         self.forget_foreign_facts();
-        self.atoms.iter_mut().for_each(Atoms::forget);
+        self.strings.forget();
+        self.numbers.iter_mut().for_each(Atoms::forget);
     }
 
     /// After a failure, which may have lost any message: forgets all that was on its way.
@@ -282,7 +293,7 @@ impl Values {
             Notice::Atom(tag, key, atom) => {
                 assert!(tag != STRING || str::from_utf8(&atom).is_ok());
                 let is_answerable = self.atom_owner(&atom) == self.rank;
-                self.atoms[(tag - LARGE_INT) as usize].learn(&atom, key, is_answerable);
+                on_atoms!(self, tag, learn(&atom, key, is_answerable));
                 lock(&self.outgoing).asked.remove(&Notice::Name(tag, atom));
             }
             Notice::Fields(key, fields) => drop(self.foreign_facts.insert(key, fields)),
@@ -302,7 +313,7 @@ impl Values {
                     Width::Wide.extend(&mut limbs, fields.words());
                     Notice::Fields(key, limbs)
                 }
-                tag => Notice::Atom(tag, key, self.atoms(tag).get(key, &self.keys).unwrap_or_default().to_vec()),
+                tag => Notice::Atom(tag, key, on_atoms!(self, tag, get(key, &self.keys)).unwrap_or_default().to_vec()),
             };
             outgoing.notices.push((asker, answer));
         }

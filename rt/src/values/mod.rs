@@ -3,5 +3,6 @@
 mod atoms;
 pub mod keys;
 mod known;
+mod listed;
 
 pub use known::{Notice, Scalar, Values};
