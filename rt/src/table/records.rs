@@ -22,6 +22,9 @@ pub const NEIGHBOUR_MASK: Limb = (1 << NEIGHBOUR_BITS) - 1;
 /// A search steps over a whole run of neighbours at a time.
 pub const PROBE_STEP: u32 = NEIGHBOUR_MASK + 2;
 
+/// Some of this many last records show whether keys collide, by whether more than this are not at home.
+const SAMPLED_SPAN: u32 = 1 << 12;
+const MOST_DISPLACED: usize = 16;
 const LIMBS_PER_LINE: usize = 16;
 /// How many records are worth another thread when the index is built again.
 const REHASH_GRAIN: usize = 1 << 13;
@@ -89,6 +92,8 @@ pub struct Records {
     stride: usize,
     /// The slots are left empty for records that were stored in order, until something needs them.
     pub(super) is_indexed: bool,
+    /// How far from its home a search fetches a second slot ahead. Dense keys seldom collide, and then this is 0.
+    second_slot: u32,
     claimed: CachePadded<AtomicU32>,
 }
 
@@ -105,6 +110,7 @@ impl Records {
             shape,
             stride: shape.stride(),
             is_indexed: true,
+            second_slot: PROBE_STEP,
             claimed,
         }
     }
@@ -191,7 +197,7 @@ impl Records {
     #[inline(always)]
     pub(super) fn prefetch_slots(&self, hash: Hash) {
         prefetch(self.slot(self.home(hash)));
-        prefetch(self.slot(self.home(hash).wrapping_add(PROBE_STEP)));
+        prefetch(self.slot(self.home(hash).wrapping_add(self.second_slot)));
     }
 
     #[inline(always)]
@@ -212,7 +218,7 @@ impl Records {
     #[inline(always)]
     pub(super) fn guess(&self, hash: Hash) -> Option<u32> {
         let first = self.slot(self.home(hash)).load(Relaxed);
-        let second = self.slot(self.home(hash).wrapping_add(PROBE_STEP)).load(Relaxed);
+        let second = self.slot(self.home(hash).wrapping_add(self.second_slot)).load(Relaxed);
         let slot = if first ^ hash.mixed as u32 <= self.mask { first } else { second };
         (slot ^ (hash.mixed as u32 & !self.mask)).checked_sub(1).filter(|&record| record < self.mask)
     }
@@ -382,6 +388,13 @@ impl Records {
         let mut pieces = pool.cut(0..self.len as usize, REHASH_GRAIN);
         let is_alone = pieces.len() == 1;
         pool.for_each(&mut pieces, |piece| self.rehash(piece.start as u32..piece.end as u32, is_alone));
+        let is_displaced = |&record: &u32| {
+            let hash = Hash::of(self.key(record));
+            self.slot(self.home(hash)).load(Relaxed) != self.content(hash, record)
+        };
+        let sample = (self.len.saturating_sub(SAMPLED_SPAN)..self.len).step_by(PROBE_STEP as usize);
+        let is_calm = self.len >= SAMPLED_SPAN && sample.filter(is_displaced).count() <= MOST_DISPLACED;
+        self.second_slot = if is_calm { 0 } else { PROBE_STEP };
     }
 
     fn rehash(&self, records: std::ops::Range<u32>, is_alone: bool) {
