@@ -101,6 +101,7 @@ pub struct Tiers {
     walked: AtomicI64,
     entries_walked: AtomicI64,
     is_ordered: AtomicBool,
+    is_compiling: AtomicBool,
     /// By tier.
     code: [OnceLock<Result<Code, String>>; 2],
     /// The effort spent in quick code, and from how much it is hot.
@@ -111,8 +112,10 @@ pub struct Tiers {
 
 impl Tiers {
     fn get(&self, tier: Tier) -> Result<&Code, String> {
-        let code =
-            self.code[tier as usize].get_or_init(|| self.workshop.compile(&self.request, tier, &self.name, None));
+        let code = self.code[tier as usize].get_or_init(|| {
+            self.is_compiling.store(true, Relaxed);
+            self.workshop.compile(&self.request, tier, &self.name, None)
+        });
         code.as_ref().map_err(|error| format!("cannot generate code: {error}"))
     }
 
@@ -129,13 +132,17 @@ impl Tiers {
     /// are `waiting`.
     #[inline]
     pub(crate) fn to_walk(&self, waiting: usize) -> Option<(&Kernel, i64)> {
-        let walked = self.walked.load(Relaxed);
-        if walked >= self.most_walked || self.code.iter().any(|code| code.get().is_some()) {
+        if self.most_walked == 0 || self.code.iter().any(|code| code.get().is_some()) {
             return None;
         }
+        // That is better than waiting for another thread.
+        if self.is_compiling.load(Relaxed) {
+            return Some((&self.request.kernel, self.most_walked));
+        }
+        let walked = self.walked.load(Relaxed);
         let (left, steps_per_entry) =
             (self.most_walked - walked, 1 + walked / self.entries_walked.load(Relaxed).max(1));
-        (steps_per_entry.saturating_mul(waiting as i64) <= left).then_some((&self.request.kernel, left))
+        (steps_per_entry.saturating_mul(waiting.max(1) as i64) <= left).then_some((&self.request.kernel, left))
     }
 
     pub(crate) fn note_walk(&self, steps: i64, entries: usize) {
@@ -198,7 +205,7 @@ impl Compiler {
     ) -> Arc<Tiers> {
         let new = |request: &Request| {
             let (workshop, request, name) = (self.workshop.clone(), request.clone(), name.to_owned());
-            let (code, warmth, is_optimising, walked, entries_walked, is_ordered) = Default::default();
+            let (code, warmth, is_optimising, walked, entries_walked, is_ordered, is_compiling) = Default::default();
             let walks = if resume.is_none() && can_walk(kernel) { hot / HOT_PER_WALK } else { 0 };
             let (signature, most_walked) =
                 (Signature::of(kernel, target), walks.saturating_mul(kernel.steps.len() as u64 + 4) as i64);
@@ -212,6 +219,7 @@ impl Compiler {
                 walked,
                 entries_walked,
                 is_ordered,
+                is_compiling,
                 code,
                 warmth,
                 hot,

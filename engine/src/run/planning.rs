@@ -58,6 +58,8 @@ impl Planning<'_> {
         let threads = database.pool().threads();
         let is_worth_copies = tasks.len() * RELATIONS_PER_PLAN > database.catalog.indexes.len();
         if database.store.values.ranks == 1 && threads > 1 && is_worth_copies {
+            // The longest searches go first, so that the threads end together.
+            tasks.sort_by_key(|(request, _)| std::cmp::Reverse((request.is_costly, request.rule.body.len())));
             let mut batches = tasks.chunks_mut(PLANS_PER_CHECK);
             batches.try_for_each(|tasks| check().map(|()| self.plan_freely(database, tasks, copies)))
         } else {
