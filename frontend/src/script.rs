@@ -51,7 +51,6 @@ impl Script {
         let (mut errors, mut batch) = (Vec::new(), Batch::default());
         let mut pending: Vec<_> =
             files.into_iter().filter(|(.., path)| path.as_deref().is_none_or(|path| self.is_new(path))).collect();
-        // A `comp` anywhere decides what the facts everywhere mean, so every file is read before any is interpreted.
         let texts: Vec<std::sync::OnceLock<std::sync::Arc<str>>> = vec![Default::default(); MAX_FILES];
         let mut forests = Vec::new();
         while !pending.is_empty() {
@@ -63,8 +62,8 @@ impl Script {
                     format!("a program may have at most {MAX_FILES} files"),
                 )]);
             };
-            let forest =
-                Forest::read(slot.get_or_init(|| self.sources.files()[file as usize].text.clone()), file, &mut errors);
+            let text = slot.get_or_init(|| self.sources.files()[file as usize].text.clone());
+            let forest = Forest::read_without(text, file, &mut errors, |form| self.takes_as_data(form, &mut batch));
             for (directive, target) in includes(&forest) {
                 match self.include(target, path.as_deref(), read) {
                     Ok(file) => pending.extend(file),
@@ -73,6 +72,10 @@ impl Script {
             }
             forest.forms().filter_map(computed_names).for_each(|names| self.computed.extend(names));
             forests.push(forest);
+        }
+        // A `comp` anywhere decides what the facts everywhere mean, also those that were read before it.
+        if batch.terms.signatures().iter().any(|it| self.computed.contains(it.name.as_str())) && errors.is_empty() {
+            (forests, batch) = (forests.iter().map(Forest::read_again).collect(), Batch::default());
         }
         // Forms that were repaired after an error would only give more errors.
         let forests = forests.iter().filter(|_| errors.is_empty()).collect::<Vec<_>>();
@@ -116,13 +119,17 @@ impl Script {
         Ok(self.is_new(&path).then(|| (path.display().to_string(), text, Some(path))))
     }
 
+    fn takes_as_data(&self, form: Form, batch: &mut Batch) -> bool {
+        let reserved = |tag: &str| matches!(tag, "=" | "or" | "~") || self.computed.contains(tag);
+        computed_names(form).is_none() && ground_fact(form, reserved, batch)
+    }
+
     fn interpret(&mut self, forest: &Forest, batch: &mut Batch, errors: &mut Vec<Diagnostic>) {
         let mut forms = forest.forms();
         while let Some(form) = forms.next() {
-            let reserved = |tag: &str| matches!(tag, "=" | "or" | "~") || self.computed.contains(tag);
             if form.text() == "#include" {
                 forms.next();
-            } else if computed_names(form).is_none() && !ground_fact(form, reserved, batch) {
+            } else if computed_names(form).is_none() && !self.takes_as_data(form, batch) {
                 match Expr::parse(form, false) {
                     Ok(form) if is_declaration(&form) => errors.extend(self.declarations.add(&form).err()),
                     Ok(rule) => self.rules.push(rule),

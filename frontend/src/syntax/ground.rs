@@ -55,23 +55,17 @@ pub fn ground_fact(form: Form, reserved: impl Fn(&str) -> bool, batch: &mut Batc
 /// Reads a data file, in which every form is a fact and no tag has a special meaning.
 pub fn read_facts(text: &str, batch: &mut Batch) -> Result<(), (Span, String)> {
     let mut errors: Vec<Diagnostic> = Vec::new();
-    let forest = Forest::read(text, 0, &mut errors);
+    let forest = Forest::read_without(text, 0, &mut errors, |form| ground_fact(form, |_| false, batch));
     if let Some(error) = errors.into_iter().next() {
         return Err((error.span, error.message));
     }
-    for form in forest.forms() {
-        if let Some(part) = obstacle(form, &|_| false) {
-            let cause = match part.token() {
-                Token::Word => Number::typed(part.text()).complaint(),
-                Token::Str => lex::unescape(part.text()).err(),
-                _ => None,
-            };
-            return Err((
-                part.span(),
-                cause.unwrap_or("a data file holds only facts, without variables or rules".into()),
-            ));
-        }
-        intern(form, batch);
+    if let Some(part) = forest.forms().find_map(|form| obstacle(form, &|_| false)) {
+        let cause = match part.token() {
+            Token::Word => Number::typed(part.text()).complaint(),
+            Token::Str => lex::unescape(part.text()).err(),
+            _ => None,
+        };
+        return Err((part.span(), cause.unwrap_or("a data file holds only facts, without variables or rules".into())));
     }
     Ok(())
 }

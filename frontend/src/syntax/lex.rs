@@ -1,6 +1,7 @@
 //! Text to tokens. Nesting is left to `tree`, which needs no recursion for it.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 
 use chumsky::prelude::*;
 
@@ -45,8 +46,14 @@ pub fn is_name(word: &str) -> bool {
         && word.chars().all(|c| is_word_char(&c))
 }
 
-/// Every text has tokens: what is malformed becomes a token that says so.
 pub fn tokens(text: &str) -> Vec<(Token, u32, u32)> {
+    let mut tokens = Vec::new();
+    for_each_token(text, |token, start, end| tokens.push((token, start, end)));
+    tokens
+}
+
+/// Every text has tokens: what is malformed becomes a token that says so.
+pub fn for_each_token(text: &str, visit: impl FnMut(Token, u32, u32)) {
     let prefix = choice((
         just("?do").to(Prefix::MatchDo),
         just("!do").to(Prefix::AssertDo),
@@ -85,11 +92,11 @@ pub fn tokens(text: &str) -> Vec<(Token, u32, u32)> {
         let span: SimpleSpan = extra.span();
         token.map(|token| (token, span.start as u32, span.end as u32))
     });
-    let all = blank.to(Vec::new()).foldl(spanned.then_ignore(blank).repeated(), |mut tokens, token| {
-        tokens.extend(token);
-        tokens
+    let visit = RefCell::new(visit);
+    let all = blank.foldl(spanned.then_ignore(blank).repeated(), |(), token| {
+        token.into_iter().for_each(|(token, start, end)| visit.borrow_mut()(token, start, end));
     });
-    all.parse(text).into_output().expect("every character starts a token")
+    all.parse(text).into_output().expect("every character starts a token");
 }
 
 /// The text of a string literal, given with its quotes.

@@ -37,6 +37,17 @@ fn closer(opener: char) -> char {
 impl<'a> Forest<'a> {
     /// Forms that are malformed are reported and left out.
     pub fn read(text: &'a str, file: u32, errors: &mut Vec<Diagnostic>) -> Self {
+        Self::read_without(text, file, errors, |_| false)
+    }
+
+    /// As `read`, but each outermost form is left out if it is `taken` when it ends, so that data is never all held as
+    /// syntax. One that follows a word belongs to that word.
+    pub fn read_without(
+        text: &'a str,
+        file: u32,
+        errors: &mut Vec<Diagnostic>,
+        mut is_taken: impl FnMut(Form) -> bool,
+    ) -> Self {
         let mut forest = Self { text, file, nodes: Vec::new() };
         if u32::try_from(text.len()).is_err() {
             errors.push(Diagnostic::error(Span { file, start: 0, end: 0 }, "a source file may hold at most 4 GB"));
@@ -45,18 +56,19 @@ impl<'a> Forest<'a> {
         let mut open: Vec<usize> = Vec::new();
         // For each `#;` that waits for its form: the depth, and where it stands.
         let mut skips: Vec<(usize, Span)> = Vec::new();
-        for (token, start, end) in lex::tokens(text) {
+        let mut follows_word = false;
+        lex::for_each_token(text, |token, start, end| {
             let span = Span { file, start, end };
             let node = Node { token, start, end, after: forest.nodes.len() as u32 + 1 };
             let finished = match token {
                 Token::Open(..) => {
                     open.push(forest.nodes.len());
                     forest.nodes.push(node);
-                    continue;
+                    return;
                 }
                 Token::SkipForm => {
                     skips.push((open.len(), span));
-                    continue;
+                    return;
                 }
                 Token::UnclosedString | Token::UnclosedComment => {
                     let what = if token == Token::UnclosedString { "string" } else { "comment" };
@@ -65,13 +77,15 @@ impl<'a> Forest<'a> {
                         format!("this {what} is never closed"),
                     ));
                     forest.nodes.truncate(open.first().copied().unwrap_or(forest.nodes.len()));
-                    return forest;
+                    // It ends the text, and accounts for all that is still open.
+                    (open, skips) = Default::default();
+                    return;
                 }
                 Token::Close(bracket) => {
                     while let Some((_, skip)) = skips.pop_if(|(depth, _)| *depth == open.len()) {
                         errors.push(Diagnostic::error(skip, "`#;` needs a form after it"));
                     }
-                    let Some(index) = forest.close(&mut open, bracket, span, errors) else { continue };
+                    let Some(index) = forest.close(&mut open, bracket, span, errors) else { return };
                     index
                 }
                 Token::Word | Token::Str => {
@@ -81,8 +95,14 @@ impl<'a> Forest<'a> {
             };
             if skips.pop_if(|(depth, _)| *depth == open.len()).is_some() {
                 forest.nodes.truncate(finished);
+            } else if open.is_empty()
+                && !std::mem::replace(&mut follows_word, token == Token::Word)
+                && errors.is_empty()
+                && is_taken(Form { forest: &forest, index: finished })
+            {
+                forest.nodes.truncate(finished);
             }
-        }
+        });
         if let (Some(&outermost), Some(&innermost)) = (open.first(), open.last()) {
             errors.push(forest.unclosed(innermost));
             forest.nodes.truncate(outermost);
@@ -90,6 +110,11 @@ impl<'a> Forest<'a> {
             errors.push(Diagnostic::error(skip, "`#;` needs a form after it"));
         }
         forest
+    }
+
+    /// With the forms that were taken. It had no errors.
+    pub fn read_again(&self) -> Self {
+        Self::read(self.text, self.file, &mut Vec::new())
     }
 
     /// Returns the form that the bracket finishes.
