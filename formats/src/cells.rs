@@ -191,19 +191,33 @@ pub fn split_quoted<'a>(
     }
 }
 
+/// A one in each of eight bytes.
+pub const EACH: u64 = 0x0101_0101_0101_0101;
+
+/// Each digit becomes its value, and any other byte something larger.
+#[inline]
+pub fn digit_values(bytes: [u8; 8]) -> u64 {
+    u64::from_le_bytes(bytes) ^ (EACH * u64::from(b'0'))
+}
+
+/// The number that the first so many of those make.
+#[inline]
+pub fn eight_digits(values: u64, count: usize) -> i64 {
+    let digits = values.unbounded_shl(64 - 8 * count as u32);
+    let twos = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (twos * 100 + (twos >> 16)) & 0x0000_ffff_0000_ffff;
+    ((fours * 10_000 + (fours >> 32)) & 0xffff_ffff) as i64
+}
+
 /// The number that some bytes start with, wrapped, and how many digits it has. The first eight take no branch.
 #[inline]
 fn leading_digits(bytes: &[u8]) -> (i64, usize) {
-    const EACH: u64 = 0x0101_0101_0101_0101;
     let (mut n, mut count) = (0, 0);
     if let Some(&first) = bytes.first_chunk() {
-        let digits = u64::from_le_bytes(first) ^ (EACH * u64::from(b'0'));
+        let digits = digit_values(first);
         // A byte over 9 gets its top bit. A carry can only spoil those after it.
         count = ((digits.wrapping_add(EACH * 0x76) | digits) & (EACH * 0x80)).trailing_zeros() as usize / 8;
-        let digits = digits.unbounded_shl(64 - 8 * count as u32);
-        let twos = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
-        let fours = (twos * 100 + (twos >> 16)) & 0x0000_ffff_0000_ffff;
-        n = ((fours * 10_000 + (fours >> 32)) & 0xffff_ffff) as i64;
+        n = eight_digits(digits, count);
         if count < 8 {
             return (n, count);
         }

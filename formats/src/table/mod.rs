@@ -2,6 +2,7 @@
 
 mod comments;
 pub mod dialect;
+mod integers;
 mod names;
 pub mod rows;
 pub mod sample;

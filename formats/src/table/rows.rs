@@ -5,11 +5,15 @@ use slog_frontend::builtin::Sort;
 use slog_frontend::term::{Terms, Value};
 
 use super::dialect::Dialect;
+use super::integers;
 use crate::cells::{Cell, Separator, looks_numeric, plain_row, split_line, split_quoted};
 use crate::decode::{Check, lines};
 use crate::file::{DataFile, Mixture};
 
+/// The limits are looked at after so many rows, and it is tried whether the next bytes are all integers.
+const FIRST_CHECK: usize = 1 << 4;
 const ROWS_PER_CHECK: usize = 1 << 12;
+const BYTES_PER_CHECK: usize = 1 << 18;
 /// How many strings are interned together, so that they wait for memory together.
 const STRINGS_AT_ONCE: usize = 64;
 
@@ -106,9 +110,16 @@ pub fn read_rows<'a>(
     let mut lookalikes: Vec<Option<String>> = vec![None; picks.len()];
     let mut strings = Vec::new();
     let may_be_plain = picks.iter().copied().eq(0..width);
+    let may_be_integers =
+        may_be_plain && width > 0 && sorts.iter().all(|sort| matches!(sort, Sort::Any | Sort::Number | Sort::Integer));
+    let mut next_check = FIRST_CHECK;
     while !text.is_empty() {
-        if rows.count % ROWS_PER_CHECK == ROWS_PER_CHECK - 1 {
+        if rows.count >= next_check {
             check().map_err(|reason| Trouble::Fault(text, reason))?;
+            let some = &text.as_bytes()[..if may_be_integers { text.len().min(BYTES_PER_CHECK) } else { 0 }];
+            let taken = integers::read(some, separator.byte(), width, &mut rows);
+            next_check = rows.count + if 2 * taken > some.len() { 1 } else { ROWS_PER_CHECK };
+            text = &text[taken..];
         }
         if strings.len() + picks.len() > STRINGS_AT_ONCE {
             settle(&mut strings, &mut batch.terms, &mut rows.cells);
