@@ -80,7 +80,7 @@ pub fn splitters(mut samples: Vec<Vec<u32>>, ranges: usize) -> Vec<Vec<u32>> {
 }
 
 #[inline]
-pub fn range_of(splitters: &[Vec<u32>], row: &[u32]) -> usize {
+fn range_of(splitters: &[Vec<u32>], row: &[u32]) -> usize {
     splitters.partition_point(|splitter| &splitter[..] <= row)
 }
 
@@ -90,7 +90,7 @@ fn concat(mut parts: Vec<Vec<u32>>) -> Vec<u32> {
 }
 
 /// Deals rows out to their ranges. Neighbours often go together, and are then copied together.
-fn divide(part: &[u32], columns: usize, splitters: &[Vec<u32>]) -> Vec<Vec<u32>> {
+pub fn divide(part: &[u32], columns: usize, splitters: &[Vec<u32>]) -> Vec<Vec<u32>> {
     let (mut by_range, mut start) = (vec![Vec::new(); splitters.len() + 1], 0);
     let leads = Vec::from_iter(splitters.iter().map(|splitter| splitter[0]));
     while let Some(row) = part.get(start..start + columns) {

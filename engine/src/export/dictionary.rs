@@ -19,6 +19,8 @@ use crate::view::View;
 
 /// Small integers are their own codes, and the keys that sort after them have those from here on.
 const FIRST_CODE: u32 = FIRST_KEY as u32;
+/// A sieve has a flag for each block of a dense range of keys, unless that would leave the cache.
+const LARGEST_SIEVE: usize = 1 << 18;
 
 #[inline]
 fn is_small(block: u64) -> bool {
@@ -106,19 +108,19 @@ impl Dictionary {
     }
 
     /// Gives a test of whether any of a block's words might have a code from `low` to `high`.
-    #[inline]
-    pub fn sieve(&self, (low, high): (u32, u32)) -> impl Fn(u64) -> bool {
+    pub fn sieve(&self, (low, high): (u32, u32)) -> impl Fn(u64) -> bool + Sync + use<> {
         let block_of = |code: u32| u64::from(code.saturating_sub(self.below)) >> BLOCK_BITS;
         let (small_blocks, has_small_ints) = (block_of(low)..=block_of(high), self.has_small_ints);
+        let place = |code: u32| code.min(self.below).max(code.saturating_sub(FIRST_CODE)) as usize;
+        let listed = self.entries.iter().take(place(high) + 1).skip(place(low));
+        // By the low bits of a block.
+        let mut is_listed = vec![false; self.entries.len().next_power_of_two().min(LARGEST_SIEVE)];
+        let mask = is_listed.len() - 1;
+        listed.for_each(|(word, _)| is_listed[(word >> BLOCK_BITS) as usize & mask] = true);
         move |block| match is_small(block) && has_small_ints {
             true => small_blocks.contains(&block),
-            false => self.may_list(block, (low, high)),
+            false => is_listed[block as usize & mask],
         }
-    }
-
-    fn may_list(&self, block: u64, (low, high): (u32, u32)) -> bool {
-        let has = |codes: &[u32; 32]| codes.iter().fold(false, |any, code| any | (low..=high).contains(code));
-        block >= PACKED >> BLOCK_BITS || self.codes.get(&block).is_some_and(has)
     }
 
     #[inline]

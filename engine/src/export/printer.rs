@@ -27,6 +27,34 @@ struct Spelling {
     bytes: [u8; LONGEST_KEPT],
 }
 
+/// What comes before a line's values, after each but the last, and after that.
+type Frame<'a> = (&'a [u8], u8, &'a [u8]);
+
+#[inline(always)]
+fn put_known(spellings: &[Spelling], code: u32, out: &mut [u8], at: usize) -> Option<usize> {
+    let known =
+        Some(&spellings[code as usize & (spellings.len() - 1)]).filter(|it| it.code == code && it.length > 0)?;
+    put(out, at, &known.bytes);
+    Some(at + usize::from(known.length))
+}
+
+#[inline(always)]
+fn close(out: &mut [u8], end: usize, frame: Frame, row: &[u32]) -> usize {
+    let end = put(out, end - usize::from(!row.is_empty()), frame.2);
+    put(out, end, b"\n")
+}
+
+/// Returns its length, unless some value has yet to be spelt.
+#[inline(always)]
+fn known_line(spellings: &[Spelling], frame: Frame, row: &[u32], out: &mut [u8]) -> Option<usize> {
+    let mut end = put(out, 0, frame.0);
+    for &code in row {
+        end = put_known(spellings, code, out, end)?;
+        end = put(out, end, &[frame.1]);
+    }
+    Some(close(out, end, frame, row))
+}
+
 #[repr(align(128))]
 pub struct Printer<'a> {
     dictionary: &'a Dictionary,
@@ -50,36 +78,38 @@ impl<'a> Printer<'a> {
             self.spellings = vec![Spelling::default(); places];
         }
         let (opening, separator, closing) = self.format.frame(self.name, self.arity);
-        let (arity, mask, mut end) = (self.arity, self.spellings.len() - 1, out.len());
+        let (arity, mut end) = (self.arity, out.len());
+        let frame = (opening.as_bytes(), separator as u8, closing.as_bytes());
         // Past `end` there is room for a line of short spellings, so each can be copied at its full size, with no call.
         let room = opening.len() + arity * (LONGEST_KEPT + 1) + closing.len() + 1;
         out.reserve(8 * codes.len());
-        for row in codes.chunks_exact(arity.max(1)) {
+        for row in codes.chunks_exact(arity.max(1)).map(|row| &row[..arity]) {
             if out.len() < end + room {
                 out.resize(end + room + ROOM_AT_ONCE, 0);
             }
-            end = put(out, end, opening.as_bytes());
-            for &code in &row[..arity] {
-                end = match &self.spellings[code as usize & mask] {
-                    known if known.code == code && known.length > 0 => {
-                        put(out, end, &known.bytes);
-                        end + usize::from(known.length)
-                    }
-                    _ => {
-                        let text = self.spell(code);
-                        out.resize(out.len().max(end + text.len() + room), 0);
-                        put(out, end, text)
-                    }
-                };
-                end = put(out, end, &[separator as u8]);
-            }
-            end = put(out, end - usize::from(arity > 0), closing.as_bytes());
-            end = put(out, end, b"\n");
+            end = match known_line(&self.spellings, frame, row, &mut out[end..]) {
+                Some(length) => end + length,
+                None => self.new_line(frame, row, out, end, room),
+            };
         }
         out.truncate(end);
     }
 
+    /// Returns where it ends. It keeps `room` past that.
     #[inline(never)]
+    fn new_line(&mut self, frame: Frame, row: &[u32], out: &mut Vec<u8>, start: usize, room: usize) -> usize {
+        let mut end = put(out, start, frame.0);
+        for &code in row {
+            end = put_known(&self.spellings, code, out, end).unwrap_or_else(|| {
+                let text = self.spell(code);
+                out.resize(out.len().max(end + text.len() + room), 0);
+                put(out, end, text)
+            });
+            end = put(out, end, &[frame.1]);
+        }
+        close(out, end, frame, row)
+    }
+
     fn spell(&mut self, code: u32) -> &[u8] {
         let Self { dictionary, format, arity, spellings, scratch, .. } = self;
         scratch.clear();

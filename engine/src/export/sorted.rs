@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use slog_frontend::core::RelId;
 use slog_frontend::plan::Home;
-use slog_rt::set::Chunk;
-use slog_rt::sort::{self, SAMPLES_PER_RANGE, range_of};
-use slog_rt::word::Word;
+use slog_rt::set::{BLOCK_BITS, Chunk};
+use slog_rt::sort::{self, SAMPLES_PER_RANGE};
+use slog_rt::word::{Width, Word};
 use slog_threads::Pool;
 
 use super::dictionary::{Census, Dictionary};
@@ -40,28 +40,49 @@ pub struct Pass {
     pub parts: Vec<Vec<u32>>,
 }
 
-/// Visits the rows, as codes, whose first code is within `bounds`.
-#[inline]
-fn coded_rows(view: &View, dictionary: &Dictionary, bounds: (u32, u32), mut visit: impl FnMut(&[u32])) {
-    let (mut row, is_within) = (vec![0; view.columns], |code: u32| (bounds.0..=bounds.1).contains(&code));
-    let (may_have, mut chunks) = (dictionary.sieve(bounds), Vec::new());
+/// The rows from the first of these up to the second.
+type Between<'a> = (Option<&'a [u32]>, Option<&'a [u32]>);
+
+/// The least and the most that their first codes can be.
+fn leads((low, high): Between) -> (u32, u32) {
+    (low.map_or(0, |row| row[0]), high.map_or(u32::MAX, |row| row[0]))
+}
+
+/// Appends some of the rows, as codes. `may_have` is a sieve for their first column.
+fn pick(
+    view: &View,
+    dictionary: &Dictionary,
+    (low, high): Between,
+    may_have: impl Fn(u64) -> bool,
+    out: &mut Vec<u32>,
+) {
+    let ((least, most), mut row, mut codes) = (leads((low, high)), vec![0; view.columns], Vec::new());
     for (record, key) in view.groups() {
-        if view.vector > 0 && !is_within(dictionary.code(key.get(0))) {
+        if view.vector > 0 && !(least..=most).contains(&dictionary.code(key.get(0))) {
             continue;
         }
         view.spread_key(key, &mut row, |word| dictionary.code(word));
+        codes.clear();
         view.chunks(record, |chunk| {
             if view.vector > 0 || may_have(chunk.block()) {
-                chunks.push(chunk);
+                let (coder, first) = (dictionary.coder(chunk.block()), chunk.block() << BLOCK_BITS);
+                let mut mask = chunk.mask();
+                codes.extend((0..mask.count_ones()).map(|_| {
+                    let word = first | Word::from(mask.trailing_zeros());
+                    mask &= mask - 1;
+                    coder(word)
+                }));
             }
         });
-        for chunk in chunks.drain(..) {
-            let codes = chunk.words().map(dictionary.coder(chunk.block()));
-            for code in codes.filter(|&code| view.vector > 0 || is_within(code)) {
+        let lead = row[0];
+        codes.retain(|&code| {
+            (least + 1..most).contains(if view.vector == 0 { &code } else { &lead }) || {
                 row[view.vector] = code;
-                visit(&row);
+                low.is_none_or(|low| *low <= *row) && high.is_none_or(|high| *row < *high)
             }
-        }
+        });
+        let cell = |at: usize, column: usize| if column == view.vector { codes[at] } else { row[column] }.into();
+        Width::Narrow.extend_rows(out, (codes.len(), view.columns), cell);
     }
 }
 
@@ -152,29 +173,21 @@ impl<'a> Sorter<'a> {
         let low = first.checked_sub(1).map(|at| &self.splitters[at][..]);
         let high = self.splitters.get(self.next_range - 1).map(Vec::as_slice);
         let inner = &self.splitters[first..self.splitters.len().min(self.next_range - 1)];
-        let bounds = (low.map_or(0, |row| row[0]), high.map_or(u32::MAX, |row| row[0]));
         let (view, pool) = (database.view(self.rel, self.filter).in_order(&self.order), database.pool().clone());
         let (pieces, columns) = (view.pieces(), view.columns);
         let room = if self.filter.is_empty() {
-            view.count() as usize * columns * 5 / 4 / (self.splitters.len() + 1) / pieces.len().max(1)
+            view.count() as usize * columns * 5 / 4 * (inner.len() + 1)
+                / (self.splitters.len() + 1)
+                / pieces.len().max(1)
         } else {
             0
         };
-        let pick = |piece: View| {
-            let mut by_rank = Vec::from_iter((0..=inner.len()).map(|_| Vec::with_capacity(room)));
-            coded_rows(&piece, &self.dictionary, bounds, |row| {
-                let is_inside = bounds.0 < row[0] && row[0] < bounds.1;
-                if is_inside || low.is_none_or(|low| low <= row) && high.is_none_or(|high| row < high) {
-                    let part: &mut Vec<u32> = &mut by_rank[range_of(inner, row)];
-                    match *row {
-                        [first, second] => part.extend([first, second]),
-                        _ => row.iter().for_each(|&code| part.push(code)),
-                    }
-                }
-            });
-            by_rank
-        };
-        let picked = pool.map(pieces, pick);
+        let sieve = self.dictionary.sieve(leads((low, high)));
+        let picked = pool.map(pieces, |piece| {
+            let mut rows = Vec::with_capacity(room);
+            pick(&piece, &self.dictionary, (low, high), &sieve, &mut rows);
+            if inner.is_empty() { vec![rows] } else { sort::divide(&rows, columns, inner) }
+        });
         let Pass { dictionary, parts } = match database.catalog.primary(self.rel).home {
             Home::Root => Pass { dictionary: self.dictionary.clone(), parts: picked.into_iter().flatten().collect() },
             _ => self.exchange(database, network, picked)?,
