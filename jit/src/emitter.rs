@@ -104,12 +104,17 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
         self.asm.jump_if(condition, self.next, &[]);
     }
 
-    /// Counts rows about to be visited, and lets the guard stop the run now and then.
-    pub fn charge(&mut self, rows: impl crate::asm::Operand) {
-        let (machine, failed) = (self.machine, self.failed);
-        let fuel = self.asm.load(machine, offset_of!(Machine, fuel));
+    /// Counts rows about to be visited, which are few for each that has been charged. Returns the fuel that is left.
+    pub fn count(&mut self, rows: impl crate::asm::Operand) -> Value {
+        let fuel = self.asm.load(self.machine, offset_of!(Machine, fuel));
         let fuel = self.asm.sub(fuel, rows);
-        self.asm.store(machine, offset_of!(Machine, fuel), fuel);
+        self.asm.store(self.machine, offset_of!(Machine, fuel), fuel);
+        fuel
+    }
+
+    /// As `count`, for any number, and lets the guard stop the run now and then.
+    pub fn charge(&mut self, rows: impl crate::asm::Operand) {
+        let (machine, failed, fuel) = (self.machine, self.failed, self.count(rows));
         let is_spent = self.asm.less(fuel, 0);
         self.asm.rarely(is_spent, |asm| {
             let status = asm.call(helpers::refuel as _, &[machine]);

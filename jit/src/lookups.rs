@@ -3,7 +3,7 @@
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{InstBuilder, Value};
 use cranelift_frontend::Variable;
-use slog_frontend::plan::ir::{self, Class, Operand, Reg, Source};
+use slog_frontend::plan::ir::{self, Class, Operand, Reg, Source, Step};
 use slog_rt::set::WALL;
 use slog_rt::table::{Entry, Listing, Table};
 use slog_rt::values::keys::FIRST_TABLE;
@@ -149,7 +149,7 @@ impl Emitter<'_, '_, '_> {
         };
         let records = self.find(*link, key, false);
         let chunk = self.each_chunk(records);
-        self.charge(8);
+        self.count(8);
         let word = self.asm.each_word(chunk, &mut self.next);
         self.asm.sub(word, FIRST_WORD)
     }
@@ -171,7 +171,13 @@ impl Emitter<'_, '_, '_> {
     pub fn each_word(&mut self, chunk: Reg) -> Value {
         let count = self.asm.mask(self.regs[&chunk]);
         let count = self.asm.builder.ins().popcnt(count);
-        self.charge(count);
+        // Loops over chunks that were found earlier could multiply.
+        let before = self.kernel.steps[..self.step].last();
+        match matches!(before, Some(Step::Chunks { all, chunk: own, .. }) if *own == chunk && all[0].1 != Class::Chunk)
+        {
+            true => _ = self.count(count),
+            false => self.charge(count),
+        }
         self.asm.each_word(self.regs[&chunk], &mut self.next)
     }
 

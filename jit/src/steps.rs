@@ -15,7 +15,11 @@ pub fn kernel(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kern
     let [machine, begin, end]: [_; KERNEL_PARAMETERS] = parameters.try_into().expect("it was declared so");
     let mut emitter = Emitter::new(asm, linker, kernel, machine);
     let (finished, failed) = (emitter.next, emitter.failed);
-    emitter.charge(1);
+    if kernel.source.is_some() && resume.is_none() {
+        _ = emitter.count(1)
+    } else {
+        emitter.charge(1)
+    }
     match (resume, &kernel.source) {
         (Some(step), _) => emitter.receive(step, begin, end),
         (None, Some(source)) => emitter.each_entry(source, begin, end),

@@ -1,16 +1,25 @@
-//! Frees the tables that no later stratum needs, and the indexes that none needs soon.
+//! Frees the tables that no later stratum needs, and the slots of those that none needs soon.
 
 use slog_frontend::core::{Program, RelId, Rule};
+use slog_rt::table::TableId;
 
 use crate::database::Database;
 use crate::settings::Settings;
 
-/// A relation's copies and links are not kept through more strata than this that do not read it.
+/// Slots are not kept through more strata than this that do not read their relation.
 const LONGEST_WAIT: usize = 4;
 
+/// What a relation gives up, with all that comes before it here.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Loss {
+    Slots,
+    Indexes,
+    Facts,
+}
+
 pub struct Lifetimes {
-    /// By stratum: the relations that it is the last to use for a while, and whether their facts can go with their indexes.
-    ends: Vec<Vec<(RelId, bool)>>,
+    /// By stratum: the relations that it is the last to use for a while.
+    ends: Vec<Vec<(RelId, Loss)>>,
 }
 
 impl Lifetimes {
@@ -24,7 +33,7 @@ impl Lifetimes {
                 let before = last_user[rel.index()].replace(number);
                 before
                     .filter(|before| number - before > LONGEST_WAIT)
-                    .inspect(|&before| ends[before].push((rel, false)));
+                    .inspect(|&before| ends[before].push((rel, Loss::Slots)));
             }
         }
         // Any word may be the identity of a keyed fact, and a lattice's tables are read again to check it.
@@ -33,19 +42,25 @@ impl Lifetimes {
         let wanted = settings.wanted.iter().flatten().map(|&rel| program.members(rel));
         wanted.chain(program.contradictions.iter().map(|it| it.witness)).for_each(|rel| goes[rel.index()] = false);
         for (rel, last) in program.ids().zip(last_user) {
-            last.inspect(|&number| ends[number].push((rel, goes[rel.index()])));
+            last.inspect(|&number| {
+                ends[number].push((rel, if goes[rel.index()] { Loss::Facts } else { Loss::Indexes }))
+            });
         }
         Self { ends }
     }
 
     /// A relation's account keeps its size.
     pub fn release(&self, database: &mut Database, stratum: usize) {
-        for &(rel, goes) in &self.ends[stratum] {
-            database.drop_derived(rel, |_| true);
-            if goes {
+        for &(rel, loss) in &self.ends[stratum] {
+            database.drop_derived(rel, |_| loss >= Loss::Indexes);
+            if loss == Loss::Facts {
                 database.renew(&database.catalog.primary(rel).clone());
             }
-            database.primary_mut(rel).forget_keys();
+            let Database { catalog, store, .. } = database;
+            let links = catalog.links[rel.index()].iter().map(|link| link.table);
+            for table in catalog.indexes[rel.index()].iter().map(|index| index.table).chain(links) {
+                store.table_mut(TableId(table)).forget_keys();
+            }
         }
     }
 }

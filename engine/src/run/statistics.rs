@@ -15,6 +15,10 @@ use crate::network::Network;
 use crate::settings::Tuning;
 
 const SAMPLED_RECORDS: u64 = 2048;
+/// To count its values, a small relation has so many read, and one in so many of the rest. All would cost as much as
+/// deriving them did.
+const FEWEST_COUNTED: u64 = 256;
+const COUNTED_ONE_IN: u64 = 16;
 const SAMPLED_CHUNKS: usize = 1 << 15;
 /// This many supersteps cost what copying one small relation does, so a deep recursion goes on to copy larger ones.
 const SUPERSTEPS_PER_COPY: u64 = 1 << 12;
@@ -79,8 +83,9 @@ fn count_distinct(database: &Database, rel: RelId) -> Vec<f64> {
     let (view, table) = (database.view(rel, &[]), database.primary(rel));
     let (mut samples, mut row, mut chunks) = (vec![Tally::default(); view.columns], vec![0; view.columns], 0);
     let records = u64::from(table.record_count());
-    samples.iter_mut().for_each(|tally| tally.blocks.reserve(records.min(SAMPLED_RECORDS) as usize / 2));
-    for (record, key) in scattered(records).filter_map(|record| Some((record, view.key(record)?))) {
+    let sampled = scattered(records).take((FEWEST_COUNTED + records / COUNTED_ONE_IN) as usize);
+    samples.iter_mut().for_each(|tally| tally.blocks.reserve(sampled.size_hint().0 / 2));
+    for (record, key) in sampled.filter_map(|record| Some((record, view.key(record)?))) {
         view.spread_key(key, &mut row, |word| word);
         (0..view.columns)
             .filter(|&column| column != view.vector)

@@ -212,7 +212,9 @@ impl<'a> Variants<'a> {
     pub fn allowances(&self, database: &Database, tuning: &Tuning) -> Vec<(usize, u64)> {
         let least = (64 * tuning.replan).max(ROWS_PER_UNIT * self.all.len() as u64);
         let may_lack_copy = |it: &Variant| it.rule.reads().any(|rel| database.accounts[rel.index()].is_rearranged);
-        let with_choice = self.all.iter().filter(|variant| variant.has_choice_of_order() || may_lack_copy(variant));
+        let may_lack_link = |it: &Variant| it.plan.as_ref().is_some_and(|plan| plan.has_loose_link);
+        let with_choice =
+            self.all.iter().filter(|it| it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it));
         with_choice.map(|it| (it.account, least.max(3 * self.costs[it.account].visited))).collect()
     }
 

@@ -38,7 +38,7 @@ pub struct Unit {
     pub has_shares: bool,
     /// The tables that it adds to.
     pub written: Vec<TableId>,
-    /// Those that it looks whole keys up in.
+    /// Those that it looks whole keys up in, links among them.
     pub searched: Vec<TableId>,
     /// The tables of nested facts that it needs mirrors of.
     pub mirrors: Vec<TableId>,
@@ -55,7 +55,7 @@ impl Unit {
         let (mut written, mut searched) = (Vec::new(), Vec::new());
         kernel.for_each_step(&mut |step| match step {
             Step::Insert { table, .. } | Step::Intern { table, .. } => written.push(TableId(table.id)),
-            Step::Find { table, .. } => searched.push(TableId(table.id)),
+            Step::Find { table, .. } | Step::Each { link: Some((table, _)), .. } => searched.push(TableId(table.id)),
             _ => {}
         });
         written.sort_unstable();

@@ -14,6 +14,8 @@ const COPY: f64 = 1.0;
 /// With more keys than this, copying misses the cache, and costs up to so many times as much.
 const MOST_KEYS_IN_CACHE: f64 = (1 << 20) as f64;
 const MISS: f64 = 8.0;
+/// For each lookup, through a link on fewer columns than it has.
+const MOST_RECORDS_TESTED: f64 = 2.0;
 /// An intersection can start from its smallest set only if all are on one rank. That is worth a copy of this many facts.
 const MOST_COPIED_TO_INTERSECT: f64 = (1 << 25) as f64;
 
@@ -148,6 +150,11 @@ impl Pipeline<'_> {
         if given.len() == key_columns.len() {
             self.push(Step::Find { table: index.ir(), key: words, payload, or_empty: negated }, 1.0);
         } else {
+            let (given, words): (Vec<usize>, _) = {
+                let sole = self.telling_column(atom, &given, &key_columns).filter(|_| !negated);
+                self.has_loose_link |= sole.is_some();
+                given.into_iter().zip(words).filter(|(column, _)| sole.is_none_or(|sole| sole == *column)).unzip()
+            };
             let positions: Vec<usize> = (0..key.len()).filter(|&at| given.contains(&key_columns[at])).collect();
             let link = (!given.is_empty()).then(|| (self.link_for(&index, positions, None).ir(), words));
             let mut fresh: Vec<&Arg> =
@@ -176,6 +183,15 @@ impl Pipeline<'_> {
         }
         self.rows *= found.max(1e-3).sqrt();
         self.bind_record(atom, &index, &key, payload);
+    }
+
+    /// One of several given columns, if it all but tells the records of a finished relation apart. A link on that alone
+    /// serves many rules, which test the other columns. A few values may be common, so a costly rule gets its own.
+    fn telling_column(&self, atom: &Atom, given: &[usize], key_columns: &[usize]) -> Option<usize> {
+        let stats = &self.planner.stats[&atom.rel];
+        let may_be_loose = given.len() > 1 && stats.is_finished && !self.is_costly;
+        let least = stats.combinations(key_columns.iter().copied()) / MOST_RECORDS_TESTED;
+        given.iter().copied().find(|&column| may_be_loose && stats.combinations([column]) >= least)
     }
 
     /// How many records a lookup by the `given` columns finds, if the values that it asks for are as common as in the table.

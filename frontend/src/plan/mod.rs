@@ -7,6 +7,7 @@
 mod access;
 mod calls;
 mod catalog;
+mod delay;
 pub mod domains;
 mod gather;
 mod heads;

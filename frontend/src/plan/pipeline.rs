@@ -73,6 +73,9 @@ pub struct Pipeline<'a> {
     pub indexes: Vec<Index>,
     pub links: Vec<(crate::core::RelId, Link)>,
     pub table_count: u32,
+    /// As in its request.
+    pub is_costly: bool,
+    pub has_loose_link: bool,
     pub mirrors: Vec<u32>,
     /// The computed relations that it calls, and with which arguments given.
     pub calls: Vec<(u32, Vec<bool>)>,
@@ -107,6 +110,8 @@ impl<'a> Pipeline<'a> {
             indexes: Vec::new(),
             links: Vec::new(),
             table_count: planner.catalog.table_count,
+            is_costly: false,
+            has_loose_link: false,
             mirrors: Vec::new(),
             calls: Vec::new(),
             rows: 1.0,

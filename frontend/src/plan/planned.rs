@@ -31,6 +31,8 @@ pub struct Planned {
     /// The tables that it looks things up in.
     pub indexes: Vec<Index>,
     pub links: Vec<(RelId, Link)>,
+    /// One of those lists records by fewer columns than it looks for.
+    pub has_loose_link: bool,
     /// The tables of nested facts that it needs mirrors of.
     pub mirrors: Vec<u32>,
     pub(super) basis: Basis,

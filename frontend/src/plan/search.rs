@@ -105,6 +105,9 @@ impl Planner<'_> {
     }
 
     fn finish(&self, mut pipeline: Pipeline, start: Option<usize>) -> Planned {
+        if !self.is_distributed {
+            pipeline.delay_negations();
+        }
         // After a loop that stops at its first match, each share could be at another.
         let stops =
             |step: &Step| matches!(step, Step::Each { first_only: true, .. } | Step::Chunks { first_only: true, .. });
@@ -112,7 +115,8 @@ impl Planner<'_> {
             pipeline.share_loop();
         }
         let mut steps = pipeline.take_steps(0);
-        let Pipeline { source, calls, indexes, links, mut mirrors, rule, joined, reg_count, .. } = pipeline;
+        let Pipeline { source, calls, indexes, links, mut mirrors, rule, joined, reg_count, has_loose_link, .. } =
+            pipeline;
         // A last loop that only adds each chunk of one set is a union.
         if let [.., Step::Chunks { all, none, chunk, .. }, Step::Insert { value, .. }] = &mut steps[..]
             && let ([set], [], true) = (&all[..], &none[..], *value == Operand::Reg(*chunk))
@@ -131,13 +135,22 @@ impl Planner<'_> {
         };
         let start = start.and_then(|at| Some((at, rule.body[at].matched()?.rel)));
         let clauses = joined.iter().filter_map(|&at| rule.clauses.get(at).copied()).collect();
-        Planned { kernel, start, clauses, indexes, links, mirrors, basis: Basis::of(rule, self.catalog) }
+        Planned {
+            kernel,
+            start,
+            clauses,
+            indexes,
+            links,
+            has_loose_link,
+            mirrors,
+            basis: Basis::of(rule, self.catalog),
+        }
     }
 
     /// Finds a plan, unless all cost more than `bound`.
     fn search<'b>(&'b self, request: Request<'b>, width: usize, bound: f64) -> Option<Pipeline<'b>> {
-        let Request { rule, start, is_delta, .. } = request;
-        let mut first = Pipeline::new(self, rule);
+        let Request { rule, start, is_delta, is_costly, .. } = request;
+        let mut first = Pipeline { is_costly, ..Pipeline::new(self, rule) };
         if let Some(at) = start {
             first.take(at);
             first.scan(rule.body[at].matched().expect("a rule starts from an atom"), is_delta);
