@@ -113,7 +113,7 @@ impl Default for Tuning {
             replan: 1 << 12,
             tick: 1 << 13,
             replans_eagerly: false,
-            hot: 1 << 17,
+            hot: 3 << 17,
             large_table: 1 << 15,
             outbox_words: 1 << 18,
             stage_bytes: 1 << 21,

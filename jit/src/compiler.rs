@@ -18,12 +18,12 @@ use crate::tables::Routine;
 use crate::walker::can_walk;
 
 /// A kernel that has done this many times the work that made it hot waits no longer for a spare thread.
-const OVERDUE: u64 = 8;
+const OVERDUE: u64 = 4;
 /// A kernel of more steps than this costs more to optimise and gains less for each row, so it must be hotter.
 const SHORT_KERNEL: u64 = 3;
 
 /// The effort that makes a kernel hot, over how often it can be walked for the price of compiling it.
-const HOT_PER_WALK: u64 = 64;
+const HOT_PER_WALK: u64 = 192;
 /// A spare thread compiles a kernel once one part in so many of its walking is left.
 const EARLY: i64 = 4;
 

@@ -6,7 +6,8 @@ use memmap2::{MmapMut, MmapRaw};
 use slog_threads::Pool;
 
 /// From this size on an array is mapped, so that it costs memory only where it is used, and leaves no hole in the heap.
-const MAPPED_WORDS: usize = 1 << 16;
+const MAPPED_WORDS: usize = 1 << 18;
+const WORDS_FAULTED_TOGETHER: usize = 1 << 16;
 const HUGE_PAGE_WORDS: usize = 1 << 19;
 /// An array that is filled from its start wastes half a huge page, so it has them only from so many on.
 const FEWEST_HUGE_PAGES: usize = 4;
@@ -130,7 +131,7 @@ impl Buffer {
     /// page that is read before it is written faults twice, which stops every core.
     pub fn fault_all(&mut self, pool: &Pool) {
         if let Memory::Mapped(_) = self.memory {
-            let piece = if self.len < HUGE_PAGE_WORDS { MAPPED_WORDS } else { HUGE_PAGE_WORDS };
+            let piece = if self.len < HUGE_PAGE_WORDS { WORDS_FAULTED_TOGETHER } else { HUGE_PAGE_WORDS };
             pool.map(self.chunks(piece), |words| fault(words.as_ptr().addr(), size_of_val(words)));
         }
     }

@@ -7,13 +7,15 @@ use super::ir::{Class, Destination, Errand, Operand, Part, Reg, Source, Step};
 use super::pipeline::{Pipeline, Place};
 use crate::core::{Arg, Atom, RelId};
 
-/// The price of sending one message, of each chunk in it, and of copying one fact into a new index.
+/// The price of sending one message, of each chunk in it, of copying one fact into a new index, and of linking a record.
 const MESSAGE: f64 = 3.8;
 const CHUNK_SENT: f64 = 0.2;
 const COPY: f64 = 1.0;
-/// With more keys than this, copying misses the cache, and costs up to so many times as much.
+const LINK: f64 = 3.0;
+/// A finished relation's copy is all new memory, and costs from so many times as much. That grows with its keys, by one
+/// for each cacheful.
+const MISSES: [f64; 2] = [4.0, 8.0];
 const MOST_KEYS_IN_CACHE: f64 = (1 << 20) as f64;
-const MISS: f64 = 8.0;
 /// For each lookup, through a link on fewer columns than it has.
 const MOST_RECORDS_TESTED: f64 = 2.0;
 /// An intersection can start from its smallest set only if all are on one rank. That is worth a copy of this many facts.
@@ -280,7 +282,7 @@ impl Pipeline<'_> {
             () => 0.5,
         };
         let keys = stats.combinations(index.key_columns());
-        let misses = if stats.is_finished { (keys / MOST_KEYS_IN_CACHE).clamp(1.0, MISS) } else { 1.0 };
+        let misses = if stats.is_finished { (keys / MOST_KEYS_IN_CACHE).clamp(MISSES[0], MISSES[1]) } else { 1.0 };
         self.cost += share * stats.facts * if vector == primary.vector { COPY / 4.0 } else { COPY * misses };
         self.indexes.push(index.clone());
         index
@@ -301,7 +303,7 @@ impl Pipeline<'_> {
             .cloned()
             .unwrap_or_else(|| {
                 self.table_count += 1;
-                self.cost += self.planner.stats[&index.rel].combinations(index.key_columns()) * COPY;
+                self.cost += self.planner.stats[&index.rel].combinations(index.key_columns()) * LINK;
                 Link { table: self.table_count - 1, of: index.table, positions, order }
             });
         self.links.push((index.rel, link.clone()));

@@ -274,21 +274,26 @@ impl Kernel {
     }
 
     pub fn for_each_step(&mut self, visit: &mut dyn FnMut(&mut Step)) {
-        fn walk(steps: &mut [Step], visit: &mut dyn FnMut(&mut Step)) {
-            for step in steps {
-                visit(step);
-                if let Step::Unless(steps) | Step::Exists(steps) | Step::Gather { steps, .. } = step {
-                    walk(steps, visit);
-                }
-            }
-        }
-        walk(&mut self.steps, visit);
-        self.functions.iter_mut().flat_map(|function| &mut function.rules).for_each(|(_, steps)| walk(steps, visit));
+        for_each_step(&mut self.steps, visit);
+        self.functions
+            .iter_mut()
+            .flat_map(|function| &mut function.rules)
+            .for_each(|(_, steps)| for_each_step(steps, visit));
     }
 
     /// Whether the source's sets must come whole. Otherwise they can come in pieces, between which a kernel can pause.
     pub fn searches_source(&self) -> bool {
         matches!(self.source, Some(Source { payload: set @ Reg(_, Class::Set), .. }) if searches(&self.steps, set))
+    }
+}
+
+/// With those inside them.
+pub fn for_each_step(steps: &mut [Step], visit: &mut dyn FnMut(&mut Step)) {
+    for step in steps {
+        visit(step);
+        if let Step::Unless(steps) | Step::Exists(steps) | Step::Gather { steps, .. } = step {
+            for_each_step(steps, visit);
+        }
     }
 }
 
@@ -372,12 +377,15 @@ impl Step {
 
 /// The registers that `steps` need from before them, in a fixed order.
 pub fn live(steps: &[Step]) -> Vec<Reg> {
-    let mut live = std::collections::BTreeSet::new();
-    for step in steps.iter().rev() {
-        for written in step.writes() {
-            live.remove(&written);
-        }
-        live.extend(step.reads());
+    // Each is written once, and before it is read.
+    let (mut live, mut written) = (Vec::new(), Vec::new());
+    for step in steps {
+        live.append(&mut step.reads());
+        written.append(&mut step.writes());
     }
-    live.into_iter().collect()
+    live.sort_unstable();
+    live.dedup();
+    written.sort_unstable();
+    live.retain(|reg| written.binary_search(reg).is_err());
+    live
 }

@@ -4,7 +4,7 @@
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
-use super::ir::{OnOverflow, Reg, Step, live};
+use super::ir::{Kernel, OnOverflow, Reg, Step, for_each_step, live};
 
 /// Finding a repeat costs about one lookup, so it must save more.
 const FEWEST_LOOKUPS_SAVED: usize = 2;
@@ -86,4 +86,20 @@ pub fn pass_over_repeats(steps: &mut Vec<Step>, may_wait: bool) {
         }
         at += 1;
     }
+}
+
+/// Leaves the words of keys that no step reads where they are.
+pub fn drop_unread_words(kernel: &mut Kernel) {
+    let mut is_read = vec![false; kernel.reg_count as usize];
+    for_each_step(&mut kernel.steps, &mut |step| {
+        step.reads().into_iter().for_each(|reg| is_read[reg.0 as usize] = true)
+    });
+    let clear =
+        |key: &mut [Option<Reg>]| key.iter_mut().for_each(|reg| _ = reg.take_if(|reg| !is_read[reg.0 as usize]));
+    kernel.source.iter_mut().for_each(|source| clear(&mut source.key));
+    for_each_step(&mut kernel.steps, &mut |step| {
+        if let Step::Each { key, .. } | Step::Between { key, .. } = step {
+            clear(key);
+        }
+    });
 }

@@ -126,13 +126,14 @@ impl Planner<'_> {
         }
         prune::stop_at_first_match(&mut steps, self.is_distributed);
         prune::pass_over_repeats(&mut steps, self.is_distributed);
-        let kernel = Kernel {
+        let mut kernel = Kernel {
             source,
             steps,
             reg_count,
             functions: functions(self, calls, &mut mirrors),
             may_wait: self.is_distributed,
         };
+        prune::drop_unread_words(&mut kernel);
         let start = start.and_then(|at| Some((at, rule.body[at].matched()?.rel)));
         let clauses = joined.iter().filter_map(|&at| rule.clauses.get(at).copied()).collect();
         Planned {

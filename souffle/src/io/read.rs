@@ -18,11 +18,17 @@ struct Cutter<'a> {
     line: usize,
 }
 
+/// A delimiter is nearly always one byte, for which a call to compare them costs most.
+#[inline]
+fn starts_with(bytes: &[u8], delimiter: &[u8]) -> bool {
+    bytes.first() == delimiter.first() && (delimiter.len() == 1 || bytes.starts_with(delimiter))
+}
+
 impl<'a> Cutter<'a> {
     /// The length of a cell that is not quoted. A record has commas of its own.
     fn bare_length(&self, may_nest: bool) -> usize {
         let (delimiter, bytes, mut depth) = (self.port.delimiter.as_bytes(), self.rest.as_bytes(), 0);
-        let is_end = |&at: &usize| bytes[at] == b'\n' || bytes[at..].starts_with(delimiter);
+        let is_end = |&at: &usize| bytes[at] == b'\n' || starts_with(&bytes[at..], delimiter);
         if !may_nest {
             return memchr::memchr2_iter(b'\n', delimiter[0], bytes).find(is_end).unwrap_or(bytes.len());
         }
@@ -57,7 +63,10 @@ impl<'a> Cutter<'a> {
             .strip_prefix('\n')
             .or_else(|| self.rest.strip_prefix("\r\n"))
             .or(self.rest.is_empty().then_some(""));
-        let rest = next_line.or_else(|| self.rest.strip_prefix(&self.port.delimiter));
+        let rest = next_line.or_else(|| {
+            let delimiter = self.port.delimiter.as_bytes();
+            starts_with(self.rest.as_bytes(), delimiter).then(|| &self.rest[delimiter.len()..])
+        });
         self.rest = rest.ok_or("a delimiter must follow a closing quote")?;
         Ok((cell, next_line.is_none()))
     }
