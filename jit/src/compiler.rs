@@ -1,5 +1,6 @@
 //! Compiles each kernel once for each tier, on whichever thread first needs it or has time to spare.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -24,6 +25,9 @@ const SHORT_KERNEL: u64 = 3;
 
 /// The effort that makes a kernel hot, over how often it can be walked for the price of compiling it.
 const HOT_PER_WALK: u64 = 192;
+/// Warmth is counted in about so many steps, of at most this effort.
+const STEPS_TO_HOT: u64 = 256;
+const LONGEST_STEP: u64 = 1 << 10;
 /// A spare thread compiles a kernel once one part in so many of its walking is left.
 const EARLY: i64 = 4;
 
@@ -107,6 +111,7 @@ pub struct Tiers {
     /// The effort spent in quick code, and from how much it is hot.
     warmth: AtomicU64,
     hot: u64,
+    step_bits: u32,
     is_optimising: AtomicBool,
 }
 
@@ -163,10 +168,12 @@ impl Tiers {
         }
     }
 
-    /// Counts work that it has done, and has it optimised once that pays.
+    /// Counts the work that has taken a thread's effort over this range, and has it optimised once that pays.
     #[inline]
-    pub fn warm(self: &Arc<Self>, effort: u64, pool: &Pool) {
-        if self.is_optimising.load(Relaxed) {
+    pub fn warm(self: &Arc<Self>, effort: Range<u64>, pool: &Pool) {
+        // In whole steps, so that short calls seldom write what other threads read.
+        let effort = ((effort.end >> self.step_bits) - (effort.start >> self.step_bits)) << self.step_bits;
+        if effort == 0 || self.is_optimising.load(Relaxed) {
             return;
         }
         self.prepare(pool, 0);
@@ -209,6 +216,7 @@ impl Compiler {
             let walks = if resume.is_none() && can_walk(kernel) { hot / HOT_PER_WALK } else { 0 };
             let (signature, most_walked) =
                 (Signature::of(kernel, target), walks.saturating_mul(kernel.steps.len() as u64 + 4) as i64);
+            let step_bits = (hot / STEPS_TO_HOT).clamp(1, LONGEST_STEP).ilog2();
             let hot = hot.saturating_mul((kernel.steps.len().pow(2) as u64 / SHORT_KERNEL.pow(2)).clamp(1, 32));
             Arc::new(Tiers {
                 workshop,
@@ -223,6 +231,7 @@ impl Compiler {
                 code,
                 warmth,
                 hot,
+                step_bits,
                 is_optimising,
             })
         };

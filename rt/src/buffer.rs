@@ -7,7 +7,7 @@ use slog_threads::Pool;
 
 /// From this size on an array is mapped, so that it costs memory only where it is used, and leaves no hole in the heap.
 const MAPPED_WORDS: usize = 1 << 18;
-const WORDS_FAULTED_TOGETHER: usize = 1 << 16;
+const WORDS_FAULTED_TOGETHER: usize = 1 << 15;
 const HUGE_PAGE_WORDS: usize = 1 << 19;
 /// An array that is filled from its start wastes half a huge page, so it has them only from so many on.
 const FEWEST_HUGE_PAGES: usize = 4;
@@ -131,9 +131,13 @@ impl Buffer {
     /// page that is read before it is written faults twice, which stops every core.
     pub fn fault_all(&mut self, pool: &Pool) {
         if let Memory::Mapped(_) = self.memory {
-            let piece = if self.len < HUGE_PAGE_WORDS { WORDS_FAULTED_TOGETHER } else { HUGE_PAGE_WORDS };
-            pool.map(self.chunks(piece), |words| fault(words.as_ptr().addr(), size_of_val(words)));
+            pool.map(self.chunks(self.piece()), |words| fault(words.as_ptr().addr(), size_of_val(words)));
         }
+    }
+
+    /// How many words one thread should be the first to touch.
+    fn piece(&self) -> usize {
+        if self.faulted == usize::MAX { WORDS_FAULTED_TOGETHER } else { HUGE_PAGE_WORDS }
     }
 
     /// For an array of which little will be touched.
@@ -161,7 +165,8 @@ impl Buffer {
             return;
         }
         let larger = Self::growing(len);
-        pool.map(self[..used].chunks(HUGE_PAGE_WORDS).zip(larger.chunks(HUGE_PAGE_WORDS)), |(old, new)| {
+        let piece = larger.piece();
+        pool.map(self[..used].chunks(piece).zip(larger.chunks(piece)), |(old, new)| {
             // SAFETY: atomics may be written through a shared reference, and nothing else borrows either piece.
             unsafe { new.as_ptr().cast_mut().copy_from_nonoverlapping(old.as_ptr(), old.len()) }
         });

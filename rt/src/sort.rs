@@ -124,7 +124,14 @@ pub fn sort(parts: Vec<Vec<u32>>, (columns, undivided): (usize, usize), pool: &P
     let splitters = splitters(samples.collect(), ranges);
 
     let mut by_range = vec![Vec::new(); ranges];
-    for divided in pool.map(parts, |part| divide(&part, columns, &splitters)) {
+    let is_long = |part: &Vec<u32>| part.len() > 2 * columns * count / ranges;
+    let divided = match parts.iter().any(is_long) {
+        true => pool.map(parts.iter().flat_map(|it| it.chunks(columns * (count / ranges))), |it| {
+            divide(it, columns, &splitters)
+        }),
+        false => pool.map(parts, |part| divide(&part, columns, &splitters)),
+    };
+    for divided in divided {
         by_range.iter_mut().zip(divided).for_each(|(parts, part)| parts.push(part));
     }
     pool.map(by_range, |parts| sort_rows(concat(parts), columns))

@@ -20,6 +20,8 @@ const MERGE_GRAIN: usize = 1 << 11;
 /// What an insert costs, and a chunk of its set, beside visiting a row.
 const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;
+/// In records.
+const LARGE_GROWTH: u32 = 1 << 14;
 const MOST_LIMBS_KEPT: usize = 1 << 13;
 
 /// What one thread has for one table.
@@ -256,9 +258,8 @@ fn merge_inserts(
     let bytes: usize = touched.iter().flat_map(|&id| staged(id)).map(|(own, _)| own.bytes).sum();
     let threads = bytes / pool.grain(MERGE_GRAIN);
     while !work.is_empty() {
-        let (mut jobs, mut rest, mut next) = (Vec::new(), tables.iter_mut(), 0);
-        for (id, shards) in &mut work {
-            let table = rest.nth(id.index() - std::mem::replace(&mut next, id.index() + 1)).expect("ids are sorted");
+        let (mut jobs, ids) = (Vec::new(), Vec::from_iter(work.iter().map(|(id, _)| *id)));
+        for (table, (id, shards)) in pick(tables, ids.into_iter()).zip(&mut work) {
             let count = shards.len();
             let own = table.writers(1).zip(shards).enumerate().filter(|(_, (_, pending))| !pending.is_empty());
             jobs.extend(own.map(|(shard, (writer, pending))| (1024 * shard / count, *id, writer, pending)));
@@ -271,6 +272,19 @@ fn merge_inserts(
         let tallies: Vec<_> = jobs.into_iter().map(|(_, id, writer, _)| (id, writer.tally)).collect();
         tallies.into_iter().for_each(|(id, tally)| tables[id.index()].absorb(tally));
         work.retain(|(_, shards)| shards.iter().any(|pending| !pending.is_empty()));
-        work.iter().for_each(|(id, _)| tables[id.index()].grow());
+        grow(tables, work.iter().map(|(id, _)| *id), pool);
     }
+}
+
+/// The tables with some ids, which ascend.
+fn pick(tables: &mut [Table], ids: impl Iterator<Item = TableId>) -> impl Iterator<Item = &mut Table> {
+    let (mut rest, mut next) = (tables.iter_mut(), 0);
+    ids.map(move |id| rest.nth(id.index() - std::mem::replace(&mut next, id.index() + 1)).expect("ids are sorted"))
+}
+
+/// Tables that are too small to share their own growth grow side by side.
+fn grow(tables: &mut [Table], ids: impl Iterator<Item = TableId>, pool: &Pool) {
+    let (mut small, large): (Vec<_>, Vec<_>) = pick(tables, ids).partition(|it| it.record_count() < LARGE_GROWTH);
+    pool.for_each(&mut small, |table| table.grow());
+    large.into_iter().for_each(Table::grow);
 }

@@ -52,16 +52,17 @@ impl Planning<'_> {
             is_costly: it.is_costly,
             spent: it.planned_at,
         };
+        let used = [&variants.read[..], &variants.written].concat();
         variants.all.iter_mut().filter(|it| it.plan.is_none()).for_each(|it| it.unit = None);
         let unplanned = variants.all.iter_mut().filter(|it| it.is_running() && it.plan.is_none());
         let mut tasks = Vec::from_iter(unplanned.map(|it| (request(it), &mut it.plan)));
         let threads = database.pool().threads();
-        let is_worth_copies = tasks.len() * RELATIONS_PER_PLAN > database.catalog.indexes.len();
+        let is_worth_copies = tasks.len() * RELATIONS_PER_PLAN > used.len();
         if database.store.values.ranks == 1 && threads > 1 && is_worth_copies {
             // The longest searches go first, so that the threads end together.
             tasks.sort_by_key(|(request, _)| std::cmp::Reverse((request.is_costly, request.rule.body.len())));
             let mut batches = tasks.chunks_mut(PLANS_PER_CHECK);
-            batches.try_for_each(|tasks| check().map(|()| self.plan_freely(database, tasks, copies)))
+            batches.try_for_each(|tasks| check().map(|()| self.plan_freely(database, tasks, copies, &used)))
         } else {
             let mut batches = tasks.chunks_mut(1 + PLANS_PER_THREAD * (threads - 1));
             batches.try_for_each(|tasks| check().map(|()| self.plan_in_order(database, tasks)))
@@ -69,15 +70,15 @@ impl Planning<'_> {
     }
 
     /// Each plan enters the catalog as soon as it is made. It is made again if it adds an index, and another thread has
-    /// meanwhile added one that it could have used.
-    fn plan_freely(&self, database: &mut Database, tasks: &mut [Task], copies: &mut [Catalog]) {
+    /// meanwhile added one that it could have used. The copies are true only of the relations that are `used`.
+    fn plan_freely(&self, database: &mut Database, tasks: &mut [Task], copies: &mut [Catalog], used: &[RelId]) {
         // With the relations whose indexes it has added to, in order.
         let shared = Mutex::new((std::mem::take(&mut database.catalog), Vec::<RelId>::new()));
         let (threads, tasks) = (tasks.len().min(copies.len()), Mutex::new(tasks.iter_mut()));
         database.pool().for_each_with(threads, copies, &mut vec![(); threads], |copy, ()| {
             let mut seen = {
                 let (catalog, changed) = &*lock(&shared);
-                copy.imitate(catalog, database.program.ids());
+                copy.imitate(catalog, used.iter().copied());
                 changed.len()
             };
             for (request, slot) in std::iter::from_fn(|| lock(&tasks).next()) {

@@ -127,7 +127,7 @@ impl Hand {
         // rank's target and for `resume`, which goes with messages. A loan covers the tables of the unit's component. A
         // batch owns its sets, or borrows those of a finished relation.
         let ending = unsafe { slog_kernels::run(tiers, &mut self.worker, loan, context.values, &call) };
-        tiers.warm(self.worker.effort() - effort, context.pool);
+        tiers.warm(effort..self.worker.effort(), context.pool);
         let cost = &mut self.costs[unit.account];
         cost.visited += self.worker.visited - visited;
         cost.overflows += u64::from(self.worker.has_overflowed);

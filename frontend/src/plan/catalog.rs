@@ -88,7 +88,7 @@ impl Catalog {
         &self.indexes[rel.index()][0]
     }
 
-    /// Becomes a copy of another, from which it differs at most in these relations.
+    /// Becomes a copy of another, as far as these relations go.
     pub fn imitate(&mut self, other: &Self, relations: impl Iterator<Item = RelId>) {
         self.indexes.resize(other.indexes.len(), Vec::new());
         self.links.resize(other.links.len(), Vec::new());

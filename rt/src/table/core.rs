@@ -245,7 +245,9 @@ impl Table {
         borrows: impl Fn(Option<usize>) -> bool,
     ) -> bool {
         batch.clear();
-        while let room @ 1.. = batch.room(portion).min(TAKEN_AT_ONCE) {
+        // A few large sets may fill a batch.
+        let at_once = if self.facts < 2 * u64::from(self.record_count()) { usize::MAX } else { TAKEN_AT_ONCE };
+        while let room @ 1.. = batch.room(portion).min(at_once) {
             let end = |first: u32| first + (self.record_count() - first).min(room as u32);
             let next = |first| (first < self.record_count()).then(|| end(first));
             let Ok(first) = cursor.fetch_update(Relaxed, Relaxed, next) else { break };
