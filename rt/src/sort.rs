@@ -91,17 +91,20 @@ fn concat(mut parts: Vec<Vec<u32>>) -> Vec<u32> {
 
 /// Deals rows out to their ranges. Neighbours often go together, and are then copied together.
 pub fn divide(part: &[u32], columns: usize, splitters: &[Vec<u32>]) -> Vec<Vec<u32>> {
-    let (mut by_range, mut start) = (vec![Vec::new(); splitters.len() + 1], 0);
-    let leads = Vec::from_iter(splitters.iter().map(|splitter| splitter[0]));
+    let room = part.len() / (splitters.len() + 1) * 5 / 4;
+    let (mut by_range, mut start) = (Vec::from_iter((0..=splitters.len()).map(|_| Vec::with_capacity(room))), 0);
+    // Two limbs compare at once, and seldom leave a tie.
+    let led = splitters.first().map_or(1, |splitter| splitter.len().min(2));
+    let lead_of = |row: &[u32]| u64::from(row[0]) << 32 | u64::from(row[led - 1]);
+    let leads = Vec::from_iter(splitters.iter().map(|splitter| lead_of(splitter)));
     while let Some(row) = part.get(start..start + columns) {
-        let mut range = leads.partition_point(|&lead| lead < row[0]);
-        if leads.get(range) == Some(&row[0]) {
+        let mut range = leads.partition_point(|&lead| lead < lead_of(row));
+        if leads.get(range) == Some(&lead_of(row)) {
             range = range_of(splitters, row);
         }
-        let inside = range.checked_sub(1).map_or(0, |below| u64::from(leads[below]) + 1)
-            ..leads.get(range).map_or(u64::MAX, |&it| it.into());
-        let more =
-            part[start + columns..].iter().step_by(columns).take_while(|&&lead| inside.contains(&lead.into())).count();
+        let (below, above) = (range.checked_sub(1).map(|below| leads[below]), leads.get(range));
+        let is_inside = |lead| below < Some(lead) && above.is_none_or(|&above| lead < above);
+        let more = part[start + columns..].chunks_exact(columns).take_while(|row| is_inside(lead_of(row))).count();
         append(&mut by_range[range], row);
         if more > 0 {
             by_range[range].extend_from_slice(&part[start + columns..][..more * columns]);

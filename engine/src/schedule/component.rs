@@ -20,8 +20,10 @@ use crate::failure::Outcome;
 /// A batch that takes one thread this many grains is put down, so that the rest of it can be shared.
 const GRAINS_ALONE: u64 = 8;
 /// A round with this many for each thread takes no more streams. Facts that wait merge into fewer, larger batches.
-const GRAINS_PER_ROUND: u64 = 8;
-const MOST_COMPANIONS: usize = 16;
+const GRAINS_PER_ROUND: u64 = 64;
+const MOST_COMPANIONS: usize = 64;
+/// With fewer entries than this for each thread, heavy ones are cut.
+const FEWEST_ENTRIES: usize = 8;
 
 /// What a component has to do next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -241,7 +243,7 @@ impl Component {
             let (stream, mut batch) = (&mut self.streams[number], Batch::default());
             if stream.estimate(1) >= GRAINS_ALONE * grain
                 && let Outlook::Ready(ready) = stream.advance(&mut loan)
-                && stream.wants_cutting(ready, GRAINS_PER_ROUND as usize * context.pool.threads())
+                && stream.wants_cutting(ready, FEWEST_ENTRIES * context.pool.threads())
                 && let Some(span) = stream.take(&loan, 0, Portion::LARGEST, &mut batch)
             {
                 stream.learn(Load::of(&batch));
