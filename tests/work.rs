@@ -151,3 +151,22 @@ fn threads_that_share_one_costly_fact_find_all_its_matches() {
     assert!(slog(&["plan", &folder.file("p.slog", rules), "-F", &table]).success().contains("share"));
     assert_eq!(count(Mode::Threads(4, FINE), rules, edges()).sizes, alone.sizes);
 }
+
+#[test]
+fn a_common_value_ends_the_sharing_of_a_link() {
+    // Nearly all of `wide`'s first values are unique, but every lookup is for the one that is not.
+    let rules = "[(edge a b) --> (wide a b {+ b 1} {+ b 2})] [(range 1 200000 b) --> (at 0 b 7)]
+        [(at a b tag) (wide a b _ next) --> (at a next tag)]";
+    let run = count(ALONE, rules, (1..=50_000).map(|n| if n % 50 == 0 { [0, n] } else { [n, 0] }));
+    assert_eq!(run.sizes, "at/3\t199999\nedge/2\t50000\nwide/4\t50000\n");
+    assert!(run.total("ranks", "rows_visited") < 200_000 * 1000 / 10);
+}
+
+#[test]
+fn a_union_counts_the_same_whatever_the_size_of_its_table() {
+    let (rules, edges) =
+        ("[(edge x y) (edge y z) --> (two x z)]", || (0..9000).map(|n| [n % 90, n / 90 * 64 + n % 90]));
+    let [small, large] = [r#"{"hot":0,"large_table":1000000}"#, r#"{"hot":0,"large_table":1}"#]
+        .map(|tuning| count(Mode::Threads(1, tuning), rules, edges()).total("ranks", "rows_visited"));
+    assert_eq!(small, large);
+}

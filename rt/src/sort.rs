@@ -158,6 +158,8 @@ mod tests {
             let mut rows = Vec::from_iter(codes.chunks(columns));
             rows.sort();
             assert!(sort_rows(codes.clone(), columns) == rows.concat(), "{columns} columns of {bits} bits");
+            let shared = sort(vec![codes.clone()], (columns, 1 + bits as usize % columns), &Pool::new(3, true));
+            assert!(shared.concat() == rows.concat(), "{columns} columns of {bits} bits, on threads");
         }
     }
 }

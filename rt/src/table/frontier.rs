@@ -189,6 +189,21 @@ mod tests {
     use super::*;
 
     #[test]
+    fn one_poor_value_does_not_keep_the_pace_narrow() {
+        let (mut shards, mut pace) = ([Frontier::of(vec![Change::new(Priority::MAX, 0, 0)])], Pace::default());
+        for turn in 0..40 {
+            pace.advance(&mut shards, |own| own);
+            let [frontier] = &mut shards;
+            while let Some(change) = frontier.pop() {
+                frontier.note_fired(change);
+            }
+            // Each replaces a value that has never fired.
+            (0..pace.width).for_each(|_| frontier.push(Change::new(turn, 0, 0), Some(1000)));
+        }
+        assert!(pace.width > 4 * NARROWEST);
+    }
+
+    #[test]
     fn the_best_always_comes_first() {
         let change = |n: u32| Change::new(n.wrapping_mul(0x9e37_79b9) >> 20, n, 0);
         let (mut frontier, mut model) = (Frontier::of((0..500).map(change).collect()), BinaryHeap::new());
