@@ -93,13 +93,10 @@ impl<'a> Forest<'a> {
                     forest.nodes.len() - 1
                 }
             };
-            if skips.pop_if(|(depth, _)| *depth == open.len()).is_some() {
-                forest.nodes.truncate(finished);
-            } else if open.is_empty()
-                && !std::mem::replace(&mut follows_word, token == Token::Word)
-                && errors.is_empty()
-                && is_taken(Form { forest: &forest, index: finished })
-            {
+            let is_skipped = skips.pop_if(|(depth, _)| *depth == open.len()).is_some();
+            let stands_alone =
+                !is_skipped && open.is_empty() && !std::mem::replace(&mut follows_word, token == Token::Word);
+            if is_skipped || stands_alone && errors.is_empty() && is_taken(Form { forest: &forest, index: finished }) {
                 forest.nodes.truncate(finished);
             }
         });

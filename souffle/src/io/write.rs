@@ -48,13 +48,13 @@ pub struct Sink<'a> {
 /// Turns text into a piece of a file. Each piece of a compressed file is a gzip member of its own.
 enum Encoder {
     Plain(Vec<u8>),
-    Compressed(GzEncoder<Vec<u8>>),
+    Compressed(Box<GzEncoder<Vec<u8>>>),
 }
 
 impl Encoder {
     fn of(port: &Port) -> Self {
         match port.is_compressed && port.file.is_some() {
-            true => Self::Compressed(GzEncoder::new(Vec::new(), Compression::fast())),
+            true => Self::Compressed(GzEncoder::new(Vec::new(), Compression::fast()).into()),
             false => Self::Plain(Vec::new()),
         }
     }
