@@ -37,20 +37,33 @@ fn mix(product: u64) -> u64 {
     hash([product ^ product >> 32])
 }
 
-/// The newest facts, end to end.
-fn newest_rows(view: &View, records: u32) -> Vec<Word> {
+/// The records with the newest facts, each with how many of those are wanted.
+fn newest_records(view: &View, records: u32) -> Vec<(u32, usize)> {
+    let mut left = MOST_FACTS_READ;
+    let take = |record| {
+        let mut facts = 0;
+        view.chunks(record, |chunk| facts += chunk.mask().count_ones() as usize);
+        let wanted = facts.min(left);
+        left -= wanted;
+        (wanted > 0).then_some((record, wanted))
+    };
+    (0..records).rev().map_while(take).collect()
+}
+
+/// Those facts, end to end.
+fn rows_of(view: &View, records: &[(u32, usize)]) -> Vec<Word> {
     let (mut rows, mut row) = (Vec::new(), vec![0; view.columns]);
-    for (record, key) in (0..records).rev().filter_map(|record| Some((record, view.key(record)?))) {
+    for (record, key, wanted) in
+        records.iter().filter_map(|&(record, wanted)| Some((record, view.key(record)?, wanted)))
+    {
         view.spread_key(key, &mut row, |word| word);
+        let end = rows.len() + wanted * view.columns;
         view.chunks(record, |chunk| {
-            for word in chunk.words().take(MOST_FACTS_READ - rows.len() / view.columns) {
+            for word in chunk.words().take((end - rows.len()) / view.columns) {
                 row[view.vector] = word;
                 rows.extend_from_slice(&row);
             }
         });
-        if rows.len() == MOST_FACTS_READ * view.columns {
-            break;
-        }
     }
     rows
 }
@@ -74,9 +87,9 @@ fn sample_chunks(rows: &[Word], columns: usize) -> Vec<Vec<(u64, Word)>> {
 
 /// For each column as the vector, the bytes that a sample of the newest facts would take.
 fn weigh(view: &View, records: u32, pool: &Pool) -> Vec<usize> {
-    let (rows, columns) = (newest_rows(view, records), view.columns);
-    let pieces = pool.cut(0..rows.len() / columns, ROW_GRAIN);
-    let samples = pool.map(pieces, |it| sample_chunks(&rows[it.start * columns..it.end * columns], columns));
+    let (newest, columns) = (newest_records(view, records), view.columns);
+    let pieces = pool.cut(0..newest.len(), (ROW_GRAIN * newest.len() / MOST_FACTS_READ).max(1));
+    let samples = pool.map(pieces, |piece| sample_chunks(&rows_of(view, &newest[piece]), columns));
     pool.map(0..columns, |column| {
         let mut chunks = Vec::from_iter(samples.iter().flat_map(|sample| &sample[column]).copied());
         chunks.sort_unstable();

@@ -283,6 +283,9 @@ impl Agenda {
             }
             _ => {}
         }
+        if let Some(levels) = self.order.as_mut().and_then(|order| order.take_levels(firings)) {
+            self.adopt(levels, records, queues);
+        }
     }
 
     fn firings(&mut self) -> u64 {
@@ -303,10 +306,15 @@ impl Agenda {
         let traced = Vec::from_iter(queues.all().map(|queue| std::mem::take(&mut queue.traced)));
         let (firings, Some(order)) = (self.firings(), &mut self.order) else { return };
         (order.last_learning, order.next_learning) = (firings, firings + u64::from(records).max(firings / 2));
-        if traced.iter().all(Vec::is_empty) {
-            return;
+        if !traced.iter().all(Vec::is_empty) {
+            order.learn(&traced, records, &self.pool);
         }
-        let levels = order.learn(&traced, records, &self.pool);
+    }
+
+    /// A group that is newer than the levels has none.
+    #[cold]
+    fn adopt(&mut self, mut levels: Vec<u32>, records: u32, queues: &mut impl Queues) {
+        levels.resize(records as usize, 0);
         with_chunk!(self.width, |C| for (record, &level) in (0..records).zip(&levels) {
             // SAFETY: `&mut self` holds every group.
             unsafe { self.group::<C>(record) }.level = level;

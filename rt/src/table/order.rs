@@ -4,6 +4,8 @@
 //! of the longest path that leads to it, leaving out the edges that close a cycle. The groups of one level cannot feed
 //! each other, so they fire together, on any number of threads. One pass through the levels is a *sweep*.
 
+use std::sync::{Arc, OnceLock};
+
 use slog_threads::Pool;
 
 use super::feeding::{Edge, Feeding};
@@ -16,6 +18,8 @@ const CREDIT_PER_REPEAT: usize = 2;
 const CHUNKS_PER_CREDIT: usize = 4;
 /// More sweeps than this suggest that edges have been missed.
 const SWEEPS_TOLERATED: u32 = 4;
+/// How many groups are worth having another thread find their levels.
+const LEVEL_GRAIN: usize = 1 << 11;
 
 /// When a group is to fire.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,9 +28,24 @@ pub struct Turn {
     pub level: u32,
 }
 
+/// A graph, and the levels of its groups once some thread has found them.
+#[derive(Default)]
+struct Lesson {
+    feeding: Feeding,
+    levels: OnceLock<Vec<u32>>,
+}
+
+impl Lesson {
+    fn levels(&self) -> &[u32] {
+        self.levels.get_or_init(|| self.feeding.levels())
+    }
+}
+
 #[derive(Default)]
 pub struct Order {
-    feeding: Feeding,
+    lesson: Arc<Lesson>,
+    /// The groups do not have its levels yet.
+    is_pending: bool,
     pub is_learnt: bool,
     /// By group, whether some of its edges are known, so that it need not be traced.
     pub is_traced: Vec<bool>,
@@ -70,11 +89,26 @@ impl Order {
         !self.is_traced.is_empty() && self.now.sweep >= SWEEPS_TOLERATED
     }
 
-    /// Returns the level of each group, from 1 up, and starts the first sweep.
-    pub fn learn(&mut self, traced: &[Vec<Edge>], groups: u32, pool: &Pool) -> Vec<u32> {
-        self.feeding = self.feeding.with(traced, groups, pool);
-        self.is_traced = (0..groups).map(|group| !self.feeding.targets(group).is_empty()).collect();
-        (self.is_learnt, self.now, self.last_level) = (true, Turn::default(), 0);
-        self.feeding.levels()
+    /// Starts to find new levels. That cannot be shared out, so a spare thread does it while the old ones serve.
+    pub fn learn(&mut self, traced: &[Vec<Edge>], groups: u32, pool: &Pool) {
+        let feeding = self.lesson.feeding.with(traced, groups, pool);
+        self.is_traced = (0..groups).map(|group| !feeding.targets(group).is_empty()).collect();
+        (self.lesson, self.is_pending) = (Lesson { feeding, levels: OnceLock::new() }.into(), true);
+        let lesson = self.lesson.clone();
+        match pool.cut(0..groups as usize, LEVEL_GRAIN).len() {
+            2.. => pool.spawn(move || _ = lesson.levels()),
+            _ => _ = lesson.levels(),
+        }
+    }
+
+    /// If new levels have been found, or are overdue after so many firings in all: starts the first sweep, and returns the
+    /// level of each group that there was, from 1 up.
+    #[inline]
+    pub fn take_levels(&mut self, firings: u64) -> Option<Vec<u32>> {
+        let is_overdue = || firings - self.last_learning > self.is_traced.len() as u64 / 4;
+        (self.is_pending && (self.lesson.levels.get().is_some() || is_overdue())).then(|| {
+            (self.is_pending, self.is_learnt, self.now, self.last_level) = (false, true, Turn::default(), 0);
+            self.lesson.levels().to_vec()
+        })
     }
 }
