@@ -63,7 +63,9 @@ impl Script {
                 )]);
             };
             let text = slot.get_or_init(|| self.sources.files()[file as usize].text.clone());
-            let forest = Forest::read_without(text, file, &mut errors, |form| self.takes_as_data(form, &mut batch));
+            let forest = Forest::read_without(text, file, &mut errors, |form| {
+                computed_names(form).is_none() && self.takes_as_data(form, &mut batch)
+            });
             for (directive, target) in includes(&forest) {
                 match self.include(target, path.as_deref(), read) {
                     Ok(file) => pending.extend(file),
@@ -121,7 +123,7 @@ impl Script {
 
     fn takes_as_data(&self, form: Form, batch: &mut Batch) -> bool {
         let reserved = |tag: &str| matches!(tag, "=" | "or" | "~") || self.computed.contains(tag);
-        computed_names(form).is_none() && ground_fact(form, reserved, batch)
+        ground_fact(form, reserved, batch)
     }
 
     fn interpret(&mut self, forest: &Forest, batch: &mut Batch, errors: &mut Vec<Diagnostic>) {

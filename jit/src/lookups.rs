@@ -173,10 +173,10 @@ impl Emitter<'_, '_, '_> {
         let count = self.asm.builder.ins().popcnt(count);
         // Loops over chunks that were found earlier could multiply.
         let before = self.kernel.steps[..self.step].last();
-        match matches!(before, Some(Step::Chunks { all, chunk: own, .. }) if *own == chunk && all[0].1 != Class::Chunk)
-        {
-            true => _ = self.count(count),
-            false => self.charge(count),
+        if matches!(before, Some(Step::Chunks { all, chunk: own, .. }) if *own == chunk && all[0].1 != Class::Chunk) {
+            self.count(count);
+        } else {
+            self.charge(count);
         }
         self.asm.each_word(self.regs[&chunk], &mut self.next)
     }

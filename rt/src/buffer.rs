@@ -130,7 +130,7 @@ impl Buffer {
     /// Shares out the faults of a new array that will be used at random. Threads would all wait for the same pages, and a
     /// page that is read before it is written faults twice, which stops every core.
     pub fn fault_all(&mut self, pool: &Pool) {
-        if let Memory::Mapped(_) = self.memory {
+        if self.is_mapped() {
             pool.map(self.chunks(self.piece()), |words| fault(words.as_ptr().addr(), size_of_val(words)));
         }
     }

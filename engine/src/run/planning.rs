@@ -52,13 +52,13 @@ impl Planning<'_> {
             is_costly: it.is_costly,
             spent: it.planned_at,
         };
-        let used = [&variants.read[..], &variants.written].concat();
         variants.all.iter_mut().filter(|it| it.plan.is_none()).for_each(|it| it.unit = None);
         let unplanned = variants.all.iter_mut().filter(|it| it.is_running() && it.plan.is_none());
         let mut tasks = Vec::from_iter(unplanned.map(|it| (request(it), &mut it.plan)));
         let threads = database.pool().threads();
-        let is_worth_copies = tasks.len() * RELATIONS_PER_PLAN > used.len();
+        let is_worth_copies = tasks.len() * RELATIONS_PER_PLAN > variants.read.len() + variants.written.len();
         if database.store.values.ranks == 1 && threads > 1 && is_worth_copies {
+            let used = [&variants.read[..], &variants.written].concat();
             // The longest searches go first, so that the threads end together.
             tasks.sort_by_key(|(request, _)| std::cmp::Reverse((request.is_costly, request.rule.body.len())));
             let mut batches = tasks.chunks_mut(PLANS_PER_CHECK);
@@ -163,16 +163,14 @@ impl Planning<'_> {
         for variant in &mut variants.all {
             let Some(planned) = &variant.plan else { continue };
             let (from, heads) = (planned.start.map(|(_, rel)| rel), &variant.rule.heads);
-            if variant.unit.is_none() {
+            let is_delta = variant.is_delta();
+            let unit = variant.unit.get_or_insert_with(|| {
                 let is_growing_copy = |it: &&Index| {
                     variants.written.binary_search(&it.rel).is_ok() && it.table != database.primary_id(it.rel).0
                 };
                 variant.copies = planned.indexes.iter().filter(is_growing_copy).cloned().collect();
                 variant.start = planned.start.map(|(at, _)| at);
-                variants.orders[variant.account] =
-                    JoinOrder { is_delta: variant.is_delta(), clauses: planned.clauses.clone() };
-            }
-            let unit = variant.unit.get_or_insert_with(|| {
+                variants.orders[variant.account] = JoinOrder { is_delta, clauses: planned.clauses.clone() };
                 let from = from.map_or(String::new(), |rel| format!(" from {}", name(rel)));
                 let name = format!("rule for {}{from}", heads.last().map_or("nothing", |head| name(head.rel)));
                 Unit::new(planned.clone(), name, variant.rule.origin, variant.account)

@@ -62,14 +62,14 @@ impl Planner<'_> {
         let is_long = rule.body.len() + rule.heads.len() / 4 > LONG_BODY;
         let length = if is_costly { 0.0 } else { rule.body.len() as f64 };
         let mut best: Option<(Pipeline, Option<usize>)> = None;
-        let searches = [(1, START_PRICE * length.powi(2)), (BEAM, SEARCH_PRICE * length.powi(3))];
-        for (width, price) in searches.into_iter().take(if is_long { 1 } else { 2 }) {
-            if best.as_ref().is_some_and(|(best, _)| best.cost < price) {
+        let (start_price, beam_price) = (START_PRICE * length.powi(2), SEARCH_PRICE * length.powi(3));
+        for width in [1, BEAM].into_iter().take(if is_long { 1 } else { 2 }) {
+            if best.as_ref().is_some_and(|(best, _)| best.cost < beam_price) {
                 break;
             }
             for &at in &starts {
                 let bound = best.as_ref().map_or(f64::INFINITY, |(best, _)| best.cost);
-                if bound >= searches[0].1 {
+                if bound >= start_price {
                     best = self.search(Request { start: at, ..request }, width, bound).map(|it| (it, at)).or(best);
                 }
             }

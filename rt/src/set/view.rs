@@ -85,9 +85,9 @@ impl<C: Chunk> Set<'_, C> {
     /// The slots in use, of which some may be empty.
     #[inline]
     pub fn span(&self) -> &[C] {
-        match self.slots() {
-            // SAFETY: a handle on the heap points just past a header whose span counts initialised slots.
-            Some(slots) => unsafe { std::slice::from_raw_parts(slots, (*slots.cast::<Header>().sub(1)).span as usize) },
+        match self.slots().zip(self.header()) {
+            // SAFETY: a header's span counts the initialised slots that follow it.
+            Some((slots, header)) => unsafe { std::slice::from_raw_parts(slots, header.span as usize) },
             None => std::slice::from_ref(&self.0),
         }
     }

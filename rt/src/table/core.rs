@@ -252,8 +252,7 @@ impl Table {
             let next = |first| (first < self.record_count()).then(|| end(first));
             let Ok(first) = cursor.fetch_update(Relaxed, Relaxed, next) else { break };
             if self.shape().has_identities {
-                let facts = (first..end(first)).map(|record| (record, self.identity(record)));
-                facts.filter(|&(_, identity)| identity != 0).for_each(|(record, it)| batch.push_identity(record, it));
+                self.push_identities(first..end(first), batch);
                 continue;
             }
             with_chunk!(self.shape().width, |C| for (record, set) in self.sets::<C>(first..end(first)) {
@@ -264,6 +263,13 @@ impl Table {
             });
         }
         batch.link()
+    }
+
+    /// Leaves out the holes, which have no identity.
+    #[inline]
+    pub(super) fn push_identities(&self, records: Range<u32>, batch: &mut Batch) {
+        let facts = records.map(|record| (record, self.identity(record))).filter(|&(_, identity)| identity != 0);
+        facts.for_each(|(record, identity)| batch.push_identity(record, identity));
     }
 }
 

@@ -162,8 +162,7 @@ impl Table {
     #[inline]
     fn take_whole<C: Chunk>(&self, agenda: &Agenda, records: Range<u32>, portion: Portion, batch: &mut Batch) {
         if self.shape().has_identities {
-            let facts = records.map(|record| (record, self.identity(record))).filter(|&(_, identity)| identity != 0);
-            return facts.for_each(|(record, identity)| batch.push_identity(record, identity));
+            return self.push_identities(records, batch);
         }
         self.sets::<C>(records.clone()).for_each(|(_, set)| set.prefetch());
         for (record, set) in self.sets::<C>(records) {

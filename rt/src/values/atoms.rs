@@ -129,10 +129,10 @@ impl<L: Listed> Atoms<L> {
             let mut part = lock(part);
             own.iter().for_each(|&at| found[at] = Self::find_in(&mut part, atoms[at], hashes[at], || None));
         }
-        let mint = &mut *self.mints.get_or_default().borrow_mut();
         if !found.contains(&None) {
             return found;
         }
+        let mint = &mut *self.mints.get_or_default().borrow_mut();
         let new = |at: usize| if found[at].is_none() { self.mint(mint, atoms[at], hashes[at], keys) } else { None };
         let minted = Vec::from_iter((0..atoms.len()).map(new));
         for (own, part) in parts() {
