@@ -27,7 +27,7 @@ pub struct Account {
     pub old_facts: u64,
     /// This rank's facts at the start of the running stratum, if that writes it.
     pub at_start: Option<u64>,
-    /// How many facts the leader had when it last looked for a better vector column, and whether it has ever found one.
+    /// How many facts it had when a better vector column was last looked for, and whether one has ever been found.
     pub weighed_at: u64,
     pub is_rearranged: bool,
     pub stats: Option<Stats>,

@@ -4,16 +4,16 @@
 
 use slog_frontend::Script;
 use slog_frontend::core::{Arg, Program, Rule};
+use slog_frontend::plan::ir::CHUNK_GRAIN;
 use slog_frontend::plan::{Catalog, Home, Index, Planner, Request, Stats, layouts};
 
 fn plan(program: &Program, is_distributed: bool) {
     let mut catalog = Catalog::default();
     for (rel, layout) in program.ids().zip(layouts(program)) {
         let mut index = Index::primary(catalog.new_table(), rel, program.relation(rel), &layout);
-        if let Some((column, _)) = layout.partition().next().filter(|_| is_distributed && index.columns > 0)
-            && !program.relation(rel).has_drafts()
-        {
-            index.home = Home::Hashed { columns: vec![column], coarse: index.vector == Some(column), split: false };
+        if is_distributed && index.columns > 0 && !program.relation(rel).has_drafts() {
+            let column = layout.most_joined.unwrap_or(0);
+            index.home = Home::Hashed { columns: vec![column], grain: CHUNK_GRAIN * u32::from(index.vector == Some(column)), split: false };
         }
         catalog.indexes.push(vec![index]);
         catalog.links.push(Vec::new());

@@ -46,6 +46,8 @@ pub struct Emitter<'a, 'b, 'c> {
     /// Returns failure.
     pub failed: Block,
     pub callee: Option<Callee>,
+    /// The results of the steps before this one have come in a message.
+    pub first_step: usize,
     /// The step of the kernel that is being emitted, and where it goes if it must wait, once it might.
     pub step: usize,
     pub waiting: Option<Block>,
@@ -70,6 +72,7 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
             next,
             failed,
             callee: None,
+            first_step: 0,
             step: 0,
             waiting: None,
             after_errand: None,

@@ -16,8 +16,9 @@ pub const FAILED: i64 = 1;
 /// Another rank has been asked for something. No value is this, either.
 pub const WAITING: i64 = -1;
 
-pub const EVERY_RANK: i64 = -1;
-pub const PARKED: i64 = -2;
+pub const OTHER_RANKS: i64 = -1;
+pub const EVERY_RANK: i64 = -2;
+pub const PARKED: i64 = -3;
 
 /// A computed relation starts on a new stack of the second size unless the first is left.
 const STACK_BYTES: [usize; 2] = [1 << 20, 1 << 24];
@@ -89,10 +90,10 @@ pub extern "C" fn fault(machine: &mut Machine, is_overflow: u64, file: i64, star
 #[inline]
 fn post(machine: &mut Machine, rank: i64, updates_index: u64, write: impl Fn(&mut Vec<u64>)) {
     let (post, lane) = (&mut machine.worker.post, if updates_index != 0 { Lane::Index } else { Lane::Work });
-    let others = (0..machine.values.ranks).filter(|&rank| rank != machine.values.rank);
+    let all = (0..machine.values.ranks).filter(|&it| it != machine.values.rank || rank == EVERY_RANK);
     match rank {
         PARKED => write(&mut post.parked),
-        EVERY_RANK => others.for_each(|rank| post.send(rank, lane, &write)),
+        OTHER_RANKS | EVERY_RANK => all.for_each(|rank| post.send(rank, lane, &write)),
         _ => post.send(rank as usize, lane, write),
     }
     machine.watch_outboxes();

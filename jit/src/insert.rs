@@ -41,8 +41,8 @@ impl Emitter<'_, '_, '_> {
             let low = self.asm.low(facts);
             self.require(low);
         }
-        let is_gathered =
-            self.kernel.steps.iter().any(|it| matches!(it, Step::Gather { list, .. } if Some(*list) == value.reg()));
+        let gathers = |step: &Step| matches!(step, Step::Gather { list, .. } if Some(*list) == value.reg());
+        let is_gathered = self.kernel.steps[self.first_step..].iter().any(gathers);
         let (queue, done) = (self.asm.block(), self.asm.block());
         if matches!(class, Class::Set | Class::List) {
             let (_, count) = self.asm.span(facts);

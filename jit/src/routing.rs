@@ -4,15 +4,17 @@
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
-use slog_frontend::plan::ir::{Class, Destination, Errand, Part, Reg, Step, live, searches};
+use slog_frontend::plan::ir::{CHUNK_GRAIN, Class, Destination, Errand, Part, Reg, Step, live, searches};
 use slog_rt::partition::{BUCKET_BITS, DEAL_BITS, MULTIPLIER, ROTATION};
 use slog_rt::set::{BLOCK_BITS, Header, ON_HEAP};
 use slog_rt::table::Table;
 use slog_rt::word::Width;
 
 use crate::emitter::Emitter;
-use crate::helpers::{self, EVERY_RANK, PARKED};
+use crate::helpers::{self, EVERY_RANK, OTHER_RANKS, PARKED};
 use crate::machine::Machine;
+
+const _: () = assert!(CHUNK_GRAIN == BLOCK_BITS);
 
 struct Layout {
     /// Each register's offset, in bytes.
@@ -151,13 +153,15 @@ impl Emitter<'_, '_, '_> {
         let word = |part: &Part| {
             let value = self.value(part.value);
             match part.value.reg() {
-                Some(Reg(_, Class::Chunk)) => self.asm.block_of(value),
-                _ if part.coarse => self.asm.shr(value, BLOCK_BITS),
-                _ => value,
+                Some(Reg(_, Class::Chunk)) => {
+                    let block = self.asm.block_of(value);
+                    self.asm.shr(block, part.grain - BLOCK_BITS)
+                }
+                _ => self.asm.shr(value, part.grain),
             }
         };
         let words: Vec<Value> = parts.iter().map(word).collect();
-        let hash = if let [Part { coarse: true, .. }] = parts {
+        let hash = if let [Part { grain: 1.., .. }] = parts {
             let (deal, dealt) = (self.asm.shr(words[0], DEAL_BITS), self.asm.builder.ins().bitrev(words[0]));
             let start = self.asm.hash(&[deal], ROTATION, MULTIPLIER);
             self.asm.xor(start, dealt)
@@ -172,11 +176,12 @@ impl Emitter<'_, '_, '_> {
         self.asm.shr(scaled, BUCKET_BITS)
     }
 
-    fn destination(&mut self, to: &Destination) -> Value {
-        let ranks = self.linker.target.ranks;
+    fn destination(&mut self, to: &Destination, errand: Errand) -> Value {
+        // This rank does its part of a join when the others do, or they would wait for it and then it for them.
+        let (ranks, all) = (self.linker.target.ranks, if errand == Errand::Copy { OTHER_RANKS } else { EVERY_RANK });
         match to {
             Destination::Root => self.asm.constant(0),
-            Destination::All => self.asm.constant(EVERY_RANK),
+            Destination::All => self.asm.constant(all),
             Destination::Minter(key) => {
                 let key = self.value(*key);
                 self.owner_of(key)
@@ -189,7 +194,7 @@ impl Emitter<'_, '_, '_> {
                 let flags = self.asm.load(table, Table::SPLIT);
                 let flag = self.asm.add(flags, bucket);
                 let is_split = self.asm.load8(flag);
-                let Some(row) = row else { return self.asm.select(is_split, EVERY_RANK, owner) };
+                let Some(row) = row else { return self.asm.select(is_split, all, owner) };
                 let part = self.bucket(row);
                 let part = self.owner(part);
                 let dealt = self.asm.add(owner, part);
@@ -200,12 +205,12 @@ impl Emitter<'_, '_, '_> {
     }
 
     pub fn route(&mut self, to: &Destination, errand: Errand) {
-        let (rank, own) = (self.destination(to), self.asm.load32(self.machine, offset_of!(Machine, rank)));
+        let (rank, own) = (self.destination(to, errand), self.asm.load32(self.machine, offset_of!(Machine, rank)));
         let (is_here, here, sent) = (self.asm.eq(rank, own), self.asm.block(), self.asm.block());
         self.asm.jump_if(is_here, here, &[]);
         self.send(self.step + 1, rank, errand, sent);
         self.asm.at(sent);
-        let is_here_too = self.asm.eq(rank, EVERY_RANK);
+        let is_here_too = self.asm.eq(rank, OTHER_RANKS);
         self.after_errand = (errand == Errand::Insert).then(|| self.asm.block());
         self.asm.branch(is_here_too, (here, &[]), (self.after_errand.unwrap_or(self.next), &[]));
         self.asm.at(here);

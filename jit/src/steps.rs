@@ -20,6 +20,7 @@ pub fn kernel(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kern
     } else {
         emitter.charge(1)
     }
+    emitter.first_step = resume.unwrap_or(0);
     match (resume, &kernel.source) {
         (Some(step), _) => emitter.receive(step, begin, end),
         (None, Some(source)) => emitter.each_entry(source, begin, end),

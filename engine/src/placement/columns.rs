@@ -1,32 +1,78 @@
-//! Chooses the columns to partition a relation by: the best for its rules, of those whose values are many enough to
-//! share out evenly.
+//! Chooses the columns to partition a relation by. A small relation can be copied to every rank, so only joins with large
+//! ones say where its facts should be. Otherwise the whole key shares them out most evenly.
 
 use rustc_hash::FxHashSet;
-use slog_frontend::core::RelId;
+use slog_frontend::core::{Atom, Literal, RelId};
+use slog_frontend::plan::{Home, Index};
 use slog_rt::set::BLOCK_BITS;
 use slog_rt::word::Word;
 
 use crate::database::Database;
 
-const VALUES_PER_RANK: usize = 8;
+/// Neighbouring values tend to have like facts, and are quicker to fire together. So each rank gets them in runs, which are
+/// as long as leaves it about the second number of runs, and a block if that leaves the first.
+const RUNS_PER_RANK: [usize; 2] = [8, 32];
+const COARSEST: u32 = 13;
 const MOST_GROUPS_READ: usize = 1 << 16;
+/// A relation is small beside one that has this many groups for each of its facts.
+const SMALL_BESIDE: u64 = 16;
 
-/// Returns also whether to go by blocks of 32 values, so that a whole chunk leads to one rank.
-pub fn choose(database: &Database, rel: RelId) -> (Vec<usize>, bool) {
-    let (index, layout) = (database.catalog.primary(rel), &database.accounts[rel.index()].layout);
-    let Some(vector) = index.vector else { return ((0..index.columns).collect(), false) };
-    let (view, wanted) = (database.view(rel, &[]), VALUES_PER_RANK * database.store.values.ranks);
-    let has_many = |column: usize, shift: u32| {
-        let (at, mut seen) = (column - usize::from(column > vector), FxHashSet::<Word>::default());
-        view.groups().take(MOST_GROUPS_READ).any(|(_, key)| seen.insert(key.get(at) >> shift) && seen.len() >= wanted)
-    };
-    match layout.partition().next().expect("a table has a column") {
-        (column, _) if column == vector => (vec![vector], true),
-        // A join that had to visit every rank would cost more than splitting a few heavy buckets.
-        (column, true) => (vec![column], layout.is_probed && has_many(column, BLOCK_BITS)),
-        _ => match layout.partition().find(|&(column, _)| has_many(column, 0)) {
-            Some((column, _)) => (vec![column], false),
-            None => (index.key_columns().collect(), false),
-        },
+/// A join with a large relation, on some key columns.
+struct Meeting {
+    columns: Vec<usize>,
+    partner: RelId,
+}
+
+/// An empty relation may be yet to be derived, and counts as large.
+fn meetings(database: &Database, index: &Index) -> Vec<Meeting> {
+    let least = u64::from(database.primary(index.rel).record_count()) / SMALL_BESIDE;
+    let is_large = |atom: &&Atom| !(1..least).contains(&database.facts(atom.rel));
+    let mut meetings = Vec::new();
+    for rule in database.program.rules().filter(|rule| rule.reads().any(|rel| rel == index.rel)) {
+        let roots = rule.roots().into_iter().map(|(_, atom)| atom);
+        let atoms = Vec::from_iter(roots.chain(rule.body.iter().filter_map(Literal::absent)));
+        for own in atoms.iter().filter(|atom| atom.rel == index.rel) {
+            for other in atoms.iter().copied().filter(|other| !std::ptr::eq(*other, *own)).filter(is_large) {
+                let is_shared =
+                    |&at: &usize| own.args.get(at).is_some_and(|arg| arg.var().is_some() && other.args.contains(arg));
+                let columns = Vec::from_iter(index.key_columns().filter(is_shared));
+                meetings.extend((!columns.is_empty()).then_some(Meeting { columns, partner: other.rel }));
+            }
+        }
     }
+    meetings
+}
+
+/// From the blocks that a column's values lie in.
+fn grain(database: &Database, index: &Index, column: usize) -> u32 {
+    let (at, view) = (index.key_columns().take_while(|&it| it < column).count(), database.view(index.rel, &[]));
+    let blocks =
+        FxHashSet::<Word>::from_iter(view.groups().take(MOST_GROUPS_READ).map(|(_, key)| key.get(at) >> BLOCK_BITS));
+    let runs = |grain: u32| FxHashSet::from_iter(blocks.iter().map(|block| block >> (grain - BLOCK_BITS))).len();
+    let [fewest, enough] = RUNS_PER_RANK.map(|runs| runs * database.store.values.ranks);
+    let coarsest = (BLOCK_BITS..COARSEST).take_while(|&grain| runs(grain) >= enough).last();
+    coarsest.unwrap_or(if blocks.len() >= fewest { BLOCK_BITS } else { 0 })
+}
+
+/// Returns also the grain.
+pub fn choose(database: &Database, rel: RelId) -> (Vec<usize>, u32) {
+    let (index, layout) = (database.catalog.primary(rel), &database.accounts[rel.index()].layout);
+    let Some(vector) = index.vector else { return ((0..index.columns).collect(), 0) };
+    if layout.stays_local || index.columns == 1 {
+        return (vec![vector], BLOCK_BITS);
+    }
+    let meetings = meetings(database, index);
+    let served = |columns: &[usize]| {
+        Vec::from_iter(meetings.iter().filter(|it| columns.iter().all(|own| it.columns.contains(own))))
+    };
+    let best = meetings.iter().map(|it| &it.columns).max_by_key(|columns| (served(columns).len(), columns.len()));
+    let columns = best.cloned().unwrap_or_else(|| index.key_columns().collect());
+    // Runs cannot be split as finely, which a single join on a skewed column may need.
+    let ([column], true) = (&columns[..], layout.is_in_recursion) else { return (columns, 0) };
+    let of_partner = served(&columns).into_iter().find_map(|it| match database.catalog.primary(it.partner).home {
+        Home::Hashed { grain: grain @ 1.., .. } => Some(grain),
+        _ => None,
+    });
+    let own = grain(database, index, *column);
+    (columns, of_partner.filter(|_| own > 0).unwrap_or(own))
 }

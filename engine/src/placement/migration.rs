@@ -1,10 +1,12 @@
 //! Moves a relation's stored facts to the ranks that own them from now on.
 
+use std::ops::Range;
+
 use slog_frontend::core::RelId;
 use slog_frontend::plan::Index;
 use slog_rt::set::{Chunk, WideChunk};
 use slog_rt::store::Store;
-use slog_rt::table::{Table, TableId};
+use slog_rt::table::{Firing, Retired, Table, TableId};
 use slog_rt::with_chunk;
 use slog_rt::word::Limb;
 
@@ -34,10 +36,10 @@ impl Parcels {
     }
 
     /// This rank's share waits too, so that all insert at once.
-    fn put_group<C: Chunk>(&mut self, store: &Store, index: &Index, old: &Table, record: u32) {
+    fn put_group<C: Chunk>(&mut self, store: &Store, index: &Index, (old, firing): (&Retired, Firing), record: u32) {
         let key = old.key(record);
         self.owned.clear();
-        old.for_each_chunk(record, |chunk| self.owned.push((owner(store, index, key, chunk), chunk)));
+        old.for_each_chunk(record, firing, |chunk| self.owned.push((owner(store, index, key, chunk), chunk)));
         self.owned.sort_unstable_by_key(|&(owner, chunk)| (owner, chunk.block()));
         for share in self.owned.chunk_by(|a, b| a.0 == b.0) {
             let parcel = &mut self.by_rank[share[0].0];
@@ -63,7 +65,27 @@ fn unpack<C: Chunk>(mut parcel: &[Limb], table: &mut Table) {
     }
 }
 
-/// Sends at most about `most_words` at a time. Plain facts arrive as new, and fire again.
+/// Sends at most about `most_words` at a time.
+fn send(
+    (database, network): (&mut Database, &mut Network),
+    (rel, mut records): (RelId, Range<u32>),
+    most_words: usize,
+    put: impl Fn(&mut Parcels, &Store, u32),
+) -> Outcome {
+    while network.any(!records.is_empty())? {
+        let mut parcels = Parcels { by_rank: vec![Vec::new(); network.size()], limbs: 0, owned: Vec::new() };
+        while let Some(record) = (parcels.limbs < most_words).then(|| records.next()).flatten() {
+            put(&mut parcels, &database.store, record);
+        }
+        for parcel in network.all_to_all(parcels.by_rank, 0)?.0 {
+            with_chunk!(database.store.width(), |C| unpack::<C>(&parcel, database.primary_mut(rel)));
+        }
+        network.notify(&mut database.store, 0)?;
+    }
+    Ok(())
+}
+
+/// Facts that have fired in the running stratum do not fire again.
 pub fn migrate(
     database: &mut Database,
     network: &mut Network,
@@ -73,25 +95,25 @@ pub fn migrate(
 ) -> Outcome {
     database.drop_derived(rel, |_| true);
     let (index, width) = (database.catalog.primary(rel).clone(), database.store.width());
-    // Rank 0 keeps the records of nested facts, since the keys that it handed out lead to them.
-    let old = index.vector.map(|_| database.renew(&index));
-    database.primary_mut(rel).set_split_buckets(split);
-    let mut records = 0..old.as_ref().unwrap_or(database.primary(rel)).record_count();
-    while network.any(!records.is_empty())? {
-        let mut parcels = Parcels { by_rank: vec![Vec::new(); network.size()], limbs: 0, owned: Vec::new() };
-        while let Some(record) = (parcels.limbs < most_words).then(|| records.next()).flatten() {
-            match &old {
-                Some(old) => with_chunk!(width, |C| parcels.put_group::<C>(&database.store, &index, old, record)),
-                None => parcels.put_fact(&database.store, &index, record),
-            }
+    if index.vector.is_none() {
+        // Rank 0 keeps the records of nested facts, since the keys that it handed out lead to them.
+        let records = 0..database.primary(rel).record_count();
+        send((database, network), (rel, records), most_words, |it, store, record| it.put_fact(store, &index, record))?;
+        if !network.is_leader() {
+            database.primary_mut(rel).end_agenda();
+            database.primary_mut(rel).age();
         }
-        let received = network.all_to_all(parcels.by_rank, 0)?.0;
-        received.iter().for_each(|parcel| with_chunk!(width, |C| unpack::<C>(parcel, database.primary_mut(rel))));
-        network.notify(&mut database.store, 0)?;
+        return Ok(());
     }
-    if old.is_none() && !network.is_leader() {
-        database.primary_mut(rel).end_agenda();
-        database.primary_mut(rel).age();
+    let old = Retired::new(database.renew(&index));
+    database.primary_mut(rel).set_split_buckets(split);
+    for firing in [Firing::Done, Firing::Due] {
+        if firing == Firing::Due {
+            old.hand_over_agenda(database.primary_mut(rel));
+        }
+        send((database, network), (rel, old.records(firing)), most_words, |parcels, store, record| {
+            with_chunk!(width, |C| parcels.put_group::<C>(store, &index, (&old, firing), record))
+        })?;
     }
     Ok(())
 }

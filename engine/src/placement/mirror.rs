@@ -24,7 +24,10 @@ pub fn refresh(
     accounts: &mut [u64],
 ) -> Outcome {
     let mut has_keys = true;
-    for Request { table, account, fields } in network.gather(requests)?.into_iter().flatten() {
+    let mut requests = network.gather(requests)?.concat();
+    // Facts that are alike tend to be in the same sets, which pack well if their keys are neighbours.
+    requests.sort_unstable_by(|a, b| (a.table, &a.fields).cmp(&(b.table, &b.fields)));
+    for Request { table, account, fields } in requests {
         let before = store.table(table).facts();
         has_keys &= store.intern(table, &fields).is_some();
         accounts[account] += store.table(table).facts() - before;

@@ -71,10 +71,10 @@ pub struct Placement<'a> {
 impl Placement<'_> {
     /// Counts these relations, and moves those that need it. Returns the ones that moved. With an `activity`, they are
     /// still growing.
-    pub fn place(&mut self, relations: &[RelId], activity: Option<Activity>) -> Outcome<Vec<RelId>> {
+    pub fn place(&mut self, relations: &[RelId], activity: &dyn Fn(RelId) -> Option<Activity>) -> Outcome<Vec<RelId>> {
         let (database, ranks) = (&*self.database, self.network.size());
         let facts: Vec<u64> = relations.iter().map(|&rel| database.primary(rel).facts()).collect();
-        let reasons = relations.iter().map(|&rel| reason_to_partition(database, self.tuning, rel, activity));
+        let reasons = relations.iter().map(|&rel| reason_to_partition(database, self.tuning, rel, activity(rel)));
         let (reasons, has_many_atoms): (Vec<_>, _) = (reasons.collect(), self.has_many_atoms(0));
         let (counts, reasons, has_many_atoms) = self.network.reduce(facts, |all| {
             let count = |at: usize| all.iter().fold((0, 0), |(total, most), own| (total + own[at], own[at].max(most)));
@@ -97,12 +97,7 @@ impl Placement<'_> {
 
     /// Gives these growing relations other vector columns, where their facts show better ones. Returns those that changed.
     pub fn rearrange(&mut self, relations: &[RelId], supplies: vector::Supplies) -> Outcome<Vec<RelId>> {
-        let own = if self.network.is_leader() {
-            vector::improvements(self.database, self.tuning, relations, supplies)
-        } else {
-            Vec::new()
-        };
-        let changes = self.network.reduce((), |_| own)?;
+        let changes = vector::improvements(self.database, self.network, self.tuning, relations, supplies)?;
         for &(rel, column) in &changes {
             vector::change(self.database, rel, column);
             let account = &mut self.database.accounts[rel.index()];
@@ -151,8 +146,8 @@ impl Placement<'_> {
 
     fn partition(&mut self, rel: RelId, reason: String) -> Outcome {
         let own = columns::choose(self.database, rel);
-        let (columns, coarse) = self.network.reduce((), |_| own)?;
-        self.database.catalog.indexes[rel.index()][0].home = Home::Hashed { coarse, columns, split: false };
+        let (columns, grain) = self.network.reduce((), |_| own)?;
+        self.database.catalog.indexes[rel.index()][0].home = Home::Hashed { grain, columns, split: false };
         self.database.accounts[rel.index()].reason_to_partition = Some(reason);
         if self.database.primary(rel).is_mirror {
             self.database.renew(&self.database.catalog.primary(rel).clone());
@@ -166,7 +161,7 @@ impl Placement<'_> {
         // Early skew in a recursion soon evens out, and a split would make every join visit all ranks for good.
         let least = match index.home {
             _ if account.layout.stays_local => 8 * self.tuning.spread_any,
-            Home::Hashed { coarse: true, .. } => 64 * self.tuning.spread_wide,
+            Home::Hashed { grain: 1.., .. } => 64 * self.tuning.spread_wide,
             _ => 0,
         };
         let is_early = account.facts < least;

@@ -9,6 +9,8 @@ const HORIZON: f64 = 16.0;
 /// The estimates are rough, and there is no way back.
 const MARGIN: f64 = 0.9;
 const EXCHANGE: f64 = 2000.0;
+/// Where ranks exchange anyway, a relation whose facts lead to this many rows at each step is worth the exchanges that it adds.
+const BURDEN: f64 = EXCHANGE / 4.0;
 /// Sending a chunk to its owner, and inserting it there.
 const MOVE: f64 = 32.0;
 /// Finding a group, as a number of chunks that could be read instead.
@@ -29,6 +31,15 @@ pub struct Activity {
     pub frontiers: u64,
     /// One of the relations that it writes is partitioned, and sends its facts about.
     pub is_exchanging: bool,
+    /// The rows that the relation in question has led to.
+    pub own_rows: u64,
+}
+
+impl Activity {
+    /// Whether the relation, however small, gives rank 0 more work than an exchange at each step would.
+    fn is_burden(&self, tuning: &Tuning) -> bool {
+        self.own_rows as f64 >= (BURDEN * self.frontiers as f64).max(tuning.spread_wide as f64)
+    }
 }
 
 /// How a relation's rules fare once it is partitioned.
@@ -74,10 +85,12 @@ impl Verdict {
             {
                 Self::OutOfMemory
             }
-            Candidate { facts, .. } if *facts < tuning.spread_wide => Self::TooSmall,
-            Candidate { locality: Locality::Travels, activity: Some(Activity { is_exchanging: true, .. }), .. } => {
+            Candidate { facts, locality: Locality::Travels, activity: Some(activity), .. }
+                if activity.is_exchanging && (*facts >= tuning.spread_wide || activity.is_burden(tuning)) =>
+            {
                 Self::Follows
             }
+            Candidate { facts, .. } if *facts < tuning.spread_wide => Self::TooSmall,
             _ => price(candidate, ranks as f64, tuning.many_ranks.saturating_sub(1) as f64),
         }
     }
@@ -130,8 +143,14 @@ impl fmt::Display for Verdict {
 mod tests {
     use super::*;
 
-    const WIDE: Activity =
-        Activity { effort: 50_000_000, entries: 400_000, chunks: 8_000_000, frontiers: 100, is_exchanging: false };
+    const WIDE: Activity = Activity {
+        effort: 50_000_000,
+        entries: 400_000,
+        chunks: 8_000_000,
+        frontiers: 100,
+        is_exchanging: false,
+        own_rows: 0,
+    };
 
     fn verdict(locality: Locality, activity: Activity, ranks: usize) -> Verdict {
         let candidate = Candidate { facts: 1_000_000, bytes: 4_000_000, locality, activity: Some(activity) };

@@ -2,7 +2,7 @@
 
 use slog_frontend::plan::{Home, Index};
 use slog_rt::partition;
-use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk};
+use slog_rt::set::{Chunk, WideChunk};
 use slog_rt::store::Store;
 use slog_rt::table::TableId;
 use slog_rt::word::{Row, Word};
@@ -27,9 +27,9 @@ fn bucket_by(index: &Index, columns: impl Iterator<Item = usize> + Clone, key: R
 /// The bucket of the facts with this key and chunk, if the index is partitioned.
 #[inline]
 pub fn bucket(index: &Index, key: Row, chunk: WideChunk) -> Option<usize> {
-    let Home::Hashed { columns, coarse, .. } = &index.home else { return None };
-    if *coarse && !index.is_sliced() {
-        return Some(partition::block_bucket(part(index, columns[0], key, chunk) >> BLOCK_BITS));
+    let Home::Hashed { columns, grain, .. } = &index.home else { return None };
+    if *grain > 0 && !index.is_sliced() {
+        return Some(partition::block_bucket(part(index, columns[0], key, chunk) >> grain));
     }
     Some(bucket_by(index, columns.iter().copied(), key, chunk))
 }

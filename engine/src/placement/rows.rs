@@ -64,8 +64,8 @@ fn insert<T: Copy + Sync>(database: &mut Database, rel: RelId, parts: &[Part<T>]
             store.intern(table, &fields);
         });
     }
-    let most_joined = database.accounts[rel.index()].layout.partition().next().filter(|&(_, is_joined)| is_joined);
-    let lead = index.key_columns().position(|column| Some((column, true)) == most_joined).unwrap_or(0);
+    let most_joined = database.accounts[rel.index()].layout.most_joined;
+    let lead = index.key_columns().position(|column| Some(column) == most_joined).unwrap_or(0);
     let columns = Vec::from_iter(index.key_columns().chain(index.vector));
     store.table_mut(table).insert_rows(0..count, lead, &|wanted, limbs| {
         for (count, cells) in cut(parts, wanted) {

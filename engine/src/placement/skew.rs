@@ -32,7 +32,7 @@ pub fn heavy_buckets(database: &Database, rel: RelId) -> Vec<usize> {
     let is_heavy = |&(_, weight): &(usize, u64)| {
         let part = match index.home {
             // There are few such buckets, and so all are middling.
-            Home::Hashed { coarse: true, .. } => 1,
+            Home::Hashed { grain: 1.., .. } => 1,
             _ if excess > 0 => HEAVY_PART_OF_FULL_RANK,
             _ => HEAVY_PART,
         };

@@ -2,25 +2,28 @@
 //! as those of a context do. Then each set has one value, and another column may pack a hundred times as close.
 
 use slog_frontend::core::{RelId, Relation};
+use slog_frontend::plan::Home;
 use slog_rt::partition::hash;
 use slog_rt::set::{BLOCK_BITS, Chunk};
+use slog_rt::table::{Firing, Retired, Table};
 use slog_rt::word::Word;
-use slog_threads::Pool;
 
 use crate::database::Database;
+use crate::failure::Outcome;
+use crate::network::Network;
 use crate::settings::Tuning;
 use crate::view::View;
 
 /// With fewer bytes than this for each fact, most chunks hold several already.
 const SPARSE_BYTES: u64 = 8;
-/// A relation with less than this part of its stratum's memory is not worth firing again.
-const LEAST_SHARE: usize = 4;
+/// A relation with less than this part of its stratum's memory is not worth moving.
+const LEAST_SHARE: u64 = 4;
 /// A relation is looked at from this many times the facts that make it worth planning for.
 const LEAST_FACTS: u64 = 8;
 const MOST_FACTS_READ: usize = 1 << 17;
 /// Of each arrangement, one group in so many is counted, with all its facts.
 const SAMPLED_ONE_IN: u64 = 8;
-/// The rules suit the present column, and all facts fire again, so another must be this many times as compact.
+/// The rules suit the present column, and all facts must move, so another must be this many times as compact.
 const LEAST_GAIN: f64 = 2.5;
 /// How many times larger a column may be, and still be chosen because its facts would be derived a set at a time.
 const WORTH_OF_SETS: usize = 4;
@@ -32,14 +35,17 @@ const CHUNK_BYTES: usize = 12;
 /// Whether most of a relation's facts come from a rule that could derive this column as sets.
 pub type Supplies<'a> = &'a dyn Fn(&Database, RelId, usize) -> bool;
 
+/// For each column as the vector, the chunks of some of the groups: each is its group's hash, and its block. The hash says
+/// which groups those are, so the samples of several threads or ranks add up.
+type Sample = Vec<Vec<(u64, Word)>>;
+
 /// A product alone is linear, and the sums of keys that count up together would collide.
 fn mix(product: u64) -> u64 {
     hash([product ^ product >> 32])
 }
 
 /// The records with the newest facts, each with how many of those are wanted.
-fn newest_records(view: &View, records: u32) -> Vec<(u32, usize)> {
-    let mut left = MOST_FACTS_READ;
+fn newest_records(view: &View, records: u32, mut left: usize) -> Vec<(u32, usize)> {
     let take = |record| {
         let mut facts = 0;
         view.chunks(record, |chunk| facts += chunk.mask().count_ones() as usize);
@@ -68,8 +74,7 @@ fn rows_of(view: &View, records: &[(u32, usize)]) -> Vec<Word> {
     rows
 }
 
-/// For each column as the vector, the chunks of a sample of the groups: each is its group's hash, and its block.
-fn sample_chunks(rows: &[Word], columns: usize) -> Vec<Vec<(u64, Word)>> {
+fn sample_chunks(rows: &[Word], columns: usize) -> Sample {
     let (mut samples, mut parts) = (vec![Vec::new(); columns], vec![0; columns]);
     for row in rows.chunks(columns) {
         // A sum, so that leaving a column out is one subtraction.
@@ -85,75 +90,85 @@ fn sample_chunks(rows: &[Word], columns: usize) -> Vec<Vec<(u64, Word)>> {
     samples
 }
 
-/// For each column as the vector, the bytes that a sample of the newest facts would take.
-fn weigh(view: &View, records: u32, pool: &Pool) -> Vec<usize> {
-    let (newest, columns) = (newest_records(view, records), view.columns);
+/// Of this rank's share of the newest facts.
+fn sample(database: &Database, rel: RelId) -> Vec<Sample> {
+    let (view, pool) = (database.view(rel, &[]), database.pool());
+    let holders = if database.catalog.primary(rel).home == Home::Root { 1 } else { database.store.values.ranks };
+    let newest = newest_records(&view, database.primary(rel).record_count(), MOST_FACTS_READ.div_ceil(holders));
     let pieces = pool.cut(0..newest.len(), (ROW_GRAIN * newest.len() / MOST_FACTS_READ).max(1));
-    let samples = pool.map(pieces, |piece| sample_chunks(&rows_of(view, &newest[piece]), columns));
-    pool.map(0..columns, |column| {
+    pool.map(pieces, |piece| sample_chunks(&rows_of(&view, &newest[piece]), view.columns))
+}
+
+/// Another column, if one is much better.
+fn better(database: &Database, rel: RelId, samples: &[Sample], supplies: Supplies) -> Option<usize> {
+    let View { columns, vector, .. } = database.view(rel, &[]);
+    let bytes = database.pool().map(0..columns, |column| {
         let mut chunks = Vec::from_iter(samples.iter().flat_map(|sample| &sample[column]).copied());
         chunks.sort_unstable();
         chunks.dedup();
         4 * columns * chunks.chunk_by(|a, b| a.0 == b.0).count() + CHUNK_BYTES * chunks.len()
-    })
-}
-
-/// Another column for this rank's facts, if one is much better.
-fn better(database: &Database, tuning: &Tuning, rel: RelId, supplies: Supplies) -> Option<usize> {
-    let (view, table) = (database.view(rel, &[]), database.primary(rel));
-    if tuning.replans_eagerly {
-        return Some(table.facts() as usize % view.columns).filter(|&column| column != view.vector);
-    }
-    let bytes = weigh(&view, table.record_count(), database.pool());
+    });
     // A column with no group in the sample has a few huge ones, whose chunks may be as sparse as any.
     let price = |&column: &usize| bytes[column] * if supplies(database, rel, column) { 1 } else { WORTH_OF_SETS };
-    let best = (0..view.columns).filter(|&column| bytes[column] > 0).min_by_key(price)?;
-    (LEAST_GAIN * bytes[best] as f64 <= bytes[view.vector] as f64).then_some(best)
+    let best = (0..columns).filter(|&column| bytes[column] > 0).min_by_key(price)?;
+    (LEAST_GAIN * bytes[best] as f64 <= bytes[vector] as f64).then_some(best)
 }
 
 /// Those of a stratum's relations that should have other vectors, each with its new one.
 pub fn improvements(
     database: &mut Database,
+    network: &mut Network,
     tuning: &Tuning,
     relations: &[RelId],
     supplies: Supplies,
-) -> Vec<(RelId, usize)> {
-    let all_bytes: usize = relations.iter().map(|&rel| database.primary(rel).bytes()).sum();
-    let is_due = |&rel: &RelId| {
-        let (table, account) = (database.primary(rel), &database.accounts[rel.index()]);
+) -> Outcome<Vec<(RelId, usize)>> {
+    let sizes = relations.iter().map(|&rel| database.primary(rel)).flat_map(|it| [it.facts(), it.bytes() as u64]);
+    let sizes = network.sum(sizes.collect())?;
+    let (all_bytes, mut found) = (sizes.iter().skip(1).step_by(2).sum::<u64>(), Vec::new());
+    for (&rel, &[facts, bytes]) in relations.iter().zip(sizes.as_chunks().0) {
+        let (index, account) = (database.catalog.primary(rel), &mut database.accounts[rel.index()]);
         let Relation { keyed, join, is_equivalence, .. } = database.program.relation(rel);
-        let is_free = !keyed && join.is_none() && !is_equivalence && !account.layout.stays_local;
-        let has_grown = table.facts() >= (LEAST_FACTS * tuning.replan).max(2 * account.weighed_at);
-        let is_burden =
-            || table.bytes() as u64 >= SPARSE_BYTES * table.facts() && LEAST_SHARE * table.bytes() >= all_bytes;
-        is_free && table.shape().key_limbs > 0 && has_grown && (tuning.replans_eagerly || is_burden())
-    };
-    let due = Vec::from_iter(relations.iter().copied().filter(is_due));
-    due.iter().for_each(|&rel| database.accounts[rel.index()].weighed_at = database.primary(rel).facts());
-    due.into_iter().filter_map(|rel| Some((rel, better(database, tuning, rel, supplies)?))).collect()
+        let is_free = !keyed && join.is_none() && !is_equivalence && !account.layout.stays_local && index.columns > 1;
+        let has_grown = facts >= (LEAST_FACTS * tuning.replan).max(2 * account.weighed_at);
+        let is_burden = bytes >= SPARSE_BYTES * facts && LEAST_SHARE * bytes >= all_bytes;
+        if is_free && has_grown && (tuning.replans_eagerly || is_burden) {
+            account.weighed_at = facts;
+            let column = match tuning.replans_eagerly {
+                true => Some(facts as usize % index.columns).filter(|&column| Some(column) != index.vector),
+                false => network.reduce(sample(database, rel), |all| better(database, rel, &all.concat(), supplies))?,
+            };
+            found.extend(column.map(|column| (rel, column)));
+        }
+    }
+    Ok(found)
 }
 
-/// Arranges this rank's facts by another vector. They are all new again.
+/// Arranges this rank's facts by another vector.
 pub fn change(database: &mut Database, rel: RelId, vector: usize) {
     database.drop_derived(rel, |_| true);
-    let before = database.catalog.primary(rel).clone();
-    database.catalog.indexes[rel.index()][0].vector = Some(vector);
+    let at = database.catalog.indexes[rel.index()][0].vector.replace(vector).expect("it has sets");
     database.accounts[rel.index()].layout.vector = vector;
-    let (old, width) = (database.renew(&database.catalog.primary(rel).clone()), database.store.width());
-    let columns = Vec::from_iter(database.catalog.primary(rel).key_columns().chain([vector]));
-    let at = before.vector.expect("it has sets");
-    database.primary_mut(rel).insert_rows(0..old.record_count() as usize, 0, &|records, limbs| {
-        let mut row = Vec::new();
-        for record in records.start as u32..records.end as u32 {
-            row.clear();
-            row.extend(old.key(record).words());
-            row.insert(at, 0);
-            old.for_each_chunk(record, |chunk| {
-                for word in chunk.words() {
-                    row[at] = word;
-                    width.extend(limbs, columns.iter().map(|&column| row[column]));
-                }
-            });
-        }
-    });
+    let index = database.catalog.primary(rel).clone();
+    let (old, width) = (Retired::new(database.renew(&index)), database.store.width());
+    let columns = Vec::from_iter(index.key_columns().chain([vector]));
+    let copy = |table: &mut Table, firing| {
+        table.insert_rows(0..old.records(firing).end as usize, 0, &|records, limbs| {
+            let mut row = Vec::new();
+            for record in records.start as u32..records.end as u32 {
+                row.clear();
+                row.extend(old.key(record).words());
+                row.insert(at, 0);
+                old.for_each_chunk(record, firing, |chunk| {
+                    for word in chunk.words() {
+                        row[at] = word;
+                        width.extend(limbs, columns.iter().map(|&column| row[column]));
+                    }
+                });
+            }
+        })
+    };
+    let table = database.primary_mut(rel);
+    copy(table, Firing::Done);
+    old.hand_over_agenda(table);
+    copy(table, Firing::Due);
 }

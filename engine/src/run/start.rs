@@ -144,7 +144,7 @@ impl Run<'_> {
         outcome?;
         let mut placement =
             Placement { database: &mut self.workspace.database, network: self.network, tuning: self.tuning };
-        placement.place(&Vec::from_iter(program.ids()), None).map(|_| revision)
+        placement.place(&Vec::from_iter(program.ids()), &|_| None).map(|_| revision)
     }
 
     fn load(&mut self, inputs: &[&Input], first: &[(usize, Value)], wanted: impl Fn(usize, RelId) -> bool) -> Outcome {

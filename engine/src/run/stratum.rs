@@ -24,14 +24,14 @@ use super::planning::Planning;
 use super::revision::Revision;
 use super::statistics::statistics;
 use super::variants::Variants;
-use super::watch::{Watch, activity};
+use super::watch::{Ledger, Watch};
 use super::{overflow, pause};
 use crate::database::Database;
 use crate::export::Exporter;
 use crate::failure::Outcome;
 use crate::guard::Guard;
 use crate::network::Network;
-use crate::placement::{Placement, any_travels};
+use crate::placement::Placement;
 use crate::report::Report;
 use crate::schedule::{Conditions, Draft, Ending, Hand, Progress, Schedule, Source, Supersteps, Toolchain};
 use crate::settings::{Emit, Settings, Tuning};
@@ -139,7 +139,7 @@ impl Strata<'_> {
             for fold in &folds {
                 self.misfits.note(fold.clause, aggregate(self.database, self.network, fold)?);
             }
-            self.placement().place(&Vec::from_iter(folds.iter().map(|fold| fold.result)), None)?;
+            self.placement().place(&Vec::from_iter(folds.iter().map(|fold| fold.result)), &|_| None)?;
         }
         // What earlier strata have left for these is complete.
         let (early, pauses): (Vec<Pause>, Vec<Pause>) = {
@@ -148,7 +148,7 @@ impl Strata<'_> {
         };
         if !early.is_empty() {
             while pause::carry_out(&mut self.exporter(), &early)? {}
-            self.placement().place(&Vec::from_iter(early.iter().map(|pause| pause.result)), None)?;
+            self.placement().place(&Vec::from_iter(early.iter().map(|pause| pause.result)), &|_| None)?;
         }
         let variants = Variants::of(stratum, self.database, self.revision, self.settings.emit.is_some());
         let Some(mut variants) = variants else { return Ok(()) };
@@ -194,14 +194,14 @@ impl Strata<'_> {
             let cost = &mut self.report.strata[number];
             (cost.rounds, cost.plans) = (progress.turns, cost.plans + 1);
 
-            let mut moved = Vec::new();
+            let (mut moved, ledger) = (Vec::new(), Ledger::new(self.database, variants));
             if ending == Ending::Replan {
                 let supplies = |database: &Database, rel, column| variants.supplies_sets(database, rel, column);
                 moved = self.placement().rearrange(&variants.written, &supplies)?;
                 variants.drop_plans_with(&moved);
             }
-            let activity = activity(progress, any_travels(self.database, &variants.written));
-            moved.extend(self.placement().place(&variants.written, activity.filter(|_| ending == Ending::Replan))?);
+            let activity = |rel| (ending == Ending::Replan).then(|| ledger.activity(rel, progress, &[]));
+            moved.extend(self.placement().place(&variants.written, &activity)?);
             let facts: u64 = variants.written.iter().map(|&rel| self.database.facts(rel)).sum();
             let is_finished = ending == Ending::FixedPoint
                 && (caught_up_at == Some(facts) || !variants.catch_up(caught_up_at.replace(facts).is_some()));

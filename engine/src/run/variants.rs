@@ -235,7 +235,11 @@ impl<'a> Variants<'a> {
             database.store.table(TableId(copy.only.map_or(database.primary_id(copy.rel).0, |_| copy.table))).facts()
         };
         let mut copied = vec![0; self.costs.len()];
-        self.all.iter().for_each(|variant| copied[variant.account] += variant.copies.iter().map(size).sum::<u64>());
+        // One that only has its facts on other ranks is cheap, and goes when the relation moves.
+        let is_rearranged = |copy: &&Index| copy.vector != database.catalog.primary(copy.rel).vector;
+        for variant in &self.all {
+            copied[variant.account] += variant.copies.iter().filter(is_rearranged).map(size).sum::<u64>();
+        }
         let copied = network.sum(copied)?;
         let is_idle = |variant: &Variant| {
             let copied = copied[variant.account];

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 
 use super::variants::Variants;
@@ -17,8 +18,33 @@ const PATIENCE: u32 = 10;
 /// Unless one variant alone has cost more than planning does, at about this speed.
 const ROWS_PER_MICROSECOND: u64 = 100;
 
-pub fn activity(Progress { load, frontiers, .. }: Progress, is_exchanging: bool) -> Option<Activity> {
-    Some(Activity { effort: load.effort, entries: load.entries, chunks: load.chunks, frontiers, is_exchanging })
+/// The rows that a stratum's variants had visited on this rank when its plans were made.
+pub struct Ledger {
+    /// With each one's account, by the relation that it starts from.
+    by_start: FxHashMap<RelId, Vec<(usize, u64)>>,
+    is_exchanging: bool,
+}
+
+impl Ledger {
+    pub fn new(database: &Database, variants: &Variants) -> Self {
+        let mut by_start = FxHashMap::<RelId, Vec<_>>::default();
+        for variant in variants.all.iter().filter(|_| database.store.values.ranks > 1) {
+            let start = variant.plan.iter().flat_map(|plan| plan.start).map(|(_, rel)| rel);
+            start.for_each(|rel| {
+                by_start.entry(rel).or_default().push((variant.account, variants.costs[variant.account].visited))
+            });
+        }
+        Self { by_start, is_exchanging: any_travels(database, &variants.written) }
+    }
+
+    /// With what the hands have counted since.
+    pub fn activity(&self, rel: RelId, Progress { load, frontiers, .. }: Progress, hands: &[Hand]) -> Activity {
+        let visited =
+            |&(account, before): &(usize, u64)| before + hands.iter().map(|it| it.visited(account)).sum::<u64>();
+        let (own_rows, is_exchanging) =
+            (self.by_start.get(&rel).into_iter().flatten().map(visited).sum(), self.is_exchanging);
+        Activity { effort: load.effort, entries: load.entries, chunks: load.chunks, frontiers, is_exchanging, own_rows }
+    }
 }
 
 pub struct Watch<'a> {
@@ -27,7 +53,7 @@ pub struct Watch<'a> {
     limits: Vec<(RelId, u64)>,
     /// The rows that each account may visit.
     allowances: Vec<(usize, u64)>,
-    is_exchanging: bool,
+    ledger: Ledger,
     patient_until: Instant,
     rows_per_planning: u64,
 }
@@ -42,7 +68,7 @@ impl<'a> Watch<'a> {
             tuning,
             limits: watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))).collect(),
             allowances: variants.allowances(database, tuning),
-            is_exchanging: any_travels(database, &variants.written),
+            ledger: Ledger::new(database, variants),
             patient_until: Instant::now() + PATIENCE * planning,
             rows_per_planning: planning.as_micros() as u64 * ROWS_PER_MICROSECOND,
         }
@@ -57,7 +83,7 @@ impl<'a> Watch<'a> {
         };
         let has_outgrown = |&(rel, limit): &(RelId, u64)| database.primary(rel).facts() > limit;
         let must_move = |&(rel, _): &(RelId, u64)| {
-            reason_to_partition(database, self.tuning, rel, activity(progress, self.is_exchanging)).is_some()
+            reason_to_partition(database, self.tuning, rel, Some(self.ledger.activity(rel, progress, hands))).is_some()
         };
         !is_patient && self.limits.iter().any(has_outgrown)
             || self.allowances.iter().any(is_overspent)

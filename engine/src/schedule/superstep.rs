@@ -30,8 +30,12 @@ const BACKLOG: Vote = 8;
 const REPLAN: Vote = 16;
 /// It is time to add up the facts.
 const COUNT: Vote = 32;
-/// Mirrors lack some of rank 0's nested facts, or have asked for new ones.
+/// Mirrors lack some of rank 0's nested facts.
 const MIRROR: Vote = 64;
+/// Work is parked until rank 0 makes some nested facts.
+const ASKING: Vote = 128;
+/// So much is parked that nothing more can start.
+const BLOCKED: Vote = 256;
 
 /// How long a rank works alone: briefly while others may be waiting for its messages, or it for theirs.
 const BUSY_QUOTA: Duration = Duration::from_millis(1);
@@ -107,13 +111,14 @@ impl<'a> Supersteps<'a> {
     pub fn converge(&mut self, database: &mut Database, network: &mut Network) -> Outcome<Ending> {
         self.hands.iter_mut().for_each(|hand| hand.worker.post.forget_sent());
         if !self.schedule.mirrors.is_empty() {
-            self.refresh_mirrors(database, network)?;
+            self.refresh_mirrors(database, network, true)?;
         }
         loop {
             let own = self.work(database)?;
             // While rank 0 works alone, it opens its own gates.
             let is_private = own == WAITING && !database.is_distributed;
             let vote = if is_private { own } else { self.exchange(database, network, own)? };
+            let vote = if vote & ASKING == 0 { vote } else { vote | IN_FLIGHT };
             self.serving = self.serving.filter(|_| vote & REPLAN == 0);
             match self.serving {
                 None if vote & IN_FLIGHT == 0 => return Ok(Ending::Replan),
@@ -133,6 +138,10 @@ impl<'a> Supersteps<'a> {
         self.hands[0].worker.is_full()
     }
 
+    fn is_asking(&self) -> bool {
+        self.hands.iter().any(|hand| !hand.worker.stage.requests.is_empty())
+    }
+
     fn work(&mut self, database: &mut Database) -> Outcome<Vote> {
         let quota = if self.last_vote & IN_FLIGHT == 0 { QUIET_QUOTA } else { BUSY_QUOTA };
         let deadline = database.is_distributed.then(|| Instant::now() + quota);
@@ -148,15 +157,17 @@ impl<'a> Supersteps<'a> {
             vote = self.fire(database, deadline)?;
         }
         let unread: usize = self.inbox.iter().map(|(messages, read)| messages.len() - read).sum();
-        let has_mail = !self.hands[0].worker.post.is_empty() || database.store.values.has_notices();
+        let (post, is_asking) = (&self.hands[0].worker.post, self.is_asking());
+        let has_mail = post.has_mail() || database.store.values.has_notices();
         let is_count_due =
             database.is_distributed && database.store.values.rank == 0 && Instant::now() >= self.next_count;
-        let has_requests = self.hands.iter().any(|hand| !hand.worker.stage.requests.is_empty());
         let flags = [
-            (IN_FLIGHT, unread > 0 || has_mail || self.schedule.has_jobs()),
+            (IN_FLIGHT, unread > 0 || has_mail || !post.parked.is_empty() && !is_asking || self.schedule.has_jobs()),
             (BACKLOG, 2 * unread > self.conditions.tuning.outbox_words),
             (COUNT, is_count_due),
-            (MIRROR, has_requests || mirror::is_behind(&database.store, &self.schedule.mirrors)),
+            (ASKING, is_asking),
+            (BLOCKED, is_asking && 4 * post.parked.len() >= self.conditions.tuning.outbox_words),
+            (MIRROR, mirror::is_behind(&database.store, &self.schedule.mirrors)),
         ];
         vote |= flags.iter().filter(|(_, holds)| *holds).map(|(flag, _)| flag).sum::<Vote>();
         let waiting =
@@ -193,8 +204,9 @@ impl<'a> Supersteps<'a> {
         Ok(vote)
     }
 
-    fn refresh_mirrors(&mut self, database: &mut Database, network: &mut Network) -> Outcome {
-        let requests = self.hands.iter_mut().flat_map(|hand| hand.worker.stage.requests.drain()).collect();
+    fn refresh_mirrors(&mut self, database: &mut Database, network: &mut Network, asks: bool) -> Outcome {
+        let requests =
+            self.hands.iter_mut().filter(|_| asks).flat_map(|hand| hand.worker.stage.requests.drain()).collect();
         let (store, accounts) = (&mut database.store, &mut self.hands[0].worker.stage.new_facts);
         mirror::refresh(store, network, &self.schedule.mirrors, requests, accounts)?;
         self.schedule.wake_all(&store.tables);
@@ -205,11 +217,15 @@ impl<'a> Supersteps<'a> {
         let post = &mut self.hands[0].worker.post;
         let (received, vote) = network.meet(&mut database.store, post, own)?;
         (self.count, self.last_vote) = (self.count + 1, vote);
-        let mut work = vec![std::mem::take(&mut post.parked)];
         self.schedule.release_held();
-        if vote & MIRROR != 0 {
-            self.refresh_mirrors(database, network)?;
+        // Requests wait for as long as there is other work. The more get their keys together, the closer those that are alike lie.
+        let busy = if self.serving.is_some() { IN_FLIGHT | READY } else { IN_FLIGHT };
+        let asks = vote & ASKING != 0 && (vote & busy == 0 || vote & BLOCKED != 0);
+        if asks || vote & MIRROR != 0 {
+            self.refresh_mirrors(database, network, asks)?;
         }
+        let mut work =
+            Vec::from_iter((!self.is_asking()).then(|| std::mem::take(&mut self.hands[0].worker.post.parked)));
         for [index, messages] in received {
             let ((context, tables), mut rest) = (self.conditions.lend(database), &index[..]);
             while !rest.is_empty() {

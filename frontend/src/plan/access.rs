@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::catalog::{Home, Index, Link};
-use super::ir::{Class, Destination, Errand, Operand, Part, Reg, Source, Step};
+use super::ir::{CHUNK_GRAIN, Class, Destination, Errand, Operand, Part, Reg, Source, Step};
 use super::pipeline::{Pipeline, Place};
 use crate::core::{Arg, Atom, RelId};
 
@@ -45,8 +45,8 @@ impl Pipeline<'_> {
         (self.source_rows, self.cost) = (self.rows, self.rows * 0.2);
         self.place = match &index.home {
             Home::Root => Place::Root,
-            Home::Hashed { columns, coarse, split: false } if index.vector.is_some() => {
-                Place::Bucket(columns.iter().map(|&column| args[column].clone()).collect(), *coarse)
+            Home::Hashed { columns, grain, split: false } if index.vector.is_some() => {
+                Place::Bucket(columns.iter().map(|&column| args[column].clone()).collect(), *grain)
             }
             _ => Place::Unknown,
         };
@@ -101,11 +101,19 @@ impl Pipeline<'_> {
         self.mirrors.extend((self.place != Place::Root).then_some(index.table));
     }
 
+    /// Goes to where the facts that match `args` can be read.
+    pub fn reach(&mut self, index: &Index, args: &[Arg]) {
+        match (index.vector, &index.home) {
+            (None, Home::Root) => self.use_mirror(index),
+            _ => self.travel(index, args, Errand::CarryOn),
+        }
+    }
+
     /// Goes to an atom's rank while a set is still in chunks, if a whole chunk leads to one rank.
     pub fn travel_by_chunks(&mut self, atom: &Atom, vector: Option<usize>) {
         let primary = self.planner.catalog.primary(atom.rel);
-        let (args, is_copied) = (stored_args(atom, primary), self.planner.stats[&atom.rel].is_small);
-        if let Home::Hashed { columns, coarse: true, .. } = &primary.home
+        let (args, is_copied) = (stored_args(atom, primary), self.is_worth_replicating(atom.rel));
+        if let Home::Hashed { columns, grain: CHUNK_GRAIN.., .. } = &primary.home
             && (primary.vector, is_copied, primary.is_sliced()) == (vector, false, false)
             && self.candidates(&args[columns[0]]).is_some()
         {
@@ -142,7 +150,7 @@ impl Pipeline<'_> {
             self.word(arg);
         }
         let index = self.index_for(atom, vector, &given, negated);
-        self.travel(&index, &args, Errand::CarryOn);
+        self.reach(&index, &args);
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
         let domain = |&column: &usize| args[column].var().map_or(1.0, |var| self.bindings[var.index()].domain);
         let found = (stats.combinations(given.iter().copied()).min(stats.facts)
@@ -230,30 +238,36 @@ impl Pipeline<'_> {
             .and_then(|column| self.candidates(atom.args.get(column)?))
             .is_some_and(|set| set.all[0].1 == Class::Set);
         let is_worth_copying = intersects && !negated && stats.is_finished && stats.facts <= MOST_COPIED_TO_INTERSECT;
+        let is_replicated = self.is_worth_replicating(atom.rel);
         let stays_home = primary.home == Home::Root && self.place == Place::Root;
         let is_local = primary.vector == vector
             && self.bucket_of(primary, &stored_args(atom, primary)) == Some(self.place.clone());
         let home = match &primary.home {
             _ if stays_home || is_local => primary.home.clone(),
-            _ if stats.is_small && self.place == Place::Root => Home::Root,
-            _ if stats.is_small || is_worth_copying => Home::Everywhere,
-            Home::Hashed { columns, coarse, .. }
+            _ if is_replicated && self.place == Place::Root => Home::Root,
+            _ if is_replicated || is_worth_copying => Home::Everywhere,
+            Home::Root if stats.is_small && given.is_empty() => Home::Everywhere,
+            Home::Root if stats.is_small => Home::Hashed { columns: given.to_vec(), grain: 0, split: false },
+            Home::Hashed { columns, grain, .. }
                 if primary.is_sliced() || columns.iter().all(|column| given.contains(column)) =>
             {
-                Home::Hashed { columns: columns.clone(), coarse: *coarse, split: false }
+                Home::Hashed { columns: columns.clone(), grain: *grain, split: false }
+            }
+            home @ Home::Hashed { .. } if primary.vector == vector && !negated && self.asks_all_ranks(stats.facts) => {
+                home.clone()
             }
             Home::Hashed { .. } if given.is_empty() && vector == Some(primary.columns) => {
-                Home::Hashed { columns: (0..primary.columns).collect(), coarse: false, split: false }
+                Home::Hashed { columns: (0..primary.columns).collect(), grain: 0, split: false }
             }
             Home::Hashed { .. } if given.is_empty() => {
-                Home::Hashed { columns: vector.into_iter().collect(), coarse: true, split: false }
+                Home::Hashed { columns: vector.into_iter().collect(), grain: CHUNK_GRAIN, split: false }
             }
-            Home::Hashed { .. } => Home::Hashed { columns: given.to_vec(), coarse: false, split: false },
+            Home::Hashed { .. } => Home::Hashed { columns: given.to_vec(), grain: 0, split: false },
             home => home.clone(),
         };
         let same_home = |other: &Home| match (other, &home) {
-            (Home::Hashed { columns, coarse, .. }, Home::Hashed { columns: wanted, coarse: grain, .. }) => {
-                (columns, coarse) == (wanted, grain)
+            (Home::Hashed { columns, grain, .. }, Home::Hashed { columns: wanted, grain: other, .. }) => {
+                (columns, grain) == (wanted, other)
             }
             _ => *other == home,
         };
@@ -288,6 +302,19 @@ impl Pipeline<'_> {
         index
     }
 
+    /// A finished relation is copied once, and saves an exchange in every round. A growing one must save as many messages as it takes.
+    fn is_worth_replicating(&self, rel: RelId) -> bool {
+        let stats = &self.planner.stats[&rel];
+        let rows =
+            self.rows * self.bindings.iter().flat_map(|it| &it.candidates).map(|it| it.chunks()).fold(1.0, f64::max);
+        stats.is_small && (stats.is_finished || stats.facts * self.planner.ranks as f64 * COPY < rows * MESSAGE)
+    }
+
+    /// Whether sending each row to every rank costs less than sending each of so many facts to one.
+    fn asks_all_ranks(&self, facts: f64) -> bool {
+        self.rows * self.planner.ranks as f64 * MESSAGE < facts * COPY
+    }
+
     /// A column that the rule matches against a nested pattern, with the pattern's relation. It must be in the first
     /// index's key, so that a copy can pass over a whole group at a time.
     fn pattern_in_key(&self, atom: &Atom, primary: &Index) -> Option<(usize, RelId)> {
@@ -312,9 +339,9 @@ impl Pipeline<'_> {
 
     /// The one bucket that holds all matches for `args`, if there is one.
     pub fn bucket_of(&self, index: &Index, args: &[Arg]) -> Option<Place> {
-        let Home::Hashed { columns, coarse, split: false } = &index.home else { return None };
+        let Home::Hashed { columns, grain, split: false } = &index.home else { return None };
         let key: Vec<Arg> = columns.iter().map(|&column| args[column].clone()).collect();
-        key.iter().all(|arg| self.is_bound(arg)).then_some(Place::Bucket(key, *coarse))
+        key.iter().all(|arg| self.is_bound(arg)).then_some(Place::Bucket(key, *grain))
     }
 
     /// Whether the facts that match `args` are known to be on this rank.
@@ -325,11 +352,11 @@ impl Pipeline<'_> {
 
     /// Goes to where `index` keeps the facts that match `args`.
     pub fn travel(&mut self, index: &Index, args: &[Arg], errand: Errand) {
-        let (columns, coarse, split) = match &index.home {
+        let (columns, grain, split) = match &index.home {
             Home::Root => return self.go(Destination::Root, Place::Root, errand),
             Home::Everywhere if errand == Errand::Copy => return self.go(Destination::All, Place::Unknown, errand),
             Home::Everywhere => return,
-            Home::Hashed { columns, coarse, split } => (columns, *coarse, *split),
+            Home::Hashed { columns, grain, split } => (columns, *grain, *split),
         };
         if !columns.iter().all(|&column| self.is_bound(&args[column])) {
             return self.go(Destination::All, Place::Unknown, errand);
@@ -338,20 +365,20 @@ impl Pipeline<'_> {
         if place != Place::Unknown && place == self.place {
             return;
         }
-        let parts = columns.iter().map(|&column| self.part(&args[column], coarse)).collect();
+        let parts = columns.iter().map(|&column| self.part(&args[column], grain)).collect();
         let is_known = split && args.iter().all(|arg| self.is_bound(arg));
-        let row = is_known
-            .then(|| (0..args.len()).map(|column| self.part(&args[column], index.vector == Some(column))).collect());
+        let grain_of = |column| if index.vector == Some(column) { CHUNK_GRAIN } else { 0 };
+        let row = is_known.then(|| (0..args.len()).map(|column| self.part(&args[column], grain_of(column))).collect());
         self.go(Destination::Bucket { parts, split: split.then_some((index.table, row)) }, place, errand);
     }
 
-    fn part(&mut self, arg: &Arg, coarse: bool) -> Part {
-        let set = arg.var().filter(|_| coarse && self.candidates(arg).is_some());
+    fn part(&mut self, arg: &Arg, grain: u32) -> Part {
+        let set = arg.var().filter(|_| grain > 0 && self.candidates(arg).is_some());
         let value = match set {
             Some(var) => Operand::Reg(self.chunk(var, false)),
             None => self.word(arg),
         };
-        Part { value, coarse }
+        Part { value, grain }
     }
 
     fn go(&mut self, to: Destination, place: Place, errand: Errand) {

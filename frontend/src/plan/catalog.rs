@@ -13,8 +13,9 @@ pub enum Home {
     Root,
     /// A copy on every rank.
     Everywhere,
-    /// By the hash of some columns: of their blocks of 32 words if `coarse`.
-    Hashed { columns: Vec<usize>, coarse: bool, split: bool },
+    /// By the hash of some columns. With a `grain`, there is one, and so many of its low bits are left out. That is at least
+    /// a block, so a whole chunk leads to one rank.
+    Hashed { columns: Vec<usize>, grain: u32, split: bool },
 }
 
 /// One arrangement of a relation's facts.

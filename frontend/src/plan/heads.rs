@@ -1,7 +1,7 @@
 //! Plans a rule's heads. Each is emitted in the outermost loop that has its values, and a set goes in by whole chunks.
 
 use super::access::stored_args;
-use super::catalog::{Home, Index};
+use super::catalog::Index;
 use super::ir::{Class, Errand, OnOverflow, Operand, Step};
 use super::pipeline::{Pipeline, Place};
 use crate::builtin::Builtin;
@@ -53,11 +53,11 @@ impl Pipeline<'_> {
                 }
                 !is_ready
             });
-            // The last head's sets can travel whole, if they do not say where to.
+            // The last head's sets can travel whole, or by the chunk if they say where to.
             if let ([(head, index)], None) = (&heads[..], copy)
-                && let (Some(_), Some(Place::Bucket(key, _))) =
+                && let (Some(_), Some(Place::Bucket(key, grain))) =
                     (index.vector, self.bucket_of(index, &stored_args(head, index)))
-                && key.iter().all(|arg| self.is_scalar(arg))
+                && (grain > 0 || key.iter().all(|arg| self.is_scalar(arg)))
             {
                 self.travel(index, &stored_args(head, index), Errand::CarryOn);
             }
@@ -112,8 +112,7 @@ impl Pipeline<'_> {
             None => self.word(&args[column]),
         });
         match value {
-            None if index.home == Home::Root => self.use_mirror(index),
-            None => self.travel(index, &args, Errand::CarryOn),
+            None => self.reach(index, &args),
             Some(_) if self.is_at(index, &args) => {}
             Some(word) => {
                 // As a chunk, it can share a message with its neighbours.

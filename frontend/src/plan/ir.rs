@@ -5,6 +5,9 @@ use crate::builtin::Builtin;
 /// How many [`Step::Gather`]s a kernel may have.
 pub const MOST_GATHERS: usize = 4;
 
+/// The grain at which all the words of a chunk are the same.
+pub const CHUNK_GRAIN: u32 = 5;
+
 /// Holds a word, a tagged value, or a set, as the step that defines it says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Reg(pub u32, pub Class);
@@ -38,11 +41,11 @@ pub struct Table {
     pub has_identities: bool,
 }
 
-/// A word to hash for routing. Words in one chunk go to the same rank if `coarse`.
+/// A word to hash for routing, without its lowest `grain` bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Part {
     pub value: Operand,
-    pub coarse: bool,
+    pub grain: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

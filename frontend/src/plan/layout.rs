@@ -9,20 +9,13 @@ use crate::core::{Atom, Call, Callee, Literal, Program, Rule};
 pub struct Layout {
     /// The column that is best kept as sets.
     pub vector: usize,
-    /// All its columns, from the best to partition it by, each with whether rules join on it.
-    partition: Vec<(usize, bool)>,
+    /// The key column on which rules most often join it with another relation, if they do on any.
+    pub most_joined: Option<usize>,
     /// It is recursive, joins only with finished relations, and keeps its vector column: so its recursion never leaves
     /// the rank that owns that column's value.
     pub stays_local: bool,
-    /// A recursion looks its facts up, and does not only fire them.
-    pub is_probed: bool,
-}
-
-impl Layout {
-    /// The columns that it could be partitioned by, from the best, each with whether rules join on it.
-    pub fn partition(&self) -> impl Iterator<Item = (usize, bool)> {
-        self.partition.iter().copied().filter(|&(column, _)| column != self.vector || self.partition.len() == 1)
-    }
+    /// A recursive rule reads it.
+    pub is_in_recursion: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -32,7 +25,7 @@ struct Uses {
     /// Other rules that take it from, or pass it to, another relation untouched.
     copied: i32,
     joined: i32,
-    /// The joins that are not just with a nested pattern, and so want two relations on one rank.
+    /// The joins that are not just with a nested pattern.
     met: i32,
     /// Rules that fill it from a column which they pass on untouched.
     received: i32,
@@ -82,16 +75,15 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
     let choose = |(uses, relation): (&Vec<Uses>, &crate::core::Relation)| {
         let best = (0..uses.len()).max_by_key(|&at| (uses[at].kept, uses[at].copied - uses[at].joined));
         let vector = best.filter(|_| relation.join.is_none()).unwrap_or(uses.len() - 1);
-        let mut keys = Vec::from_iter(0..uses.len());
-        // What is received tends to come as a set, which could otherwise travel whole.
-        keys.sort_by_key(|&column| (-uses[column].met, uses[column].received));
-        let partition = keys.into_iter().map(|column| (column, uses[column].met > 0)).collect();
-        Layout { vector, partition, stays_local: false, is_probed: false }
+        let joined = (0..uses.len()).filter(|&column| column != vector && uses[column].met > 0);
+        // What is received tends to come as a set.
+        let most_joined = joined.min_by_key(|&column| (-uses[column].met, uses[column].received));
+        Layout { vector, most_joined, stays_local: false, is_in_recursion: false }
     };
     let mut layouts: Vec<Layout> = uses.iter().zip(&program.relations).map(choose).collect();
     let mut stays_local = FxHashMap::default();
     for (rule, growing) in program.recursive_rules() {
-        growing.iter().filter(|_| growing.len() > 1).for_each(|atom| layouts[atom.rel.index()].is_probed = true);
+        rule.reads().for_each(|rel| layouts[rel.index()].is_in_recursion = true);
         for head in &rule.heads {
             let vector = layouts[head.rel.index()].vector;
             let keeps =
@@ -101,8 +93,7 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
         }
     }
     for (rel, _) in stays_local.into_iter().filter(|&(_, is_local)| is_local) {
-        let vector = layouts[rel.index()].vector;
-        layouts[rel.index()] = Layout { vector, partition: vec![(vector, true)], stays_local: true, is_probed: false };
+        (layouts[rel.index()].stays_local, layouts[rel.index()].most_joined) = (true, None);
     }
     layouts
 }

@@ -50,7 +50,7 @@ pub struct Binding {
 #[derive(Clone, PartialEq)]
 pub enum Place {
     Root,
-    Bucket(Vec<Arg>, bool),
+    Bucket(Vec<Arg>, u32),
     Unknown,
 }
 

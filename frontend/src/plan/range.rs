@@ -2,7 +2,7 @@
 //! body, so the link need only find no fewer records than match.
 
 use super::access::stored_args;
-use super::ir::{Class, Errand, Operand, Step};
+use super::ir::{Class, Operand, Step};
 use super::pipeline::Pipeline;
 use crate::arithmetic::comparison;
 use crate::builtin::Builtin;
@@ -68,7 +68,7 @@ impl<'a> Pipeline<'a> {
         let given = Vec::from_iter(self.given_columns(atom).into_iter().filter(|&own| Some(own) != vector));
         let words: Vec<Operand> = given.iter().map(|&own| self.word(&atom.args[own])).collect();
         let index = self.index_for(atom, vector, &given, false);
-        self.travel(&index, &stored_args(atom, &index), Errand::CarryOn);
+        self.reach(&index, &stored_args(atom, &index));
         let position = |own: usize| own - usize::from(vector.is_some_and(|vector| vector < own));
         let link = self.link_for(&index, given.iter().copied().map(position).collect(), Some(position(column)));
         let key = Vec::from_iter(index.key_columns().map(|_| Some(self.reg(Class::Word))));

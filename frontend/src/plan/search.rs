@@ -4,7 +4,7 @@ use super::access::stored_args;
 use super::calls::functions;
 use super::catalog::Index;
 use super::ir::{Errand, Kernel, Operand, Step};
-use super::pipeline::Pipeline;
+use super::pipeline::{Pipeline, Place};
 use super::planned::{Basis, Planned};
 use super::planner::Planner;
 use super::prune;
@@ -284,11 +284,11 @@ impl Pipeline<'_> {
         moves.extend(moves.iter().filter_map(gather).collect::<Vec<_>>());
         if let ([head], true) = (&self.rule.heads[..], is_thorough && !moves.is_empty()) {
             let index = self.planner.catalog.primary(head.rel);
-            moves.extend(
-                self.bucket_of(index, &stored_args(head, index))
-                    .filter(|place| *place != self.place)
-                    .map(|_| Move::Travel),
-            );
+            // With a set to say where, the joins would be repeated for each of its chunks.
+            let is_one =
+                |place: &Place| matches!(place, Place::Bucket(key, _) if key.iter().all(|it| self.is_scalar(it)));
+            let place = self.bucket_of(index, &stored_args(head, index));
+            moves.extend(place.filter(|place| *place != self.place && is_one(place)).map(|_| Move::Travel));
         }
         moves
     }

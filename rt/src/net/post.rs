@@ -117,8 +117,9 @@ impl Post {
         Ok(())
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.cells() == 0 && self.spill.is_empty() && self.outboxes.iter().all(|outbox| outbox.notices.is_empty())
+    /// Whether it has anything for other ranks.
+    pub fn has_mail(&self) -> bool {
+        self.queued != [0; 2] || !self.spill.is_empty() || self.outboxes.iter().any(|outbox| !outbox.notices.is_empty())
     }
 
     /// One parcel for each rank: the lengths of the lanes, the lanes, and the notices.

@@ -21,6 +21,8 @@ use crate::word::Width;
 
 /// Bounds the memory for tracing, as a multiple of the groups.
 const MOST_EDGES_PER_GROUP: usize = 32;
+/// Most groups never need their state, so it is left untouched until they have fired this many facts at once.
+pub const LEAST_FIRED_NOTED: u32 = 3;
 
 /// All zero while it has had nothing to do.
 #[repr(C)]
@@ -79,7 +81,7 @@ pub struct Agenda {
     width: Width,
     /// Records that an earlier run has done with, and that must not fire whole.
     old_records: u32,
-    feeds_itself: bool,
+    pub feeds_itself: bool,
     order: Option<Order>,
     pool: Pool,
 }
@@ -128,9 +130,35 @@ impl Agenda {
         unsafe { &mut *self.address(record).cast() }
     }
 
+    /// # Safety
+    /// Nothing changes the record's group while the result is in use.
+    #[inline]
+    pub unsafe fn delta<C: Chunk>(&self, record: u32) -> &OwnedSet<C> {
+        assert!(C::WIDTH == self.width && self.has_fired(record));
+        // SAFETY: a record that has fired has a group, and the caller promises the rest.
+        unsafe { &(*self.address(record).cast::<Group<C>>()).delta }
+    }
+
+    /// Takes the next records, which have these sets, to have fired.
+    pub fn pass_over<'a, C: Chunk>(&mut self, sets: impl Iterator<Item = Set<'a, C>>) {
+        for set in sets {
+            let record = self.first_unfired();
+            if let fired @ LEAST_FIRED_NOTED.. = set.count() as u32 {
+                // SAFETY: `&mut self` holds every group.
+                unsafe { self.group::<C>(record) }.fired = fired;
+            }
+            *self.unfired.get_mut() += 1;
+        }
+    }
+
+    #[inline]
+    pub fn first_unfired(&self) -> u32 {
+        self.unfired.load(Relaxed)
+    }
+
     #[inline]
     pub fn has_fired(&self, record: u32) -> bool {
-        record < self.unfired.load(Relaxed)
+        record < self.first_unfired()
     }
 
     #[inline]
@@ -152,7 +180,7 @@ impl Agenda {
 
     #[inline]
     pub fn trace(&self, queue: &mut Queue, edge: Edge, shards: usize) {
-        let has_room = queue.traced.len() * shards < MOST_EDGES_PER_GROUP * self.unfired.load(Relaxed) as usize;
+        let has_room = queue.traced.len() * shards < MOST_EDGES_PER_GROUP * self.first_unfired() as usize;
         if has_room && edge[0] != edge[1] && queue.traced.last() != Some(&edge) {
             queue.traced.push(edge);
         }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::agenda::{Agenda, Effect, Outlook};
+use super::agenda::{Agenda, Effect, LEAST_FIRED_NOTED, Outlook};
 use super::batch::{Batch, Portion};
 use super::classes::tell_members;
 use super::core::{TAKEN_AT_ONCE, Table};
@@ -166,8 +166,7 @@ impl Table {
         }
         self.sets::<C>(records.clone()).for_each(|(_, set)| set.prefetch());
         for (record, set) in self.sets::<C>(records) {
-            // Most groups never need their state, so it is left untouched where it can be.
-            if let fired @ 3.. = batch.push(record, set, portion) {
+            if let fired @ LEAST_FIRED_NOTED.. = batch.push(record, set, portion) {
                 // SAFETY: this thread took the record from the cursor.
                 unsafe { agenda.group::<C>(record) }.fired = fired;
             }
