@@ -106,7 +106,8 @@ impl Engine {
     fn goal(&mut self, text: &str) -> Result<(Terms, Value), Error> {
         let spelt = match crate::souffle::reader_of(text, &self.draft.script) {
             Some(analysis) => analysis.fact(text),
-            None => Some(Batch::default()).and_then(|mut batch| read_facts(text, &mut batch).ok().map(|_| batch)),
+            None => Some(Batch::default())
+                .and_then(|mut batch| read_facts(text, &mut batch, &mut Default::default()).ok().map(|_| batch)),
         };
         if let Some(mut batch) = spelt {
             let rows: Vec<(Tag, Vec<Value>)> =

@@ -64,7 +64,7 @@ impl Engine {
     }
 
     /// The interpreter, a later run and an explanation all need the whole input on the leader.
-    fn may_share(&self) -> bool {
+    pub(crate) fn may_share(&self) -> bool {
         !self.settings.is_incremental && !self.settings.interprets
     }
 

@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
 use slog_frontend::Script;
+use slog_frontend::batch::{Batch, Given, Outlet};
 use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::term::{Signature, Term, Value};
 use slog_souffle::{Analysis, Direction, Lowered, Port};
@@ -34,6 +36,34 @@ pub(crate) fn ask(script: &mut Script, text: &str) -> Result<(), Error> {
         Ok(())
     };
     stacker::grow(FRONTEND_STACK, || add(script)).map_err(|errors| Error::in_source(&errors, &script.sources))
+}
+
+/// What the compiler must know of the facts that have been read.
+struct Notes {
+    relations: Vec<(Signature, Given)>,
+    /// Only for a program that numbers its symbols, which it does in the order in which they come.
+    known_symbols: Option<FxHashSet<Arc<str>>>,
+    new_symbols: Vec<Arc<str>>,
+}
+
+impl Notes {
+    fn new(analysis: &Analysis, script: &Script) -> Self {
+        let known_symbols = analysis.symbols.is_some().then(|| script.symbols.iter().cloned().collect());
+        Self { relations: Vec::new(), known_symbols, new_symbols: Vec::new() }
+    }
+
+    fn add(&mut self, batch: &Batch) {
+        self.relations.extend(batch.relations());
+        let Some(known) = &mut self.known_symbols else { return };
+        for node in (0..batch.terms.node_count()).map(Value::node) {
+            if let Term::Str(symbol) = batch.terms.get(node)
+                && !known.contains(symbol)
+            {
+                self.new_symbols.push(symbol.into());
+                known.extend(self.new_symbols.last().cloned());
+            }
+        }
+    }
 }
 
 impl Engine {
@@ -81,23 +111,30 @@ impl Engine {
             port.direction == Direction::In && needed.is_none_or(|it| it.contains(&analysis.signature(port)))
         };
         let (ports, pool) = (Vec::from_iter(analysis.ports.iter().filter(is_read)), self.cluster.pool());
-        let read =
-            |port: &&Port| port.read(&analysis.schema, folder).map_err(|cause| Diagnostic::error(port.span, cause));
-        let size = |port: &&&Port| port.path(folder).and_then(|path| path.metadata().ok()).map_or(0, |it| it.len());
-        let batches: Result<Vec<_>, _> = pool.map_by_size(&ports, size, read).into_iter().collect();
-        let batches = batches.map_err(|error| Error::in_source(&[error], &self.draft.script.sources))?;
-        if analysis.symbols.is_some() {
-            let mut known: rustc_hash::FxHashSet<&str> = self.draft.script.symbols.iter().map(|it| &**it).collect();
-            let terms =
-                batches.iter().flat_map(|it| (0..it.terms.node_count()).map(|node| it.terms.get(Value::node(node))));
-            let symbols = terms.filter_map(|term| if let Term::Str(symbol) = term { Some(symbol) } else { None });
-            let new = Vec::from_iter(symbols.filter(|symbol| known.insert(symbol)).map(Arc::from));
-            self.draft.script.symbols.extend(new);
+        let read = |port: &Port, outlet: &mut Outlet| {
+            port.read(&analysis.schema, folder, outlet).map_err(|cause| Diagnostic::error(port.span, cause))
+        };
+        let is_dealt =
+            |port: &Port| self.may_share() && port.path(folder).is_some_and(|it| self.cluster.is_worth_sharing(&it));
+        let whole = Vec::from_iter(ports.iter().map(|&port| (!is_dealt(port)).then_some(port)));
+        let size =
+            |port: &&Option<&Port>| port.and_then(|it| it.path(folder)?.metadata().ok()).map_or(0, |it| it.len());
+        let batches =
+            pool.map_by_size(&whole, size, |port| port.map(|port| read(port, &mut Outlet::default())).transpose());
+        let mut notes = Notes::new(analysis, &self.draft.script);
+        let mut kept = Vec::new();
+        for (port, batch) in ports.iter().zip(batches) {
+            let outcome = match batch {
+                Ok(None) => {
+                    self.cluster.deal(|outlet| read(port, outlet), |it| notes.add(it)).map_err(Error::failed)?
+                }
+                whole => whole.map(|batch| kept.extend(batch.inspect(|it| notes.add(it)))),
+            };
+            outcome.map_err(|error| Error::in_source(&[error], &self.draft.script.sources))?;
         }
-        for batch in batches {
-            self.note(batch.relations());
-            self.give(batch);
-        }
+        self.draft.script.symbols.extend(notes.new_symbols);
+        self.note(notes.relations);
+        kept.into_iter().for_each(|batch| self.give(batch));
         Ok(ports.iter().map(|port| port.path(folder).unwrap_or("-".into())).collect())
     }
 }

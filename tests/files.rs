@@ -50,6 +50,16 @@ fn a_file_as_people_save_it_gives_the_same_facts() {
 }
 
 #[test]
+fn a_late_word_among_numbers_changes_how_every_rank_has_read_its_column() {
+    let (folder, rows) = (Folder::new(), String::from_iter((0..3000).map(|at| format!("\"a\n{at}\",1.5\n"))));
+    let program = folder.file("p.slog", "[(price _ p) --> (seen p)] [(price _ p) (> p 1) --> (dear p)]");
+    let arguments = [&*program, "-F", &folder.file("price.csv", rows + "b,unknown\n"), "--query", "(seen _)"];
+    let output = ALONE.run(&arguments).says(&["\"unknown\" is no number"]);
+    assert_eq!(Mode::Ranks(3, 1, r#"{"share_bytes":25600}"#).run(&arguments), output);
+    assert_eq!(output.success(), "(seen \"1.5\")\n(seen \"unknown\")\n");
+}
+
+#[test]
 fn only_plain_integers_are_integers() {
     let output = load("edge.csv", "1,007\n2,1.5\n3,\"12\"\n4,12\n5,1e3\n", &["--format", "tsv"])
         .says(&["column 2 mixes integers"]);

@@ -99,6 +99,23 @@ fn tables_are_read_and_written_byte_for_byte() {
 }
 
 #[test]
+fn a_quoted_cell_may_span_the_blocks_of_a_compressed_file() {
+    let (folder, long) = (Folder::new(), "line\n".repeat(1 << 20));
+    let compress = |text: String| {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        std::io::Write::write_all(&mut encoder, text.as_bytes()).unwrap();
+        folder.file("t.facts", encoder.finish().unwrap());
+    };
+    let program = ".decl t(n: number, s: symbol) .input t(rfc4180=true, headers=true)
+        .decl size(n: number, length: number) size(n, strlen(s)) :- t(n, s). .output size";
+    compress(format!("n,s\n1,a\n2,\"{long}\"\n3,bc\n"));
+    run(&folder, program, &[]).success();
+    assert_eq!(folder.read("size.csv"), "1\t1\n2\t5242880\n3\t2\n");
+    compress(format!("n,s\n2,\"{long}\"\n3,\"bc\n"));
+    run(&folder, program, &[]).failure(&["t.facts:1048579: a quote is never closed"]);
+}
+
+#[test]
 fn bad_facts_are_refused_with_their_place() {
     let folder = paths();
     for (facts, cause) in [

@@ -170,3 +170,30 @@ fn a_union_counts_the_same_whatever_the_size_of_its_table() {
         .map(|tuning| count(Mode::Threads(1, tuning), rules, edges()).total("ranks", "rows_visited"));
     assert_eq!(small, large);
 }
+
+#[test]
+fn facts_that_move_between_ranks_do_not_fire_again() {
+    // Each fact of `seen` costs 300 rows, and four fifths have fired when it is partitioned.
+    let rules = "(seen 0 0) [(seen a b) (< b 4999) --> (seen {+ a 7} {+ b 1})]
+        [(seen a b) (edge x y) (= {+ a x} {* y b}) --> (hit a)]";
+    let rows = |mode| {
+        let run = count(mode, rules, (0..100).map(|at| [1000 * at + 1, 7]));
+        assert_eq!(run.sizes, "edge/2\t100\nhit/1\t0\nseen/2\t5000\n");
+        (run.total("ranks", "rows_visited"), run.stats["partitioned"].to_string())
+    };
+    let (spread, partitioned) =
+        rows(Mode::Ranks(2, 1, r#"{"many_ranks":0,"spread_wide":4000,"spread_any":1500,"tick":64}"#));
+    assert!(partitioned.contains("seen/2"), "{partitioned}");
+    assert!(5 * spread < 6 * rows(ALONE).0, "{spread}");
+}
+
+#[test]
+fn a_relation_that_meets_only_small_ones_is_shared_out_by_its_whole_key() {
+    let rules = "(colour 0 5) (colour 1 6) [(edge x y) --> (cell {% x 2} x {+ x y} {- x y})]
+        [(cell c x s d) (colour c k) --> (painted k x s d)]";
+    let mode = Mode::Ranks(8, 1, r#"{"spread_wide":1000,"splits_buckets":false}"#);
+    let run = count(mode, rules, (0..20_000).map(|at| [at, 3 * at]));
+    assert_eq!(run.sizes, "cell/4\t20000\ncolour/2\t2\nedge/2\t20000\npainted/4\t20000\n");
+    let fullest = run.stats["ranks"].as_array().unwrap().iter().map(|rank| rank["facts"].as_u64().unwrap()).max();
+    assert!(6 * fullest.unwrap() < run.total("ranks", "facts"), "{fullest:?}");
+}

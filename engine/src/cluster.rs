@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 
 use slog_formats::DataFile;
 use slog_formats::output::Format;
-use slog_frontend::batch::Batch;
+use slog_frontend::batch::{Batch, Outlet};
 use slog_frontend::core::{Program, RelId};
 use slog_frontend::source::Span;
 use slog_frontend::term::{Signature, Terms, Value};
@@ -99,7 +99,16 @@ impl Cluster {
         self.leader.reader().read_again(revise)
     }
 
-    fn is_worth_sharing(&self, path: &Path) -> bool {
+    /// As `give`, for facts that the ranks are dealt while they are `read`. `note` is shown them all, in pieces.
+    pub fn deal<E>(
+        &mut self,
+        read: impl FnOnce(&mut Outlet) -> Result<Batch, E>,
+        note: impl FnMut(&Batch),
+    ) -> Outcome<Result<(), E>> {
+        self.order(Command::Receive).attempt(|rank| rank.reader().deal(read, note))
+    }
+
+    pub fn is_worth_sharing(&self, path: &Path) -> bool {
         self.leader.network.size() > 1
             && path.metadata().is_ok_and(|file| file.is_file() && file.len() >= self.leader.tuning.share_bytes)
     }

@@ -29,6 +29,7 @@ use crate::settings::{Limits, Settings, Tuning};
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Command {
     Read(DataFile),
+    Receive,
     Open(PathBuf, Vec<Signature>),
     Retract(usize),
     Run(Arc<Program>, Settings),
@@ -91,6 +92,7 @@ impl Rank {
         loop {
             _ = match self.network.broadcast(None, true) {
                 Command::Read(file) => self.attempt(|rank| rank.reader().read(&file).map(drop)),
+                Command::Receive => self.attempt(|rank| rank.reader().receive()),
                 Command::Open(path, wanted) => self.attempt(|rank| rank.reader().open(&path, &wanted).map(drop)),
                 Command::Retract(count) => self.attempt(|rank| rank.retract(count)),
                 Command::Run(program, settings) => self.attempt(|rank| rank.run(&program, &settings).map(drop)),
@@ -117,7 +119,8 @@ impl Rank {
     }
 
     pub fn reader(&mut self) -> Reader<'_> {
-        Reader { inputs: &mut self.workspace.inputs, network: &mut self.network, pool: &self.pool, guard: &self.guard }
+        let Self { workspace, network, pool, guard, tuning, .. } = self;
+        Reader { inputs: &mut workspace.inputs, network, pool, guard, tuning }
     }
 
     pub fn exporter(&mut self) -> Exporter<'_> {

@@ -114,7 +114,8 @@ pub fn is_formula(text: &str) -> bool {
 
 fn escaped(text: &str, terms: &mut Terms) -> Option<Value> {
     let mut batch = Batch::default();
-    text.starts_with(['"', '(', '[']).then(|| read_facts(&format!("(cell {text})"), &mut batch).ok())??;
+    text.starts_with(['"', '(', '['])
+        .then(|| read_facts(&format!("(cell {text})"), &mut batch, &mut Default::default()).ok())??;
     let [value] = batch.tables().flat_map(|(_, rows)| &rows.cells).copied().collect::<Vec<_>>()[..] else {
         return None;
     };

@@ -1,20 +1,26 @@
 //! Inflates gzip data. It may have several members, and zeros after any of them, as tapes and some archivers leave.
 
 use std::borrow::Cow;
-use std::io::Read;
+use std::io::{BufRead, BufReader, Read};
 
 use flate2::bufread::GzDecoder;
 
 pub const MAGIC: [u8; 2] = [0x1f, 0x8b];
 
-/// The bytes as they are, unless they are gzip data.
-pub fn inflated(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
-    if !bytes.starts_with(&MAGIC) {
-        return Ok(bytes.into());
-    }
-    let mut plain = Vec::new();
-    Inflater::new(bytes).read_to_end(&mut plain).map_err(|error| format!("damaged gzip data: {error}"))?;
-    Ok(plain.into())
+/// Whole lines, of about this many bytes, are inflated at a time.
+const BLOCK_BYTES: u64 = 1 << 22;
+
+/// The bytes as they are, or else inflated, in blocks that end with a line.
+pub fn blocks_of_lines(bytes: &[u8]) -> impl Iterator<Item = Result<Cow<'_, [u8]>, String>> {
+    let mut inflater = bytes.starts_with(&MAGIC).then(|| BufReader::new(Inflater::new(bytes)));
+    let plain = inflater.is_none().then_some(Ok(bytes.into()));
+    plain.into_iter().chain(std::iter::from_fn(move || {
+        let (inflater, mut block) = (inflater.as_mut()?, Vec::new());
+        match inflater.take(BLOCK_BYTES).read_to_end(&mut block).and_then(|_| inflater.read_until(b'\n', &mut block)) {
+            Ok(_) => (!block.is_empty()).then(|| Ok(block.into())),
+            Err(error) => Some(Err(format!("damaged gzip data: {error}"))),
+        }
+    }))
 }
 
 pub struct Inflater<'a>(GzDecoder<&'a [u8]>);

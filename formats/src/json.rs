@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use serde::de::{DeserializeSeed, Error, MapAccess, SeqAccess, Visitor};
-use slog_frontend::batch::Batch;
+use slog_frontend::batch::{Batch, Outlet};
 use slog_frontend::syntax::is_name;
 use slog_frontend::term::Value;
 use slog_numbers::Number;
@@ -25,6 +25,7 @@ pub fn read(
     text: &str,
     Loaded { batch, messages, .. }: &mut Loaded,
     check: Check,
+    outlet: &mut Outlet,
 ) -> Result<(), String> {
     let (text, lone) = spelling::without_lone_surrogates(text);
     let (text, name) = (&*text, file.name());
@@ -51,6 +52,7 @@ pub fn read(
             format!("{}:{}:{}: {cause}", file.name(), lines_before + error.line(), error.column())
         })?;
         root.iter().for_each(|&root| batch.push(&file.relation, &[root]));
+        outlet.follow(1, batch);
     }
     Ok(())
 }

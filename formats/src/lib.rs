@@ -19,4 +19,4 @@ mod table;
 
 pub use decode::{open, read_text};
 pub use file::{DataFile, Kind, Loaded, Mixture};
-pub use gzip::inflated;
+pub use gzip::blocks_of_lines;

@@ -1,7 +1,7 @@
 //! Matrix Market files in coordinate format: a banner, comments, a line of sizes, then one entry a line.
 
 use slog_frontend::arithmetic::{Answer, apply};
-use slog_frontend::batch::Batch;
+use slog_frontend::batch::{Batch, Outlet};
 use slog_frontend::builtin::Builtin;
 use slog_frontend::term::Value;
 use slog_numbers::Number;
@@ -20,7 +20,7 @@ fn weight(cell: &str, field: &str) -> Result<Number, String> {
     number.ok_or_else(|| format!("{cell} is no {field} number that is in range"))
 }
 
-pub fn read(file: &DataFile, text: &str, batch: &mut Batch) -> Result<(), String> {
+pub fn read(file: &DataFile, text: &str, batch: &mut Batch, outlet: &mut Outlet) -> Result<(), String> {
     let banner = lines(text).next().unwrap_or_default().to_ascii_lowercase();
     let [
         "%%matrixmarket",
@@ -84,6 +84,7 @@ pub fn read(file: &DataFile, text: &str, batch: &mut Batch) -> Result<(), String
             _ => add(column, row, weight),
         }
         count += 1;
+        outlet.follow(1, batch);
     }
     if count == expected {
         Ok(())

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use std::io::Read;
 use std::sync::Mutex;
 
-use slog_frontend::batch::{DEEPEST_SHARED, Rows};
+use slog_frontend::batch::{Outlet, Rows};
 use slog_threads::Pool;
 use slog_threads::sync::lock;
 
@@ -13,7 +13,7 @@ use crate::decode::{Check, lines};
 use crate::file::{DataFile, Loaded, Mixture};
 use crate::gzip::{self, Inflater};
 use crate::table::dialect::{Dialect, sniff};
-use crate::table::rows::{Lookalikes, read_rows};
+use crate::table::rows::{Extent, Lookalikes, read_rows};
 use crate::table::sample::SAMPLE_ROWS;
 use crate::{json, matrix};
 
@@ -133,8 +133,8 @@ fn read_some(
         if number % parts == part {
             let (mut loaded, text) = (Loaded::default(), text(&bytes)?);
             let lookalikes = match dialect {
-                Some(dialect) => read_rows(file, dialect, text, false, &mut loaded.batch, check).ok()?,
-                None => json::read(file, text, &mut loaded, check)
+                Some(dialect) => read_rows(file, dialect, text, Extent::Piece, &mut loaded.batch, check).ok()?.0,
+                None => json::read(file, text, &mut loaded, check, &mut Outlet::default())
                     .ok()
                     .filter(|()| loaded.messages.is_empty())
                     .map(|()| Lookalikes::default())?,
@@ -193,7 +193,7 @@ pub fn read(
     let (mut loaded, found): (Vec<Loaded>, Vec<Lookalikes>) =
         pieces.into_iter().map(|(_, it, found)| (it, found)).unzip();
     let lookalikes = found.into_iter().reduce(Lookalikes::then).unwrap_or_default();
-    if parts > 1 && loaded.iter().any(|piece| piece.batch.terms.depth() > DEEPEST_SHARED) {
+    if parts > 1 && loaded.iter().any(|piece| !piece.batch.is_shareable()) {
         return None;
     }
     let mixtures =

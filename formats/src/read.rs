@@ -1,5 +1,6 @@
 //! Hands a data file to the reader for its kind.
 
+use slog_frontend::batch::Outlet;
 use slog_frontend::syntax::read_facts;
 use slog_threads::Pool;
 
@@ -10,14 +11,16 @@ use crate::{json, matrix, pieces, table};
 impl DataFile {
     /// A large table may come in several pieces.
     pub fn read(&self, bytes: &[u8], pool: &Pool, check: Check) -> Result<Vec<Loaded>, String> {
-        self.read_pieces(bytes, (0, 1), pool, check).map_or_else(|| Ok(vec![self.parse_checked(bytes, check)?]), Ok)
+        self.read_pieces(bytes, (0, 1), pool, check)
+            .map_or_else(|| Ok(vec![self.stream(bytes, check, &mut Outlet::default())?]), Ok)
     }
 
     pub fn parse(&self, bytes: &[u8]) -> Result<Loaded, String> {
-        self.parse_checked(bytes, &|| Ok(()))
+        self.stream(bytes, &|| Ok(()), &mut Outlet::default())
     }
 
-    fn parse_checked(&self, bytes: &[u8], check: Check) -> Result<Loaded, String> {
+    /// Reads it on one thread, and returns what the outlet has not taken. A document of JSON is one fact, and comes whole.
+    pub fn stream(&self, bytes: &[u8], check: Check, outlet: &mut Outlet) -> Result<Loaded, String> {
         let (text, guessed) =
             decode::decode(bytes, check).map_err(|cause| format!("cannot read {}: {cause}", self.name()))?;
         let mut loaded = Loaded::default();
@@ -26,15 +29,15 @@ impl DataFile {
         }
         match self.kind {
             Kind::Table | Kind::Csv if text.starts_with(matrix::BANNER) => {
-                matrix::read(self, &text, &mut loaded.batch)?
+                matrix::read(self, &text, &mut loaded.batch, outlet)?
             }
-            Kind::Table | Kind::Csv => table::read(self, &text, &mut loaded, check)?,
-            Kind::Matrix => matrix::read(self, &text, &mut loaded.batch)?,
-            Kind::Json | Kind::JsonLines => json::read(self, &text, &mut loaded, check)?,
+            Kind::Table | Kind::Csv => table::read(self, &text, &mut loaded, check, outlet)?,
+            Kind::Matrix => matrix::read(self, &text, &mut loaded.batch, outlet)?,
+            Kind::Json | Kind::JsonLines => json::read(self, &text, &mut loaded, check, outlet)?,
             Kind::Slog => {
                 let text =
                     if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text };
-                read_facts(&text, &mut loaded.batch)
+                read_facts(&text, &mut loaded.batch, outlet)
                     .map_err(|(span, cause)| self.error(line_number(&text, &text[span.start as usize..]), cause))?;
             }
         }

@@ -10,7 +10,7 @@ use crate::term::{Signature, Tag, Term, Terms, Value};
 pub const DEEPEST_SHARED: u32 = 1 << 12;
 
 /// Facts on their way into a database. Every fact in `terms` is one of them too: it is nested somewhere.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Batch {
     pub terms: Terms,
     /// By tag.
@@ -18,7 +18,7 @@ pub struct Batch {
 }
 
 /// Rows of one relation, end to end. The count is kept because a row may have no cells.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Rows {
     pub count: usize,
     pub cells: Vec<Value>,
@@ -51,6 +51,11 @@ impl Batch {
 
     pub fn tables(&self) -> impl Iterator<Item = (Tag, &Rows)> {
         self.rows.iter().enumerate().map(|(tag, rows)| (Tag(tag as u32), rows)).filter(|(_, rows)| rows.count > 0)
+    }
+
+    /// Whether it can be loaded across ranks.
+    pub fn is_shareable(&self) -> bool {
+        self.terms.depth() <= DEEPEST_SHARED
     }
 
     /// Each relation that is nested here, with each that holds its facts.
@@ -86,6 +91,37 @@ impl Batch {
     }
 }
 
+/// Takes a reader's facts a piece at a time, so that it never holds them all. The default takes none.
+#[derive(Default)]
+pub struct Outlet<'a> {
+    take: Option<&'a mut dyn FnMut(Batch)>,
+    rows_per_piece: usize,
+    rows: usize,
+}
+
+impl<'a> Outlet<'a> {
+    pub fn new(rows_per_piece: usize, take: &'a mut dyn FnMut(Batch)) -> Self {
+        Self { take: Some(take), rows_per_piece, rows: 0 }
+    }
+
+    /// If it takes any.
+    pub fn rows_per_piece(&self) -> Option<usize> {
+        self.take.is_some().then_some(self.rows_per_piece)
+    }
+
+    /// Is told when so many rows have been added, and no other values of the batch are in use. Its tags stay valid.
+    #[inline]
+    pub fn follow(&mut self, rows: usize, batch: &mut Batch) {
+        self.rows += rows;
+        if let Some(take) = self.take.as_mut().filter(|_| self.rows >= self.rows_per_piece) {
+            let piece = std::mem::take(batch);
+            piece.terms.signatures().iter().for_each(|it| _ = batch.terms.tag(&it.name, it.arity));
+            self.rows = 0;
+            take(piece);
+        }
+    }
+}
+
 /// What is known of the facts that a relation has from outside the rules.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Given {
@@ -93,4 +129,27 @@ pub struct Given {
     pub is_nested: bool,
     /// The columns that hold floats.
     pub floats: BTreeSet<usize>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_outlet_takes_whole_pieces_and_leaves_the_tags() {
+        let (mut batch, mut pieces) = (Batch::default(), Vec::new());
+        let mut take =
+            |piece: Batch| pieces.push((piece.tables().map(|(_, rows)| rows.count).sum(), piece.terms.node_count()));
+        let (mut outlet, _, tag) = (Outlet::new(3, &mut take), batch.terms.tag("other", 2), batch.terms.tag("name", 1));
+        for text in ["a", "b", "a", "c", "c", "c", "a"] {
+            let value = batch.terms.string(text);
+            batch.rows_mut(tag).push(&[value]);
+            outlet.follow(1, &mut batch);
+        }
+        assert_eq!(pieces, [(3usize, 2), (3, 1)]);
+        assert_eq!(
+            Vec::from_iter(batch.tables().map(|(tag, rows)| (batch.terms.signature(tag).to_string(), rows.count))),
+            [("name/1".into(), 1)]
+        );
+    }
 }

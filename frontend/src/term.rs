@@ -6,7 +6,7 @@ use std::hash::BuildHasher;
 
 use hashbrown::HashTable;
 use rustc_hash::{FxBuildHasher, FxHashMap};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use slog_numbers::{Float, MAX_INT, MIN_INT, Number};
 
 use crate::builtin::Sort;
@@ -129,7 +129,7 @@ impl Term<'_> {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum Node {
     /// One that cannot be packed.
     Float(Float),
@@ -145,7 +145,7 @@ enum Node {
     },
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Arena {
     nodes: Vec<Node>,
     text: String,
@@ -173,6 +173,21 @@ pub struct Terms {
     arena: Arena,
     index: HashTable<Indexed>,
     tags: FxHashMap<String, Vec<Tag>>,
+}
+
+impl Serialize for Terms {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.arena.serialize(serializer)
+    }
+}
+
+/// Interning the nodes in their order gives each its old number.
+impl<'de> Deserialize<'de> for Terms {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut terms = Self::default();
+        _ = terms.absorb(&Self { arena: Arena::deserialize(deserializer)?, ..Self::default() });
+        Ok(terms)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]

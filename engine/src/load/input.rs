@@ -6,14 +6,20 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use slog_formats::database::Database;
 use slog_formats::{DataFile, Loaded, Mixture};
-use slog_frontend::batch::{Batch, Given};
+use slog_frontend::batch::{Batch, Given, Outlet};
 use slog_frontend::term::Signature;
 use slog_rt::net::exchange::Failure;
 use slog_threads::Pool;
 
+use super::dealing;
 use crate::failure::Outcome;
 use crate::guard::Guard;
 use crate::network::Network;
+use crate::settings::Tuning;
+
+/// A file that is just worth sharing makes a few pieces.
+const SHARE_BYTES_PER_ROW_DEALT: usize = 256;
+const FEWEST_ROWS_DEALT: usize = 2;
 
 pub struct Input {
     pub batch: Batch,
@@ -47,6 +53,7 @@ pub struct Reader<'a> {
     pub network: &'a mut Network,
     pub pool: &'a Pool,
     pub guard: &'a Guard,
+    pub tuning: &'a Tuning,
 }
 
 impl Reader<'_> {
@@ -125,7 +132,37 @@ impl Reader<'_> {
         Ok(relations)
     }
 
-    /// All ranks read a share of the file.
+    fn keep_dealt(&mut self, pieces: Vec<Batch>) {
+        self.inputs
+            .extend(pieces.into_iter().map(|piece| Input { is_share: piece.is_shareable(), ..Input::new(piece) }));
+    }
+
+    /// On rank 0, as [`dealing::deal`]. The others must [`Self::receive`].
+    pub fn deal<E>(
+        &mut self,
+        read: impl FnOnce(&mut Outlet) -> Result<Batch, E>,
+        note: impl FnMut(&Batch),
+    ) -> Outcome<Result<(), E>> {
+        let rows = (self.tuning.share_bytes as usize / SHARE_BYTES_PER_ROW_DEALT).max(FEWEST_ROWS_DEALT);
+        Ok(dealing::deal(self.network, rows, read, note)?.map(|own| self.keep_dealt(own)))
+    }
+
+    pub fn receive(&mut self) -> Outcome {
+        dealing::receive(self.network).map(|own| self.keep_dealt(own))
+    }
+
+    fn read_and_deal(&mut self, file: &DataFile) -> Outcome<Relations> {
+        let (guard, Relations { mut found, mut messages }) = (self.guard, Relations::default());
+        let read = |outlet: &mut Outlet| {
+            let loaded = file.stream(&slog_formats::open(&file.path)?, &|| guard.check(|| 0), outlet)?;
+            messages.extend(loaded.messages);
+            Ok::<_, String>(loaded.batch)
+        };
+        self.deal(read, |piece| found.extend(piece.relations()))?.map_err(Failure::fault)?;
+        Ok(Relations { found, messages })
+    }
+
+    /// All ranks read a share of the file, or else are dealt one.
     pub fn read(&mut self, file: &DataFile) -> Outcome<Relations> {
         self.network.is_one_way = false;
         let share = file.read_share(self.network.rank(), self.network.size(), self.pool, &|| self.guard.check(|| 0));
@@ -134,8 +171,8 @@ impl Reader<'_> {
         let mixtures = self.network.gather(share.as_ref().map_or(Vec::new(), |pieces| pieces[0].mixtures.clone()))?;
         let mut own = match share {
             Some(share) => self.keep(share, self.network.size()),
-            None if self.network.is_leader() => self.read_alone(std::slice::from_ref(file), false).remove(0)?,
-            None => Relations::default(),
+            None if self.network.is_leader() => self.read_and_deal(file)?,
+            None => self.receive().map(|()| Relations::default())?,
         };
         own.messages.extend(Mixture::warnings(&mixtures));
         self.gather(own)

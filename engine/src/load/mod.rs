@@ -1,6 +1,7 @@
 //! Brings facts in: `input` reads them as terms, `numbering` chooses an order for their values, and the `loader` gives
 //! those keys and puts the rows into tables.
 
+mod dealing;
 mod input;
 mod loader;
 mod locality;

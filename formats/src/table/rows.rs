@@ -96,15 +96,23 @@ fn split<'a>(
     Ok(rest)
 }
 
-/// Unless the text `is_whole`, a row that spans lines is a fault.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extent {
+    /// The text has been cut at some lines, so a row that spans lines is a fault.
+    Piece,
+    /// It is the rest of the file, of which about so many rows are wanted.
+    Rows(usize),
+}
+
+/// Returns also the text that is left.
 pub fn read_rows<'a>(
     file: &DataFile,
     dialect @ Dialect { separator, width, picks, sorts, .. }: &Dialect,
     mut text: &'a str,
-    is_whole: bool,
+    extent: Extent,
     batch: &mut Batch,
     check: Check,
-) -> Result<Lookalikes, Trouble<'a>> {
+) -> Result<(Lookalikes, &'a str), Trouble<'a>> {
     let (tag, separator, width) = (batch.terms.tag(&file.relation, picks.len()), *separator, *width);
     let (mut rows, mut cells) = (std::mem::take(batch.rows_mut(tag)), Vec::new());
     let mut lookalikes: Vec<Option<String>> = vec![None; picks.len()];
@@ -113,7 +121,8 @@ pub fn read_rows<'a>(
     let may_be_integers =
         may_be_plain && width > 0 && sorts.iter().all(|sort| matches!(sort, Sort::Any | Sort::Number | Sort::Integer));
     let mut next_check = FIRST_CHECK;
-    while !text.is_empty() {
+    let most = if let Extent::Rows(most) = extent { most } else { usize::MAX };
+    while !text.is_empty() && rows.count < most {
         if rows.count >= next_check {
             check().map_err(|reason| Trouble::Fault(text, reason))?;
             let some = &text.as_bytes()[..if may_be_integers { text.len().min(BYTES_PER_CHECK) } else { 0 }];
@@ -137,7 +146,9 @@ pub fn read_rows<'a>(
         if cells.iter().all(Cell::is_blank) {
             continue;
         }
-        if !fit(&mut cells, width) || (!is_whole && lines(&row[..row.len() - rest.len()]).nth(1).is_some()) {
+        if !fit(&mut cells, width)
+            || (extent == Extent::Piece && lines(&row[..row.len() - rest.len()]).nth(1).is_some())
+        {
             return Err(Trouble::Fault(
                 row,
                 format!("this row has {} columns, but the others have {width}", cells.len()),
@@ -163,5 +174,5 @@ pub fn read_rows<'a>(
     }
     settle(&mut strings, &mut batch.terms, &mut rows.cells);
     *batch.rows_mut(tag) = rows;
-    Ok(Lookalikes(lookalikes))
+    Ok((Lookalikes(lookalikes), text))
 }

@@ -4,7 +4,7 @@ use slog_numbers::Number;
 
 use super::lex::{self, Prefix, Token};
 use super::{Forest, Form};
-use crate::batch::Batch;
+use crate::batch::{Batch, Outlet};
 use crate::diagnostic::Diagnostic;
 use crate::source::Span;
 use crate::term::Value;
@@ -53,9 +53,12 @@ pub fn ground_fact(form: Form, reserved: impl Fn(&str) -> bool, batch: &mut Batc
 }
 
 /// Reads a data file, in which every form is a fact and no tag has a special meaning.
-pub fn read_facts(text: &str, batch: &mut Batch) -> Result<(), (Span, String)> {
+pub fn read_facts(text: &str, batch: &mut Batch, outlet: &mut Outlet) -> Result<(), (Span, String)> {
     let mut errors: Vec<Diagnostic> = Vec::new();
-    let forest = Forest::read_without(text, 0, &mut errors, |form| ground_fact(form, |_| false, batch));
+    let forest = Forest::read_without(text, 0, &mut errors, |form| {
+        outlet.follow(1, batch);
+        ground_fact(form, |_| false, batch)
+    });
     if let Some(error) = errors.into_iter().next() {
         return Err((error.span, error.message));
     }

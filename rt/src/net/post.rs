@@ -188,7 +188,7 @@ mod tests {
             post.spill_beyond(9, 1);
             assert!(post.cells() <= 9);
         }
-        while !post.is_empty() {
+        while post.has_mail() {
             post.unspill().unwrap();
             assert_eq!(post.cells(), 10);
             for (cells, parcel) in arrived.iter_mut().zip(post.pack()) {

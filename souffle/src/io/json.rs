@@ -1,7 +1,8 @@
 //! A relation is an array of rows. A row or a record is an array of its fields, or an object of them, and `nil` is `null`.
 
+use serde::de::{Deserializer, SeqAccess, Visitor};
 use serde_json::Value as Json;
-use slog_frontend::batch::Batch;
+use slog_frontend::batch::{Batch, Outlet};
 use slog_frontend::term::{Terms, Value};
 
 use super::cell::read_cell;
@@ -30,14 +31,40 @@ fn read_fields(json: &Json, fields: &[Field], types: &Types, terms: &mut Terms) 
     fields.iter().enumerate().map(read).collect()
 }
 
-pub fn read(text: &str, relation: &Relation, types: &Types, batch: &mut Batch) -> Result<(), String> {
-    let rows: Vec<Json> = serde_json::from_str(text).map_err(|error| error.to_string())?;
-    for (row, number) in rows.iter().zip(1..) {
-        let row = read_fields(row, &relation.columns, types, &mut batch.terms)
-            .map_err(|cause| format!("row {number}: {cause}"))?;
-        batch.push(&relation.name, &row);
+/// Shows its closure each row of an array as it is read, until that refuses one. Its value is then the reason.
+struct EachRow<F>(F);
+
+impl<'de, F: FnMut(Json) -> Result<(), String>> Visitor<'de> for EachRow<F> {
+    type Value = Result<(), String>;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("a sequence")
     }
-    Ok(())
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut rows: A) -> Result<Self::Value, A::Error> {
+        let (mut outcome, mut number) = (Ok(()), 0);
+        while let Some(row) = rows.next_element()? {
+            number += 1;
+            outcome = outcome.and_then(|()| self.0(row).map_err(|cause| format!("row {number}: {cause}")));
+        }
+        Ok(outcome)
+    }
+}
+
+pub fn read(
+    text: &str,
+    relation: &Relation,
+    types: &Types,
+    (batch, outlet): (&mut Batch, &mut Outlet),
+) -> Result<(), String> {
+    let mut parser = serde_json::Deserializer::from_str(text);
+    let outcome = parser.deserialize_seq(EachRow(|row| {
+        let row = read_fields(&row, &relation.columns, types, &mut batch.terms)?;
+        batch.push(&relation.name, &row);
+        outlet.follow(1, batch);
+        Ok(())
+    }));
+    outcome.and_then(|outcome| parser.end().map(|()| outcome)).map_err(|error| error.to_string())?
 }
 
 pub fn write(

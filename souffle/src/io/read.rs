@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::path::Path;
 
-use slog_frontend::batch::Batch;
+use slog_frontend::batch::{Batch, Outlet};
 use slog_frontend::symbol;
 
 use super::cell::read_cell;
@@ -11,6 +11,8 @@ use super::port::{Medium, Port};
 use super::{json, sqlite};
 use crate::schema::Schema;
 use crate::syntax::ast::Sort;
+
+const UNCLOSED: &str = "a quote is never closed";
 
 struct Cutter<'a> {
     port: &'a Port,
@@ -42,7 +44,7 @@ impl<'a> Cutter<'a> {
     fn quoted(&mut self) -> Result<Cow<'a, str>, String> {
         let mut end = 0;
         while self.rest[end..].starts_with('"') {
-            end += 2 + self.rest[end + 1..].find('"').ok_or("a quote is never closed")?;
+            end += 2 + self.rest[end + 1..].find('"').ok_or(UNCLOSED)?;
         }
         let cell = self.rest[1..end - 1].replace("\"\"", "\"");
         (self.rest, self.line) = (&self.rest[end..], self.line + cell.matches('\n').count());
@@ -73,31 +75,56 @@ impl<'a> Cutter<'a> {
 }
 
 impl Port {
-    /// `folder` is the one that `-F` names.
-    pub fn read(&self, schema: &Schema, folder: &Path) -> Result<Batch, String> {
+    /// `folder` is the one that `-F` names. Returns what the outlet has not taken.
+    pub fn read(&self, schema: &Schema, folder: &Path, outlet: &mut Outlet) -> Result<Batch, String> {
         let (relation, mut batch) = (&schema.relations[self.relation], Batch::default());
         let path = self.path(folder).unwrap_or("-".into());
         let name = if self.file.is_some() { path.display().to_string() } else { "standard input".into() };
         if self.medium == Medium::Sqlite {
-            sqlite::read(&path, &self.name, relation, &schema.types, &mut batch)
+            sqlite::read(&path, &self.name, relation, &schema.types, (&mut batch, outlet))
                 .map_err(|cause| format!("{name}: {cause}"))?;
             return Ok(batch);
         }
-        let bytes = slog_formats::open(&path)?;
-        let bytes = slog_formats::inflated(&bytes).map_err(|cause| format!("cannot read {name}: {cause}"))?;
-        let text = symbol::from_bytes(&bytes);
+        let (bytes, unreadable) = (slog_formats::open(&path)?, |cause| format!("cannot read {name}: {cause}"));
         if self.medium == Medium::Json {
-            json::read(&text, relation, &schema.types, &mut batch).map_err(|cause| format!("{name}: {cause}"))?;
-        } else {
-            let rest = if self.has_header { text.split_once('\n').map_or("", |(_, rows)| rows) } else { &text };
-            let mut cutter = Cutter { port: self, rest, line: self.has_header.into() };
-            self.read_table(&mut cutter, schema, &mut batch)
-                .map_err(|cause| format!("{name}:{}: {cause}", cutter.line))?;
+            let blocks: Result<Vec<_>, _> = slog_formats::blocks_of_lines(&bytes).collect();
+            let whole = blocks.map_err(unreadable)?.into_iter().reduce(|mut all, next| {
+                all.to_mut().extend(&*next);
+                all
+            });
+            return json::read(
+                &symbol::from_bytes(&whole.unwrap_or_default()),
+                relation,
+                &schema.types,
+                (&mut batch, outlet),
+            )
+            .map_or_else(|cause| Err(format!("{name}: {cause}")), |()| Ok(batch));
         }
-        Ok(batch)
+        // The text of an earlier block that could not be read by itself.
+        let (mut unread, mut line) = (String::new(), 0);
+        batch.terms.tag(&relation.name, self.columns.len());
+        for block in slog_formats::blocks_of_lines(&bytes) {
+            let block = block.map_err(unreadable)?;
+            let text = symbol::from_bytes(&block);
+            let text = if unread.is_empty() { text } else { (std::mem::take(&mut unread) + &text).into() };
+            let mut cutter = Cutter { port: self, rest: &text, line };
+            if self.has_header && line == 0 {
+                (cutter.rest, cutter.line) = (text.split_once('\n').map_or("", |(_, rows)| rows), 1);
+            }
+            self.read_table(&mut cutter, schema, (&mut batch, outlet))
+                .map_err(|cause| format!("{name}:{}: {cause}", cutter.line))?;
+            (unread, line) = (cutter.rest.into(), cutter.line);
+        }
+        if unread.is_empty() { Ok(batch) } else { Err(format!("{name}:{}: {UNCLOSED}", line + 1)) }
     }
 
-    fn read_table(&self, cutter: &mut Cutter, schema: &Schema, batch: &mut Batch) -> Result<(), String> {
+    /// Stops at a row that has a quote with no end.
+    fn read_table(
+        &self,
+        cutter: &mut Cutter,
+        schema: &Schema,
+        (batch, outlet): (&mut Batch, &mut Outlet),
+    ) -> Result<(), String> {
         let (relation, width) =
             (&schema.relations[self.relation], self.columns.iter().max().map_or(0, |last| last + 1));
         let mut may_nest = vec![false; width];
@@ -106,12 +133,19 @@ impl Port {
         }
         let (tag, mut cells, mut row) = (batch.terms.tag(&relation.name, self.columns.len()), Vec::new(), Vec::new());
         while !cutter.rest.is_empty() {
+            let start = (cutter.rest, cutter.line);
             cutter.line += 1;
             cells.clear();
             let mut has_more = true;
             while has_more {
                 let cell;
-                (cell, has_more) = cutter.cell(may_nest.get(cells.len()) == Some(&true))?;
+                (cell, has_more) = match cutter.cell(may_nest.get(cells.len()) == Some(&true)) {
+                    Err(cause) if cause == UNCLOSED => {
+                        (cutter.rest, cutter.line) = start;
+                        return Ok(());
+                    }
+                    cell => cell?,
+                };
                 cells.push(cell);
             }
             if cells.len() < width {
@@ -128,6 +162,7 @@ impl Port {
                 );
             }
             batch.rows_mut(tag).push(&row);
+            outlet.follow(1, batch);
         }
         Ok(())
     }

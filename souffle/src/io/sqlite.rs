@@ -6,7 +6,7 @@ use std::path::Path;
 
 use rusqlite::types::{Value as Cell, ValueRef};
 use rusqlite::{Connection, OpenFlags, params_from_iter};
-use slog_frontend::batch::Batch;
+use slog_frontend::batch::{Batch, Outlet};
 use slog_frontend::intrinsic::{Primitive, bits};
 use slog_frontend::symbol;
 use slog_frontend::term::{Terms, Value};
@@ -23,7 +23,13 @@ fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
-pub fn read(path: &Path, name: &str, relation: &Relation, types: &Types, batch: &mut Batch) -> Outcome {
+pub fn read(
+    path: &Path,
+    name: &str,
+    relation: &Relation,
+    types: &Types,
+    (batch, outlet): (&mut Batch, &mut Outlet),
+) -> Outcome {
     let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     let mut statement = connection.prepare(&format!("SELECT * FROM {}", quoted(name)))?;
     let (mut rows, mut number) = (statement.query([])?, 0);
@@ -45,6 +51,7 @@ pub fn read(path: &Path, name: &str, relation: &Relation, types: &Types, batch: 
             row.push(read_cell(&text, column.of_type.sort, types, &mut batch.terms).ok_or_else(misfit)?);
         }
         batch.push(&relation.name, &row);
+        outlet.follow(1, batch);
     }
     Ok(())
 }
