@@ -1,6 +1,7 @@
 //! Chooses, from a relation's facts, the column to keep as sets. The rules alone cannot show that columns travel together,
 //! as those of a context do. Then each set has one value, and another column may pack a hundred times as close.
 
+use serde::{Deserialize, Serialize};
 use slog_frontend::core::{RelId, Relation};
 use slog_frontend::plan::Home;
 use slog_rt::partition::hash;
@@ -26,7 +27,7 @@ const SAMPLED_ONE_IN: u64 = 8;
 /// The rules suit the present column, and all facts must move, so another must be this many times as compact.
 const LEAST_GAIN: f64 = 2.5;
 /// How many times larger a column may be, and still be chosen because its facts would be derived a set at a time.
-const WORTH_OF_SETS: usize = 4;
+const WORTH_OF_SETS: f64 = 4.0;
 /// How many rows are worth another thread.
 const ROW_GRAIN: usize = 1 << 11;
 /// With the slack of its set.
@@ -35,9 +36,16 @@ const CHUNK_BYTES: usize = 12;
 /// Whether most of a relation's facts come from a rule that could derive this column as sets.
 pub type Supplies<'a> = &'a dyn Fn(&Database, RelId, usize) -> bool;
 
-/// For each column as the vector, the chunks of some of the groups: each is its group's hash, and its block. The hash says
-/// which groups those are, so the samples of several threads or ranks add up.
-type Sample = Vec<Vec<(u64, Word)>>;
+/// Some of the groups that one column would make. Their hashes say which, so the samples of threads or ranks add up.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Groups {
+    /// Each is its group's hash, and its block.
+    chunks: Vec<(u64, Word)>,
+    facts: usize,
+}
+
+/// By column.
+type Sample = Vec<Groups>;
 
 /// A product alone is linear, and the sums of keys that count up together would collide.
 fn mix(product: u64) -> u64 {
@@ -75,15 +83,16 @@ fn rows_of(view: &View, records: &[(u32, usize)]) -> Vec<Word> {
 }
 
 fn sample_chunks(rows: &[Word], columns: usize) -> Sample {
-    let (mut samples, mut parts) = (vec![Vec::new(); columns], vec![0; columns]);
+    let (mut samples, mut parts) = (vec![Groups::default(); columns], vec![0; columns]);
     for row in rows.chunks(columns) {
         // A sum, so that leaving a column out is one subtraction.
         parts.iter_mut().zip(row).zip(1..).for_each(|((part, &word), column)| *part = mix(hash([column, word])));
         let whole = parts.iter().fold(0u64, |sum, &part| sum.wrapping_add(part));
         for ((sample, part), word) in samples.iter_mut().zip(&parts).zip(row) {
             let chunk = (whole.wrapping_sub(*part), word >> BLOCK_BITS);
-            if chunk.0 < u64::MAX / SAMPLED_ONE_IN && sample.last() != Some(&chunk) {
-                sample.push(chunk);
+            if chunk.0 < u64::MAX / SAMPLED_ONE_IN {
+                sample.chunks.extend((sample.chunks.last() != Some(&chunk)).then_some(chunk));
+                sample.facts += 1;
             }
         }
     }
@@ -102,16 +111,21 @@ fn sample(database: &Database, rel: RelId) -> Vec<Sample> {
 /// Another column, if one is much better.
 fn better(database: &Database, rel: RelId, samples: &[Sample], supplies: Supplies) -> Option<usize> {
     let View { columns, vector, .. } = database.view(rel, &[]);
+    // For each fact, since a few large groups may have most of them, and be in the sample or not.
     let bytes = database.pool().map(0..columns, |column| {
-        let mut chunks = Vec::from_iter(samples.iter().flat_map(|sample| &sample[column]).copied());
+        let mut chunks = Vec::from_iter(samples.iter().flat_map(|sample| &sample[column].chunks).copied());
         chunks.sort_unstable();
         chunks.dedup();
-        4 * columns * chunks.chunk_by(|a, b| a.0 == b.0).count() + CHUNK_BYTES * chunks.len()
+        let bytes = 4 * columns * chunks.chunk_by(|a, b| a.0 == b.0).count() + CHUNK_BYTES * chunks.len();
+        bytes as f64 / samples.iter().map(|sample| sample[column].facts).sum::<usize>().max(1) as f64
     });
     // A column with no group in the sample has a few huge ones, whose chunks may be as sparse as any.
-    let price = |&column: &usize| bytes[column] * if supplies(database, rel, column) { 1 } else { WORTH_OF_SETS };
-    let best = (0..columns).filter(|&column| bytes[column] > 0).min_by_key(price)?;
-    (LEAST_GAIN * bytes[best] as f64 <= bytes[vector] as f64).then_some(best)
+    let price = |&column: &usize| bytes[column] * if supplies(database, rel, column) { 1.0 } else { WORTH_OF_SETS };
+    let best = (0..columns).filter(|&column| bytes[column] > 0.0).min_by(|a, b| price(a).total_cmp(&price(b)))?;
+    // The recursion would have to take its sets apart.
+    let stays = &database.accounts[rel.index()].layout.stays_in_place;
+    let loss = if stays[vector] && !stays[best] { WORTH_OF_SETS } else { 1.0 };
+    (LEAST_GAIN * loss * bytes[best] <= bytes[vector]).then_some(best)
 }
 
 /// Those of a stratum's relations that should have other vectors, each with its new one.

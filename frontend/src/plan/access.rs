@@ -16,6 +16,10 @@ const LINK: f64 = 3.0;
 /// for each cacheful.
 const MISSES: [f64; 2] = [4.0, 8.0];
 const MOST_KEYS_IN_CACHE: f64 = (1 << 20) as f64;
+/// How many rows can be visited for the price of copying one fact into sets that are known to be sparse.
+const SPARSE_COPY: f64 = 32.0;
+/// Such a copy that its relation has outgrown is kept only by a plan that expects to save this many times its price.
+const DOUBT: f64 = 8.0;
 /// For each lookup, through a link on fewer columns than it has.
 const MOST_RECORDS_TESTED: f64 = 2.0;
 /// An intersection can start from its smallest set only if all are on one rank. That is worth a copy of this many facts.
@@ -298,8 +302,17 @@ impl Pipeline<'_> {
         let keys = stats.combinations(index.key_columns());
         let misses = if stats.is_finished { (keys / MOST_KEYS_IN_CACHE).clamp(MISSES[0], MISSES[1]) } else { 1.0 };
         self.cost += share * stats.facts * if vector == primary.vector { COPY / 4.0 } else { COPY * misses };
+        if vector != primary.vector && !self.has_earned_copy(atom.rel) {
+            self.cost += DOUBT * SPARSE_COPY * stats.facts;
+        }
         self.indexes.push(index.clone());
         index
+    }
+
+    /// Estimates are too rough to commit to a sparse copy, so a rule must first have spent what that would cost.
+    pub fn has_earned_copy(&self, rel: RelId) -> bool {
+        let stats = &self.planner.stats[&rel];
+        !stats.is_rearranged || self.spent as f64 > SPARSE_COPY * stats.facts
     }
 
     /// A finished relation is copied once, and saves an exchange in every round. A growing one must save as many messages as it takes.

@@ -11,6 +11,8 @@ pub struct Layout {
     pub vector: usize,
     /// The key column on which rules most often join it with another relation, if they do on any.
     pub most_joined: Option<usize>,
+    /// By column, whether a rule derives it from itself and leaves that where it is.
+    pub stays_in_place: Vec<bool>,
     /// It is recursive, joins only with finished relations, and keeps its vector column: so its recursion never leaves
     /// the rank that owns that column's value.
     pub stays_local: bool,
@@ -22,6 +24,8 @@ pub struct Layout {
 struct Uses {
     /// Rules that derive this relation from itself and pass this column on untouched.
     kept: i32,
+    /// Some rule does so, or only tests it.
+    stays_in_place: bool,
     /// Other rules that take it from, or pass it to, another relation untouched.
     copied: i32,
     joined: i32,
@@ -54,9 +58,9 @@ fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
             uses.joined += i32::from(arg.var().is_none_or(|var| in_body[var.index()] > 1));
             uses.met += i32::from(arg.var().is_some_and(|var| in_body[var.index()] - as_pattern[var.index()] > 1));
             uses.copied += i32::from(is_carried(arg));
-            uses.kept += i32::from(
-                is_carried(arg) && rule.heads.iter().any(|head| head.rel == atom.rel && head.args[column] == *arg),
-            );
+            let stays = rule.heads.iter().any(|head| head.rel == atom.rel && head.args[column] == *arg);
+            uses.kept += i32::from(is_carried(arg) && stays);
+            uses.stays_in_place |= stays;
         }
     }
     for head in &rule.heads {
@@ -78,7 +82,8 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
         let joined = (0..uses.len()).filter(|&column| column != vector && uses[column].met > 0);
         // What is received tends to come as a set.
         let most_joined = joined.min_by_key(|&column| (-uses[column].met, uses[column].received));
-        Layout { vector, most_joined, stays_local: false, is_in_recursion: false }
+        let stays_in_place = uses.iter().map(|it| it.stays_in_place).collect();
+        Layout { vector, most_joined, stays_in_place, stays_local: false, is_in_recursion: false }
     };
     let mut layouts: Vec<Layout> = uses.iter().zip(&program.relations).map(choose).collect();
     let mut stays_local = FxHashMap::default();

@@ -75,6 +75,7 @@ pub struct Pipeline<'a> {
     pub table_count: u32,
     /// As in its request.
     pub is_costly: bool,
+    pub spent: u64,
     pub has_loose_link: bool,
     pub mirrors: Vec<u32>,
     /// The computed relations that it calls, and with which arguments given.
@@ -111,6 +112,7 @@ impl<'a> Pipeline<'a> {
             links: Vec::new(),
             table_count: planner.catalog.table_count,
             is_costly: false,
+            spent: 0,
             has_loose_link: false,
             mirrors: Vec::new(),
             calls: Vec::new(),

@@ -21,9 +21,6 @@ const SEARCH_PRICE: f64 = 512.0;
 /// And what a greedy one from another start does, for each square.
 const START_PRICE: f64 = 128.0;
 
-/// How many rows can be visited for the price of copying one fact into sets that are known to be sparse.
-const SPARSE_COPY: f64 = 32.0;
-
 /// A rule to plan: from the atom at `start`, or from whichever is best, for its delta or for all its facts.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
@@ -151,7 +148,7 @@ impl Planner<'_> {
     /// Finds a plan, unless all cost more than `bound`.
     fn search<'b>(&'b self, request: Request<'b>, width: usize, bound: f64) -> Option<Pipeline<'b>> {
         let Request { rule, start, is_delta, is_costly, .. } = request;
-        let mut first = Pipeline { is_costly, ..Pipeline::new(self, rule) };
+        let mut first = Pipeline { is_costly, spent: request.spent, ..Pipeline::new(self, rule) };
         if let Some(at) = start {
             first.take(at);
             first.scan(rule.body[at].matched().expect("a rule starts from an atom"), is_delta);
@@ -162,7 +159,7 @@ impl Planner<'_> {
             let mut next = Vec::new();
             for mut pipeline in beam.into_iter().filter(is_better) {
                 pipeline.take_free_steps();
-                for choice in pipeline.moves(width > 1, request.spent) {
+                for choice in pipeline.moves(width > 1) {
                     let longer = Box::new(pipeline.clone().after(choice));
                     next.push((longer.outlook(), longer));
                 }
@@ -239,13 +236,12 @@ impl Pipeline<'_> {
         self
     }
 
-    /// Estimates are too rough to commit to a sparse copy, so a rule must first have `spent` what that would cost.
-    fn may_copy(&self, atom: &Atom, spent: u64) -> bool {
-        let stats = &self.planner.stats[&atom.rel];
-        !self.is_growing_lattice(atom.rel) && (!stats.is_rearranged || spent as f64 > SPARSE_COPY * stats.facts)
+    fn may_copy(&self, atom: &Atom, vector: usize) -> bool {
+        let is_there = || self.planner.catalog.indexes[atom.rel.index()].iter().any(|it| it.vector == Some(vector));
+        !self.is_growing_lattice(atom.rel) && (self.has_earned_copy(atom.rel) || is_there())
     }
 
-    fn moves(&self, is_thorough: bool, spent: u64) -> Vec<Move> {
+    fn moves(&self, is_thorough: bool) -> Vec<Move> {
         let (bound, body) = (self.bound(), &self.rule.body);
         let mut ready: Vec<usize> = self.waiting.clone();
         ready.retain(|&at| match &body[at] {
@@ -266,14 +262,11 @@ impl Pipeline<'_> {
             moves.extend(
                 body[at].matched().iter().flat_map(|atom| self.ranges(atom)).map(|column| Move::Range(at, column)),
             );
-            let others = atom
-                .filter(|atom| vector.is_some() && self.may_copy(atom, spent))
-                .into_iter()
-                .flat_map(|atom| atom.args.iter().enumerate());
-            let others = others.filter(|&(column, arg)| Some(column) != vector && !self.is_scalar(arg));
-            moves.extend(
-                others.take(if is_thorough { CHOICES } else { 1 }).map(|(column, _)| Move::Join(at, Some(column))),
-            );
+            let others = atom.filter(|_| vector.is_some()).into_iter().flat_map(|atom| {
+                let is_free = move |&column: &usize| Some(column) != vector && !self.is_scalar(&atom.args[column]);
+                (0..atom.args.len()).filter(is_free).filter(move |&column| self.may_copy(atom, column))
+            });
+            moves.extend(others.take(if is_thorough { CHOICES } else { 1 }).map(|column| Move::Join(at, Some(column))));
         }
         let gather = |choice: &Move| match *choice {
             Move::Join(at, Some(vector)) => {
