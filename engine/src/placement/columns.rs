@@ -10,8 +10,11 @@ use slog_rt::word::Word;
 use crate::database::Database;
 
 /// Neighbouring values tend to have like facts, and are quicker to fire together. So each rank gets them in runs, which are
-/// as long as leaves it about the second number of runs, and a block if that leaves the first.
-const RUNS_PER_RANK: [usize; 2] = [8, 32];
+/// as long as they can be while it has this many.
+const RUNS_PER_RANK: usize = 32;
+/// A run of one block lets a chunk travel whole, which is worth a less even share.
+const FEWEST_BLOCKS_PER_RANK: usize = 8;
+/// A run of more values would leave ranks idle while a frontier crosses it.
 const COARSEST: u32 = 13;
 const MOST_GROUPS_READ: usize = 1 << 16;
 /// A relation is small beside one that has this many groups for each of its facts.
@@ -49,7 +52,7 @@ fn grain(database: &Database, index: &Index, column: usize) -> u32 {
     let blocks =
         FxHashSet::<Word>::from_iter(view.groups().take(MOST_GROUPS_READ).map(|(_, key)| key.get(at) >> BLOCK_BITS));
     let runs = |grain: u32| FxHashSet::from_iter(blocks.iter().map(|block| block >> (grain - BLOCK_BITS))).len();
-    let [fewest, enough] = RUNS_PER_RANK.map(|runs| runs * database.store.values.ranks);
+    let [fewest, enough] = [FEWEST_BLOCKS_PER_RANK, RUNS_PER_RANK].map(|runs| runs * database.store.values.ranks);
     let coarsest = (BLOCK_BITS..COARSEST).take_while(|&grain| runs(grain) >= enough).last();
     coarsest.unwrap_or(if blocks.len() >= fewest { BLOCK_BITS } else { 0 })
 }

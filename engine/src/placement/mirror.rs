@@ -1,6 +1,6 @@
 //! Keeps *mirrors* of nested relations that live on rank 0. A nested fact never changes, so any rank may hold a copy, and
-//! go from its key to its fields or back with no message. A kernel that needs a new one asks for it, and waits for one
-//! exchange.
+//! go from its key to its fields or back with no message. A kernel that needs a new one asks for it, and waits until
+//! rank 0 answers.
 
 use slog_rt::stage::Request;
 use slog_rt::store::Store;

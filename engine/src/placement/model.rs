@@ -172,6 +172,16 @@ mod tests {
     }
 
     #[test]
+    fn a_small_relation_follows_only_if_its_steps_are_wide() {
+        let follows = |own_rows, frontiers| {
+            let activity = Some(Activity { is_exchanging: true, own_rows, frontiers, ..WIDE });
+            let small = Candidate { facts: 2000, bytes: 16_000, locality: Locality::Travels, activity };
+            Verdict::of(&small, 8, &Tuning::default()).partitions()
+        };
+        assert_eq!([follows(1_000_000, 100), follows(1_000_000, 100_000), follows(1000, 1)], [true, false, false]);
+    }
+
+    #[test]
     fn room_comes_before_speed() {
         let small = Candidate { facts: 10, bytes: 80, locality: Locality::Interned, activity: None };
         let verdicts = [small, Candidate { bytes: 1 << 31, ..small }]

@@ -218,7 +218,7 @@ impl<'a> Supersteps<'a> {
         let (received, vote) = network.meet(&mut database.store, post, own)?;
         (self.count, self.last_vote) = (self.count + 1, vote);
         self.schedule.release_held();
-        // Requests wait for as long as there is other work. The more get their keys together, the closer those that are alike lie.
+        // Requests wait while there is other work, so that facts which are alike get their keys together.
         let busy = if self.serving.is_some() { IN_FLIGHT | READY } else { IN_FLIGHT };
         let asks = vote & ASKING != 0 && (vote & busy == 0 || vote & BLOCKED != 0);
         if asks || vote & MIRROR != 0 {

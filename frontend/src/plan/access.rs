@@ -315,7 +315,8 @@ impl Pipeline<'_> {
         !stats.is_rearranged || self.spent as f64 > SPARSE_COPY * stats.facts
     }
 
-    /// A finished relation is copied once, and saves an exchange in every round. A growing one must save as many messages as it takes.
+    /// A finished relation is copied once, and saves an exchange in every round. A growing one must save more messages
+    /// than it takes.
     fn is_worth_replicating(&self, rel: RelId) -> bool {
         let stats = &self.planner.stats[&rel];
         let rows =
