@@ -74,6 +74,8 @@ pub struct Call<'a> {
     pub channel: u32,
     /// Where the stage counts the new facts.
     pub account: u32,
+    /// The tables in which even rank 0 asks for new nested facts, so that they get their keys with those of the other ranks.
+    pub asked: &'a [TableId],
     /// Is asked now and then, with the rows visited in this call, whether to pause after the present input, or why to stop.
     pub supervisor: &'a dyn Fn(&Loan, u64) -> Result<bool, String>,
     /// Is asked before so many bytes are taken at once.
@@ -318,6 +320,9 @@ impl<'a, 'b> Machine<'a, 'b> {
 
     #[inline]
     pub fn intern(&mut self, table: TableId, fields: &[Limb]) -> Result<Word, Refusal> {
+        if self.call.asked.contains(&table) {
+            return self.worker.stage.find_or_ask(self.loan, table, fields, self.account as usize);
+        }
         let key = self.worker.stage.intern(self.loan, &self.values.keys, table, fields, self.account as usize);
         self.is_stalled = key == Err(Refusal::Full);
         key

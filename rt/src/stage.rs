@@ -159,6 +159,14 @@ impl Stage {
         self.bytes += 4 * limbs_added + size_of_val(&lists[listed..]);
     }
 
+    /// The key of a nested fact of rank 0's, if it has one yet.
+    pub fn find_or_ask(&mut self, loan: &Loan, id: TableId, fields: &[Limb], account: usize) -> Result<Word, Refusal> {
+        loan.get(id).find_fact(fields).ok_or_else(|| {
+            self.requests.insert(Request { table: id, account, fields: fields.to_vec() });
+            Refusal::Asked
+        })
+    }
+
     /// The key of a nested fact.
     #[inline]
     pub fn intern(
@@ -172,10 +180,7 @@ impl Stage {
         let tag = FIRST_TABLE + id.0;
         self.effort += 2 * INSERT_EFFORT;
         if loan.get(id).is_mirror {
-            return loan.get(id).find_fact(fields).ok_or_else(|| {
-                self.requests.insert(Request { table: id, account, fields: fields.to_vec() });
-                Refusal::Asked
-            });
+            return self.find_or_ask(loan, id, fields, account);
         }
         if let Some(table) = loan.get_mut(id) {
             let (before, key) = (table.facts(), table.intern(fields, keys, tag));

@@ -120,6 +120,8 @@ impl Hand {
             shares,
             channel: unit.channel.load(Relaxed),
             account: unit.account as u32,
+            // A computed relation would wait once for each fact that it builds.
+            asked: if unit.kernel.functions.is_empty() { &unit.mirrors } else { &[] },
             supervisor: &supervisor,
             has_room: &has_room,
         };
