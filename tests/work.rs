@@ -173,16 +173,16 @@ fn a_union_counts_the_same_whatever_the_size_of_its_table() {
 
 #[test]
 fn facts_that_move_between_ranks_do_not_fire_again() {
-    // Each fact of `seen` costs 300 rows, and four fifths have fired when it is partitioned.
+    // Each fact of `seen` costs 500 rows, and most have fired when it is partitioned.
     let rules = "(seen 0 0) [(seen a b) (< b 4999) --> (seen {+ a 7} {+ b 1})]
-        [(seen a b) (edge x y) (= {+ a x} {* y b}) --> (hit a)]";
+        [(seen a b) (edge x y) (= {+ a x} {* y b}) --> (seen x a)]";
     let rows = |mode| {
         let run = count(mode, rules, (0..100).map(|at| [1000 * at + 1, 7]));
-        assert_eq!(run.sizes, "edge/2\t100\nhit/1\t0\nseen/2\t5000\n");
+        assert_eq!(run.sizes, "edge/2\t100\nseen/2\t5000\n");
         (run.total("ranks", "rows_visited"), run.stats["partitioned"].to_string())
     };
     let (spread, partitioned) =
-        rows(Mode::Ranks(2, 1, r#"{"many_ranks":0,"spread_wide":4000,"spread_any":1500,"tick":64}"#));
+        rows(Mode::Ranks(2, 1, r#"{"spread_any":1500,"tick":64}"#));
     assert!(partitioned.contains("seen/2"), "{partitioned}");
     assert!(5 * spread < 6 * rows(ALONE).0, "{spread}");
 }
@@ -196,4 +196,13 @@ fn a_relation_that_meets_only_small_ones_is_shared_out_by_its_whole_key() {
     assert_eq!(run.sizes, "cell/4\t20000\ncolour/2\t2\nedge/2\t20000\npainted/4\t20000\n");
     let fullest = run.stats["ranks"].as_array().unwrap().iter().map(|rank| rank["facts"].as_u64().unwrap()).max();
     assert!(6 * fullest.unwrap() < run.total("ranks", "facts"), "{fullest:?}");
+}
+
+#[test]
+fn nested_facts_that_are_alike_get_neighbouring_keys_on_any_rank() {
+    let rules = "[(edge _ j) --> (holds {/ j 512} (item j))] [(holds g i) (range 0 200 c) --> (also g c i)]";
+    let mode = Mode::Ranks(4, 1, r#"{"many_ranks":0,"spread_wide":1000}"#);
+    let run = count(mode, rules, (0..8192).map(|at| [at, at * 2731 % 8192]));
+    assert_eq!(run.sizes, "also/3\t1638400\nedge/2\t8192\nholds/2\t8192\nitem/1\t8192\n");
+    assert!(run.total("ranks", "rows_visited") < 1_638_400 / 6);
 }
