@@ -11,7 +11,7 @@ mod support;
 use std::path::{Path, PathBuf};
 
 use libtest_mimic::{Arguments, Trial};
-use support::{ALONE, FEW, FINE, MIRRORED, Mode, ROOT, SMALL, TINY};
+use support::{ALONE, FEW, FINE, MIRRORED, Mode, ROOT, SMALL, TINY, UNSPREAD};
 
 fn programs(folder: &Path) -> Vec<PathBuf> {
     let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
@@ -85,6 +85,7 @@ fn main() {
                     Mode::Threads(3, "{}"),
                     Mode::Ranks(2, 1, FEW),
                     Mode::Ranks(3, 2, MIRRORED),
+                    Mode::Ranks(2, 2, UNSPREAD),
                     Mode::Ranks(4, 1, SMALL),
                     Mode::Threads(3, FINE),
                     Mode::Threads(7, TINY),
@@ -97,7 +98,8 @@ fn main() {
             ),
         };
         if text.contains(";# long") {
-            let is_quick = |mode: &Mode| !format!("{mode:?}").contains(&format!("{TINY:?}"));
+            let is_quick =
+                |mode: &Mode| [TINY, UNSPREAD].iter().all(|it| !format!("{mode:?}").contains(&format!("{it:?}")));
             [&mut threads, &mut mpi].into_iter().for_each(|modes| modes.retain(is_quick));
             threads.insert(0, Mode::Ranks(3, 2, TINY));
         }

@@ -6,7 +6,7 @@ use std::io::Read;
 use std::process::Command;
 
 use slog_jit::{Engine, Options, Value};
-use support::{ALONE, FINE, Folder, Mode, Output, SMALL, TINY, finish};
+use support::{ALONE, FINE, Folder, Mode, Output, SMALL, TINY, UNSPREAD, finish};
 
 const PATHS: &str = "
 .decl edge(a: number, b: symbol)
@@ -315,7 +315,7 @@ proptest::proptest! {
         let folder = Folder::new();
         let path = folder.file("random.dl", &program);
         let expected = Mode::Interpreter.run(&[&path, "--dump"]).success();
-        for mode in [ALONE, Mode::Threads(3, FINE), Mode::Ranks(3, 1, SMALL), Mode::Ranks(2, 2, TINY)] {
+        for mode in [ALONE, Mode::Threads(3, FINE), Mode::Ranks(3, 1, SMALL), Mode::Ranks(2, 2, TINY), Mode::Ranks(2, 2, UNSPREAD)] {
             proptest::prop_assert_eq!(&mode.run(&[&path, "--dump"]).success(), &expected, "{:?}\n{}", mode, program);
         }
     }

@@ -181,8 +181,7 @@ fn facts_that_move_between_ranks_do_not_fire_again() {
         assert_eq!(run.sizes, "edge/2\t100\nseen/2\t5000\n");
         (run.total("ranks", "rows_visited"), run.stats["partitioned"].to_string())
     };
-    let (spread, partitioned) =
-        rows(Mode::Ranks(2, 1, r#"{"spread_any":1500,"tick":64}"#));
+    let (spread, partitioned) = rows(Mode::Ranks(2, 1, r#"{"spread_any":1500,"tick":64}"#));
     assert!(partitioned.contains("seen/2"), "{partitioned}");
     assert!(5 * spread < 6 * rows(ALONE).0, "{spread}");
 }

@@ -23,6 +23,9 @@ pub const FEW: &str = r#"{"many_ranks":9,"spread_wide":64,"spread_any":40,"tick"
 /// Plain relations are partitioned, and nested ones stay on rank 0, with mirrors.
 pub const MIRRORED: &str = r#"{"many_ranks":0,"spread_wide":1,"review":2,"tick":0,"is_restless":true,"hot":40,"outbox_words":60,"narrow_keys":8192}"#;
 
+/// Nothing is partitioned, so rank 0's threads do all the work. It plans again often, while the other ranks listen.
+pub const UNSPREAD: &str = r#"{"is_fine_grained":true,"stage_bytes":1,"review":1,"tick":0,"is_restless":true}"#;
+
 /// The sharing among threads is made small, and kernels go through all their tiers, but plans are as usual.
 pub const FINE: &str = r#"{"is_fine_grained":true,"stage_bytes":2000,"hot":200}"#;
 

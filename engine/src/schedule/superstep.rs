@@ -115,8 +115,8 @@ impl<'a> Supersteps<'a> {
         }
         loop {
             let own = self.work(database)?;
-            // While rank 0 works alone, it opens its own gates.
-            let is_private = own == WAITING && !database.is_distributed;
+            // While rank 0 works alone, it opens its own gates. The others must hear when work has drained for a new plan.
+            let is_private = own == WAITING && self.serving.is_some() && !database.is_distributed;
             let vote = if is_private { own } else { self.exchange(database, network, own)? };
             let vote = if vote & ASKING == 0 { vote } else { vote | IN_FLIGHT };
             self.serving = self.serving.filter(|_| vote & REPLAN == 0);
