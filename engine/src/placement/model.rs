@@ -11,6 +11,8 @@ const MARGIN: f64 = 0.9;
 const EXCHANGE: f64 = 2000.0;
 /// Where ranks exchange anyway, a relation whose facts lead to this many rows at each step is worth the exchanges that it adds.
 const BURDEN: f64 = EXCHANGE / 4.0;
+/// Planning one variant again, and compiling it now and then.
+const PLAN: u64 = 1 << 12;
 /// Sending a chunk to its owner, and inserting it there.
 const MOVE: f64 = 32.0;
 /// Finding a group, as a number of chunks that could be read instead.
@@ -33,12 +35,15 @@ pub struct Activity {
     pub is_exchanging: bool,
     /// The rows that the relation in question has led to.
     pub own_rows: u64,
+    /// A move has them all planned again.
+    pub variants: u64,
 }
 
 impl Activity {
-    /// Whether the relation, however small, gives rank 0 more work than an exchange at each step would.
+    /// Whether the relation, however small, gives rank 0 more work than moving it, and an exchange at each step, would.
     fn is_burden(&self, tuning: &Tuning) -> bool {
-        self.own_rows as f64 >= (BURDEN * self.frontiers as f64).max(tuning.spread_wide as f64)
+        self.own_rows as f64
+            >= (BURDEN * self.frontiers as f64).max(tuning.spread_wide.max(PLAN * self.variants) as f64)
     }
 }
 
@@ -150,6 +155,7 @@ mod tests {
         frontiers: 100,
         is_exchanging: false,
         own_rows: 0,
+        variants: 20,
     };
 
     fn verdict(locality: Locality, activity: Activity, ranks: usize) -> Verdict {
@@ -172,13 +178,14 @@ mod tests {
     }
 
     #[test]
-    fn a_small_relation_follows_only_if_its_steps_are_wide() {
-        let follows = |own_rows, frontiers| {
-            let activity = Some(Activity { is_exchanging: true, own_rows, frontiers, ..WIDE });
+    fn a_small_relation_follows_only_if_it_has_much_work_in_wide_steps() {
+        let follows = |own_rows, frontiers, variants| {
+            let activity = Some(Activity { is_exchanging: true, own_rows, frontiers, variants, ..WIDE });
             let small = Candidate { facts: 2000, bytes: 16_000, locality: Locality::Travels, activity };
             Verdict::of(&small, 8, &Tuning::default()).partitions()
         };
-        assert_eq!([follows(1_000_000, 100), follows(1_000_000, 100_000), follows(1000, 1)], [true, false, false]);
+        assert!(follows(1_000_000, 100, 20));
+        assert!(!follows(1_000_000, 100_000, 20) && !follows(1000, 1, 20) && !follows(1_000_000, 100, 2000));
     }
 
     #[test]

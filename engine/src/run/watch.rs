@@ -23,6 +23,7 @@ pub struct Ledger {
     /// With each one's account, by the relation that it starts from.
     by_start: FxHashMap<RelId, Vec<(usize, u64)>>,
     is_exchanging: bool,
+    variants: u64,
 }
 
 impl Ledger {
@@ -34,16 +35,24 @@ impl Ledger {
                 by_start.entry(rel).or_default().push((variant.account, variants.costs[variant.account].visited))
             });
         }
-        Self { by_start, is_exchanging: any_travels(database, &variants.written) }
+        Self { by_start, is_exchanging: any_travels(database, &variants.written), variants: variants.all.len() as u64 }
     }
 
     /// With what the hands have counted since.
     pub fn activity(&self, rel: RelId, Progress { load, frontiers, .. }: Progress, hands: &[Hand]) -> Activity {
         let visited =
             |&(account, before): &(usize, u64)| before + hands.iter().map(|it| it.visited(account)).sum::<u64>();
-        let (own_rows, is_exchanging) =
-            (self.by_start.get(&rel).into_iter().flatten().map(visited).sum(), self.is_exchanging);
-        Activity { effort: load.effort, entries: load.entries, chunks: load.chunks, frontiers, is_exchanging, own_rows }
+        let own_rows = self.by_start.get(&rel).into_iter().flatten().map(visited).sum();
+        let Self { is_exchanging, variants, .. } = *self;
+        Activity {
+            effort: load.effort,
+            entries: load.entries,
+            chunks: load.chunks,
+            frontiers,
+            is_exchanging,
+            own_rows,
+            variants,
+        }
     }
 }
 
