@@ -32,7 +32,9 @@ fn candidate(database: &Database, rel: RelId, activity: Option<Activity>) -> Can
         (false, true) => Locality::Sliced,
         (false, false) => Locality::Travels,
     };
-    Candidate { facts: table.facts(), bytes: table.bytes() as u64, locality, activity }
+    let rules =
+        if database.is_distributed { 0 } else { database.program.strata.iter().map(|it| it.rules.len() as u64).sum() };
+    Candidate { facts: table.facts(), bytes: table.bytes() as u64, rules, locality, activity }
 }
 
 fn may_move(database: &Database, rel: RelId) -> bool {

@@ -13,6 +13,8 @@ const EXCHANGE: f64 = 2000.0;
 const BURDEN: f64 = EXCHANGE / 4.0;
 /// Planning one variant again, and compiling it now and then.
 const PLAN: u64 = 1 << 12;
+/// Compiling one rule, for each of the facts that make a relation worth a look.
+const COMPILING: f64 = 2.0;
 /// Sending a chunk to its owner, and inserting it there.
 const MOVE: f64 = 32.0;
 /// Finding a group, as a number of chunks that could be read instead.
@@ -63,6 +65,8 @@ pub struct Candidate {
     pub facts: u64,
     pub bytes: u64,
     pub locality: Locality,
+    /// The program's, if nothing is partitioned yet. From then on all must be compiled, however little they do.
+    pub rules: u64,
     /// Unless it is finished.
     pub activity: Option<Activity>,
 }
@@ -96,7 +100,11 @@ impl Verdict {
                 Self::Follows
             }
             Candidate { facts, .. } if *facts < tuning.spread_wide => Self::TooSmall,
-            _ => price(candidate, ranks as f64, tuning.many_ranks.saturating_sub(1) as f64),
+            _ => {
+                let (alone, partitioned) = price(candidate, ranks as f64, tuning.many_ranks.saturating_sub(1) as f64);
+                let compiling = COMPILING * (tuning.spread_wide * candidate.rules) as f64;
+                Self::Priced { alone, partitioned: partitioned + compiling }
+            }
         }
     }
 
@@ -109,13 +117,13 @@ impl Verdict {
     }
 }
 
-/// Rules that send messages do `travel` times the work.
-fn price(candidate: &Candidate, ranks: f64, travel: f64) -> Verdict {
+/// The efforts alone and partitioned. Rules that send messages do `travel` times the work.
+fn price(candidate: &Candidate, ranks: f64, travel: f64) -> (f64, f64) {
     let stored = (candidate.bytes / 8).min(candidate.facts) as f64;
     let Some(Activity { effort, entries, chunks, frontiers, .. }) = candidate.activity else {
         let alone = EFFORT_PER_FACT * candidate.facts as f64;
         let inflation = if candidate.locality == Locality::Interned { ranks } else { travel };
-        return Verdict::Priced { alone, partitioned: alone * inflation / ranks + MOVE * stored };
+        return (alone, alone * inflation / ranks + MOVE * stored);
     };
     let (alone, keys) = (HORIZON * effort as f64, CHUNKS_PER_KEY * entries as f64);
     let (inflation, exchanges) = match candidate.locality {
@@ -123,12 +131,9 @@ fn price(candidate: &Candidate, ranks: f64, travel: f64) -> Verdict {
         Locality::Sliced => (1.0 + (ranks - 1.0) * keys / (keys + chunks as f64).max(1.0), 0.0),
         Locality::Interned => (ranks, 2.0 * HORIZON * frontiers as f64),
     };
-    // Facts that have moved fire again.
+    // Indexes and the order of firing must be made again.
     let repeated = effort as f64 * (stored / chunks.max(1) as f64).min(1.0);
-    Verdict::Priced {
-        alone,
-        partitioned: (alone + repeated) * inflation / ranks + EXCHANGE * exchanges + MOVE * stored,
-    }
+    (alone, (alone + repeated) * inflation / ranks + EXCHANGE * exchanges + MOVE * stored)
 }
 
 impl fmt::Display for Verdict {
@@ -159,7 +164,7 @@ mod tests {
     };
 
     fn verdict(locality: Locality, activity: Activity, ranks: usize) -> Verdict {
-        let candidate = Candidate { facts: 1_000_000, bytes: 4_000_000, locality, activity: Some(activity) };
+        let candidate = Candidate { facts: 1_000_000, bytes: 4_000_000, rules: 0, locality, activity: Some(activity) };
         Verdict::of(&candidate, ranks, &Tuning::default())
     }
 
@@ -181,7 +186,7 @@ mod tests {
     fn a_small_relation_follows_only_if_it_has_much_work_in_wide_steps() {
         let follows = |own_rows, frontiers, variants| {
             let activity = Some(Activity { is_exchanging: true, own_rows, frontiers, variants, ..WIDE });
-            let small = Candidate { facts: 2000, bytes: 16_000, locality: Locality::Travels, activity };
+            let small = Candidate { facts: 2000, bytes: 16_000, rules: 0, locality: Locality::Travels, activity };
             Verdict::of(&small, 8, &Tuning::default()).partitions()
         };
         assert!(follows(1_000_000, 100, 20));
@@ -189,8 +194,17 @@ mod tests {
     }
 
     #[test]
+    fn a_long_program_needs_more_facts_to_pay_for_its_compiling() {
+        let partitions = |facts, rules| {
+            let finished = Candidate { facts, bytes: 8 * facts, rules, locality: Locality::Travels, activity: None };
+            Verdict::of(&finished, 8, &Tuning::default()).partitions()
+        };
+        assert!(partitions(200_000, 20) && !partitions(200_000, 1200) && partitions(20_000_000, 1200));
+    }
+
+    #[test]
     fn room_comes_before_speed() {
-        let small = Candidate { facts: 10, bytes: 80, locality: Locality::Interned, activity: None };
+        let small = Candidate { facts: 10, bytes: 80, rules: 0, locality: Locality::Interned, activity: None };
         let verdicts = [small, Candidate { bytes: 1 << 31, ..small }]
             .map(|candidate| Verdict::of(&candidate, 2, &Tuning::default()));
         assert_eq!(verdicts, [Verdict::TooSmall, Verdict::OutOfMemory]);
