@@ -13,7 +13,11 @@ fn plan(program: &Program, is_distributed: bool) {
         let mut index = Index::primary(catalog.new_table(), rel, program.relation(rel), &layout);
         if is_distributed && index.columns > 0 && !program.relation(rel).has_drafts() {
             let column = layout.most_joined.unwrap_or(0);
-            index.home = Home::Hashed { columns: vec![column], grain: CHUNK_GRAIN * u32::from(index.vector == Some(column)), split: false };
+            index.home = Home::Hashed {
+                columns: vec![column],
+                grain: CHUNK_GRAIN * u32::from(index.vector == Some(column)),
+                split: false,
+            };
         }
         catalog.indexes.push(vec![index]);
         catalog.links.push(Vec::new());
