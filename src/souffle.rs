@@ -84,8 +84,9 @@ impl Engine {
             )));
         }
         let mut script = self.draft.script.clone();
+        let (options, pool) = (&self.souffle_options, self.cluster.pool());
         let (analysis, Lowered { module, facts, warnings }) =
-            stacker::grow(FRONTEND_STACK, || Analysis::read(files, &self.souffle_options, &mut script.sources, read))
+            stacker::grow(FRONTEND_STACK, || Analysis::read(files, options, &mut script.sources, read, &pool))
                 .map_err(|errors| Error::in_source(&errors, &script.sources))?;
         self.draft.messages.extend(crate::error::messages(warnings.iter().collect(), &script.sources));
         if files.iter().all(|(.., path)| path.is_some()) {

@@ -239,8 +239,8 @@ impl Compiler {
     }
 
     /// Forgets the kernels so far. Their code stays where it is.
-    pub fn forget(&self) {
-        lock(&self.kernels).clear();
+    pub fn forget(&self, pool: &Pool) {
+        pool.discard(std::mem::take(&mut *lock(&self.kernels)));
     }
 
     /// The optimised code of a kernel, as text.

@@ -18,7 +18,7 @@ fn compile(script: &mut Script, workspace: &Workspace, main: &Path) -> Result<Ve
     let (read, mut messages) = (|path: &Path| workspace.read(path), Vec::new());
     if workspace.is_souffle(main) {
         let (_, Lowered { module, warnings, .. }) =
-            Analysis::read(&files, &workspace.options, &mut script.sources, &read)?;
+            Analysis::read(&files, &workspace.options, &mut script.sources, &read, &Default::default())?;
         script.modules.push(module.into());
         messages = warnings;
     } else {

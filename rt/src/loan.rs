@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 
 use slog_threads::Pool;
 
-use crate::table::{Listing, Table, TableId};
+use crate::table::{HASHING_GRAIN, Listing, Table, TableId};
 use crate::values::Values;
 use crate::word::{FIRST_WORD, Word};
 
@@ -14,7 +14,6 @@ pub const NOBODY: u32 = u32::MAX;
 
 /// How many rows of links are worth another thread.
 const LINK_GRAIN: usize = 1 << 7;
-const LONG_LINK: usize = 1 << 11;
 
 #[derive(Clone, Copy)]
 enum Rights<'a> {
@@ -155,27 +154,21 @@ impl<'a> Loan<'a> {
     }
 }
 
-/// As [`Loan::update_link`], for several. Each has a thread to itself, unless it would hold the others up and is long
-/// enough to share out its rows.
+/// As [`Loan::update_link`], for several, on all threads.
 pub fn update_links(tables: &mut [Table], mut links: Vec<Link>, values: &Values, pool: &Pool) {
     let lacking = |link: &Link| Loan::frozen(tables).lacking(link);
     links.retain(|link| lacking(link) > 0);
     links.sort_unstable();
     links.dedup();
-    let all: usize = links.iter().map(lacking).sum();
-    let is_long = |link: &Link| lacking(link) > (all / pool.threads()).max(pool.grain(LONG_LINK));
-    let is_shared = links.len().min(pool.threads()) > 1 && all >= pool.grain(LINK_GRAIN);
-    let (alone, links): (Vec<_>, Vec<_>) = links.into_iter().partition(|link| !is_shared || is_long(link));
-    alone.into_iter().for_each(|link| Loan::whole(tables).update_link(link, values));
-    if links.is_empty() {
-        return;
+    if links.len().min(pool.threads()) < 2 || links.iter().map(lacking).sum::<usize>() < pool.grain(LINK_GRAIN) {
+        return links.into_iter().for_each(|link| Loan::whole(tables).update_link(link, values));
     }
     let mut owners = vec![NOBODY; tables.len()];
     links.iter().zip(0..).for_each(|(link, owner)| owners[link.own.index()] = owner);
-    let shares = Loan::divide(tables, &owners, links.len() as u32).zip(links);
-    pool.map_by_size(
-        shares,
+    pool.map_fairly(
+        Loan::divide(tables, &owners, links.len() as u32).zip(links),
         |(loan, link)| loan.lacking(link) as u64,
+        2 * HASHING_GRAIN as u64,
         |(mut loan, link)| loan.update_link(link, values),
     );
 }

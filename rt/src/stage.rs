@@ -1,6 +1,8 @@
 //! Where one thread's results go. A table that its loan lets it write takes them at once. For any other they are
 //! *staged*, by shard, until all threads have stopped reading, and then *merged*, each shard by one thread.
 
+use std::cmp::Reverse;
+
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 use slog_threads::Pool;
@@ -10,7 +12,7 @@ use crate::loan::Loan;
 use crate::recent::Recent;
 use crate::set::{Chunk, ON_HEAP, Set};
 use crate::table::insert::{self, FACTS, KEY, with_shape};
-use crate::table::{Full, Hash, Refusal, Run, Table, TableId, Writer, offer};
+use crate::table::{Full, Hash, REHASH_GRAIN, Refusal, Run, Table, TableId, Writer, offer};
 use crate::values::Values;
 use crate::values::keys::{FIRST_TABLE, Keys};
 use crate::word::{Limb, Word};
@@ -20,8 +22,6 @@ const MERGE_GRAIN: usize = 1 << 11;
 /// What an insert costs, and a chunk of its set, beside visiting a row.
 const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;
-/// In records.
-const LARGE_GROWTH: u32 = 1 << 14;
 const MOST_LIMBS_KEPT: usize = 1 << 13;
 
 /// What one thread has for one table.
@@ -271,13 +271,17 @@ fn merge_inserts(
         }
         // Each thread then meets the same shards, of every table, in every round.
         jobs.sort_by_key(|&(position, ..)| position);
+        // And what one takes from another, at the end, is small.
+        let limbs = |pending: &Pending| pending.iter().map(|(inserts, _)| inserts.len()).sum::<usize>();
+        pool.stretches(threads, &mut jobs).for_each(|own| own.sort_by_key(|(.., pending)| Reverse(limbs(pending))));
         pool.for_each_with(threads, accounts, &mut jobs, |new_facts, (_, _, writer, pending)| {
             _ = write(writer, values, pending, new_facts);
         });
         let tallies: Vec<_> = jobs.into_iter().map(|(_, id, writer, _)| (id, writer.tally)).collect();
         tallies.into_iter().for_each(|(id, tally)| tables[id.index()].absorb(tally));
         work.retain(|(_, shards)| shards.iter().any(|pending| !pending.is_empty()));
-        grow(tables, work.iter().map(|(id, _)| *id), pool);
+        let full = pick(tables, work.iter().map(|(id, _)| *id));
+        pool.map_fairly(full, |table| table.record_count().into(), 2 * REHASH_GRAIN as u64, Table::grow);
     }
 }
 
@@ -285,11 +289,4 @@ fn merge_inserts(
 fn pick(tables: &mut [Table], ids: impl Iterator<Item = TableId>) -> impl Iterator<Item = &mut Table> {
     let (mut rest, mut next) = (tables.iter_mut(), 0);
     ids.map(move |id| rest.nth(id.index() - std::mem::replace(&mut next, id.index() + 1)).expect("ids are sorted"))
-}
-
-/// Tables that are too small to share their own growth grow side by side.
-fn grow(tables: &mut [Table], ids: impl Iterator<Item = TableId>, pool: &Pool) {
-    let (mut small, large): (Vec<_>, Vec<_>) = pick(tables, ids).partition(|it| it.record_count() < LARGE_GROWTH);
-    pool.for_each(&mut small, |table| table.grow());
-    large.into_iter().for_each(Table::grow);
 }

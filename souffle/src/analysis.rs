@@ -9,6 +9,7 @@ use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::module::{Module, Notation};
 use slog_frontend::source::{Sources, Span};
 use slog_frontend::term::{Signature, Term, Terms, Value};
+use slog_threads::Pool;
 
 use crate::check::inline::Inliner;
 use crate::check::recursion::Recursions;
@@ -19,7 +20,10 @@ use crate::preprocess::{Preprocessor, Read};
 use crate::rule::{Fresh, Rule};
 use crate::schema::Schema;
 use crate::syntax::ast::{Clause, Formula, Item, Sort};
-use crate::{Checked, check, components, syntax};
+use crate::{Checked, check, components, syntax, with_deep_stack};
+
+/// How many clauses are worth another thread.
+const CLAUSE_GRAIN: usize = 1 << 6;
 
 /// What stays of a program once it has been lowered.
 pub struct Analysis {
@@ -40,15 +44,28 @@ pub struct Lowered {
     pub warnings: Vec<Diagnostic>,
 }
 
+/// Returns also names that none of the rules has.
 fn checked_rules(
     items: &[Item],
     schema: &Schema,
     options: &Options,
-    fresh: &mut Fresh,
-) -> Result<Vec<Rule>, Vec<Diagnostic>> {
-    let (mut rules, mut planned, mut errors) = (Vec::new(), Vec::new(), Vec::new());
-    for clause in items.iter().filter_map(|item| if let Item::Clause(clause) = item { Some(clause) } else { None }) {
-        match check::rules(clause, schema, options.is_legacy, fresh) {
+    pool: &Pool,
+) -> Result<(Vec<Rule>, Fresh), Vec<Diagnostic>> {
+    let clauses = Vec::from_iter(
+        items.iter().filter_map(|item| if let Item::Clause(clause) = item { Some(clause) } else { None }),
+    );
+    // Each clause has its own names, so that they do not depend on the threads.
+    let check = |clause: &&Clause| {
+        let mut fresh = Fresh::default();
+        (check::rules(clause, schema, options.is_legacy, &mut fresh), fresh)
+    };
+    let checked = pool.map(pool.cut(0..clauses.len(), CLAUSE_GRAIN), |piece| {
+        with_deep_stack(|| Vec::from_iter(clauses[piece].iter().map(check)))
+    });
+    let (mut rules, mut planned, mut errors, mut fresh) = (Vec::new(), Vec::new(), Vec::new(), Fresh::default());
+    for (clause, (outcome, used)) in clauses.iter().zip(checked.into_iter().flatten()) {
+        fresh = fresh.max(used);
+        match outcome {
             Ok(own) => {
                 planned.extend((own.len() == 1).then_some((rules.len(), &clause.plans)));
                 rules.extend(own);
@@ -64,7 +81,7 @@ fn checked_rules(
     // Each instance of a component would repeat its errors.
     errors.sort_by_key(|error| error.span);
     errors.dedup_by_key(|error| error.span);
-    if errors.is_empty() { Ok(rules) } else { Err(errors) }
+    if errors.is_empty() { Ok((rules, fresh)) } else { Err(errors) }
 }
 
 /// Returns also its whole span. The C preprocessor is not run on it.
@@ -82,18 +99,20 @@ impl Analysis {
         options: &Options,
         sources: &mut Sources,
         read: Read,
+        pool: &Pool,
     ) -> Result<(Self, Lowered), Vec<Diagnostic>> {
         let (one, mut preprocessor) = (|error| vec![error], Preprocessor::new(options, sources, read));
         preprocessor.predefine().map_err(one)?;
         files.iter().try_for_each(|(name, text, path)| preprocessor.add(name, text, path.as_deref())).map_err(one)?;
-        let items = syntax::parse_program(&preprocessor.output).and_then(components::instantiate).map_err(one)?;
+        let items = syntax::parse_program(&preprocessor.output, pool).and_then(components::instantiate).map_err(one)?;
         let schema = Schema::new(&items)?;
         let ports = ports(&schema).map_err(one)?;
         let mut analysis = Self { schema, ports, options: options.clone(), folders: [None, None], symbols: None };
         items.iter().for_each(|item| analysis.obey(item));
 
-        let (schema, mut fresh) = (&analysis.schema, Fresh::default());
-        let rules = checked_rules(&items, schema, &analysis.options, &mut fresh)?;
+        let schema = &analysis.schema;
+        let (rules, mut fresh) = checked_rules(&items, schema, &analysis.options, pool)?;
+        pool.discard(items);
         let (inliner, rules) = Inliner::new(rules, schema, &mut fresh).map_err(one)?;
         let mut lowering = Lowering::new(schema, "program".into(), Vec::new());
         rules
@@ -102,6 +121,7 @@ impl Analysis {
             .try_for_each(|rule| lowering.rule(rule))
             .and_then(|()| lowering.qualifiers())
             .map_err(one)?;
+        pool.discard((rules, inliner));
         let Lowering { module, facts, symbols, has_ordinals, .. } = lowering;
         analysis.symbols = has_ordinals.then_some(symbols);
         Ok((analysis, Lowered { module, facts, warnings: preprocessor.warnings }))

@@ -25,5 +25,5 @@ pub use analysis::{Analysis, Lowered};
 pub use io::{Direction, Port};
 pub use language::is_souffle;
 pub use lexemes::{Lexeme, is_keyword, keywords, lexemes};
-use message::{Checked, DEEPEST, joined};
+use message::{Checked, DEEPEST, joined, with_deep_stack};
 pub use options::Options;

@@ -16,3 +16,8 @@ pub fn joined(first: Span, last: Span) -> Span {
         first
     }
 }
+
+/// Runs such a pass on a thread whose stack may be small.
+pub fn with_deep_stack<T>(pass: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(1 << 27, 1 << 28, pass)
+}

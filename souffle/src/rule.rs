@@ -112,7 +112,7 @@ pub fn has<'a>(terms: impl IntoIterator<Item = &'a Term>, is_wanted: impl Fn(&Ki
 }
 
 /// Makes names that no user can write. What comes before the `#` is what messages show.
-#[derive(Default)]
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Fresh(usize);
 
 impl Fresh {

@@ -74,6 +74,22 @@ impl Pool {
         }
     }
 
+    /// Frees something of many parts, on a helper if any has started. It must hold no `Pool`.
+    pub fn discard(&self, garbage: impl Send + 'static) {
+        if self.parallel_time() > Duration::ZERO {
+            self.spawn(move || drop(garbage));
+        }
+    }
+
+    /// The items that each of at most so many threads would start on.
+    pub fn stretches<'a, T>(
+        &self,
+        threads: usize,
+        items: &'a mut [T],
+    ) -> impl Iterator<Item = &'a mut [T]> + use<'a, T> {
+        items.chunks_mut(items.len().div_ceil(threads.clamp(1, self.threads())).max(1))
+    }
+
     /// Calls `work` on each item, with the state of the thread that took it. There is a state for each thread, and at
     /// most `threads` of those take part.
     pub fn for_each_with<S: Send, T: Send>(
@@ -88,10 +104,8 @@ impl Pool {
             return items.iter_mut().for_each(|item| work(&mut states[0], item));
         };
         let states: Vec<Mutex<&mut S>> = states.iter_mut().map(Mutex::new).collect();
-        let stretches: Vec<_> = items
-            .chunks_mut(items.len().div_ceil(threads))
-            .map(|stretch| CachePadded::new(Mutex::new(stretch.iter_mut())))
-            .collect();
+        let stretches: Vec<_> =
+            self.stretches(threads, items).map(|stretch| CachePadded::new(Mutex::new(stretch.iter_mut()))).collect();
         Crew::run(&crew.0, threads - 1, &|thread| {
             let mut state = lock(&states[thread]);
             for distance in 0..stretches.len() {
@@ -106,21 +120,48 @@ impl Pool {
         self.for_each_with(usize::MAX, &mut vec![(); self.threads()], items, |(), item| work(item));
     }
 
-    /// As `map`, for a few items of very different sizes. The largest go first, so that the threads end together.
+    /// As `for_each_with`, for items of very different sizes. The largest go first, so that the threads end together.
+    pub fn for_each_by_size<S: Send, T: Send>(
+        &self,
+        states: &mut [S],
+        items: &mut [T],
+        size: impl Fn(&T) -> u64,
+        work: impl Fn(&mut S, &mut T) + Sync,
+    ) {
+        let mut queue = Vec::from_iter(items.iter_mut().rev());
+        queue.sort_by_key(|item| size(item));
+        let (mut seats, queue) = (vec![(); queue.len().min(self.threads())], Mutex::new(queue));
+        self.for_each_with(usize::MAX, states, &mut seats, |state, ()| {
+            std::iter::from_fn(|| lock(&queue).pop()).for_each(|item| work(state, item));
+        });
+    }
+
+    /// As `map`, in the manner of `for_each_by_size`.
     pub fn map_by_size<T: Send, R: Send>(
         &self,
         items: impl IntoIterator<Item = T>,
         size: impl Fn(&T) -> u64,
         work: impl Fn(T) -> R + Sync,
     ) -> Vec<R> {
+        self.map_fairly(items, size, u64::MAX, work)
+    }
+
+    /// As `map_by_size`, where `work` can share out an item that is `divisible` or larger. One that would hold the others
+    /// up is done outside the phase, so that it does.
+    pub fn map_fairly<T: Send, R: Send>(
+        &self,
+        items: impl IntoIterator<Item = T>,
+        size: impl Fn(&T) -> u64,
+        divisible: u64,
+        work: impl Fn(T) -> R + Sync,
+    ) -> Vec<R> {
         let mut items: Vec<_> = items.into_iter().map(|item| (size(&item), Some(item), None)).collect();
-        let mut queue = Vec::from_iter(&mut items);
-        queue.sort_by_key(|(size, ..)| *size);
-        let (mut seats, queue) = (vec![(); queue.len().min(self.threads())], Mutex::new(queue));
-        self.for_each(&mut seats, |()| {
-            std::iter::from_fn(|| lock(&queue).pop()).for_each(|(_, item, result)| *result = item.take().map(&work));
-        });
-        drop(queue);
+        let fair_share = items.iter().map(|item| item.0).fold(0, u64::saturating_add) / self.threads() as u64;
+        let finish = |(_, item, result): &mut (u64, Option<T>, Option<R>)| *result = item.take().map(&work);
+        let (large, mut small): (Vec<_>, Vec<_>) =
+            items.iter_mut().partition(|item| item.0 > fair_share && item.0 >= divisible);
+        large.into_iter().for_each(finish);
+        self.for_each_by_size(&mut vec![(); self.threads()], &mut small, |item| item.0, |(), item| finish(item));
         items.into_iter().filter_map(|(.., result)| result).collect()
     }
 
@@ -143,6 +184,7 @@ mod tests {
             let sums = pool.map(0..count, |n| pool.map(pool.cut(0..n, 7), |piece| piece.len()).iter().sum::<usize>());
             assert_eq!(sums, Vec::from_iter(0..count));
             assert_eq!(pool.map_by_size(0..count, |n| *n as u64 % 7, |n| n), sums);
+            assert_eq!(pool.map_fairly(0..count, |n| 1 << (n % 40), 2, |n| n), sums);
         }
     }
 

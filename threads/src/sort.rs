@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use crate::pool::Pool;
 
-const LEAST_PART: usize = 1 << 12;
+const LEAST_PART: usize = 1 << 10;
 
 impl Pool {
     pub fn sort_by<T: Send>(&self, items: &mut [T], compare: impl Fn(&T, &T) -> Ordering + Sync) {

@@ -1,6 +1,6 @@
 //! Facts in the order of output: to a caller on the leader, or to files that every rank writes its share of.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, RangeInclusive};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use crate::network::Network;
 use crate::settings::Tuning;
 use crate::widening::widen_after;
 
-const ROWS_PER_PIECE: usize = 1 << 13;
+const ROWS_PER_PIECE: RangeInclusive<usize> = 1 << 9..=1 << 13;
 /// Bounds the text that waits to be written.
 const PIECES_PER_THREAD: usize = 16;
 
@@ -104,7 +104,9 @@ impl Piece<'_> {
 }
 
 fn pieces(Pass { dictionary, parts }: &Pass, arity: usize) -> Vec<Piece<'_>> {
-    let all = parts.iter().flat_map(|part| part.chunks(ROWS_PER_PIECE * arity.max(1)));
+    let rows = parts.iter().map(Vec::len).sum::<usize>() / arity.max(1);
+    let rows = (rows / PIECES_PER_THREAD).clamp(*ROWS_PER_PIECE.start(), *ROWS_PER_PIECE.end());
+    let all = parts.iter().flat_map(|part| part.chunks(rows * arity.max(1)));
     all.map(|codes| Piece { dictionary, arity, codes }).collect()
 }
 

@@ -60,7 +60,7 @@ impl Planning<'_> {
         if database.store.values.ranks == 1 && threads > 1 && is_worth_copies {
             let used = [&variants.read[..], &variants.written].concat();
             // The longest searches go first, so that the threads end together.
-            tasks.sort_by_key(|(request, _)| std::cmp::Reverse((request.is_costly, request.rule.body.len())));
+            tasks.sort_by_key(|(request, _)| std::cmp::Reverse(request.longest_search()));
             let mut batches = tasks.chunks_mut(PLANS_PER_CHECK);
             batches.try_for_each(|tasks| check().map(|()| self.plan_freely(database, tasks, copies, &used)))
         } else {
@@ -69,8 +69,8 @@ impl Planning<'_> {
         }
     }
 
-    /// Each plan enters the catalog as soon as it is made. It is made again if it adds an index, and another thread has
-    /// meanwhile added one that it could have used. The copies are true only of the relations that are `used`.
+    /// Each plan enters the catalog as soon as it is made. It is made again if it adds an index to a relation, and another
+    /// thread has meanwhile added a different one. The copies are true only of the relations that are `used`.
     fn plan_freely(&self, database: &mut Database, tasks: &mut [Task], copies: &mut [Catalog], used: &[RelId]) {
         // With the relations whose indexes it has added to, in order.
         let shared = Mutex::new((std::mem::take(&mut database.catalog), Vec::<RelId>::new()));
@@ -85,8 +85,9 @@ impl Planning<'_> {
                 while slot.is_none() {
                     let mut plan = self.planner(database, copy).rule(*request);
                     let (catalog, changed) = &mut *lock(&shared);
-                    if !plan.adds_tables() || plan.is_current(request.rule, catalog) {
-                        changed.extend(plan.indexes.iter().map(|it| it.rel).chain(plan.links.iter().map(|it| it.0)));
+                    let extended = plan.extends(catalog);
+                    if !extended.iter().any(|&rel| plan.has_missed(rel, catalog)) {
+                        changed.extend(extended);
                         plan.enter(catalog);
                         **slot = Some(plan);
                     }

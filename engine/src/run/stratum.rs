@@ -107,7 +107,7 @@ impl Strata<'_> {
             self.run_stratum(&mut tools, number)?;
             if !settings.is_incremental {
                 lifetimes.release(self.database, number);
-                compiler.forget();
+                compiler.forget(self.database.pool());
             }
             (self.report.strata[number].time, *next) = (start.elapsed(), number + 1);
         }

@@ -72,6 +72,8 @@ pub struct Component {
     /// The streams that were last found to have facts ready, and how many the first has.
     serving: Vec<usize>,
     ready: usize,
+    /// The effort of the last prospect, if there are threads to share it.
+    pub expected: u64,
     pub progress: Progress,
 }
 
@@ -90,7 +92,7 @@ impl Component {
         streams.iter().enumerate().for_each(|(at, stream)| queues[stream.priority].push_back(at));
         let (tickets, (leftovers, serving, ready, progress)) =
             (streams.iter().map(ticket).collect(), Default::default());
-        Self { streams, tickets, queues, leftovers, serving, ready, progress }
+        Self { streams, tickets, queues, leftovers, serving, ready, expected: 0, progress }
     }
 
     pub fn has_jobs(&self) -> bool {
@@ -163,6 +165,7 @@ impl Component {
             let enough = GRAINS_PER_ROUND * (context.pool.threads() * GRAIN) as u64;
             self.add_companions(loan, number, self.streams[number].estimate(ready), enough)
         };
+        self.expected = effort;
         let is_wide = context.pool.threads() > 1 && effort >= 2 * context.pool.grain(GRAIN) as u64;
         if is_wide { Prospect::Wide(effort) } else { Prospect::Narrow }
     }

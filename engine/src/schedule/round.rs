@@ -1,26 +1,29 @@
 //! A *shared round*. First the tables are frozen, and all threads fire batches and stage what they derive. Then they
 //! merge that into the tables. The first part ends when one thread has filled its stage, or finds nothing more to take.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::sync::{Arc, Mutex};
 
 use slog_rt::loan::Loan;
 use slog_rt::net::exchange::Failure;
 use slog_rt::stage::{self, Stage};
-use slog_rt::table::Table;
+use slog_rt::table::{Batch, Table};
 use slog_threads::sync::lock;
 
 use super::hand::{Context, Hand, Leftovers, Patience};
-use super::stream::{Job, Load, Stream};
+use super::stream::{Job, Load, Span, Stream};
 use crate::failure::Outcome;
 
 /// The effort that is worth handing to another thread.
 pub const GRAIN: usize = 1 << 10;
-/// A batch takes at most about this, which is how long threads may wait for the last one.
+/// A batch takes at most about this, which is how long threads may wait when one has filled its stage.
 const LONGEST_BATCH: u64 = 1 << 13;
-/// Enough that threads end together although the estimates are rough.
-const BATCHES_PER_THREAD: u64 = 4;
+const SHORTEST_BATCH: usize = 1 << 8;
+/// What is put down may make a round of its own, so a batch that is likely to end soon is not.
+const PATIENCE: usize = 4 * GRAIN;
+/// Of the work that is left. So batches shrink as it runs out, and threads end together although the estimates are rough.
+const BATCHES_PER_THREAD: u64 = 3;
 
 /// What is left when the threads have stopped.
 #[derive(Default)]
@@ -37,7 +40,8 @@ pub struct Round<'a> {
     /// The streams that have facts ready, in the order in which to empty them.
     serving: &'a [usize],
     jobs: Mutex<Vec<Job>>,
-    batch_effort: u64,
+    /// An estimate of the effort that no thread has taken.
+    untaken: AtomicI64,
     threads: usize,
     is_ending: AtomicBool,
 }
@@ -47,8 +51,15 @@ impl<'a> Round<'a> {
     pub fn new(context: &'a Context, streams: &'a [Stream], serving: &'a [usize], jobs: Vec<Job>, effort: u64) -> Self {
         let pool = context.pool;
         let threads = (effort as usize / pool.grain(GRAIN)).clamp(2, pool.threads());
-        let batch_effort = (effort / (BATCHES_PER_THREAD * threads as u64)).min(LONGEST_BATCH);
-        Self { context, streams, serving, jobs: jobs.into(), batch_effort, threads, is_ending: false.into() }
+        Self {
+            context,
+            streams,
+            serving,
+            jobs: jobs.into(),
+            untaken: effort.min(i64::MAX as u64).cast_signed().into(),
+            threads,
+            is_ending: false.into(),
+        }
     }
 
     pub fn run(self, tables: &mut [Table], hands: &mut [Hand]) -> Results {
@@ -72,15 +83,26 @@ impl<'a> Round<'a> {
         all
     }
 
+    fn batch_effort(&self) -> u64 {
+        let share = self.untaken.load(Relaxed).max(0) as u64 / (BATCHES_PER_THREAD * self.threads as u64);
+        share.clamp(self.context.pool.grain(SHORTEST_BATCH) as u64, LONGEST_BATCH)
+    }
+
+    /// Returns the effort.
+    fn work(&self, hand: &mut Hand, loan: &mut Loan, (stream, batch): (&Stream, &Batch), span: Span) -> Outcome<u64> {
+        self.untaken.fetch_sub(stream.estimate_span(&span) as i64, Relaxed);
+        let patience = Patience { effort: self.context.pool.grain(PATIENCE) as u64, is_anyone_idle: &self.is_ending };
+        hand.work(self.context, loan, (stream, batch), span, patience)
+    }
+
     fn may_go_on(&self, hand: &Hand) -> bool {
         !hand.worker.is_full() && !self.is_ending.load(Relaxed)
     }
 
     fn derive(&self, hand: &mut Hand, loan: &mut Loan, results: &mut Results) -> Outcome {
-        let patience = Patience { effort: 2 * self.batch_effort, is_anyone_idle: &self.is_ending };
         while let Some(job) = self.may_go_on(hand).then(|| self.take_job()).flatten() {
             let stream = &self.streams[job.stream];
-            let effort = hand.work(self.context, loan, (stream, &job.batch), job.span, patience)?;
+            let effort = self.work(hand, loan, (stream, &job.batch), job.span)?;
             hand.put_down((job.stream, stream), &job.batch, &mut results.leftovers);
             results.loads.push((job.stream, Load { effort, ..Load::default() }));
         }
@@ -88,9 +110,10 @@ impl<'a> Round<'a> {
         for &number in self.serving {
             let (stream, mut load) = (&self.streams[number], Load::default());
             while self.may_go_on(hand)
-                && let Some(span) = stream.take(loan, hand.thread, stream.portion(self.batch_effort, load), &mut batch)
+                && let Some(span) =
+                    stream.take(loan, hand.thread, stream.portion(self.batch_effort(), load), &mut batch)
             {
-                let effort = hand.work(self.context, loan, (stream, &batch), span, patience)?;
+                let effort = self.work(hand, loan, (stream, &batch), span)?;
                 load.add(Load { effort, ..Load::of(&batch) });
                 if hand.has_unfinished() {
                     hand.put_down((number, stream), &Arc::new(std::mem::take(&mut batch)), &mut results.leftovers);
@@ -105,7 +128,7 @@ impl<'a> Round<'a> {
     fn take_job(&self) -> Option<Job> {
         let jobs = &mut *lock(&self.jobs);
         let last = jobs.last_mut()?;
-        match self.streams[last.stream].split(&mut last.span, self.batch_effort) {
+        match self.streams[last.stream].split(&mut last.span, self.batch_effort()) {
             Some(span) => Some(Job { span, ..last.clone() }),
             None => jobs.pop(),
         }

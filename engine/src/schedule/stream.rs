@@ -79,7 +79,7 @@ pub struct Stream {
     /// 0, or for a gate its level plus one. The lowest that has work goes first.
     pub priority: usize,
     dispatch: Option<Dispatch>,
-    /// The last few batches count the most.
+    /// The last few batches count the most. Before the first, it is what the planner expects.
     recent: Load,
     /// The entries that were ready when it last looked.
     ready: AtomicUsize,
@@ -107,9 +107,10 @@ impl Stream {
     }
 
     /// For when it has all its units. The first rule is where a batch waits for its copies, so that one always runs.
-    pub fn index_units(&mut self) {
+    pub fn complete(&mut self) {
         self.dispatch =
             self.delta().and_then(|_| Dispatch::new(self.units.iter().map(|unit| &*unit.kernel), self.copies));
+        self.recent = Load { entries: 1, chunks: 1, effort: self.units.iter().map(|unit| unit.entry_effort).sum() };
     }
 
     /// Those of some units that can match these entries.

@@ -14,6 +14,8 @@ use super::foresight::Foresight;
 
 /// Copies of indexes are no rule's work.
 pub const COPY_ACCOUNT: usize = 0;
+/// A wild estimate for one entry would take many batches to forget.
+const MOST_EXPECTED: u64 = 1 << 20;
 
 /// What it takes to get a kernel's code.
 #[derive(Clone, Copy)]
@@ -36,6 +38,8 @@ pub struct Unit {
     pub foresight: Foresight,
     /// Its kernel can do a share of one entry's work.
     pub has_shares: bool,
+    /// The effort that the planner expects of one entry.
+    pub entry_effort: u64,
     /// The tables that it adds to.
     pub written: Vec<TableId>,
     /// Those that it looks whole keys up in, links among them.
@@ -50,7 +54,7 @@ pub struct Unit {
 
 impl Unit {
     pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Arc<Self> {
-        let Planned { mut kernel, links, mirrors, .. } = planned;
+        let Planned { mut kernel, links, mirrors, entry_cost, .. } = planned;
         let used = kernel.tables();
         let (mut written, mut searched) = (Vec::new(), Vec::new());
         kernel.for_each_step(&mut |step| match step {
@@ -66,6 +70,7 @@ impl Unit {
         Arc::new(Self {
             foresight: Foresight::of(&kernel),
             has_shares: kernel.steps.iter().any(|step| matches!(step, Step::Share(_))),
+            entry_effort: (entry_cost as u64).min(MOST_EXPECTED),
             mirrors,
             kernel: Arc::new(kernel),
             name,

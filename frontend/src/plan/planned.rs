@@ -1,5 +1,7 @@
 //! A finished plan, and how the tables that it adds get into the catalog.
 
+use std::collections::BTreeMap;
+
 use super::catalog::{Catalog, Index, Link};
 use super::ir::Kernel;
 use crate::core::{RelId, Rule};
@@ -35,6 +37,8 @@ pub struct Planned {
     pub has_loose_link: bool,
     /// The tables of nested facts that it needs mirrors of.
     pub mirrors: Vec<u32>,
+    /// What one entry of its source is expected to cost, in hash probes.
+    pub entry_cost: f64,
     pub(super) basis: Basis,
 }
 
@@ -44,18 +48,40 @@ impl Planned {
         Basis::of(rule, catalog).choices == self.basis.choices
     }
 
-    pub fn adds_tables(&self) -> bool {
-        let tables = self.indexes.iter().map(|index| index.table).chain(self.links.iter().map(|(_, link)| link.table));
-        tables.max() >= Some(self.basis.table_count)
+    /// The tables that it adds, each with its relation, and with one that another plan has since added for the same job.
+    fn additions(&self, catalog: &Catalog) -> BTreeMap<u32, (RelId, Option<u32>)> {
+        let (mut additions, is_new) = (BTreeMap::new(), |table: u32| table >= self.basis.table_count);
+        for own in self.indexes.iter().filter(|own| is_new(own.table)) {
+            let is_twin = |other: &&Index| **other == Index { table: other.table, ..own.clone() };
+            let twin = catalog.indexes[own.rel.index()].iter().find(is_twin);
+            additions.insert(own.table, (own.rel, twin.map(|twin| twin.table)));
+        }
+        for (rel, own) in self.links.iter().filter(|(_, own)| is_new(own.table)) {
+            let of = additions.get(&own.of).map_or(Some(own.of), |&(_, twin)| twin);
+            let is_twin =
+                |other: &&Link| (Some(other.of), &other.positions, other.order) == (of, &own.positions, own.order);
+            additions.insert(own.table, (*rel, catalog.links[rel.index()].iter().find(is_twin).map(|twin| twin.table)));
+        }
+        additions
+    }
+
+    /// The relations to which it would add a table.
+    pub fn extends(&self, catalog: &Catalog) -> Vec<RelId> {
+        self.additions(catalog).into_values().filter(|(_, twin)| twin.is_none()).map(|(rel, _)| rel).collect()
+    }
+
+    /// Whether a relation has gained a table since the plan was made, which it might have used.
+    pub fn has_missed(&self, rel: RelId, catalog: &Catalog) -> bool {
+        let indexes = catalog.indexes[rel.index()].iter().map(|index| index.table);
+        indexes.chain(catalog.links[rel.index()].iter().map(|link| link.table)).max() >= Some(self.basis.table_count)
     }
 
     /// Gives its new tables their final numbers, and adds them.
     pub fn enter(&mut self, catalog: &mut Catalog) {
-        let (first_new, shift) = (self.basis.table_count, catalog.table_count - self.basis.table_count);
-        let mut renumber = |table: &mut u32| {
-            *table += if *table >= first_new { shift } else { 0 };
-            catalog.table_count = catalog.table_count.max(*table + 1);
-        };
+        let additions = self.additions(catalog).into_iter();
+        let numbers =
+            BTreeMap::from_iter(additions.map(|(own, (_, twin))| (own, twin.unwrap_or_else(|| catalog.new_table()))));
+        let mut renumber = |table: &mut u32| *table = numbers.get(table).copied().unwrap_or(*table);
         self.kernel.for_each_table(&mut renumber);
         self.indexes.iter_mut().for_each(|index| renumber(&mut index.table));
         self.links.iter_mut().flat_map(|(_, link)| [&mut link.table, &mut link.of]).for_each(renumber);

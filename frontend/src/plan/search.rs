@@ -33,6 +33,14 @@ pub struct Request<'a> {
     pub spent: u64,
 }
 
+impl Request<'_> {
+    /// Orders requests by how long they may take.
+    pub fn longest_search(&self) -> (bool, usize) {
+        let length = self.rule.body.len();
+        (self.is_costly, length.pow(3) * if self.start.is_some() { 1 } else { length })
+    }
+}
+
 #[derive(Clone, Copy)]
 enum Move {
     /// A literal, and its vector column.
@@ -111,7 +119,7 @@ impl Planner<'_> {
         if !self.is_distributed && !pipeline.steps.iter().any(|step| stops(step)) {
             pipeline.share_loop();
         }
-        let mut steps = pipeline.take_steps(0);
+        let (mut steps, entry_cost) = (pipeline.take_steps(0), pipeline.cost / pipeline.source_rows.max(1.0));
         let Pipeline { source, calls, indexes, links, mut mirrors, rule, joined, reg_count, has_loose_link, .. } =
             pipeline;
         // A last loop that only adds each chunk of one set is a union.
@@ -141,6 +149,7 @@ impl Planner<'_> {
             links,
             has_loose_link,
             mirrors,
+            entry_cost,
             basis: Basis::of(rule, self.catalog),
         }
     }

@@ -14,6 +14,9 @@ use crate::set::Chunk;
 use crate::values::Values;
 use crate::with_chunk;
 
+/// Threads may fire so many groups of different levels together, or narrow levels would keep all but one of them idle.
+const WIDEST_SHARED: usize = 1 << 9;
+
 impl Table {
     /// From now on, keeps track of which facts have yet to fire: at first, all that are not old.
     pub fn start_agenda(&mut self, feeds_itself: bool, values: &Values) {
@@ -97,12 +100,13 @@ impl Table {
             return pace.advance(&mut self.shards, |shard| &mut shard.get_mut().frontier);
         }
         let Some(agenda) = &mut self.agenda else { return Outlook::AtRest };
-        let outlook = agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE, &mut self.shards);
+        let widest = if self.pool.threads() > 1 { WIDEST_SHARED } else { TAKEN_AT_ONCE };
+        let outlook = agenda.advance(self.records.count(), self.facts, widest, &mut self.shards);
         if outlook != Outlook::AtRest || !self.is_equivalence {
             return outlook;
         }
         tell_members(&self.records, agenda, self.shards[0].get_mut());
-        agenda.advance(self.records.count(), self.facts, TAKEN_AT_ONCE, &mut self.shards)
+        agenda.advance(self.records.count(), self.facts, widest, &mut self.shards)
     }
 
     /// Fills `batch` from the part of the delta that is ready, and says whether there was any. Each thread looks first in

@@ -15,8 +15,9 @@ use crate::word::Limb;
 
 /// Bounds the memory for sorting rows.
 const MOST_ROWS_SORTED: usize = 1 << 22;
-/// How many rows are worth another thread.
+/// How many rows are worth another thread, when they are sorted and when they are hashed.
 const ROW_GRAIN: usize = 1 << 10;
+pub const HASHING_GRAIN: usize = 1 << 8;
 
 type Fill<'a> = &'a (dyn Fn(Range<usize>, &mut Vec<Limb>) + Sync);
 
@@ -75,13 +76,13 @@ impl Table {
                 self.insert_group(&pair[..C::WIDTH.limbs()], &[C::of(C::WIDTH.row(&pair).get(1))]);
             });
         }
-        let (pool, keys) =
-            (self.pool.clone(), fewest_keys(rows.clone(), self.shape().key_limbs, |at, row| fill(at..at + 1, row)));
+        let pool = self.pool.clone();
+        let keys = fewest_keys(rows.clone(), self.shape().key_limbs, &pool, |at, row| fill(at..at + 1, row));
         while (self.records.limit() as usize) < keys {
             self.grow();
         }
         for first in rows.clone().step_by(MOST_ROWS_SORTED) {
-            let pieces = pool.cut(first..rows.end.min(first + MOST_ROWS_SORTED), ROW_GRAIN);
+            let pieces = pool.cut(first..rows.end.min(first + MOST_ROWS_SORTED), HASHING_GRAIN);
             let mut shares: Vec<Rows<C>> =
                 if pieces.len() > 1 { self.share_rows(pieces, fill) } else { self.locate_alone(pieces, fill) };
             while !self.on_all_shards(&mut shares, |rows, writer| rows.locate(writer)) {

@@ -32,11 +32,12 @@ pub use core::Table;
 
 pub use agenda::Outlook;
 pub use batch::{Batch, Entry, Portion};
+pub(crate) use filling::HASHING_GRAIN;
 pub use identities::Refusal;
 pub(crate) use identities::Run;
 pub(crate) use lattice::offer;
-pub(crate) use records::Hash;
 pub use records::{HASH_MULTIPLIER, HASH_ROTATION, NEIGHBOUR_BITS, NEIGHBOUR_MASK, PROBE_STEP, Records, Shape};
+pub(crate) use records::{Hash, REHASH_GRAIN};
 pub use retired::{Firing, Retired};
 pub use sorted::{Listing, SortedRecords};
 pub use writer::Keep;

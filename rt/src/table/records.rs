@@ -27,7 +27,7 @@ const SAMPLED_SPAN: u32 = 1 << 12;
 const MOST_DISPLACED: usize = 16;
 const LIMBS_PER_LINE: usize = 16;
 /// How many records are worth another thread when the index is built again.
-const REHASH_GRAIN: usize = 1 << 13;
+pub const REHASH_GRAIN: usize = 1 << 13;
 
 /// A key's hash. Its top bits and the offset say where a search starts, and its low bits tell it from others there.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -32,6 +32,10 @@ pub struct Text {
 }
 
 impl Text {
+    pub fn token_starts(&self) -> impl Iterator<Item = usize> {
+        self.origins.iter().map(|&(start, _)| start as usize)
+    }
+
     pub fn span(&self, range: Range<usize>) -> Span {
         let origin = |at: usize| {
             let before = self.origins.partition_point(|&(start, _)| start as usize <= at);

@@ -1,5 +1,7 @@
 //! What the parsers share: their types, their small pieces, and how they fail.
 
+use std::ops::Range;
+
 use chumsky::DefaultExpected;
 use chumsky::error::{Error, LabelError};
 use chumsky::input::{MapExtra, MappedInput};
@@ -71,9 +73,10 @@ impl Mismatch {
 }
 
 /// Refuses what would make a tree too deep for the passes that recur on it. A chain of operators is as deep as it is long.
-pub fn tokens(text: &Text) -> Checked<Vec<(Token, SimpleSpan)>> {
+pub fn tokens(text: &Text, part: Range<usize>) -> Checked<Vec<(Token, SimpleSpan)>> {
     use Token::*;
-    let (tokens, mut outer, mut depth) = (lex::tokens(&text.text), Vec::new(), 0);
+    let (mut tokens, mut outer, mut depth) = (lex::tokens(&text.text[part.clone()]), Vec::new(), 0);
+    tokens.iter_mut().for_each(|(_, span)| *span = (part.start + span.start..part.start + span.end).into());
     for &(token, span) in &tokens {
         match token {
             Open | OpenSquare | OpenCurly => {

@@ -1,7 +1,10 @@
 //! The grammar of declarations, directives and components.
 
+use std::ops::Range;
+
 use chumsky::input::Input;
 use chumsky::prelude::*;
+use slog_threads::Pool;
 
 use super::ast::{
     self, Attribute, Component, ComponentType, Declaration, Definition, Directive, Formula, FunctorDeclaration, Item,
@@ -10,8 +13,11 @@ use super::clauses::{any_term, body, clause};
 use super::grammar::{Rule, between, in_brackets, list, name, simple_name, span, spelt, tokens};
 use super::lex::unescape;
 use super::token::Token::*;
-use crate::Checked;
 use crate::preprocess::Text;
+use crate::{Checked, with_deep_stack};
+
+/// How many bytes are worth another thread.
+const TEXT_GRAIN: usize = 1 << 14;
 
 fn attribute<'a>(text: &'a Text) -> Rule<'a, Attribute> {
     simple_name(text)
@@ -140,17 +146,44 @@ fn items<'a>(text: &'a Text) -> Rule<'a, Vec<Item>> {
     .boxed()
 }
 
-pub fn parse_program(text: &Text) -> Checked<Vec<Item>> {
-    let (tokens, end) = (tokens(text)?, text.text.len());
+fn parse_items(text: &Text, part: Range<usize>) -> Checked<Vec<Item>> {
+    let (end, tokens) = (part.end, tokens(text, part)?);
     items(text)
         .parse(tokens[..].split_token_span((end..end).into()))
         .into_result()
         .map_err(|errors| errors[0].describe(text))
 }
 
+/// Cuts a text into parts of at least so many bytes, where one item seems to end outside all components.
+fn parts(text: &Text, least: usize) -> Vec<Range<usize>> {
+    let (mut parts, mut first, mut depth) = (Vec::new(), 0, 0);
+    for start in text.token_starts() {
+        let (before, rest) = text.text.split_at(start);
+        let starts_item =
+            || rest.starts_with(".decl ") || before.ends_with("). ") && rest.starts_with(char::is_alphabetic);
+        if depth == 0 && start - first >= least && before.ends_with(' ') && starts_item() {
+            parts.push(std::mem::replace(&mut first, start)..start);
+        }
+        depth += i64::from(rest.starts_with('{')) - i64::from(rest.starts_with('}'));
+    }
+    parts.push(first..text.text.len());
+    parts
+}
+
+/// An error in a part may be due to where it was cut, so only the whole text can say what is wrong.
+pub fn parse_program(text: &Text, pool: &Pool) -> Checked<Vec<Item>> {
+    let whole = 0..text.text.len();
+    let [first, _, ..] = &pool.cut(whole.clone(), TEXT_GRAIN)[..] else { return parse_items(text, whole) };
+    let parse = |part| with_deep_stack(|| parse_items(text, part).ok());
+    match Option::<Vec<_>>::from_iter(pool.map_by_size(parts(text, first.len()), |part| part.len() as u64, parse)) {
+        Some(parts) => Ok(parts.into_iter().flatten().collect()),
+        None => parse_items(text, whole),
+    }
+}
+
 /// A query, which may end with a dot.
 pub fn parse_body(text: &Text) -> Checked<Formula> {
-    let (tokens, end) = (tokens(text)?, text.text.len());
+    let (tokens, end) = (tokens(text, 0..text.text.len())?, text.text.len());
     let query = body(text).then_ignore(just(Dot).or_not());
     query.parse(tokens[..].split_token_span((end..end).into())).into_result().map_err(|errors| errors[0].describe(text))
 }
