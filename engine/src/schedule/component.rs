@@ -239,28 +239,29 @@ impl Component {
         }
     }
 
-    /// Where a few entries are each much work, makes jobs of them, which threads can cut.
-    fn cut_heavy_entries(&mut self, context: &Context, tables: &mut [Table]) {
-        let (mut loan, grain) = (Loan::whole(tables), context.pool.grain(GRAIN) as u64);
+    /// Where a few entries are each much work, makes jobs of them, which threads can cut. Returns what it has taken, by
+    /// stream, which is not to be learnt before its effort is.
+    fn cut_heavy_entries(&mut self, context: &Context, tables: &mut [Table]) -> Vec<(usize, Load)> {
+        let (mut loan, grain, mut taken) = (Loan::whole(tables), context.pool.grain(GRAIN) as u64, Vec::new());
         for &number in &self.serving {
-            let (stream, mut batch) = (&mut self.streams[number], Batch::default());
+            let (stream, mut batch) = (&self.streams[number], Batch::default());
             if stream.estimate(1) >= GRAINS_ALONE * grain
                 && let Outlook::Ready(ready) = stream.advance(&mut loan)
                 && stream.wants_cutting(ready, FEWEST_ENTRIES * context.pool.threads())
                 && let Some(span) = stream.take(&loan, 0, Portion::LARGEST, &mut batch)
             {
-                stream.learn(Load::of(&batch));
-                self.progress.load.add(Load::of(&batch));
+                taken.push((number, Load::of(&batch)));
                 self.leftovers.jobs.push(Job { stream: number, batch: batch.into(), span, is_stalled: false });
             }
         }
+        taken
     }
 
     /// Does as much of the last prospect as one shared round can.
     pub fn share(&mut self, context: &Context, tables: &mut [Table], hands: &mut [Hand], effort: u64) -> Outcome {
         // A rule with no atoms is for rank 0 alone, and has nothing to share.
         self.serving.retain(|&number| !matches!(self.streams[number].source, Source::Once(_)));
-        self.cut_heavy_entries(context, tables);
+        let taken = self.cut_heavy_entries(context, tables);
         let (stalled, jobs): (Vec<Job>, Vec<Job>) = self.leftovers.jobs.drain(..).partition(|job| job.is_stalled);
         let mut involved: Vec<usize> = jobs.iter().map(|job| job.stream).chain(self.serving.iter().copied()).collect();
         involved.sort_unstable();
@@ -278,7 +279,11 @@ impl Component {
         for number in involved {
             self.tickets[number].frontiers += 1;
             let mut load = Load::default();
-            results.loads.iter().filter(|(stream, _)| *stream == number).for_each(|&(_, part)| load.add(part));
+            taken
+                .iter()
+                .chain(&results.loads)
+                .filter(|(stream, _)| *stream == number)
+                .for_each(|&(_, part)| load.add(part));
             self.note(context, number, load, &Loan::frozen(tables));
         }
         self.leftovers.jobs.sort_by_key(|job| job.is_stalled);

@@ -19,6 +19,8 @@ use crate::failure::Outcome;
 pub const GRAIN: usize = 1 << 10;
 /// A batch takes at most about this, which is how long threads may wait when one has filled its stage.
 const LONGEST_BATCH: u64 = 1 << 13;
+/// The parts of one entry repeat some of its work, so they may be longer.
+const LONGEST_PART: u64 = 1 << 15;
 const SHORTEST_BATCH: usize = 1 << 8;
 /// What is put down may make a round of its own, so a batch that is likely to end soon is not.
 const PATIENCE: usize = 4 * GRAIN;
@@ -83,9 +85,9 @@ impl<'a> Round<'a> {
         all
     }
 
-    fn batch_effort(&self) -> u64 {
+    fn batch_effort(&self, longest: u64) -> u64 {
         let share = self.untaken.load(Relaxed).max(0) as u64 / (BATCHES_PER_THREAD * self.threads as u64);
-        share.clamp(self.context.pool.grain(SHORTEST_BATCH) as u64, LONGEST_BATCH)
+        share.clamp(self.context.pool.grain(SHORTEST_BATCH) as u64, longest)
     }
 
     /// Returns the effort.
@@ -111,7 +113,7 @@ impl<'a> Round<'a> {
             let (stream, mut load) = (&self.streams[number], Load::default());
             while self.may_go_on(hand)
                 && let Some(span) =
-                    stream.take(loan, hand.thread, stream.portion(self.batch_effort(), load), &mut batch)
+                    stream.take(loan, hand.thread, stream.portion(self.batch_effort(LONGEST_BATCH), load), &mut batch)
             {
                 let effort = self.work(hand, loan, (stream, &batch), span)?;
                 load.add(Load { effort, ..Load::of(&batch) });
@@ -127,10 +129,14 @@ impl<'a> Round<'a> {
 
     fn take_job(&self) -> Option<Job> {
         let jobs = &mut *lock(&self.jobs);
-        let last = jobs.last_mut()?;
-        match self.streams[last.stream].split(&mut last.span, self.batch_effort()) {
-            Some(span) => Some(Job { span, ..last.clone() }),
-            None => jobs.pop(),
+        loop {
+            let last = jobs.last_mut()?;
+            let longest = if last.span.entries.len() > 1 { LONGEST_BATCH } else { LONGEST_PART };
+            let Some(span) = self.streams[last.stream].split(&mut last.span, self.batch_effort(longest)) else {
+                return jobs.pop();
+            };
+            let front = Job { span, ..last.clone() };
+            jobs.push(front);
         }
     }
 }

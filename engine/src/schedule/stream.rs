@@ -79,6 +79,8 @@ pub struct Stream {
     /// 0, or for a gate its level plus one. The lowest that has work goes first.
     pub priority: usize,
     dispatch: Option<Dispatch>,
+    /// The effort that the planner expects of one entry: before each unit, and after the last.
+    planned: Vec<u64>,
     /// The last few batches count the most. Before the first, it is what the planner expects.
     recent: Load,
     /// The entries that were ready when it last looked.
@@ -93,6 +95,7 @@ impl Stream {
             copies: 0,
             priority,
             dispatch: None,
+            planned: vec![0],
             recent: Load::default(),
             ready: 0.into(),
         }
@@ -110,7 +113,8 @@ impl Stream {
     pub fn complete(&mut self) {
         self.dispatch =
             self.delta().and_then(|_| Dispatch::new(self.units.iter().map(|unit| &*unit.kernel), self.copies));
-        self.recent = Load { entries: 1, chunks: 1, effort: self.units.iter().map(|unit| unit.entry_effort).sum() };
+        self.units.iter().for_each(|unit| self.planned.push(self.planned[self.planned.len() - 1] + unit.entry_effort));
+        self.recent = Load { entries: 1, chunks: 1, effort: self.planned[self.units.len()] };
     }
 
     /// Those of some units that can match these entries.
@@ -149,8 +153,10 @@ impl Stream {
     }
 
     pub fn estimate_span(&self, span: &Span) -> u64 {
-        self.estimate(span.entries.len()) * (span.units.len() * span.shares.len()) as u64
-            / (self.units.len() * SHARES) as u64
+        let (own, all) =
+            (self.planned[span.units.end] - self.planned[span.units.start], self.planned[self.units.len()]);
+        let part = (own * span.shares.len() as u64) as f64 / (all * SHARES as u64) as f64;
+        (self.estimate(span.entries.len()) as f64 * part) as u64
     }
 
     /// A batch that is likely to take about so much effort, given also a `load` that it has yet to learn of.

@@ -70,7 +70,7 @@ impl Unit {
         Arc::new(Self {
             foresight: Foresight::of(&kernel),
             has_shares: kernel.steps.iter().any(|step| matches!(step, Step::Share(_))),
-            entry_effort: (entry_cost as u64).min(MOST_EXPECTED),
+            entry_effort: (entry_cost as u64).clamp(1, MOST_EXPECTED),
             mirrors,
             kernel: Arc::new(kernel),
             name,
