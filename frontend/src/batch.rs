@@ -53,6 +53,11 @@ impl Batch {
         self.rows.iter().enumerate().map(|(tag, rows)| (Tag(tag as u32), rows)).filter(|(_, rows)| rows.count > 0)
     }
 
+    /// As `tables`, with the terms beside them.
+    pub fn tables_mut(&mut self) -> (&Terms, impl Iterator<Item = (Tag, &mut Rows)>) {
+        (&self.terms, (0..).map(Tag).zip(&mut self.rows).filter(|(_, rows)| rows.count > 0))
+    }
+
     /// Whether it can be loaded across ranks.
     pub fn is_shareable(&self) -> bool {
         self.terms.depth() <= DEEPEST_SHARED

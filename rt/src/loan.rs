@@ -2,12 +2,13 @@
 //! all may read it.
 
 use std::marker::PhantomData;
+use std::ops::Range;
 
 use slog_threads::Pool;
 
-use crate::table::{HASHING_GRAIN, Listing, Table, TableId};
+use crate::table::{HASHING_GRAIN, Listing, Runs, Table, TableId};
 use crate::values::Values;
-use crate::word::{FIRST_WORD, Word};
+use crate::word::{FIRST_WORD, Limb, Word};
 
 /// The owner of a table that all may read.
 pub const NOBODY: u32 = u32::MAX;
@@ -137,18 +138,21 @@ impl<'a> Loan<'a> {
             }
             return link.sorted.add(run);
         }
-        link.insert_rows(first as usize..table.record_count() as usize, 0, &|records, rows| {
-            let width = table.shape().width;
-            let word = |record: u32, at: usize| {
-                columns.get(at).map_or(Word::from(record) + FIRST_WORD, |&column| table.key(record).get(column))
-            };
-            let mut rest = records.start as u32..records.end as u32;
-            while let Some(first) = rest.find(|&record| !table.is_hole(record)) {
-                let end = rest.find(|&record| table.is_hole(record)).unwrap_or(records.end as u32);
-                width.extend_rows(rows, ((end - first) as usize, columns.len() + 1), |row, at| {
-                    word(first + row as u32, at)
-                });
-            }
+        let width = table.shape().width;
+        let follows = |record: u32| {
+            let (own, before) = (table.key(record), table.key(record - 1));
+            let is_alike =
+                columns.iter().fold(true, |is_alike, &column| is_alike & (own.get(column) == before.get(column)));
+            is_alike & !table.is_hole(record) & !table.is_hole(record - 1)
+        };
+        let mut runs = Runs::new(first..table.record_count(), follows, link.pool());
+        runs.firsts.retain(|&record| !table.is_hole(record));
+        link.insert_runs(runs.firsts.len(), (0, Some(&runs)), &mut |rows: Range<usize>, limbs: &mut Vec<Limb>| {
+            let records = &runs.firsts[rows];
+            width.extend_rows(limbs, (records.len(), columns.len() + 1), |row, at| match columns.get(at) {
+                Some(&column) => table.key(records[row]).get(column),
+                None => Word::from(records[row]) + FIRST_WORD,
+            });
         });
         link.index_keys();
     }

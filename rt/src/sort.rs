@@ -86,7 +86,12 @@ fn range_of(splitters: &[Vec<u32>], row: &[u32]) -> usize {
 
 fn concat(mut parts: Vec<Vec<u32>>) -> Vec<u32> {
     parts.retain(|part| !part.is_empty());
-    if parts.len() == 1 { parts.remove(0) } else { parts.concat() }
+    if parts.len() == 1 {
+        return parts.remove(0);
+    }
+    let mut all = Vec::with_capacity(parts.iter().map(Vec::len).sum());
+    parts.into_iter().for_each(|part| all.extend(part));
+    all
 }
 
 /// Deals rows out to their ranges. Neighbours often go together, and are then copied together.
@@ -114,10 +119,37 @@ pub fn divide(part: &[u32], columns: usize, splitters: &[Vec<u32>]) -> Vec<Vec<u
     by_range
 }
 
+/// Whether the first column ascends through all the parts, each of which has several values of it.
+fn are_in_order(parts: &[Vec<u32>], columns: usize, pool: &Pool) -> bool {
+    let last = |part: &[u32]| part[part.len() - columns];
+    parts.iter().all(|part| part[0] < last(part))
+        && parts.windows(2).all(|pair| last(&pair[0]) <= pair[1][0])
+        && !pool.map(parts, |part| part.iter().step_by(columns).is_sorted()).contains(&false)
+}
+
+/// For parts that are in order: each is sorted by itself, once it has the rest of its last value's rows.
+fn sort_apart(parts: Vec<Vec<u32>>, columns: usize, pool: &Pool) -> Vec<Vec<u32>> {
+    let head = |part: &[u32]| columns * part.iter().step_by(columns).take_while(|&&lead| lead == part[0]).count();
+    let mut heads = Vec::from_iter(parts.iter().skip(1).map(|part| part[..head(part)].to_vec()));
+    heads.push(Vec::new());
+    pool.map(parts.into_iter().zip(heads).enumerate(), |(at, (mut part, next_head))| {
+        part.drain(..if at == 0 { 0 } else { head(&part) });
+        part.reserve_exact(next_head.len());
+        part.extend(next_head);
+        sort_rows(part, columns)
+    })
+}
+
 /// Returns the rows of all the parts in order, in new parts. Rows that agree in the first `undivided` columns are in one.
-pub fn sort(parts: Vec<Vec<u32>>, (columns, undivided): (usize, usize), pool: &Pool) -> Vec<Vec<u32>> {
+pub fn sort(mut parts: Vec<Vec<u32>>, (columns, undivided): (usize, usize), pool: &Pool) -> Vec<Vec<u32>> {
     let count = parts.iter().map(Vec::len).sum::<usize>() / columns;
     let ranges = pool.cut(0..count, ROW_GRAIN).len();
+    let is_long = |part: &Vec<u32>| part.len() > 2 * columns * count / ranges;
+    parts.retain(|part| !part.is_empty());
+    let may_stay = parts.len() > 1 && count >= 2 * pool.grain(ROW_GRAIN) && !parts.iter().any(is_long);
+    if may_stay && are_in_order(&parts, columns, pool) {
+        return sort_apart(parts, columns, pool);
+    }
     if ranges <= 1 {
         return vec![sort_rows(concat(parts), columns)];
     }
@@ -127,7 +159,6 @@ pub fn sort(parts: Vec<Vec<u32>>, (columns, undivided): (usize, usize), pool: &P
     let splitters = splitters(samples.collect(), ranges);
 
     let mut by_range = vec![Vec::new(); ranges];
-    let is_long = |part: &Vec<u32>| part.len() > 2 * columns * count / ranges;
     let divided = match parts.iter().any(is_long) {
         true => pool.map(parts.iter().flat_map(|it| it.chunks(columns * (count / ranges))), |it| {
             divide(it, columns, &splitters)
@@ -160,6 +191,12 @@ mod tests {
             assert!(sort_rows(codes.clone(), columns) == rows.concat(), "{columns} columns of {bits} bits");
             let shared = sort(vec![codes.clone()], (columns, 1 + bits as usize % columns), &Pool::new(3, true));
             assert!(shared.concat() == rows.concat(), "{columns} columns of {bits} bits, on threads");
+            let mut by_lead = Vec::from_iter(codes.chunks(columns));
+            by_lead.sort_by_key(|row| row[0]);
+            let apart = sort(by_lead.chunks(777).map(<[_]>::concat).collect(), (columns, 1), &Pool::new(3, true));
+            assert!(apart.concat() == rows.concat(), "{columns} columns of {bits} bits, half in order");
+            let leads = apart.iter().filter(|part| !part.is_empty()).map(|part| [part[0], part[part.len() - columns]]);
+            assert!(leads.is_sorted_by(|a, b| a[1] < b[0]));
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Turns batches of terms into words in tables.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -15,7 +16,7 @@ use crate::database::Database;
 use crate::failure::Outcome;
 use crate::guard::Guard;
 use crate::network::Network;
-use crate::placement::{Placement, RowRouter};
+use crate::placement::{Placement, RowRouter, is_local};
 use crate::settings::Tuning;
 
 /// How many values are worth another thread. Each has its own pages of keys, so a short piece would spoil their order.
@@ -32,7 +33,7 @@ struct Loading<'a> {
     /// By tag.
     relations: Vec<RelId>,
     /// Each with room for its words, unless all its values are their own.
-    tables: Vec<(RelId, &'a Rows, Vec<Word>)>,
+    tables: Vec<(RelId, &'a mut Rows, Vec<Word>)>,
 }
 
 impl Loading<'_> {
@@ -42,38 +43,42 @@ impl Loading<'_> {
 }
 
 /// One input's rows of a relation: the input's position, the rows, and the room for their words.
-type Part<'a> = (usize, &'a Rows, Vec<Word>);
+type Part<'a> = (usize, &'a mut Rows, Vec<Word>);
 
 pub struct Loader<'a> {
     pub database: &'a mut Database,
     pub network: &'a mut Network,
     pub tuning: &'a Tuning,
     pub guard: &'a Guard,
+    /// The inputs must be left whole. Otherwise they are if the keys run out.
+    pub keeps_inputs: bool,
 }
 
 impl Loader<'_> {
-    /// Loads each input's nested facts, and its rows of the relations that it is `wanted` for. The `first` values, each
-    /// with the position of its input, get their keys before any others.
+    /// Loads each input's nested facts, and its rows, or only those of the `stale` relations if it has been loaded before.
+    /// The `first` values, each with the position of its input, get their keys before any others.
     pub fn load(
         &mut self,
-        inputs: &[&Input],
+        inputs: &mut [&mut Input],
         first: &[(usize, Value)],
-        wanted: impl Fn(usize, RelId) -> bool,
+        stale: impl Fn(RelId) -> bool,
     ) -> Outcome {
         let (numbers, mut loadings) = (self.database.program.numbers(), Vec::new());
-        for (number, Input { batch, is_share, .. }) in inputs.iter().enumerate() {
-            let relations: Vec<RelId> = batch.terms.signatures().iter().map(|signature| numbers[signature]).collect();
-            let tables = batch.tables().map(|(tag, rows)| (relations[tag.0 as usize], rows));
-            let tables = tables.filter(|&(rel, _)| wanted(number, rel));
-            let tables = tables
-                .map(|(rel, rows)| (rel, rows, vec![UNKNOWN; if self.needs_keys(rows) { rows.cells.len() } else { 0 }]))
-                .collect();
-            loadings.push(Loading { terms: &batch.terms, is_share: *is_share, tables, relations });
+        for Input { batch, is_share, is_loaded, .. } in inputs.iter_mut().map(|input| &mut **input) {
+            let (terms, tables) = batch.tables_mut();
+            let relations: Vec<RelId> = terms.signatures().iter().map(|signature| numbers[signature]).collect();
+            let tables = tables.map(|(tag, rows)| (relations[tag.0 as usize], rows));
+            let tables = tables.filter(|&(rel, _)| !*is_loaded || stale(rel));
+            let tables = tables.map(|(rel, rows)| {
+                let words = vec![UNKNOWN; if self.needs_keys(rows) { rows.cells.len() } else { 0 }];
+                (rel, rows, words)
+            });
+            loadings.push(Loading { terms, is_share: *is_share, tables: tables.collect(), relations });
         }
         self.make_room(&loadings)?;
 
         let cells = loadings.iter().flat_map(|loading| &loading.tables).map(|(_, _, words)| words.len()).sum();
-        let mut naming = Naming::new(inputs.iter().map(|input| &input.batch.terms), self.network.size(), cells);
+        let mut naming = Naming::new(loadings.iter().map(|loading| loading.terms), self.network.size(), cells);
         let (values, pool) = (&self.database.store.values, self.database.pool());
         pool.for_each(&mut pool.cut(0..first.len(), VALUE_GRAIN), |piece| {
             for run in first[piece.clone()].chunk_by(|a, b| a.0 == b.0) {
@@ -111,23 +116,27 @@ impl Loader<'_> {
     }
 
     /// Each relation's rows go in together, since an empty table is filled faster.
-    fn store(&mut self, naming: &Naming, tables: BTreeMap<RelId, Vec<Part>>) -> Outcome {
-        let (mut router, small_ints) = (RowRouter::new(self.network.size()), self.database.store.values.small_ints);
-        for (rel, mut parts) in tables {
-            if parts.iter().all(|(.., words)| words.is_empty()) {
-                let parts = Vec::from_iter(parts.iter().map(|(_, rows, _)| (rows.count, &rows.cells[..])));
-                router.put(self.database, rel, &parts, |cell| own_word(small_ints, cell).unwrap_or(UNKNOWN));
-            } else {
-                for (input, rows, words) in &mut parts {
-                    words.resize(rows.cells.len(), UNKNOWN);
-                    fill(self.database, naming, *input, rows, words, None);
-                }
-                let parts = Vec::from_iter(parts.iter().map(|(_, rows, words)| (rows.count, &words[..])));
-                router.put(self.database, rel, &parts, |word| word);
+    fn store(&mut self, naming: &Naming, mut tables: BTreeMap<RelId, Vec<Part>>) -> Outcome {
+        for parts in tables.values_mut().filter(|parts| parts.iter().any(|(.., words)| !words.is_empty())) {
+            for (input, rows, words) in parts {
+                words.resize(rows.cells.len(), UNKNOWN);
+                fill(self.database, naming, *input, rows, words, None);
             }
             self.network.check(self.guard)?;
         }
-        router.deliver(self.database, self.network)
+        // Those that can no longer run out of keys go last, so that they may use their inputs up.
+        let database = &*self.database;
+        let (last, first): (Vec<_>, Vec<_>) =
+            tables.into_iter().partition(|&(rel, _)| is_local(database, rel) && !database.program.relation(rel).keyed);
+        for (tables, keeps_inputs) in [(first, true), (last, self.keeps_inputs)] {
+            let mut router = RowRouter::new(self.network.size());
+            for (rel, parts) in tables {
+                put(&mut router, self.database, rel, parts, keeps_inputs);
+                self.network.check(self.guard)?;
+            }
+            router.deliver(self.database, self.network)?;
+        }
+        Ok(())
     }
 
     fn needs_keys(&self, rows: &Rows) -> bool {
@@ -157,6 +166,19 @@ impl Loader<'_> {
             }
         }
         Placement { database: self.database, network: self.network, tuning: self.tuning }.make_room(rows, strings)
+    }
+}
+
+/// Either all the parts have words, or none needs any.
+fn put(router: &mut RowRouter, database: &mut Database, rel: RelId, parts: Vec<Part>, keeps_inputs: bool) {
+    let (small_ints, mut by_cells, mut by_words) = (database.store.values.small_ints, Vec::new(), Vec::new());
+    for (_, Rows { count, cells }, words) in parts {
+        let cells = if keeps_inputs { Cow::Borrowed(&cells[..]) } else { Cow::Owned(std::mem::take(cells)) };
+        if words.is_empty() { by_cells.push((*count, cells)) } else { by_words.push((*count, words.into())) }
+    }
+    match by_words.is_empty() {
+        true => router.put(database, rel, by_cells, |cell| own_word(small_ints, cell).unwrap_or(UNKNOWN)),
+        false => router.put(database, rel, by_words, |word| word),
     }
 }
 

@@ -14,7 +14,7 @@ use migration::migrate;
 pub use model::Activity;
 use model::{Candidate, Locality, Verdict};
 pub use owner::owner;
-pub use rows::RowRouter;
+pub use rows::{RowRouter, is_local};
 use skew::{TOLERATED_SKEW, heavy_buckets};
 use slog_frontend::core::RelId;
 use slog_frontend::plan::Home;

@@ -1,5 +1,6 @@
 //! Puts new rows into their relations' first indexes, on whichever rank owns them.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -7,7 +8,7 @@ use slog_frontend::core::RelId;
 use slog_frontend::plan::{Home, Index};
 use slog_rt::set::{Chunk, WideChunk};
 use slog_rt::store::Store;
-use slog_rt::table::TableId;
+use slog_rt::table::{RowSource, TableId};
 use slog_rt::word::{Limb, Width, Word};
 
 use super::owner::owner;
@@ -34,46 +35,73 @@ fn style(store: &Store) -> (Word, Width) {
     (store.values.small_ints.word(0).expect("0 is always small"), store.width())
 }
 
-/// Rows end to end. The count is given because a row may have no cells.
-pub type Part<'a, T> = (usize, &'a [T]);
+/// Rows end to end, whose memory goes as they are read if it is their own. The count is given because a row may have no
+/// cells.
+pub type Part<'a, T> = (usize, Cow<'a, [T]>);
 
-/// What each part has of a range of all their rows.
-fn cut<'a, T>(parts: &'a [Part<T>], mut wanted: Range<usize>) -> impl Iterator<Item = Part<'a, T>> {
-    parts.iter().map(move |&(count, cells)| {
-        let (own, arity) = (wanted.start.min(count)..wanted.end.min(count), cells.len() / count.max(1));
-        wanted = wanted.start - own.start..wanted.end - own.end;
-        (own.len(), &cells[own.start * arity..own.end * arity])
+fn rows_of<'a, T: Clone>(parts: &'a [Part<T>]) -> impl Iterator<Item = &'a [T]> {
+    parts.iter().flat_map(|(count, cells)| {
+        let arity = cells.len() / count.max(&1);
+        (0..*count).map(move |at| &cells[at * arity..][..arity])
     })
 }
 
-fn rows_of<'a, T>(parts: &'a [Part<T>]) -> impl Iterator<Item = &'a [T]> {
-    parts.iter().flat_map(|&(count, cells)| {
-        let arity = cells.len() / count.max(1);
-        (0..count).map(move |at| &cells[at * arity..][..arity])
-    })
+/// Some parts as an index wants them.
+struct Arranged<'a, T: Clone, F> {
+    parts: Vec<Part<'a, T>>,
+    arity: usize,
+    columns: Vec<usize>,
+    style: (Word, Width),
+    word: F,
 }
 
-fn insert<T: Copy + Sync>(database: &mut Database, rel: RelId, parts: &[Part<T>], word: impl Fn(T) -> Word + Sync) {
+impl<T: Copy + Sync, F: Fn(T) -> Word + Sync> RowSource for Arranged<'_, T, F> {
+    fn fill(&self, mut wanted: Range<usize>, limbs: &mut Vec<Limb>) {
+        let &Self { arity, ref columns, style: (zero, width), ref word, .. } = self;
+        for (count, cells) in &self.parts {
+            let own = wanted.start.min(*count)..wanted.end.min(*count);
+            wanted = wanted.start - own.start..wanted.end - own.end;
+            let cells = &cells[own.start * arity..own.end * arity];
+            match arity {
+                0 => width.extend(limbs, own.map(|_| zero)),
+                _ => width.extend_rows(limbs, (own.len(), arity), |row, at| word(cells[row * arity + columns[at]])),
+            }
+        }
+    }
+
+    fn truncate(&mut self, mut rows: usize) {
+        for (count, cells) in &mut self.parts {
+            *count = rows.min(*count);
+            rows -= *count;
+            if let Cow::Owned(cells) = cells {
+                cells.truncate(*count * self.arity);
+                cells.shrink_to_fit();
+            }
+        }
+    }
+}
+
+/// Whether all the rows of a relation belong on this rank.
+pub fn is_local(database: &Database, rel: RelId) -> bool {
+    database.catalog.primary(rel).home == Home::Root && database.store.values.rank == 0
+}
+
+fn insert<T: Copy + Sync>(database: &mut Database, rel: RelId, parts: Vec<Part<T>>, word: impl Fn(T) -> Word + Sync) {
     let (store, index) = (&mut database.store, database.catalog.primary(rel));
-    let (table, (zero, width), count) = (TableId(index.table), style(store), parts.iter().map(|part| part.0).sum());
+    let (table, style, count) = (TableId(index.table), style(store), parts.iter().map(|part| part.0).sum());
     if index.vector.is_none() {
         let mut fields = Vec::new();
-        return rows_of(parts).for_each(|row| {
+        return rows_of(&parts).for_each(|row| {
             fields.clear();
-            width.extend(&mut fields, row.iter().map(|&cell| word(cell)));
+            style.1.extend(&mut fields, row.iter().map(|&cell| word(cell)));
             store.intern(table, &fields);
         });
     }
     let most_joined = database.accounts[rel.index()].layout.most_joined;
     let lead = index.key_columns().position(|column| Some(column) == most_joined).unwrap_or(0);
-    let columns = Vec::from_iter(index.key_columns().chain(index.vector));
-    store.table_mut(table).insert_rows(0..count, lead, &|wanted, limbs| {
-        for (count, cells) in cut(parts, wanted) {
-            let arity = cells.len() / count.max(1);
-            let cell = |row: usize, column: usize| if arity == 0 { zero } else { word(cells[row * arity + column]) };
-            width.extend_rows(limbs, (count, columns.len()), |row, at| cell(row, columns[at]));
-        }
-    });
+    let (arity, columns) =
+        (database.program.relation(rel).signature.arity, index.key_columns().chain(index.vector).collect());
+    store.table_mut(table).insert_rows(count, lead, Arranged { parts, arity, columns, style, word });
 }
 
 impl RowRouter {
@@ -85,15 +113,15 @@ impl RowRouter {
         &mut self,
         database: &mut Database,
         rel: RelId,
-        parts: &[Part<T>],
+        parts: Vec<Part<T>>,
         word: impl Fn(T) -> Word + Copy + Sync,
     ) {
-        let (store, index) = (&database.store, database.catalog.primary(rel));
-        if index.home == Home::Root && store.values.rank == 0 {
+        if is_local(database, rel) {
             return insert(database, rel, parts, word);
         }
+        let (store, index) = (&database.store, database.catalog.primary(rel));
         let (width, mut key, mut shares) = (store.width(), Vec::new(), vec![(0u64, Vec::new()); self.parcels.len()]);
-        for row in rows_of(parts).map(|row| row.iter().map(|&cell| word(cell))) {
+        for row in rows_of(&parts).map(|row| row.iter().map(|&cell| word(cell))) {
             key.clear();
             let chunk = WideChunk::of(split(index, row.clone(), style(store), &mut key));
             let (count, limbs) = &mut shares[owner(store, index, width.row(&key), chunk)];
@@ -107,7 +135,7 @@ impl RowRouter {
 
     pub fn deliver(self, database: &mut Database, network: &mut Network) -> Outcome {
         let (parcels, width) = (network.all_to_all(self.parcels, 0)?.0, database.store.width());
-        let mut parts = BTreeMap::<RelId, Vec<Part<Limb>>>::new();
+        let mut parts = BTreeMap::<RelId, Vec<(usize, &[Limb])>>::new();
         for mut rest in parcels.iter().map(Vec::as_slice) {
             while let [rel, low, high, tail @ ..] = rest {
                 let (rel, count) = (RelId(*rel), (u64::from(*low) | u64::from(*high) << 32) as usize);
@@ -118,10 +146,13 @@ impl RowRouter {
         }
         for (rel, parts) in parts {
             match width {
-                Width::Narrow => insert(database, rel, &parts, Word::from),
+                Width::Narrow => {
+                    let parts = parts.into_iter().map(|(count, limbs)| (count, limbs.into()));
+                    insert(database, rel, parts.collect(), <Word as From<Limb>>::from);
+                }
                 Width::Wide => {
-                    let parts = Vec::from_iter(parts.iter().map(|(count, limbs)| (*count, limbs.as_chunks::<2>().0)));
-                    insert(database, rel, &parts, |limbs| width.row(&limbs).get(0));
+                    let parts = parts.into_iter().map(|(count, limbs)| (count, limbs.as_chunks::<2>().0.into()));
+                    insert(database, rel, parts.collect(), |limbs: [Limb; 2]| width.row(&limbs).get(0));
                 }
             }
         }

@@ -1,13 +1,15 @@
 //! Chooses, from a relation's facts, the column to keep as sets. The rules alone cannot show that columns travel together,
 //! as those of a context do. Then each set has one value, and another column may pack a hundred times as close.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 use slog_frontend::core::{RelId, Relation};
 use slog_frontend::plan::Home;
 use slog_rt::partition::hash;
 use slog_rt::set::{BLOCK_BITS, Chunk};
 use slog_rt::table::{Firing, Retired, Table};
-use slog_rt::word::Word;
+use slog_rt::word::{Limb, Word};
 
 use crate::database::Database;
 use crate::failure::Outcome;
@@ -166,7 +168,7 @@ pub fn change(database: &mut Database, rel: RelId, vector: usize) {
     let (old, width) = (Retired::new(database.renew(&index)), database.store.width());
     let columns = Vec::from_iter(index.key_columns().chain([vector]));
     let copy = |table: &mut Table, firing| {
-        table.insert_rows(0..old.records(firing).end as usize, 0, &|records, limbs| {
+        table.insert_rows(old.records(firing).end as usize, 0, |records: Range<usize>, limbs: &mut Vec<Limb>| {
             let mut row = Vec::new();
             for record in records.start as u32..records.end as u32 {
                 row.clear();

@@ -163,7 +163,7 @@ pub fn aggregate(database: &mut Database, network: &mut Network, aggregate: &Agg
         rows.iter().zip(&parts).all(|(cells, part)| cells.len() == columns * part.totals.len())
     })?;
     let mut router = RowRouter::new(network.size());
-    let parts = Vec::from_iter(rows.iter().map(|cells| (cells.len() / columns, &cells[..])));
-    router.put(database, aggregate.result, &parts, |word| word);
+    let parts = Vec::from_iter(rows.into_iter().map(|cells| (cells.len() / columns, cells.into())));
+    router.put(database, aggregate.result, parts, |word| word);
     router.deliver(database, network).map(|()| site)
 }

@@ -134,8 +134,8 @@ impl Run<'_> {
         } else {
             let cleared: FxHashSet<_> = revision.stale.iter().map(|&rel| &program.relation(rel).signature).collect();
             let refills = |batch: &Batch| batch.tables().any(|(tag, _)| cleared.contains(batch.terms.signature(tag)));
-            let due: Vec<_> = inputs.iter().filter(|input| !input.is_loaded || refills(&input.batch)).collect();
-            self.load(&due, &first_values, |at, rel| !due[at].is_loaded || revision.is_stale(rel))
+            let mut due: Vec<_> = inputs.iter_mut().filter(|input| !input.is_loaded || refills(&input.batch)).collect();
+            self.load(&mut due, &first_values, |rel| revision.is_stale(rel))
         };
         if self.settings.is_incremental {
             inputs.iter_mut().for_each(|input| input.is_loaded = true);
@@ -147,9 +147,11 @@ impl Run<'_> {
         placement.place(&Vec::from_iter(program.ids()), &|_| None).map(|_| revision)
     }
 
-    fn load(&mut self, inputs: &[&Input], first: &[(usize, Value)], wanted: impl Fn(usize, RelId) -> bool) -> Outcome {
-        let Self { workspace: Workspace { database, .. }, network, tuning, guard, .. } = self;
-        while let Err(failure) = (Loader { database, network, tuning, guard }).load(inputs, first, &wanted) {
+    fn load(&mut self, inputs: &mut [&mut Input], first: &[(usize, Value)], stale: impl Fn(RelId) -> bool) -> Outcome {
+        let Self { workspace: Workspace { database, .. }, network, tuning, guard, settings } = self;
+        let keeps_inputs = settings.is_incremental;
+        while let Err(failure) = (Loader { database, network, tuning, guard, keeps_inputs }).load(inputs, first, &stale)
+        {
             widen_after(failure, database, network)?;
         }
         Ok(())
@@ -158,7 +160,7 @@ impl Run<'_> {
     /// Runs the reference interpreter on the leader, and loads what it found, so that both engines share their output.
     fn interpret(&mut self, program: &Program, inputs: &[Input]) -> Outcome {
         if !self.network.is_leader() {
-            return self.load(&[], &[], |_, _| true);
+            return self.load(&mut [], &[], |_| true);
         }
         let mut database = slog_interp::Database::new(program);
         inputs.iter().for_each(|input| database.load(&input.batch));
@@ -175,6 +177,6 @@ impl Run<'_> {
             self.workspace.report.relations = program.ids().zip(given).map(cost).collect();
             return Err(interpreter_failure(fault));
         }
-        self.load(&[&Input::new(database.to_batch())], &[], |_, _| true)
+        self.load(&mut [&mut Input::new(database.to_batch())], &[], |_| true)
     }
 }

@@ -8,6 +8,7 @@ use slog_threads::Pool;
 
 use super::insert::with_shape;
 use super::records::{Hash, Records};
+use super::runs::Runs;
 use super::writer::{AT_ONCE, Few, Full, Lookup, Writer};
 use crate::set::{Chunk, OwnedSet, push_merged};
 use crate::sort::MOST_RADIX_COLUMNS;
@@ -52,7 +53,7 @@ impl<C: Chunk> Rows<C> {
     }
 
     /// The records must have been committed.
-    pub fn add(&mut self, writer: &mut Writer) {
+    pub fn add(&mut self, writer: &mut Writer, runs: Option<&Runs>) {
         let (mut members, mut chunks) = (std::mem::take(&mut self.members), Vec::<C>::new());
         let (_, stragglers) = members
             .iter()
@@ -63,7 +64,8 @@ impl<C: Chunk> Rows<C> {
         for group in members.chunk_by(|a, b| a.0 == b.0) {
             chunks.clear();
             for (_, word) in group {
-                push_merged(&mut chunks, C::of(C::WIDTH.row(bytemuck::cast_slice(std::slice::from_ref(word))).get(0)));
+                let word = C::WIDTH.row(bytemuck::cast_slice(std::slice::from_ref(word))).get(0);
+                push_merged(&mut chunks, Runs::chunk(runs, word));
             }
             let record = group[0].0;
             let hash = if writer.shard_count == 1 { Hash::default() } else { Hash::of(writer.records.key(record)) };
@@ -104,13 +106,14 @@ fn store_part<C: Chunk>(
     records: &Records,
     first: u32,
     sorted: &[Limb],
-    lead: usize,
+    (lead, runs): (usize, Option<&Runs>),
     shards: usize,
 ) -> (u64, Vec<Rows<C>>) {
     let (mut facts, mut rest) = (0, Vec::from_iter((0..shards).map(|_| Rows::<C>::default())));
     with_shape!(records.shape(), |Same, limbs| {
         let (stride, mut key) = (limbs + Same::WIDTH.limbs(), [0; MOST_RADIX_COLUMNS]);
-        let (key, chunk_of) = (&mut key[..limbs], |row: &[Limb]| C::of(C::WIDTH.row(&row[limbs..]).get(0)));
+        let (key, chunk_of) =
+            (&mut key[..limbs], |row: &[Limb]| Runs::chunk::<C>(runs, C::WIDTH.row(&row[limbs..]).get(0)));
         for (group, record) in groups(sorted, limbs, stride).zip(first..) {
             key.copy_from_slice(&group[..limbs]);
             swap_lead(key, lead, C::WIDTH);
@@ -119,7 +122,7 @@ fn store_part<C: Chunk>(
             while let Some(row) = rows.next_if(|row| chunk_of(row).has_block_of(chunk)) {
                 chunk = chunk.union(chunk_of(row));
             }
-            facts += if group.len() == stride { 1 } else { u64::from(chunk.mask().count_ones()) };
+            facts += if chunk.mask() & (chunk.mask() - 1) == 0 { 1 } else { u64::from(chunk.mask().count_ones()) };
             // SAFETY: the record has been claimed for this part, and has no set yet.
             unsafe { records.payload(record).cast::<OwnedSet<C>>().write(OwnedSet::of_chunk(chunk)) };
             if rows.peek().is_some() {
@@ -135,13 +138,13 @@ fn store_part<C: Chunk>(
 pub fn store_sorted<C: Chunk>(
     records: &mut Records,
     parts: Vec<(Vec<Limb>, usize)>,
-    lead: usize,
+    (lead, runs): (usize, Option<&Runs>),
     shards: usize,
     pool: &Pool,
 ) -> (u64, Vec<Rows<C>>) {
     let claim = |(part, keys)| Some((records.claim(true, |_| keys as u32)?, part));
     let claimed = Vec::from_iter(parts.into_iter().filter_map(claim));
-    let stored = pool.map(claimed, |(first, part)| store_part::<C>(records, first, &part, lead, shards));
+    let stored = pool.map(claimed, |(first, part)| store_part::<C>(records, first, &part, (lead, runs), shards));
     records.commit();
     let merge = |(facts, mut all): (u64, Vec<Rows<C>>), (more, mut others): (u64, Vec<Rows<C>>)| {
         all.iter_mut().zip(&mut others).for_each(|(own, other)| own.members.append(&mut other.members));

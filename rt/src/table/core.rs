@@ -102,6 +102,10 @@ impl Table {
         self.records.shape()
     }
 
+    pub(crate) fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
     /// The number of records, some of which may be holes.
     #[inline]
     pub fn record_count(&self) -> u32 {

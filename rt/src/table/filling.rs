@@ -6,6 +6,7 @@ use super::bulk::{self, Rows};
 use super::core::Table;
 use super::estimate::fewest_keys;
 use super::records::{Hash, Shape};
+use super::runs::Runs;
 use super::writer::{Full, Writer};
 use crate::buffer::append;
 use crate::set::Chunk;
@@ -19,31 +20,71 @@ const MOST_ROWS_SORTED: usize = 1 << 22;
 const ROW_GRAIN: usize = 1 << 10;
 pub const HASHING_GRAIN: usize = 1 << 8;
 
+/// How many rows each thread reads before their source is told to let go of them.
+const ROWS_PER_WAVE: usize = 1 << 20;
+const MOST_WAVES: usize = 16;
+
+/// Some rows, each of which is a key and a word for its set.
+pub trait RowSource: Sync {
+    /// Appends a range of them, and may leave some out.
+    fn fill(&self, rows: Range<usize>, limbs: &mut Vec<Limb>);
+
+    /// Is told that only so many of the first may be read again.
+    fn truncate(&mut self, _rows: usize) {}
+}
+
+impl<F: Fn(Range<usize>, &mut Vec<Limb>) + Sync> RowSource for F {
+    fn fill(&self, rows: Range<usize>, limbs: &mut Vec<Limb>) {
+        self(rows, limbs);
+    }
+}
+
 type Fill<'a> = &'a (dyn Fn(Range<usize>, &mut Vec<Limb>) + Sync);
 
 impl Table {
-    /// Adds a word to a key's set for each of some rows, on all threads. `fill` appends the keys and the words of a range of
-    /// them, and may leave some out. Keys that agree in word `lead` are stored together, if the table is empty.
-    pub fn insert_rows(&mut self, rows: Range<usize>, lead: usize, fill: Fill) {
+    /// Adds so many rows, on all threads. Keys that agree in word `lead` are stored together, if the table is empty.
+    pub fn insert_rows(&mut self, count: usize, lead: usize, mut source: impl RowSource) {
+        self.insert_runs(count, (lead, None), &mut source);
+    }
+
+    /// The words of the rows may stand for runs.
+    pub(crate) fn insert_runs(
+        &mut self,
+        count: usize,
+        (lead, runs): (usize, Option<&Runs>),
+        source: &mut dyn RowSource,
+    ) {
         let Shape { key_limbs, width, .. } = self.shape();
         let may_sort = self.record_count() == 0
             && (1..=MOST_RADIX_COLUMNS - width.limbs()).contains(&key_limbs)
             && !self.is_equivalence;
-        match may_sort && rows.len() >= self.pool.grain(ROW_GRAIN) {
-            true => with_chunk!(width, |C| self.insert_by_sorting::<C>(rows, lead, fill)),
-            false => with_chunk!(width, |C| self.insert_by_hashing::<C>(rows, fill)),
-        }
+        with_chunk!(width, |C| match may_sort && count >= self.pool.grain(ROW_GRAIN) {
+            true => self.insert_by_sorting::<C>(count, (lead, runs), source),
+            false => self.insert_by_hashing::<C>(0..count, runs, &|rows, limbs| source.fill(rows, limbs)),
+        });
     }
 
-    fn insert_by_sorting<C: Chunk>(&mut self, rows: Range<usize>, lead: usize, fill: Fill) {
+    fn insert_by_sorting<C: Chunk>(
+        &mut self,
+        count: usize,
+        (lead, runs): (usize, Option<&Runs>),
+        source: &mut dyn RowSource,
+    ) {
         let (pool, limbs) = (self.pool.clone(), self.shape().key_limbs);
-        let stride = limbs + C::WIDTH.limbs();
-        let parts = pool.map(pool.cut(rows, ROW_GRAIN), |piece| {
-            let mut part = Vec::with_capacity(stride * piece.len());
-            fill(piece, &mut part);
-            part.chunks_exact_mut(stride).take_while(|_| lead > 0).for_each(|row| bulk::swap_lead(row, lead, C::WIDTH));
-            part
-        });
+        let (stride, wave, mut parts) =
+            (limbs + C::WIDTH.limbs(), pool.grain(ROWS_PER_WAVE).max(count / MOST_WAVES) * pool.threads(), Vec::new());
+        // From the end, so that the memory which the source gives back can serve for the next.
+        for first in (0..count).step_by(wave).rev() {
+            let read = |piece: Range<usize>| {
+                let mut part = Vec::with_capacity(stride * piece.len());
+                source.fill(piece, &mut part);
+                let rows = part.chunks_exact_mut(stride).take_while(|_| lead > 0);
+                rows.for_each(|row| bulk::swap_lead(row, lead, C::WIDTH));
+                part
+            };
+            parts.splice(..0, pool.map(pool.cut(first..count.min(first + wave), ROW_GRAIN), read));
+            source.truncate(first);
+        }
         let parts = pool.map(sort(parts, (stride, limbs), &pool), |part| {
             let keys = bulk::count_keys(&self.records, &part);
             (part, keys)
@@ -54,20 +95,21 @@ impl Table {
         if parts.len() > 1 {
             self.split();
         }
-        let (facts, mut rest) = bulk::store_sorted::<C>(&mut self.records, parts, lead, self.shards.len(), &pool);
+        let (facts, mut rest) =
+            bulk::store_sorted::<C>(&mut self.records, parts, (lead, runs), self.shards.len(), &pool);
         self.facts += facts;
-        self.add_members(&mut rest);
+        self.add_members(&mut rest, runs);
         self.records.is_indexed = false;
     }
 
-    fn add_members<C: Chunk>(&mut self, shares: &mut [Rows<C>]) {
+    fn add_members<C: Chunk>(&mut self, shares: &mut [Rows<C>], runs: Option<&Runs>) {
         self.on_all_shards(shares, |rows, writer| {
-            rows.add(writer);
+            rows.add(writer, runs);
             Ok(())
         });
     }
 
-    fn insert_by_hashing<C: Chunk>(&mut self, rows: Range<usize>, fill: Fill) {
+    fn insert_by_hashing<C: Chunk>(&mut self, rows: Range<usize>, runs: Option<&Runs>, fill: Fill) {
         if self.is_equivalence {
             let mut pair = Vec::new();
             return rows.for_each(|at| {
@@ -88,7 +130,7 @@ impl Table {
             while !self.on_all_shards(&mut shares, |rows, writer| rows.locate(writer)) {
                 self.grow();
             }
-            self.add_members(&mut shares);
+            self.add_members(&mut shares, runs);
         }
     }
 
@@ -157,7 +199,7 @@ mod tests {
         for keys in (1..200).map(|n| 97 * n) {
             let mut table = Table::new(Shape::new(1, Width::Narrow, false), pool.clone());
             table.insert_group(&[0], &[<u64 as Chunk>::of(32)]);
-            table.insert_rows(0..3 * keys, 0, &|rows, limbs| {
+            table.insert_rows(3 * keys, 0, |rows: Range<usize>, limbs: &mut Vec<Limb>| {
                 limbs.extend(rows.flat_map(|at| [(at / 3) as u32, 32 + at as u32 % 3]))
             });
             assert_eq!((table.record_count() as usize, table.facts() as usize), (keys, 3 * keys));
@@ -169,8 +211,10 @@ mod tests {
         for (threads, width, lead) in [(1, Width::Narrow, 0), (3, Width::Narrow, 1), (3, Width::Wide, 1)] {
             let mut table = Table::new(Shape::new(2, width, false), Pool::new(threads, true));
             let row = |at: usize| [at % 7, at * at % 101, at * 13 % 977].map(|it| 32 + it as u64);
-            for rows in [0..5000, 4000..9000] {
-                table.insert_rows(rows, lead, &|rows, limbs| width.extend(limbs, rows.flat_map(row)));
+            for first in [0, 4000] {
+                table.insert_rows(5000, lead, |rows: Range<usize>, limbs: &mut Vec<Limb>| {
+                    width.extend(limbs, rows.flat_map(|at| row(first + at)))
+                });
                 table.index_keys();
             }
             let wanted = std::collections::BTreeSet::from_iter((0..9000).map(row));
