@@ -87,7 +87,7 @@ impl Batch {
         }
         for (tag, rows) in self.tables() {
             let arity = rows.cells.len() / rows.count;
-            if has_wide_floats || rows.cells.iter().any(|cell| cell.as_packed().is_some()) {
+            if has_wide_floats || rows.cells.iter().fold(false, |any, cell| any | cell.as_packed().is_some()) {
                 let has_float = |&column: &usize| rows.cells[column..].iter().step_by(arity).any(is_float);
                 given[tag.0 as usize].floats.extend((0..arity).filter(has_float));
             }

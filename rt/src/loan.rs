@@ -139,19 +139,15 @@ impl<'a> Loan<'a> {
             return link.sorted.add(run);
         }
         let width = table.shape().width;
-        let follows = |record: u32| {
-            let (own, before) = (table.key(record), table.key(record - 1));
-            let is_alike =
-                columns.iter().fold(true, |is_alike, &column| is_alike & (own.get(column) == before.get(column)));
-            is_alike & !table.is_hole(record) & !table.is_hole(record - 1)
-        };
-        let mut runs = Runs::new(first..table.record_count(), follows, link.pool());
+        let mut runs = Runs::new(first..table.record_count(), |records| table.repeats(records, columns), link.pool());
         runs.firsts.retain(|&record| !table.is_hole(record));
         link.insert_runs(runs.firsts.len(), (0, Some(&runs)), &mut |rows: Range<usize>, limbs: &mut Vec<Limb>| {
             let records = &runs.firsts[rows];
-            width.extend_rows(limbs, (records.len(), columns.len() + 1), |row, at| match columns.get(at) {
-                Some(&column) => table.key(records[row]).get(column),
-                None => Word::from(records[row]) + FIRST_WORD,
+            width.extend_rows(limbs, (records.len(), columns.len() + 1), |rows, at| {
+                let column = columns.get(at).copied();
+                let word =
+                    move |&record| column.map_or(Word::from(record) + FIRST_WORD, |at| table.key(record).get(at));
+                records[rows].iter().map(word)
             });
         });
         link.index_keys();

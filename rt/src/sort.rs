@@ -12,8 +12,23 @@ pub const SAMPLES_PER_RANGE: usize = 32;
 pub const MOST_RADIX_COLUMNS: usize = 6;
 /// Fewer rows than this are sorted by comparing them.
 const LEAST_FOR_RADIX: usize = 64;
+const MOST_RANKED: usize = 24;
 /// The counters for a digit should stay in the first cache.
 const MOST_DIGIT_BITS: u32 = 14;
+
+/// Puts each of a few rows at the count of those before it. That compares all pairs, but has no branch to mispredict.
+#[inline]
+fn sort_by_ranking<const N: usize>(rows: &mut [[u32; N]], key: impl Fn(&[u32; N]) -> u64) {
+    let (mut keys, mut ranked) = ([0; MOST_RANKED], [[0; N]; MOST_RANKED]);
+    keys.iter_mut().zip(&*rows).for_each(|(own, row)| *own = key(row));
+    let (keys, mut taken) = (&keys[..rows.len()], 0u32);
+    for (row, own) in rows.iter().zip(keys) {
+        let below = keys.iter().filter(|&other| other < own).count();
+        let rank = below + (taken >> below).trailing_ones() as usize;
+        (ranked[rank], taken) = (*row, taken | 1 << rank);
+    }
+    rows.copy_from_slice(&ranked[..keys.len()]);
+}
 
 /// Sorts rows that agree before `column`, most significant digit first. Keys are dense, so a digit spans only those that
 /// occur, and one or two passes do for a column.
@@ -21,7 +36,11 @@ fn radix_sort<const N: usize>(rows: &mut [[u32; N]], column: usize, spare: &mut 
     if rows.len() < LEAST_FOR_RADIX {
         // Two limbs compare at once, and seldom leave a tie.
         let lead = |row: &[u32; N]| u64::from(row[column]) << 32 | u64::from(row[(column + 1).min(N - 1)]);
-        rows.sort_unstable_by_key(lead);
+        match rows.len() {
+            _ if rows.is_sorted_by_key(lead) => {}
+            ..=MOST_RANKED => sort_by_ranking(rows, lead),
+            _ => rows.sort_unstable_by_key(lead),
+        }
         if column + 2 < N {
             let ties = rows.chunk_by_mut(|a, b| lead(a) == lead(b));
             ties.filter(|run| run.len() > 1).for_each(|run| radix_sort(run, column + 2, spare));

@@ -3,6 +3,8 @@
 //! A word has 64 bits. While all of a database's words fit in 32, it is *narrow*, and stores only those. Keys are handed
 //! out densely, so that even sparse values fill the bitmaps in [`crate::set`].
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 pub type Word = u64;
@@ -42,21 +44,21 @@ impl Width {
         words.into_iter().for_each(|word| self.push(limbs, word));
     }
 
-    /// Appends so many rows of so many columns, with no test of the width or the capacity for each word.
+    /// Appends so many rows of so many columns, with no test of the width or the capacity for each word. `words` gives
+    /// one column of a range of the rows.
     #[inline(always)]
-    pub fn extend_rows(
+    pub fn extend_rows<I: Iterator<Item = Word>>(
         self,
         limbs: &mut Vec<Limb>,
         (rows, columns): (usize, usize),
-        word: impl Fn(usize, usize) -> Word,
+        words: impl Fn(Range<usize>, usize) -> I,
     ) {
         const ROWS_IN_CACHE: usize = 256;
         for first in (0..rows).step_by(ROWS_IN_CACHE) {
-            let (start, stride) = (limbs.len(), columns * self.limbs());
-            limbs.resize(start + stride * ROWS_IN_CACHE.min(rows - first), 0);
+            let (start, stride, own) = (limbs.len(), columns * self.limbs(), first..rows.min(first + ROWS_IN_CACHE));
+            limbs.resize(start + stride * own.len(), 0);
             for column in 0..columns {
-                let own =
-                    limbs[start..].chunks_exact_mut(stride).zip(first..).map(|(limbs, row)| (limbs, word(row, column)));
+                let own = limbs[start..].chunks_exact_mut(stride).zip(words(own.clone(), column));
                 match self {
                     Self::Narrow => own.for_each(|(limbs, word)| limbs[column] = word as Limb),
                     Self::Wide => own.for_each(|(limbs, word)| {

@@ -81,8 +81,10 @@ fn pick(
                 low.is_none_or(|low| *low <= *row) && high.is_none_or(|high| *row < *high)
             }
         });
-        let cell = |at: usize, column: usize| if column == view.vector { codes[at] } else { row[column] }.into();
-        Width::Narrow.extend_rows(out, (codes.len(), view.columns), cell);
+        Width::Narrow.extend_rows(out, (codes.len(), view.columns), |rows, column| {
+            let (is_vector, constant) = (column == view.vector, row[column]);
+            codes[rows].iter().map(move |&code| if is_vector { code } else { constant }.into())
+        });
     }
 }
 

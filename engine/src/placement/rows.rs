@@ -64,7 +64,10 @@ impl<T: Copy + Sync, F: Fn(T) -> Word + Sync> RowSource for Arranged<'_, T, F> {
             let cells = &cells[own.start * arity..own.end * arity];
             match arity {
                 0 => width.extend(limbs, own.map(|_| zero)),
-                _ => width.extend_rows(limbs, (own.len(), arity), |row, at| word(cells[row * arity + columns[at]])),
+                _ => width.extend_rows(limbs, (own.len(), arity), |rows, at| {
+                    let column = columns[at];
+                    cells[rows.start * arity..rows.end * arity].chunks_exact(arity).map(move |row| word(row[column]))
+                }),
             }
         }
     }

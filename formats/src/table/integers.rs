@@ -23,8 +23,10 @@ fn non_digits(block: &[u8; BLOCK_BYTES]) -> u64 {
 #[inline]
 fn number(bytes: &[u8; MOST_DIGITS], digits: usize) -> Option<Value> {
     let part = |at: usize, count| Some(eight_digits(digit_values(*bytes[at..].first_chunk()?), count));
+    // With no branch on the length, which is hard to foresee.
+    let is_padded = (bytes[0] ^ b'0') | u8::from(digits == 1) == 0;
     Value::int(match digits {
-        2.. if bytes[0] == b'0' => return None,
+        _ if is_padded => return None,
         1..=8 => part(0, digits)?,
         9..=MOST_DIGITS => part(0, digits - 8)? * 100_000_000 + part(digits - 8, 8)?,
         _ => return None,

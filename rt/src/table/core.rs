@@ -138,6 +138,20 @@ impl Table {
         self.shape().width.row(self.records.key(record))
     }
 
+    /// For up to 32 records, a bit for each that has the same words in some columns as the one before it. Neither is a hole.
+    pub(crate) fn repeats(&self, records: Range<u32>, columns: &[usize]) -> u32 {
+        let (shape, all) = (self.shape(), u32::MAX >> (32 - records.len()));
+        let differing = |limb: usize| {
+            let limbs = self.records.limbs(records.clone(), limb);
+            limbs.clone().zip(limbs.skip(1)).zip(1..).fold(0, |bits, ((a, b), at)| bits | u32::from(a != b) << at)
+        };
+        let limbs =
+            columns.iter().flat_map(|column| (0..shape.width.limbs()).map(move |at| column * shape.width.limbs() + at));
+        let holes = records.clone().take_while(|_| shape.has_identities).map(|record| u32::from(self.is_hole(record)));
+        let holes = holes.zip(0..).fold(0, |bits, (is_hole, at)| bits | is_hole << at);
+        all & !limbs.fold(1 | holes | holes << 1, |bits, limb| bits | differing(limb))
+    }
+
     /// As `key`, for a nested fact that another thread may have just interned.
     pub fn fields(&self, record: u32) -> impl Iterator<Item = Word> {
         assert!(self.shape().has_identities);

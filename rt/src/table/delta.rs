@@ -149,14 +149,14 @@ impl Table {
 
     /// Passes over the values that have been replaced while they waited.
     fn take_changes<C: Chunk>(&self, frontier: &mut Frontier, portion: Portion, batch: &mut Batch) {
+        let holds = |change: &Change| self.set::<C>(change.record()).handle() == C::of(change.value());
         while let count @ 1.. = batch.room(portion).min(frontier.ready()).min(TAKEN_AT_ONCE) {
             let mut changes = Few::new();
-            for change in std::iter::from_fn(|| frontier.pop()).take(count) {
+            for change in std::iter::from_fn(|| frontier.pop(holds)).take(count) {
                 self.records.prefetch_record(change.record());
                 changes.push(change);
             }
-            for &change in changes.items().iter().filter(|it| self.set::<C>(it.record()).handle() == C::of(it.value()))
-            {
+            for change in changes.items().iter().copied().filter(holds) {
                 batch.push(change.record(), self.set::<C>(change.record()), portion);
                 frontier.note_fired(change);
             }

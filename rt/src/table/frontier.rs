@@ -17,6 +17,8 @@ const WIDEST: usize = 1 << 14;
 const TOLERATED_WASTE: usize = 8;
 /// A frontier is arranged afresh once one change in so many is better than those that are firing.
 const PART_BELOW: usize = 4;
+/// So many changes show whether most of a list have been replaced.
+const SAMPLED: usize = 16;
 
 /// The lower, the sooner.
 pub type Priority = u32;
@@ -111,25 +113,30 @@ impl Frontier {
         self.quota.min(self.len)
     }
 
-    /// The best that is ready. The caller must say whether it fired.
+    /// The best that is ready, though it may pass over those that no longer `hold`. The caller must say whether it fired.
     #[inline]
-    pub fn pop(&mut self) -> Option<Change> {
-        if self.ready() == 0 {
-            return None;
+    pub fn pop(&mut self, holds: impl Fn(&Change) -> bool) -> Option<Change> {
+        while self.ready() > 0 {
+            if let Some(change) = self.below.pop().map(|Reverse(change)| change).or_else(|| self.level.pop_front()) {
+                self.len -= 1;
+                return Some(change);
+            }
+            self.raise_floor(&holds);
         }
-        self.len -= 1;
-        if let Some(Reverse(change)) = self.below.pop() {
-            return Some(change);
-        }
-        if self.level.is_empty() {
-            self.raise_floor();
-        }
-        self.level.pop_front()
+        None
     }
 
-    fn raise_floor(&mut self) {
+    fn raise_floor(&mut self, holds: impl Fn(&Change) -> bool) {
         let bit = self.above.iter().position(|changes| !changes.is_empty()).expect("some change waits");
         let mut changes = take(&mut self.above[bit]);
+        // Each of many would be moved several times more, but looking at it is a cache miss.
+        let count = changes.len();
+        if count > SAMPLED.pow(2)
+            && 2 * changes.iter().step_by(count / SAMPLED).filter(|it| holds(it)).count() < SAMPLED
+        {
+            changes.retain(holds);
+            self.len -= count - changes.len();
+        }
         self.floor = changes.iter().map(|change| change.priority()).min().unwrap_or(self.floor);
         changes.drain(..).for_each(|change| self.place(change));
         if changes.capacity() <= WIDEST {
@@ -194,13 +201,23 @@ mod tests {
         for turn in 0..40 {
             pace.advance(&mut shards, |own| own);
             let [frontier] = &mut shards;
-            while let Some(change) = frontier.pop() {
+            while let Some(change) = frontier.pop(|_| true) {
                 frontier.note_fired(change);
             }
             // Each replaces a value that has never fired.
             (0..pace.width).for_each(|_| frontier.push(Change::new(turn, 0, 0), Some(1000)));
         }
         assert!(pace.width > 4 * NARROWEST);
+    }
+
+    #[test]
+    fn only_replaced_changes_are_passed_over() {
+        let mut frontier = Frontier::of((0..50_000).map(|n| Change::new(n, n, 0)).collect());
+        let holds = |change: &Change| change.record() % 9001 == 0;
+        frontier.quota = 1;
+        let popped = Vec::from_iter(std::iter::from_fn(|| frontier.pop(holds)));
+        assert!(popped.len() < 1000 && frontier.ready() == 0);
+        assert!(popped.into_iter().filter(holds).map(Change::record).eq((0..50_000).step_by(9001)));
     }
 
     #[test]
@@ -214,7 +231,7 @@ mod tests {
                 model.push(Reverse(change(n)));
             } else {
                 frontier.quota = 1;
-                assert!(frontier.pop() == model.pop().map(|it| it.0));
+                assert!(frontier.pop(|_| true) == model.pop().map(|it| it.0));
             }
         }
         assert!(model.is_empty());

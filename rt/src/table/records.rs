@@ -147,6 +147,13 @@ impl Records {
         unsafe { std::slice::from_raw_parts(start, self.shape.key_limbs) }
     }
 
+    /// One limb of the key of each of some records.
+    #[inline]
+    pub(super) fn limbs(&self, records: std::ops::Range<u32>, limb: usize) -> impl Iterator<Item = Limb> + Clone {
+        let words = &self.words[records.start as usize * self.stride..records.end as usize * self.stride];
+        words.chunks_exact(self.stride).map(move |record| record[limb].load(Relaxed))
+    }
+
     /// The words of a record that need not be committed.
     #[inline]
     pub(super) fn words(&self, record: u32) -> &[AtomicU32] {

@@ -21,14 +21,14 @@ pub struct Runs {
 }
 
 impl Runs {
-    /// A record `follows` the one before if they agree.
-    pub fn new(records: Range<u32>, follows: impl Fn(u32) -> bool + Sync, pool: &Pool) -> Self {
+    /// For some records of one block, `repeats` has a bit for each that agrees with the one before it, but for the first.
+    pub fn new(records: Range<u32>, repeats: impl Fn(Range<u32>) -> u32 + Sync, pool: &Pool) -> Self {
         let blocks = (records.start / BLOCK) as usize..records.end.div_ceil(BLOCK) as usize;
         let find = |blocks: Range<usize>| {
             let (mut firsts, mut breaks) = (Vec::new(), Vec::with_capacity(blocks.len()));
             for start in blocks.map(|block| block as u32 * BLOCK) {
                 let own = start.max(records.start)..records.end.min(start + BLOCK);
-                let joined = (own.start + 1..own.end).fold(0, |bits, at| bits | u32::from(follows(at)) << (at - start));
+                let joined = repeats(own.clone()) << (own.start - start);
                 let starts = !joined & u32::MAX >> (BLOCK - own.len() as u32) << (own.start - start);
                 firsts.extend(u64::from(starts).words().map(|bit| start + bit as u32));
                 breaks.push(!joined);
@@ -63,7 +63,9 @@ mod tests {
         for (records, length) in
             [(0..1, 1), (5..6, 9), (0..64, 100), (31..33, 2), (7..1000, 5), (40..999, 1), (3..900, 70)]
         {
-            let runs = Runs::new(records.clone(), |record| record % length > 0, &Pool::new(3, true));
+            let repeats =
+                |own: Range<u32>| own.zip(0..).skip(1).map(|(record, at)| u32::from(record % length > 0) << at).sum();
+            let runs = Runs::new(records.clone(), repeats, &Pool::new(3, true));
             let mut found = Vec::new();
             for &first in &runs.firsts {
                 let chunk: u64 = Runs::chunk(Some(&runs), Word::from(first) + FIRST_WORD);
