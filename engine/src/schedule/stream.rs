@@ -114,7 +114,9 @@ impl Stream {
         self.dispatch =
             self.delta().and_then(|_| Dispatch::new(self.units.iter().map(|unit| &*unit.kernel), self.copies));
         self.units.iter().for_each(|unit| self.planned.push(self.planned[self.planned.len() - 1] + unit.entry_effort));
-        self.recent = Load { entries: 1, chunks: 1, effort: self.planned[self.units.len()] };
+        // A rule with no atoms must never seem worth a round, which would not fire it.
+        self.recent =
+            Load { entries: 1, chunks: 1, effort: self.table().map_or(0, |_| self.planned[self.units.len()]) };
     }
 
     /// Those of some units that can match these entries.
