@@ -7,12 +7,7 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt, symlink};
 use std::process::Command;
 
 use proptest::prelude::*;
-use support::{ALONE, BINARY, Folder, Mode, Output, TINY, config, finish, slog};
-
-fn gzip(text: &str) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).unwrap()
-}
+use support::{ALONE, BINARY, Folder, Mode, Output, TINY, config, finish, gzip, slog};
 
 fn dump(name: &str, content: impl AsRef<[u8]>) -> Output {
     slog(&["-F", &Folder::new().file(name, content), "--dump"])

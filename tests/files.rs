@@ -6,7 +6,7 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use support::{ALONE, BINARY, Folder, Mode, Output, SMALL, TINY, finish, signal, slog};
+use support::{ALONE, BINARY, Folder, Mode, Output, SMALL, TINY, finish, gzip, signal, slog};
 
 fn load(name: &str, content: impl AsRef<[u8]>, flags: &[&str]) -> Output {
     let folder = Folder::new();
@@ -16,12 +16,6 @@ fn load(name: &str, content: impl AsRef<[u8]>, flags: &[&str]) -> Output {
     let output = ALONE.run(&arguments);
     assert_eq!(Mode::Ranks(3, 2, TINY).run(&arguments), output);
     output
-}
-
-fn gzip(text: &str) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), Default::default());
-    encoder.write_all(text.as_bytes()).unwrap();
-    encoder.finish().unwrap()
 }
 
 #[test]

@@ -2,11 +2,12 @@
 
 mod support;
 
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::process::Command;
 
 use slog_jit::{Engine, Options, Value};
-use support::{ALONE, FINE, Folder, Mode, Output, SMALL, TINY, UNSPREAD, finish};
+use support::{ALONE, FINE, Folder, Mode, Output, SMALL, TINY, UNSPREAD, finish, gzip};
 
 const PATHS: &str = "
 .decl edge(a: number, b: symbol)
@@ -101,11 +102,7 @@ fn tables_are_read_and_written_byte_for_byte() {
 #[test]
 fn a_quoted_cell_may_span_the_blocks_of_a_compressed_file() {
     let (folder, long) = (Folder::new(), "line\n".repeat(1 << 20));
-    let compress = |text: String| {
-        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-        std::io::Write::write_all(&mut encoder, text.as_bytes()).unwrap();
-        folder.file("t.facts", encoder.finish().unwrap());
-    };
+    let compress = |text: String| folder.file("t.facts", gzip(&text));
     let program = ".decl t(n: number, s: symbol) .input t(rfc4180=true, headers=true)
         .decl size(n: number, length: number) size(n, strlen(s)) :- t(n, s). .output size";
     compress(format!("n,s\n1,a\n2,\"{long}\"\n3,bc\n"));
@@ -134,6 +131,23 @@ fn flags_that_slog_cannot_obey_are_pointed_out() {
     let warns =
         |flags: &[&str]| support::slog(&[&["examples/paths.slog"], flags].concat()).stderr.contains("-M is for");
     assert_eq!([warns(&[]), warns(&["-M", "A"]), warns(&["-M", "A", "-w"])], [false, true, false]);
+}
+
+#[test]
+fn threads_that_parse_parts_of_a_program_read_what_one_does() {
+    let folder = Folder::new();
+    let program = r#".decl a(x: symbol) .output a(IO=stdout) a("1). a(2). .decl "). a("{"). a("x").
+        .comp C { .decl b(x: symbol) b("in"). b("}"). } .init c = C a(x) :- c.b(x).
+        @[doc(1). x .decl y] .decl d(x: symbol) d("d"). a(x) :- d(x), a(x). a(x) :- d(x)."#;
+    let ends = (0..=program.len()).rev().step_by(7);
+    let outputs = Vec::from_iter(ends.map(|end| {
+        folder.file("main.dl", &program[..end]);
+        let [one, many] = [ALONE, Mode::Threads(4, FINE)].map(|mode| run_in(&folder, mode, &["main.dl"]));
+        assert_eq!(one, many, "{}", &program[..end]);
+        one
+    }));
+    assert!(outputs[0].stdout.contains("\n1). a(2). .decl \nd\nin\nx\n{\n}\n"), "{:?}", outputs[0]);
+    assert!(outputs.iter().filter(|output| output.stderr.contains("error")).count() > 20);
 }
 
 #[test]
@@ -318,6 +332,22 @@ proptest::proptest! {
         for mode in [ALONE, Mode::Threads(3, FINE), Mode::Ranks(3, 1, SMALL), Mode::Ranks(2, 2, TINY), Mode::Ranks(2, 2, UNSPREAD)] {
             proptest::prop_assert_eq!(&mode.run(&[&path, "--dump"]).success(), &expected, "{:?}\n{}", mode, program);
         }
+    }
+}
+
+#[test]
+fn many_results_of_a_pause_are_found_by_later_facts() {
+    let folder = Folder::new();
+    let program = ".decl n(x: number) n(x) :- x = range(0, 3000).
+        .decl p(a: number, b: number) p(x, x) :- n(x). .printsize p
+        p(a, c) :- p(a, b), b < a + 3, c = min y : { n(y), y > b }.
+        .decl given(a: number, b: number) .decl first(a: number, b: number) choice-domain a
+        given(x, x) :- n(x). first(x, x + 1) :- given(x, _). given(a, c) :- given(a, b), b < a + 3, first(b, c).
+        .printsize given";
+    folder.file("main.dl", program);
+    for mode in [ALONE, Mode::Threads(2, "{}"), Mode::Ranks(2, 1, SMALL)] {
+        let sizes = run_in(&folder, mode, &["main.dl"]).success();
+        assert_eq!(BTreeSet::from_iter(sizes.lines()), ["given\t11997", "p\t11994"].into(), "{mode:?}");
     }
 }
 

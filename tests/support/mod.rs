@@ -168,3 +168,8 @@ pub fn config(cases: u32) -> proptest::test_runner::Config {
         ..Default::default()
     }
 }
+
+pub fn gzip(text: &str) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).unwrap()
+}

@@ -48,6 +48,8 @@ pub struct Table {
     replaced: u64,
     pub(super) pace: Option<Pace>,
     pub(super) is_equivalence: bool,
+    /// Kernels may look its keys up, however it is filled.
+    pub(super) is_searched: bool,
     /// The records that an earlier run has done with, but for what the shards' journals say has been added to them.
     pub(super) old_records: u32,
     /// For a link that has been begun: how many records of the other table it lists.
@@ -87,6 +89,7 @@ impl Table {
             replaced: 0,
             pace: None,
             is_equivalence: false,
+            is_searched: false,
             old_records: 0,
             linked: 0,
             sorted: SortedRecords::default(),
@@ -186,6 +189,7 @@ impl Table {
     #[inline]
     pub fn find(&self, key: &[Limb]) -> Option<u32> {
         assert_eq!(key.len(), self.shape().key_limbs);
+        debug_assert!(self.records.is_indexed);
         self.records.find(key)
     }
 
@@ -329,9 +333,14 @@ impl Table {
         }
     }
 
-    /// Must come before a key is searched for.
-    #[inline]
+    /// Lets keys be searched for, until [`Self::forget_keys`].
     pub fn index_keys(&mut self) {
+        self.is_searched = true;
+        self.complete_index();
+    }
+
+    #[inline]
+    pub(super) fn complete_index(&mut self) {
         if !self.records.is_indexed {
             self.records.index(&self.pool);
         }
@@ -340,6 +349,7 @@ impl Table {
     /// Saves memory until the next [`Self::index_keys`]. Nested facts may be interned at any time, and keep their index.
     pub fn forget_keys(&mut self) {
         if !self.shape().has_identities {
+            self.is_searched = false;
             self.records.forget_index();
         }
     }
@@ -356,7 +366,7 @@ impl Table {
     #[inline]
     pub(crate) fn writers(&mut self, each: usize) -> impl Iterator<Item = Writer<'_>> {
         assert!(!self.shape().has_identities);
-        self.index_keys();
+        self.complete_index();
         let (records, agenda, old_records) = (&self.records, self.agenda.as_deref(), self.old_records);
         let (shard_count, keep, has_frontier) = (self.shards.len(), self.keep, self.pace.is_some());
         let (count, limit, is_link) = (records.count() as usize, records.limit() as usize, self.linked > 0);

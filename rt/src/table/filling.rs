@@ -100,6 +100,9 @@ impl Table {
         self.facts += facts;
         self.add_members(&mut rest, runs);
         self.records.is_indexed = false;
+        if self.is_searched {
+            self.complete_index();
+        }
     }
 
     fn add_members<C: Chunk>(&mut self, shares: &mut [Rows<C>], runs: Option<&Runs>) {
@@ -210,12 +213,15 @@ mod tests {
     fn sorted_rows_are_found_and_can_be_added_to() {
         for (threads, width, lead) in [(1, Width::Narrow, 0), (3, Width::Narrow, 1), (3, Width::Wide, 1)] {
             let mut table = Table::new(Shape::new(2, width, false), Pool::new(threads, true));
+            table.index_keys();
             let row = |at: usize| [at % 7, at * at % 101, at * 13 % 977].map(|it| 32 + it as u64);
             for first in [0, 4000] {
                 table.insert_rows(5000, lead, |rows: Range<usize>, limbs: &mut Vec<Limb>| {
                     width.extend(limbs, rows.flat_map(|at| row(first + at)))
                 });
-                table.index_keys();
+                let mut key = Vec::new();
+                width.extend(&mut key, row(first).into_iter().take(2));
+                assert!(table.find(&key).is_some());
             }
             let wanted = std::collections::BTreeSet::from_iter((0..9000).map(row));
             assert_eq!(table.facts(), wanted.len() as u64);
