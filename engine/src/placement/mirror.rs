@@ -24,7 +24,7 @@ pub fn refresh(
     accounts: &mut [u64],
 ) -> Outcome {
     let mut has_keys = true;
-    let mut requests = network.gather(requests)?.concat();
+    let mut requests = Vec::from_iter(network.gather(requests)?.into_iter().flatten());
     // Facts that are alike tend to be in the same sets, which pack well if their keys are neighbours.
     requests.sort_unstable_by(|a, b| (a.table, &a.fields).cmp(&(b.table, &b.fields)));
     for Request { table, account, fields } in requests {

@@ -151,7 +151,9 @@ pub fn improvements(
             account.weighed_at = facts;
             let column = match tuning.replans_eagerly {
                 true => Some(facts as usize % index.columns).filter(|&column| Some(column) != index.vector),
-                false => network.reduce(sample(database, rel), |all| better(database, rel, &all.concat(), supplies))?,
+                false => network.reduce(sample(database, rel), |all| {
+                    better(database, rel, &Vec::from_iter(all.into_iter().flatten()), supplies)
+                })?,
             };
             found.extend(column.map(|column| (rel, column)));
         }

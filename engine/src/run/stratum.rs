@@ -194,13 +194,14 @@ impl Strata<'_> {
             let cost = &mut self.report.strata[number];
             (cost.rounds, cost.plans) = (progress.turns, cost.plans + 1);
 
-            let (mut moved, ledger) = (Vec::new(), Ledger::new(self.database, variants));
+            let (mut moved, ledger) =
+                (Vec::new(), (ending == Ending::Replan).then(|| Ledger::new(self.database, variants)));
             if ending == Ending::Replan {
                 let supplies = |database: &Database, rel, column| variants.supplies_sets(database, rel, column);
                 moved = self.placement().rearrange(&variants.written, &supplies)?;
                 variants.drop_plans_with(&moved);
             }
-            let activity = |rel| (ending == Ending::Replan).then(|| ledger.activity(rel, progress, &[]));
+            let activity = |rel| ledger.as_ref().map(|ledger| ledger.activity(rel, progress, &[]));
             moved.extend(self.placement().place(&variants.written, &activity)?);
             let facts: u64 = variants.written.iter().map(|&rel| self.database.facts(rel)).sum();
             let is_finished = ending == Ending::FixedPoint

@@ -319,10 +319,10 @@ impl Pipeline<'_> {
     /// than it takes.
     fn is_worth_replicating(&self, rel: RelId) -> bool {
         let stats = &self.planner.stats[&rel];
-        let chunks = self.bindings.iter().flat_map(|it| &it.candidates).map(|it| it.chunks()).fold(1.0, f64::max);
+        let chunks = || self.bindings.iter().flat_map(|it| &it.candidates).map(|it| it.chunks()).fold(1.0, f64::max);
         // Tests may pass far more rows than they are expected to, and those may all go to one rank.
-        let rows = self.rows.max(self.source_rows) * chunks;
-        stats.is_small && (stats.is_finished || stats.facts * self.planner.ranks as f64 * COPY < rows * MESSAGE)
+        let rows = || self.rows.max(self.source_rows) * chunks();
+        stats.is_small && (stats.is_finished || stats.facts * self.planner.ranks as f64 * COPY < rows() * MESSAGE)
     }
 
     /// Whether sending each row to every rank costs less than sending each of so many facts to one.

@@ -12,7 +12,11 @@ use super::{json, sqlite};
 use crate::schema::Schema;
 use crate::syntax::ast::Sort;
 
-const UNCLOSED: &str = "a quote is never closed";
+enum Trouble {
+    /// More text may close the quote.
+    Unclosed,
+    AfterQuote,
+}
 
 struct Cutter<'a> {
     port: &'a Port,
@@ -41,10 +45,10 @@ impl<'a> Cutter<'a> {
         (0..bytes.len()).find(is_outer_end).unwrap_or(bytes.len())
     }
 
-    fn quoted(&mut self) -> Result<Cow<'a, str>, String> {
+    fn quoted(&mut self) -> Result<Cow<'a, str>, Trouble> {
         let mut end = 0;
         while self.rest[end..].starts_with('"') {
-            end += 2 + self.rest[end + 1..].find('"').ok_or(UNCLOSED)?;
+            end += 2 + self.rest[end + 1..].find('"').ok_or(Trouble::Unclosed)?;
         }
         let cell = self.rest[1..end - 1].replace("\"\"", "\"");
         (self.rest, self.line) = (&self.rest[end..], self.line + cell.matches('\n').count());
@@ -52,7 +56,7 @@ impl<'a> Cutter<'a> {
     }
 
     /// Returns also whether its line has more.
-    fn cell(&mut self, may_nest: bool) -> Result<(Cow<'a, str>, bool), String> {
+    fn cell(&mut self, may_nest: bool) -> Result<(Cow<'a, str>, bool), Trouble> {
         let cell = if self.port.is_rfc4180 && self.rest.starts_with('"') {
             self.quoted()?
         } else {
@@ -69,7 +73,7 @@ impl<'a> Cutter<'a> {
             let delimiter = self.port.delimiter.as_bytes();
             starts_with(self.rest.as_bytes(), delimiter).then(|| &self.rest[delimiter.len()..])
         });
-        self.rest = rest.ok_or("a delimiter must follow a closing quote")?;
+        self.rest = rest.ok_or(Trouble::AfterQuote)?;
         Ok((cell, next_line.is_none()))
     }
 }
@@ -115,7 +119,7 @@ impl Port {
                 .map_err(|cause| format!("{name}:{}: {cause}", cutter.line))?;
             (unread, line) = (cutter.rest.into(), cutter.line);
         }
-        if unread.is_empty() { Ok(batch) } else { Err(format!("{name}:{}: {UNCLOSED}", line + 1)) }
+        if unread.is_empty() { Ok(batch) } else { Err(format!("{name}:{}: a quote is never closed", line + 1)) }
     }
 
     /// Stops at a row that has a quote with no end.
@@ -140,11 +144,12 @@ impl Port {
             while has_more {
                 let cell;
                 (cell, has_more) = match cutter.cell(may_nest.get(cells.len()) == Some(&true)) {
-                    Err(cause) if cause == UNCLOSED => {
+                    Err(Trouble::Unclosed) => {
                         (cutter.rest, cutter.line) = start;
                         return Ok(());
                     }
-                    cell => cell?,
+                    Err(Trouble::AfterQuote) => return Err("a delimiter must follow a closing quote".into()),
+                    Ok(cell) => cell,
                 };
                 cells.push(cell);
             }
