@@ -22,6 +22,8 @@ const LONGEST_BATCH: u64 = 1 << 13;
 /// The parts of one entry repeat some of its work, so they may be longer.
 const LONGEST_PART: u64 = 1 << 15;
 const SHORTEST_BATCH: usize = 1 << 8;
+/// And it must be worth a call of each of its stream's kernels.
+const SHORTEST_CALL: usize = 1 << 6;
 /// What is put down may make a round of its own, so a batch that is likely to end soon is not.
 const PATIENCE: usize = 4 * GRAIN;
 /// Of the work that is left. So batches shrink as it runs out, and threads end together although the estimates are rough.
@@ -85,9 +87,9 @@ impl<'a> Round<'a> {
         all
     }
 
-    fn batch_effort(&self, longest: u64) -> u64 {
+    fn batch_effort(&self, units: usize, longest: u64) -> u64 {
         let share = self.untaken.load(Relaxed).max(0) as u64 / (BATCHES_PER_THREAD * self.threads as u64);
-        share.clamp(self.context.pool.grain(SHORTEST_BATCH) as u64, longest)
+        share.min(longest).max(self.context.pool.grain(SHORTEST_BATCH.max(SHORTEST_CALL * units)) as u64)
     }
 
     /// Returns the effort.
@@ -112,8 +114,12 @@ impl<'a> Round<'a> {
         for &number in self.serving {
             let (stream, mut load) = (&self.streams[number], Load::default());
             while self.may_go_on(hand)
-                && let Some(span) =
-                    stream.take(loan, hand.thread, stream.portion(self.batch_effort(LONGEST_BATCH), load), &mut batch)
+                && let Some(span) = stream.take(
+                    loan,
+                    hand.thread,
+                    stream.portion(self.batch_effort(stream.units.len(), LONGEST_BATCH), load),
+                    &mut batch,
+                )
             {
                 let effort = self.work(hand, loan, (stream, &batch), span)?;
                 load.add(Load { effort, ..Load::of(&batch) });
@@ -131,8 +137,11 @@ impl<'a> Round<'a> {
         let jobs = &mut *lock(&self.jobs);
         loop {
             let last = jobs.last_mut()?;
-            let longest = if last.span.entries.len() > 1 { LONGEST_BATCH } else { LONGEST_PART };
-            let Some(span) = self.streams[last.stream].split(&mut last.span, self.batch_effort(longest)) else {
+            let effort = match last.span.entries.len() {
+                1 => self.batch_effort(1, LONGEST_PART),
+                _ => self.batch_effort(last.span.units.len(), LONGEST_BATCH),
+            };
+            let Some(span) = self.streams[last.stream].split(&mut last.span, effort) else {
                 return jobs.pop();
             };
             let front = Job { span, ..last.clone() };
