@@ -20,6 +20,8 @@ const LONGEST_PIECE: usize = 1 << 12;
 const SHORTEST_PIECE: usize = 16;
 /// So does cutting an entry into shares.
 const FEWEST_SHARES: usize = 4;
+/// The effort from which a round no longer gains by firing facts before their turn.
+const FAIR_ROUND: u64 = 1 << 15;
 
 #[derive(Clone, Debug)]
 pub enum Source {
@@ -176,8 +178,9 @@ impl Stream {
     #[inline]
     pub fn advance(&self, loan: &mut Loan) -> Outlook {
         let outlook = |ready: u32| if ready == 0 { Outlook::AtRest } else { Outlook::Ready(ready as usize) };
+        let enough = || (FAIR_ROUND * self.recent.entries / self.recent.effort.max(1)) as usize;
         let outlook = match &self.source {
-            Source::Delta(table) => loan.get_mut(*table).expect("a stream owns its delta").advance(),
+            Source::Delta(table) => loan.get_mut(*table).expect("a stream owns its delta").advance(enough),
             Source::Scan(table, cursor) => {
                 outlook(loan.get(*table).record_count().saturating_sub(cursor.load(Relaxed)))
             }

@@ -14,7 +14,7 @@ use crate::set::Chunk;
 use crate::values::Values;
 use crate::with_chunk;
 
-/// Threads may fire so many groups of different levels together, or narrow levels would keep all but one of them idle.
+/// Threads may fire up to so many groups of different levels together, or narrow levels would keep all but one of them idle.
 const WIDEST_SHARED: usize = 1 << 9;
 
 impl Table {
@@ -94,13 +94,14 @@ impl Table {
     }
 
     /// Readies the next of the delta to be taken, once all that was ready has been, and its results are in the table.
+    /// Threads would be kept busy by `enough` groups.
     #[inline]
-    pub fn advance(&mut self) -> Outlook {
+    pub fn advance(&mut self, enough: impl FnOnce() -> usize) -> Outlook {
         if let Some(pace) = &mut self.pace {
             return pace.advance(&mut self.shards, |shard| &mut shard.get_mut().frontier);
         }
         let Some(agenda) = &mut self.agenda else { return Outlook::AtRest };
-        let widest = if self.pool.threads() > 1 { WIDEST_SHARED } else { TAKEN_AT_ONCE };
+        let widest = if self.pool.threads() > 1 { enough().clamp(TAKEN_AT_ONCE, WIDEST_SHARED) } else { TAKEN_AT_ONCE };
         let outlook = agenda.advance(self.records.count(), self.facts, widest, &mut self.shards);
         if outlook != Outlook::AtRest || !self.is_equivalence {
             return outlook;
