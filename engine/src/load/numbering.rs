@@ -46,8 +46,8 @@ fn computes_integers(program: &Program) -> bool {
 }
 
 /// A domain's values, each with the input that has it. Integers that are fairly close keep their order, which often
-/// means something. Other values stay in the order of the rows.
-fn members(domain: &[Column], tables: &Tables) -> Vec<(usize, Value)> {
+/// means something. Other values stay in the order of the rows. Integers that are sure to be `small` are left out.
+fn members(domain: &[Column], tables: &Tables, small: Option<SmallInts>) -> Vec<(usize, Value)> {
     let mut members = Vec::new();
     let columns = domain
         .iter()
@@ -55,8 +55,9 @@ fn members(domain: &[Column], tables: &Tables) -> Vec<(usize, Value)> {
     let mut columns: Vec<_> = columns.collect();
     // The values of a small table are a subset that rules may well pick out.
     columns.sort_by_key(|((_, rows), _)| rows.count);
+    let may_get_key = move |value: &Value| small.zip(value.as_int()).is_none_or(|(small, n)| small.word(n).is_none());
     for ((input, rows), at) in columns {
-        members.extend(numbers(column(rows, at)).1.into_iter().map(|value| (input, value)));
+        members.extend(numbers(column(rows, at).filter(may_get_key)).1.into_iter().map(|value| (input, value)));
     }
     // Strings are numbered apart in each input, so only integers can be told to repeat. A second mention does no harm.
     let (_, integers) = numbers(members.iter().map(|&(_, value)| value).filter(|value| value.as_int().is_some()));
@@ -77,7 +78,7 @@ fn members(domain: &[Column], tables: &Tables) -> Vec<(usize, Value)> {
 fn order(
     program: &Program,
     (domain, sources): (&[Column], &[Column]),
-    tables: &Tables,
+    (tables, small): (&Tables, Option<SmallInts>),
     least_chunks: usize,
 ) -> (Vec<(usize, Value)>, bool) {
     let mut own_sources = domain.iter().filter(|column| sources.contains(column));
@@ -95,7 +96,7 @@ fn order(
     {
         return (grouped.into_iter().map(|value| (input, value)).collect(), true);
     }
-    let members = members(domain, tables);
+    let members = members(domain, tables, small);
     let blocks: Vec<i64> = members.iter().filter_map(|(_, value)| Some(value.as_int()? >> BLOCK_BITS)).collect();
     let chunks = blocks.chunk_by(i64::eq).count();
     (members, chunks > least_chunks / 32 && chunks > 2 * blocks.len().div_ceil(32))
@@ -160,15 +161,18 @@ impl Numbering {
             }
         }
         let (sources, domains) = (set_sources(program, layouts), set_domains(program, layouts));
-        let orders = pool.map(&domains, |domain| order(program, (domain, &sources), &tables, tuning.replan as usize));
-        let survey = if computes_integers(program) { Survey::default() } else { Survey::of(inputs, pool) };
+        let computes = computes_integers(program);
+        let given = tuning.small_ints.map(|count| SmallInts { lowest: 0, count: count.clamp(1, 1 << 29) });
+        let small = given.or(computes.then_some(SmallInts::WIDEST));
+        let orders =
+            pool.map(&domains, |domain| order(program, (domain, &sources), (&tables, small), tuning.replan as usize));
+        let survey = if computes { Survey::default() } else { Survey::of(inputs, pool) };
         let most = network.reduce(survey.most, |all| all.into_iter().max().unwrap_or(0))?;
         let totals =
             network.sum(vec![survey.count, orders.first().is_some_and(|(_, pays)| *pays).into(), survey.distinct()])?;
         let dense = (2 * totals[0] + (1 << 16)).min(1 << 29);
-        let small_ints = match tuning.small_ints {
-            Some(count) => SmallInts { lowest: 0, count: count.clamp(1, 1 << 29) },
-            None if computes_integers(program) => SmallInts::WIDEST,
+        let small_ints = match small {
+            Some(small) => small,
             None if totals[1] > 0 => SmallInts { lowest: 0, count: 1 },
             None if most < dense => SmallInts::WIDEST,
             // A key costs a cache miss on the way in and on the way out, and pays only where its value is met again.
