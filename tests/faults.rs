@@ -2,7 +2,6 @@
 
 mod support;
 
-use std::io::Write;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt, symlink};
 use std::process::Command;
 
