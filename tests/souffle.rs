@@ -100,6 +100,24 @@ fn tables_are_read_and_written_byte_for_byte() {
 }
 
 #[test]
+fn a_compressed_file_has_the_same_bytes_on_any_threads() {
+    let folder = Folder::new();
+    folder.file(
+        "main.dl",
+        ".decl t(a: number, b: number) t(a * a % 977, a) :- a = range(0, 3000). .output t(compress=true)",
+    );
+    let files = [ALONE, Mode::Interpreter, Mode::Threads(3, FINE), Mode::Threads(16, FINE)].map(|mode| {
+        run_in(&folder, mode, &["main.dl"]).success();
+        std::fs::read(folder.path("t.csv.gz")).unwrap()
+    });
+    assert!(files.iter().all(|file| *file == files[0]));
+    assert_eq!(
+        std::io::read_to_string(flate2::read::MultiGzDecoder::new(&files[0][..])).unwrap().lines().count(),
+        3000
+    );
+}
+
+#[test]
 fn a_quoted_cell_may_span_the_blocks_of_a_compressed_file() {
     let (folder, long) = (Folder::new(), "line\n".repeat(1 << 20));
     let compress = |text: String| folder.file("t.facts", gzip(&text));

@@ -103,11 +103,24 @@ impl Piece<'_> {
     }
 }
 
-fn pieces(Pass { dictionary, parts }: &Pass, arity: usize) -> Vec<Piece<'_>> {
+/// They start at the same rows however the threads have left the parts, since a compressed file shows where. So a part
+/// first gets a copy of the rows that complete its last piece.
+fn pieces(Pass { dictionary, parts }: &mut Pass, arity: usize) -> Vec<Piece<'_>> {
     let rows = parts.iter().map(Vec::len).sum::<usize>() / arity.max(1);
-    let rows = (rows / PIECES_PER_THREAD).clamp(*ROWS_PER_PIECE.start(), *ROWS_PER_PIECE.end());
-    let all = parts.iter().flat_map(|part| part.chunks(rows * arity.max(1)));
-    all.map(|codes| Piece { dictionary, arity, codes }).collect()
+    let size = arity.max(1) * (rows / PIECES_PER_THREAD).clamp(*ROWS_PER_PIECE.start(), *ROWS_PER_PIECE.end());
+    let (mut pieces, mut rest, mut end) = (Vec::new(), &mut parts[..], 0usize);
+    while let [part, later @ ..] = rest {
+        let start = end.next_multiple_of(size) - end;
+        end += part.len();
+        if start < part.len() {
+            let lacking = end.next_multiple_of(size) - end;
+            part.reserve_exact(lacking);
+            part.extend(later.iter().flatten().take(lacking));
+            pieces.extend(part[start..].chunks(size).map(|codes| Piece { dictionary, arity, codes }));
+        }
+        rest = later;
+    }
+    pieces
 }
 
 pub struct Exporter<'a> {
@@ -131,9 +144,9 @@ impl Exporter<'_> {
         let rows =
             if page.is_held { u64::MAX } else { tuning.sort_rows.min(page.wanted.max(1 << 14).saturating_mul(2)) };
         let mut sorter = Sorter::new(database, network, (page.rel, &filter), rows, false)?;
-        while let Some(pass) = sorter.pass(database, network)? {
+        while let Some(mut pass) = sorter.pass(database, network)? {
             network.check(guard)?;
-            let pieces = pieces(&pass, database.program.relation(page.rel).signature.arity);
+            let pieces = pieces(&mut pass, database.program.relation(page.rel).signature.arity);
             let flow = pieces.chunks(PIECES_PER_THREAD * database.pool().threads()).try_for_each(&mut visit);
             if network.any(flow.is_break())? {
                 break;
@@ -189,14 +202,15 @@ impl Exporter<'_> {
         file.append(&[header.as_bytes()], network, &pool)?;
         // Kept for their pages.
         let mut spare = Vec::<Vec<u8>>::new();
-        while let Some(pass) = sorter.pass(database, network)? {
-            let pieces = pieces(&pass, signature.arity);
+        while let Some(mut pass) = sorter.pass(database, network)? {
+            let dictionary = pass.dictionary.clone();
+            let pieces = pieces(&mut pass, signature.arity);
             let counts = network.reduce(pieces.len(), |counts| counts)?;
             let is_first_rank = counts.iter().take(network.rank()).all(|&count| count == 0);
             // With other writers, a rank's place in the file depends on all that those before it have.
             let at_once = if sorter.receivers == 1 { PIECES_PER_THREAD * pool.threads() } else { usize::MAX };
             let (at_once, most) = network.reduce((), |_| (at_once, counts.into_iter().max().unwrap_or(0)))?;
-            let printer = |_| Printer::new(&pass.dictionary, format, &signature.name, signature.arity);
+            let printer = |_| Printer::new(&dictionary, format, &signature.name, signature.arity);
             let mut printers = Vec::from_iter((0..pool.threads()).map(printer));
             for first in (0..most).step_by(at_once) {
                 network.check(guard)?;

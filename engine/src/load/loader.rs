@@ -50,7 +50,7 @@ pub struct Loader<'a> {
     pub network: &'a mut Network,
     pub tuning: &'a Tuning,
     pub guard: &'a Guard,
-    /// The inputs must be left whole. Otherwise they are if the keys run out.
+    /// If not, their cells are freed as they are stored, once the keys can no longer run out.
     pub keeps_inputs: bool,
 }
 

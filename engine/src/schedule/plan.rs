@@ -222,29 +222,25 @@ impl Schedule {
         let mut loan_for = |wanted: u32| loans.find(|&(_, number)| number == wanted).expect("numbers ascend").0;
         let mut shares: Vec<_> =
             self.components.iter_mut().map(|(number, component)| (component, loan_for(*number), Ok(()))).collect();
-        context.pool.for_each_by_size(
-            hands,
-            &mut shares,
-            |share| share.0.expected,
-            |hand, (component, loan, outcome)| {
-                let limit = hand.worker.effort() + effort;
-                while !is_ending.load(Relaxed) {
-                    let prospect = component.prospect(context, loan, priority);
-                    if prospect == Prospect::Idle {
-                        is_anyone_idle.fetch_or(unfinished.fetch_sub(1, Relaxed) <= threads, Relaxed);
-                        return;
-                    }
-                    let should_share = prospect != Prospect::Narrow && is_anyone_idle.load(Relaxed);
-                    if !should_share {
-                        *outcome = component.fire(context, loan, hand, &is_anyone_idle);
-                    }
-                    if should_share || outcome.is_err() || hand.worker.effort() > limit {
-                        is_ending.store(true, Relaxed);
-                        is_anyone_idle.store(true, Relaxed);
-                    }
+        let fire = |hand: &mut Hand, (component, loan, outcome): &mut (&mut Component, Loan, Outcome)| {
+            let limit = hand.worker.effort() + effort;
+            while !is_ending.load(Relaxed) {
+                let prospect = component.prospect(context, loan, priority);
+                if prospect == Prospect::Idle {
+                    is_anyone_idle.fetch_or(unfinished.fetch_sub(1, Relaxed) <= threads, Relaxed);
+                    return;
                 }
-            },
-        );
+                let should_share = prospect != Prospect::Narrow && is_anyone_idle.load(Relaxed);
+                if !should_share {
+                    *outcome = component.fire(context, loan, hand, &is_anyone_idle);
+                }
+                if should_share || outcome.is_err() || hand.worker.effort() > limit {
+                    is_ending.store(true, Relaxed);
+                    is_anyone_idle.store(true, Relaxed);
+                }
+            }
+        };
+        context.pool.for_each_by_size(hands, &mut shares, |(component, ..)| component.expected, fire);
         shares
             .into_iter()
             .filter_map(|(_, _, outcome)| outcome.err())

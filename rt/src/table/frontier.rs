@@ -213,7 +213,7 @@ mod tests {
     #[test]
     fn only_replaced_changes_are_passed_over() {
         let mut frontier = Frontier::of((0..50_000).map(|n| Change::new(n, n, 0)).collect());
-        let holds = |change: &Change| change.record() % 9001 == 0;
+        let holds = |change: &Change| change.record().is_multiple_of(9001);
         frontier.quota = 1;
         let popped = Vec::from_iter(std::iter::from_fn(|| frontier.pop(holds)));
         assert!(popped.len() < 1000 && frontier.ready() == 0);
