@@ -86,14 +86,13 @@ fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, (parts, site): 
         });
     }
     // All of a record's facts are in one group, and often so are the next record's. It is looked up once for them all.
-    let (mut total, mut next) = (None::<Total>, Vec::new());
+    let mut total = None::<Total>;
     for (record, key) in view.groups() {
         view.spread_key(key, &mut row, |word| word);
-        spell(&row, &mut next);
-        // The library compares empty vectors slowly, since they point at no page.
-        if next.iter().ne(&group) {
+        let is_same = |(word, &column): (Word, &usize)| word == row[column];
+        if total.is_none() || !store.width().row(&group).words().zip(&aggregate.group).all(is_same) {
             total.take().into_iter().for_each(|total| parts[owner(&group, count)].absorb(&group, total));
-            std::mem::swap(&mut group, &mut next);
+            spell(&row, &mut group);
         }
         let mut include = |term| match &mut total {
             Some(total) => fold.add(total, term),

@@ -36,18 +36,23 @@ fn number(bytes: &[u8; MOST_DIGITS], digits: usize) -> Option<Value> {
 /// Appends rows until one has anything else, or nearly ends the bytes. Returns how many bytes it took.
 pub fn read(bytes: &[u8], separator: u8, width: usize, rows: &mut Rows) -> usize {
     let (mut start, mut row_start, mut cells_left, mut count) = (0, 0, width, rows.count);
-    'blocks: for (block, first) in bytes.as_chunks().0.iter().zip((0..).step_by(BLOCK_BYTES)) {
-        let mut ends = non_digits(block);
+    let mut values = [Value::small(0); BLOCK_BYTES];
+    for (block, first) in bytes.as_chunks().0.iter().zip((0..).step_by(BLOCK_BYTES)) {
+        let (mut ends, mut found) = (non_digits(block), 0);
         while ends != 0 {
             let end = ends.trailing_zeros() as usize;
             let is_separated = block[end] == if cells_left == 1 { b'\n' } else { separator };
             let cell = bytes[start..].first_chunk().filter(|_| is_separated);
-            let Some(value) = cell.and_then(|cell| number(cell, first + end - start)) else { break 'blocks };
-            rows.cells.push(value);
-            (start, ends, cells_left) = (first + end + 1, ends & (ends - 1), cells_left - 1);
+            let Some(value) = cell.and_then(|cell| number(cell, first + end - start)) else { break };
+            values[found % BLOCK_BYTES] = value;
+            (start, ends, cells_left, found) = (first + end + 1, ends & (ends - 1), cells_left - 1, found + 1);
             if cells_left == 0 {
                 (row_start, cells_left, count) = (start, width, count + 1);
             }
+        }
+        rows.cells.extend_from_slice(&values[..found]);
+        if ends != 0 {
+            break;
         }
     }
     rows.count = count;

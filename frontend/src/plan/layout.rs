@@ -48,8 +48,9 @@ fn count_uses(rule: &Rule, program: &Program, uses: &mut [Vec<Uses>]) {
     }
     let mut as_pattern = vec![0; rule.var_count as usize];
     rule.atoms().filter_map(|atom| atom.id).for_each(|var| as_pattern[var.index()] += 1);
-    let nested = rule.heads.iter().filter(|head| program.relation(head.rel).keyed).flat_map(Atom::field_vars);
-    nested.for_each(|var| is_computed[var.index()] = true);
+    // Nested facts and a lattice's are made one at a time.
+    let is_single = |head: &&Atom| program.relation(head.rel).keyed || program.relation(head.rel).join.is_some();
+    rule.heads.iter().filter(is_single).flat_map(Atom::field_vars).for_each(|var| is_computed[var.index()] = true);
     let is_carried =
         |arg: &crate::core::Arg| arg.var().is_some_and(|var| in_body[var.index()] == 1 && !is_computed[var.index()]);
     for atom in rule.atoms() {
