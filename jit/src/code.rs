@@ -35,7 +35,7 @@ pub struct Signature {
     pub target: Target,
     /// The table of each insert, which has the queue of that number.
     pub outputs: Vec<TableId>,
-    /// In limbs.
+    /// In limbs. No gather has a longer key.
     pub longest_insert: usize,
 }
 
@@ -46,7 +46,9 @@ impl Signature {
         };
         let limbs = |table: &ir::Table| insert::stride(table.width * target.width.limbs(), target.width);
         let outputs = inserts().map(|table| TableId(table.id)).collect();
-        Self { target, outputs, longest_insert: inserts().map(limbs).max().unwrap_or(0) }
+        let gathers =
+            kernel.steps.iter().filter_map(|it| if let Step::Gather { table, .. } = it { Some(table) } else { None });
+        Self { target, outputs, longest_insert: inserts().chain(gathers).map(limbs).max().unwrap_or(0) }
     }
 }
 

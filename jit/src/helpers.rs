@@ -8,7 +8,6 @@ use slog_rt::with_chunk;
 use slog_rt::word::{Limb, Tagged, Word};
 
 use crate::machine::{Fault, Machine};
-use crate::scratch::Gatherer;
 
 /// How a function or a helper ended.
 pub const DONE: i64 = 0;
@@ -51,8 +50,19 @@ pub unsafe extern "C" fn is_repeat(machine: &mut Machine, cells: *const u64, cou
     machine.worker.repeats.note(unsafe { std::slice::from_raw_parts(cells, count) }).into()
 }
 
-pub extern "C" fn grow_gatherer(gatherer: &mut Gatherer) {
-    gatherer.grow();
+pub extern "C" fn gather_some(machine: &mut Machine, table: u64) -> i64 {
+    machine.gather_queued(TableId(table as u32));
+    if machine.fuel >= 0 { DONE } else { refuel(machine) }
+}
+
+/// The low half of the list's handle, whose high half is 0.
+///
+/// # Safety
+/// As for `flush`.
+pub unsafe extern "C" fn gather_rest(machine: &mut Machine, table: u64, number: usize) -> u64 {
+    machine.gather_queued(TableId(table as u32));
+    // SAFETY: the caller's promise.
+    with_chunk!(machine.values.keys.width(), |C| unsafe { machine.take_gathered::<C>(number) }.low())
 }
 
 pub extern "C" fn refuel(machine: &mut Machine) -> i64 {

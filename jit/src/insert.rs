@@ -41,14 +41,12 @@ impl Emitter<'_, '_, '_> {
             let low = self.asm.low(facts);
             self.require(low);
         }
-        let gathers = |step: &Step| matches!(step, Step::Gather { list, .. } if Some(*list) == value.reg());
-        let is_gathered = self.kernel.steps[self.first_step..].iter().any(gathers);
         let (queue, done) = (self.asm.block(), self.asm.block());
         if matches!(class, Class::Set | Class::List) {
             let (_, count) = self.asm.span(facts);
             self.charge(count);
         }
-        if self.inlines() && !is_gathered {
+        if self.inlines() {
             self.queue_if_large(table, queue);
             if matches!(class, Class::Set | Class::List) {
                 let is_on_heap = self.asm.is_on_heap(facts);
@@ -57,8 +55,7 @@ impl Emitter<'_, '_, '_> {
             self.skip_duplicate(table, key, facts, done);
         }
         self.asm.fall_into(queue, &[]);
-        // The next gather writes over this one's list.
-        self.enqueue(table, key, facts, is_gathered);
+        self.enqueue(table, key, facts);
         self.asm.fall_into(done, &[]);
     }
 
@@ -100,7 +97,7 @@ impl Emitter<'_, '_, '_> {
         self.asm.jump_unless(missing, done, &[]);
     }
 
-    fn enqueue(&mut self, table: ir::Table, key: &[Operand], facts: Value, must_flush: bool) {
+    fn enqueue(&mut self, table: ir::Table, key: &[Operand], facts: Value) {
         let output = self.kernel.steps[..self.step].iter().filter(|step| matches!(step, Step::Insert { .. })).count();
         let is_recursive = self.kernel.source.as_ref().is_some_and(|source| source.table == table);
         let source = self.source_record.filter(|_| is_recursive).unwrap_or_else(|| self.asm.constant(NO_SOURCE));
@@ -117,18 +114,14 @@ impl Emitter<'_, '_, '_> {
         key.iter().enumerate().for_each(|(at, &word)| asm.store_word(insert, 4 * KEY + asm.word_bytes() * at, word));
         let next = asm.add(insert, 4 * stride);
         asm.store(queues, queue + offset_of!(Queue, next), next);
-        let flush = |asm: &mut crate::asm::Asm| {
+        let end = asm.load(queues, queue + offset_of!(Queue, end));
+        let is_full = asm.at_most(end, next);
+        asm.rarely(is_full, |asm| {
             let (output, unknown) = (asm.constant(output), asm.handle(UNKNOWN));
             asm.call(helpers::flush as _, &[machine, output]);
             // The target may have moved.
             remembered.inspect(|&remembered| asm.builder.def_var(remembered, unknown));
-        };
-        if must_flush {
-            return flush(asm);
-        }
-        let end = asm.load(queues, queue + offset_of!(Queue, end));
-        let is_full = asm.at_most(end, next);
-        asm.rarely(is_full, flush);
+        });
     }
 
     pub fn intern(&mut self, table: ir::Table, fields: &[Operand]) -> Value {

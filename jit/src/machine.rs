@@ -11,15 +11,16 @@ use slog_frontend::text::TextOps;
 use slog_functors::Host;
 use slog_rt::loan::Loan;
 use slog_rt::net::post::Post;
-use slog_rt::set::Chunk;
+use slog_rt::set::{Chunk, Merger};
 use slog_rt::stage::Stage;
 use slog_rt::table::{Entry, Refusal, Table, TableId};
 use slog_rt::values::Values;
-use slog_rt::word::{Limb, Tagged, Word};
+use slog_rt::with_chunk;
+use slog_rt::word::{Limb, Tagged, Width, Word};
 
 use crate::code::Signature;
 use crate::repeats::Repeats;
-use crate::scratch::{Gatherer, Queue};
+use crate::scratch::{Lists, Queue};
 
 /// How many rows are visited between two questions to the supervisor.
 const FUEL: i64 = 1 << 13;
@@ -136,7 +137,10 @@ pub struct Worker {
     fuel: i64,
     queues: Vec<Queue>,
     longest_insert: usize,
-    gatherers: [Gatherer; MOST_GATHERS],
+    gathered_keys: Queue,
+    merger: Merger,
+    /// By gather.
+    lists: [Lists; MOST_GATHERS],
     /// The results of the calls in progress.
     pub(crate) frames: Vec<Vec<Tagged>>,
     pub(crate) text: TextOps,
@@ -152,7 +156,7 @@ pub(crate) struct Machine<'a, 'b> {
     pub tables: *const Table,
     pub pages: *const u32,
     pub queues: *mut Queue,
-    pub gatherers: *mut Gatherer,
+    pub gathered_keys: *mut Queue,
     pub sites: *mut Site,
     pub functors: *const usize,
     /// The end of the rows that the last call returned.
@@ -181,7 +185,7 @@ pub(crate) struct Machine<'a, 'b> {
 
 impl Worker {
     pub fn new(ranks: usize, limits: Limits, sites: usize, table_names: Arc<[TableName]>, host: Arc<Host>) -> Self {
-        let (stage, gatherers, frames, text, repeats, measures, descents, intrinsics, symbol) = Default::default();
+        let (stage, merger, lists, frames, text, repeats, measures, descents, intrinsics, symbol) = Default::default();
         let (post, queues) = (Post::new(ranks), Vec::new());
         Self {
             stage,
@@ -198,7 +202,9 @@ impl Worker {
             fuel: FUEL,
             queues,
             longest_insert: 0,
-            gatherers,
+            gathered_keys: Queue::new(0),
+            merger,
+            lists,
             frames,
             text,
             repeats,
@@ -223,6 +229,7 @@ impl Worker {
     fn provide_queues(&mut self, Signature { outputs, longest_insert, .. }: &Signature) {
         if self.longest_insert < *longest_insert {
             (self.longest_insert, self.queues) = (*longest_insert, Vec::new());
+            self.gathered_keys = Queue::new(self.longest_insert);
         }
         if self.queues.len() < outputs.len() {
             self.queues.resize_with(outputs.len(), || Queue::new(self.longest_insert));
@@ -246,7 +253,7 @@ impl<'a, 'b> Machine<'a, 'b> {
             tables: loan.address(),
             pages: values.keys.pages(),
             queues: worker.queues.as_mut_ptr(),
-            gatherers: worker.gatherers.as_mut_ptr(),
+            gathered_keys: &raw mut worker.gathered_keys,
             sites: worker.sites.as_mut_ptr(),
             functors: worker.host.addresses.as_ptr(),
             results_end: std::ptr::null(),
@@ -305,6 +312,37 @@ impl<'a, 'b> Machine<'a, 'b> {
         }
     }
 
+    /// Adds the sets of some keys to the present gather.
+    #[inline]
+    pub fn gather(&mut self, table: TableId, keys: &[Limb]) {
+        self.fuel -= self.loan.get(table).gather(keys, &mut self.worker.merger) as i64;
+    }
+
+    #[inline]
+    pub fn gather_queued(&mut self, table: TableId) {
+        let Worker { gathered_keys, merger, .. } = self.worker;
+        self.fuel -= self.loan.get(table).gather(gathered_keys.take(), merger) as i64;
+    }
+
+    /// Ends the gather with this number. Its list, which may be empty, lasts until the next with that number has ended.
+    ///
+    /// # Safety
+    /// As for `flush`.
+    #[inline]
+    pub unsafe fn take_gathered<C: Chunk>(&mut self, number: usize) -> C {
+        let (count, mut only) = (self.worker.merger.count::<C>(), C::default());
+        if count == 0 || count == 1 && C::WIDTH == Width::Narrow {
+            self.worker.merger.drain(|chunk| only = chunk);
+            return only;
+        }
+        if !self.worker.lists[number].has_room::<C>(count) {
+            // SAFETY: the caller's promise.
+            unsafe { self.flush_all() };
+            self.worker.lists[number].clear_for::<C>(count);
+        }
+        self.worker.lists[number].take_from(&mut self.worker.merger)
+    }
+
     /// Ends the call.
     ///
     /// # Safety
@@ -313,6 +351,9 @@ impl<'a, 'b> Machine<'a, 'b> {
     pub unsafe fn finish(&mut self) {
         // SAFETY: the caller's promise.
         unsafe { self.flush_all() };
+        // It may have stopped in the middle of a gather.
+        self.worker.gathered_keys.take();
+        with_chunk!(self.values.keys.width(), |C| self.worker.merger.drain(drop::<C>));
         self.signature.outputs.iter().for_each(|&table| self.loan.get_mut(table).into_iter().for_each(Table::reclaim));
         (self.worker.visited, self.worker.fuel) = (self.worker.visited + self.visited(), self.fuel);
         self.worker.has_overflowed = self.has_overflowed != 0;

@@ -22,6 +22,10 @@ pub unsafe fn run(
     values: &Values,
     call: &Call,
 ) -> Result<Ending, Fault> {
+    if let Input::Entries([]) = call.input {
+        worker.has_overflowed = false;
+        return Ok(Ending::Read(0));
+    }
     let (begin, count, size): (*const u8, _, _) = match call.input {
         Input::Once => (std::ptr::dangling(), 1, 1),
         Input::Entries(entries) => (entries.as_ptr().cast(), entries.len(), size_of::<Entry>()),

@@ -1,13 +1,13 @@
 //! Buffers that generated code fills, through the pointers at their starts.
 
+use slog_rt::set::{Chunk, Merger, ON_HEAP};
 use slog_rt::word::Limb;
 
 /// Enough inserts to wait for memory together, and few enough to stay in cache.
 const QUEUE_LIMBS: usize = 1 << 10;
-/// The size of a gatherer's table of blocks.
-pub const PLACES: usize = 1 << 12;
+const LIST_CELLS: usize = 1 << 11;
 
-/// The inserts of one step, end to end.
+/// The inserts of one step, or the keys of a gather, end to end.
 #[repr(C)]
 pub struct Queue {
     pub next: *mut Limb,
@@ -47,26 +47,29 @@ impl Queue {
     }
 }
 
-#[repr(C)]
+/// The lists that one gather has made, each a count and that many chunks. They stay where they are until it is cleared, so
+/// that inserts of them can wait in their queues.
 #[derive(Default)]
-pub struct Gatherer {
-    pub places: *mut u32,
-    /// Just past a set's header.
-    pub chunks: *mut u64,
-    /// In chunks, of either width.
-    pub capacity: u64,
-    place_buffer: Vec<u32>,
-    chunk_buffer: Vec<u64>,
-}
+pub struct Lists(Vec<u64>);
 
-// SAFETY: the pointers lead into its own vectors.
-unsafe impl Send for Gatherer {}
+impl Lists {
+    #[inline]
+    pub fn has_room<C: Chunk>(&self, chunks: usize) -> bool {
+        self.0.capacity() - self.0.len() > chunks * C::WIDTH.limbs()
+    }
 
-impl Gatherer {
-    pub fn grow(&mut self) {
-        self.capacity = (2 * self.capacity).max(256);
-        self.place_buffer.resize(PLACES, 0);
-        self.chunk_buffer.resize(1 + 2 * self.capacity as usize, 0);
-        (self.places, self.chunks) = (self.place_buffer.as_mut_ptr(), self.chunk_buffer.as_mut_ptr().wrapping_add(1));
+    pub fn clear_for<C: Chunk>(&mut self, chunks: usize) {
+        self.0.clear();
+        self.0.reserve(LIST_CELLS + chunks * C::WIDTH.limbs());
+    }
+
+    /// Returns the handle of a list of what the merger had.
+    #[inline]
+    pub fn take_from<C: Chunk>(&mut self, merger: &mut Merger) -> C {
+        let (count, start) = (merger.count::<C>(), self.0.len() + 1);
+        assert!(self.has_room::<C>(count));
+        self.0.push(count as u64);
+        merger.drain(|chunk: C| self.0.extend_from_slice(bytemuck::cast_slice(&[chunk])));
+        C::new(ON_HEAP | self.0[start..].as_ptr() as u64, 0)
     }
 }

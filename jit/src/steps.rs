@@ -105,7 +105,9 @@ fn emit(emitter: &mut Emitter, step: &Step) {
         }
         Step::Call { function, inputs, outputs } => return emitter.call_function(*function, inputs, outputs),
         Step::Insert { table, key, value } => return emitter.insert(*table, key, *value),
-        Step::Gather { steps, chunk, list } => return emitter.gather(*chunk, *list, |it, end| nested(it, steps, end)),
+        Step::Gather { steps, table, key, list } => {
+            return emitter.gather((*table, key), *list, |it, end| nested(it, steps, end));
+        }
         Step::Same { left, right, wanted } => {
             let (left, right) = (emitter.value(*left), emitter.value(*right));
             let is_same = emitter.asm.eq(left, right);

@@ -5,7 +5,7 @@
 
 use slog_frontend::builtin::Builtin;
 use slog_frontend::plan::ir::{self, Class, Kernel, Operand, Reg, Step};
-use slog_rt::set::{Chunk, ON_HEAP, Set, normalise};
+use slog_rt::set::{Chunk, Set};
 use slog_rt::table::insert::NO_SOURCE;
 use slog_rt::table::{Entry, Listing, Table, TableId};
 use slog_rt::values::keys::FIRST_TABLE;
@@ -54,10 +54,10 @@ impl From<Failed> for Stop {
 type Flow<T = ()> = Result<T, Stop>;
 
 /// What is done with a match of all the steps.
-enum Goal<'a, C> {
+enum Goal<'a> {
     Nothing,
     Stop,
-    Gather(Reg, &'a mut Vec<C>),
+    Gather(&'a [Operand], &'a mut Vec<Limb>),
 }
 
 pub struct Walker<'w, 'a, 'b, C> {
@@ -180,7 +180,7 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
         self.set(payload, self.table(table).payload(record));
     }
 
-    fn run(&mut self, steps: &[Step], goal: &mut Goal<C>) -> Flow {
+    fn run(&mut self, steps: &[Step], goal: &mut Goal) -> Flow {
         for (at, step) in steps.iter().enumerate() {
             self.spend()?;
             let rest = &steps[at + 1..];
@@ -191,7 +191,6 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
                 | Step::Chunks { first_only: false, .. }
                 | Step::Between { .. }
                 | Step::Words { .. }
-                | Step::Gather { .. }
                 | Step::Compute { .. } => return self.each_match(step, &mut |this| this.run(rest, goal)),
                 _ if !self.matches(step, rest)? => return Ok(()),
                 _ => {}
@@ -200,7 +199,7 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
         match goal {
             Goal::Nothing => {}
             Goal::Stop => return Err(Stop::Matched),
-            Goal::Gather(chunk, chunks) => chunks.push(self.get(*chunk)),
+            Goal::Gather(key, keys) => C::WIDTH.extend(keys, key.iter().map(|&word| self.word(word))),
         }
         Ok(())
     }
@@ -241,6 +240,7 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
                 let key = self.machine.intern(TableId(table.id), &self.key);
                 (fact, Some(C::new(key.map_err(|_| Failed)?, 0)))
             }
+            Step::Gather { ref steps, table, ref key, list } => (list, self.gather(steps, (table, key), rest)?),
             Step::Insert { table, ref key, value } => return self.insert(table, key, value, rest),
             Step::Unless(ref steps) => return has_match(self.run(steps, &mut Goal::Stop)).map(|has| !has),
             Step::Exists(ref steps) => return has_match(self.run(steps, &mut Goal::Stop)),
@@ -290,7 +290,6 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
                     then(self)
                 })
             }
-            Step::Gather { ref steps, chunk, list } => self.gather(steps, chunk, list, then),
             Step::Compute { builtin, ref inputs, ref outputs, overflow, site } => {
                 let inputs = SmallVec::<[Tagged; 4]>::from_iter(inputs.iter().map(|&it| self.word(it) as Tagged));
                 let results =
@@ -371,19 +370,14 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
         if all[0].1 == Class::Chunk { sift(self, set) } else { self.each_chunk(set, &mut sift) }
     }
 
-    fn gather(&mut self, steps: &[Step], chunk: Reg, list: Reg, then: &mut dyn FnMut(&mut Self) -> Flow) -> Flow {
-        let mut chunks = Vec::new();
-        self.run(steps, &mut Goal::Gather(chunk, &mut chunks))?;
-        if chunks.is_empty() {
-            return Ok(());
-        }
-        normalise(&mut chunks);
-        let cells = [&[chunks.len() as u64], bytemuck::cast_slice(&chunks)].concat();
-        self.set_word(list, ON_HEAP | cells[1..].as_ptr() as u64);
-        let flow = then(self);
-        // SAFETY: the list is still here, as are all other sets.
-        unsafe { self.machine.flush_all() };
-        flow
+    fn gather(&mut self, steps: &[Step], (table, key): (ir::Table, &[Operand]), rest: &[Step]) -> Flow<Option<C>> {
+        let mut keys = Vec::new();
+        self.run(steps, &mut Goal::Gather(key, &mut keys))?;
+        self.machine.gather(TableId(table.id), &keys);
+        let later = rest.iter().filter(|step| matches!(step, Step::Gather { .. })).count();
+        // SAFETY: a set lives until the call ends.
+        let list: C = unsafe { self.machine.take_gathered(later) };
+        Ok((!list.is_empty()).then_some(list))
     }
 
     /// Says whether there was anything to insert.

@@ -1,9 +1,10 @@
-//! A kernel takes one entry at a time, and waits for memory at every lookup in a large table. But the keys of its first
-//! lookups are in its batch, so those can all be fetched together before it starts.
+//! A kernel takes one entry at a time, and waits for memory at every lookup in a large table. But the keys of some lookups
+//! are in its batch. So before it starts, the entries that cannot match are sieved out, and what the others will read is
+//! fetched together.
 
 use slog_frontend::plan::ir::{Kernel, Operand, Step};
 use slog_rt::loan::Loan;
-use slog_rt::table::{Entry, TableId};
+use slog_rt::table::{Entry, Table, TableId};
 use slog_rt::word::{Limb, Word};
 
 /// With fewer, there is nothing to overlap.
@@ -21,6 +22,31 @@ struct Lookup {
     key: Vec<Part>,
     /// For a link, the table whose records it lists.
     listed: Option<TableId>,
+    /// An entry has no match without it.
+    is_required: bool,
+    /// No test comes before it, which most entries might fail.
+    is_sure: bool,
+}
+
+impl Lookup {
+    fn keys<'a>(&self, source: &Table, entries: &[Entry], keys: &'a mut Vec<Limb>) -> &'a [Limb] {
+        keys.clear();
+        source.shape().width.extend_rows(keys, (entries.len(), self.key.len()), |rows, column| {
+            let part = self.key[column];
+            entries[rows].iter().map(move |entry| match part {
+                Part::Position(at) => source.key(entry.record()).get(at),
+                Part::Word(word) => word,
+            })
+        });
+        keys
+    }
+}
+
+/// Kept for their allocations.
+#[derive(Default)]
+pub struct Buffers {
+    entries: Vec<Entry>,
+    keys: Vec<Limb>,
 }
 
 #[derive(Default)]
@@ -36,43 +62,44 @@ impl Foresight {
             Operand::Word(word) => Some(Part::Word(word)),
             _ => source.key.iter().position(|reg| *reg == operand.reg()).map(Part::Position),
         };
-        let lookup = |step: &Step| {
-            let (table, key, listed) = match step {
-                Step::Find { table, key, .. } => (table, key, None),
-                Step::Each { table, link: Some((link, key)), .. } => (link, key, Some(TableId(table.id))),
-                _ => return None,
-            };
-            Some(Lookup { table: TableId(table.id), key: key.iter().map(part).collect::<Option<_>>()?, listed })
-        };
-        // After a test, most entries may never get there.
-        let is_sure = |step: &&Step| {
+        let cannot_fail_early = |step: &&Step| {
             matches!(
                 step,
                 Step::Find { .. } | Step::Each { .. } | Step::Chunks { .. } | Step::Words { .. } | Step::Unpack { .. }
             )
         };
+        let first_test = kernel.steps.iter().take_while(cannot_fail_early).count();
+        let lookup = |(at, step): (usize, &Step)| {
+            let (table, key, listed, is_required) = match step {
+                Step::Find { table, key, or_empty, .. } => (table, key, None, !or_empty),
+                Step::Each { table, link: Some((link, key)), .. } => (link, key, Some(TableId(table.id)), true),
+                _ => return None,
+            };
+            let key = key.iter().map(part).collect::<Option<Vec<_>>>()?;
+            let varies = key.iter().any(|part| matches!(part, Part::Position(_)));
+            varies.then_some(Lookup { table: TableId(table.id), key, listed, is_required, is_sure: at < first_test })
+        };
+        let only_reads = |step: &&Step| !matches!(step, Step::Route { .. } | Step::Intern { .. } | Step::Insert { .. });
         Self {
             source: Some(TableId(source.table.id)),
-            lookups: kernel.steps.iter().take_while(is_sure).filter_map(lookup).collect(),
+            lookups: kernel.steps.iter().take_while(only_reads).enumerate().filter_map(lookup).collect(),
         }
     }
 
-    /// A table is `large` from so many records on.
+    /// Returns the entries that may match. A table is `large` from so many records on.
     #[inline]
-    pub fn fetch(&self, loan: &Loan, entries: &[Entry], large: u32, keys: &mut Vec<Limb>) {
-        let Some(source) = self.source.filter(|_| entries.len() >= FEWEST_ENTRIES) else { return };
-        for Lookup { table, key, listed } in self.lookups.iter().filter(|it| loan.get(it.table).record_count() >= large)
-        {
-            let (source, table) = (loan.get(source), loan.get(*table));
-            keys.clear();
-            for own in entries.iter().map(|entry| source.key(entry.record())) {
-                let word = |part: &Part| match *part {
-                    Part::Position(at) => own.get(at),
-                    Part::Word(word) => word,
-                };
-                table.shape().width.extend(keys, key.iter().map(word));
-            }
-            table.prefetch(keys, listed.map(|listed| loan.get(listed)));
+    pub fn prepare<'a>(&self, loan: &Loan, entries: &'a [Entry], large: u32, buffers: &'a mut Buffers) -> &'a [Entry] {
+        let is_worth_it = entries.len() >= FEWEST_ENTRIES && !self.lookups.is_empty();
+        let Some(source) = self.source.filter(|_| is_worth_it).map(|id| loan.get(id)) else { return entries };
+        let Buffers { entries: kept, keys } = buffers;
+        entries.clone_into(kept);
+        for lookup in self.lookups.iter().filter(|it| it.is_required) {
+            loan.get(lookup.table).sieve(kept, |entries| lookup.keys(source, entries, keys));
         }
+        for lookup in self.lookups.iter().filter(|it| it.is_sure && loan.get(it.table).record_count() >= large) {
+            let listed = lookup.listed.map(|listed| loan.get(listed));
+            loan.get(lookup.table).prefetch(lookup.keys(source, kept, keys), listed);
+        }
+        kept
     }
 }

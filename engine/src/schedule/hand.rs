@@ -11,10 +11,10 @@ use slog_rt::loan::Loan;
 
 use slog_rt::table::{Batch, TableId};
 use slog_rt::values::Values;
-use slog_rt::word::Limb;
 use slog_threads::Pool;
 use slog_threads::sync::lock;
 
+use super::foresight::Buffers;
 use super::stream::{Job, Source, Span, Stream};
 use super::unit::{Toolchain, Unit};
 use crate::failure::{Outcome, kernel_failure};
@@ -57,15 +57,15 @@ pub struct Hand {
     /// By account. The stage counts the new facts.
     costs: Vec<RuleCost>,
     pub spare: Batch,
-    keys: Vec<Limb>,
+    foreseen: Buffers,
     /// The spans that the last batch left, each with whether it has stalled.
     unfinished: Vec<(Span, bool)>,
 }
 
 impl Hand {
     pub fn new(thread: usize, worker: Worker) -> Self {
-        let (costs, spare, keys, unfinished) = Default::default();
-        Self { thread, worker, costs, spare, keys, unfinished }
+        let (costs, spare, foreseen, unfinished) = Default::default();
+        Self { thread, worker, costs, spare, foreseen, unfinished }
     }
 
     pub fn open_accounts(&mut self, count: usize) {
@@ -101,9 +101,13 @@ impl Hand {
         if !loan.is_frozen() {
             unit.links().for_each(|link| loan.update_link(link, context.values));
         }
-        if let Input::Entries(entries) = input {
-            unit.foresight.fetch(loan, entries, self.worker.limits.large_table, &mut self.keys);
-        }
+        let all = if let Input::Entries(entries) = input { entries } else { &[] };
+        let kept = unit.foresight.prepare(loan, all, self.worker.limits.large_table, &mut self.foreseen);
+        self.worker.visited += (all.len() - kept.len()) as u64;
+        let (input, waiting) = match input {
+            Input::Entries(_) => (Input::Entries(kept), waiting * (1 + kept.len()) / (1 + all.len())),
+            _ => (input, waiting),
+        };
         let supervisor = |loan: &Loan, visited: u64| {
             let readable = context.counted.iter().filter(|&&table| loan.may_read(table));
             let facts = || readable.map(|&table| loan.get(table).facts()).sum();
@@ -129,12 +133,19 @@ impl Hand {
         // rank's target and for `resume`, which goes with messages. A loan covers the tables of the unit's component. A
         // batch owns its sets, or borrows those of a finished relation.
         let ending = unsafe { slog_kernels::run(tiers, &mut self.worker, loan, context.values, &call) };
-        tiers.warm(effort..self.worker.effort(), context.pool);
+        tiers.warm(effort + (all.len() - kept.len()) as u64..self.worker.effort(), context.pool);
         let cost = &mut self.costs[unit.account];
         cost.visited += self.worker.visited - visited;
         cost.overflows += u64::from(self.worker.has_overflowed);
         start.inspect(|start| cost.time += start.elapsed());
-        ending.map_err(|fault| kernel_failure(fault, unit.rule))
+        let among_all = |read| match kept.get(read) {
+            _ if kept.len() == all.len() => read,
+            next => next.and_then(|next| all.iter().position(|entry| entry == next)).unwrap_or(all.len()),
+        };
+        Ok(match ending.map_err(|fault| kernel_failure(fault, unit.rule))? {
+            Ending::Read(read) => Ending::Read(among_all(read)),
+            Ending::Stalled(read) => Ending::Stalled(among_all(read)),
+        })
     }
 
     /// Takes some of a batch through some units, as far as it may. Returns the effort. [`Self::put_down`] must follow.

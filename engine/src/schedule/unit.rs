@@ -59,7 +59,9 @@ impl Unit {
         let (mut written, mut searched) = (Vec::new(), Vec::new());
         kernel.for_each_step(&mut |step| match step {
             Step::Insert { table, .. } | Step::Intern { table, .. } => written.push(TableId(table.id)),
-            Step::Find { table, .. } | Step::Each { link: Some((table, _)), .. } => searched.push(TableId(table.id)),
+            Step::Find { table, .. } | Step::Gather { table, .. } | Step::Each { link: Some((table, _)), .. } => {
+                searched.push(TableId(table.id))
+            }
             _ => {}
         });
         written.sort_unstable();

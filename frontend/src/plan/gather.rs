@@ -1,6 +1,8 @@
 //! Joins an atom and forgets its key. In `(same a b) (edge b y)`, if nothing else needs `b`, the sets of `y` for all the
 //! values of `b` can merge before the rule goes on, as a chain of matrices is multiplied one at a time.
 
+use std::rc::Rc;
+
 use super::ir::{Class, MOST_GATHERS, Step};
 use super::pipeline::{Candidates, Pipeline};
 use crate::core::{Arg, Atom};
@@ -27,17 +29,21 @@ impl Pipeline<'_> {
         self.travel_by_chunks(atom, Some(vector));
         let (first, rows, mut bindings) = (self.steps.len(), self.rows, self.bindings.clone());
         self.join(atom, Some(vector), false);
-        let is_local = |step: &Step| matches!(step, Step::Chunks { .. } | Step::Words { .. } | Step::Find { .. });
-        let Some(var) = atom.args[vector].var().filter(|_| self.steps[first..].iter().all(|step| is_local(step)))
+        let is_local = |step: &Rc<Step>| matches!(**step, Step::Chunks { .. } | Step::Words { .. });
+        let Some((last, loops)) = self.steps[first..].split_last() else { return };
+        let (Step::Find { table, key, .. }, Some(var), true) =
+            (Step::clone(last), atom.args[vector].var(), loops.iter().all(is_local))
         else {
             return;
         };
-        let chunk = self.chunk(var, false);
+        let loop_count = loops.len();
+        self.chunk(var, false);
         let found = &self.bindings[var.index()];
         let size = self.rows / rows * found.candidates.as_ref().map_or(1.0, |set| set.size) * DISTINCT;
         let (size, domain, list) = (size.clamp(1.0, found.domain.max(1.0)), found.domain, self.reg(Class::List));
-        let steps = self.take_steps(first);
-        self.push(Step::Gather { steps, chunk, list }, 0.2);
+        let mut steps = self.take_steps(first);
+        steps.truncate(loop_count);
+        self.push(Step::Gather { steps, table, key, list }, 0.2);
         atom.field_vars().for_each(|var| bindings[var.index()].candidates = None);
         bindings[var.index()].candidates = Some(Candidates::of(list, size));
         bindings[var.index()].domain = domain;

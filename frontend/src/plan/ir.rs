@@ -187,10 +187,11 @@ pub enum Step {
     Share(Vec<Reg>),
     /// May pass over values that have been here before, in this call.
     Distinct(Vec<Reg>),
-    /// Runs `steps` to their end, and then matches once, with the union of every `chunk` that they found, if any.
+    /// Runs `steps` to their end, and then matches once, with the union of the sets at every `key` that they gave, if any.
     Gather {
         steps: Vec<Step>,
-        chunk: Reg,
+        table: Table,
+        key: Vec<Operand>,
         list: Reg,
     },
     Intern {
@@ -257,6 +258,7 @@ impl Kernel {
             }
             Step::Between { table, link: (link, _), .. } => [table, link].into_iter().for_each(|it| visit(&mut it.id)),
             Step::Find { table, .. }
+            | Step::Gather { table, .. }
             | Step::IsFact { table, .. }
             | Step::Open { table, .. }
             | Step::Intern { table, .. }
@@ -344,7 +346,8 @@ impl Step {
             Self::Between { link: (_, key), bounds, .. } => {
                 key.iter().chain(bounds.iter().flatten()).copied().collect()
             }
-            Self::Unless(steps) | Self::Exists(steps) | Self::Gather { steps, .. } => return live(steps),
+            Self::Unless(steps) | Self::Exists(steps) => return live(steps),
+            Self::Gather { steps, key, .. } => return live(&[&steps[..], &[Self::Yield(key.clone())]].concat()),
             Self::Insert { key, value, .. } => [&key[..], &[*value]].concat(),
         };
         operands.into_iter().filter_map(Operand::reg).collect()

@@ -88,7 +88,9 @@ impl fmt::Display for Step {
             Self::Share(regs) => write!(f, "if ({}) is in this share", list(regs)),
             Self::Distinct(regs) => write!(f, "if ({}) is no repeat", list(regs)),
             Self::Unless(steps) => write!(f, "unless {{ {} }}", list(steps)),
-            Self::Gather { steps, chunk, list: all } => write!(f, "{all} = every {chunk} of {{ {} }}", list(steps)),
+            Self::Gather { steps, table, key, list: all } => {
+                write!(f, "{all} = union of {table}[{}] {{ {} }}", list(key), list(steps))
+            }
             Self::Intern { table, fields, fact } => write!(f, "{fact} = intern {table}({})", list(fields)),
             Self::Insert { table, key, value } => write!(f, "{table}[{}] += {value}", list(key)),
             Self::Yield(values) => write!(f, "yield ({})", list(values)),

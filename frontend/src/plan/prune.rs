@@ -60,12 +60,12 @@ pub fn pass_over_repeats(steps: &mut Vec<Step>, may_wait: bool) {
     let (mut since, mut at) = (0, 0);
     while steps[at..].iter().filter(|step| is_lookup(step)).count() >= FEWEST_LOOKUPS_SAVED {
         let mut needed = BTreeSet::<Reg>::from_iter(live(&steps[at..]));
-        // Every gathered list has one address, so it is known by what it was gathered from.
+        // Gathered lists reuse their addresses, so one is known by what it was gathered from.
         for step in steps[..at].iter().rev() {
-            if let Step::Gather { steps, list, .. } = step
+            if let Step::Gather { list, .. } = step
                 && needed.remove(list)
             {
-                needed.extend(live(steps));
+                needed.extend(step.reads());
             }
         }
         let mut carried = needed.clone();

@@ -38,6 +38,13 @@ pub trait Chunk: Pod + Default + Eq + std::fmt::Debug + Send + Sync {
         (self.low() ^ other.low()) >> 32 | u64::from(self.high() ^ other.high()) == 0
     }
 
+    /// Whether they have different blocks, and neither is empty. It takes one branch.
+    #[inline(always)]
+    fn clashes_with(self, other: Self) -> bool {
+        let difference = (self.low() ^ other.low()) >> 32 | u64::from(self.high() ^ other.high());
+        difference.min(self.low()).min(other.low()) != 0
+    }
+
     #[inline(always)]
     fn mask(self) -> u32 {
         self.low() as u32

@@ -67,9 +67,7 @@ impl<C: Chunk> DenseUnion<'_, C> {
     fn add_one(&mut self, chunk: C) {
         let at = self.slot(chunk);
         let old = self.slots[at];
-        // One branch, which is rarely taken: the slot has another block, and neither is empty.
-        let difference = (old.low() ^ chunk.low()) >> 32 | u64::from(old.high() ^ chunk.high());
-        if difference.min(old.low()).min(chunk.low()) != 0 {
+        if old.clashes_with(chunk) {
             return self.misfits.push(chunk);
         }
         self.note(chunk, chunk.mask() & !old.mask());

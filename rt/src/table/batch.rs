@@ -4,7 +4,7 @@ use crate::set::{Chunk, ON_HEAP, Scratch, Set, compact, count};
 use crate::word::Word;
 
 /// Some of one record's facts.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(C)]
 pub struct Entry {
     /// The low half of a set's handle, or the key of a fact.

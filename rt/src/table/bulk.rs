@@ -6,8 +6,9 @@
 
 use slog_threads::Pool;
 
+use super::hash::Hash;
 use super::insert::with_shape;
-use super::records::{Hash, Records};
+use super::records::Records;
 use super::runs::Runs;
 use super::writer::{AT_ONCE, Few, Full, Lookup, Writer};
 use crate::set::{Chunk, OwnedSet, push_merged};
@@ -32,13 +33,13 @@ impl<C: Chunk> Rows<C> {
     /// Finds the records of the rows, and leaves their words for [`Self::add`].
     pub fn locate(&mut self, writer: &mut Writer) -> Result<(), Full> {
         let limbs = writer.records.shape().key_limbs;
-        let stride = limbs + C::WIDTH.limbs();
+        let (stride, finder) = (limbs + C::WIDTH.limbs(), writer.records.finder(limbs));
         while let Some(part) = self.parts.last() {
             for rows in part[self.read..].chunks(AT_ONCE * stride) {
                 let mut lookups = Few::new();
                 for at in (0..rows.len()).step_by(stride) {
                     let hash = Hash::of(&rows[at..][..limbs]);
-                    writer.records.prefetch_slots(hash);
+                    finder.prefetch_slots(hash);
                     lookups.push(Lookup { hash, at: at as u32, record: 0 });
                 }
                 writer.locate(lookups.items(), rows, limbs)?;

@@ -5,8 +5,9 @@
 //! the table is otherwise at rest.
 
 use super::agenda::{Agenda, Effect};
+use super::hash::Hash;
 use super::insert::{self, ACCOUNT, KEY};
-use super::records::{Hash, Records};
+use super::records::Records;
 use super::shard::Shard;
 use super::writer::{Full, Lookup, Writer};
 use crate::set::{Chunk, OwnedSet, Scratch, WideChunk, compact, normalise};

@@ -11,14 +11,15 @@ use slog_threads::Pool;
 use super::agenda::Agenda;
 use super::batch::{Batch, Portion};
 use super::frontier::Pace;
+use super::hash::Hash;
 use super::identities::Pages;
-use super::records::{Hash, Records, Shape};
+use super::records::{Records, Shape};
 use super::shard::ShardCell;
 use super::sorted::SortedRecords;
-use super::writer::{AT_ONCE, Few, Full, Keep, Lookup, Tally, Writer};
-use crate::set::{BLOCK_BITS, Chunk, OwnedSet, Set, WideChunk};
+use super::writer::{AT_ONCE, Full, Keep, Lookup, Tally, Writer};
+use crate::set::{Chunk, OwnedSet, Set, WideChunk};
 use crate::with_chunk;
-use crate::word::{FIRST_WORD, Limb, Row, Width, Word};
+use crate::word::{Limb, Row, Width, Word};
 
 /// A writer notes its shards in the bits of a word.
 const MOST_SHARDS: usize = 64;
@@ -29,8 +30,6 @@ const SHARDS_PER_THREAD: usize = 2;
 const SPLIT_GRAIN: usize = 1 << 13;
 /// How many groups are taken together, so that they wait for memory together.
 pub(super) const TAKEN_AT_ONCE: usize = 32;
-/// The rest of a longer list is fetched as a kernel goes along it.
-const CHUNKS_FORESEEN: usize = 2;
 
 #[repr(C)]
 pub struct Table {
@@ -207,40 +206,6 @@ impl Table {
     #[inline]
     pub fn has(&self, record: u32, word: Word) -> bool {
         with_chunk!(self.shape().width, |C| self.set(record).meet(C::of(word)) != 0)
-    }
-
-    /// Starts to fetch what looking these keys up will read, and for a link the first records of each in `listed`.
-    pub fn prefetch(&self, keys: &[Limb], listed: Option<&Self>) {
-        let Shape { key_limbs, has_identities, width } = self.shape();
-        for keys in keys.chunks(AT_ONCE * key_limbs.max(1)) {
-            let (mut hashes, mut records) = (Few::new(), Few::new());
-            keys.chunks(key_limbs).for_each(|key| hashes.push(Hash::of(key)));
-            hashes.items().iter().for_each(|&hash| self.records.prefetch_slots(hash));
-            for record in hashes
-                .items()
-                .iter()
-                .filter_map(|&hash| self.records.guess(hash))
-                .filter(|&it| it < self.record_count())
-            {
-                self.records.prefetch_record(record);
-                records.push(record);
-            }
-            with_chunk!(width, |C| {
-                let sets = records.items().iter().filter(|_| !has_identities).map(|&it| self.set::<C>(it));
-                sets.clone().for_each(Set::prefetch);
-                listed.inspect(|listed| sets.for_each(|set| listed.prefetch_listed(set)));
-            });
-        }
-    }
-
-    /// Starts to fetch the first few of the records that a link lists.
-    #[inline]
-    fn prefetch_listed<C: Chunk>(&self, listed: Set<C>) {
-        for chunk in listed.span().iter().take(CHUNKS_FORESEEN).filter(|chunk| !chunk.is_empty()) {
-            let first = ((chunk.block() << BLOCK_BITS) - FIRST_WORD) as u32;
-            let run = (chunk.mask() >> chunk.mask().trailing_zeros()).trailing_ones();
-            self.records.prefetch_records(first + chunk.mask().trailing_zeros(), run);
-        }
     }
 
     pub fn split_buckets(&self) -> &[u8] {

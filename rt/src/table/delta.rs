@@ -7,7 +7,7 @@ use super::batch::{Batch, Portion};
 use super::classes::tell_members;
 use super::core::{TAKEN_AT_ONCE, Table};
 use super::frontier::{Change, Frontier, Pace};
-use super::records::Hash;
+use super::hash::Hash;
 use super::shard::{Shard, ShardCell};
 use super::writer::{Few, Keep};
 use crate::set::Chunk;
@@ -154,7 +154,7 @@ impl Table {
         while let count @ 1.. = batch.room(portion).min(frontier.ready()).min(TAKEN_AT_ONCE) {
             let mut changes = Few::new();
             for change in std::iter::from_fn(|| frontier.pop(holds)).take(count) {
-                self.records.prefetch_record(change.record());
+                self.records.any_finder().prefetch_record(change.record());
                 changes.push(change);
             }
             for change in changes.items().iter().copied().filter(holds) {
@@ -192,7 +192,7 @@ impl Table {
         if count > 1 {
             for &record in shard.queue.ready.range(..count) {
                 agenda.prefetch(record);
-                self.records.prefetch_record(record);
+                self.records.any_finder().prefetch_record(record);
             }
             for &record in shard.queue.ready.range(..count) {
                 let delta = &group(record).delta;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use slog_threads::Pool;
 
-use super::records::HASH_MULTIPLIER;
+use super::hash::HASH_MULTIPLIER;
 use crate::word::Limb;
 
 /// With fewer rows, rehashing is cheap.

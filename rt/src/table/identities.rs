@@ -8,7 +8,8 @@ use std::sync::Mutex;
 
 use slog_threads::sync::lock;
 
-use super::records::{Hash, Records};
+use super::hash::Hash;
+use super::records::Records;
 use crate::values::keys::{Keys, PAGE_BITS, PAGE_MASK, Tag};
 use crate::word::{Limb, Word};
 
@@ -65,7 +66,7 @@ impl Pages {
         keys: (&Keys, Tag),
     ) -> Result<Word, Refusal> {
         let hash = Hash::of(fields);
-        let slot = match records.search(fields, hash) {
+        let slot = match records.finder(fields.len()).search(fields, hash) {
             Ok(record) => return Ok(records.identity(record)),
             Err(slot) => slot,
         };

@@ -5,8 +5,8 @@ use std::cmp::Ordering;
 use slog_numbers::Number;
 
 use super::frontier::{Change, Priority};
+use super::hash::Hash;
 use super::insert::{self, ACCOUNT, KEY, with_shape};
-use super::records::Hash;
 use super::writer::{AT_ONCE, Few, Full, Keep, Lookup, Writer};
 use crate::set::{Chunk, OwnedSet};
 use crate::values::Values;
@@ -54,12 +54,12 @@ pub fn offer(
     accounts: &mut [u64],
 ) -> Result<(), Full> {
     with_shape!(writer.records.shape(), |C, limbs| {
-        let stride = insert::stride(limbs, C::WIDTH);
+        let (stride, finder) = (insert::stride(limbs, C::WIDTH), writer.records.finder(limbs));
         while !inserts.is_empty() {
             let ((some, rest), mut lookups) = (inserts.split_at(inserts.len().min(AT_ONCE * stride)), Few::new());
             for at in (KEY..KEY + some.len()).step_by(stride) {
                 let hash = Hash::of(&some[at..][..limbs]);
-                writer.records.prefetch_slots(hash);
+                finder.prefetch_slots(hash);
                 lookups.push(Lookup { hash, at: at as u32, record: 0 });
             }
             writer.locate(lookups.items(), some, limbs)?;

@@ -4,58 +4,23 @@
 //! in the index. A search finds a record from then on, and a scan once the owner has *committed* it.
 
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
 use slog_threads::{Pool, slots};
 
+use super::filter::LazyFilter;
+use super::finder::{Finder, PROBE_STEP};
+use super::hash::Hash;
 use crate::buffer::{Buffer, prefetch};
 use crate::word::{Limb, Width, Word};
-
-pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
-pub const HASH_ROTATION: u32 = 26;
-
-/// The low bits of a key's last limb are not hashed but added, so that the keys in one chunk share a cache line or two.
-pub const NEIGHBOUR_BITS: u32 = 4;
-pub const NEIGHBOUR_MASK: Limb = (1 << NEIGHBOUR_BITS) - 1;
-/// A search steps over a whole run of neighbours at a time.
-pub const PROBE_STEP: u32 = NEIGHBOUR_MASK + 2;
 
 /// Some of this many last records show whether keys collide, by whether more than this are not at home.
 const SAMPLED_SPAN: u32 = 1 << 12;
 const MOST_DISPLACED: usize = 16;
-const LIMBS_PER_LINE: usize = 16;
 /// How many records are worth another thread when the index is built again.
 pub const REHASH_GRAIN: usize = 1 << 13;
-
-/// A key's hash. Its top bits and the offset say where a search starts, and its low bits tell it from others there.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Hash {
-    mixed: u64,
-    offset: u32,
-}
-
-impl Hash {
-    #[inline(always)]
-    pub fn of(key: &[Limb]) -> Self {
-        let Some((last, rest)) = key.split_last() else { return Self::default() };
-        let mix = |hash: u64, word| (hash.rotate_left(HASH_ROTATION) ^ u64::from(word)).wrapping_mul(HASH_MULTIPLIER);
-        Self { mixed: mix(rest.iter().copied().fold(0, mix), last >> NEIGHBOUR_BITS), offset: last & NEIGHBOUR_MASK }
-    }
-
-    /// A number whose low bits tell most keys apart, in one shard too.
-    #[inline(always)]
-    pub fn digest(self) -> usize {
-        (self.mixed >> 40) as usize + self.offset as usize
-    }
-
-    /// Which of `count` shards owns the key. Each has its own stretch of the slots, but for searches that run over.
-    #[inline(always)]
-    pub fn shard(self, count: usize) -> usize {
-        (((self.mixed >> 32) * count as u64) >> 32) as usize
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Shape {
@@ -94,6 +59,7 @@ pub struct Records {
     pub(super) is_indexed: bool,
     /// How far from its home a search fetches a second slot ahead. Dense keys seldom collide, and then this is 0.
     second_slot: u32,
+    pub(super) filter: LazyFilter,
     claimed: CachePadded<AtomicU32>,
 }
 
@@ -111,6 +77,7 @@ impl Records {
             stride: shape.stride(),
             is_indexed: true,
             second_slot: PROBE_STEP,
+            filter: LazyFilter::default(),
             claimed,
         }
     }
@@ -185,80 +152,23 @@ impl Records {
         limbs.zip([key, key >> 32]).for_each(|(limb, half)| limb.store(half as Limb, Relaxed));
     }
 
+    /// Its keys have so many limbs, which is best a constant.
     #[inline(always)]
-    fn slot(&self, at: u32) -> &AtomicU32 {
-        // SAFETY: there are `mask + 1` slots.
-        unsafe { self.slots.get_unchecked((at & self.mask) as usize) }
+    pub(super) fn finder(&self, limbs: usize) -> Finder<'_> {
+        assert_eq!(limbs, self.shape.key_limbs);
+        let Self { shift, mask, stride, second_slot, .. } = *self;
+        // SAFETY: there are `mask + 1` slots, and each that is not empty leads to a record in the words.
+        unsafe { Finder::new((&self.slots, shift, mask, second_slot), (&self.words, stride, limbs)) }
     }
 
     #[inline(always)]
-    fn home(&self, hash: Hash) -> u32 {
-        ((hash.mixed >> self.shift) as u32).wrapping_add(hash.offset)
-    }
-
-    #[inline(always)]
-    fn content(&self, hash: Hash, record: u32) -> u32 {
-        hash.mixed as u32 & !self.mask | (record + 1)
-    }
-
-    #[inline(always)]
-    pub(super) fn prefetch_slots(&self, hash: Hash) {
-        prefetch(self.slot(self.home(hash)));
-        prefetch(self.slot(self.home(hash).wrapping_add(self.second_slot)));
-    }
-
-    #[inline(always)]
-    pub(super) fn prefetch_record(&self, record: u32) {
-        let payload = self.payload(record);
-        prefetch(payload.wrapping_sub(self.shape.key_limbs));
-        prefetch(payload.wrapping_add(self.stride - self.shape.key_limbs - 1));
-    }
-
-    #[inline(always)]
-    pub(super) fn prefetch_records(&self, first: u32, count: u32) {
-        let (start, limbs) =
-            (self.words.start().wrapping_add(first as usize * self.stride), count as usize * self.stride);
-        (0..limbs).step_by(LIMBS_PER_LINE).chain([limbs - 1]).for_each(|at| prefetch(start.wrapping_add(at)));
-    }
-
-    /// The record that most likely has a key, judging by the first two slots alone.
-    #[inline(always)]
-    pub(super) fn guess(&self, hash: Hash) -> Option<u32> {
-        let first = self.slot(self.home(hash)).load(Relaxed);
-        let second = self.slot(self.home(hash).wrapping_add(self.second_slot)).load(Relaxed);
-        let slot = if first ^ hash.mixed as u32 <= self.mask { first } else { second };
-        (slot ^ (hash.mixed as u32 & !self.mask)).checked_sub(1).filter(|&record| record < self.mask)
-    }
-
-    /// Whether a slot that is not empty leads to this key, which has the table's width.
-    #[inline(always)]
-    fn holds(&self, slot: u32, key: &[Limb], hash: Hash) -> bool {
-        (slot ^ hash.mixed as u32) <= self.mask && {
-            let start = ((slot & self.mask) - 1) as usize * self.stride;
-            let stored = &self.words[start..][..key.len()];
-            stored.iter().zip(key).fold(0, |difference, (own, word)| difference | (own.load(Relaxed) ^ word)) == 0
-        }
-    }
-
-    /// The record with this key, or else the number of the slot that was free for it.
-    #[inline(always)]
-    pub(super) fn search(&self, key: &[Limb], hash: Hash) -> Result<u32, u32> {
-        let mut at = self.home(hash);
-        loop {
-            let slot = self.slot(at).load(Acquire);
-            if slot == 0 {
-                return Err(at);
-            }
-            if self.holds(slot, key, hash) {
-                return Ok((slot & self.mask) - 1);
-            }
-            at = at.wrapping_add(PROBE_STEP);
-        }
+    pub(super) fn any_finder(&self) -> Finder<'_> {
+        self.finder(self.shape.key_limbs)
     }
 
     #[inline]
     pub(super) fn find(&self, key: &[Limb]) -> Option<u32> {
-        self.search(key, Hash::of(key)).ok()
+        self.finder(key.len()).search(key, Hash::of(key)).ok()
     }
 
     /// Claims as many records as `count` asks for, when it is given the first. Fails if they do not fit.
@@ -284,21 +194,24 @@ impl Records {
     /// Puts a filled record in the index, from the slot that was free for it. No other thread has the same key.
     #[inline(always)]
     pub(super) fn publish(&self, record: u32, hash: Hash, mut at: u32, is_alone: bool) {
+        let finder = self.any_finder();
         if !is_alone {
-            _ = slots::claim(&self.slots, at, PROBE_STEP, self.content(hash, record), |_| false);
+            _ = slots::claim(&self.slots, at, PROBE_STEP, finder.content(hash, record), |_| false);
             return;
         }
-        while self.slot(at).load(Relaxed) != 0 {
+        while finder.slot(at).load(Relaxed) != 0 {
             at = at.wrapping_add(PROBE_STEP);
         }
-        self.slot(at).store(self.content(hash, record), Release);
+        finder.slot(at).store(finder.content(hash, record), Release);
     }
 
     /// As `publish`, but another thread may have the same key. If it is first, returns its record.
     #[inline]
     pub(super) fn race(&self, record: u32, key: &[Limb], hash: Hash, at: u32) -> Result<(), u32> {
-        let is_same = |slot| self.holds(slot, key, hash);
-        slots::claim(&self.slots, at, PROBE_STEP, self.content(hash, record), is_same)
+        let finder = self.finder(key.len());
+        // SAFETY: it is given only what it has found in a slot.
+        let is_same = |slot| unsafe { finder.follow(slot, key, hash) }.is_some();
+        slots::claim(&self.slots, at, PROBE_STEP, finder.content(hash, record), is_same)
             .map_err(|slot| (slot & self.mask) - 1)
     }
 
@@ -320,7 +233,7 @@ impl Records {
             self.grow(pool);
         }
         let hash = Hash::of(key);
-        self.search(key, hash).unwrap_or_else(|at| {
+        self.finder(key.len()).search(key, hash).unwrap_or_else(|at| {
             let record = self.claim(true, |_| 1).expect("there is room");
             self.fill(record, key);
             self.publish(record, hash, at, true);
@@ -350,7 +263,7 @@ impl Records {
         self.fill(record, fields);
         self.set_identity(record, identity);
         if identity != 0 {
-            self.publish(record, Hash::of(fields), self.home(Hash::of(fields)), true);
+            self.publish(record, Hash::of(fields), self.any_finder().home(Hash::of(fields)), true);
         }
         self.commit();
         record
@@ -371,7 +284,7 @@ impl Records {
         };
         self.limit = (slots / 8 * eighths_full) as u32;
         // The old slots go first, since only the records are read.
-        self.slots = Buffer::zeroed(0);
+        (self.slots, self.filter) = (Buffer::zeroed(0), LazyFilter::default());
         self.slots = Buffer::zeroed(slots);
         self.words.grow(self.limit as usize * self.stride, self.len as usize * self.stride, pool);
         self.index(pool);
@@ -381,6 +294,7 @@ impl Records {
     pub(super) fn forget_index(&mut self) {
         if self.is_indexed && self.slots.is_mapped() {
             (self.slots, self.is_indexed) = (Buffer::zeroed(self.slots.len()), false);
+            self.filter = LazyFilter::default();
         }
     }
 
@@ -396,8 +310,8 @@ impl Records {
         let is_alone = pieces.len() == 1;
         pool.for_each(&mut pieces, |piece| self.rehash(piece.start as u32..piece.end as u32, is_alone));
         let is_displaced = |&record: &u32| {
-            let hash = Hash::of(self.key(record));
-            self.slot(self.home(hash)).load(Relaxed) != self.content(hash, record)
+            let (hash, finder) = (Hash::of(self.key(record)), self.any_finder());
+            finder.slot(finder.home(hash)).load(Relaxed) != finder.content(hash, record)
         };
         let sample = (self.len.saturating_sub(SAMPLED_SPAN)..self.len).step_by(PROBE_STEP as usize);
         let is_calm = self.len >= SAMPLED_SPAN && sample.filter(is_displaced).count() <= MOST_DISPLACED;
@@ -406,14 +320,14 @@ impl Records {
 
     fn rehash(&self, records: std::ops::Range<u32>, is_alone: bool) {
         const AT_ONCE: usize = 64;
-        let mut hashes = [Hash::default(); AT_ONCE];
+        let (mut hashes, finder) = ([Hash::default(); AT_ONCE], self.any_finder());
         for first in records.clone().step_by(AT_ONCE) {
             for (hash, record) in hashes.iter_mut().zip(first..records.end) {
                 *hash = Hash::of(self.key(record));
-                prefetch(self.slot(self.home(*hash)));
+                prefetch(finder.slot(finder.home(*hash)));
             }
             for (&hash, record) in hashes.iter().zip(first..records.end).filter(|&(_, record)| !self.is_hole(record)) {
-                self.publish(record, hash, self.home(hash), is_alone);
+                self.publish(record, hash, finder.home(hash), is_alone);
             }
         }
     }

@@ -6,8 +6,9 @@
 use std::mem::MaybeUninit;
 
 use super::agenda::{Agenda, Effect};
+use super::hash::Hash;
 use super::insert::{self, ACCOUNT, KEY, SOURCE, with_shape};
-use super::records::{Hash, Records};
+use super::records::Records;
 use super::shard::{Shard, ShardCell};
 use crate::set::{Chunk, ON_HEAP, OwnedSet, Set, count, push_merged};
 use crate::word::Limb;
@@ -101,17 +102,18 @@ impl Writer<'_> {
     #[inline(always)]
     pub fn locate(&mut self, lookups: &mut [Lookup], keys: &[Limb], limbs: usize) -> Result<(), Full> {
         let (records, is_alone) = (self.records, self.shards.len() == self.shard_count);
+        let finder = records.finder(limbs);
         let key = |lookup: &Lookup| &keys[lookup.at as usize..][..limbs];
         if records.limit() >= LEAST_PREFETCHED && lookups.len() > 1 {
-            for record in lookups.iter().filter_map(|lookup| records.guess(lookup.hash)) {
-                records.prefetch_record(record);
+            for record in lookups.iter().filter_map(|lookup| finder.guess(lookup.hash)) {
+                finder.prefetch_record(record);
                 self.agenda.inspect(|agenda| agenda.prefetch(record));
             }
         }
         // Each key that is missing, with its free slot, and then those that repeat one of them.
         let (mut missing, mut repeats, mut seen) = (Few::<(usize, u32)>::new(), Few::<[usize; 2]>::new(), [0u64; 16]);
         for at in 0..lookups.len() {
-            let slot = match records.search(key(&lookups[at]), lookups[at].hash) {
+            let slot = match finder.search(key(&lookups[at]), lookups[at].hash) {
                 Ok(record) => {
                     lookups[at].record = record;
                     continue;
@@ -169,10 +171,11 @@ impl Writer<'_> {
         if records.limit() > MOST_IN_CACHE {
             return 0;
         }
+        let finder = records.finder(limbs);
         for (at, insert) in inserts.chunks_exact(stride).enumerate() {
             let (key, chunk, before) = (&insert[KEY..][..limbs], insert::facts::<C>(insert), self.tally.facts);
             let hash = Hash::of(key);
-            let (0, Ok(record)) = (chunk.low() & ON_HEAP, records.search(key, hash)) else { return at * stride };
+            let (0, Ok(record)) = (chunk.low() & ON_HEAP, finder.search(key, hash)) else { return at * stride };
             let lookup = Lookup { hash, at: 0, record };
             self.add_chunk(&lookup, chunk);
             self.account(insert, &lookup, before, accounts);
@@ -202,10 +205,11 @@ impl Writer<'_> {
         let (stride, mut runs, mut end) = (insert::stride(limbs, C::WIDTH), Few::<Lookup>::new(), 0);
         // SAFETY: the caller's promise.
         let facts = |at: usize| unsafe { insert::set::<C>(&inserts[at..][..stride], lists) };
+        let finder = self.records.finder(limbs);
         let group = |at: usize| &inserts[at + SOURCE..][..KEY + limbs - SOURCE];
         while end < inserts.len() && runs.len < AT_ONCE && end < u32::MAX as usize / 2 {
             let (start, hash) = (end, Hash::of(&inserts[end + KEY..][..limbs]));
-            self.records.prefetch_slots(hash);
+            finder.prefetch_slots(hash);
             facts(start).prefetch();
             runs.push(Lookup { hash, at: (start + KEY) as u32, record: 0 });
             end += stride;
