@@ -241,6 +241,21 @@ fn plain_string(bytes: &[u8], separator: u8) -> Option<usize> {
     (!matches!(bytes[..end].last()?, b' ' | b'\t' | 0xa0)).then_some(end)
 }
 
+/// The number that a text starts with, and its length, if that is of this sort and needs no node.
+#[inline]
+fn plain_number(text: &str, sort: Sort) -> Option<(Value, usize)> {
+    let (bytes, sign) = (text.as_bytes(), usize::from(text.starts_with('-')));
+    let (n, digits) = leading_digits(&bytes[sign..]);
+    if sort == Sort::Float || sort == Sort::Number && bytes.get(sign + digits) == Some(&b'.') {
+        let is_end = |byte: &u8| !matches!(byte, b'0'..=b'9' | b'.' | b'e' | b'E' | b'-' | b'+');
+        let length = sign + digits + bytes[sign + digits..].iter().position(is_end)?;
+        return Some((Value::packed(Float::new(text[..length].parse().ok()?)?)?, length));
+    }
+    let is_canonical = (1..=18).contains(&digits) && (bytes[sign] != b'0' || sign + digits == 1);
+    let value = Value::int(if sign == 1 { n.wrapping_neg() } else { n })?;
+    (is_canonical && sort != Sort::String).then_some((value, sign + digits))
+}
+
 /// The fast path: appends a row of plain integers and strings, or of floats where those are wanted. Each string is left for
 /// later, with the position of its cell. Returns how many bytes it took.
 #[inline]
@@ -253,29 +268,21 @@ pub fn plain_row<'a>(
 ) -> Option<usize> {
     let (bytes, mut at) = (text.as_bytes(), 0);
     for (column, &sort) in sorts.iter().enumerate() {
-        let (first, is_negative) = (at, bytes.get(at) == Some(&b'-'));
-        at += usize::from(is_negative);
-        let (start, (n, digits)) = (at, leading_digits(&bytes[at..]));
-        at += digits;
-        let value = if at == first && matches!(sort, Sort::Any | Sort::String) {
+        let first = at;
+        let value = if matches!(sort, Sort::Any | Sort::String) && !matches!(bytes.get(at)?, b'0'..=b'9' | b'-') {
             at += plain_string(&bytes[first..], separator)?;
             strings.push((out.len(), &text[first..at]));
-            Some(Value::node(0))
-        } else if sort == Sort::String {
-            None
-        } else if sort == Sort::Float || sort == Sort::Number && bytes.get(at) == Some(&b'.') {
-            at +=
-                bytes[at..].iter().position(|byte| !matches!(byte, b'0'..=b'9' | b'.' | b'e' | b'E' | b'-' | b'+'))?;
-            Value::packed(Float::new(text[first..at].parse().ok()?)?)
+            Value::node(0)
         } else {
-            let is_canonical =
-                (1..=18).contains(&(at - start)) && (bytes[start] != b'0' || (at - start == 1 && !is_negative));
-            Value::int(if is_negative { n.wrapping_neg() } else { n }).filter(|_| is_canonical)
+            let (value, length) = plain_number(&text[at..], sort)?;
+            at += length;
+            value
         };
         let end = *bytes.get(at)?;
-        out.push(
-            value.filter(|_| if column + 1 < sorts.len() { end == separator } else { matches!(end, b'\n' | b'\r') })?,
-        );
+        if !(if column + 1 < sorts.len() { end == separator } else { matches!(end, b'\n' | b'\r') }) {
+            return None;
+        }
+        out.push(value);
         at += 1;
     }
     (!sorts.is_empty()).then(|| at + usize::from(bytes[at - 1] == b'\r' && bytes.get(at) == Some(&b'\n')))

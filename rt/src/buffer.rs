@@ -13,23 +13,11 @@ const HUGE_PAGE_WORDS: usize = 1 << 19;
 const FEWEST_HUGE_PAGES: usize = 4;
 const WORDS_AHEAD: usize = HUGE_PAGE_WORDS;
 
-/// Starts to fetch what is at an address, so that several loads can wait for memory together.
-#[inline]
-pub fn prefetch<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch has no effect but on the cache, whatever the address, and every x86-64 has the instruction.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
-}
-
 /// Appends a few words to a vector that another core has read. That core gives up its cache lines while this goes on.
 #[inline(always)]
 pub fn append(words: &mut Vec<u32>, more: &[u32]) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: as in `prefetch`. A processor that lacks this instruction ignores it.
+    // SAFETY: it has no effect but on the cache, whatever the address, and a processor that lacks it ignores it.
     unsafe {
         let ahead = words.as_ptr().wrapping_add(words.len() + 128);
         std::arch::asm!("prefetchw [{}]", in(reg) ahead, options(nostack, readonly, preserves_flags));

@@ -32,18 +32,49 @@ struct Loading<'a> {
     is_share: bool,
     /// By tag.
     relations: Vec<RelId>,
-    /// Each with room for its words, unless all its values are their own.
-    tables: Vec<(RelId, &'a mut Rows, Vec<Word>)>,
+    tables: Vec<Part<'a>>,
 }
 
 impl Loading<'_> {
     fn rows(&self) -> usize {
-        self.tables.iter().map(|(_, rows, _)| rows.count).sum()
+        self.tables.iter().map(|part| part.rows.count).sum()
     }
 }
 
-/// One input's rows of a relation: the input's position, the rows, and the room for their words.
-type Part<'a> = (usize, &'a mut Rows, Vec<Word>);
+/// One input's rows of a relation.
+struct Part<'a> {
+    input: usize,
+    rel: RelId,
+    rows: &'a mut Rows,
+    needs: Needs,
+    /// Room for the words of its cells, if some are far integers.
+    words: Vec<Word>,
+}
+
+/// The values in some cells that need keys.
+#[derive(Clone, Copy, Default)]
+struct Needs {
+    has_nodes: bool,
+    /// Above all those that are integers, where the negative ones come last.
+    bound: u64,
+}
+
+impl Needs {
+    fn of(rows: &Rows, database: &Database) -> Self {
+        let (small_ints, pool) = (database.store.values.small_ints, database.pool());
+        let need = |&cell: &Value| Self {
+            has_nodes: cell.as_node().is_some(),
+            bound: cell.as_int().filter(|&n| small_ints.word(n).is_none()).map_or(0, |n| (n as u64).saturating_add(1)),
+        };
+        let both = |a: Self, b: Self| Self { has_nodes: a.has_nodes | b.has_nodes, bound: a.bound.max(b.bound) };
+        let of_piece = |piece: Range<usize>| rows.cells[piece].iter().map(need).fold(Self::default(), both);
+        pool.map(pool.cut(0..rows.cells.len(), 8 * VALUE_GRAIN), of_piece).into_iter().fold(Self::default(), both)
+    }
+
+    fn is_any(self) -> bool {
+        self.has_nodes || self.bound > 0
+    }
+}
 
 pub struct Loader<'a> {
     pub database: &'a mut Database,
@@ -64,27 +95,24 @@ impl Loader<'_> {
         stale: impl Fn(RelId) -> bool,
     ) -> Outcome {
         let (numbers, mut loadings) = (self.database.program.numbers(), Vec::new());
-        for Input { batch, is_share, is_loaded, .. } in inputs.iter_mut().map(|input| &mut **input) {
+        for (input, Input { batch, is_share, is_loaded, .. }) in inputs.iter_mut().map(|it| &mut **it).enumerate() {
             let (terms, tables) = batch.tables_mut();
             let relations: Vec<RelId> = terms.signatures().iter().map(|signature| numbers[signature]).collect();
             let tables = tables.map(|(tag, rows)| (relations[tag.0 as usize], rows));
             let tables = tables.filter(|&(rel, _)| !*is_loaded || stale(rel));
-            let tables = tables.map(|(rel, rows)| {
-                let words = vec![UNKNOWN; if self.needs_keys(rows) { rows.cells.len() } else { 0 }];
-                (rel, rows, words)
+            let tables = tables.map(|(rel, rows)| Part {
+                input,
+                rel,
+                needs: Needs::of(rows, self.database),
+                rows,
+                words: Vec::new(),
             });
             loadings.push(Loading { terms, is_share: *is_share, tables: tables.collect(), relations });
         }
         self.make_room(&loadings)?;
 
-        let cells = loadings.iter().flat_map(|loading| &loading.tables).map(|(_, _, words)| words.len()).sum();
-        let mut naming = Naming::new(loadings.iter().map(|loading| loading.terms), self.network.size(), cells);
-        let (values, pool) = (&self.database.store.values, self.database.pool());
-        pool.for_each(&mut pool.cut(0..first.len(), VALUE_GRAIN), |piece| {
-            for run in first[piece.clone()].chunk_by(|a, b| a.0 == b.0) {
-                naming.fill(values, run[0].0, run.iter().map(|&(_, value)| value).zip(&mut vec![UNKNOWN; run.len()]));
-            }
-        });
+        let mut naming = self.start_naming(&mut loadings, first);
+        let pool = self.database.pool();
         let mut by_size = Vec::from_iter(loadings.iter_mut().enumerate());
         by_size.sort_by_key(|(_, loading)| loading.rows());
         let order = Vec::from_iter(by_size.iter().map(|&(input, _)| input));
@@ -106,21 +134,50 @@ impl Loader<'_> {
         nested::intern_all(self.database, self.network, &mut naming, &nests, &order)?;
 
         let mut tables = BTreeMap::<RelId, Vec<_>>::new();
-        for (input, loading) in loadings.into_iter().enumerate() {
-            loading
-                .tables
-                .into_iter()
-                .for_each(|(rel, rows, words)| tables.entry(rel).or_default().push((input, rows, words)));
-        }
+        loadings.into_iter().flat_map(|it| it.tables).for_each(|part| tables.entry(part.rel).or_default().push(part));
         self.store(&naming, tables)
+    }
+
+    /// Names the `first` values.
+    fn start_naming<'t>(&self, loadings: &mut [Loading<'t>], first: &[(usize, Value)]) -> Naming<'t> {
+        let parts = || loadings.iter().flat_map(|loading| &loading.tables).filter(|part| part.needs.is_any());
+        let cells: usize = parts().map(|part| part.rows.cells.len()).sum();
+        let near = parts().map(|part| part.needs.bound).max().unwrap_or(0).min(cells as u64);
+        let naming = Naming::new(loadings.iter().map(|loading| loading.terms), self.network.size(), near as usize);
+        for part in loadings.iter_mut().flat_map(|loading| &mut loading.tables).filter(|part| part.needs.bound > near) {
+            part.words = vec![UNKNOWN; part.rows.cells.len()];
+        }
+        let (values, pool) = (&self.database.store.values, self.database.pool());
+        if values.owns_all_atoms() {
+            let strings = loadings.iter().map(|loading| loading.terms.string_count()).max().unwrap_or(0);
+            values.expect(
+                strings,
+                first
+                    .iter()
+                    .filter(|(_, value)| own_word(values.small_ints, *value).is_none() && value.as_int().is_some())
+                    .count(),
+            );
+        }
+        pool.for_each(&mut pool.cut(0..first.len(), VALUE_GRAIN), |piece| {
+            for run in first[piece.clone()].chunk_by(|a, b| a.0 == b.0) {
+                let cells = run.iter().map(|&(_, value)| value);
+                naming.name_cells(values, run[0].0, cells.clone());
+                naming.name_far(values, cells.zip(&mut vec![UNKNOWN; run.len()]));
+            }
+        });
+        naming
     }
 
     /// Each relation's rows go in together, since an empty table is filled faster.
     fn store(&mut self, naming: &Naming, mut tables: BTreeMap<RelId, Vec<Part>>) -> Outcome {
-        for parts in tables.values_mut().filter(|parts| parts.iter().any(|(.., words)| !words.is_empty())) {
-            for (input, rows, words) in parts {
+        let values = &self.database.store.values;
+        for parts in tables.values_mut().filter(|parts| parts.iter().any(|part| !part.words.is_empty())) {
+            for Part { input, rows, words, .. } in parts {
                 words.resize(rows.cells.len(), UNKNOWN);
-                fill(self.database, naming, *input, rows, words, None);
+                for_each_piece(self.database, rows, words, |cells, words| {
+                    let lacking = cells.iter().zip(words).filter(|(_, word)| matches!(**word, UNKNOWN | ASKED));
+                    lacking.for_each(|(&cell, word)| *word = naming.word(values, *input, cell));
+                });
             }
             self.network.check(self.guard)?;
         }
@@ -131,19 +188,12 @@ impl Loader<'_> {
         for (tables, keeps_inputs) in [(first, true), (last, self.keeps_inputs)] {
             let mut router = RowRouter::new(self.network.size());
             for (rel, parts) in tables {
-                put(&mut router, self.database, rel, parts, keeps_inputs);
+                put(&mut router, self.database, naming, (rel, parts), keeps_inputs);
                 self.network.check(self.guard)?;
             }
             router.deliver(self.database, self.network)?;
         }
         Ok(())
-    }
-
-    fn needs_keys(&self, rows: &Rows) -> bool {
-        let (small_ints, pool) = (self.database.store.values.small_ints, self.database.pool());
-        let needs_key =
-            |piece: Range<usize>| rows.cells[piece].iter().any(|&cell| own_word(small_ints, cell).is_none());
-        pool.map(pool.cut(0..rows.cells.len(), 8 * VALUE_GRAIN), needs_key).contains(&true)
     }
 
     fn make_room(&mut self, loadings: &[Loading]) -> Outcome {
@@ -153,10 +203,7 @@ impl Loader<'_> {
         let (mut rows, mut strings) = (vec![0; self.database.accounts.len()], 0);
         for Loading { terms, tables, relations, is_share } in loadings {
             let is_counted = |rel: &RelId| *is_share || !self.database.program.relation(*rel).keyed;
-            tables
-                .iter()
-                .filter(|(rel, ..)| is_counted(rel))
-                .for_each(|(rel, own, _)| rows[rel.index()] += own.count as u64);
+            tables.iter().filter(|it| is_counted(&it.rel)).for_each(|it| rows[it.rel.index()] += it.rows.count as u64);
             for node in 0..terms.node_count() {
                 match terms.get(Value::node(node)) {
                     // Other input may nest too deep to be loaded across ranks.
@@ -169,16 +216,27 @@ impl Loader<'_> {
     }
 }
 
-/// Either all the parts have words, or none needs any.
-fn put(router: &mut RowRouter, database: &mut Database, rel: RelId, parts: Vec<Part>, keeps_inputs: bool) {
+/// Either all the parts have words, or none has.
+fn put(
+    router: &mut RowRouter,
+    database: &mut Database,
+    naming: &Naming,
+    (rel, parts): (RelId, Vec<Part>),
+    keeps_inputs: bool,
+) {
     let (small_ints, mut by_cells, mut by_words) = (database.store.values.small_ints, Vec::new(), Vec::new());
-    for (_, Rows { count, cells }, words) in parts {
+    let (inputs, needs_keys) =
+        (Vec::from_iter(parts.iter().map(|it| it.input)), parts.iter().any(|it| it.needs.is_any()));
+    for Part { rows: Rows { count, cells }, words, .. } in parts {
         let cells = if keeps_inputs { Cow::Borrowed(&cells[..]) } else { Cow::Owned(std::mem::take(cells)) };
         if words.is_empty() { by_cells.push((*count, cells)) } else { by_words.push((*count, words.into())) }
     }
-    match by_words.is_empty() {
-        true => router.put(database, rel, by_cells, |cell| own_word(small_ints, cell).unwrap_or(UNKNOWN)),
-        false => router.put(database, rel, by_words, |word| word),
+    match (by_words.is_empty(), needs_keys) {
+        (false, _) => router.put(database, rel, by_words, |_| |word| word),
+        (true, false) => {
+            router.put(database, rel, by_cells, |_| move |cell| own_word(small_ints, cell).unwrap_or(UNKNOWN))
+        }
+        (true, true) => router.put(database, rel, by_cells, |part| naming.known(small_ints, inputs[part])),
     }
 }
 
@@ -190,13 +248,18 @@ fn name_atoms(
     loading: &mut Loading,
     check: &dyn Fn() -> Outcome,
 ) -> Outcome {
-    for (_, rows, words) in &mut loading.tables {
-        for column in 0..words.len() / rows.count {
-            fill(database, naming, input, rows, words, Some(column));
+    let (terms, values, pool) = (loading.terms, &database.store.values, database.pool());
+    for Part { rows, words, .. } in loading.tables.iter_mut().filter(|part| part.needs.is_any()) {
+        let arity = rows.cells.len() / rows.count;
+        for column in 0..arity {
+            for_each_piece(database, rows, words, |cells, words| {
+                let cells = cells.chunks_exact(arity).map(|row| row[column]);
+                naming.name_cells(values, input, cells.clone());
+                naming.name_far(values, cells.zip(words.iter_mut().skip(column).step_by(arity)));
+            });
             check()?;
         }
     }
-    let (terms, values, pool) = (loading.terms, &database.store.values, database.pool());
     pool.for_each(&mut pool.cut(0..terms.node_count(), VALUE_GRAIN), |nodes| {
         for node in nodes {
             if let Term::Fact(_, fields) = terms.get(Value::node(node)) {
@@ -207,13 +270,10 @@ fn name_atoms(
     Ok(())
 }
 
-/// Gives words to the cells that lack one, in one column or in all.
-fn fill(database: &Database, naming: &Naming, input: usize, rows: &Rows, words: &mut [Word], column: Option<usize>) {
-    let (arity, values, pool) = (rows.cells.len() / rows.count, &database.store.values, database.pool());
+/// Shares out whole rows, with the room for their words, if there is any.
+fn for_each_piece(database: &Database, rows: &Rows, words: &mut [Word], work: impl Fn(&[Value], &mut [Word]) + Sync) {
+    let (arity, pool) = (rows.cells.len() / rows.count, database.pool());
     let size = (arity * rows.count.div_ceil(pool.cut(0..rows.count, VALUE_GRAIN).len())).max(1);
-    pool.for_each(&mut Vec::from_iter(words.chunks_mut(size).zip(rows.cells.chunks(size))), |(words, cells)| {
-        let all =
-            cells.iter().copied().zip(words.iter_mut()).skip(column.unwrap_or(0)).step_by(column.map_or(1, |_| arity));
-        naming.fill(values, input, all.filter(|(_, word)| matches!(**word, UNKNOWN | ASKED)));
-    });
+    let words = words.chunks_mut(size).chain(std::iter::repeat_with(Default::default));
+    pool.for_each(&mut Vec::from_iter(rows.cells.chunks(size).zip(words)), |(cells, words)| work(cells, words));
 }

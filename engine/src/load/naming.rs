@@ -22,6 +22,7 @@ pub const ASKED: Word = 1;
 
 /// Few enough that what their lookups fetch stays in the cache.
 const NAMED_AT_ONCE: usize = 1 << 11;
+const FEWEST_TOGETHER: usize = 32;
 
 /// For a value that needs no key.
 #[inline]
@@ -39,29 +40,40 @@ struct Questions {
 }
 
 pub struct Naming<'a> {
-    /// By input: its terms, and the word of each of their nodes.
-    inputs: Vec<(&'a Terms, Box<[AtomicU64]>)>,
-    /// The keys of the integers from 0 up, which is cheaper than hashing each cell.
-    near: Box<[AtomicU64]>,
+    /// By input: its terms, and the slot of their first node.
+    inputs: Vec<(&'a Terms, usize)>,
+    /// So many integers from 0 up have the first slots, which is cheaper than hashing each cell.
+    near: usize,
+    /// By slot: its word, and in a bit, which stays in cache, whether a thread has undertaken to name it.
+    words: Box<[AtomicU64]>,
+    taken: Box<[AtomicU64]>,
     /// The keys of the other integers, if another rank owns them.
     far: FxHashMap<i64, Word>,
     questions: Mutex<Questions>,
 }
 
 impl<'a> Naming<'a> {
-    pub fn new(inputs: impl Iterator<Item = &'a Terms>, ranks: usize, cells: usize) -> Self {
-        let inputs = inputs.map(|terms| (terms, bytemuck::zeroed_slice_box(terms.node_count()))).collect();
+    pub fn new(inputs: impl Iterator<Item = &'a Terms>, ranks: usize, near: usize) -> Self {
+        let mut slots = near;
+        let place = |terms: &'a Terms| {
+            slots += terms.node_count();
+            (terms, slots - terms.node_count())
+        };
+        let inputs = inputs.map(place).collect();
         let questions =
             Questions { parcels: vec![Vec::new(); ranks], subjects: vec![Vec::new(); ranks], ..Default::default() };
-        Self { inputs, near: bytemuck::zeroed_slice_box(cells), far: FxHashMap::default(), questions: questions.into() }
+        let (words, taken) = (bytemuck::zeroed_slice_box(slots), bytemuck::zeroed_slice_box(slots / 64 + 1));
+        Self { inputs, near, words, taken, far: FxHashMap::default(), questions: questions.into() }
+    }
+
+    #[inline]
+    fn slot_number(&self, first_node: usize, value: Value) -> Option<usize> {
+        value.as_node().map(|node| first_node + node).or(value.as_int().map(|n| n as usize).filter(|&n| n < self.near))
     }
 
     #[inline]
     fn slot(&self, input: usize, value: Value) -> Option<&AtomicU64> {
-        match value.as_node() {
-            Some(node) => Some(&self.inputs[input].1[node]),
-            None => self.near.get(value.as_int()? as usize),
-        }
+        self.slot_number(self.inputs[input].1, value).map(|at| &self.words[at])
     }
 
     /// The word of one input's value, or [`ASKED`]. A nested fact is [`UNKNOWN`] until it is given to `remember`.
@@ -81,36 +93,62 @@ impl<'a> Naming<'a> {
         }
     }
 
-    /// As `word` for each cell, in their order. Many are named together, which is faster.
-    pub fn fill<'w>(&self, values: &Values, input: usize, cells: impl Iterator<Item = (Value, &'w mut Word)>) {
-        if !values.owns_all_atoms() {
-            return cells.for_each(|(value, word)| *word = self.word(values, input, value));
-        }
-        let (mut places, mut unnamed, mut waiting) = (FxHashMap::default(), Vec::new(), Vec::new());
-        let (mut cells, mut some) = (cells.fuse(), Vec::new());
-        let known = |value| own_word(values.small_ints, value).or_else(|| Some(self.slot(input, value)?.load(Relaxed)));
-        loop {
-            some.extend(cells.by_ref().take(NAMED_AT_ONCE));
-            if some.is_empty() {
-                return;
-            }
-            // With no branch on what it finds, this waits for many slots at once.
-            some.iter_mut().for_each(|(value, word)| **word = known(*value).unwrap_or(UNKNOWN));
-            for (value, word) in some.drain(..).filter(|(_, word)| **word == UNKNOWN) {
-                let place = *places.entry(value).or_insert(unnamed.len());
-                unnamed.extend((place == unnamed.len()).then_some(value));
-                waiting.push((place, word));
-            }
-            if !waiting.is_empty() {
-                let words = self.name_all(values, input, &unnamed);
-                waiting.drain(..).for_each(|(place, word)| *word = words[place]);
-                places.clear();
-                unnamed.clear();
-            }
+    /// As `word` for an input's values once they have been named, but for the *far* integers, which have no slots.
+    pub fn known(&self, small_ints: SmallInts, input: usize) -> impl Fn(Value) -> Word + Copy {
+        let (near, nodes) = (&self.words[..self.near], &self.words[self.inputs[input].1..]);
+        move |value| match value.as_node() {
+            Some(node) => nodes[node].load(Relaxed),
+            None => own_word(small_ints, value)
+                .or_else(|| Some(near.get(value.as_int()? as usize)?.load(Relaxed)))
+                .unwrap_or(UNKNOWN),
         }
     }
 
-    fn name_all(&self, values: &Values, input: usize, unnamed: &[Value]) -> Vec<Word> {
+    /// As `word` for each cell but the far integers, in their order. Many are named together, which is faster.
+    pub fn name_cells(&self, values: &Values, input: usize, cells: impl Iterator<Item = Value>) {
+        let (first_node, small_ints, mut unnamed) = (self.inputs[input].1, values.small_ints, Vec::new());
+        for cell in cells.filter(|&cell| own_word(small_ints, cell).is_none()) {
+            let Some(at) = self.slot_number(first_node, cell) else { continue };
+            let (flags, flag) = (&self.taken[at / 64], 1 << (at % 64));
+            if flags.load(Relaxed) & flag == 0 && flags.fetch_or(flag, Relaxed) & flag == 0 {
+                unnamed.push(cell);
+                if unnamed.len() == NAMED_AT_ONCE {
+                    self.name_all(values, input, &std::mem::take(&mut unnamed));
+                }
+            }
+        }
+        self.name_all(values, input, &unnamed);
+    }
+
+    /// Gives the far integers among some cells their words, or [`ASKED`].
+    pub fn name_far<'w>(&self, values: &Values, cells: impl Iterator<Item = (Value, &'w mut Word)>) {
+        let mut far = cells.filter(|&(cell, _)| self.is_far(values.small_ints, cell)).peekable();
+        if !values.owns_all_atoms() {
+            return far.for_each(|(cell, word)| *word = self.word(values, 0, cell));
+        }
+        let (mut places, mut unnamed, mut waiting) = (FxHashMap::default(), Vec::new(), Vec::new());
+        while far.peek().is_some() {
+            for (cell, word) in far.by_ref().take(NAMED_AT_ONCE) {
+                let place = *places.entry(cell).or_insert(unnamed.len());
+                unnamed.extend(cell.as_int().filter(|_| place == unnamed.len()));
+                waiting.push((place, word));
+            }
+            let words = values.large_ints(&unnamed);
+            waiting.drain(..).for_each(|(place, word)| *word = words[place].unwrap_or(UNKNOWN));
+            places.clear();
+            unnamed.clear();
+        }
+    }
+
+    #[inline]
+    fn is_far(&self, small_ints: SmallInts, value: Value) -> bool {
+        value.as_int().is_some_and(|n| n as usize >= self.near && small_ints.word(n).is_none())
+    }
+
+    fn name_all(&self, values: &Values, input: usize, unnamed: &[Value]) {
+        if unnamed.len() < FEWEST_TOGETHER || !values.owns_all_atoms() {
+            return unnamed.iter().for_each(|&value| _ = self.word(values, input, value));
+        }
         let (terms, mut texts, mut integers) = (self.inputs[input].0, Vec::new(), Vec::new());
         unnamed.iter().for_each(|&value| match terms.get(value) {
             Term::Str(text) => texts.push(text),
@@ -118,16 +156,14 @@ impl<'a> Naming<'a> {
             _ => {}
         });
         let [mut texts, mut integers] = [values.strings(&texts), values.large_ints(&integers)].map(Vec::into_iter);
-        let name = |&value: &Value| {
+        for &value in unnamed {
             let word = match terms.get(value) {
                 Term::Str(_) => texts.next().flatten().unwrap_or(UNKNOWN),
                 Term::Int(_) => integers.next().flatten().unwrap_or(UNKNOWN),
-                _ => return self.word(values, input, value),
+                _ => self.name(values, input, value),
             };
             self.slot(input, value).inspect(|slot| slot.store(word, Relaxed));
-            word
-        };
-        unnamed.iter().map(name).collect()
+        }
     }
 
     fn name(&self, values: &Values, input: usize, value: Value) -> Word {

@@ -39,10 +39,11 @@ fn style(store: &Store) -> (Word, Width) {
 /// cells.
 pub type Part<'a, T> = (usize, Cow<'a, [T]>);
 
-fn rows_of<'a, T: Clone>(parts: &'a [Part<T>]) -> impl Iterator<Item = &'a [T]> {
-    parts.iter().flat_map(|(count, cells)| {
+/// Each with the position of its part.
+fn rows_of<'a, T: Clone>(parts: &'a [Part<T>]) -> impl Iterator<Item = (usize, &'a [T])> {
+    parts.iter().enumerate().flat_map(|(part, (count, cells))| {
         let arity = cells.len() / count.max(&1);
-        (0..*count).map(move |at| &cells[at * arity..][..arity])
+        (0..*count).map(move |at| (part, &cells[at * arity..][..arity]))
     })
 }
 
@@ -55,13 +56,13 @@ struct Arranged<'a, T: Clone, F> {
     word: F,
 }
 
-impl<T: Copy + Sync, F: Fn(T) -> Word + Sync> RowSource for Arranged<'_, T, F> {
+impl<T: Copy + Sync, W: Fn(T) -> Word + Copy, F: Fn(usize) -> W + Sync> RowSource for Arranged<'_, T, F> {
     fn fill(&self, mut wanted: Range<usize>, limbs: &mut Vec<Limb>) {
         let &Self { arity, ref columns, style: (zero, width), ref word, .. } = self;
-        for (count, cells) in &self.parts {
+        for (part, (count, cells)) in self.parts.iter().enumerate() {
             let own = wanted.start.min(*count)..wanted.end.min(*count);
             wanted = wanted.start - own.start..wanted.end - own.end;
-            let cells = &cells[own.start * arity..own.end * arity];
+            let (cells, word) = (&cells[own.start * arity..own.end * arity], word(part));
             match arity {
                 0 => width.extend(limbs, own.map(|_| zero)),
                 _ => width.extend_rows(limbs, (own.len(), arity), |rows, at| {
@@ -89,14 +90,19 @@ pub fn is_local(database: &Database, rel: RelId) -> bool {
     database.catalog.primary(rel).home == Home::Root && database.store.values.rank == 0
 }
 
-fn insert<T: Copy + Sync>(database: &mut Database, rel: RelId, parts: Vec<Part<T>>, word: impl Fn(T) -> Word + Sync) {
+fn insert<T: Copy + Sync, W: Fn(T) -> Word + Copy>(
+    database: &mut Database,
+    rel: RelId,
+    parts: Vec<Part<T>>,
+    word: impl Fn(usize) -> W + Sync,
+) {
     let (store, index) = (&mut database.store, database.catalog.primary(rel));
     let (table, style, count) = (TableId(index.table), style(store), parts.iter().map(|part| part.0).sum());
     if index.vector.is_none() {
         let mut fields = Vec::new();
-        return rows_of(&parts).for_each(|row| {
+        return rows_of(&parts).for_each(|(part, row)| {
             fields.clear();
-            style.1.extend(&mut fields, row.iter().map(|&cell| word(cell)));
+            style.1.extend(&mut fields, row.iter().map(|&cell| word(part)(cell)));
             store.intern(table, &fields);
         });
     }
@@ -112,19 +118,20 @@ impl RowRouter {
         Self { parcels: vec![Vec::new(); ranks] }
     }
 
-    pub fn put<T: Copy + Sync>(
+    /// For the part at each position, `word` gives the way from a cell to its word.
+    pub fn put<T: Copy + Sync, W: Fn(T) -> Word + Copy>(
         &mut self,
         database: &mut Database,
         rel: RelId,
         parts: Vec<Part<T>>,
-        word: impl Fn(T) -> Word + Copy + Sync,
+        word: impl Fn(usize) -> W + Copy + Sync,
     ) {
         if is_local(database, rel) {
             return insert(database, rel, parts, word);
         }
         let (store, index) = (&database.store, database.catalog.primary(rel));
         let (width, mut key, mut shares) = (store.width(), Vec::new(), vec![(0u64, Vec::new()); self.parcels.len()]);
-        for row in rows_of(&parts).map(|row| row.iter().map(|&cell| word(cell))) {
+        for row in rows_of(&parts).map(|(part, row)| row.iter().map(move |&cell| word(part)(cell))) {
             key.clear();
             let chunk = WideChunk::of(split(index, row.clone(), style(store), &mut key));
             let (count, limbs) = &mut shares[owner(store, index, width.row(&key), chunk)];
@@ -151,11 +158,11 @@ impl RowRouter {
             match width {
                 Width::Narrow => {
                     let parts = parts.into_iter().map(|(count, limbs)| (count, limbs.into()));
-                    insert(database, rel, parts.collect(), <Word as From<Limb>>::from);
+                    insert(database, rel, parts.collect(), |_| |limb: Limb| limb.into());
                 }
                 Width::Wide => {
                     let parts = parts.into_iter().map(|(count, limbs)| (count, limbs.as_chunks::<2>().0.into()));
-                    insert(database, rel, parts.collect(), |limbs: [Limb; 2]| width.row(&limbs).get(0));
+                    insert(database, rel, parts.collect(), |_| move |limbs: [Limb; 2]| width.row(&limbs).get(0));
                 }
             }
         }

@@ -163,6 +163,6 @@ pub fn aggregate(database: &mut Database, network: &mut Network, aggregate: &Agg
     })?;
     let mut router = RowRouter::new(network.size());
     let parts = Vec::from_iter(rows.into_iter().map(|cells| (cells.len() / columns, cells.into())));
-    router.put(database, aggregate.result, parts, |word| word);
+    router.put(database, aggregate.result, parts, |_| |word| word);
     router.deliver(database, network).map(|()| site)
 }

@@ -54,6 +54,6 @@ fn select(exporter: &mut Exporter, pause: &Pause) -> Outcome {
         })?;
     }
     let mut router = RowRouter::new(network.size());
-    router.put(database, pause.result, vec![(rows.len(), rows.concat().into())], |word| word);
+    router.put(database, pause.result, vec![(rows.len(), rows.concat().into())], |_| |word| word);
     router.deliver(database, network)
 }

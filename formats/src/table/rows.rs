@@ -2,7 +2,8 @@
 
 use slog_frontend::batch::Batch;
 use slog_frontend::builtin::Sort;
-use slog_frontend::term::{Terms, Value};
+use slog_frontend::term::{StringQueue, Value};
+use slog_probing::prefetch;
 
 use super::dialect::Dialect;
 use super::integers;
@@ -14,8 +15,8 @@ use crate::file::{DataFile, Mixture};
 const FIRST_CHECK: usize = 1 << 4;
 const ROWS_PER_CHECK: usize = 1 << 12;
 const BYTES_PER_CHECK: usize = 1 << 18;
-/// How many strings are interned together, so that they wait for memory together.
-const STRINGS_AT_ONCE: usize = 64;
+/// The processor does not fetch ahead by itself past the end of a page.
+const BYTES_AHEAD: usize = 1 << 11;
 
 /// For each column, its first string that looks like a number.
 #[derive(Default)]
@@ -54,16 +55,6 @@ pub enum Trouble<'a> {
     Fault(&'a str, String),
     /// A column that was being read as numbers has this cell.
     Spoilt(usize, String),
-}
-
-/// Interns strings, each for the cell at its position.
-fn settle(strings: &mut Vec<(usize, &str)>, terms: &mut Terms, cells: &mut [Value]) {
-    for some in strings.chunks(STRINGS_AT_ONCE) {
-        let mut texts = [""; STRINGS_AT_ONCE];
-        texts.iter_mut().zip(some).for_each(|(text, (_, own))| *text = own);
-        terms.strings::<STRINGS_AT_ONCE>(&texts[..some.len()], |at, value| cells[some[at].0] = value);
-    }
-    strings.clear();
 }
 
 fn fit(cells: &mut Vec<Cell>, width: usize) -> bool {
@@ -116,7 +107,7 @@ pub fn read_rows<'a>(
     let (tag, separator, width) = (batch.terms.tag(&file.relation, picks.len()), *separator, *width);
     let (mut rows, mut cells) = (std::mem::take(batch.rows_mut(tag)), Vec::new());
     let mut lookalikes: Vec<Option<String>> = vec![None; picks.len()];
-    let mut strings = Vec::new();
+    let (mut strings, mut queue) = (Vec::new(), StringQueue::default());
     let may_be_plain = picks.iter().copied().eq(0..width);
     let may_be_integers =
         may_be_plain && width > 0 && sorts.iter().all(|sort| matches!(sort, Sort::Any | Sort::Number | Sort::Integer));
@@ -130,17 +121,15 @@ pub fn read_rows<'a>(
             next_check = rows.count + if 2 * taken > some.len() { 1 } else { ROWS_PER_CHECK };
             text = &text[taken..];
         }
-        if strings.len() + picks.len() > STRINGS_AT_ONCE {
-            settle(&mut strings, &mut batch.terms, &mut rows.cells);
-        }
-        let waiting = strings.len();
+        strings.drain(..).for_each(|(at, text)| queue.push(text, at, &mut batch.terms, &mut rows.cells));
+        (0..2).for_each(|line| prefetch(text.as_ptr().wrapping_add(BYTES_AHEAD + 64 * line)));
         if may_be_plain && let Some(length) = plain_row(text, separator.byte(), sorts, &mut rows.cells, &mut strings) {
             rows.count += 1;
             text = &text[length..];
             continue;
         }
         rows.cells.truncate(rows.count * picks.len());
-        strings.truncate(waiting);
+        strings.clear();
         let rest = split(text, dialect, &mut cells).map_err(|cause| Trouble::Fault(text, cause.to_owned()))?;
         let row = std::mem::replace(&mut text, rest);
         if cells.iter().all(Cell::is_blank) {
@@ -172,7 +161,8 @@ pub fn read_rows<'a>(
         }
         rows.count += 1;
     }
-    settle(&mut strings, &mut batch.terms, &mut rows.cells);
+    strings.into_iter().for_each(|(at, text)| queue.push(text, at, &mut batch.terms, &mut rows.cells));
+    queue.finish(&mut batch.terms, &mut rows.cells);
     *batch.rows_mut(tag) = rows;
     Ok((Lookalikes(lookalikes), text))
 }

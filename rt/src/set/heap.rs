@@ -1,12 +1,12 @@
 //! Makes, grows and frees sets.
 
+use slog_probing::prefetch;
 use slog_threads::Pool;
 
 use super::arena::Arena;
 use super::chunk::{Chunk, Scratch, compact, normalise};
 use super::union::DenseUnion;
 use super::view::{ADDRESS, DENSE, Header, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL};
-use crate::buffer::prefetch;
 use crate::word::Word;
 
 /// The sizes of packed sets. With the header, the wall and what the arena adds, each fills a power of two.

@@ -2,9 +2,10 @@
 
 use std::marker::PhantomData;
 
+use slog_probing::prefetch;
+
 use super::chunk::Chunk;
 use super::union::count;
-use crate::buffer::prefetch;
 
 pub const ON_HEAP: u64 = 1 << 63;
 pub const ADDRESS: u64 = (1 << 48) - 1;

@@ -9,12 +9,13 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
+use slog_probing::prefetch;
 use slog_threads::Pool;
 
 use super::calendar::Calendar;
 use super::feeding::Edge;
 use super::order::{Order, Turn};
-use crate::buffer::{Buffer, prefetch};
+use crate::buffer::Buffer;
 use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set};
 use crate::with_chunk;
 use crate::word::Width;

@@ -3,8 +3,9 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
+use slog_probing::prefetch;
+
 use super::hash::{Hash, NEIGHBOUR_MASK};
-use crate::buffer::prefetch;
 use crate::word::Limb;
 
 /// A search steps over a whole run of neighbours at a time.

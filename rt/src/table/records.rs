@@ -8,12 +8,13 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
+use slog_probing::prefetch;
 use slog_threads::{Pool, slots};
 
 use super::filter::LazyFilter;
 use super::finder::{Finder, PROBE_STEP};
 use super::hash::Hash;
-use crate::buffer::{Buffer, prefetch};
+use crate::buffer::Buffer;
 use crate::word::{Limb, Width, Word};
 
 /// Some of this many last records show whether keys collide, by whether more than this are not at home.

@@ -11,9 +11,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use bumpalo::Bump;
 use crossbeam_utils::CachePadded;
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
+use slog_probing::Index;
 use slog_threads::sync::lock;
 use thread_local::ThreadLocal;
 
@@ -27,10 +26,6 @@ fn part_of(hash: u64) -> usize {
     (hash >> 32) as usize % PARTS
 }
 
-fn doubled(half: u32) -> u64 {
-    u64::from(half) << 32 | u64::from(half)
-}
-
 /// One thread's means to add atoms.
 #[derive(Default)]
 struct Mint {
@@ -42,7 +37,7 @@ struct Mint {
 
 pub struct Atoms<L> {
     tag: Tag,
-    index: Box<[CachePadded<Mutex<HashTable<L>>>]>,
+    index: Box<[CachePadded<Mutex<Index<L>>>]>,
     mints: ThreadLocal<RefCell<Mint>>,
     /// This rank's own atoms, by the records of their keys.
     pages: boxcar::Vec<Box<[AtomicU64]>>,
@@ -85,12 +80,9 @@ impl<L: Listed> Atoms<L> {
     }
 
     #[inline(always)]
-    fn find_in(part: &mut HashTable<L>, atom: &[u8], hash: u64, add: impl FnOnce() -> Option<L>) -> Option<Word> {
+    fn find_in(part: &mut Index<L>, atom: &[u8], hash: u64, add: impl FnOnce() -> Option<L>) -> Option<Word> {
         let half = hash as u32;
-        match part.entry(doubled(half), |it| it.is(atom, half), |it| doubled(it.hash())) {
-            Entry::Occupied(known) => Some(known.get().key()),
-            Entry::Vacant(vacancy) => add().map(|listed| vacancy.insert(listed).get().key()),
-        }
+        part.find(half, |it| it.is(atom, half)).or_else(|| add().inspect(|&it| part.insert(it))).map(|it| it.key())
     }
 
     pub fn find(&self, atom: &[u8]) -> Option<Word> {
@@ -127,6 +119,7 @@ impl<L: Listed> Atoms<L> {
         let mut found = vec![None; atoms.len()];
         for (own, part) in parts() {
             let mut part = lock(part);
+            own.iter().for_each(|&at| part.prefetch(hashes[at] as u32));
             own.iter().for_each(|&at| found[at] = Self::find_in(&mut part, atoms[at], hashes[at], || None));
         }
         if !found.contains(&None) {
@@ -162,21 +155,31 @@ impl<L: Listed> Atoms<L> {
 
     /// Frees the atoms that it has not learnt for good.
     pub fn forget(&mut self) {
-        for (key, (listed, _)) in self.foreign.extract_if(|_, (_, is_for_good)| !*is_for_good) {
-            let hash = hash(listed.atom());
-            _ = lock(&self.index[part_of(hash)])
-                .find_entry(doubled(hash as u32), |it| it.key() == key)
-                .map(|it| it.remove());
+        let gone = FxHashSet::from_iter(self.foreign.extract_if(|_, (_, is_for_good)| !*is_for_good).map(|it| it.0));
+        for part in self.index.iter().filter(|_| !gone.is_empty()) {
+            lock(part).retain(|it| !gone.contains(&it.key()));
         }
         self.remembered = Mutex::default();
     }
 
     /// Exact, but for the atoms of other ranks, which are few until the atoms are spread.
     pub fn count(&self) -> usize {
-        if self.page_count.load(Acquire) == 0 { 0 } else { self.index.iter().map(|part| lock(part).len()).sum() }
+        if self.page_count.load(Acquire) == 0 { 0 } else { self.index.iter().map(|part| lock(part).count()).sum() }
+    }
+
+    /// Makes room for about so many in all.
+    pub fn expect(&self, count: usize) {
+        for mut part in self.index.iter().map(|part| lock(part)).filter(|_| count > PARTS * PARTS) {
+            let more = (count / PARTS + 4 * (count / PARTS).isqrt()).saturating_sub(part.count());
+            part.reserve(more);
+        }
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(Word, &[u8])) {
-        self.index.iter().for_each(|part| lock(part).iter().for_each(|it| visit(it.key(), it.atom())));
+        for part in &self.index {
+            let mut all = Vec::from_iter(lock(part).entries());
+            all.sort_by_cached_key(L::key);
+            all.iter().for_each(|it| visit(it.key(), it.atom()));
+        }
     }
 }

@@ -126,6 +126,12 @@ impl Values {
         self.ranks == 1 || self.rank == 0 && !self.atoms_are_spread
     }
 
+    /// Makes room for about so many strings and large integers in all, which is cheaper than growing to that.
+    pub fn expect(&self, strings: usize, integers: usize) {
+        self.strings.expect(strings);
+        self.numbers[0].expect(integers);
+    }
+
     /// As [`Self::string`] for each, and faster, on a rank that owns all atoms.
     pub fn strings(&self, texts: &[&str]) -> Vec<Option<Word>> {
         assert!(self.owns_all_atoms());

@@ -5,7 +5,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Acquire;
 
 use bumpalo::Bump;
+use bytemuck::Zeroable;
 use rustc_hash::FxBuildHasher;
+use slog_probing::Entry;
 
 use crate::word::Word;
 
@@ -15,7 +17,7 @@ pub fn hash(atom: &[u8]) -> u64 {
 }
 
 /// What the index holds for one atom.
-pub trait Listed: Copy + Send + Sync {
+pub trait Listed: Entry + Send + Sync {
     /// # Safety
     /// The arena outlives the result, and its cell.
     unsafe fn new(atom: &[u8], hash: u64, key: Word, arena: &Bump) -> Self;
@@ -23,9 +25,6 @@ pub trait Listed: Copy + Send + Sync {
     fn key(&self) -> Word;
 
     fn atom(&self) -> &[u8];
-
-    /// Half of it is enough.
-    fn hash(&self) -> u32;
 
     fn is(&self, atom: &[u8], half: u32) -> bool;
 
@@ -39,7 +38,7 @@ pub trait Listed: Copy + Send + Sync {
 
 /// Leads to a string's key in eight bytes, its length in four, and its bytes, in the arena of some thread. Half of the
 /// hash is kept, so that growing the index reads no string.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Zeroable)]
 pub struct Text {
     address: usize,
     half: u32,
@@ -52,6 +51,18 @@ unsafe fn text_at<'a>(address: usize) -> &'a [u8] {
     let start = std::ptr::with_exposed_provenance::<u8>(address);
     // SAFETY: the caller's promise.
     unsafe { std::slice::from_raw_parts(start.add(12), u32::from_le_bytes(*start.add(8).cast()) as usize) }
+}
+
+impl Entry for Text {
+    #[inline]
+    fn hash(&self) -> u32 {
+        self.half
+    }
+
+    #[inline]
+    fn is_vacant(&self) -> bool {
+        self.address == 0
+    }
 }
 
 impl Listed for Text {
@@ -77,11 +88,6 @@ impl Listed for Text {
     }
 
     #[inline]
-    fn hash(&self) -> u32 {
-        self.half
-    }
-
-    #[inline]
     fn is(&self, atom: &[u8], half: u32) -> bool {
         self.half == half && self.atom() == atom
     }
@@ -99,10 +105,22 @@ impl Listed for Text {
 }
 
 /// A number's eight bytes lie in the index and in the page themselves, which saves a cache miss each way.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Zeroable)]
 pub struct Numeral {
     bytes: [u8; 8],
     key: Word,
+}
+
+impl Entry for Numeral {
+    #[inline]
+    fn hash(&self) -> u32 {
+        hash(&self.bytes) as u32
+    }
+
+    #[inline]
+    fn is_vacant(&self) -> bool {
+        self.key == 0
+    }
 }
 
 impl Listed for Numeral {
@@ -119,11 +137,6 @@ impl Listed for Numeral {
     #[inline]
     fn atom(&self) -> &[u8] {
         &self.bytes
-    }
-
-    #[inline]
-    fn hash(&self) -> u32 {
-        hash(&self.bytes) as u32
     }
 
     #[inline]

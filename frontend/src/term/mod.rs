@@ -1,15 +1,19 @@
 //! Values outside the engine: hash-consed terms in an arena, so that no operation recurses on their depth.
 
+mod queue;
+
 use std::cmp::Ordering;
 use std::fmt;
-use std::hash::BuildHasher;
+use std::hash::{Hash, Hasher};
 
-use hashbrown::HashTable;
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use bytemuck::Zeroable;
+use rustc_hash::{FxHashMap, FxHasher};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use slog_numbers::{Float, MAX_INT, MIN_INT, Number};
+use slog_probing::{Entry, Index};
 
 use crate::builtin::Sort;
+pub use queue::StringQueue;
 
 pub const CONS: &str = "$cons";
 pub const NIL: &str = "$nil";
@@ -119,6 +123,16 @@ impl Term<'_> {
         }
     }
 
+    /// For a number that needs no node.
+    #[inline]
+    fn own_value(self) -> Option<Value> {
+        match self {
+            Self::Int(n) => Value::int(n),
+            Self::Float(x) => Value::packed(x),
+            _ => None,
+        }
+    }
+
     pub fn sort(self) -> Sort {
         match self {
             Self::Int(_) => Sort::Integer,
@@ -171,7 +185,7 @@ impl Arena {
 #[derive(Clone, Debug, Default)]
 pub struct Terms {
     arena: Arena,
-    index: HashTable<Indexed>,
+    index: Index<Indexed>,
     tags: FxHashMap<String, Vec<Tag>>,
 }
 
@@ -190,27 +204,45 @@ impl<'de> Deserialize<'de> for Terms {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Zeroable)]
 struct Indexed {
     node: u32,
-    /// Half of it, so that growing the table reads no node.
+    /// Half of it, so that growing the index reads no node. It is odd.
     hash: u32,
     /// Where a string is in the text, so that finding it reads no node either. Empty for other nodes, and past 4 GB.
     start: u32,
     end: u32,
 }
 
-fn short_hash(term: Term) -> u32 {
-    FxBuildHasher.hash_one(term) as u32
+impl Entry for Indexed {
+    #[inline]
+    fn hash(&self) -> u32 {
+        self.hash
+    }
+
+    #[inline]
+    fn is_vacant(&self) -> bool {
+        self.hash == 0
+    }
 }
 
-fn spread(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
+#[inline(always)]
+fn short_hash(term: Term) -> u32 {
+    let mut hasher = FxHasher::default();
+    match term {
+        Term::Str(text) => hasher.write(text.as_bytes()),
+        _ => term.hash(&mut hasher),
+    }
+    hasher.finish() as u32 | 1
 }
 
 impl Terms {
     pub fn node_count(&self) -> usize {
         self.arena.nodes.len()
+    }
+
+    pub fn string_count(&self) -> usize {
+        self.arena.nodes.iter().filter(|node| matches!(node, Node::Str { .. })).count()
     }
 
     #[inline]
@@ -257,35 +289,22 @@ impl Terms {
     }
 
     pub fn find(&self, term: Term) -> Option<Value> {
-        match term {
-            Term::Int(n) if Value::int(n).is_some() => return Value::int(n),
-            Term::Float(x) if x.pack().is_some() => return Value::packed(x),
-            _ => {}
-        }
-        let hash = short_hash(term);
-        let found = self.index.find(spread(hash), |it| it.hash == hash && self.arena.get(it.node as usize) == term);
+        term.own_value().or_else(|| self.find_node(term, short_hash(term)))
+    }
+
+    #[inline(always)]
+    fn find_node(&self, term: Term, hash: u32) -> Option<Value> {
+        let found = self.index.find(hash, |it| it.hash == hash && self.arena.get(it.node as usize) == term);
         found.map(|it| Value::node(it.node as usize))
     }
 
-    /// As [`Self::string`] for each. Each step has a short loop of its own, so that the processor waits for many at once.
-    pub fn strings<const N: usize>(&mut self, texts: &[&str], mut take: impl FnMut(usize, Value)) {
-        let (mut guesses, stored) = ([Indexed::default(); N], self.arena.text.as_bytes());
-        let guesses = &mut guesses[..texts.len()];
-        guesses.iter_mut().zip(texts).for_each(|(guess, text)| guess.hash = short_hash(Term::Str(text)));
-        for guess in guesses.iter_mut() {
-            *guess = *self.index.find(spread(guess.hash), |it| it.hash == guess.hash).unwrap_or(guess);
-        }
-        let ends = guesses.iter().flat_map(|it| [it.start, it.end.saturating_sub(1)]);
-        std::hint::black_box(ends.fold(0, |all, at| all ^ stored.get(at as usize).unwrap_or(&0)));
-        for (at, (guess, text)) in guesses.iter().zip(texts).enumerate() {
-            let guessed = &self.arena.text.as_bytes()[guess.start as usize..guess.end as usize];
-            let is_right = guessed == text.as_bytes() && !text.is_empty();
-            take(at, if is_right { Value::node(guess.node as usize) } else { self.string(text) });
-        }
+    pub fn intern(&mut self, term: Term) -> Value {
+        term.own_value().unwrap_or_else(|| self.node(term, short_hash(term)))
     }
 
-    pub fn intern(&mut self, term: Term) -> Value {
-        if let Some(value) = self.find(term) {
+    #[inline(always)]
+    fn node(&mut self, term: Term, hash: u32) -> Value {
+        if let Some(value) = self.find_node(term, hash) {
             return value;
         }
         let (start, arena) = (self.arena.text.len() as u32, &mut self.arena);
@@ -301,9 +320,9 @@ impl Terms {
                 arena.fields.extend_from_slice(fields);
             }
         }
-        let (at, hash) = (arena.nodes.len() - 1, short_hash(term));
+        let at = arena.nodes.len() - 1;
         let (start, end) = u32::try_from(arena.text.len()).map_or((0, 0), |end| (start, end));
-        self.index.insert_unique(spread(hash), Indexed { node: at as u32, hash, start, end }, |it| spread(it.hash));
+        self.index.insert(Indexed { node: at as u32, hash, start, end });
         Value::node(at)
     }
 

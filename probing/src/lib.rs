@@ -1,0 +1,147 @@
+//! A hash index with linear probing, for interning. Internal to `slog-jit`: nothing here is a stable API.
+//!
+//! `hashbrown` would not do: a lookup there misses the cache twice, and cannot be started ahead. Here it misses once, and a
+//! batch of lookups waits for memory together.
+
+use bytemuck::Zeroable;
+
+const FEWEST_SLOTS: usize = 16;
+
+/// Starts to fetch what is at an address, so that several loads can wait for memory together.
+#[inline(always)]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch has no effect but on the cache, whatever the address, and every x86-64 has the instruction.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+/// What an index holds. One that is all zeros is vacant, and no other is.
+pub trait Entry: Copy + Zeroable {
+    fn hash(&self) -> u32;
+
+    fn is_vacant(&self) -> bool;
+}
+
+#[derive(Clone, Debug)]
+pub struct Index<E> {
+    /// In the order of the hashes, or nearly, so that growing reads and writes them in turn.
+    slots: Vec<E>,
+    len: usize,
+}
+
+impl<E> Default for Index<E> {
+    fn default() -> Self {
+        Self { slots: Vec::new(), len: 0 }
+    }
+}
+
+impl<E: Entry> Index<E> {
+    pub fn count(&self) -> usize {
+        self.len
+    }
+
+    #[inline(always)]
+    fn home(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.slots.len() as u64) >> 32) as usize
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u32) {
+        let home = self.slots.as_ptr().wrapping_add(self.home(hash));
+        prefetch(home);
+        prefetch(home.wrapping_add(2));
+    }
+
+    /// The entry with this hash that is wanted, or else the number of the slot that is free for it.
+    #[inline(always)]
+    fn search(&self, hash: u32, is_wanted: impl Fn(&E) -> bool) -> Result<E, usize> {
+        let mut at = self.home(hash);
+        while let Some(entry) = self.slots.get(at).filter(|entry| !entry.is_vacant()) {
+            if is_wanted(entry) {
+                return Ok(*entry);
+            }
+            at = if at + 1 == self.slots.len() { 0 } else { at + 1 };
+        }
+        Err(at)
+    }
+
+    #[inline(always)]
+    pub fn find(&self, hash: u32, is_wanted: impl Fn(&E) -> bool) -> Option<E> {
+        self.search(hash, is_wanted).ok()
+    }
+
+    /// Adds an entry that it lacks.
+    #[inline(always)]
+    pub fn insert(&mut self, entry: E) {
+        self.reserve(1);
+        self.put(entry);
+        self.len += 1;
+    }
+
+    #[inline(always)]
+    fn put(&mut self, entry: E) {
+        if let Err(at) = self.search(entry.hash(), |_| false) {
+            self.slots[at] = entry;
+        }
+    }
+
+    #[inline(always)]
+    pub fn reserve(&mut self, more: usize) {
+        if 3 * (self.len + more) > 2 * self.slots.len() {
+            self.rebuild((3 * (self.len + more)).div_ceil(2).max(2 * self.slots.len()).max(FEWEST_SLOTS), |_| true);
+        }
+    }
+
+    pub fn retain(&mut self, is_kept: impl Fn(&E) -> bool) {
+        self.rebuild(self.slots.len(), is_kept);
+    }
+
+    #[cold]
+    fn rebuild(&mut self, slots: usize, is_kept: impl Fn(&E) -> bool) {
+        let old = std::mem::take(self);
+        // Written now, since a page that is read first faults twice.
+        self.slots.resize(slots, E::zeroed());
+        for entry in old.entries().filter(is_kept) {
+            self.put(entry);
+            self.len += 1;
+        }
+    }
+
+    /// Another index that took them in this order would pile them up.
+    pub fn entries(&self) -> impl Iterator<Item = E> {
+        self.slots.iter().copied().filter(|entry| !entry.is_vacant())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Seven numbers share each hash, and many searches run past the end.
+    impl Entry for u64 {
+        fn hash(&self) -> u32 {
+            !((self / 7 * 0x9e37_79b9) as u32 >> (self / 7 % 8))
+        }
+
+        fn is_vacant(&self) -> bool {
+            *self == 0
+        }
+    }
+
+    #[test]
+    fn entries_are_found_until_they_are_dropped() {
+        let has = |index: &Index<u64>, n: u64| index.find(n.hash(), |&entry| entry == n).is_some();
+        let mut index = Index::default();
+        for n in 1..3000 {
+            assert!(!has(&index, n));
+            index.insert(n);
+        }
+        index.retain(|n| n % 3 != 0);
+        assert!((1..3000).all(|n| has(&index, n) == (n % 3 != 0)));
+        assert_eq!((index.count(), index.entries().count()), (2000, 2000));
+    }
+}
