@@ -24,6 +24,8 @@ const GRAINS_PER_ROUND: u64 = 64;
 const MOST_COMPANIONS: usize = 64;
 /// With fewer entries than this for each thread, heavy ones are cut.
 const FEWEST_ENTRIES: usize = 8;
+/// How much must have been done for each group that is sorted.
+const EFFORT_PER_SORTED: usize = 128;
 
 /// What a component has to do next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -75,6 +77,7 @@ pub struct Component {
     /// The effort of the last prospect, if there are threads to share it.
     pub expected: u64,
     pub progress: Progress,
+    groups_sorted: u64,
 }
 
 impl Component {
@@ -92,7 +95,7 @@ impl Component {
         streams.iter().enumerate().for_each(|(at, stream)| queues[stream.priority].push_back(at));
         let (tickets, (leftovers, serving, ready, progress)) =
             (streams.iter().map(ticket).collect(), Default::default());
-        Self { streams, tickets, queues, leftovers, serving, ready, expected: 0, progress }
+        Self { streams, tickets, queues, leftovers, serving, ready, expected: 0, progress, groups_sorted: 0 }
     }
 
     pub fn has_jobs(&self) -> bool {
@@ -163,11 +166,26 @@ impl Component {
                 return Prospect::Narrow;
             }
             let enough = GRAINS_PER_ROUND * (context.pool.threads() * GRAIN) as u64;
-            self.add_companions(loan, number, self.streams[number].estimate(ready), enough)
+            let effort = self.add_companions(loan, number, self.streams[number].estimate(ready), enough);
+            (0..self.serving.len()).for_each(|at| self.keep_alike_together(context, self.serving[at], loan));
+            effort
         };
         self.expected = effort;
         let is_wide = context.pool.threads() > 1 && effort >= 2 * context.pool.grain(GRAIN) as u64;
         if is_wide { Prospect::Wide(effort) } else { Prospect::Narrow }
+    }
+
+    /// Nested facts get their keys in the order of firing, and pack well in sets if those that are alike are neighbours.
+    /// Shards scatter the groups that they come from, so those are sorted, while that is a small part of the work.
+    fn keep_alike_together(&mut self, context: &Context, number: usize, loan: &mut Loan) {
+        let (stream, grain) = (&self.streams[number], context.pool.grain(EFFORT_PER_SORTED) as u64);
+        let Some(table) = stream.delta().filter(|_| stream.interns).and_then(|table| loan.get_mut(table)) else {
+            return;
+        };
+        let sorted = self.groups_sorted + table.scattered_groups() as u64;
+        if sorted * grain <= self.progress.load.effort {
+            self.groups_sorted += table.sort_scattered() as u64;
+        }
     }
 
     /// Serves also the streams that would be next, while there is too little to fill a round, unless an order says that

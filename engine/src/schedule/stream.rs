@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
+use slog_frontend::plan::ir::Step;
 use slog_kernels::SHARES;
 use slog_rt::loan::Loan;
 use slog_rt::table::{Batch, Entry, Outlook, Portion, TableId};
@@ -80,6 +81,8 @@ pub struct Stream {
     pub copies: usize,
     /// 0, or for a gate its level plus one. The lowest that has work goes first.
     pub priority: usize,
+    /// One of the units makes nested facts.
+    pub interns: bool,
     dispatch: Option<Dispatch>,
     /// The effort that the planner expects of one entry: before each unit, and after the last.
     planned: Vec<u64>,
@@ -96,6 +99,7 @@ impl Stream {
             units: Vec::new(),
             copies: 0,
             priority,
+            interns: false,
             dispatch: None,
             planned: vec![0],
             recent: Load::default(),
@@ -113,6 +117,8 @@ impl Stream {
 
     /// For when it has all its units. The first rule is where a batch waits for its copies, so that one always runs.
     pub fn complete(&mut self) {
+        self.interns =
+            self.units.iter().flat_map(|unit| &unit.kernel.steps).any(|it| matches!(it, Step::Intern { .. }));
         self.dispatch =
             self.delta().and_then(|_| Dispatch::new(self.units.iter().map(|unit| &*unit.kernel), self.copies));
         self.units.iter().for_each(|unit| self.planned.push(self.planned[self.planned.len() - 1] + unit.entry_effort));

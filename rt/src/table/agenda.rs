@@ -71,6 +71,9 @@ pub enum Outlook {
 pub struct Agenda {
     /// The first record that has never fired.
     unfired: AtomicU32,
+    /// Records that count as having fired, but are wholly new, in the order in which they will. Some have been taken.
+    sorted: Vec<u32>,
+    sorted_taken: AtomicU32,
     /// The groups in the queues.
     ready: AtomicUsize,
     /// The groups that wait for their turn, and how many more are still in the queues.
@@ -87,10 +90,20 @@ pub struct Agenda {
     pool: Pool,
 }
 
+/// Moves a cursor on by up to `most`, but not past the end.
+#[inline]
+fn take(cursor: &AtomicU32, end: u32, most: usize) -> Range<u32> {
+    let next = |first: u32| first + (end - first).min(most as u32);
+    let first = cursor.fetch_update(Relaxed, Relaxed, |first| (first < end).then(|| next(first)));
+    first.map_or(0..0, |first| first..next(first))
+}
+
 impl Agenda {
     pub fn new(old_records: u32, groups: u32, width: Width, feeds_itself: bool, pool: Pool) -> Self {
         Self {
             unfired: old_records.into(),
+            sorted: Vec::new(),
+            sorted_taken: 0.into(),
             ready: 0.into(),
             later: Calendar::default(),
             uncollected: 0,
@@ -260,9 +273,28 @@ impl Agenda {
     /// Takes up to `most` records that have never fired, of the `records` that there are.
     #[inline]
     pub fn take_unfired(&self, records: u32, most: usize) -> Range<u32> {
-        let end = |first: u32| first + (records - first).min(most as u32);
-        let first = self.unfired.fetch_update(Relaxed, Relaxed, |first| (first < records).then(|| end(first)));
-        first.map_or(0..0, |first| first..end(first))
+        take(&self.unfired, records, most)
+    }
+
+    /// Has the next records that have never fired go in this order.
+    pub fn sort_unfired<C: Chunk>(&mut self, order: Vec<u32>) {
+        assert_eq!(self.sorted_left(), 0);
+        // SAFETY: `&mut self` holds every group.
+        order.iter().for_each(|&record| unsafe { self.group::<C>(record) }.delta = OwnedSet::mark());
+        *self.unfired.get_mut() += order.len() as u32;
+        (self.sorted, self.sorted_taken) = (order, 0.into());
+    }
+
+    #[inline]
+    pub fn sorted_left(&self) -> usize {
+        self.sorted.len() - self.sorted_taken.load(Relaxed) as usize
+    }
+
+    /// As `take_unfired`, from those. The caller must take their marks off.
+    #[inline]
+    pub fn take_sorted(&self, most: usize) -> &[u32] {
+        let Range { start, end } = take(&self.sorted_taken, self.sorted.len() as u32, most);
+        &self.sorted[start as usize..end as usize]
     }
 
     #[inline]
@@ -279,7 +311,7 @@ impl Agenda {
     /// Readies the next groups to fire, if none are. At most about `widest` come from different levels.
     #[inline]
     pub fn advance(&mut self, records: u32, facts: u64, widest: usize, queues: &mut impl Queues) -> Outlook {
-        let unfired = (records - *self.unfired.get_mut()) as usize;
+        let unfired = (records - *self.unfired.get_mut()) as usize + self.sorted_left();
         if self.feeds_itself {
             self.revise_order(records, facts, queues);
         }

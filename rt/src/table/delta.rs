@@ -110,6 +110,25 @@ impl Table {
         agenda.advance(self.records.count(), self.facts, widest, &mut self.shards)
     }
 
+    /// How many groups have never fired, if they lie in the order of the shards and not that of their deriving.
+    #[inline]
+    pub fn scattered_groups(&self) -> usize {
+        let agenda = self.agenda.as_ref().filter(|_| self.shards.len() > 1);
+        agenda.map_or(0, |agenda| (self.record_count() - agenda.first_unfired()) as usize)
+    }
+
+    /// Has those fire in the order of their keys, unless an earlier order is not yet through. Returns how many it has sorted.
+    pub fn sort_scattered(&mut self) -> usize {
+        let (records, count) = (&self.records, self.scattered_groups() as u32);
+        let Some(agenda) = self.agenda.as_mut().filter(|agenda| count > 1 && agenda.sorted_left() == 0) else {
+            return 0;
+        };
+        let mut order = Vec::from_iter(records.count() - count..records.count());
+        order.sort_unstable_by_key(|&record| records.key(record));
+        with_chunk!(records.shape().width, |C| agenda.sort_unfired::<C>(order));
+        count as usize
+    }
+
     /// Fills `batch` from the part of the delta that is ready, and says whether there was any. Each thread looks first in
     /// the shards that it is likeliest to have written.
     #[inline]
@@ -129,6 +148,13 @@ impl Table {
             return batch.link();
         };
         let room = |batch: &Batch| batch.room(portion).min(TAKEN_AT_ONCE);
+        while let records @ [_, ..] = agenda.take_sorted(room(batch)) {
+            with_chunk!(self.shape().width, |C| for &record in records {
+                // SAFETY: this thread took the record from the cursor.
+                let group = unsafe { agenda.group::<C>(record) };
+                (group.delta, group.fired) = (Default::default(), batch.push(record, self.set::<C>(record), portion));
+            });
+        }
         while room(batch) > 0 {
             let records = agenda.take_unfired(self.record_count(), room(batch));
             if records.is_empty() {
