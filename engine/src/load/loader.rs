@@ -139,7 +139,7 @@ impl Loader<'_> {
     }
 
     /// Names the `first` values.
-    fn start_naming<'t>(&self, loadings: &mut [Loading<'t>], first: &[(usize, Value)]) -> Naming<'t> {
+    fn start_naming<'t>(&mut self, loadings: &mut [Loading<'t>], first: &[(usize, Value)]) -> Naming<'t> {
         let parts = || loadings.iter().flat_map(|loading| &loading.tables).filter(|part| part.needs.is_any());
         let cells: usize = parts().map(|part| part.rows.cells.len()).sum();
         let near = parts().map(|part| part.needs.bound).max().unwrap_or(0).min(cells as u64);
@@ -147,16 +147,10 @@ impl Loader<'_> {
         for part in loadings.iter_mut().flat_map(|loading| &mut loading.tables).filter(|part| part.needs.bound > near) {
             part.words = vec![UNKNOWN; part.rows.cells.len()];
         }
+        self.database.store.values.expect_integers(near as usize);
         let (values, pool) = (&self.database.store.values, self.database.pool());
         if values.owns_all_atoms() {
-            let strings = loadings.iter().map(|loading| loading.terms.string_count()).max().unwrap_or(0);
-            values.expect(
-                strings,
-                first
-                    .iter()
-                    .filter(|(_, value)| own_word(values.small_ints, *value).is_none() && value.as_int().is_some())
-                    .count(),
-            );
+            values.expect_strings(loadings.iter().map(|loading| loading.terms.string_count()).max().unwrap_or(0));
         }
         pool.for_each(&mut pool.cut(0..first.len(), VALUE_GRAIN), |piece| {
             for run in first[piece.clone()].chunk_by(|a, b| a.0 == b.0) {

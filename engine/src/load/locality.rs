@@ -58,12 +58,15 @@ pub struct Walk {
 /// Numbers some values as they first appear: by an array if they lie close, which is several times as fast as a map.
 pub fn numbers(cells: impl Iterator<Item = Value> + Clone) -> (Vec<u32>, Vec<Value>) {
     let position = |value: Value| value.as_node().map_or_else(|| value.as_int().unwrap_or(0), |node| node as i64);
-    let has_floats = cells.clone().any(|value| value.as_packed().is_some());
-    let (count, least, most) = cells
-        .clone()
-        .map(position)
-        .fold((0, i64::MAX, i64::MIN), |(count, least, most), at| (count + 1, at.min(least), at.max(most)));
-    let is_close = count > 0 && !has_floats && most.abs_diff(least) < 4 * count;
+    let (mut count, mut least, mut most, mut has_floats) = (0, i64::MAX, i64::MIN, false);
+    for (cell, at) in cells.clone().map(|cell| (cell, position(cell))) {
+        (count, least, most) = (count + 1, at.min(least), at.max(most));
+        has_floats |= cell.as_packed().is_some();
+    }
+    if count == 0 {
+        return Default::default();
+    }
+    let is_close = !has_floats && most.abs_diff(least) < 4 * count;
     let width = if is_close { most.abs_diff(least) as usize + 1 } else { 0 };
     let (mut array, mut map, mut values) = (vec![0; 2 * width], FxHashMap::default(), Vec::new());
     let number = |value: Value| {
@@ -80,8 +83,8 @@ pub fn numbers(cells: impl Iterator<Item = Value> + Clone) -> (Vec<u32>, Vec<Val
     (cells.map(number).collect(), values)
 }
 
-pub fn column(rows: &Rows, column: usize) -> impl Iterator<Item = Value> + Clone {
-    rows.cells.iter().copied().skip(column).step_by(rows.cells.len() / rows.count)
+pub fn column(rows: &Rows, column: usize) -> impl Iterator<Item = Value> + Clone + Sync {
+    rows.cells.chunks_exact(rows.cells.len() / rows.count).map(move |row| row[column])
 }
 
 /// For a table of two columns: walks breadth-first from each value, through a row's key, to the other values with that key.

@@ -3,6 +3,9 @@
 //! Work is done a chunk at a time, so values that occur together should have neighbouring keys: first those of one domain,
 //! and within it those that share a key or a component.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::batch::Rows;
 use slog_frontend::builtin::{Builtin, TextOp};
@@ -24,7 +27,11 @@ use crate::settings::Tuning;
 
 /// Ordering costs some cache misses for each row, which a larger input is unlikely to repay.
 const MOST_ROWS_ORDERED: usize = 1 << 21;
+/// How many rows of one domain are worth another thread.
+const ROW_GRAIN: usize = 1 << 16;
 
+/// Integers are fairly close if they are less than this far apart on the mean.
+const CLOSE: u64 = 1 << 10;
 const SAMPLED_ONE_IN: u64 = 1 << 10;
 
 /// By relation, each with the position of its input.
@@ -45,33 +52,55 @@ fn computes_integers(program: &Program) -> bool {
     program.rules().flat_map(|rule| &rule.body).any(computes) || program.numbered().next().is_some()
 }
 
-/// A domain's values, each with the input that has it. Integers that are fairly close keep their order, which often
-/// means something. Other values stay in the order of the rows. Integers that are sure to be `small` are left out.
-fn members(domain: &[Column], tables: &Tables, small: Option<SmallInts>) -> Vec<(usize, Value)> {
-    let mut members = Vec::new();
+/// The distinct integers in some columns. Those that are fairly close come in order, which often means something, and others
+/// as they first appear.
+fn integers<I: Iterator<Item = Value> + Clone + Sync>(columns: &[I], pool: &Pool) -> Vec<Value> {
+    let both = |a: (u64, i64, i64), b: (u64, i64, i64)| (a.0 + b.0, a.1.min(b.1), a.2.max(b.2));
+    let none = (0, i64::MAX, i64::MIN);
+    let extent = |cells: &I| cells.clone().filter_map(Value::as_int).map(|n| (1, n, n)).fold(none, both);
+    let (count, least, most) = pool.map(columns, extent).into_iter().fold(none, both);
+    if count == 0 || most.abs_diff(least) > u64::BITS as u64 * count {
+        let mut all = numbers(columns.iter().cloned().flatten().filter(|cell| cell.as_int().is_some())).1;
+        if most.abs_diff(least) < CLOSE * all.len() as u64 {
+            all.sort_by_key(|value| value.as_int());
+        }
+        return all;
+    }
+    let marks: Box<[AtomicU64]> = bytemuck::zeroed_slice_box(most.abs_diff(least) as usize / 64 + 1);
+    pool.map(columns, |cells| {
+        for at in cells.clone().filter_map(Value::as_int).map(|n| n.abs_diff(least) as usize) {
+            if marks[at / 64].load(Relaxed) >> (at % 64) & 1 == 0 {
+                marks[at / 64].fetch_or(1 << (at % 64), Relaxed);
+            }
+        }
+    });
+    let mut all = Vec::new();
+    for (mut marks, first) in marks.into_iter().map(AtomicU64::into_inner).zip((least..).step_by(64)) {
+        while marks != 0 {
+            all.extend(Value::int(first + i64::from(marks.trailing_zeros())));
+            marks &= marks - 1;
+        }
+    }
+    all
+}
+
+/// A domain's values, each with the input that has it. Strings stay in the order of the rows. Integers that are sure to be
+/// `small` are left out.
+fn members(domain: &[Column], tables: &Tables, small: Option<SmallInts>, pool: &Pool) -> Vec<(usize, Value)> {
     let columns = domain
         .iter()
         .flat_map(|&(rel, column)| tables.get(&rel).into_iter().flatten().map(move |&table| (table, column)));
     let mut columns: Vec<_> = columns.collect();
     // The values of a small table are a subset that rules may well pick out.
     columns.sort_by_key(|((_, rows), _)| rows.count);
+    // Strings are numbered apart in each input, so they cannot be told to repeat. A second mention does no harm.
+    let nodes = pool.map(&columns, |&((input, rows), at)| {
+        let nodes = numbers(column(rows, at).filter(|cell| cell.as_node().is_some())).1;
+        Vec::from_iter(nodes.into_iter().map(|node| (input, node)))
+    });
     let may_get_key = move |value: &Value| small.zip(value.as_int()).is_none_or(|(small, n)| small.word(n).is_none());
-    for ((input, rows), at) in columns {
-        members.extend(numbers(column(rows, at).filter(may_get_key)).1.into_iter().map(|value| (input, value)));
-    }
-    // Strings are numbered apart in each input, so only integers can be told to repeat. A second mention does no harm.
-    let (_, integers) = numbers(members.iter().map(|&(_, value)| value).filter(|value| value.as_int().is_some()));
-    members.retain(|(_, value)| value.as_node().is_some());
-    members.extend(integers.into_iter().map(|value| (0, value)));
-    let integers = || members.iter().filter_map(|(_, value)| value.as_int());
-    if integers()
-        .max()
-        .zip(integers().min())
-        .is_some_and(|(most, least)| most.abs_diff(least) < 1024 * members.len() as u64)
-    {
-        members.sort_by_key(|(_, value)| value.as_int());
-    }
-    members
+    let cells = Vec::from_iter(columns.iter().map(|&((_, rows), at)| column(rows, at).filter(may_get_key)));
+    nodes.into_iter().flatten().chain(integers(&cells, pool).into_iter().map(|value| (0, value))).collect()
 }
 
 /// Returns a domain's values in order, and whether its integers pack much closer so than as they are.
@@ -80,6 +109,7 @@ fn order(
     (domain, sources): (&[Column], &[Column]),
     (tables, small): (&Tables, Option<SmallInts>),
     least_chunks: usize,
+    pool: &Pool,
 ) -> (Vec<(usize, Value)>, bool) {
     let mut own_sources = domain.iter().filter(|column| sources.contains(column));
     let source = own_sources.find_map(|&(rel, column)| Some((*tables.get(&rel)?.first()?, column)));
@@ -96,7 +126,7 @@ fn order(
     {
         return (grouped.into_iter().map(|value| (input, value)).collect(), true);
     }
-    let members = members(domain, tables, small);
+    let members = members(domain, tables, small, pool);
     let blocks: Vec<i64> = members.iter().filter_map(|(_, value)| Some(value.as_int()? >> BLOCK_BITS)).collect();
     let chunks = blocks.chunk_by(i64::eq).count();
     (members, chunks > least_chunks / 32 && chunks > 2 * blocks.len().div_ceil(32))
@@ -164,8 +194,12 @@ impl Numbering {
         let computes = computes_integers(program);
         let given = tuning.small_ints.map(|count| SmallInts { lowest: 0, count: count.clamp(1, 1 << 29) });
         let small = given.or(computes.then_some(SmallInts::WIDEST));
-        let orders =
-            pool.map(&domains, |domain| order(program, (domain, &sources), (&tables, small), tuning.replan as usize));
+        let rows = |domain: &&Vec<Column>| {
+            domain.iter().filter_map(|(rel, _)| tables.get(rel)).flatten().map(|(_, rows)| rows.count as u64).sum()
+        };
+        let orders = pool.map_fairly(&domains, rows, pool.grain(ROW_GRAIN) as u64, |domain| {
+            order(program, (domain, &sources), (&tables, small), tuning.replan as usize, pool)
+        });
         let survey = if computes { Survey::default() } else { Survey::of(inputs, pool) };
         let most = network.reduce(survey.most, |all| all.into_iter().max().unwrap_or(0))?;
         let totals =

@@ -95,6 +95,16 @@ impl<L: Listed> Atoms<L> {
         self.find_or(atom, |hash| self.mint(&mut self.mints.get_or_default().borrow_mut(), atom, hash, keys))
     }
 
+    /// As `intern`, for an atom whose key the caller keeps in a cell, and that is never in the index.
+    #[inline]
+    pub fn intern_at(&self, cell: &AtomicU64, atom: &[u8], keys: &Keys) -> Option<Word> {
+        if let key @ 1.. = cell.load(Acquire) {
+            return Some(key);
+        }
+        let key = self.mint(&mut self.mints.get_or_default().borrow_mut(), atom, 0, keys)?.key();
+        Some(cell.compare_exchange(0, key, Release, Acquire).err().unwrap_or(key))
+    }
+
     #[inline]
     fn mint(&self, mint: &mut Mint, atom: &[u8], hash: u64, keys: &Keys) -> Option<L> {
         if mint.next_key as u32 & PAGE_MASK == 0 {

@@ -2,6 +2,7 @@
 //! again once the answer is here.
 
 use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
@@ -52,6 +53,8 @@ pub struct Values {
     strings: Atoms<Text>,
     /// Integers, and floats.
     numbers: [Atoms<Numeral>; 2],
+    /// The keys of the integers from 0 up, or 0, in place of their index.
+    near_ints: Box<[AtomicU64]>,
     /// Whether atoms are partitioned over the ranks, rather than all owned by rank 0.
     atoms_are_spread: bool,
     foreign_facts: FxHashMap<Word, Vec<Limb>>,
@@ -71,8 +74,19 @@ macro_rules! on_atoms {
 impl Values {
     pub fn new(rank: usize, ranks: usize, small_ints: SmallInts, keys: Keys) -> Self {
         let (strings, numbers) = (Atoms::new(STRING), [LARGE_INT, FLOAT].map(Atoms::new));
-        let (foreign_facts, outgoing) = Default::default();
-        Self { rank, ranks, small_ints, keys, strings, numbers, atoms_are_spread: false, foreign_facts, outgoing }
+        let (near_ints, foreign_facts, outgoing) = Default::default();
+        Self {
+            rank,
+            ranks,
+            small_ints,
+            keys,
+            strings,
+            numbers,
+            near_ints,
+            atoms_are_spread: false,
+            foreign_facts,
+            outgoing,
+        }
     }
 
     pub fn atom_count(&self) -> usize {
@@ -100,6 +114,11 @@ impl Values {
     /// run out. A string must be UTF-8, and a number eight bytes, the least first.
     #[inline]
     fn unchecked_atom(&self, tag: Tag, atom: &[u8]) -> Option<Word> {
+        if let (LARGE_INT, Ok(bytes)) = (tag, atom.try_into())
+            && let Some(cell) = self.near_int(i64::from_le_bytes(bytes))
+        {
+            return self.numbers[0].intern_at(cell, atom, &self.keys);
+        }
         let owner = self.atom_owner(atom);
         if owner == self.rank {
             return on_atoms!(self, tag, intern(atom, &self.keys));
@@ -126,10 +145,21 @@ impl Values {
         self.ranks == 1 || self.rank == 0 && !self.atoms_are_spread
     }
 
-    /// Makes room for about so many strings and large integers in all, which is cheaper than growing to that.
-    pub fn expect(&self, strings: usize, integers: usize) {
-        self.strings.expect(strings);
-        self.numbers[0].expect(integers);
+    /// Makes room for about so many strings in all, which is cheaper than growing to that.
+    pub fn expect_strings(&self, count: usize) {
+        self.strings.expect(count);
+    }
+
+    /// Says that many of the integers from 0 to this will get keys. If none has yet, a rank that is alone hashes none of them.
+    pub fn expect_integers(&mut self, bound: usize) {
+        if self.ranks == 1 && self.near_ints.is_empty() && self.numbers[0].count() == 0 {
+            self.near_ints = bytemuck::zeroed_slice_box(bound);
+        }
+    }
+
+    #[inline]
+    fn near_int(&self, n: i64) -> Option<&AtomicU64> {
+        self.near_ints.get(usize::try_from(n).ok()?)
     }
 
     /// As [`Self::string`] for each, and faster, on a rank that owns all atoms.
@@ -141,8 +171,13 @@ impl Values {
     /// As `strings`, for integers that are not their own words.
     pub fn large_ints(&self, integers: &[i64]) -> Vec<Option<Word>> {
         assert!(self.owns_all_atoms());
-        let bytes = Vec::from_iter(integers.iter().map(|n| n.to_le_bytes()));
-        self.numbers[0].intern_all(&Vec::from_iter(bytes.iter().map(|it| &it[..])), &self.keys)
+        let far = Vec::from_iter(integers.iter().filter(|&&n| self.near_int(n).is_none()).map(|n| n.to_le_bytes()));
+        let mut far = self.numbers[0].intern_all(&Vec::from_iter(far.iter().map(|it| &it[..])), &self.keys).into_iter();
+        let key = |&n: &i64| match self.near_int(n) {
+            Some(cell) => self.numbers[0].intern_at(cell, &n.to_le_bytes(), &self.keys),
+            None => far.next().flatten(),
+        };
+        integers.iter().map(key).collect()
     }
 
     /// As [`Self::atom`], for any integer.
