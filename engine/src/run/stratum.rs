@@ -205,7 +205,7 @@ impl Strata<'_> {
             moved.extend(self.placement().place(&variants.written, &activity)?);
             let facts: u64 = variants.written.iter().map(|&rel| self.database.facts(rel)).sum();
             let is_finished = ending == Ending::FixedPoint
-                && (caught_up_at == Some(facts) || !variants.catch_up(caught_up_at.replace(facts).is_some()));
+                && (caught_up_at.replace(facts) == Some(facts) || !variants.catch_up(self.database, self.network)?);
             if is_finished {
                 self.confirm_overflows(variants)?;
             }

@@ -2,7 +2,8 @@
 //!
 //! A recursive rule has a *variant* for the delta of each growing atom. Often one of those finds next to nothing, and yet
 //! needs a large relation copied into another index. It is then *deferred*: the copy is dropped, and at the fixed point one
-//! scan of the rule finds whatever was missed. If that is anything, the deferred variants come back for good.
+//! scan of the rule finds whatever was missed. That may lead to more, and so to another scan. Once the scans have cost what
+//! the copy would, the variant comes back for good.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -35,8 +36,11 @@ const ROWS_PER_UNIT: u64 = 1 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Status {
     Active,
-    /// Not run: a scan of the whole rule makes up for it at the end.
-    Deferred,
+    /// Not run: scans of the whole rule make up for it. With the rows that it had visited before, and how many there have been.
+    Deferred {
+        visited: u64,
+        scans: u64,
+    },
     /// It has been deferred once, and that did not pay.
     Permanent,
 }
@@ -71,7 +75,7 @@ impl Variant<'_> {
     }
 
     pub fn is_running(&self) -> bool {
-        self.status != Status::Deferred
+        !matches!(self.status, Status::Deferred { .. })
     }
 }
 
@@ -158,11 +162,16 @@ impl<'a> Variants<'a> {
         rule.body.iter().filter(|literal| literal.has(*var)).all(|literal| literal.atom().is_some_and(is_set))
     }
 
-    /// Adds a scan for each rule that has a deferred variant, and with `for_good` brings those back. Says if there were any.
-    pub fn catch_up(&mut self, for_good: bool) -> bool {
+    /// Adds a scan for each rule that has a deferred variant, and says if there were any.
+    pub fn catch_up(&mut self, database: &Database, network: &mut Network) -> Outcome<bool> {
         self.all.retain(Variant::is_delta);
-        let mut scans: Vec<Variant> = Vec::new();
-        for variant in self.all.iter_mut().filter(|variant| !variant.is_running()) {
+        if self.all.iter().all(Variant::is_running) {
+            return Ok(false);
+        }
+        let (totals, mut scans) = (self.visited(network)?, Vec::<Variant>::new());
+        let scheduling = ROWS_PER_UNIT * self.all.len() as u64;
+        for variant in &mut self.all {
+            let Status::Deferred { visited, scans: count } = variant.status else { continue };
             if !scans.iter().any(|scan| std::ptr::eq(scan.rule, variant.rule)) {
                 scans.push(Variant {
                     start: None,
@@ -174,11 +183,17 @@ impl<'a> Variants<'a> {
                     ..*variant
                 });
             }
-            variant.status = if for_good { Status::Permanent } else { Status::Deferred };
+            let copied: u64 = variant.copies.iter().map(|copy| database.facts(copy.rel)).sum();
+            let has_paid = count > 0 && totals[variant.account] - visited + count * scheduling >= copied;
+            variant.status = if has_paid { Status::Permanent } else { Status::Deferred { visited, scans: count + 1 } };
         }
-        let any = !scans.is_empty();
         self.all.extend(scans);
-        any
+        Ok(true)
+    }
+
+    /// By account, on all ranks.
+    fn visited(&self, network: &mut Network) -> Outcome<Vec<u64>> {
+        network.sum(self.costs.iter().map(|cost| cost.visited).collect())
     }
 
     /// Drops the plans that read or write any of these.
@@ -191,7 +206,7 @@ impl<'a> Variants<'a> {
 
     /// Drops the plans that have cost more than a search for a better one would. Any plan goes once tables may have moved.
     pub fn drop_costly_plans(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
-        let visited = network.sum(self.costs.iter().map(|cost| cost.visited).collect())?;
+        let visited = self.visited(network)?;
         for variant in &mut self.all {
             let indexes = variant.plan.iter().flat_map(|plan| plan.links.iter().map(|(rel, _)| *rel));
             let growing = indexes.filter(|rel| self.written.binary_search(rel).is_ok());
@@ -225,7 +240,7 @@ impl<'a> Variants<'a> {
             return Ok(());
         }
         let new_facts = network.sum(self.costs.iter().map(|cost| cost.new_facts).collect())?;
-        let visited = network.sum(self.costs.iter().map(|cost| cost.visited).collect())?;
+        let visited = self.visited(network)?;
         let mut visited_by_rule: FxHashMap<*const Rule, u64> = FxHashMap::default();
         self.all
             .iter()
@@ -253,7 +268,8 @@ impl<'a> Variants<'a> {
         let needed: FxHashSet<u32> = busy.flat_map(|variant| &variant.copies).map(|copy| copy.table).collect();
         for variant in &mut self.all {
             if is_idle(variant) && variant.copies.iter().any(|copy| !needed.contains(&copy.table)) {
-                (variant.status, variant.plan) = (Status::Deferred, None);
+                (variant.status, variant.plan) =
+                    (Status::Deferred { visited: visited[variant.account], scans: 0 }, None);
             }
         }
         Ok(())
