@@ -6,6 +6,8 @@
 use bytemuck::Zeroable;
 
 const FEWEST_SLOTS: usize = 16;
+/// Spreads hashes that differ only in their low bits.
+const MULTIPLIER: u32 = 0x9e37_79b9;
 
 /// Starts to fetch what is at an address, so that several loads can wait for memory together.
 #[inline(always)]
@@ -28,7 +30,7 @@ pub trait Entry: Copy + Zeroable {
 
 #[derive(Clone, Debug)]
 pub struct Index<E> {
-    /// In the order of the hashes, or nearly, so that growing reads and writes them in turn.
+    /// Entries keep their order as it grows, or nearly, so that growing reads and writes them in turn.
     slots: Vec<E>,
     len: usize,
 }
@@ -46,7 +48,7 @@ impl<E: Entry> Index<E> {
 
     #[inline(always)]
     fn home(&self, hash: u32) -> usize {
-        ((u64::from(hash) * self.slots.len() as u64) >> 32) as usize
+        ((u64::from(hash.wrapping_mul(MULTIPLIER)) * self.slots.len() as u64) >> 32) as usize
     }
 
     #[inline(always)]
@@ -121,14 +123,25 @@ impl<E: Entry> Index<E> {
 mod tests {
     use super::*;
 
-    /// Seven numbers share each hash, and many searches run past the end.
     impl Entry for u64 {
         fn hash(&self) -> u32 {
-            !((self / 7 * 0x9e37_79b9) as u32 >> (self / 7 % 8))
+            (self / 3) as u32
         }
 
         fn is_vacant(&self) -> bool {
             *self == 0
+        }
+    }
+
+    #[test]
+    fn searches_are_short_whichever_bits_of_the_hashes_differ() {
+        for shift in [0, 5, 16] {
+            let (mut index, steps) = (Index::<u64>::default(), std::cell::Cell::new(0));
+            for n in (1..20_000).map(|n| (3 * n) << shift) {
+                assert_eq!(index.find(n.hash(), |_| steps.replace(steps.get() + 1) == usize::MAX), None);
+                index.insert(n);
+            }
+            assert!(steps.get() < 5 * index.count(), "{} steps at a shift of {shift}", steps.get());
         }
     }
 
