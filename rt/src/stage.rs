@@ -51,6 +51,8 @@ pub struct Stage {
     /// Copies of sets, since merging may move the originals: each is a count and that many chunks.
     lists: Vec<u64>,
     recent: Recent,
+    /// What is left of some inserts into a lattice.
+    offers: Vec<Limb>,
     bytes: usize,
     /// It has enough for a table of one shard that the merge will split it. More would be merged by one thread.
     awaits_split: bool,
@@ -108,10 +110,19 @@ impl Stage {
     /// # Safety
     /// Their sets are alive.
     #[inline]
-    pub unsafe fn insert(&mut self, loan: &mut Loan, values: &Values, id: TableId, mut inserts: &[Limb]) {
+    pub unsafe fn insert(&mut self, loan: &mut Loan, values: &Values, id: TableId, inserts: &[Limb]) {
         let shape = loan.get(id).shape();
         self.effort +=
             INSERT_EFFORT * u64::from(inserts.len() as u32 / insert::stride(shape.key_limbs, shape.width) as u32);
+        let mut offers = std::mem::take(&mut self.offers);
+        let is_sieved = loan.get(id).bounds.as_ref().map(|bounds| bounds.sieve(inserts, &mut offers)).is_some();
+        // SAFETY: the caller's promise.
+        unsafe { self.write_or_stage(loan, values, id, if is_sieved { &offers } else { inserts }) };
+        self.offers = offers;
+    }
+
+    #[inline(always)]
+    unsafe fn write_or_stage(&mut self, loan: &mut Loan, values: &Values, id: TableId, mut inserts: &[Limb]) {
         if let Some(table) = loan.get_mut(id) {
             return table.write_alone(|writer| {
                 // SAFETY: the caller's promise, and the writer has every shard.
@@ -122,7 +133,7 @@ impl Stage {
         }
         let table = loan.get(id);
         // SAFETY: the caller's promise.
-        with_shape!(shape, |C, limbs| unsafe { self.stage::<C>(id, table.shard_count(), inserts, limbs) });
+        with_shape!(table.shape(), |C, limbs| unsafe { self.stage::<C>(id, table.shard_count(), inserts, limbs) });
         self.awaits_split |= table.is_worth_splitting(self.staged[id.index()].bytes);
     }
 

@@ -67,7 +67,10 @@ impl Needs {
             bound: cell.as_int().filter(|&n| small_ints.word(n).is_none()).map_or(0, |n| (n as u64).saturating_add(1)),
         };
         let both = |a: Self, b: Self| Self { has_nodes: a.has_nodes | b.has_nodes, bound: a.bound.max(b.bound) };
-        let of_piece = |piece: Range<usize>| rows.cells[piece].iter().map(need).fold(Self::default(), both);
+        let of_piece = |piece: Range<usize>| match Value::bound_of_naturals(&rows.cells[piece.clone()]) {
+            Some(bound) if small_ints.word(bound).is_some() => Self::default(),
+            _ => rows.cells[piece].iter().map(need).fold(Self::default(), both),
+        };
         pool.map(pool.cut(0..rows.cells.len(), 8 * VALUE_GRAIN), of_piece).into_iter().fold(Self::default(), both)
     }
 

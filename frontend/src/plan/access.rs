@@ -59,6 +59,10 @@ impl Pipeline<'_> {
             .iter_mut()
             .filter_map(|binding| binding.candidates.as_mut())
             .for_each(|delta| delta.size /= instalments);
+        // Its set has one word, and what depends on that alone is then done before any loop.
+        if let Some(value) = args.last().filter(|_| self.is_growing_lattice(atom.rel)) {
+            self.word(value);
+        }
     }
 
     pub fn bind_record(&mut self, atom: &Atom, index: &Index, key: &[Option<Reg>], payload: Reg) {

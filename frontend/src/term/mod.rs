@@ -91,6 +91,11 @@ impl Value {
         (self.0 & 1 == 1 && self.0 < 0).then_some(self.0 as u64 >> 1)
     }
 
+    /// A number that none of these is above, if all are integers and none is negative. It is found with vector instructions.
+    pub fn bound_of_naturals(values: &[Self]) -> Option<i64> {
+        Self(values.iter().fold(0, |all, value| all | value.0)).as_int().filter(|&bound| bound >= 0)
+    }
+
     /// As a saved database has it.
     pub fn bits(self) -> i64 {
         self.0

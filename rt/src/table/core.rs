@@ -10,6 +10,7 @@ use slog_threads::Pool;
 
 use super::agenda::Agenda;
 use super::batch::{Batch, Portion};
+use super::bounds::Bounds;
 use super::frontier::Pace;
 use super::hash::Hash;
 use super::identities::Pages;
@@ -17,7 +18,7 @@ use super::records::{Records, Shape};
 use super::shard::ShardCell;
 use super::sorted::SortedRecords;
 use super::writer::{AT_ONCE, Full, Keep, Lookup, Tally, Writer};
-use crate::set::{Chunk, OwnedSet, Set, WideChunk};
+use crate::set::{Chunk, NarrowChunk, OwnedSet, Set, WideChunk};
 use crate::with_chunk;
 use crate::word::{Limb, Row, Width, Word};
 
@@ -46,6 +47,7 @@ pub struct Table {
     pub keep: Option<Keep>,
     replaced: u64,
     pub(super) pace: Option<Pace>,
+    pub(crate) bounds: Option<Bounds>,
     pub(super) is_equivalence: bool,
     /// Kernels may look its keys up, however it is filled.
     pub(super) is_searched: bool,
@@ -87,6 +89,7 @@ impl Table {
             keep: None,
             replaced: 0,
             pace: None,
+            bounds: None,
             is_equivalence: false,
             is_searched: false,
             old_records: 0,
@@ -325,6 +328,21 @@ impl Table {
         if let Some(agenda) = self.agenda.as_mut().filter(|_| !self.records.shape().has_identities) {
             agenda.grow(self.records.limit());
         }
+        self.renew_bounds();
+    }
+
+    /// A lattice has them while it has a frontier, if its keys allow.
+    pub(super) fn renew_bounds(&mut self) {
+        let keep = self.keep.filter(|&keep| keep != Keep::Latest && self.pace.is_some());
+        let keep = keep.filter(|_| self.shape() == Shape::new(1, Width::Narrow, false));
+        let (records, key) = (0..self.record_count(), |record| self.records.key(record)[0]);
+        let bounds = keep.and_then(|keep| Bounds::around(records.clone().map(key), keep == Keep::Least));
+        if let Some(bounds) = &bounds {
+            for (record, set) in self.sets::<NarrowChunk>(records) {
+                set.handle().words().for_each(|word| bounds.note(key(record), word));
+            }
+        }
+        self.bounds = bounds;
     }
 
     /// Writers for `each` shards apiece. Their tallies must then be given to [`Self::absorb`].
@@ -333,6 +351,7 @@ impl Table {
         assert!(!self.shape().has_identities);
         self.complete_index();
         let (records, agenda, old_records) = (&self.records, self.agenda.as_deref(), self.old_records);
+        let bounds = self.bounds.as_ref();
         let (shard_count, keep, has_frontier) = (self.shards.len(), self.keep, self.pace.is_some());
         let (count, limit, is_link) = (records.count() as usize, records.limit() as usize, self.linked > 0);
         let room = (limit - count + limit / 16) * each / shard_count + AT_ONCE;
@@ -340,6 +359,7 @@ impl Table {
             records,
             agenda,
             keep,
+            bounds,
             is_link,
             has_frontier,
             old_records,

@@ -56,6 +56,7 @@ impl Table {
         let frontiers = changes.into_iter().map(Frontier::of);
         self.shards.iter_mut().zip(frontiers).for_each(|(shard, frontier)| shard.get_mut().frontier = frontier);
         self.pace = Some(Pace::default());
+        self.renew_bounds();
     }
 
     pub fn has_agenda(&self) -> bool {
@@ -64,6 +65,7 @@ impl Table {
 
     pub fn end_agenda(&mut self) {
         if self.pace.take().is_some() {
+            self.bounds = None;
             self.shards.iter_mut().for_each(|shard| shard.get_mut().frontier = Frontier::default());
         }
         let Some(mut agenda) = self.agenda.take() else { return };

@@ -1,6 +1,7 @@
 //! Writes a lattice's table, in which every set has one word, and a new word may replace it.
 
 use std::cmp::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
 
 use slog_numbers::Number;
 
@@ -84,6 +85,7 @@ fn replace<C: Chunk>(writer: &mut Writer, (keep, values): (Keep, &Values), looku
         return false;
     }
     *set = OwnedSet::of(word);
+    writer.bounds.inspect(|bounds| bounds.note(writer.records.words(lookup.record)[0].load(Relaxed), word));
     if old.is_some() {
         writer.tally.replaced += 1
     } else {

@@ -8,6 +8,7 @@
 
 mod agenda;
 mod batch;
+mod bounds;
 mod bulk;
 mod calendar;
 mod classes;

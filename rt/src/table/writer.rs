@@ -6,6 +6,7 @@
 use std::mem::MaybeUninit;
 
 use super::agenda::{Agenda, Effect};
+use super::bounds::Bounds;
 use super::hash::Hash;
 use super::insert::{self, ACCOUNT, KEY, SOURCE, with_shape};
 use super::records::Records;
@@ -84,6 +85,7 @@ pub struct Writer<'a> {
     pub records: &'a Records,
     pub agenda: Option<&'a Agenda>,
     pub keep: Option<Keep>,
+    pub bounds: Option<&'a Bounds>,
     pub is_link: bool,
     pub has_frontier: bool,
     pub old_records: u32,
