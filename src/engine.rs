@@ -203,7 +203,7 @@ impl Engine {
         if let Some(analysis) = self.analysis() {
             let mut rows = batch.tables().flat_map(|(tag, rows)| rows.iter().map(move |row| (tag, row)));
             let misfit =
-                rows.find_map(|(tag, row)| analysis.misfit(&batch.terms.signature(tag).name, row, &batch.terms));
+                rows.find_map(|(tag, row)| analysis.misfit(&batch.terms.signature(tag).name, &row, &batch.terms));
             misfit.map_or(Ok(()), |cause| Err(Error::new(cause)))?;
         }
         self.note(batch.relations());

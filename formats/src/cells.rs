@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use slog_frontend::batch::Batch;
 use slog_frontend::builtin::Sort;
 use slog_frontend::syntax::read_facts;
-use slog_frontend::term::{Terms, Value};
+use slog_frontend::term::{Cells, Terms, Value};
 use slog_numbers::{Float, Number};
 
 use crate::decode::first_line;
@@ -116,7 +116,7 @@ fn escaped(text: &str, terms: &mut Terms) -> Option<Value> {
     let mut batch = Batch::default();
     text.starts_with(['"', '(', '['])
         .then(|| read_facts(&format!("(cell {text})"), &mut batch, &mut Default::default()).ok())??;
-    let [value] = batch.tables().flat_map(|(_, rows)| &rows.cells).copied().collect::<Vec<_>>()[..] else {
+    let [value] = batch.tables().flat_map(|(_, rows)| rows.cells.iter()).collect::<Vec<_>>()[..] else {
         return None;
     };
     Some(terms.absorb(&batch.terms)(value))
@@ -263,7 +263,7 @@ pub fn plain_row<'a>(
     text: &'a str,
     separator: u8,
     sorts: &[Sort],
-    out: &mut Vec<Value>,
+    out: &mut Cells,
     strings: &mut Vec<(usize, &'a str)>,
 ) -> Option<usize> {
     let (bytes, mut at) = (text.as_bytes(), 0);
@@ -271,7 +271,7 @@ pub fn plain_row<'a>(
         let first = at;
         let value = if matches!(sort, Sort::Any | Sort::String) && !matches!(bytes.get(at)?, b'0'..=b'9' | b'-') {
             at += plain_string(&bytes[first..], separator)?;
-            strings.push((out.len(), &text[first..at]));
+            strings.push((out.count(), &text[first..at]));
             Value::node(0)
         } else {
             let (value, length) = plain_number(&text[at..], sort)?;

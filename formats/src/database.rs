@@ -231,17 +231,14 @@ impl Database {
                 let tag = batch.terms.tag(&relation.name, relation.arity);
                 let Rows { count, cells } = rows.ok_or_else(|| corrupt(&format!("`{}`", relation.name)))?;
                 batch.rows_mut(tag).count += count;
-                batch.rows_mut(tag).cells.extend(cells);
+                batch.rows_mut(tag).cells.extend(cells.iter());
             }
         }
         if batch.tables().any(|(_, rows)| rows.cells.iter().any(|cell| cell.as_node().is_some())) {
             let copies = self.read_terms(lexicon, &mut batch).ok_or_else(|| corrupt("terms"))?;
             for tag in Vec::from_iter(batch.tables().map(|(tag, _)| tag)) {
-                batch
-                    .rows_mut(tag)
-                    .cells
-                    .iter_mut()
-                    .for_each(|cell| *cell = cell.as_node().map_or(*cell, |at| copies[at]));
+                let old = std::mem::take(&mut batch.rows_mut(tag).cells);
+                batch.rows_mut(tag).cells.extend(old.iter().map(|cell| cell.as_node().map_or(cell, |at| copies[at])));
             }
         }
         Ok(batch)
@@ -284,7 +281,7 @@ impl Database {
         let mut is_reached = vec![false; nodes.len()];
         batch
             .tables()
-            .flat_map(|(_, rows)| &rows.cells)
+            .flat_map(|(_, rows)| rows.cells.iter())
             .filter_map(|cell| cell.as_node())
             .for_each(|at| is_reached[at] = true);
         for (index, node) in nodes.iter().enumerate().rev() {

@@ -189,7 +189,7 @@ mod tests {
                 }
                 let file = DataFile::new("r".into(), kind, "r", vec![width]);
                 let batch = file.parse(text.as_bytes()).map_err(|error| TestCaseError::fail(format!("{error} in {text:?}")))?.batch;
-                let read: Vec<String> = batch.tables().flat_map(|(_, rows)| rows.iter()).map(|row| shown(&batch.terms, row)).collect();
+                let read: Vec<String> = batch.tables().flat_map(|(_, rows)| rows.iter()).map(|row| shown(&batch.terms, &row)).collect();
                 prop_assert_eq!(&read, &wanted, "in {:?}", text);
             }
         }

@@ -145,7 +145,7 @@ fn read_some(
 }
 
 fn join(mut pieces: Vec<Loaded>) -> Vec<Loaded> {
-    let cells: usize = pieces.iter().flat_map(|piece| piece.batch.tables()).map(|(_, rows)| rows.cells.len()).sum();
+    let cells: usize = pieces.iter().flat_map(|piece| piece.batch.tables()).map(|(_, rows)| rows.cells.count()).sum();
     let strings: usize = pieces.iter().map(|piece| piece.batch.terms.node_count()).sum();
     if cells > MOST_CELLS_JOINED || cells < LEAST_CELLS_PER_STRING * strings {
         return pieces;
@@ -159,7 +159,7 @@ fn join(mut pieces: Vec<Loaded>) -> Vec<Loaded> {
             let tag = whole.terms.tag(&signature.name, signature.arity);
             let Rows { count, cells } = whole.rows_mut(tag);
             *count += rows.count;
-            cells.extend(rows.cells.iter().map(|&cell| translate(cell)));
+            cells.extend(rows.cells.iter().map(&translate));
         }
     }
     pieces

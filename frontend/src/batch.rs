@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
-use crate::term::{Signature, Tag, Term, Terms, Value};
+use crate::term::{Cells, Signature, Tag, Term, Terms, Value};
 
 /// Ranks that each load a share of some facts need two exchanges for each level of nesting.
 pub const DEEPEST_SHARED: u32 = 1 << 12;
@@ -21,7 +22,7 @@ pub struct Batch {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Rows {
     pub count: usize,
-    pub cells: Vec<Value>,
+    pub cells: Cells,
 }
 
 impl Rows {
@@ -30,9 +31,20 @@ impl Rows {
         self.cells.extend_from_slice(row);
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &[Value]> {
-        let arity = self.cells.len().checked_div(self.count).unwrap_or(0);
-        (0..self.count).map(move |row| &self.cells[row * arity..(row + 1) * arity])
+    #[inline]
+    pub fn arity(&self) -> usize {
+        self.cells.count().checked_div(self.count).unwrap_or(0)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = SmallVec<[Value; 8]>> {
+        let arity = self.arity();
+        (0..self.count).map(move |row| self.cells.range(row * arity..(row + 1) * arity).collect())
+    }
+
+    /// There must be some rows.
+    #[inline]
+    pub fn column(&self, at: usize) -> impl Iterator<Item = Value> + Clone + Sync {
+        self.cells.column(0..self.count, self.arity(), at)
     }
 }
 
@@ -67,9 +79,9 @@ impl Batch {
     pub fn nestings(&self) -> Vec<[Signature; 2]> {
         let facts = (0..self.terms.node_count()).filter_map(|node| self.terms.as_fact(Value::node(node)));
         let mut pairs = BTreeSet::new();
-        for (holder, cells) in facts.chain(self.tables().map(|(tag, rows)| (tag, &rows.cells[..]))) {
-            pairs.extend(cells.iter().filter_map(|&cell| Some([self.terms.as_fact(cell)?.0.0, holder.0])));
-        }
+        let nesting = |holder: Tag| move |cell| Some([self.terms.as_fact(cell)?.0.0, holder.0]);
+        facts.for_each(|(holder, fields)| pairs.extend(fields.iter().copied().filter_map(nesting(holder))));
+        self.tables().for_each(|(holder, rows)| pairs.extend(rows.cells.iter().filter_map(nesting(holder))));
         pairs.into_iter().map(|pair| pair.map(|tag| self.terms.signature(Tag(tag)).clone())).collect()
     }
 
@@ -86,10 +98,10 @@ impl Batch {
             }
         }
         for (tag, rows) in self.tables() {
-            let arity = rows.cells.len() / rows.count;
-            if has_wide_floats || rows.cells.iter().fold(false, |any, cell| any | cell.as_packed().is_some()) {
-                let has_float = |&column: &usize| rows.cells[column..].iter().step_by(arity).any(is_float);
-                given[tag.0 as usize].floats.extend((0..arity).filter(has_float));
+            let is_packed = |any, cell: &Value| any | cell.as_packed().is_some();
+            if has_wide_floats || matches!(&rows.cells, Cells::Long(cells) if cells.iter().fold(false, is_packed)) {
+                let has_float = |&at: &usize| rows.column(at).any(|cell| is_float(&cell));
+                given[tag.0 as usize].floats.extend((0..rows.arity()).filter(has_float));
             }
         }
         self.terms.signatures().iter().cloned().zip(given).collect()

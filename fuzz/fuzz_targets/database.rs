@@ -8,7 +8,7 @@ use slog_frontend::term::Value;
 fn read(bytes: Vec<u8>) {
     let batches = Database::from_bytes(bytes).and_then(|database| database.read(|_| true, 0, 1, &Default::default()));
     for batch in batches.into_iter().flatten() {
-        batch.tables().flat_map(|(_, rows)| &rows.cells).for_each(|&cell| _ = batch.terms.abridge(cell));
+        batch.tables().flat_map(|(_, rows)| rows.cells.iter()).for_each(|cell| _ = batch.terms.abridge(cell));
         (0..batch.terms.node_count()).for_each(|node| _ = batch.terms.abridge(Value::node(node)));
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use slog_frontend::batch::Rows;
 use slog_frontend::core::RelId;
-use slog_frontend::term::{Term, Terms, Value};
+use slog_frontend::term::{Cells, Term, Terms, Value};
 use slog_rt::word::Word;
 
 use super::input::Input;
@@ -62,16 +62,16 @@ struct Needs {
 impl Needs {
     fn of(rows: &Rows, database: &Database) -> Self {
         let (small_ints, pool) = (database.store.values.small_ints, database.pool());
-        let need = |&cell: &Value| Self {
+        let need = |cell: Value| Self {
             has_nodes: cell.as_node().is_some(),
             bound: cell.as_int().filter(|&n| small_ints.word(n).is_none()).map_or(0, |n| (n as u64).saturating_add(1)),
         };
         let both = |a: Self, b: Self| Self { has_nodes: a.has_nodes | b.has_nodes, bound: a.bound.max(b.bound) };
-        let of_piece = |piece: Range<usize>| match Value::bound_of_naturals(&rows.cells[piece.clone()]) {
+        let of_piece = |piece: Range<usize>| match rows.cells.bound_of_naturals(piece.clone()) {
             Some(bound) if small_ints.word(bound).is_some() => Self::default(),
-            _ => rows.cells[piece].iter().map(need).fold(Self::default(), both),
+            _ => rows.cells.range(piece).map(need).fold(Self::default(), both),
         };
-        pool.map(pool.cut(0..rows.cells.len(), 8 * VALUE_GRAIN), of_piece).into_iter().fold(Self::default(), both)
+        pool.map(pool.cut(0..rows.cells.count(), 8 * VALUE_GRAIN), of_piece).into_iter().fold(Self::default(), both)
     }
 
     fn is_any(self) -> bool {
@@ -144,11 +144,11 @@ impl Loader<'_> {
     /// Names the `first` values.
     fn start_naming<'t>(&mut self, loadings: &mut [Loading<'t>], first: &[(usize, Value)]) -> Naming<'t> {
         let parts = || loadings.iter().flat_map(|loading| &loading.tables).filter(|part| part.needs.is_any());
-        let cells: usize = parts().map(|part| part.rows.cells.len()).sum();
+        let cells: usize = parts().map(|part| part.rows.cells.count()).sum();
         let near = parts().map(|part| part.needs.bound).max().unwrap_or(0).min(cells as u64);
         let naming = Naming::new(loadings.iter().map(|loading| loading.terms), self.network.size(), near as usize);
         for part in loadings.iter_mut().flat_map(|loading| &mut loading.tables).filter(|part| part.needs.bound > near) {
-            part.words = vec![UNKNOWN; part.rows.cells.len()];
+            part.words = vec![UNKNOWN; part.rows.cells.count()];
         }
         self.database.store.values.expect_integers(near as usize);
         let (values, pool) = (&self.database.store.values, self.database.pool());
@@ -170,10 +170,11 @@ impl Loader<'_> {
         let values = &self.database.store.values;
         for parts in tables.values_mut().filter(|parts| parts.iter().any(|part| !part.words.is_empty())) {
             for Part { input, rows, words, .. } in parts {
-                words.resize(rows.cells.len(), UNKNOWN);
-                for_each_piece(self.database, rows, words, |cells, words| {
-                    let lacking = cells.iter().zip(words).filter(|(_, word)| matches!(**word, UNKNOWN | ASKED));
-                    lacking.for_each(|(&cell, word)| *word = naming.word(values, *input, cell));
+                words.resize(rows.cells.count(), UNKNOWN);
+                for_each_piece(self.database, rows, words, |piece, words| {
+                    let cells = rows.cells.range(piece.start * rows.arity()..piece.end * rows.arity());
+                    let lacking = cells.zip(words).filter(|(_, word)| matches!(**word, UNKNOWN | ASKED));
+                    lacking.for_each(|(cell, word)| *word = naming.word(values, *input, cell));
                 });
             }
             self.network.check(self.guard)?;
@@ -221,19 +222,48 @@ fn put(
     (rel, parts): (RelId, Vec<Part>),
     keeps_inputs: bool,
 ) {
-    let (small_ints, mut by_cells, mut by_words) = (database.store.values.small_ints, Vec::new(), Vec::new());
-    let (inputs, needs_keys) =
-        (Vec::from_iter(parts.iter().map(|it| it.input)), parts.iter().any(|it| it.needs.is_any()));
-    for Part { rows: Rows { count, cells }, words, .. } in parts {
-        let cells = if keeps_inputs { Cow::Borrowed(&cells[..]) } else { Cow::Owned(std::mem::take(cells)) };
-        if words.is_empty() { by_cells.push((*count, cells)) } else { by_words.push((*count, words.into())) }
+    if parts.iter().any(|part| !part.words.is_empty()) {
+        let parts = parts.into_iter().map(|part| (part.rows.count, part.words.into()));
+        return router.put(database, rel, parts.collect(), |_| |word| word);
     }
-    match (by_words.is_empty(), needs_keys) {
-        (false, _) => router.put(database, rel, by_words, |_| |word| word),
-        (true, false) => {
-            router.put(database, rel, by_cells, |_| move |cell| own_word(small_ints, cell).unwrap_or(UNKNOWN))
+    let inputs = Vec::from_iter(parts.iter().map(|part| part.input));
+    let inputs = parts.iter().any(|part| part.needs.is_any()).then_some(&inputs[..]);
+    let (are_short, mut short, mut long) =
+        (parts.iter().all(|part| matches!(part.rows.cells, Cells::Short(_))), Vec::new(), Vec::new());
+    for Part { rows: Rows { count, cells }, .. } in parts {
+        if !are_short {
+            long.push((*count, lend(cells.lengthen(), keeps_inputs)));
+        } else if let Cells::Short(cells) = cells {
+            short.push((*count, lend(cells, keeps_inputs)));
         }
-        (true, true) => router.put(database, rel, by_cells, |part| naming.known(small_ints, inputs[part])),
+    }
+    match are_short {
+        true => put_cells(router, database, (rel, short), naming, inputs),
+        false => put_cells(router, database, (rel, long), naming, inputs),
+    }
+}
+
+fn lend<T: Clone>(cells: &mut Vec<T>, is_kept: bool) -> Cow<'_, [T]> {
+    if is_kept { Cow::Borrowed(cells) } else { Cow::Owned(std::mem::take(cells)) }
+}
+
+/// With the input of each part, unless all their values are their own words.
+fn put_cells<T: Copy + Sync + Into<Value>>(
+    router: &mut RowRouter,
+    database: &mut Database,
+    (rel, parts): (RelId, Vec<(usize, Cow<[T]>)>),
+    naming: &Naming,
+    inputs: Option<&[usize]>,
+) {
+    let small_ints = database.store.values.small_ints;
+    match inputs {
+        None => {
+            router.put(database, rel, parts, |_| move |cell: T| own_word(small_ints, cell.into()).unwrap_or(UNKNOWN))
+        }
+        Some(inputs) => router.put(database, rel, parts, |part| {
+            let word = naming.known(small_ints, inputs[part]);
+            move |cell: T| word(cell.into())
+        }),
     }
 }
 
@@ -247,10 +277,10 @@ fn name_atoms(
 ) -> Outcome {
     let (terms, values, pool) = (loading.terms, &database.store.values, database.pool());
     for Part { rows, words, .. } in loading.tables.iter_mut().filter(|part| part.needs.is_any()) {
-        let arity = rows.cells.len() / rows.count;
+        let arity = rows.arity();
         for column in 0..arity {
-            for_each_piece(database, rows, words, |cells, words| {
-                let cells = cells.chunks_exact(arity).map(|row| row[column]);
+            for_each_piece(database, rows, words, |piece, words| {
+                let cells = rows.cells.column(piece, arity, column);
                 naming.name_cells(values, input, cells.clone());
                 naming.name_far(values, cells.zip(words.iter_mut().skip(column).step_by(arity)));
             });
@@ -268,9 +298,14 @@ fn name_atoms(
 }
 
 /// Shares out whole rows, with the room for their words, if there is any.
-fn for_each_piece(database: &Database, rows: &Rows, words: &mut [Word], work: impl Fn(&[Value], &mut [Word]) + Sync) {
-    let (arity, pool) = (rows.cells.len() / rows.count, database.pool());
-    let size = (arity * rows.count.div_ceil(pool.cut(0..rows.count, VALUE_GRAIN).len())).max(1);
-    let words = words.chunks_mut(size).chain(std::iter::repeat_with(Default::default));
-    pool.for_each(&mut Vec::from_iter(rows.cells.chunks(size).zip(words)), |(cells, words)| work(cells, words));
+fn for_each_piece(
+    database: &Database,
+    rows: &Rows,
+    mut words: &mut [Word],
+    work: impl Fn(Range<usize>, &mut [Word]) + Sync,
+) {
+    let with_room =
+        |piece: Range<usize>| (words.split_off_mut(..piece.len() * rows.arity()).unwrap_or_default(), piece);
+    let pieces = database.pool().cut(0..rows.count, VALUE_GRAIN).into_iter().map(with_room);
+    database.pool().map(pieces, |(words, piece)| work(piece, words));
 }

@@ -83,14 +83,10 @@ pub fn numbers(cells: impl Iterator<Item = Value> + Clone) -> (Vec<u32>, Vec<Val
     (cells.map(number).collect(), values)
 }
 
-pub fn column(rows: &Rows, column: usize) -> impl Iterator<Item = Value> + Clone + Sync {
-    rows.cells.chunks_exact(rows.cells.len() / rows.count).map(move |row| row[column])
-}
-
 /// For a table of two columns: walks breadth-first from each value, through a row's key, to the other values with that key.
 /// On a mesh, whose own numbers run across the grain, that makes sets many times as dense.
 pub fn walk(rows: &Rows, vector: usize) -> Walk {
-    let ((key_of, keys), (value_of, values)) = (numbers(column(rows, 1 - vector)), numbers(column(rows, vector)));
+    let ((key_of, keys), (value_of, values)) = (numbers(rows.column(1 - vector)), numbers(rows.column(vector)));
     let (members, holders) = (Lists::new(keys.len(), &key_of, &value_of), Lists::new(values.len(), &value_of, &key_of));
     let (mut order, mut places, mut is_opened) = (Vec::new(), vec![u32::MAX; values.len()], vec![false; keys.len()]);
     let mut next = 0;
@@ -119,7 +115,7 @@ pub fn walk(rows: &Rows, vector: usize) -> Walk {
 /// For a graph, whose rows join two values of one domain: its values by connected component, if that packs them much
 /// closer. What is reached from one value is seldom outside its component.
 pub fn components(rows: &Rows) -> Option<Vec<Value>> {
-    let (ends, values) = numbers(column(rows, 0).chain(column(rows, 1)));
+    let (ends, values) = numbers(rows.column(0).chain(rows.column(1)));
     let mut joined = UnionFind::new(values.len());
     ends.iter().zip(&ends[rows.count..]).for_each(|(&from, &to)| _ = joined.union(from, to));
     let components = Lists::new(values.len(), &joined.into_labeling(), &Vec::from_iter(0..values.len() as u32));

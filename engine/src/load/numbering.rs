@@ -3,6 +3,7 @@
 //! Work is done a chunk at a time, so values that occur together should have neighbouring keys: first those of one domain,
 //! and within it those that share a key or a component.
 
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -20,7 +21,7 @@ use slog_rt::word::SmallInts;
 use slog_threads::Pool;
 
 use super::input::Input;
-use super::locality::{Walk, column, components, numbers, walk};
+use super::locality::{Walk, components, numbers, walk};
 use crate::failure::Outcome;
 use crate::network::Network;
 use crate::settings::Tuning;
@@ -95,11 +96,11 @@ fn members(domain: &[Column], tables: &Tables, small: Option<SmallInts>, pool: &
     columns.sort_by_key(|((_, rows), _)| rows.count);
     // Strings are numbered apart in each input, so they cannot be told to repeat. A second mention does no harm.
     let nodes = pool.map(&columns, |&((input, rows), at)| {
-        let nodes = numbers(column(rows, at).filter(|cell| cell.as_node().is_some())).1;
+        let nodes = numbers(rows.column(at).filter(|cell| cell.as_node().is_some())).1;
         Vec::from_iter(nodes.into_iter().map(|node| (input, node)))
     });
     let may_get_key = move |value: &Value| small.zip(value.as_int()).is_none_or(|(small, n)| small.word(n).is_none());
-    let cells = Vec::from_iter(columns.iter().map(|&((_, rows), at)| column(rows, at).filter(may_get_key)));
+    let cells = Vec::from_iter(columns.iter().map(|&((_, rows), at)| rows.column(at).filter(may_get_key)));
     nodes.into_iter().flatten().chain(integers(&cells, pool).into_iter().map(|value| (0, value))).collect()
 }
 
@@ -146,10 +147,10 @@ impl Survey {
     fn of(inputs: &[Input], pool: &Pool) -> Self {
         let tables = inputs.iter().flat_map(|input| input.batch.tables());
         let pieces =
-            tables.flat_map(|(_, rows)| pool.cut(0..rows.cells.len(), 1 << 16).into_iter().map(|it| &rows.cells[it]));
-        let survey = |cells: &[Value]| {
+            tables.flat_map(|(_, rows)| pool.cut(0..rows.cells.count(), 1 << 16).into_iter().map(move |it| (rows, it)));
+        let survey = |(rows, piece): (&Rows, Range<usize>)| {
             let mut own = Self::default();
-            for n in cells.iter().filter_map(|cell| cell.as_int()) {
+            for n in rows.cells.range(piece).filter_map(Value::as_int) {
                 (own.count, own.most) = (own.count + 1, own.most.max(n.unsigned_abs()));
                 if (n as u64).wrapping_add(1).wrapping_mul(MULTIPLIER) < u64::MAX / SAMPLED_ONE_IN {
                     own.sample.push(n);

@@ -235,7 +235,7 @@ impl Component {
     fn fire_fresh(&mut self, context: &Context, loan: &mut Loan, hand: &mut Hand, patience: Patience) -> Outcome<Load> {
         let (number, mut batch, mut load) = (self.serving[0], std::mem::take(&mut hand.spare), Load::default());
         let stream = &self.streams[number];
-        if let Some(span) = stream.take(loan, 0, Portion::LARGEST, &mut batch) {
+        if let Some(span) = stream.take(loan, 0, stream.portion_alone(), &mut batch) {
             self.tickets[number].frontiers += u64::from(span.entries.len() >= self.ready);
             load = Load { effort: hand.work(context, loan, (stream, &batch), span, patience)?, ..Load::of(&batch) };
         }

@@ -23,6 +23,9 @@ const SHORTEST_PIECE: usize = 16;
 const FEWEST_SHARES: usize = 4;
 /// The effort from which a round no longer gains by firing facts before their turn.
 const FAIR_ROUND: u64 = 1 << 15;
+/// Of one call of a kernel, with the fewest entries that wait for memory well together.
+const EFFORT_IN_CACHE: u64 = 1 << 12;
+const FEWEST_ALONE: usize = 48;
 
 #[derive(Clone, Debug)]
 pub enum Source {
@@ -178,6 +181,14 @@ impl Stream {
             records: share(load.entries).clamp(1, records),
             chunks: share(load.chunks).clamp(SHORTEST_PIECE, chunks),
         }
+    }
+
+    /// For a thread that shares nothing. What is fetched for a batch must still be in the cache when its turn comes.
+    #[inline]
+    pub fn portion_alone(&self) -> Portion {
+        let records =
+            (EFFORT_IN_CACHE * self.units.len() as u64 * self.recent.entries / self.recent.effort.max(1)) as usize;
+        Portion { records: records.clamp(FEWEST_ALONE, Portion::LARGEST.records), ..Portion::LARGEST }
     }
 
     /// Readies its next facts. All that it has given out must have had its results stored.

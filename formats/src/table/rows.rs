@@ -35,7 +35,7 @@ impl Lookalikes {
         dialect: &Dialect,
         batches: impl Iterator<Item = &'a Batch> + Clone,
     ) -> Vec<Mixture> {
-        let rows = || batches.clone().flat_map(Batch::tables).flat_map(|(_, rows)| rows.iter());
+        let cells = |column| batches.clone().flat_map(Batch::tables).flat_map(move |(_, rows)| rows.column(column));
         let mixture = |(column, lookalike): (usize, &Option<String>)| {
             let (name, number, spoiler) = (file.name(), dialect.picks[column] + 1, &dialect.spoilers[column]);
             let warning = lookalike.as_ref().map(|text| match spoiler {
@@ -44,7 +44,7 @@ impl Lookalikes {
                 ),
                 None => format!("{name}: warning: column {number} mixes integers with strings such as {text:?}, which will not join with them"),
             });
-            Mixture { wants_numbers: spoiler.is_some() || rows().any(|row| row[column].as_int().is_some()), warning }
+            Mixture { wants_numbers: spoiler.is_some() || cells(column).any(|cell| cell.as_int().is_some()), warning }
         };
         self.0.iter().enumerate().map(mixture).collect()
     }
@@ -146,7 +146,7 @@ pub fn read_rows<'a>(
         for (column, (&pick, &sort)) in picks.iter().zip(sorts).enumerate() {
             let (cell, lookalike) = (&cells[pick], &mut lookalikes[column]);
             let later =
-                cell.plain_text(sort).inspect(|text| strings.push((rows.cells.len(), *text))).map(|_| Value::node(0));
+                cell.plain_text(sort).inspect(|text| strings.push((rows.cells.count(), *text))).map(|_| Value::node(0));
             let value = later.or_else(|| cell.value(sort, separator, &mut batch.terms)).ok_or_else(|| match sort {
                 Sort::Number => Trouble::Spoilt(column, cell.text.to_string()),
                 _ => Trouble::Fault(

@@ -1,5 +1,6 @@
 //! Values outside the engine: hash-consed terms in an arena, so that no operation recurses on their depth.
 
+mod cells;
 mod queue;
 
 use std::cmp::Ordering;
@@ -13,6 +14,7 @@ use slog_numbers::{Float, MAX_INT, MIN_INT, Number};
 use slog_probing::{Entry, Index};
 
 use crate::builtin::Sort;
+pub use cells::Cells;
 pub use queue::StringQueue;
 
 pub const CONS: &str = "$cons";
@@ -89,11 +91,6 @@ impl Value {
     #[inline]
     pub fn as_packed(self) -> Option<u64> {
         (self.0 & 1 == 1 && self.0 < 0).then_some(self.0 as u64 >> 1)
-    }
-
-    /// A number that none of these is above, if all are integers and none is negative. It is found with vector instructions.
-    pub fn bound_of_naturals(values: &[Self]) -> Option<i64> {
-        Self(values.iter().fold(0, |all, value| all | value.0)).as_int().filter(|&bound| bound >= 0)
     }
 
     /// As a saved database has it.

@@ -3,7 +3,7 @@
 
 use slog_probing::{Entry, prefetch};
 
-use super::{Indexed, Term, Terms, Value, short_hash};
+use super::{Cells, Indexed, Term, Terms, Value, short_hash};
 
 /// Between two of those steps.
 const STRINGS_APART: usize = 8;
@@ -17,7 +17,7 @@ pub struct StringQueue<'a> {
 
 impl<'a> StringQueue<'a> {
     #[inline]
-    pub fn push(&mut self, text: &'a str, position: usize, terms: &mut Terms, cells: &mut [Value]) {
+    pub fn push(&mut self, text: &'a str, position: usize, terms: &mut Terms, cells: &mut Cells) {
         let (size, hash) = (self.waiting.len(), short_hash(Term::Str(text)));
         terms.index.prefetch(hash);
         let (.., guess) = &mut self.waiting[(self.count + STRINGS_APART) % size];
@@ -33,16 +33,16 @@ impl<'a> StringQueue<'a> {
     }
 
     #[inline(always)]
-    fn settle((text, position, guess): (&str, usize, Indexed), terms: &mut Terms, cells: &mut [Value]) {
+    fn settle((text, position, guess): (&str, usize, Indexed), terms: &mut Terms, cells: &mut Cells) {
         if !guess.is_vacant() {
             let guessed = &terms.arena.text.as_bytes()[guess.start as usize..guess.end as usize];
             let is_right = guessed == text.as_bytes() && !text.is_empty();
-            cells[position] =
-                if is_right { Value::node(guess.node as usize) } else { terms.node(Term::Str(text), guess.hash) };
+            let known = is_right.then(|| Value::node(guess.node as usize));
+            cells.set(position, known.unwrap_or_else(|| terms.node(Term::Str(text), guess.hash)));
         }
     }
 
-    pub fn finish(mut self, terms: &mut Terms, cells: &mut [Value]) {
+    pub fn finish(mut self, terms: &mut Terms, cells: &mut Cells) {
         self.waiting.rotate_left(self.count % (2 * STRINGS_APART));
         self.waiting.into_iter().for_each(|waiting| Self::settle(waiting, terms, cells));
     }
