@@ -45,14 +45,13 @@ impl Emitter<'_, '_, '_> {
     /// If the steps read only part of an entry's key, neighbours often agree in that. Returns a variable for the last value
     /// of each word of it, which starts as no word.
     fn start_repeats(&mut self, source: &Source) -> Vec<(Reg, Variable)> {
-        let live = ir::live(&self.kernel.steps);
-        let is_partial = !live.contains(&source.payload) && live.len() < source.key.len();
+        let read = self.kernel.partial_key().into_iter().flatten().filter_map(|at| source.key[at]);
         let start = |reg| {
             let (variable, none) = (self.asm.builder.declare_var(I64), self.asm.constant(0));
             self.asm.builder.def_var(variable, none);
             (reg, variable)
         };
-        live.into_iter().filter(|_| is_partial).map(start).collect()
+        read.map(start).collect()
     }
 
     pub fn payload(&mut self, table: ir::Table, record: Value) -> Value {

@@ -10,7 +10,7 @@ use slog_frontend::term::{Cells, Term, Terms, Value};
 use slog_rt::word::Word;
 
 use super::input::Input;
-use super::naming::{ASKED, Naming, UNKNOWN, own_word};
+use super::naming::{ASKED, Naming, UNKNOWN, sure_word};
 use super::nested::{self, Nest};
 use crate::database::Database;
 use crate::failure::Outcome;
@@ -257,9 +257,7 @@ fn put_cells<T: Copy + Sync + Into<Value>>(
 ) {
     let small_ints = database.store.values.small_ints;
     match inputs {
-        None => {
-            router.put(database, rel, parts, |_| move |cell: T| own_word(small_ints, cell.into()).unwrap_or(UNKNOWN))
-        }
+        None => router.put(database, rel, parts, |_| move |cell: T| sure_word(small_ints, cell.into())),
         Some(inputs) => router.put(database, rel, parts, |part| {
             let word = naming.known(small_ints, inputs[part]);
             move |cell: T| word(cell.into())

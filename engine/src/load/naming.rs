@@ -9,7 +9,7 @@ use slog_frontend::term::{Term, Terms, Value};
 use slog_rt::store::Store;
 use slog_rt::values::Values;
 use slog_rt::values::keys::{FLOAT, LARGE_INT, STRING, Tag};
-use slog_rt::word::{Limb, SmallInts, Word};
+use slog_rt::word::{FIRST_WORD, Limb, SmallInts, Word};
 use slog_threads::sync::lock;
 
 use crate::failure::{Outcome, out_of_keys};
@@ -26,8 +26,14 @@ const FEWEST_TOGETHER: usize = 32;
 
 /// For a value that needs no key.
 #[inline]
-pub fn own_word(small_ints: SmallInts, value: Value) -> Option<Word> {
+fn own_word(small_ints: SmallInts, value: Value) -> Option<Word> {
     value.as_int().map_or(value.as_packed(), |n| small_ints.word(n))
+}
+
+/// As `own_word`, where there is sure to be one. It has no branch.
+#[inline]
+pub fn sure_word(small_ints: SmallInts, value: Value) -> Word {
+    value.as_packed().unwrap_or(((value.bits() >> 1) - small_ints.lowest + FIRST_WORD as i64) as Word)
 }
 
 #[derive(Default)]

@@ -159,6 +159,10 @@ impl Hand {
         patience: Patience,
     ) -> Outcome<u64> {
         let (Span { entries, units, shares }, start) = (span, self.worker.effort());
+        if [entries.start, units.start, shares.start] == [0; 3] {
+            self.worker.visited += batch.passed_over;
+            self.costs[stream.units[0].account].visited += batch.passed_over;
+        }
         let part = |entries, units| Span { entries, units, shares: shares.clone() };
         let (index_messages, has_copied) = (self.worker.post.index_messages, units.start < stream.copies);
         let is_overdue = |effort: u64| effort >= patience.effort && patience.is_anyone_idle.load(Relaxed);

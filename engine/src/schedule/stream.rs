@@ -87,6 +87,8 @@ pub struct Stream {
     /// One of the units makes nested facts.
     pub interns: bool,
     dispatch: Option<Dispatch>,
+    /// That of a scan's kernel.
+    partial_key: Option<Vec<usize>>,
     /// The effort that the planner expects of one entry: before each unit, and after the last.
     planned: Vec<u64>,
     /// The last few batches count the most. Before the first, it is what the planner expects.
@@ -104,6 +106,7 @@ impl Stream {
             priority,
             interns: false,
             dispatch: None,
+            partial_key: None,
             planned: vec![0],
             recent: Load::default(),
             ready: 0.into(),
@@ -122,6 +125,7 @@ impl Stream {
     pub fn complete(&mut self) {
         self.interns =
             self.units.iter().flat_map(|unit| &unit.kernel.steps).any(|it| matches!(it, Step::Intern { .. }));
+        self.partial_key = self.units.first().filter(|_| self.delta().is_none()).and_then(|it| it.kernel.partial_key());
         self.dispatch =
             self.delta().and_then(|_| Dispatch::new(self.units.iter().map(|unit| &*unit.kernel), self.copies));
         self.units.iter().for_each(|unit| self.planned.push(self.planned[self.planned.len() - 1] + unit.entry_effort));
@@ -219,6 +223,9 @@ impl Stream {
     pub fn take(&self, loan: &Loan, thread: usize, portion: Portion, batch: &mut Batch) -> Option<Span> {
         let has_any = match &self.source {
             Source::Delta(table) => loan.get(*table).take_delta(thread, portion, batch),
+            Source::Scan(table, cursor) if let Some(positions) = &self.partial_key => {
+                loan.get(*table).scan_keys(cursor, portion, batch, positions)
+            }
             Source::Scan(table, cursor) => {
                 let kernel = &self.units[0].kernel;
                 let (is_finished, is_searched) = (kernel.source_is_finished(), kernel.searches_source());

@@ -286,6 +286,14 @@ impl Kernel {
             .for_each(|(_, steps)| for_each_step(steps, visit));
     }
 
+    /// The positions in its source's key that it reads, if it reads nothing else of an entry, and not all of those.
+    pub fn partial_key(&self) -> Option<Vec<usize>> {
+        let (source, live) = (self.source.as_ref()?, live(&self.steps));
+        let is_read = |&at: &usize| source.key[at].is_some_and(|reg| live.contains(&reg));
+        let is_partial = !live.contains(&source.payload) && (1..source.key.len()).contains(&live.len());
+        is_partial.then(|| (0..source.key.len()).filter(is_read).collect())
+    }
+
     /// Whether the source's sets must come whole. Otherwise they can come in pieces, between which a kernel can pause.
     pub fn searches_source(&self) -> bool {
         matches!(self.source, Some(Source { payload: set @ Reg(_, Class::Set), .. }) if searches(&self.steps, set))

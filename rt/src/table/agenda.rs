@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use slog_probing::prefetch;
 use slog_threads::Pool;
 
+use super::batch::take;
 use super::calendar::Calendar;
 use super::feeding::Edge;
 use super::order::{Order, Turn};
@@ -88,14 +89,6 @@ pub struct Agenda {
     pub feeds_itself: bool,
     order: Option<Order>,
     pool: Pool,
-}
-
-/// Moves a cursor on by up to `most`, but not past the end.
-#[inline]
-fn take(cursor: &AtomicU32, end: u32, most: usize) -> Range<u32> {
-    let next = |first: u32| first + (end - first).min(most as u32);
-    let first = cursor.fetch_update(Relaxed, Relaxed, |first| (first < end).then(|| next(first)));
-    first.map_or(0..0, |first| first..next(first))
 }
 
 impl Agenda {

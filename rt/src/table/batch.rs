@@ -1,5 +1,9 @@
 //! The facts that one call of a kernel reads.
 
+use std::ops::Range;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::set::{Chunk, ON_HEAP, Scratch, Set, compact, count};
 use crate::word::Word;
 
@@ -41,6 +45,14 @@ impl Portion {
     pub const LARGEST: Self = Self { records: 256, chunks: 256 };
 }
 
+/// Moves a cursor on by up to `most`, but not past the end.
+#[inline]
+pub(super) fn take(cursor: &AtomicU32, end: u32, most: usize) -> Range<u32> {
+    let next = |first: u32| first + (end - first).min(most as u32);
+    let first = cursor.fetch_update(Relaxed, Relaxed, |first| (first < end).then(|| next(first)));
+    first.map_or(0..0, |first| first..next(first))
+}
+
 /// Entries for a kernel to read.
 #[derive(Default)]
 pub struct Batch {
@@ -52,6 +64,8 @@ pub struct Batch {
     scratch: Scratch,
     /// The entries whose payload is still an offset into `lists`.
     unlinked: Vec<usize>,
+    /// The records that were visited to fill it, and have no entry.
+    pub passed_over: u64,
 }
 
 impl Batch {
@@ -70,7 +84,7 @@ impl Batch {
     pub(super) fn clear(&mut self) {
         self.entries.clear();
         self.lists.clear();
-        self.chunks = 0;
+        (self.chunks, self.passed_over) = (0, 0);
     }
 
     /// How many more records it may take.
@@ -82,6 +96,12 @@ impl Batch {
     #[inline]
     pub(super) fn push_identity(&mut self, record: u32, identity: Word) {
         self.entries.push(Entry { payload: identity, record, high: 0 });
+    }
+
+    /// For a kernel that reads no payload.
+    #[inline]
+    pub(super) fn push_key(&mut self, record: u32) {
+        self.entries.push(Entry { payload: 0, record, high: 0 });
     }
 
     /// The entry holds the set itself, which can be searched too.

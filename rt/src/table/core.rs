@@ -3,13 +3,11 @@
 
 use std::mem::offset_of;
 use std::ops::Range;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use slog_threads::Pool;
 
 use super::agenda::Agenda;
-use super::batch::{Batch, Portion};
 use super::bounds::Bounds;
 use super::frontier::Pace;
 use super::hash::Hash;
@@ -143,20 +141,6 @@ impl Table {
         self.shape().width.row(self.records.key(record))
     }
 
-    /// For up to 32 records, a bit for each that has the same words in some columns as the one before it. Neither is a hole.
-    pub(crate) fn repeats(&self, records: Range<u32>, columns: &[usize]) -> u32 {
-        let (shape, all) = (self.shape(), u32::MAX >> (32 - records.len()));
-        let differing = |limb: usize| {
-            let limbs = self.records.limbs(records.clone(), limb);
-            limbs.clone().zip(limbs.skip(1)).zip(1..).fold(0, |bits, ((a, b), at)| bits | u32::from(a != b) << at)
-        };
-        let limbs =
-            columns.iter().flat_map(|column| (0..shape.width.limbs()).map(move |at| column * shape.width.limbs() + at));
-        let holes = records.clone().take_while(|_| shape.has_identities).map(|record| u32::from(self.is_hole(record)));
-        let holes = holes.zip(0..).fold(0, |bits, (is_hole, at)| bits | is_hole << at);
-        all & !limbs.fold(1 | holes | holes << 1, |bits, limb| bits | differing(limb))
-    }
-
     /// As `key`, for a nested fact that another thread may have just interned.
     pub fn fields(&self, record: u32) -> impl Iterator<Item = Word> {
         assert!(self.shape().has_identities);
@@ -223,43 +207,6 @@ impl Table {
     /// Says that this rank's sets have one block in every 2 to the power of `bits`.
     pub fn set_stride_bits(&mut self, bits: u32) {
         self.shards.iter_mut().for_each(|shard| shard.get_mut().heap.stride_bits = bits);
-    }
-
-    /// Takes records from the cursor, and says whether there were any. Where it `borrows` a set, given the slots
-    /// of a bitmap, an entry holds the table's own, and the table must not change until the batch has been read.
-    pub fn scan(
-        &self,
-        cursor: &AtomicU32,
-        portion: Portion,
-        batch: &mut Batch,
-        borrows: impl Fn(Option<usize>) -> bool,
-    ) -> bool {
-        batch.clear();
-        // A few large sets may fill a batch.
-        let at_once = if self.facts < 2 * u64::from(self.record_count()) { usize::MAX } else { TAKEN_AT_ONCE };
-        while let room @ 1.. = batch.room(portion).min(at_once) {
-            let end = |first: u32| first + (self.record_count() - first).min(room as u32);
-            let next = |first| (first < self.record_count()).then(|| end(first));
-            let Ok(first) = cursor.fetch_update(Relaxed, Relaxed, next) else { break };
-            if self.shape().has_identities {
-                self.push_identities(first..end(first), batch);
-                continue;
-            }
-            with_chunk!(self.shape().width, |C| for (record, set) in self.sets::<C>(first..end(first)) {
-                match set.is_on_heap() && borrows(set.is_bitmap().then(|| set.span().len())) {
-                    true => batch.push_borrowed(record, set),
-                    false => _ = batch.push(record, set, portion),
-                }
-            });
-        }
-        batch.link()
-    }
-
-    /// Leaves out the holes, which have no identity.
-    #[inline]
-    pub(super) fn push_identities(&self, records: Range<u32>, batch: &mut Batch) {
-        let facts = records.map(|record| (record, self.identity(record))).filter(|&(_, identity)| identity != 0);
-        facts.for_each(|(record, identity)| batch.push_identity(record, identity));
     }
 }
 

@@ -30,6 +30,7 @@ mod order;
 mod records;
 mod retired;
 mod runs;
+mod scan;
 mod shard;
 mod sorted;
 mod writer;
