@@ -30,6 +30,8 @@ const STEPS_TO_HOT: u64 = 256;
 const LONGEST_STEP: u64 = 1 << 10;
 /// A spare thread compiles a kernel once one part in so many of its walking is left.
 const EARLY: i64 = 4;
+/// How many kernels are worth another thread to free.
+const DISCARD_GRAIN: usize = 32;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Request {
@@ -240,7 +242,8 @@ impl Compiler {
 
     /// Forgets the kernels so far. Their code stays where it is.
     pub fn forget(&self, pool: &Pool) {
-        pool.discard(std::mem::take(&mut *lock(&self.kernels)));
+        let kernels = std::mem::take(&mut *lock(&self.kernels));
+        pool.worth(kernels.len(), DISCARD_GRAIN).discard(kernels);
     }
 
     /// The optimised code of a kernel, as text.

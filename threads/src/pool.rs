@@ -54,6 +54,11 @@ impl Pool {
         if self.is_fine_grained { 1 } else { usual }
     }
 
+    /// Itself if so much work is at least a grain, and otherwise just the caller's thread.
+    pub fn worth(&self, work: usize, grain: usize) -> Self {
+        if work >= self.grain(grain) { self.clone() } else { Self::default() }
+    }
+
     /// Cuts a range into pieces to share out, none of which is much below `grain` if there are several. Inside a
     /// phase there is no one to share with.
     pub fn cut(&self, range: Range<usize>, grain: usize) -> Vec<Range<usize>> {

@@ -17,6 +17,8 @@ use crate::schedule::{COPY_ACCOUNT, Draft, Source, Unit};
 
 /// How many rules each thread plans ahead, when they enter the catalog in order.
 const PLANS_PER_THREAD: usize = 4;
+/// How much searching is worth another thread: that for a few rules of three atoms.
+const SEARCH_GRAIN: usize = 100;
 /// How many are made between two looks at the limits.
 const PLANS_PER_CHECK: usize = 128;
 /// How many relations of a copy of the catalog can be brought up to date in a small part of a plan's time.
@@ -55,7 +57,9 @@ impl Planning<'_> {
         variants.all.iter_mut().filter(|it| it.plan.is_none()).for_each(|it| it.unit = None);
         let unplanned = variants.all.iter_mut().filter(|it| it.is_running() && it.plan.is_none());
         let mut tasks = Vec::from_iter(unplanned.map(|it| (request(it), &mut it.plan)));
-        let threads = database.pool().threads();
+        let search = |(is_costly, length)| if is_costly { SEARCH_GRAIN } else { length };
+        let searches = tasks.iter().map(|(request, _)| search(request.longest_search())).sum();
+        let threads = database.pool().worth(searches, SEARCH_GRAIN).threads();
         let is_worth_copies = tasks.len() * RELATIONS_PER_PLAN > variants.read.len() + variants.written.len();
         if database.store.values.ranks == 1 && threads > 1 && is_worth_copies {
             let used = [&variants.read[..], &variants.written].concat();

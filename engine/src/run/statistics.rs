@@ -109,7 +109,8 @@ fn refresh(database: &mut Database, network: &mut Network, relations: &[RelId]) 
     };
     let unknown: Vec<RelId> = relations.iter().copied().filter(|rel| !is_known(rel)).collect();
     let records = network.sum(unknown.iter().map(|&rel| database.primary(rel).record_count().into()).collect())?;
-    let own = database.pool().map_by_size(&unknown, |&&rel| database.facts(rel), |&rel| count_distinct(database, rel));
+    let pool = database.pool().worth(records.iter().sum::<u64>() as usize, FEWEST_COUNTED as usize);
+    let own = pool.map_by_size(&unknown, |&&rel| database.facts(rel), |&rel| count_distinct(database, rel));
     let merged = network.reduce(own, |all| {
         let merge = |at: usize, column: usize| match &database.catalog.primary(unknown[at]).home {
             Home::Hashed { columns, .. } if *columns == [column] => all.iter().map(|own| own[at][column]).sum(),

@@ -1,6 +1,7 @@
 //! Finds the streams that can run side by side: those that share no table which any of them changes.
 
 use petgraph::unionfind::UnionFind;
+use rustc_hash::FxHashMap;
 use slog_rt::loan::NOBODY;
 use slog_rt::table::TableId;
 
@@ -10,20 +11,19 @@ fn changed(stream: &Stream) -> impl Iterator<Item = TableId> {
     stream.units.iter().flat_map(|unit| &unit.written).copied().chain(stream.delta())
 }
 
-/// Groups the streams, and gives for each of the `tables` the group that changes it, or [`NOBODY`].
-pub fn separate(streams: Vec<Stream>, tables: usize) -> (Vec<Vec<Stream>>, Vec<u32>) {
-    let mut changers = vec![NOBODY; tables];
+/// Groups the streams, and gives for each table that they change the group that does.
+pub fn separate(streams: Vec<Stream>) -> (Vec<Vec<Stream>>, FxHashMap<TableId, u32>) {
+    let mut changers = FxHashMap::default();
     for (stream, number) in streams.iter().zip(0..) {
-        changed(stream).for_each(|table| changers[table.index()] = number);
+        changers.extend(changed(stream).map(|table| (table, number)));
     }
     for link in streams.iter().flat_map(|stream| &stream.units).flat_map(|unit| unit.links()) {
-        changers[link.own.index()] = changers[link.of.index()];
+        changers.extend(changers.get(&link.of).map(|&changer| (link.own, changer)));
     }
     let mut joined = UnionFind::new(streams.len());
     for (stream, number) in streams.iter().zip(0..) {
-        let used =
-            stream.units.iter().flat_map(|unit| unit.used.iter().flatten()).map(|&table| changers[table as usize]);
-        used.filter(|&changer| changer != NOBODY).for_each(|changer| _ = joined.union(number, changer));
+        let used = stream.units.iter().flat_map(|unit| unit.used.iter().flatten());
+        used.filter_map(|&table| changers.get(&TableId(table))).for_each(|&changer| _ = joined.union(number, changer));
     }
     let (labels, mut groups) = (joined.into_labeling(), Vec::<Vec<Stream>>::new());
     let mut numbers = vec![NOBODY; labels.len()];
@@ -34,6 +34,6 @@ pub fn separate(streams: Vec<Stream>, tables: usize) -> (Vec<Vec<Stream>>, Vec<u
         }
         groups[numbers[label as usize] as usize].push(stream);
     }
-    let owner = |changer: u32| labels.get(changer as usize).map_or(NOBODY, |&label| numbers[label as usize]);
-    (groups, changers.into_iter().map(owner).collect())
+    changers.values_mut().for_each(|changer| *changer = numbers[labels[*changer as usize] as usize]);
+    (groups, changers)
 }

@@ -9,13 +9,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use rustc_hash::FxHashMap;
-use slog_rt::loan::{Loan, update_links};
+use slog_rt::loan::{Loan, NOBODY, update_links};
 use slog_rt::store::Store;
 use slog_rt::table::{Table, TableId};
 
 use super::component::{Component, Progress, Prospect};
 use super::hand::{Context, Hand};
 use super::independence::separate;
+use super::round::GRAIN;
 use super::stream::{Source, Stream};
 use super::unit::{COPY_ACCOUNT, Toolchain, Unit};
 use crate::failure::Outcome;
@@ -59,8 +60,8 @@ pub struct Schedule {
     /// Those that may have work, each with its number.
     components: Vec<(u32, Component)>,
     component_count: u32,
-    /// By table, the component that may write it.
-    owners: Vec<u32>,
+    /// The component that may write each table.
+    owners: FxHashMap<TableId, u32>,
     /// By message tag: the stream, the unit and the step. Only a schedule of one component has messages.
     channels: Vec<[usize; 3]>,
     pub mirrors: Vec<TableId>,
@@ -99,8 +100,8 @@ impl Schedule {
         let has_gates = draft.has_pauses || draft.streams.iter().any(|stream| stream.priority > 0);
         let is_entangled = is_distributed || has_gates || draft.units().any(|unit| unit.used.is_none());
         let (groups, owners) = match is_parallel && !is_entangled {
-            true => separate(draft.streams, store.tables.len()),
-            false => (vec![draft.streams], Vec::new()),
+            true => separate(draft.streams),
+            false => (vec![draft.streams], FxHashMap::default()),
         };
         let components: Vec<_> = (0..).zip(groups.into_iter().map(Component::new)).collect();
         Self {
@@ -199,12 +200,33 @@ impl Schedule {
             }
             !is_finished
         });
+        let expected =
+            self.components.iter().map(|(_, it)| it.expected).fold(self.progress().load.effort, u64::saturating_add);
+        if busy > 0 && widest.0 == 0 && expected < context.pool.grain(GRAIN) as u64 {
+            return self.work_in_turn(context, &mut Loan::whole(tables), &mut hands[0], priority).map(|()| true);
+        }
         match self.components.iter_mut().find(|(number, _)| widest.0 > 0 && *number == widest.1) {
             Some((_, component)) if busy < hands.len() => component.share(context, tables, hands, widest.0)?,
             _ if busy > 0 => self.work_apart(context, tables, hands, priority, TICKS_APART * effort)?,
             _ => return Ok(false),
         }
         Ok(true)
+    }
+
+    /// Fires a batch of each component on this thread, for while all that they have done is not worth waking another.
+    fn work_in_turn(
+        &mut self,
+        context: &Context,
+        loan: &mut Loan,
+        hand: &mut Hand,
+        priority: Option<usize>,
+    ) -> Outcome {
+        for (_, component) in &mut self.components {
+            if component.prospect(context, loan, priority) == Prospect::Narrow {
+                component.fire(context, loan, hand, &AtomicBool::new(true))?;
+            }
+        }
+        Ok(())
     }
 
     /// Gives each component to one thread, until one of them has spent `effort`, or is wide while a thread is idle.
@@ -218,7 +240,9 @@ impl Schedule {
     ) -> Outcome {
         let (threads, unfinished) = (hands.len(), AtomicUsize::new(self.components.len()));
         let (is_anyone_idle, is_ending) = (AtomicBool::new(self.components.len() < threads), AtomicBool::new(false));
-        let mut loans = Loan::divide(tables, &self.owners, self.component_count).zip(0..);
+        let mut owners = vec![NOBODY; tables.len()];
+        self.owners.iter().for_each(|(table, &owner)| owners[table.index()] = owner);
+        let mut loans = Loan::divide(tables, &owners, self.component_count).zip(0..);
         let mut loan_for = |wanted: u32| loans.find(|&(_, number)| number == wanted).expect("numbers ascend").0;
         let mut shares: Vec<_> =
             self.components.iter_mut().map(|(number, component)| (component, loan_for(*number), Ok(()))).collect();
