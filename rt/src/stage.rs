@@ -12,7 +12,7 @@ use crate::loan::Loan;
 use crate::recent::Recent;
 use crate::set::{Chunk, ON_HEAP, Set};
 use crate::table::insert::{self, FACTS, KEY, with_shape};
-use crate::table::{Full, Hash, REHASH_GRAIN, Refusal, Run, Table, TableId, Writer, offer};
+use crate::table::{Full, Hash, REHASH_GRAIN, Refusal, Run, Table, TableId, Writer, offer, pick};
 use crate::values::Values;
 use crate::values::keys::{FIRST_TABLE, Keys};
 use crate::word::{Limb, Word};
@@ -294,10 +294,4 @@ fn merge_inserts(
         let full = pick(tables, work.iter().map(|(id, _)| *id));
         pool.map_fairly(full, |table| table.record_count().into(), 2 * REHASH_GRAIN as u64, Table::grow);
     }
-}
-
-/// The tables with some ids, which ascend.
-fn pick(tables: &mut [Table], ids: impl Iterator<Item = TableId>) -> impl Iterator<Item = &mut Table> {
-    let (mut rest, mut next) = (tables.iter_mut(), 0);
-    ids.map(move |id| rest.nth(id.index() - std::mem::replace(&mut next, id.index() + 1)).expect("ids are sorted"))
 }

@@ -215,11 +215,11 @@ impl Loader<'_> {
 }
 
 /// Either all the parts have words, or none has.
-fn put(
-    router: &mut RowRouter,
+fn put<'a>(
+    router: &mut RowRouter<'a>,
     database: &mut Database,
-    naming: &Naming,
-    (rel, parts): (RelId, Vec<Part>),
+    naming: &'a Naming,
+    (rel, parts): (RelId, Vec<Part<'a>>),
     keeps_inputs: bool,
 ) {
     if parts.iter().any(|part| !part.words.is_empty()) {
@@ -227,7 +227,7 @@ fn put(
         return router.put(database, rel, parts.collect(), |_| |word| word);
     }
     let inputs = Vec::from_iter(parts.iter().map(|part| part.input));
-    let inputs = parts.iter().any(|part| part.needs.is_any()).then_some(&inputs[..]);
+    let inputs = parts.iter().any(|part| part.needs.is_any()).then_some(inputs);
     let (are_short, mut short, mut long) =
         (parts.iter().all(|part| matches!(part.rows.cells, Cells::Short(_))), Vec::new(), Vec::new());
     for Part { rows: Rows { count, cells }, .. } in parts {
@@ -248,17 +248,17 @@ fn lend<T: Clone>(cells: &mut Vec<T>, is_kept: bool) -> Cow<'_, [T]> {
 }
 
 /// With the input of each part, unless all their values are their own words.
-fn put_cells<T: Copy + Sync + Into<Value>>(
-    router: &mut RowRouter,
+fn put_cells<'a, T: Copy + Send + Sync + Into<Value>>(
+    router: &mut RowRouter<'a>,
     database: &mut Database,
-    (rel, parts): (RelId, Vec<(usize, Cow<[T]>)>),
-    naming: &Naming,
-    inputs: Option<&[usize]>,
+    (rel, parts): (RelId, Vec<(usize, Cow<'a, [T]>)>),
+    naming: &'a Naming,
+    inputs: Option<Vec<usize>>,
 ) {
     let small_ints = database.store.values.small_ints;
     match inputs {
-        None => router.put(database, rel, parts, |_| move |cell: T| sure_word(small_ints, cell.into())),
-        Some(inputs) => router.put(database, rel, parts, |part| {
+        None => router.put(database, rel, parts, move |_| move |cell: T| sure_word(small_ints, cell.into())),
+        Some(inputs) => router.put(database, rel, parts, move |part| {
             let word = naming.known(small_ints, inputs[part]);
             move |cell: T| word(cell.into())
         }),

@@ -8,7 +8,7 @@ use slog_frontend::core::RelId;
 use slog_frontend::plan::{Home, Index};
 use slog_rt::set::{Chunk, WideChunk};
 use slog_rt::store::Store;
-use slog_rt::table::{RowSource, TableId};
+use slog_rt::table::{RowSource, Table, TableId, pick};
 use slog_rt::word::{Limb, Width, Word};
 
 use super::owner::owner;
@@ -16,9 +16,19 @@ use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
 
-/// Holds the rows for other ranks. Each entry is a relation, a count in two limbs, and that many rows.
-pub struct RowRouter {
+/// How many rows are worth another thread.
+const ROW_GRAIN: usize = 1 << 11;
+/// How many a table can share out by itself.
+const DIVISIBLE_ROWS: u64 = 1 << 15;
+
+/// Some rows that wait for a table, with their count.
+type Filling<'a> = (TableId, usize, Box<dyn FnOnce(&mut Table) + Send + 'a>);
+
+pub struct RowRouter<'a> {
+    /// The rows for other ranks. Each entry is a relation, a count in two limbs, and that many rows.
     parcels: Vec<Vec<Limb>>,
+    /// At most one for each table.
+    own: Vec<Filling<'a>>,
 }
 
 /// Appends a row's key, and returns the word for its set, if the index has sets.
@@ -90,48 +100,60 @@ pub fn is_local(database: &Database, rel: RelId) -> bool {
     database.catalog.primary(rel).home == Home::Root && database.store.values.rank == 0
 }
 
-fn insert<T: Copy + Sync, W: Fn(T) -> Word + Copy>(
+/// Nested facts are interned at once, and other rows are left for [`fill`].
+fn insert<'a, T: Copy + Send + Sync, W: Fn(T) -> Word + Copy>(
     database: &mut Database,
     rel: RelId,
-    parts: Vec<Part<T>>,
-    word: impl Fn(usize) -> W + Sync,
-) {
+    parts: Vec<Part<'a, T>>,
+    word: impl Fn(usize) -> W + Send + Sync + 'a,
+) -> Option<Filling<'a>> {
     let (store, index) = (&mut database.store, database.catalog.primary(rel));
     let (table, style, count) = (TableId(index.table), style(store), parts.iter().map(|part| part.0).sum());
     if index.vector.is_none() {
         let mut fields = Vec::new();
-        return rows_of(&parts).for_each(|(part, row)| {
+        for (part, row) in rows_of(&parts) {
             fields.clear();
             style.1.extend(&mut fields, row.iter().map(|&cell| word(part)(cell)));
             store.intern(table, &fields);
-        });
+        }
+        return None;
     }
     let most_joined = database.accounts[rel.index()].layout.most_joined;
     let lead = index.key_columns().position(|column| Some(column) == most_joined).unwrap_or(0);
     let (arity, columns) =
         (database.program.relation(rel).signature.arity, index.key_columns().chain(index.vector).collect());
-    store.table_mut(table).insert_rows(count, lead, Arranged { parts, arity, columns, style, word });
+    let rows = Arranged { parts, arity, columns, style, word };
+    Some((table, count, Box::new(move |table| table.insert_rows(count, lead, rows))))
 }
 
-impl RowRouter {
+/// Small tables are filled side by side.
+fn fill(store: &mut Store, mut fillings: Vec<Filling>) {
+    fillings.sort_by_key(|&(table, ..)| table);
+    let ids = Vec::from_iter(fillings.iter().map(|&(table, ..)| table));
+    let pool = store.pool.worth(fillings.iter().map(|filling| filling.1).sum(), ROW_GRAIN);
+    let fillings = pick(&mut store.tables, ids.into_iter()).zip(fillings);
+    pool.map_fairly(fillings, |(_, filling)| filling.1 as u64, DIVISIBLE_ROWS, |(table, (.., fill))| fill(table));
+}
+
+impl<'a> RowRouter<'a> {
     pub fn new(ranks: usize) -> Self {
-        Self { parcels: vec![Vec::new(); ranks] }
+        Self { parcels: vec![Vec::new(); ranks], own: Vec::new() }
     }
 
-    /// For the part at each position, `word` gives the way from a cell to its word.
-    pub fn put<T: Copy + Sync, W: Fn(T) -> Word + Copy>(
+    /// Takes all of one relation's rows. For the part at each position, `word` gives the way from a cell to its word.
+    pub fn put<T: Copy + Send + Sync, W: Fn(T) -> Word + Copy>(
         &mut self,
         database: &mut Database,
         rel: RelId,
-        parts: Vec<Part<T>>,
-        word: impl Fn(usize) -> W + Copy + Sync,
+        parts: Vec<Part<'a, T>>,
+        word: impl Fn(usize) -> W + Send + Sync + 'a,
     ) {
         if is_local(database, rel) {
-            return insert(database, rel, parts, word);
+            return self.own.extend(insert(database, rel, parts, word));
         }
         let (store, index) = (&database.store, database.catalog.primary(rel));
         let (width, mut key, mut shares) = (store.width(), Vec::new(), vec![(0u64, Vec::new()); self.parcels.len()]);
-        for row in rows_of(&parts).map(|(part, row)| row.iter().map(move |&cell| word(part)(cell))) {
+        for row in rows_of(&parts).map(|(part, row)| row.iter().copied().map(word(part))) {
             key.clear();
             let chunk = WideChunk::of(split(index, row.clone(), style(store), &mut key));
             let (count, limbs) = &mut shares[owner(store, index, width.row(&key), chunk)];
@@ -144,6 +166,7 @@ impl RowRouter {
     }
 
     pub fn deliver(self, database: &mut Database, network: &mut Network) -> Outcome {
+        fill(&mut database.store, self.own);
         let (parcels, width) = (network.all_to_all(self.parcels, 0)?.0, database.store.width());
         let mut parts = BTreeMap::<RelId, Vec<(usize, &[Limb])>>::new();
         for mut rest in parcels.iter().map(Vec::as_slice) {
@@ -154,18 +177,18 @@ impl RowRouter {
                 parts.entry(rel).or_default().push((count, limbs));
             }
         }
-        for (rel, parts) in parts {
-            match width {
-                Width::Narrow => {
-                    let parts = parts.into_iter().map(|(count, limbs)| (count, limbs.into()));
-                    insert(database, rel, parts.collect(), |_| |limb: Limb| limb.into());
-                }
-                Width::Wide => {
-                    let parts = parts.into_iter().map(|(count, limbs)| (count, limbs.as_chunks::<2>().0.into()));
-                    insert(database, rel, parts.collect(), |_| move |limbs: [Limb; 2]| width.row(&limbs).get(0));
-                }
+        let insert = |(rel, parts): (RelId, Vec<(usize, _)>)| match width {
+            Width::Narrow => {
+                let parts = parts.into_iter().map(|(count, limbs)| (count, Cow::Borrowed(limbs)));
+                insert(database, rel, parts.collect(), |_| |limb: Limb| limb.into())
             }
-        }
+            Width::Wide => {
+                let parts = parts.into_iter().map(|(count, limbs)| (count, <[Limb]>::as_chunks::<2>(limbs).0.into()));
+                insert(database, rel, parts.collect(), move |_| move |limbs: [Limb; 2]| width.row(&limbs).get(0))
+            }
+        };
+        let fillings = parts.into_iter().filter_map(insert).collect();
+        fill(&mut database.store, fillings);
         network.notify(&mut database.store, 0).map(drop)
     }
 }

@@ -66,3 +66,9 @@ impl TableId {
         self.0 as usize
     }
 }
+
+/// The tables with some ids, which ascend.
+pub fn pick(tables: &mut [Table], ids: impl Iterator<Item = TableId>) -> impl Iterator<Item = &mut Table> {
+    let (mut rest, mut next) = (tables.iter_mut(), 0);
+    ids.map(move |id| rest.nth(id.index() - std::mem::replace(&mut next, id.index() + 1)).expect("ids are sorted"))
+}
