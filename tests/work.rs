@@ -205,3 +205,21 @@ fn nested_facts_that_are_alike_get_neighbouring_keys_on_any_rank() {
     assert_eq!(run.sizes, "also/3\t1638400\nedge/2\t8192\nholds/2\t8192\nitem/1\t8192\n");
     assert!(run.total("ranks", "rows_visited") < 1_638_400 / 6);
 }
+
+/// Large enough for sieves, gathers and bounds, which small programs never reach. The keys come close together, and far apart.
+#[test]
+fn batched_lookups_agree_with_the_interpreter() {
+    let rules = "[(edge x y) (= 0 {% y 97}) --> (holds x y)] [(holds x h) (edge x y) (< x y) --> (holds y h)]
+        [(edge x y) (= 0 {% x 5}) --> (stores x y)] [(holds x h) (stores x y) (holds y g) --> (field h g)]
+        [(edge x _) --> (source x)] [(stores x _) (holds x h) (field h g) --> (loaded x g)]
+        (lattice least min) [(source x) --> (least x x)] [(least x l) (edge x y) --> (least y l)] (total {sum least _})";
+    for spacing in [1, 1_000_003] {
+        let edges = || (0..9000u64).map(|n| [n / 3 * spacing, n * n % 7919 * spacing]);
+        let wanted = count(Mode::Interpreter, rules, edges()).sizes;
+        assert!(wanted.contains("source/1\t3000\n") && !wanted.contains("\t0\n"), "{wanted}");
+        let eager = r#"{"hot":0,"large_table":1,"is_fine_grained":true}"#;
+        for mode in [ALONE, Mode::Threads(3, eager), Mode::Wide(&Mode::Threads(2, FINE))] {
+            assert_eq!(count(mode, rules, edges()).sizes, wanted, "{mode:?}");
+        }
+    }
+}

@@ -238,8 +238,8 @@ fn put<'a>(
         }
     }
     match are_short {
-        true => put_cells(router, database, (rel, short), naming, inputs),
-        false => put_cells(router, database, (rel, long), naming, inputs),
+        true => put_cells(router, database, rel, short, naming, inputs),
+        false => put_cells(router, database, rel, long, naming, inputs),
     }
 }
 
@@ -251,7 +251,8 @@ fn lend<T: Clone>(cells: &mut Vec<T>, is_kept: bool) -> Cow<'_, [T]> {
 fn put_cells<'a, T: Copy + Send + Sync + Into<Value>>(
     router: &mut RowRouter<'a>,
     database: &mut Database,
-    (rel, parts): (RelId, Vec<(usize, Cow<'a, [T]>)>),
+    rel: RelId,
+    parts: Vec<(usize, Cow<'a, [T]>)>,
     naming: &'a Naming,
     inputs: Option<Vec<usize>>,
 ) {
