@@ -5,7 +5,7 @@ use slog_threads::Pool;
 use crate::buffer::append;
 
 /// How many rows are worth another thread.
-const ROW_GRAIN: usize = 1 << 13;
+pub const ROW_GRAIN: usize = 1 << 13;
 pub const SAMPLES_PER_RANGE: usize = 32;
 
 /// Wider rows are sorted by comparing them, which is several times as slow.
@@ -188,6 +188,12 @@ pub fn sort(mut parts: Vec<Vec<u32>>, (columns, undivided): (usize, usize), pool
         by_range.iter_mut().zip(divided).for_each(|(parts, part)| parts.push(part));
     }
     pool.map(by_range, |parts| sort_rows(concat(parts), columns))
+}
+
+pub fn last_column(parts: &[Vec<u32>], columns: usize) -> Vec<u32> {
+    let mut all = Vec::with_capacity(parts.iter().map(Vec::len).sum::<usize>() / columns);
+    parts.iter().for_each(|part| all.extend(part.chunks_exact(columns).map(|row| row[columns - 1])));
+    all
 }
 
 #[cfg(test)]

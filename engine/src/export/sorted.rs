@@ -119,7 +119,7 @@ fn order_groups(view: &View, dictionary: &Dictionary, pool: &Pool) -> Vec<u32> {
         rows
     };
     let parts = sort::sort(pool.map(view.pieces(), keys), (view.columns, view.columns), pool);
-    parts.iter().flat_map(|part| part.iter().skip(view.columns - 1).step_by(view.columns)).copied().collect()
+    sort::last_column(&parts, view.columns)
 }
 
 fn dictionary_of(database: &mut Database, network: &mut Network, words: &[Word]) -> Outcome<Dictionary> {

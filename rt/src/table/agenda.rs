@@ -15,7 +15,7 @@ use slog_threads::Pool;
 use super::batch::take;
 use super::calendar::Calendar;
 use super::feeding::Edge;
-use super::order::{Order, Turn};
+use super::order::{GROUP_GRAIN, Order, Turn};
 use crate::buffer::Buffer;
 use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set};
 use crate::with_chunk;
@@ -338,7 +338,7 @@ impl Agenda {
             _ => {}
         }
         if let Some(levels) = self.order.as_mut().and_then(|order| order.take_levels(firings)) {
-            self.adopt(levels, records, queues);
+            self.adopt(&levels, records, queues);
         }
     }
 
@@ -367,17 +367,19 @@ impl Agenda {
 
     /// A group that is newer than the levels has none.
     #[cold]
-    fn adopt(&mut self, mut levels: Vec<u32>, records: u32, queues: &mut impl Queues) {
-        levels.resize(records as usize, 0);
-        with_chunk!(self.width, |C| for (record, &level) in (0..records).zip(&levels) {
-            // SAFETY: `&mut self` holds every group.
-            unsafe { self.group::<C>(record) }.level = level;
+    fn adopt(&mut self, levels: &[u32], records: u32, queues: &mut impl Queues) {
+        let level = |record: u32| levels.get(record as usize).copied().unwrap_or(0);
+        self.pool.for_each(&mut self.pool.cut(0..records as usize, GROUP_GRAIN), |piece| {
+            with_chunk!(self.width, |C| for record in piece.start as u32..piece.end as u32 {
+                // SAFETY: `&mut self` holds every group, and each is in one piece.
+                unsafe { self.group::<C>(record) }.level = level(record);
+            });
         });
         self.recall(queues);
         self.uncollected += std::mem::take(self.ready.get_mut());
         for Queue { ready, later, .. } in queues.all() {
             later.extend(ready.drain(..).map(|record| (Turn::default(), record)));
-            later.iter_mut().for_each(|(turn, record)| *turn = Turn { sweep: 0, level: levels[*record as usize] });
+            later.iter_mut().for_each(|(turn, record)| *turn = Turn { sweep: 0, level: level(*record) });
         }
     }
 

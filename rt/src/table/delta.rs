@@ -10,7 +10,9 @@ use super::frontier::{Change, Frontier, Pace};
 use super::hash::Hash;
 use super::shard::{Shard, ShardCell};
 use super::writer::{Few, Keep};
+use crate::buffer::append;
 use crate::set::Chunk;
+use crate::sort;
 use crate::values::Values;
 use crate::with_chunk;
 
@@ -125,9 +127,18 @@ impl Table {
         let Some(agenda) = self.agenda.as_mut().filter(|agenda| count > 1 && agenda.sorted_left() == 0) else {
             return 0;
         };
-        let mut order = Vec::from_iter(records.count() - count..records.count());
-        order.sort_unstable_by_key(|&record| records.key(record));
-        with_chunk!(records.shape().width, |C| agenda.sort_unfired::<C>(order));
+        let columns = records.shape().key_limbs + 1;
+        let rows = |piece: Range<usize>| {
+            let mut rows = Vec::with_capacity(columns * piece.len());
+            for record in piece.start as u32..piece.end as u32 {
+                append(&mut rows, records.key(record));
+                rows.push(record);
+            }
+            rows
+        };
+        let pieces = self.pool.cut((records.count() - count) as usize..records.count() as usize, sort::ROW_GRAIN);
+        let parts = sort::sort(self.pool.map(pieces, rows), (columns, columns), &self.pool);
+        with_chunk!(records.shape().width, |C| agenda.sort_unfired::<C>(sort::last_column(&parts, columns)));
         count as usize
     }
 

@@ -4,6 +4,7 @@
 //! of the longest path that leads to it, leaving out the edges that close a cycle. The groups of one level cannot feed
 //! each other, so they fire together, on any number of threads. One pass through the levels is a *sweep*.
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use slog_threads::Pool;
@@ -20,6 +21,8 @@ const CHUNKS_PER_CREDIT: usize = 4;
 const SWEEPS_TOLERATED: u32 = 4;
 /// How many groups are worth having another thread find their levels.
 const LEVEL_GRAIN: usize = 1 << 11;
+/// And how many are, for a pass that only looks at each.
+pub const GROUP_GRAIN: usize = 1 << 13;
 
 /// When a group is to fire.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,12 +35,12 @@ pub struct Turn {
 #[derive(Default)]
 struct Lesson {
     feeding: Feeding,
-    levels: OnceLock<Vec<u32>>,
+    levels: OnceLock<Arc<Vec<u32>>>,
 }
 
 impl Lesson {
-    fn levels(&self) -> &[u32] {
-        self.levels.get_or_init(|| self.feeding.levels())
+    fn levels(&self) -> &Arc<Vec<u32>> {
+        self.levels.get_or_init(|| self.feeding.levels().into())
     }
 }
 
@@ -92,7 +95,8 @@ impl Order {
     /// Starts to find new levels. That cannot be shared out, so a spare thread does it while the old ones serve.
     pub fn learn(&mut self, traced: &[Vec<Edge>], groups: u32, pool: &Pool) {
         let feeding = self.lesson.feeding.with(traced, groups, pool);
-        self.is_traced = (0..groups).map(|group| !feeding.targets(group).is_empty()).collect();
+        let has_edges = |piece: Range<usize>| Vec::from_iter(piece.map(|at| !feeding.targets(at as u32).is_empty()));
+        self.is_traced = pool.map(pool.cut(0..groups as usize, GROUP_GRAIN), has_edges).concat();
         (self.lesson, self.is_pending) = (Lesson { feeding, levels: OnceLock::new() }.into(), true);
         let lesson = self.lesson.clone();
         match pool.cut(0..groups as usize, LEVEL_GRAIN).len() {
@@ -104,11 +108,11 @@ impl Order {
     /// If new levels have been found, or are overdue after so many firings in all: starts the first sweep, and returns the
     /// level of each group that there was, from 1 up.
     #[inline]
-    pub fn take_levels(&mut self, firings: u64) -> Option<Vec<u32>> {
+    pub fn take_levels(&mut self, firings: u64) -> Option<Arc<Vec<u32>>> {
         let is_overdue = || firings - self.last_learning > self.is_traced.len() as u64 / 4;
         (self.is_pending && (self.lesson.levels.get().is_some() || is_overdue())).then(|| {
             (self.is_pending, self.is_learnt, self.now, self.last_level) = (false, true, Turn::default(), 0);
-            self.lesson.levels().to_vec()
+            self.lesson.levels().clone()
         })
     }
 }
