@@ -3,24 +3,44 @@
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::Block;
-use slog_frontend::plan::ir::{self, Operand, Reg, Step};
+use slog_frontend::plan::ir::{self, Class, Operand, Reg, Step};
 
 use crate::emitter::Emitter;
 use crate::helpers;
 use crate::machine::Machine;
 use crate::scratch::Queue;
 
+/// All that decides a gather's keys, the words first, unless it intersects sets: to read those could cost more than it does.
+pub fn inputs(gather: &Step) -> Option<Vec<Reg>> {
+    let Step::Gather { steps, .. } = gather else { return None };
+    let mut inputs = gather.reads();
+    inputs.sort_by_key(|reg| !is_word(reg));
+    steps.iter().all(|step| step.reads().len() == 1).then_some(inputs)
+}
+
+fn is_word(reg: &Reg) -> bool {
+    matches!(reg.1, Class::Word | Class::Tagged)
+}
+
 impl Emitter<'_, '_, '_> {
     /// `nested` emits the steps that give the keys, to end at the given block, and returns what `next` was before.
     pub fn gather(
         &mut self,
         (table, key): (ir::Table, &[Operand]),
-        list: Reg,
+        (inputs, list): (Option<Vec<Reg>>, Reg),
         nested: impl FnOnce(&mut Self, Block) -> Block,
     ) {
         let number =
             self.kernel.steps[self.step + 1..].iter().filter(|step| matches!(step, Step::Gather { .. })).count();
         let (machine, failed, finished) = (self.machine, self.failed, self.asm.block());
+        let (made, [low]) = self.asm.block_with();
+        if let Some(inputs) = inputs {
+            let ([row, count], asm) = (self.spill(Vec::new(), &inputs), &mut *self.asm);
+            let arguments = [machine, row, asm.constant(inputs.partition_point(is_word)), count, asm.constant(number)];
+            let recalled = asm.call(helpers::recall as _, &arguments);
+            let is_new = asm.eq(recalled, helpers::NOT_RECALLED);
+            asm.jump_unless(is_new, made, &[recalled]);
+        }
         let queue = self.asm.load(machine, offset_of!(Machine, gathered_keys));
         let outer = nested(self, finished);
 
@@ -39,7 +59,8 @@ impl Emitter<'_, '_, '_> {
 
         asm.at(finished);
         let arguments = [machine, asm.constant(table.id), asm.constant(number)];
-        let low = asm.call(helpers::gather_rest as _, &arguments);
+        let gathered = asm.call(helpers::gather_rest as _, &arguments);
+        asm.fall_into(made, &[gathered]);
         asm.jump_unless(low, outer, &[]);
         self.regs.insert(list, asm.handle(low));
     }

@@ -2,7 +2,7 @@
 
 use slog_frontend::source::Span;
 use slog_rt::net::post::{Lane, write_with_set};
-use slog_rt::set::{Chunk, Set};
+use slog_rt::set::{Chunk, ON_HEAP, Set};
 use slog_rt::table::{Refusal, TableId};
 use slog_rt::with_chunk;
 use slog_rt::word::{Limb, Tagged, Word};
@@ -50,6 +50,28 @@ pub unsafe extern "C" fn is_repeat(machine: &mut Machine, cells: *const u64, cou
     machine.worker.repeats.note(unsafe { std::slice::from_raw_parts(cells, count) }).into()
 }
 
+/// No list has this handle.
+pub const NOT_RECALLED: u64 = ON_HEAP;
+
+/// As `gather_rest`, if it is remembered.
+///
+/// # Safety
+/// `cells` points at so many words, and after them at the handles of live sets, up to `count`.
+pub unsafe extern "C" fn recall(
+    machine: &mut Machine,
+    cells: *const u64,
+    words: usize,
+    count: usize,
+    number: usize,
+) -> u64 {
+    // SAFETY: the caller's promise.
+    let (words, sets) = unsafe { std::slice::from_raw_parts(cells, count) }.split_at(words);
+    // SAFETY: the same.
+    let list =
+        with_chunk!(machine.values.keys.width(), |C| unsafe { machine.recall_gathered::<C>(number, words, sets) });
+    list.unwrap_or(NOT_RECALLED)
+}
+
 pub extern "C" fn gather_some(machine: &mut Machine, table: u64) -> i64 {
     machine.gather_queued(TableId(table as u32));
     if machine.fuel >= 0 { DONE } else { refuel(machine) }
@@ -62,7 +84,7 @@ pub extern "C" fn gather_some(machine: &mut Machine, table: u64) -> i64 {
 pub unsafe extern "C" fn gather_rest(machine: &mut Machine, table: u64, number: usize) -> u64 {
     machine.gather_queued(TableId(table as u32));
     // SAFETY: the caller's promise.
-    with_chunk!(machine.values.keys.width(), |C| unsafe { machine.take_gathered::<C>(number) }.low())
+    with_chunk!(machine.values.keys.width(), |C| unsafe { machine.take_gathered::<C>(number) })
 }
 
 pub extern "C" fn refuel(machine: &mut Machine) -> i64 {

@@ -16,6 +16,7 @@ mod emitter;
 mod evaluate;
 mod floats;
 mod gather;
+mod gathered;
 mod helpers;
 mod insert;
 mod intrinsics;

@@ -125,8 +125,8 @@ impl Emitter<'_, '_, '_> {
         self.require(own);
     }
 
-    pub fn refuse_repeat(&mut self, regs: &[Reg]) {
-        let mut cells = vec![self.asm.constant(self.step)];
+    /// Stores some registers after some `cells`, and returns their address and count.
+    pub fn spill(&mut self, mut cells: Vec<Value>, regs: &[Reg]) -> [Value; 2] {
         for reg in regs {
             match (reg.1, self.regs[reg]) {
                 (Class::Word | Class::Tagged, value) => cells.push(value),
@@ -135,6 +135,12 @@ impl Emitter<'_, '_, '_> {
         }
         let (row, count) = (self.asm.scratch(8 * cells.len()), self.asm.constant(cells.len()));
         cells.into_iter().enumerate().for_each(|(at, cell)| self.asm.store(row, 8 * at, cell));
+        [row, count]
+    }
+
+    pub fn refuse_repeat(&mut self, regs: &[Reg]) {
+        let step = self.asm.constant(self.step);
+        let [row, count] = self.spill(vec![step], regs);
         let is_repeat = self.asm.call(helpers::is_repeat as _, &[self.machine, row, count]);
         self.refuse(is_repeat);
     }

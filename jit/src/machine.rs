@@ -11,16 +11,17 @@ use slog_frontend::text::TextOps;
 use slog_functors::Host;
 use slog_rt::loan::Loan;
 use slog_rt::net::post::Post;
-use slog_rt::set::{Chunk, Merger};
+use slog_rt::set::{Chunk, Merger, Set};
 use slog_rt::stage::Stage;
 use slog_rt::table::{Entry, Refusal, Table, TableId};
 use slog_rt::values::Values;
 use slog_rt::with_chunk;
-use slog_rt::word::{Limb, Tagged, Width, Word};
+use slog_rt::word::{Limb, Tagged, Word};
 
 use crate::code::Signature;
+use crate::gathered::{Gathered, Question};
 use crate::repeats::Repeats;
-use crate::scratch::{Lists, Queue};
+use crate::scratch::Queue;
 
 /// How many rows are visited between two questions to the supervisor.
 const FUEL: i64 = 1 << 13;
@@ -77,6 +78,8 @@ pub struct Call<'a> {
     pub account: u32,
     /// The tables in which even rank 0 asks for new nested facts, so that they get their keys with those of the other ranks.
     pub asked: &'a [TableId],
+    /// What its gathers found in earlier calls will do, however their tables have grown since.
+    pub keeps_gathers: bool,
     /// Is asked now and then, with the rows visited in this call, whether to pause after the present input, or why to stop.
     pub supervisor: &'a dyn Fn(&Loan, u64) -> Result<bool, String>,
     /// Is asked before so many bytes are taken at once.
@@ -140,7 +143,12 @@ pub struct Worker {
     gathered_keys: Queue,
     merger: Merger,
     /// By gather.
-    lists: [Lists; MOST_GATHERS],
+    lists: [Gathered; MOST_GATHERS],
+    /// That of the gather in progress, if it has one.
+    question: Question,
+    /// Each call has an era of its own, and each schedule one for the calls that keep their gathers.
+    era: u64,
+    schedule_era: u64,
     /// The results of the calls in progress.
     pub(crate) frames: Vec<Vec<Tagged>>,
     pub(crate) text: TextOps,
@@ -205,12 +213,21 @@ impl Worker {
             gathered_keys: Queue::new(0),
             merger,
             lists,
+            question: Question::default(),
+            era: 0,
+            schedule_era: 0,
             frames,
             text,
             repeats,
             measures,
             descents,
         }
+    }
+
+    /// For when tables or kernels may have been replaced.
+    pub fn forget_gathers(&mut self) {
+        self.era += 1;
+        self.schedule_era = self.era;
     }
 
     /// What its kernels have cost, in units of one row visited.
@@ -248,6 +265,7 @@ impl<'a, 'b> Machine<'a, 'b> {
     ) -> Self {
         worker.provide_queues(signature);
         worker.repeats.clear();
+        worker.era += 1;
         Self {
             fuel: worker.fuel,
             tables: loan.address(),
@@ -324,23 +342,43 @@ impl<'a, 'b> Machine<'a, 'b> {
         self.fuel -= self.loan.get(table).gather(gathered_keys.take(), merger) as i64;
     }
 
-    /// Ends the gather with this number. Its list, which may be empty, lasts until the next with that number has ended.
+    /// What `take_gathered` returned when the gather with this number last had these words, and sets like these.
+    ///
+    /// # Safety
+    /// The sets are alive.
+    #[inline]
+    pub unsafe fn recall_gathered<C: Chunk>(&mut self, number: usize, words: &[u64], sets: &[u64]) -> Option<u64> {
+        let Worker { lists, question, era, schedule_era, .. } = self.worker;
+        let kernel = std::ptr::from_ref(self.signature).addr() as u64;
+        question.cells.extend([kernel, if self.call.keeps_gathers { *schedule_era } else { *era }]);
+        question.cells.extend(words.iter().copied());
+        for handle in sets.chunks_exact(C::WIDTH.limbs()) {
+            // SAFETY: the caller's promise.
+            let set = unsafe { Set::from_handle(bytemuck::pod_read_unaligned::<C>(bytemuck::cast_slice(handle))) };
+            question.cells.push(set.span().len() as u64);
+            question.cells.extend_from_slice(bytemuck::cast_slice(set.span()));
+        }
+        lists[number].recall(question).inspect(|_| {
+            self.fuel -= (question.cells.len() / C::WIDTH.limbs()) as i64;
+            question.cells.clear();
+        })
+    }
+
+    /// Ends the gather with this number, and returns the low half of its list's handle, or 0. The list lasts until the next
+    /// gather with that number has ended.
     ///
     /// # Safety
     /// As for `flush`.
     #[inline]
-    pub unsafe fn take_gathered<C: Chunk>(&mut self, number: usize) -> C {
-        let (count, mut only) = (self.worker.merger.count::<C>(), C::default());
-        if count == 0 || count == 1 && C::WIDTH == Width::Narrow {
-            self.worker.merger.drain(|chunk| only = chunk);
-            return only;
-        }
-        if !self.worker.lists[number].has_room::<C>(count) {
+    pub unsafe fn take_gathered<C: Chunk>(&mut self, number: usize) -> u64 {
+        let need = Gathered::need::<C>(&mut self.worker.merger, &self.worker.question);
+        if !self.worker.lists[number].has_room(need) {
             // SAFETY: the caller's promise.
             unsafe { self.flush_all() };
-            self.worker.lists[number].clear_for::<C>(count);
+            self.worker.lists[number].clear_for(need);
         }
-        self.worker.lists[number].take_from(&mut self.worker.merger)
+        let Worker { lists, merger, question, .. } = self.worker;
+        lists[number].take_from::<C>(merger, question)
     }
 
     /// Ends the call.
@@ -353,6 +391,7 @@ impl<'a, 'b> Machine<'a, 'b> {
         unsafe { self.flush_all() };
         // It may have stopped in the middle of a gather.
         self.worker.gathered_keys.take();
+        self.worker.question.cells.clear();
         with_chunk!(self.values.keys.width(), |C| self.worker.merger.drain(drop::<C>));
         self.signature.outputs.iter().for_each(|&table| self.loan.get_mut(table).into_iter().for_each(Table::reclaim));
         (self.worker.visited, self.worker.fuel) = (self.worker.visited + self.visited(), self.fuel);

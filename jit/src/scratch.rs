@@ -1,11 +1,9 @@
-//! Buffers that generated code fills, through the pointers at their starts.
+//! A buffer that generated code fills, through the pointers at its start.
 
-use slog_rt::set::{Chunk, Merger, ON_HEAP};
 use slog_rt::word::Limb;
 
 /// Enough inserts to wait for memory together, and few enough to stay in cache.
 const QUEUE_LIMBS: usize = 1 << 10;
-const LIST_CELLS: usize = 1 << 11;
 
 /// The inserts of one step, or the keys of a gather, end to end.
 #[repr(C)]
@@ -44,32 +42,5 @@ impl Queue {
         let end = std::mem::replace(&mut self.next, self.start);
         // SAFETY: generated code keeps `next` inside the vector.
         unsafe { std::slice::from_raw_parts(self.start, end.offset_from_unsigned(self.start)) }
-    }
-}
-
-/// The lists that one gather has made, each a count and that many chunks. They stay where they are until it is cleared, so
-/// that inserts of them can wait in their queues.
-#[derive(Default)]
-pub struct Lists(Vec<u64>);
-
-impl Lists {
-    #[inline]
-    pub fn has_room<C: Chunk>(&self, chunks: usize) -> bool {
-        self.0.capacity() - self.0.len() > chunks * C::WIDTH.limbs()
-    }
-
-    pub fn clear_for<C: Chunk>(&mut self, chunks: usize) {
-        self.0.clear();
-        self.0.reserve(LIST_CELLS + chunks * C::WIDTH.limbs());
-    }
-
-    /// Returns the handle of a list of what the merger had.
-    #[inline]
-    pub fn take_from<C: Chunk>(&mut self, merger: &mut Merger) -> C {
-        let (count, start) = (merger.count::<C>(), self.0.len() + 1);
-        assert!(self.has_room::<C>(count));
-        self.0.push(count as u64);
-        merger.drain(|chunk: C| self.0.extend_from_slice(bytemuck::cast_slice(&[chunk])));
-        C::new(ON_HEAP | self.0[start..].as_ptr() as u64, 0)
     }
 }

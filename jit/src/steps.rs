@@ -5,6 +5,7 @@ use slog_frontend::plan::ir::{Class, Function, Kernel, Reg, Step};
 
 use crate::asm::Asm;
 use crate::emitter::{Callee, Emitter, Linker};
+use crate::gather;
 use crate::helpers::{DONE, FAILED, WAITING};
 
 pub const KERNEL_PARAMETERS: usize = 3;
@@ -106,7 +107,7 @@ fn emit(emitter: &mut Emitter, step: &Step) {
         Step::Call { function, inputs, outputs } => return emitter.call_function(*function, inputs, outputs),
         Step::Insert { table, key, value } => return emitter.insert(*table, key, *value),
         Step::Gather { steps, table, key, list } => {
-            return emitter.gather((*table, key), *list, |it, end| nested(it, steps, end));
+            return emitter.gather((*table, key), (gather::inputs(step), *list), |it, end| nested(it, steps, end));
         }
         Step::Same { left, right, wanted } => {
             let (left, right) = (emitter.value(*left), emitter.value(*right));

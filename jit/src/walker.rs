@@ -376,7 +376,7 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
         self.machine.gather(TableId(table.id), &keys);
         let later = rest.iter().filter(|step| matches!(step, Step::Gather { .. })).count();
         // SAFETY: a set lives until the call ends.
-        let list: C = unsafe { self.machine.take_gathered(later) };
+        let list = C::new(unsafe { self.machine.take_gathered::<C>(later) }, 0);
         Ok((!list.is_empty()).then_some(list))
     }
 

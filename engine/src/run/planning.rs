@@ -1,5 +1,6 @@
 //! Plans a stratum's variants from the present sizes, and drafts the schedules that build their indexes and fire them.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -165,6 +166,7 @@ impl Planning<'_> {
             draft.add(self.copy(database, copy), Source::Delta(database.primary_id(copy.rel)), 0);
         }
         let name = |rel: RelId| &database.program.relation(rel).signature.name;
+        let may_lag = variants.may_lag();
         for variant in &mut variants.all {
             let Some(planned) = &variant.plan else { continue };
             let (from, heads) = (planned.start.map(|(_, rel)| rel), &variant.rule.heads);
@@ -180,6 +182,7 @@ impl Planning<'_> {
                 let name = format!("rule for {}{from}", heads.last().map_or("nothing", |head| name(head.rel)));
                 Unit::new(planned.clone(), name, variant.rule.origin, variant.account)
             });
+            unit.keeps_gathers.store(unit.gathered.iter().all(|&rel| may_lag(variant.rule, rel)), Relaxed);
             let source = variant.source.get_or_insert_with(|| match from {
                 Some(rel) => Source::Scan(database.primary_id(rel), Arc::default()),
                 None => Source::Once(Arc::default()),

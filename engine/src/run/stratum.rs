@@ -280,7 +280,10 @@ impl Strata<'_> {
         draft.has_pauses = !pauses.is_empty();
         let mut schedule =
             Schedule::new(draft, &mut self.database.store, &conditions.toolchain, self.database.is_distributed);
-        hands.iter_mut().for_each(|hand| hand.open_accounts(variants.costs.len()));
+        for hand in hands.iter_mut() {
+            hand.open_accounts(variants.costs.len());
+            hand.worker.forget_gathers();
+        }
         let ending = loop {
             let mut supersteps = Supersteps::new(&mut schedule, hands, conditions, watch);
             let ending = supersteps.converge(self.database, self.network);

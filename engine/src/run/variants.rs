@@ -143,6 +143,17 @@ impl<'a> Variants<'a> {
         })
     }
 
+    /// A test of whether a rule may go by what a relation held at any time in the next schedule. A fact that has fired a rule
+    /// counts on being seen by all that fire it later, so the relation must be finished, or its variants deferred.
+    pub fn may_lag(&self) -> impl Fn(&Rule, RelId) -> bool + use<> {
+        let deferred = self.all.iter().filter(|it| !it.is_running()).map(|it| (std::ptr::from_ref(it.rule), it.start));
+        let (deferred, growing) = (Vec::from_iter(deferred), self.written.clone());
+        move |rule, rel| {
+            let mut own = (0..rule.body.len()).filter(|&at| rule.body[at].atom().is_some_and(|atom| atom.rel == rel));
+            growing.binary_search(&rel).is_err() || own.all(|at| deferred.contains(&(rule, Some(at))))
+        }
+    }
+
     pub fn is_growing(&self, rel: RelId) -> bool {
         self.written.binary_search(&rel).is_ok()
     }

@@ -126,6 +126,7 @@ impl Hand {
             account: unit.account as u32,
             // A computed relation would wait once for each fact that it builds.
             asked: if unit.kernel.functions.is_empty() { &unit.mirrors } else { &[] },
+            keeps_gathers: unit.keeps_gathers.load(Relaxed),
             supervisor: &supervisor,
             has_room: &has_room,
         };

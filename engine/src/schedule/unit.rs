@@ -1,8 +1,9 @@
 //! A planned kernel, with the code for each way into it.
 
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, OnceLock};
 
+use slog_frontend::core::RelId;
 use slog_frontend::plan::ir::{Kernel, Step};
 use slog_frontend::plan::{Link, Planned};
 use slog_frontend::source::Span;
@@ -34,6 +35,9 @@ pub struct Unit {
     pub account: usize,
     /// The tag of a message for its first step, in the present schedule.
     pub channel: AtomicU32,
+    /// The relations that it gathers from, and whether that schedule lets it keep what it has found from call to call.
+    pub gathered: Vec<RelId>,
+    pub keeps_gathers: AtomicBool,
     links: Vec<Link>,
     pub foresight: Foresight,
     /// Its kernel can do a share of one entry's work.
@@ -54,7 +58,7 @@ pub struct Unit {
 
 impl Unit {
     pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Arc<Self> {
-        let Planned { mut kernel, links, mirrors, entry_cost, .. } = planned;
+        let Planned { mut kernel, links, indexes, mirrors, entry_cost, .. } = planned;
         let used = kernel.tables();
         let (mut written, mut searched) = (Vec::new(), Vec::new());
         kernel.for_each_step(&mut |step| match step {
@@ -63,6 +67,12 @@ impl Unit {
                 searched.push(TableId(table.id))
             }
             _ => {}
+        });
+        let mut gathered = Vec::new();
+        kernel.for_each_step(&mut |step| {
+            if let Step::Gather { table, .. } = step {
+                gathered.push(indexes.iter().find(|it| it.table == table.id).expect("a plan lists its indexes").rel);
+            }
         });
         written.sort_unstable();
         written.dedup();
@@ -79,6 +89,8 @@ impl Unit {
             rule,
             account,
             channel: 0.into(),
+            gathered,
+            keeps_gathers: false.into(),
             links,
             written,
             searched,

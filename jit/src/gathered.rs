@@ -1,0 +1,106 @@
+//! The lists that one gather has made. They stay where they are until it is cleared, so that inserts of them can wait in their
+//! queues. Many groups have the same set, so it also remembers what each list was made from, and a repeat costs one lookup.
+
+use std::hash::BuildHasher;
+
+use rustc_hash::FxBuildHasher;
+use slog_rt::set::{Chunk, Merger, ON_HEAP};
+use slog_rt::word::Width;
+
+/// Few enough to stay in the second cache.
+const CELLS: usize = 1 << 15;
+const SLOTS: usize = 1 << 12;
+
+/// All that decides a gather's list.
+#[derive(Default)]
+pub struct Question {
+    pub cells: Vec<u64>,
+    slot: usize,
+}
+
+#[derive(Default)]
+pub struct Gathered {
+    /// A list is a count and that many chunks. A question is its answer, its length and its cells.
+    cells: Vec<u64>,
+    /// By hash, where the length of the last question is, or 0.
+    slots: Vec<u32>,
+}
+
+impl Gathered {
+    /// What `take_from` returned for the same question.
+    #[inline]
+    pub fn recall(&self, question: &mut Question) -> Option<u64> {
+        question.slot = FxBuildHasher.hash_one(&question.cells) as usize % SLOTS;
+        let at = (*self.slots.get(question.slot)? as usize).checked_sub(1)?;
+        let [answer, length, rest @ ..] = &self.cells[at..] else { return None };
+        (rest[..*length as usize] == question.cells).then_some(*answer)
+    }
+
+    /// How many cells `take_from` may need.
+    #[inline]
+    pub fn need<C: Chunk>(merger: &mut Merger, question: &Question) -> usize {
+        3 + merger.count::<C>() * C::WIDTH.limbs() + question.cells.len()
+    }
+
+    #[inline]
+    pub fn has_room(&self, cells: usize) -> bool {
+        self.cells.capacity() - self.cells.len() >= cells
+    }
+
+    pub fn clear_for(&mut self, cells: usize) {
+        self.cells.clear();
+        self.cells.reserve(CELLS.max(cells));
+        self.slots.clear();
+        self.slots.resize(SLOTS, 0);
+    }
+
+    /// Empties the merger, and the question, if one has been put to `recall`. Returns the low half of the list's handle, whose
+    /// high half is 0.
+    #[inline]
+    pub fn take_from<C: Chunk>(&mut self, merger: &mut Merger, question: &mut Question) -> u64 {
+        assert!(self.has_room(Self::need::<C>(merger, question)));
+        let (count, start, mut answer) = (merger.count::<C>(), self.cells.len() + 1, 0);
+        if count == 0 || count == 1 && C::WIDTH == Width::Narrow {
+            merger.drain(|chunk: C| answer = chunk.low());
+        } else {
+            self.cells.push(count as u64);
+            merger.drain(|chunk: C| self.cells.extend_from_slice(bytemuck::cast_slice(&[chunk])));
+            answer = ON_HEAP | self.cells[start..].as_ptr() as u64;
+        }
+        if !question.cells.is_empty() {
+            self.cells.extend([answer, question.cells.len() as u64]);
+            self.slots[question.slot] = u32::try_from(self.cells.len() - 1).unwrap_or(0);
+            self.cells.append(&mut question.cells);
+        }
+        answer
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use slog_rt::set::NarrowChunk;
+
+    use super::*;
+
+    #[test]
+    fn a_question_gets_its_own_answer_or_none() {
+        let (mut gathered, mut merger, mut recalled) = (Gathered::default(), Merger::default(), 0);
+        for n in (0..100_000u64).map(|n| n * n % 3001) {
+            // One question may start as another does.
+            let mut question = Question { cells: vec![n / 3; 1 + n as usize % 3], slot: 0 };
+            let chunk = NarrowChunk::of(32 + n);
+            if let Some(answer) = gathered.recall(&mut question) {
+                assert_eq!(answer, chunk.low());
+                recalled += 1;
+                continue;
+            }
+            merger.with(|merging| merging.add(chunk));
+            let need = Gathered::need::<NarrowChunk>(&mut merger, &question);
+            if !gathered.has_room(need) {
+                gathered.clear_for(need);
+            }
+            assert_eq!(gathered.take_from::<NarrowChunk>(&mut merger, &mut question), chunk.low());
+        }
+        assert!(recalled > 50_000);
+    }
+}
