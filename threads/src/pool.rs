@@ -170,6 +170,18 @@ impl Pool {
         items.into_iter().filter_map(|(.., result)| result).collect()
     }
 
+    /// Does two things side by side.
+    pub fn join<A: Send, B: Send>(
+        &self,
+        first: impl FnOnce() -> A + Send,
+        second: impl FnOnce() -> B + Send,
+    ) -> (A, B) {
+        let (mut a, mut b) = (None, None);
+        let tasks: [Box<dyn FnOnce() + Send>; 2] = [Box::new(|| a = Some(first())), Box::new(|| b = Some(second()))];
+        self.map(tasks, |task| task());
+        a.zip(b).expect("every item of a phase is done")
+    }
+
     /// The results are in the order of the items.
     pub fn map<T: Send, R: Send>(&self, items: impl IntoIterator<Item = T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
         let mut items: Vec<_> = items.into_iter().map(|item| (Some(item), None)).collect();

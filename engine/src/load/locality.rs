@@ -1,11 +1,16 @@
 //! Finds orders for a table's values in which those that occur together are neighbours.
 
+use std::ops::Range;
+
 use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashMap;
 use slog_frontend::batch::Rows;
 use slog_frontend::term::Value;
 use slog_rt::set::BLOCK_BITS;
+use slog_threads::Pool;
 
+/// How many lists are worth another thread.
+const LIST_GRAIN: usize = 1 << 12;
 /// Giving integers keys pays only if their sets may come to many chunks for each row of input.
 const LEAST_CHUNKS_PER_ROW: usize = 16;
 
@@ -28,15 +33,21 @@ impl Lists {
         Self { starts, items: sorted }
     }
 
+    fn count(&self) -> usize {
+        self.starts.len() - 1
+    }
+
     fn of(&self, owner: u32) -> &[u32] {
         &self.items[self.starts[owner as usize] as usize..self.starts[owner as usize + 1] as usize]
     }
 
     /// How many chunks the lists would take as sets, with each item at the given place.
-    fn chunks(&self, place: impl Fn(u32) -> i64) -> usize {
-        let mut blocks = Vec::new();
-        let count = |owner: usize| count_blocks(self.of(owner as u32).iter().map(|&item| place(item)), &mut blocks);
-        (0..self.starts.len() - 1).map(count).sum()
+    fn chunks(&self, place: impl Fn(u32) -> i64 + Sync, pool: &Pool) -> usize {
+        let count = |owners: Range<usize>| {
+            let (places, mut blocks) = (|owner| self.of(owner as u32).iter().map(|&item| place(item)), Vec::new());
+            owners.map(|owner| count_blocks(places(owner), &mut blocks)).sum::<usize>()
+        };
+        pool.map(pool.cut(0..self.count(), LIST_GRAIN), count).into_iter().sum()
     }
 }
 
@@ -85,12 +96,26 @@ pub fn numbers(cells: impl Iterator<Item = Value> + Clone) -> (Vec<u32>, Vec<Val
 
 /// For a table of two columns: walks breadth-first from each value, through a row's key, to the other values with that key.
 /// On a mesh, whose own numbers run across the grain, that makes sets many times as dense.
-pub fn walk(rows: &Rows, vector: usize) -> Walk {
-    let ((key_of, keys), (value_of, values)) = (numbers(rows.column(1 - vector)), numbers(rows.column(vector)));
-    let (members, holders) = (Lists::new(keys.len(), &key_of, &value_of), Lists::new(values.len(), &value_of, &key_of));
-    let (mut order, mut places, mut is_opened) = (Vec::new(), vec![u32::MAX; values.len()], vec![false; keys.len()]);
-    let mut next = 0;
-    for start in 0..values.len() as u32 {
+pub fn walk(rows: &Rows, vector: usize, pool: &Pool) -> Walk {
+    let ((key_of, keys), (value_of, values)) =
+        pool.join(|| numbers(rows.column(1 - vector)), || numbers(rows.column(vector)));
+    let (members, holders) =
+        pool.join(|| Lists::new(keys.len(), &key_of, &value_of), || Lists::new(values.len(), &value_of, &key_of));
+    let (integer, are_integers) =
+        (|item: u32| values[item as usize].as_int(), values.iter().all(|value| value.as_int().is_some()));
+    let as_given = || are_integers.then(|| members.chunks(|item| integer(item).unwrap_or(0), pool));
+    let ((order, places), given) = pool.join(|| breadth_first(&members, &holders), as_given);
+    let place = |item: u32| i64::from(places[item as usize]);
+    let walked = members.chunks(place, pool);
+    let given = given.unwrap_or_else(|| members.chunks(|item| integer(item).unwrap_or(place(item)), pool));
+    Walk { order: order.into_iter().map(|value| values[value as usize]).collect(), chunks: (walked, given) }
+}
+
+/// The values in order, and the place of each.
+fn breadth_first(members: &Lists, holders: &Lists) -> (Vec<u32>, Vec<u32>) {
+    let (mut order, mut places) = (Vec::with_capacity(holders.count()), vec![u32::MAX; holders.count()]);
+    let (mut is_opened, mut next) = (vec![false; members.count()], 0);
+    for start in 0..holders.count() as u32 {
         let mut reach = |value: u32, order: &mut Vec<u32>| {
             if places[value as usize] == u32::MAX {
                 places[value as usize] = order.len() as u32;
@@ -106,10 +131,7 @@ pub fn walk(rows: &Rows, vector: usize) -> Walk {
             next += 1;
         }
     }
-    let walked = |item: u32| i64::from(places[item as usize]);
-    let chunks =
-        (members.chunks(walked), members.chunks(|item| values[item as usize].as_int().unwrap_or(walked(item))));
-    Walk { order: order.into_iter().map(|value| values[value as usize]).collect(), chunks }
+    (order, places)
 }
 
 /// For a graph, whose rows join two values of one domain: its values by connected component, if that packs them much

@@ -115,7 +115,7 @@ fn order(
     let mut own_sources = domain.iter().filter(|column| sources.contains(column));
     let source = own_sources.find_map(|&(rel, column)| Some((*tables.get(&rel)?.first()?, column)));
     if let Some(((input, rows), column)) = source {
-        let Walk { order, chunks } = walk(rows, column);
+        let Walk { order, chunks } = walk(rows, column, &pool.worth(rows.count, ROW_GRAIN));
         let pays = chunks.1 > least_chunks && 10 * chunks.0 < 9 * chunks.1;
         return (order.into_iter().map(|value| (input, value)).collect(), pays);
     }
