@@ -2,6 +2,9 @@
 //! are in its batch. So before it starts, the entries that cannot match are sieved out, and what the others will read is
 //! fetched together.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
 use slog_frontend::plan::ir::{Kernel, Operand, Step};
 use slog_rt::loan::Loan;
 use slog_rt::table::{Entry, Table, TableId};
@@ -9,6 +12,8 @@ use slog_rt::word::{Limb, Word};
 
 /// With fewer, there is nothing to overlap.
 const FEWEST_ENTRIES: usize = 4;
+/// A sieve that drops less than one entry in so many is tried on only about one batch in so many.
+const FUTILE: usize = 16;
 
 #[derive(Clone, Copy)]
 enum Part {
@@ -26,6 +31,7 @@ struct Lookup {
     is_required: bool,
     /// No test comes before it, which most entries might fail.
     is_sure: bool,
+    is_futile: AtomicBool,
 }
 
 impl Lookup {
@@ -39,6 +45,18 @@ impl Lookup {
             })
         });
         keys
+    }
+
+    #[inline]
+    fn sieve(&self, [source, table]: [&Table; 2], entries: &mut Vec<Entry>, keys: &mut Vec<Limb>) {
+        let (count, was_futile) = (entries.len(), self.is_futile.load(Relaxed));
+        let is_tried = !was_futile || entries.first().is_some_and(|it| it.record() as usize % (FUTILE + 1) == 0);
+        if is_tried && table.sieve(entries, |entries| self.keys(source, entries, keys)) && count >= FUTILE {
+            let is_futile = FUTILE * (count - entries.len()) < count;
+            if is_futile != was_futile {
+                self.is_futile.store(is_futile, Relaxed);
+            }
+        }
     }
 }
 
@@ -77,7 +95,8 @@ impl Foresight {
             };
             let key = key.iter().map(part).collect::<Option<Vec<_>>>()?;
             let varies = key.iter().any(|part| matches!(part, Part::Position(_)));
-            varies.then_some(Lookup { table: TableId(table.id), key, listed, is_required, is_sure: at < first_test })
+            let (table, is_sure) = (TableId(table.id), at < first_test);
+            varies.then_some(Lookup { table, key, listed, is_required, is_sure, is_futile: false.into() })
         };
         let only_reads = |step: &&Step| !matches!(step, Step::Route { .. } | Step::Intern { .. } | Step::Insert { .. });
         Self {
@@ -94,7 +113,7 @@ impl Foresight {
         let Buffers { entries: kept, keys } = buffers;
         entries.clone_into(kept);
         for lookup in self.lookups.iter().filter(|it| it.is_required) {
-            loan.get(lookup.table).sieve(kept, |entries| lookup.keys(source, entries, keys));
+            lookup.sieve([source, loan.get(lookup.table)], kept, keys);
         }
         for lookup in self.lookups.iter().filter(|it| it.is_sure && loan.get(it.table).record_count() >= large) {
             let listed = lookup.listed.map(|listed| loan.get(listed));

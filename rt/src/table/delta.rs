@@ -162,6 +162,7 @@ impl Table {
         };
         let room = |batch: &Batch| batch.room(portion).min(TAKEN_AT_ONCE);
         while let records @ [_, ..] = agenda.take_sorted(room(batch)) {
+            records.iter().for_each(|&record| self.prefetch_group(agenda, record));
             with_chunk!(self.shape().width, |C| for &record in records {
                 // SAFETY: this thread took the record from the cursor.
                 let group = unsafe { agenda.group::<C>(record) };
@@ -185,6 +186,12 @@ impl Table {
             }
         }
         batch.link()
+    }
+
+    #[inline]
+    fn prefetch_group(&self, agenda: &Agenda, record: u32) {
+        agenda.prefetch(record);
+        self.records.any_finder().prefetch_record(record);
     }
 
     /// Passes over the values that have been replaced while they waited.
@@ -229,10 +236,7 @@ impl Table {
         // SAFETY: the records are in the queue of a shard that this thread has locked. Each borrow ends before the next.
         let group = |record| unsafe { agenda.group::<C>(record) };
         if count > 1 {
-            for &record in shard.queue.ready.range(..count) {
-                agenda.prefetch(record);
-                self.records.any_finder().prefetch_record(record);
-            }
+            shard.queue.ready.range(..count).for_each(|&record| self.prefetch_group(agenda, record));
             for &record in shard.queue.ready.range(..count) {
                 let delta = &group(record).delta;
                 if delta.is_mark() { self.set::<C>(record).prefetch() } else { delta.view().prefetch() }

@@ -14,13 +14,14 @@ use crate::word::{FIRST_WORD, Limb};
 const CHUNKS_FORESEEN: usize = 2;
 
 impl Table {
-    /// Drops most of the items whose keys it lacks, if it is worth a filter to tell. `keys` gives those, end to end.
+    /// Drops most of the items whose keys it lacks, and says so, if it is worth a filter to tell. `keys` gives those, end
+    /// to end.
     #[inline]
-    pub fn sieve<'k, T: Copy>(&self, items: &mut Vec<T>, keys: impl FnOnce(&[T]) -> &'k [Limb]) {
+    pub fn sieve<'k, T: Copy>(&self, items: &mut Vec<T>, keys: impl FnOnce(&[T]) -> &'k [Limb]) -> bool {
         with_shape!(self.shape(), |C, limbs| {
             let (records, sizes) = (&self.records, [self.record_count(), self.records.limit()]);
             let Some(filter) = records.filter.get(sizes, |record| &records.key(record)[..limbs], items.len()) else {
-                return;
+                return false;
             };
             let (keys, all, mut kept) = (keys(items), &mut items[..], 0);
             for (at, key) in keys.chunks_exact(limbs).enumerate() {
@@ -29,6 +30,7 @@ impl Table {
             }
             items.truncate(kept);
         });
+        true
     }
 
     /// Merges the sets of some keys, which lie end to end. Returns how many slots those have.
