@@ -2,7 +2,9 @@
 //! queues. Many groups have the same set, so it also remembers what each list was made from, and a repeat costs one lookup.
 
 use std::hash::BuildHasher;
+use std::sync::Mutex;
 
+use crossbeam_utils::CachePadded;
 use rustc_hash::FxBuildHasher;
 use slog_rt::set::{Chunk, Merger, ON_HEAP};
 use slog_rt::word::Width;
@@ -10,12 +12,56 @@ use slog_rt::word::Width;
 /// Few enough to stay in the second cache.
 const CELLS: usize = 1 << 15;
 const SLOTS: usize = 1 << 12;
+const NOTICES: usize = 1 << 9;
+const LONGEST_NOTICE: usize = 1 << 10;
 
 /// All that decides a gather's list.
 #[derive(Default)]
 pub struct Question {
     pub cells: Vec<u64>,
     slot: usize,
+    /// Its answer is to go on the board.
+    pub is_public: bool,
+}
+
+impl Question {
+    #[inline]
+    pub fn clear(&mut self) {
+        self.cells.clear();
+        self.is_public = false;
+    }
+}
+
+/// Where threads post their costly lists for each other. A notice is the length of a question, its cells, and the chunks.
+pub struct Board(Box<[CachePadded<Mutex<Vec<u64>>>]>);
+
+impl Default for Board {
+    fn default() -> Self {
+        Self((0..NOTICES).map(|_| CachePadded::default()).collect())
+    }
+}
+
+impl Board {
+    /// Gives the merger the answer to a question that has been put to `recall`, if that is here.
+    pub(crate) fn read<C: Chunk>(&self, question: &Question, merger: &mut Merger) -> bool {
+        let Ok(notice) = self.0[question.slot % NOTICES].try_lock() else { return false };
+        let rest = notice.strip_prefix(&[question.cells.len() as u64]);
+        let Some(list) = rest.and_then(|rest| rest.strip_prefix(&question.cells[..])) else { return false };
+        let chunks = list.chunks_exact(C::WIDTH.limbs()).map(bytemuck::cast_slice).map(bytemuck::pod_read_unaligned);
+        merger.with::<C>(|merging| chunks.for_each(|chunk| merging.add(chunk)));
+        true
+    }
+
+    pub(crate) fn post<C: Chunk>(&self, question: &Question, list: &[C]) {
+        let list: &[u64] = bytemuck::cast_slice(list);
+        if question.cells.len() + list.len() < LONGEST_NOTICE
+            && let Ok(mut notice) = self.0[question.slot % NOTICES].try_lock()
+        {
+            notice.clear();
+            notice.push(question.cells.len() as u64);
+            notice.extend(question.cells.iter().chain(list));
+        }
+    }
 }
 
 #[derive(Default)]
@@ -54,10 +100,10 @@ impl Gathered {
         self.slots.resize(SLOTS, 0);
     }
 
-    /// Empties the merger, and the question, if one has been put to `recall`. Returns the low half of the list's handle, whose
+    /// Empties the merger, as the answer to the question, if one has been put to `recall`. Returns the low half of the list's handle, whose
     /// high half is 0.
     #[inline]
-    pub fn take_from<C: Chunk>(&mut self, merger: &mut Merger, question: &mut Question) -> u64 {
+    pub fn take_from<C: Chunk>(&mut self, merger: &mut Merger, question: &Question) -> u64 {
         assert!(self.has_room(Self::need::<C>(merger, question)));
         let (count, start, mut answer) = (merger.count::<C>(), self.cells.len() + 1, 0);
         if count == 0 || count == 1 && C::WIDTH == Width::Narrow {
@@ -70,7 +116,7 @@ impl Gathered {
         if !question.cells.is_empty() {
             self.cells.extend([answer, question.cells.len() as u64]);
             self.slots[question.slot] = u32::try_from(self.cells.len() - 1).unwrap_or(0);
-            self.cells.append(&mut question.cells);
+            self.cells.extend_from_slice(&question.cells);
         }
         answer
     }
@@ -87,7 +133,7 @@ mod tests {
         let (mut gathered, mut merger, mut recalled) = (Gathered::default(), Merger::default(), 0);
         for n in (0..100_000u64).map(|n| n * n % 3001) {
             // One question may start as another does.
-            let mut question = Question { cells: vec![n / 3; 1 + n as usize % 3], slot: 0 };
+            let mut question = Question { cells: vec![n / 3; 1 + n as usize % 3], ..Question::default() };
             let chunk = NarrowChunk::of(32 + n);
             if let Some(answer) = gathered.recall(&mut question) {
                 assert_eq!(answer, chunk.low());
@@ -99,8 +145,22 @@ mod tests {
             if !gathered.has_room(need) {
                 gathered.clear_for(need);
             }
-            assert_eq!(gathered.take_from::<NarrowChunk>(&mut merger, &mut question), chunk.low());
+            assert_eq!(gathered.take_from::<NarrowChunk>(&mut merger, &question), chunk.low());
         }
         assert!(recalled > 50_000);
+    }
+
+    #[test]
+    fn a_notice_answers_only_its_own_question() {
+        let (board, mut merger, list) = (Board::default(), Merger::default(), [40, 900].map(NarrowChunk::of));
+        let question = |cells: &[u64]| Question { cells: cells.to_vec(), ..Question::default() };
+        board.post(&question(&[1, 2]), &list);
+        for other in [&[1][..], &[1, 3], &[1, 2, list[0]]] {
+            assert!(!board.read::<NarrowChunk>(&question(other), &mut merger));
+        }
+        assert!(board.read::<NarrowChunk>(&question(&[1, 2]), &mut merger));
+        let mut read = Vec::<NarrowChunk>::new();
+        merger.drain(|chunk| read.push(chunk));
+        assert_eq!(read, list);
     }
 }

@@ -19,7 +19,7 @@ use slog_rt::with_chunk;
 use slog_rt::word::{Limb, Tagged, Word};
 
 use crate::code::Signature;
-use crate::gathered::{Gathered, Question};
+use crate::gathered::{Board, Gathered, Question};
 use crate::repeats::Repeats;
 use crate::scratch::Queue;
 
@@ -27,6 +27,8 @@ use crate::scratch::Queue;
 const FUEL: i64 = 1 << 13;
 /// How many times over a buffer may fill while a kernel cannot pause.
 const OVERFLOW: usize = 8;
+/// A gather from so many words costs more than to read another thread's.
+const LEAST_POSTED: u64 = 64;
 /// Into how many parts the work of one entry can be cut.
 pub const SHARES: usize = 64;
 
@@ -146,9 +148,11 @@ pub struct Worker {
     lists: [Gathered; MOST_GATHERS],
     /// That of the gather in progress, if it has one.
     question: Question,
-    /// Each call has an era of its own, and each schedule one for the calls that keep their gathers.
-    era: u64,
-    schedule_era: u64,
+    /// How many calls and schedules there have been. A list is recalled only within one of those.
+    calls: u64,
+    schedules: u64,
+    /// If there are other threads.
+    board: Option<Arc<Board>>,
     /// The results of the calls in progress.
     pub(crate) frames: Vec<Vec<Tagged>>,
     pub(crate) text: TextOps,
@@ -192,7 +196,14 @@ pub(crate) struct Machine<'a, 'b> {
 }
 
 impl Worker {
-    pub fn new(ranks: usize, limits: Limits, sites: usize, table_names: Arc<[TableName]>, host: Arc<Host>) -> Self {
+    pub fn new(
+        ranks: usize,
+        limits: Limits,
+        sites: usize,
+        table_names: Arc<[TableName]>,
+        host: Arc<Host>,
+        board: Option<Arc<Board>>,
+    ) -> Self {
         let (stage, merger, lists, frames, text, repeats, measures, descents, intrinsics, symbol) = Default::default();
         let (post, queues) = (Post::new(ranks), Vec::new());
         Self {
@@ -214,8 +225,9 @@ impl Worker {
             merger,
             lists,
             question: Question::default(),
-            era: 0,
-            schedule_era: 0,
+            calls: 0,
+            schedules: 0,
+            board,
             frames,
             text,
             repeats,
@@ -224,10 +236,9 @@ impl Worker {
         }
     }
 
-    /// For when tables or kernels may have been replaced.
+    /// For when tables or kernels may have been replaced. All that share a board must be told.
     pub fn forget_gathers(&mut self) {
-        self.era += 1;
-        self.schedule_era = self.era;
+        self.schedules += 1;
     }
 
     /// What its kernels have cost, in units of one row visited.
@@ -265,7 +276,7 @@ impl<'a, 'b> Machine<'a, 'b> {
     ) -> Self {
         worker.provide_queues(signature);
         worker.repeats.clear();
-        worker.era += 1;
+        worker.calls += 1;
         Self {
             fuel: worker.fuel,
             tables: loan.address(),
@@ -345,22 +356,33 @@ impl<'a, 'b> Machine<'a, 'b> {
     /// What `take_gathered` returned when the gather with this number last had these words, and sets like these.
     ///
     /// # Safety
-    /// The sets are alive.
+    /// As for `flush`, and these sets are alive too.
     #[inline]
     pub unsafe fn recall_gathered<C: Chunk>(&mut self, number: usize, words: &[u64], sets: &[u64]) -> Option<u64> {
-        let Worker { lists, question, era, schedule_era, .. } = self.worker;
+        let Worker { lists, question, calls, schedules, board, merger, .. } = self.worker;
         let kernel = std::ptr::from_ref(self.signature).addr() as u64;
-        question.cells.extend([kernel, if self.call.keeps_gathers { *schedule_era } else { *era }]);
+        question.cells.extend([kernel, if self.call.keeps_gathers { 2 * *schedules } else { 2 * *calls + 1 }]);
         question.cells.extend(words.iter().copied());
-        for handle in sets.chunks_exact(C::WIDTH.limbs()) {
-            // SAFETY: the caller's promise.
-            let set = unsafe { Set::from_handle(bytemuck::pod_read_unaligned::<C>(bytemuck::cast_slice(handle))) };
+        let handles = sets.chunks_exact(C::WIDTH.limbs()).map(bytemuck::cast_slice).map(bytemuck::pod_read_unaligned);
+        // SAFETY: the caller's promise.
+        let sets = handles.map(|handle: C| unsafe { Set::from_handle(handle) });
+        for set in sets.clone() {
             question.cells.push(set.span().len() as u64);
             question.cells.extend_from_slice(bytemuck::cast_slice(set.span()));
         }
-        lists[number].recall(question).inspect(|_| {
-            self.fuel -= (question.cells.len() / C::WIDTH.limbs()) as i64;
-            question.cells.clear();
+        let rows = (question.cells.len() / C::WIDTH.limbs()) as i64;
+        if let Some(list) = lists[number].recall(question) {
+            self.fuel -= rows;
+            question.clear();
+            return Some(list);
+        }
+        let is_costly = || self.call.keeps_gathers && sets.map(|set| set.count()).sum::<u64>() >= LEAST_POSTED;
+        let board = board.as_ref().filter(|_| is_costly())?;
+        question.is_public = !board.read::<C>(question, merger);
+        (!question.is_public).then(|| {
+            self.fuel -= rows;
+            // SAFETY: the caller's promise.
+            unsafe { self.take_gathered::<C>(number) }
         })
     }
 
@@ -377,8 +399,14 @@ impl<'a, 'b> Machine<'a, 'b> {
             unsafe { self.flush_all() };
             self.worker.lists[number].clear_for(need);
         }
-        let Worker { lists, merger, question, .. } = self.worker;
-        lists[number].take_from::<C>(merger, question)
+        let Worker { lists, merger, question, board, .. } = self.worker;
+        let list = lists[number].take_from::<C>(merger, question);
+        if let Some(board) = board.as_ref().filter(|_| question.is_public) {
+            // SAFETY: it has just been made.
+            board.post(question, unsafe { Set::from_handle(C::new(list, 0)) }.span());
+        }
+        question.clear();
+        list
     }
 
     /// Ends the call.
@@ -391,7 +419,7 @@ impl<'a, 'b> Machine<'a, 'b> {
         unsafe { self.flush_all() };
         // It may have stopped in the middle of a gather.
         self.worker.gathered_keys.take();
-        self.worker.question.cells.clear();
+        self.worker.question.clear();
         with_chunk!(self.values.keys.width(), |C| self.worker.merger.drain(drop::<C>));
         self.signature.outputs.iter().for_each(|&table| self.loan.get_mut(table).into_iter().for_each(Table::reclaim));
         (self.worker.visited, self.worker.fuel) = (self.worker.visited + self.visited(), self.fuel);

@@ -89,7 +89,9 @@ impl Strata<'_> {
         };
         let (sites, names, host) = (program.sites(), self.database.table_names(), Arc::new(Host::of(program)));
         self.misfits.keep_only(&sites);
-        let worker = || Worker::new(self.network.size(), limits, sites.len(), names.clone(), host.clone());
+        let board = (self.database.pool().threads() > 1).then(Arc::default);
+        let worker =
+            || Worker::new(self.network.size(), limits, sites.len(), names.clone(), host.clone(), board.clone());
         let hands = (0..self.database.pool().threads()).map(|thread| Hand::new(thread, worker())).collect();
         let mut tools = Tools {
             sites,
