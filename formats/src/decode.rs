@@ -12,6 +12,7 @@ use crate::gzip::{self, Inflater};
 pub type Check<'a> = &'a (dyn Fn() -> Result<(), String> + Sync);
 
 const BYTES_INFLATED_AT_ONCE: u64 = 1 << 20;
+const BYTES_IN_CACHE: usize = 1 << 14;
 
 pub enum Bytes {
     Owned(Vec<u8>),
@@ -48,6 +49,22 @@ pub fn open(path: &Path) -> Result<Bytes, String> {
     read().map_err(|error: std::io::Error| format!("cannot read {}: {error}", path.display()))
 }
 
+/// The bytes, if they are UTF-8 with no NUL. Both are tested a block at a time, so that memory is read only once.
+pub fn plain_text(bytes: &[u8]) -> Option<&str> {
+    let mut rest = bytes;
+    while !rest.is_empty() {
+        let block = &rest[..rest.len().min(BYTES_IN_CACHE)];
+        if memchr::memchr(0, block).is_some() {
+            return None;
+        }
+        // A character that the block cuts comes again in the next.
+        let valid = if block.is_ascii() { block.len() } else { Encoding::utf8_valid_up_to(block) };
+        rest = rest.get(valid..).filter(|_| valid > 0)?;
+    }
+    // SAFETY: they are some stretches of UTF-8, end to end.
+    Some(unsafe { str::from_utf8_unchecked(bytes) })
+}
+
 /// The text, and whether it had to be taken for Windows-1252.
 pub fn decode<'a>(bytes: &'a [u8], check: Check) -> Result<(Cow<'a, str>, bool), String> {
     if bytes.starts_with(&gzip::MAGIC) {
@@ -71,8 +88,8 @@ pub fn decode<'a>(bytes: &'a [u8], check: Check) -> Result<(Cow<'a, str>, bool),
             let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
             (text.ok_or_else(|| format!("it is marked as {} but is not", encoding.name()))?, false)
         }
-        None => str::from_utf8(bytes)
-            .map_or_else(|_| (WINDOWS_1252.decode_without_bom_handling(bytes).0, true), |text| (text.into(), false)),
+        None if let Some(text) = plain_text(bytes) => return Ok((text.into(), false)),
+        None => (WINDOWS_1252.decode_without_bom_handling(bytes).0, true),
     };
     if memchr::memchr(0, text.as_bytes()).is_some() {
         return Err("it holds NUL bytes, so it is no text file (or is UTF-32: save it as UTF-8)".into());
@@ -107,4 +124,18 @@ pub fn lines(mut text: &str) -> impl Iterator<Item = &str> {
 pub fn line_number(text: &str, rest: &str) -> usize {
     let before = &text[..text.len() - rest.len()];
     lines(before).count() + usize::from(before.is_empty() || before.ends_with(['\n', '\r']))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_is_judged_alike_wherever_a_block_ends() {
+        let tails: [&[u8]; 7] = [b"", "é".as_bytes(), "😀a".as_bytes(), b"\xf0\x9f\x98", b"\xc3a", b"\x80", b"a\0"];
+        for (length, tail) in (BYTES_IN_CACHE - 5..BYTES_IN_CACHE + 2).flat_map(|length| tails.map(|it| (length, it))) {
+            let bytes = [&vec![b'a'; length], tail].concat();
+            assert_eq!(plain_text(&bytes), str::from_utf8(&bytes).ok().filter(|text| !text.contains('\0')));
+        }
+    }
 }

@@ -9,7 +9,7 @@ use slog_frontend::batch::{Outlet, Rows};
 use slog_threads::Pool;
 use slog_threads::sync::lock;
 
-use crate::decode::{Check, lines};
+use crate::decode::{Check, lines, plain_text};
 use crate::file::{DataFile, Loaded, Mixture};
 use crate::gzip::{self, Inflater};
 use crate::table::dialect::{Dialect, sniff};
@@ -30,10 +30,6 @@ const LEAST_CELLS_PER_STRING: usize = 4;
 
 fn line_end(bytes: &[u8], from: usize) -> Option<usize> {
     memchr::memchr2(b'\n', b'\r', bytes.get(from..)?).map(|end| from + end + 1)
-}
-
-fn text(bytes: &[u8]) -> Option<&str> {
-    str::from_utf8(bytes).ok().filter(|_| memchr::memchr(0, bytes).is_none())
 }
 
 /// The bytes that no thread has taken yet.
@@ -85,7 +81,7 @@ impl<'a> Remainder<'a> {
     /// Takes off what comes before the first row of data.
     fn sniff(&mut self, file: &DataFile, messages: &mut Vec<String>) -> Option<Dialect> {
         let end = self.reach(HEAD_BYTES)?;
-        let head = text(&self.bytes[..end])?;
+        let head = plain_text(&self.bytes[..end])?;
         let unmarked =
             Some(head.strip_prefix('\u{feff}').unwrap_or(head)).filter(|it| !it.starts_with(matrix::BANNER))?;
         let (dialect, rest) = sniff(file, unmarked, messages).ok()??;
@@ -131,7 +127,7 @@ fn read_some(
             return Some(pieces);
         }
         if number % parts == part {
-            let (mut loaded, text) = (Loaded::default(), text(&bytes)?);
+            let (mut loaded, text) = (Loaded::default(), plain_text(&bytes)?);
             let lookalikes = match dialect {
                 Some(dialect) => read_rows(file, dialect, text, Extent::Piece, &mut loaded.batch, check).ok()?.0,
                 None => json::read(file, text, &mut loaded, check, &mut Outlet::default())

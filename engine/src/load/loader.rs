@@ -67,8 +67,8 @@ impl Needs {
             bound: cell.as_int().filter(|&n| small_ints.word(n).is_none()).map_or(0, |n| (n as u64).saturating_add(1)),
         };
         let both = |a: Self, b: Self| Self { has_nodes: a.has_nodes | b.has_nodes, bound: a.bound.max(b.bound) };
-        let of_piece = |piece: Range<usize>| match rows.cells.bound_of_naturals(piece.clone()) {
-            Some(bound) if small_ints.word(bound).is_some() => Self::default(),
+        let of_piece = |piece: Range<usize>| match rows.cells.outline(piece.clone()) {
+            Some((has_nodes, bound)) if small_ints.word(bound).is_some() => Self { has_nodes, bound: 0 },
             _ => rows.cells.range(piece).map(need).fold(Self::default(), both),
         };
         pool.map(pool.cut(0..rows.cells.count(), 8 * VALUE_GRAIN), of_piece).into_iter().fold(Self::default(), both)

@@ -64,11 +64,16 @@ impl Cells {
         short.chunks_exact(arity).map(move |row| row[at].into()).chain(long.chunks_exact(arity).map(move |row| row[at]))
     }
 
-    /// A number that none of these is above, if all are integers and none is negative. It is found with vector instructions.
-    pub fn bound_of_naturals(&self, range: Range<usize>) -> Option<i64> {
+    /// If each of these is a node or an integer that is not negative: whether any is a node, and a number that no integer is
+    /// above. They are found with vector instructions.
+    pub fn outline(&self, range: Range<usize>) -> Option<(bool, i64)> {
         let (short, long) = self.slices(range);
-        let all = long.iter().fold(short.iter().fold(0, |all, cell| all | cell.0).into(), |all, cell| all | cell.0);
-        Value(all).as_int().filter(|&bound| bound >= 0)
+        let (all, integers) = short
+            .iter()
+            .fold((0, 0), |(all, integers), &Short(it)| (all | it, integers | it & (it & 1).wrapping_sub(1)));
+        let both = |(all, integers), &Value(it): &Value| (all | it, integers | it & ((it & 1) - 1));
+        let (all, integers) = long.iter().fold((i64::from(all), i64::from(integers)), both);
+        (all >= 0).then_some((all & 1 == 1, integers >> 1))
     }
 
     #[inline]
@@ -145,7 +150,9 @@ mod tests {
                 assert!(
                     cells.iter().eq(short.into_iter().chain([long])) && cells.column(0..2, 2, 1).eq([short[1], long])
                 );
-                assert_eq!([0..2, 0..3].map(|range| cells.bound_of_naturals(range)), [Some(i32::MAX.into()), None]);
+                let outlines = [0..2, 0..3, 2..3].map(|range| cells.outline(range));
+                assert_eq!(outlines, [(false, i32::MAX.into()), (true, i32::MAX.into()), (true, 0)].map(Some));
+                assert_eq!(cells.outline(0..4).is_none(), long.bits() < 0);
             }
         }
     }
