@@ -66,10 +66,10 @@ pub unsafe extern "C" fn recall(
 ) -> u64 {
     // SAFETY: the caller's promise.
     let (words, sets) = unsafe { std::slice::from_raw_parts(cells, count) }.split_at(words);
-    // SAFETY: the same.
-    let list =
-        with_chunk!(machine.values.keys.width(), |C| unsafe { machine.recall_gathered::<C>(number, words, sets) });
-    list.unwrap_or(NOT_RECALLED)
+    with_chunk!(machine.values.keys.width(), |C| {
+        // SAFETY: the caller's promise.
+        unsafe { machine.recall_gathered::<C>(number, words, sets) }.unwrap_or(NOT_RECALLED)
+    })
 }
 
 pub extern "C" fn gather_some(machine: &mut Machine, table: u64) -> i64 {
