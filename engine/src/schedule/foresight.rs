@@ -12,8 +12,9 @@ use slog_rt::word::{Limb, Word};
 
 /// With fewer, there is nothing to overlap.
 const FEWEST_ENTRIES: usize = 4;
-/// A sieve that drops less than one entry in so many is tried on only about one batch in so many.
+/// A sieve that drops less than one entry in so many is seldom tried again. The prime keeps that out of step with batches.
 const FUTILE: usize = 16;
+const RETRIED_ONE_IN: u32 = 17;
 
 #[derive(Clone, Copy)]
 enum Part {
@@ -50,7 +51,7 @@ impl Lookup {
     #[inline]
     fn sieve(&self, [source, table]: [&Table; 2], entries: &mut Vec<Entry>, keys: &mut Vec<Limb>) {
         let (count, was_futile) = (entries.len(), self.is_futile.load(Relaxed));
-        let is_tried = !was_futile || entries.first().is_some_and(|it| it.record() as usize % (FUTILE + 1) == 0);
+        let is_tried = !was_futile || entries.first().is_some_and(|it| it.record().is_multiple_of(RETRIED_ONE_IN));
         if is_tried && table.sieve(entries, |entries| self.keys(source, entries, keys)) && count >= FUTILE {
             let is_futile = FUTILE * (count - entries.len()) < count;
             if is_futile != was_futile {
