@@ -35,8 +35,9 @@ impl Emitter<'_, '_, '_> {
         let (machine, failed, finished) = (self.machine, self.failed, self.asm.block());
         let (made, [low]) = self.asm.block_with();
         if let Some(inputs) = inputs {
-            let ([row, count], asm) = (self.spill(Vec::new(), &inputs), &mut *self.asm);
-            let arguments = [machine, row, asm.constant(inputs.partition_point(is_word)), count, asm.constant(number)];
+            let (name, words) = (self.asm.constant(list.0), 1 + inputs.partition_point(is_word));
+            let ([row, count], asm) = (self.spill(vec![name], &inputs), &mut *self.asm);
+            let arguments = [machine, row, asm.constant(words), count, asm.constant(number)];
             let recalled = asm.call(helpers::recall as _, &arguments);
             let is_new = asm.eq(recalled, helpers::NOT_RECALLED);
             asm.jump_unless(is_new, made, &[recalled]);

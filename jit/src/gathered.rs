@@ -20,16 +20,6 @@ const LONGEST_NOTICE: usize = 1 << 10;
 pub struct Question {
     pub cells: Vec<u64>,
     slot: usize,
-    /// Its answer is to go on the board.
-    pub is_public: bool,
-}
-
-impl Question {
-    #[inline]
-    pub fn clear(&mut self) {
-        self.cells.clear();
-        self.is_public = false;
-    }
 }
 
 /// Where threads post their costly lists for each other. A notice is the length of a question, its cells, and the chunks.
@@ -43,7 +33,7 @@ impl Default for Board {
 
 impl Board {
     /// Gives the merger the answer to a question that has been put to `recall`, if that is here.
-    pub(crate) fn read<C: Chunk>(&self, question: &Question, merger: &mut Merger) -> bool {
+    pub fn read<C: Chunk>(&self, question: &Question, merger: &mut Merger) -> bool {
         let Ok(notice) = self.0[question.slot % NOTICES].try_lock() else { return false };
         let rest = notice.strip_prefix(&[question.cells.len() as u64]);
         let Some(list) = rest.and_then(|rest| rest.strip_prefix(&question.cells[..])) else { return false };
@@ -52,7 +42,7 @@ impl Board {
         true
     }
 
-    pub(crate) fn post<C: Chunk>(&self, question: &Question, list: &[C]) {
+    pub fn post<C: Chunk>(&self, question: &Question, list: &[C]) {
         let list: &[u64] = bytemuck::cast_slice(list);
         if question.cells.len() + list.len() < LONGEST_NOTICE
             && let Ok(mut notice) = self.0[question.slot % NOTICES].try_lock()
@@ -82,29 +72,26 @@ impl Gathered {
         (rest[..*length as usize] == question.cells).then_some(*answer)
     }
 
-    /// How many cells `take_from` may need.
     #[inline]
-    pub fn need<C: Chunk>(merger: &mut Merger, question: &Question) -> usize {
+    fn cells_needed<C: Chunk>(merger: &mut Merger, question: &Question) -> usize {
         3 + merger.count::<C>() * C::WIDTH.limbs() + question.cells.len()
     }
 
+    /// If not, `take_from` first clears it.
     #[inline]
-    pub fn has_room(&self, cells: usize) -> bool {
-        self.cells.capacity() - self.cells.len() >= cells
-    }
-
-    pub fn clear_for(&mut self, cells: usize) {
-        self.cells.clear();
-        self.cells.reserve(CELLS.max(cells));
-        self.slots.clear();
-        self.slots.resize(SLOTS, 0);
+    pub fn has_room<C: Chunk>(&self, merger: &mut Merger, question: &Question) -> bool {
+        self.cells.capacity() - self.cells.len() >= Self::cells_needed::<C>(merger, question)
     }
 
     /// Empties the merger, as the answer to the question, if one has been put to `recall`. Returns the low half of the list's handle, whose
     /// high half is 0.
     #[inline]
     pub fn take_from<C: Chunk>(&mut self, merger: &mut Merger, question: &Question) -> u64 {
-        assert!(self.has_room(Self::need::<C>(merger, question)));
+        if !self.has_room::<C>(merger, question) {
+            self.cells.clear();
+            self.cells.reserve(CELLS.max(Self::cells_needed::<C>(merger, question)));
+            self.slots = vec![0; SLOTS];
+        }
         let (count, start, mut answer) = (merger.count::<C>(), self.cells.len() + 1, 0);
         if count == 0 || count == 1 && C::WIDTH == Width::Narrow {
             merger.drain(|chunk: C| answer = chunk.low());
@@ -141,10 +128,6 @@ mod tests {
                 continue;
             }
             merger.with(|merging| merging.add(chunk));
-            let need = Gathered::need::<NarrowChunk>(&mut merger, &question);
-            if !gathered.has_room(need) {
-                gathered.clear_for(need);
-            }
             assert_eq!(gathered.take_from::<NarrowChunk>(&mut merger, &question), chunk.low());
         }
         assert!(recalled > 50_000);

@@ -17,6 +17,7 @@ mod evaluate;
 mod floats;
 mod gather;
 mod gathered;
+mod gathering;
 mod helpers;
 mod insert;
 mod intrinsics;

@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use slog_frontend::intrinsic::Intrinsics;
-use slog_frontend::plan::ir::MOST_GATHERS;
 use slog_frontend::source::Span;
 use slog_frontend::text::TextOps;
 use slog_functors::Host;
 use slog_rt::loan::Loan;
 use slog_rt::net::post::Post;
-use slog_rt::set::{Chunk, Merger, Set};
+use slog_rt::set::{Chunk, Set};
 use slog_rt::stage::Stage;
 use slog_rt::table::{Entry, Refusal, Table, TableId};
 use slog_rt::values::Values;
@@ -19,7 +18,8 @@ use slog_rt::with_chunk;
 use slog_rt::word::{Limb, Tagged, Word};
 
 use crate::code::Signature;
-use crate::gathered::{Board, Gathered, Question};
+use crate::gathered::Board;
+use crate::gathering::{Gathering, Recalled};
 use crate::repeats::Repeats;
 use crate::scratch::Queue;
 
@@ -27,8 +27,6 @@ use crate::scratch::Queue;
 const FUEL: i64 = 1 << 13;
 /// How many times over a buffer may fill while a kernel cannot pause.
 const OVERFLOW: usize = 8;
-/// A gather from so many words costs more than to read another thread's.
-const LEAST_POSTED: u64 = 64;
 /// Into how many parts the work of one entry can be cut.
 pub const SHARES: usize = 64;
 
@@ -143,16 +141,7 @@ pub struct Worker {
     queues: Vec<Queue>,
     longest_insert: usize,
     gathered_keys: Queue,
-    merger: Merger,
-    /// By gather.
-    lists: [Gathered; MOST_GATHERS],
-    /// That of the gather in progress, if it has one.
-    question: Question,
-    /// How many calls and schedules there have been. A list is recalled only within one of those.
-    calls: u64,
-    schedules: u64,
-    /// If there are other threads.
-    board: Option<Arc<Board>>,
+    gathering: Gathering,
     /// The results of the calls in progress.
     pub(crate) frames: Vec<Vec<Tagged>>,
     pub(crate) text: TextOps,
@@ -204,7 +193,7 @@ impl Worker {
         host: Arc<Host>,
         board: Option<Arc<Board>>,
     ) -> Self {
-        let (stage, merger, lists, frames, text, repeats, measures, descents, intrinsics, symbol) = Default::default();
+        let (stage, frames, text, repeats, measures, descents, intrinsics, symbol) = Default::default();
         let (post, queues) = (Post::new(ranks), Vec::new());
         Self {
             stage,
@@ -222,12 +211,7 @@ impl Worker {
             queues,
             longest_insert: 0,
             gathered_keys: Queue::new(0),
-            merger,
-            lists,
-            question: Question::default(),
-            calls: 0,
-            schedules: 0,
-            board,
+            gathering: Gathering::new(board),
             frames,
             text,
             repeats,
@@ -238,7 +222,7 @@ impl Worker {
 
     /// For when tables or kernels may have been replaced. All that share a board must be told.
     pub fn forget_gathers(&mut self) {
-        self.schedules += 1;
+        self.gathering.schedules += 1;
     }
 
     /// What its kernels have cost, in units of one row visited.
@@ -276,7 +260,6 @@ impl<'a, 'b> Machine<'a, 'b> {
     ) -> Self {
         worker.provide_queues(signature);
         worker.repeats.clear();
-        worker.calls += 1;
         Self {
             fuel: worker.fuel,
             tables: loan.address(),
@@ -344,13 +327,13 @@ impl<'a, 'b> Machine<'a, 'b> {
     /// Adds the sets of some keys to the present gather.
     #[inline]
     pub fn gather(&mut self, table: TableId, keys: &[Limb]) {
-        self.fuel -= self.loan.get(table).gather(keys, &mut self.worker.merger) as i64;
+        self.fuel -= self.loan.get(table).gather(keys, &mut self.worker.gathering.merger) as i64;
     }
 
     #[inline]
     pub fn gather_queued(&mut self, table: TableId) {
-        let Worker { gathered_keys, merger, .. } = self.worker;
-        self.fuel -= self.loan.get(table).gather(gathered_keys.take(), merger) as i64;
+        let Worker { gathered_keys, gathering, .. } = self.worker;
+        self.fuel -= self.loan.get(table).gather(gathered_keys.take(), &mut gathering.merger) as i64;
     }
 
     /// What `take_gathered` returned when the gather with this number last had these words, and sets like these.
@@ -359,31 +342,21 @@ impl<'a, 'b> Machine<'a, 'b> {
     /// As for `flush`, and these sets are alive too.
     #[inline]
     pub unsafe fn recall_gathered<C: Chunk>(&mut self, number: usize, words: &[u64], sets: &[u64]) -> Option<u64> {
-        let Worker { lists, question, calls, schedules, board, merger, .. } = self.worker;
         let kernel = std::ptr::from_ref(self.signature).addr() as u64;
-        question.cells.extend([kernel, if self.call.keeps_gathers { 2 * *schedules } else { 2 * *calls + 1 }]);
-        question.cells.extend(words.iter().copied());
         let handles = sets.chunks_exact(C::WIDTH.limbs()).map(bytemuck::cast_slice).map(bytemuck::pod_read_unaligned);
         // SAFETY: the caller's promise.
         let sets = handles.map(|handle: C| unsafe { Set::from_handle(handle) });
-        for set in sets.clone() {
-            question.cells.push(set.span().len() as u64);
-            question.cells.extend_from_slice(bytemuck::cast_slice(set.span()));
+        let words = std::iter::once(kernel).chain(words.iter().copied());
+        let recalled = self.worker.gathering.recall((number, self.call.keeps_gathers), words, sets.clone());
+        if !matches!(recalled, Recalled::Nothing) {
+            self.fuel -= sets.map(|set| set.span().len() as i64).sum::<i64>();
         }
-        let rows = (question.cells.len() / C::WIDTH.limbs()) as i64;
-        if let Some(list) = lists[number].recall(question) {
-            self.fuel -= rows;
-            question.clear();
-            return Some(list);
-        }
-        let is_costly = || self.call.keeps_gathers && sets.map(|set| set.count()).sum::<u64>() >= LEAST_POSTED;
-        let board = board.as_ref().filter(|_| is_costly())?;
-        question.is_public = !board.read::<C>(question, merger);
-        (!question.is_public).then(|| {
-            self.fuel -= rows;
+        match recalled {
+            Recalled::List(list) => Some(list),
             // SAFETY: the caller's promise.
-            unsafe { self.take_gathered::<C>(number) }
-        })
+            Recalled::Merged => Some(unsafe { self.take_gathered::<C>(number) }),
+            Recalled::Nothing => None,
+        }
     }
 
     /// Ends the gather with this number, and returns the low half of its list's handle, or 0. The list lasts until the next
@@ -393,20 +366,11 @@ impl<'a, 'b> Machine<'a, 'b> {
     /// As for `flush`.
     #[inline]
     pub unsafe fn take_gathered<C: Chunk>(&mut self, number: usize) -> u64 {
-        let need = Gathered::need::<C>(&mut self.worker.merger, &self.worker.question);
-        if !self.worker.lists[number].has_room(need) {
+        if !self.worker.gathering.has_room::<C>(number) {
             // SAFETY: the caller's promise.
             unsafe { self.flush_all() };
-            self.worker.lists[number].clear_for(need);
         }
-        let Worker { lists, merger, question, board, .. } = self.worker;
-        let list = lists[number].take_from::<C>(merger, question);
-        if let Some(board) = board.as_ref().filter(|_| question.is_public) {
-            // SAFETY: it has just been made.
-            board.post(question, unsafe { Set::from_handle(C::new(list, 0)) }.span());
-        }
-        question.clear();
-        list
+        self.worker.gathering.take::<C>(number)
     }
 
     /// Ends the call.
@@ -417,10 +381,8 @@ impl<'a, 'b> Machine<'a, 'b> {
     pub unsafe fn finish(&mut self) {
         // SAFETY: the caller's promise.
         unsafe { self.flush_all() };
-        // It may have stopped in the middle of a gather.
         self.worker.gathered_keys.take();
-        self.worker.question.clear();
-        with_chunk!(self.values.keys.width(), |C| self.worker.merger.drain(drop::<C>));
+        with_chunk!(self.values.keys.width(), |C| self.worker.gathering.end_call::<C>());
         self.signature.outputs.iter().for_each(|&table| self.loan.get_mut(table).into_iter().for_each(Table::reclaim));
         (self.worker.visited, self.worker.fuel) = (self.worker.visited + self.visited(), self.fuel);
         self.worker.has_overflowed = self.has_overflowed != 0;
