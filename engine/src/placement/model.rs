@@ -131,9 +131,7 @@ fn price(candidate: &Candidate, ranks: f64, travel: f64) -> (f64, f64) {
         Locality::Sliced => (1.0 + (ranks - 1.0) * keys / (keys + chunks as f64).max(1.0), 0.0),
         Locality::Interned => (ranks, 2.0 * HORIZON * frontiers as f64),
     };
-    // Indexes and the order of firing must be made again.
-    let repeated = effort as f64 * (stored / chunks.max(1) as f64).min(1.0);
-    (alone, (alone + repeated) * inflation / ranks + EXCHANGE * exchanges + MOVE * stored)
+    (alone, alone * inflation / ranks + EXCHANGE * exchanges + MOVE * stored)
 }
 
 impl fmt::Display for Verdict {
@@ -210,7 +208,7 @@ mod tests {
         assert_eq!(verdicts, [Verdict::TooSmall, Verdict::OutOfMemory]);
         assert_eq!(
             verdict(Locality::Interned, WIDE, 2).to_string(),
-            "effort 800000000 on one rank, 825525000 partitioned"
+            "effort 800000000 on one rank, 822400000 partitioned"
         );
     }
 }
