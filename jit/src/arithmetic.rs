@@ -142,11 +142,11 @@ impl Emitter<'_, '_, '_> {
     /// For operands that are not both integers. What a test gives means nothing.
     fn on_any(&mut self, builtin: Builtin, operands: [Value; 2], overflow: OnOverflow, site: usize) -> Value {
         let (done, [result]) = self.asm.block_with();
-        if self.inlines() && floats::has_code(builtin) {
+        if floats::has_code(builtin) {
             let unusual = self.asm.cold_block();
             let doubles = operands.map(|operand| self.asm.double_of(operand, unusual));
             self.note_site(site, offset_of!(Site, has_fitted), 1);
-            let mut result = self.asm.on_doubles(builtin, doubles, unusual);
+            let mut result = self.asm.on_doubles(builtin, (operands, doubles), unusual);
             if builtin.results() == 0 {
                 self.require(result);
                 result = operands[0];

@@ -131,7 +131,11 @@ impl Tiers {
     pub(crate) fn code(&self) -> Result<&Code, String> {
         match self.code[Tier::Optimised as usize].get() {
             Some(Ok(code)) => Ok(code),
-            _ => self.get(if self.hot == 0 { Tier::Optimised } else { Tier::Quick }),
+            // A kernel with no source is called once, so it could never move up.
+            _ if self.hot == 0 || self.request.kernel.source.is_none() && self.most_walked > 0 => {
+                self.get(Tier::Optimised)
+            }
+            _ => self.get(Tier::Quick),
         }
     }
 

@@ -13,7 +13,10 @@ const EXACT: i64 = 1 << 53;
 
 pub fn has_code(builtin: Builtin) -> bool {
     use Builtin::*;
-    matches!(builtin, Add | Subtract | Multiply | Divide | Less | AtMost | Greater | AtLeast | ToFloat | Sqrt)
+    matches!(
+        builtin,
+        Add | Subtract | Multiply | Divide | Min | Max | Less | AtMost | Greater | AtLeast | ToFloat | Sqrt
+    )
 }
 
 impl Asm<'_> {
@@ -62,10 +65,28 @@ impl Asm<'_> {
         self.or(doubled, PACKED << 1 | 1)
     }
 
+    /// The tagged operand that is `further` than the other, or on a tie the integer.
+    fn extreme(&mut self, further: FloatCC, [left, right]: [Value; 2], [x, y]: [Value; 2]) -> Value {
+        let is_left = self.builder.ins().fcmp(further, x, y);
+        let is_right = self.builder.ins().fcmp(further, y, x);
+        let is_float = self.and(left, 1);
+        let on_tie = self.select(is_float, right, left);
+        let unless_left = self.select(is_right, right, on_tie);
+        self.select(is_left, left, unless_left)
+    }
+
     /// The tagged result of a built-in that [`has_code`], or for a comparison whether it holds.
-    pub fn on_doubles(&mut self, builtin: Builtin, [left, right]: [Value; 2], unusual: Block) -> Value {
+    pub fn on_doubles(
+        &mut self,
+        builtin: Builtin,
+        (tagged, doubles): ([Value; 2], [Value; 2]),
+        unusual: Block,
+    ) -> Value {
+        let [left, right] = doubles;
         let instructions = self.builder.ins();
         let result = match builtin {
+            Builtin::Min => return self.extreme(FloatCC::LessThan, tagged, doubles),
+            Builtin::Max => return self.extreme(FloatCC::GreaterThan, tagged, doubles),
             Builtin::Less => return instructions.fcmp(FloatCC::LessThan, left, right),
             Builtin::AtMost => return instructions.fcmp(FloatCC::LessThanOrEqual, left, right),
             Builtin::Greater => return instructions.fcmp(FloatCC::GreaterThan, left, right),
