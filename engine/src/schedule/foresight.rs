@@ -81,11 +81,12 @@ impl Foresight {
             Operand::Word(word) => Some(Part::Word(word)),
             _ => source.key.iter().position(|reg| *reg == operand.reg()).map(Part::Position),
         };
-        let cannot_fail_early = |step: &&Step| {
-            matches!(
-                step,
-                Step::Find { .. } | Step::Each { .. } | Step::Chunks { .. } | Step::Words { .. } | Step::Unpack { .. }
-            )
+        let cannot_fail_early = |step: &&Step| match step {
+            Step::Find { .. } | Step::Each { .. } | Step::Chunks { .. } | Step::Words { .. } | Step::Unpack { .. } => {
+                true
+            }
+            Step::Compute { outputs, .. } => !outputs.is_empty(),
+            _ => false,
         };
         let first_test = kernel.steps.iter().take_while(cannot_fail_early).count();
         let lookup = |(at, step): (usize, &Step)| {

@@ -63,13 +63,11 @@ fn guard_heads(rule: Rule, table: RelId, join: Callee, span: Span) -> Vec<Rule> 
     if own.is_empty() {
         return vec![rule];
     }
-    let guarded = |mut head: Atom| {
-        let (mut guarded, number) = (rule.clone(), Arg::Var(Var(rule.var_count)));
-        let value = std::mem::replace(head.args.last_mut().expect("a lattice has a column"), number.clone());
+    let guarded = |head: Atom| {
+        let (mut guarded, value) = (rule.clone(), head.args.last().expect("a lattice has a column"));
+        guarded.body.push(call(join, &[value; 3]));
         guarded.heads.retain(|other| other.id.is_some());
         guarded.heads.push(head);
-        guarded.var_count += 1;
-        guarded.body.push(call(join, &[&value, &value, &number]));
         guarded.clauses.push(span);
         guarded
     };

@@ -143,6 +143,8 @@ impl Pipeline<'_> {
             }
             _ => (builtin, values[..first_result].iter().flatten().copied().collect(), first_result..values.len()),
         };
+        // The lesser of a number and itself only tests that it is one.
+        let is_guard = matches!(builtin, Min | Max) && call.args.iter().all(|arg| *arg == call.args[0]);
         let results = &call.args[results];
         let overflow = self.on_overflow(call, results);
         let outputs: Vec<_> = results.iter().map(|_| self.reg(Class::Tagged)).collect();
@@ -157,7 +159,7 @@ impl Pipeline<'_> {
             () if outputs.is_empty() => 0.5,
             () => 1.0,
         };
-        results.iter().zip(outputs).for_each(|(arg, reg)| self.unify(arg, reg, 1.0, 1.0));
+        results.iter().zip(outputs).filter(|_| !is_guard).for_each(|(arg, reg)| self.unify(arg, reg, 1.0, 1.0));
     }
 
     /// Runs the waiting calls and negations in the order that both engines share.

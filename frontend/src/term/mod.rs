@@ -63,6 +63,7 @@ impl Value {
         (MIN_INT..=MAX_INT).contains(&n).then_some(Self(n << 1))
     }
 
+    #[inline]
     pub fn small(n: i32) -> Self {
         Self(i64::from(n) << 1)
     }
