@@ -193,7 +193,7 @@ pub fn split_quoted<'a>(
 }
 
 /// A one in each of eight bytes.
-pub const EACH: u64 = 0x0101_0101_0101_0101;
+const EACH: u64 = 0x0101_0101_0101_0101;
 
 /// Each digit becomes its value, and any other byte something larger.
 #[inline]

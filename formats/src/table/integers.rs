@@ -4,19 +4,52 @@
 use slog_frontend::batch::Rows;
 use slog_frontend::term::Value;
 
-use crate::cells::{EACH, digit_values, eight_digits};
+use crate::cells::{digit_values, eight_digits};
 
 const BLOCK_BYTES: usize = 64;
+/// The cells of so many blocks are found before any is read.
+const WINDOW_BYTES: usize = 1 << 12;
+/// With more columns, a window might not hold a row.
+const MOST_COLUMNS: usize = WINDOW_BYTES / 2 / (MOST_DIGITS + 1);
 const MOST_DIGITS: usize = 16;
+
+/// A bit for each byte that is a digit.
+#[inline]
+fn digits(bytes: &[u8; 16]) -> u16 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has these instructions.
+    unsafe {
+        use std::arch::x86_64::*;
+        let values = _mm_sub_epi8(_mm_loadu_si128(bytes.as_ptr().cast()), _mm_set1_epi8(b'0' as i8));
+        _mm_movemask_epi8(_mm_cmpeq_epi8(_mm_min_epu8(values, _mm_set1_epi8(9)), values)) as u16
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    bytes.iter().rev().fold(0, |marks, byte| marks << 1 | u16::from(byte.is_ascii_digit()))
+}
 
 /// A bit for each byte that is no digit.
 #[inline]
 fn non_digits(block: &[u8; BLOCK_BYTES]) -> u64 {
-    block.as_chunks().0.iter().rev().fold(0, |marks, &eight| {
-        let values = digit_values(eight);
-        let tops = (((values & (EACH * 0x7f)) + EACH * 0x76) | values) & (EACH * 0x80);
-        marks << 8 | tops.wrapping_mul(0x0002_0408_1020_4081) >> 56
-    })
+    block.as_chunks().0.iter().rev().fold(0, |marks, sixteen| marks << 16 | u64::from(!digits(sixteen)))
+}
+
+/// Fills the start of `ends` with the positions of the bytes that are no digits, and returns that part.
+#[inline]
+fn find_ends<'a>(window: &[u8], ends: &'a mut [u16; WINDOW_BYTES + BLOCK_BYTES]) -> &'a [u16] {
+    let mut count = 0;
+    for (block, first) in window.as_chunks().0.iter().zip((0..).step_by(BLOCK_BYTES)) {
+        let mut marks = non_digits(block);
+        let (found, places) = (marks.count_ones() as usize, ends[count..][..BLOCK_BYTES].as_chunks_mut::<8>().0);
+        // Eight at a time, so that the number of turns is easy to foresee.
+        for places in &mut places[..found.div_ceil(8)] {
+            for place in places {
+                *place = first + marks.trailing_zeros() as u16;
+                marks &= marks.wrapping_sub(1);
+            }
+        }
+        count += found;
+    }
+    &ends[..count]
 }
 
 /// The number in the first so many bytes, which are digits, if that is how it would be written.
@@ -25,39 +58,43 @@ fn number(bytes: &[u8; MOST_DIGITS], digits: usize) -> Option<Value> {
     let part = |at: usize, count| Some(eight_digits(digit_values(*bytes[at..].first_chunk()?), count));
     // With no branch on the length, which is hard to foresee.
     let is_padded = (bytes[0] ^ b'0') | u8::from(digits == 1) == 0;
-    Value::int(match digits {
-        _ if is_padded => return None,
-        1..=8 => part(0, digits)?,
-        9..=MOST_DIGITS => part(0, digits - 8)? * 100_000_000 + part(digits - 8, 8)?,
-        _ => return None,
-    })
+    match digits {
+        _ if is_padded => None,
+        1..=8 => Some(Value::small(part(0, digits)? as i32)),
+        9..=MOST_DIGITS => Value::int(part(0, digits - 8)? * 100_000_000 + part(digits - 8, 8)?),
+        _ => None,
+    }
+}
+
+/// Reads the cells with these ends, each of which must be the `expected` byte. Returns how many are plain.
+#[inline]
+fn read_cells(window: &[u8; WINDOW_BYTES + MOST_DIGITS], ends: &[u16], expected: &[u8], values: &mut [Value]) -> usize {
+    let mut start = 0;
+    for (at, ((&end, &expected), value)) in ends.iter().zip(expected).zip(values).enumerate() {
+        let end = usize::from(end) % WINDOW_BYTES;
+        let cell = window[start % WINDOW_BYTES..].first_chunk().filter(|_| window[end] == expected);
+        let Some(number) = cell.and_then(|cell| number(cell, end - start)) else { return at };
+        (*value, start) = (number, end + 1);
+    }
+    ends.len()
 }
 
 /// Appends rows until one has anything else, or nearly ends the bytes. Returns how many bytes it took.
 pub fn read(bytes: &[u8], separator: u8, width: usize, rows: &mut Rows) -> usize {
-    let (mut start, mut row_start, mut cells_left, mut count) = (0, 0, width, rows.count);
-    let mut values = [Value::small(0); BLOCK_BYTES];
-    for (block, first) in bytes.as_chunks().0.iter().zip((0..).step_by(BLOCK_BYTES)) {
-        let (mut ends, mut found) = (non_digits(block), 0);
-        while ends != 0 {
-            let end = ends.trailing_zeros() as usize;
-            let is_separated = block[end] == if cells_left == 1 { b'\n' } else { separator };
-            let cell = bytes[start..].first_chunk().filter(|_| is_separated);
-            let Some(value) = cell.and_then(|cell| number(cell, first + end - start)) else { break };
-            values[found % BLOCK_BYTES] = value;
-            (start, ends, cells_left, found) = (first + end + 1, ends & (ends - 1), cells_left - 1, found + 1);
-            if cells_left == 0 {
-                (row_start, cells_left, count) = (start, width, count + 1);
-            }
-        }
-        rows.cells.extend_from_slice(&values[..found]);
-        if ends != 0 {
-            break;
-        }
+    if bytes.len() < WINDOW_BYTES || width > MOST_COLUMNS {
+        return 0;
     }
-    rows.count = count;
-    rows.cells.truncate(count * width);
-    row_start
+    let mut expected = vec![separator; WINDOW_BYTES];
+    expected.chunks_exact_mut(width).for_each(|row| row[width - 1] = b'\n');
+    let (mut taken, mut ends, mut values) = (0, [0; _], vec![Value::small(0); WINDOW_BYTES]);
+    while let Some(window) = bytes[taken..].first_chunk::<{ WINDOW_BYTES + MOST_DIGITS }>() {
+        let ends = find_ends(&window[..WINDOW_BYTES], &mut ends);
+        let plain = read_cells(window, ends, &expected, &mut values);
+        let Some(last) = (plain - plain % width).checked_sub(1) else { break };
+        rows.cells.extend_from_slice(&values[..=last]);
+        (rows.count, taken) = (rows.count + plain / width, taken + usize::from(ends[last]) + 1);
+    }
+    taken
 }
 
 #[cfg(test)]
@@ -67,6 +104,7 @@ mod tests {
     #[test]
     fn it_stops_before_the_first_row_that_is_not_plain() {
         let numbers = Vec::from_iter((0..16).flat_map(|power| [10i64.pow(power) - 1, 10i64.pow(power) + 7]));
+        let numbers = numbers.repeat(WINDOW_BYTES / 100);
         let plain = String::from_iter(numbers.chunks(2).map(|row| format!("{},{}\n", row[0], row[1])));
         let oddities =
             ["1,07", "-1,2", "1,", "1", "1,2,3", "1,2\r", "1;2", "1,2.5", "1,é", "1,12345678901234567", "", "/,:"];
