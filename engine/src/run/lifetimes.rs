@@ -20,6 +20,8 @@ enum Loss {
 pub struct Lifetimes {
     /// By stratum: the relations that it is the last to use for a while.
     ends: Vec<Vec<(RelId, Loss)>>,
+    /// By relation, whether only rules will read its facts.
+    pub disposable: Vec<bool>,
 }
 
 impl Lifetimes {
@@ -38,15 +40,17 @@ impl Lifetimes {
         }
         // Any word may be the identity of a keyed fact, and a lattice's tables are read again to check it.
         let may_go = |rel| settings.wanted.is_some() && !program.relation(rel).keyed && program.lattices.is_empty();
-        let mut goes = Vec::from_iter(program.ids().map(may_go));
+        let mut disposable = Vec::from_iter(program.ids().map(may_go));
         let wanted = settings.wanted.iter().flatten().map(|&rel| program.members(rel));
-        wanted.chain(program.contradictions.iter().map(|it| it.witness)).for_each(|rel| goes[rel.index()] = false);
+        wanted
+            .chain(program.contradictions.iter().map(|it| it.witness))
+            .for_each(|rel| disposable[rel.index()] = false);
         for (rel, last) in program.ids().zip(last_user) {
             last.inspect(|&number| {
-                ends[number].push((rel, if goes[rel.index()] { Loss::Facts } else { Loss::Indexes }))
+                ends[number].push((rel, if disposable[rel.index()] { Loss::Facts } else { Loss::Indexes }))
             });
         }
-        Self { ends }
+        Self { ends, disposable }
     }
 
     /// A relation's account keeps its size.

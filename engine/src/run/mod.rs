@@ -8,6 +8,7 @@ mod misfits;
 mod overflow;
 mod pause;
 mod planning;
+mod relevance;
 mod revision;
 mod start;
 mod statistics;

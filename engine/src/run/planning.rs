@@ -166,7 +166,6 @@ impl Planning<'_> {
             draft.add(self.copy(database, copy), Source::Delta(database.primary_id(copy.rel)), 0);
         }
         let name = |rel: RelId| &database.program.relation(rel).signature.name;
-        let may_lag = variants.may_lag();
         for variant in &mut variants.all {
             let Some(planned) = &variant.plan else { continue };
             let (from, heads) = (planned.start.map(|(_, rel)| rel), &variant.rule.heads);
@@ -182,7 +181,6 @@ impl Planning<'_> {
                 let name = format!("rule for {}{from}", heads.last().map_or("nothing", |head| name(head.rel)));
                 Unit::new(planned.clone(), name, variant.rule.origin, variant.account)
             });
-            unit.keeps_gathers.store(unit.gathered.iter().all(|&rel| may_lag(variant.rule, rel)), Relaxed);
             let source = variant.source.get_or_insert_with(|| match from {
                 Some(rel) => Source::Scan(database.primary_id(rel), Arc::default()),
                 None => Source::Once(Arc::default()),
@@ -190,6 +188,9 @@ impl Planning<'_> {
             feeding_themselves
                 .extend(from.filter(|&rel| heads.iter().any(|it| it.rel == rel)).map(|rel| database.primary_id(rel)));
             draft.add(unit.clone(), source.clone(), variant.priority);
+        }
+        for (rule, unit) in variants.all.iter().filter_map(|it| Some((it.rule, it.unit.as_ref()?))) {
+            unit.keeps_gathers.store(unit.gathered.iter().all(|&rel| variants.may_lag(rule, rel)), Relaxed);
         }
         for id in draft.deltas() {
             if !database.store.table(id).has_agenda() {

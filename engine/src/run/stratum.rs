@@ -21,6 +21,7 @@ use super::checkpoint::Checkpoints;
 use super::lifetimes::Lifetimes;
 use super::misfits::Misfits;
 use super::planning::Planning;
+use super::relevance::Relevance;
 use super::revision::Revision;
 use super::statistics::statistics;
 use super::variants::Variants;
@@ -59,6 +60,7 @@ struct Tools<'a> {
     /// By thread, for planning.
     catalogs: Vec<Catalog>,
     checkpoints: Checkpoints<'a>,
+    relevance: Relevance,
     listing: String,
 }
 
@@ -100,12 +102,17 @@ impl Strata<'_> {
             hands,
             catalogs: vec![Catalog::default(); self.database.pool().threads()],
             checkpoints: Checkpoints::new(settings.checkpoint.as_ref(), guard),
+            relevance: Relevance::default(),
             listing: String::new(),
         };
         let lifetimes = Lifetimes::new(program, settings);
         for number in *next..program.strata.len() {
             let start = Instant::now();
             guard.controls.stratum.store(number as u64 + 1, Relaxed);
+            if settings.emit.is_none() {
+                let Tools { relevance, literals, .. } = &mut tools;
+                relevance.update((program, number), self.database, self.network, literals, &lifetimes.disposable)?;
+            }
             self.run_stratum(&mut tools, number)?;
             if !settings.is_incremental {
                 lifetimes.release(self.database, number);
@@ -152,7 +159,8 @@ impl Strata<'_> {
             while pause::carry_out(&mut self.exporter(), &early)? {}
             self.placement().place(&Vec::from_iter(early.iter().map(|pause| pause.result)), &|_| None)?;
         }
-        let variants = Variants::of(stratum, self.database, self.revision, self.settings.emit.is_some());
+        let relevance = Some(&tools.relevance).filter(|_| self.settings.emit.is_none());
+        let variants = Variants::of(stratum, self.database, self.revision, relevance);
         let Some(mut variants) = variants else { return Ok(()) };
         for &rel in &variants.written {
             self.database.accounts[rel.index()].at_start = Some(self.database.primary(rel).facts());

@@ -13,6 +13,7 @@ use slog_frontend::core::{Arg, Atom, RelId, Rule, Stratum};
 use slog_frontend::plan::{Index, Planned};
 use slog_rt::table::TableId;
 
+use super::relevance::Relevance;
 use super::revision::Revision;
 use crate::database::Database;
 use crate::failure::Outcome;
@@ -28,6 +29,10 @@ const ROWS_PER_COPY: u64 = 6;
 
 /// A plan is costly once it has visited this many rows for each fact that makes a relation worth planning for.
 const COSTLY: u64 = 16;
+/// A search grows with the cube of a body's length, and a longer one must visit as many for each so many of that.
+const CUBES_PER_ROW: u64 = 32;
+/// From this length on a search is greedy, and grows no dearer.
+const LONGEST_SEARCHED: usize = 16;
 /// How many plans are taken to share the upkeep of an index.
 const UPKEEP_SHARE: u64 = 4;
 /// How many rows can be visited for the price of scheduling one kernel again.
@@ -74,6 +79,12 @@ impl Variant<'_> {
         self.rule.atoms().count() > 2
     }
 
+    /// How many rows make its plan costly.
+    fn search_price(&self, tuning: &Tuning) -> u64 {
+        let length = self.rule.body.len().min(LONGEST_SEARCHED) as u64;
+        tuning.replan * COSTLY.max(length.pow(3) / CUBES_PER_ROW)
+    }
+
     pub fn is_running(&self) -> bool {
         !matches!(self.status, Status::Deferred { .. })
     }
@@ -91,8 +102,13 @@ pub struct Variants<'a> {
 }
 
 impl<'a> Variants<'a> {
-    /// Those that can derive something new, unless there are none. A listing wants even those with an empty atom.
-    pub fn of(stratum: &'a Stratum, database: &Database, revision: &Revision, is_listing: bool) -> Option<Self> {
+    /// Those that can derive something new, unless there are none. With no `relevance`, even those with an empty atom.
+    pub fn of(
+        stratum: &'a Stratum,
+        database: &Database,
+        revision: &Revision,
+        relevance: Option<&Relevance>,
+    ) -> Option<Self> {
         let growing = stratum.written();
         let gates =
             stratum.gates.iter().zip(1..).flat_map(|(rules, level)| rules.iter().map(move |rule| (rule, level)));
@@ -100,7 +116,8 @@ impl<'a> Variants<'a> {
         let has_delta = |rel: RelId| database.facts(rel) != old_facts(rel);
         let (mut all, mut rules, mut has_work) = (Vec::new(), vec![None], false);
         for (rule, priority) in stratum.rules.iter().map(|rule| (rule, 0)).chain(gates) {
-            if !is_listing && rule.atoms().any(|atom| database.facts(atom.rel) == 0 && !growing.contains(&atom.rel)) {
+            let is_empty = |atom: &Atom| database.facts(atom.rel) == 0 && !growing.contains(&atom.rel);
+            if relevance.is_some_and(|it| !it.includes(rule) || rule.atoms().any(is_empty)) {
                 continue;
             }
             let (mut triggers, is_done) = (rule.roots(), revision.is_done(rule));
@@ -143,15 +160,13 @@ impl<'a> Variants<'a> {
         })
     }
 
-    /// A test of whether a rule may go by what a relation held at any time in the next schedule. A fact that has fired a rule
+    /// Whether a rule may go by what a relation held at any time in the next schedule. A fact that has fired a rule
     /// counts on being seen by all that fire it later, so the relation must be finished, or its variants deferred.
-    pub fn may_lag(&self) -> impl Fn(&Rule, RelId) -> bool + use<> {
-        let deferred = self.all.iter().filter(|it| !it.is_running()).map(|it| (std::ptr::from_ref(it.rule), it.start));
-        let (deferred, growing) = (Vec::from_iter(deferred), self.written.clone());
-        move |rule, rel| {
-            let mut own = (0..rule.body.len()).filter(|&at| rule.body[at].atom().is_some_and(|atom| atom.rel == rel));
-            growing.binary_search(&rel).is_err() || own.all(|at| deferred.contains(&(rule, Some(at))))
-        }
+    pub fn may_lag(&self, rule: &Rule, rel: RelId) -> bool {
+        let is_deferred =
+            |at| self.all.iter().any(|it| !it.is_running() && std::ptr::eq(it.rule, rule) && it.start == Some(at));
+        let mut own = (0..rule.body.len()).filter(|&at| rule.body[at].atom().is_some_and(|atom| atom.rel == rel));
+        !self.is_growing(rel) || own.all(is_deferred)
     }
 
     pub fn is_growing(&self, rel: RelId) -> bool {
@@ -224,7 +239,7 @@ impl<'a> Variants<'a> {
             let upkeep: u64 =
                 growing.chain(variant.copies.iter().map(|copy| copy.rel)).map(|rel| database.facts(rel)).sum();
             let is_costly =
-                visited[variant.account] - variant.planned_at + upkeep / UPKEEP_SHARE >= COSTLY * tuning.replan;
+                visited[variant.account] - variant.planned_at + upkeep / UPKEEP_SHARE >= variant.search_price(tuning);
             if is_costly || database.is_distributed {
                 (variant.plan, variant.planned_at) = (None, visited[variant.account]);
                 variant.is_costly |= is_costly;
@@ -241,7 +256,9 @@ impl<'a> Variants<'a> {
         let may_lack_link = |it: &Variant| it.plan.as_ref().is_some_and(|plan| plan.has_loose_link);
         let with_choice =
             self.all.iter().filter(|it| it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it));
-        with_choice.map(|it| (it.account, least.max(3 * self.costs[it.account].visited))).collect()
+        with_choice
+            .map(|it| (it.account, least.max(it.search_price(tuning)).max(3 * self.costs[it.account].visited)))
+            .collect()
     }
 
     pub fn defer_idle(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {

@@ -60,19 +60,15 @@ impl Unit {
     pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Arc<Self> {
         let Planned { mut kernel, links, indexes, mirrors, entry_cost, .. } = planned;
         let used = kernel.tables();
-        let (mut written, mut searched) = (Vec::new(), Vec::new());
+        let (mut written, mut searched, mut gathered) = (Vec::new(), Vec::new(), Vec::new());
         kernel.for_each_step(&mut |step| match step {
             Step::Insert { table, .. } | Step::Intern { table, .. } => written.push(TableId(table.id)),
-            Step::Find { table, .. } | Step::Gather { table, .. } | Step::Each { link: Some((table, _)), .. } => {
-                searched.push(TableId(table.id))
-            }
-            _ => {}
-        });
-        let mut gathered = Vec::new();
-        kernel.for_each_step(&mut |step| {
-            if let Step::Gather { table, .. } = step {
+            Step::Find { table, .. } | Step::Each { link: Some((table, _)), .. } => searched.push(TableId(table.id)),
+            Step::Gather { table, .. } => {
+                searched.push(TableId(table.id));
                 gathered.push(indexes.iter().find(|it| it.table == table.id).expect("a plan lists its indexes").rel);
             }
+            _ => {}
         });
         written.sort_unstable();
         written.dedup();
