@@ -212,7 +212,8 @@ fn batched_lookups_agree_with_the_interpreter() {
     let rules = "[(edge x y) (= 0 {% y 97}) --> (holds x y)] [(holds x h) (edge x y) (< x y) --> (holds y h)]
         [(edge x y) (= 0 {% x 5}) --> (stores x y)] [(holds x h) (stores x y) (holds y g) --> (field h g)]
         [(edge x _) --> (source x)] [(stores x _) (holds x h) (field h g) --> (loaded x g)]
-        (lattice least min) [(source x) --> (least x x)] [(least x l) (edge x y) --> (least y l)] (total {sum least _})";
+        (lattice least min) [(source x) --> (least x x)] [(least x l) (edge x y) --> (least y l)] (total {sum least _})
+        [(total n) (range 0 {% n 1009} i) --> (remainder i)]";
     for spacing in [1, 1_000_003] {
         let edges = || (0..9000u64).map(|n| [n / 3 * spacing, n * n % 7919 * spacing]);
         let wanted = count(Mode::Interpreter, rules, edges()).sizes;
@@ -222,4 +223,14 @@ fn batched_lookups_agree_with_the_interpreter() {
             assert_eq!(count(mode, rules, edges()).sizes, wanted, "{mode:?}");
         }
     }
+}
+
+#[test]
+fn a_rule_whose_guard_fails_is_not_run() {
+    let rules = r#"(format "ELF") (reach 0) [(reach x) (edge x y) --> (reach y)]
+        [(format "PE") (edge x _) --> (based x)] [(based x) (reach y) (< x y) --> (based y) (reach y)]"#;
+    let chain = || (0..2000).map(|node| [node, node + 1]);
+    let (guarded, plain) = (count(ALONE, rules, chain()), count(ALONE, rules.lines().next().unwrap(), chain()));
+    assert_eq!(guarded.sizes, format!("based/1\t0\n{}", plain.sizes));
+    assert_eq!(guarded.total("ranks", "rows_visited"), plain.total("ranks", "rows_visited"));
 }

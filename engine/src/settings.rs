@@ -17,6 +17,8 @@ pub struct Settings {
     pub is_profiled: bool,
     /// The relations whose facts will be asked for, if that is known. Any other is freed once no rule needs it.
     pub wanted: Option<Vec<RelId>>,
+    /// With those, the relations whose sizes will be. No other is derived unless it leads to one of either kind.
+    pub sized: Vec<RelId>,
     /// How words are stored at the start. Narrow ones are widened if the keys run out.
     pub width: Width,
     pub algorithm: Algorithm,

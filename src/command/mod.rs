@@ -242,7 +242,7 @@ fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
     show_messages(engine);
     watchdog::enter("running the rules", &engine.draft.script.sources, Some(&compiled.program));
     engine.settings.is_profiled = run.profile;
-    engine.settings.wanted = engine.analysis().and_then(|analysis| souffle::wanted(&analysis, &compiled, run));
+    engine.analysis().inspect(|analysis| souffle::limit_to_outputs(&mut engine.settings, analysis, &compiled, run));
     let script = engine.draft.script.clone();
     let outcome = progress::showing(&engine.controls.clone(), || engine.execute(compiled, &script));
     if run.profile {

@@ -4,9 +4,8 @@ use std::io::ErrorKind;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
-use slog_engine::Page;
+use slog_engine::{Page, Settings};
 use slog_frontend::Compiled;
-use slog_frontend::core::RelId;
 use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::term::Signature;
 use slog_souffle::{Analysis, Direction, Port};
@@ -30,14 +29,17 @@ pub fn outputs(analysis: &Analysis) -> impl Iterator<Item = Signature> {
     analysis.ports.iter().filter(|port| port.direction != Direction::In).map(|port| analysis.signature(port))
 }
 
-/// The relations whose facts a run must keep to its end, unless that is all of them.
-pub fn wanted(analysis: &Analysis, compiled: &Compiled, run: &Run) -> Option<Vec<RelId>> {
+/// Says which relations a run must keep to its end and which it must count, unless it is to keep all.
+pub fn limit_to_outputs(settings: &mut Settings, analysis: &Analysis, compiled: &Compiled, run: &Run) {
     let numbers = compiled.program.numbers();
-    let written = analysis.ports.iter().filter(|port| port.direction == Direction::Out);
-    let wanted =
-        written.map(|port| numbers[&analysis.signature(port)]).chain(compiled.queries.iter().map(|it| it.answers));
-    (!run.shows_any_relation() && !run.profile && run.stats.is_none() && run.checkpoint.is_none())
-        .then(|| wanted.collect())
+    let relations = |direction| {
+        let ports = analysis.ports.iter().filter(move |port| port.direction == direction);
+        ports.map(|port| numbers[&analysis.signature(port)])
+    };
+    if !run.shows_any_relation() && !run.profile && run.stats.is_none() && run.checkpoint.is_none() {
+        settings.wanted = Some(relations(Direction::Out).chain(compiled.queries.iter().map(|it| it.answers)).collect());
+        settings.sized = relations(Direction::Size).collect();
+    }
 }
 
 pub fn write_outputs(engine: &mut Engine, analysis: &Analysis, folder: Option<&Path>) -> Result<(), Stop> {

@@ -20,7 +20,7 @@ enum Loss {
 pub struct Lifetimes {
     /// By stratum: the relations that it is the last to use for a while.
     ends: Vec<Vec<(RelId, Loss)>>,
-    /// By relation, whether only rules will read its facts.
+    /// By relation, whether only rules will ask about its facts.
     pub disposable: Vec<bool>,
 }
 
@@ -50,6 +50,7 @@ impl Lifetimes {
                 ends[number].push((rel, if disposable[rel.index()] { Loss::Facts } else { Loss::Indexes }))
             });
         }
+        settings.sized.iter().for_each(|&rel| disposable[program.members(rel).index()] = false);
         Self { ends, disposable }
     }
 
