@@ -63,6 +63,44 @@ fn a_file_that_no_output_needs_is_not_read() {
 }
 
 #[test]
+fn a_relation_that_only_guarded_rules_read_is_derived_only_if_a_guard_holds() {
+    let program = r#".decl format(name: symbol) .input format
+        .decl step, large, copy, result, counted(n: number)
+        step(0). step(n + 1) :- step(n), n < 99.
+        large(100 * a + b) :- step(a), step(b).
+        copy(n) :- format("PE"), large(n).
+        result(n) :- copy(n), n < 2.
+        result(n) :- !format("ELF"), large(n), n = 5.
+        result(7) :- format(_).
+        counted(n) :- step(n), n < 3.
+        .output result .printsize counted"#;
+    let folder = Folder::new();
+    folder.file("main.dl", program);
+    for (format, result) in [("ELF", "7\n"), ("PE", "0\n1\n5\n7\n"), ("RAW", "5\n7\n")] {
+        folder.file("format.facts", format!("{format}\n"));
+        for mode in MODES {
+            assert_eq!(run_in(&folder, mode, &["main.dl"]).success(), "counted\t3\n");
+            assert_eq!(folder.read("result.csv"), result, "{format} {mode:?}");
+        }
+    }
+    run_in(&folder, ALONE, &["main.dl", "--max-facts", "1000"]).failure(&["--max-facts"]);
+    folder.file("format.facts", "ELF\n");
+    run_in(&folder, ALONE, &["main.dl", "--max-facts", "1000"]).success();
+}
+
+#[test]
+fn plain_and_unusual_rows_may_alternate() {
+    let folder = Folder::new();
+    let rows = ["-5\ta b\t7\n", "0x10\t\t010\n", "+1\té\t18446744073709551615\r\n", "-0\tx\ry\t 2\textra\n", "3\tz\t4"];
+    folder.file("r.facts", rows.concat());
+    let program = ".decl r(a: number, b: symbol, c: unsigned) .input r .output r";
+    run(&folder, program, &[]).success();
+    assert_eq!(folder.read("r.csv"), "-5\ta b\t7\n0\tx\ry\t2\n1\té\t18446744073709551615\n3\tz\t4\n16\t\t10\n");
+    folder.file("r.facts", "1\ta\t2\n1\ta\t-2x\n");
+    run(&folder, program, &[]).failure(&["r.facts:2", "column 3"]);
+}
+
+#[test]
 fn every_format_reads_what_it_writes() {
     let declarations = ".type Pair = [n: number, s: symbol] .type Shape = Dot {} | Box {side: float}
         .decl r(s: symbol, u: unsigned, f: float, p: Pair, shape: Shape)";

@@ -2,6 +2,7 @@
 
 mod cell;
 mod json;
+mod plain;
 mod port;
 mod read;
 mod spell;

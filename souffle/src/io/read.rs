@@ -7,6 +7,7 @@ use slog_frontend::batch::{Batch, Outlet};
 use slog_frontend::symbol;
 
 use super::cell::read_cell;
+use super::plain::Plain;
 use super::port::{Medium, Port};
 use super::{json, sqlite};
 use crate::schema::Schema;
@@ -136,7 +137,14 @@ impl Port {
             may_nest[at] = matches!(column.of_type.sort, Sort::Compound(_));
         }
         let (tag, mut cells, mut row) = (batch.terms.tag(&relation.name, self.columns.len()), Vec::new(), Vec::new());
+        let plain = Plain::of(self, &relation.columns);
         while !cutter.rest.is_empty() {
+            if let Some(rest) = plain.as_ref().and_then(|it| it.read_row(cutter.rest, &mut batch.terms, &mut row)) {
+                (cutter.rest, cutter.line) = (rest, cutter.line + 1);
+                batch.rows_mut(tag).push(&row);
+                outlet.follow(1, batch);
+                continue;
+            }
             let start = (cutter.rest, cutter.line);
             cutter.line += 1;
             cells.clear();

@@ -1,0 +1,56 @@
+//! Reads the rows that most tables have, of symbols and decimal integers, in one pass.
+
+use slog_frontend::intrinsic::Primitive;
+use slog_frontend::term::{Terms, Value};
+
+use super::port::Port;
+use crate::syntax::ast::Sort;
+use crate::types::Field;
+
+/// So many always fit in a value.
+const MOST_DIGITS: usize = 18;
+
+/// For each column, its type and the byte that ends it.
+pub struct Plain(Vec<(Primitive, u8)>);
+
+/// The number that some bytes start with, and its length.
+#[inline]
+fn integer(bytes: &[u8], is_signed: bool) -> Option<(Value, usize)> {
+    let sign = usize::from(is_signed && bytes.first() == Some(&b'-'));
+    let digits = bytes[sign..].iter().take(MOST_DIGITS).take_while(|byte| byte.is_ascii_digit());
+    let (size, count) = digits.fold((0, 0), |(size, count), digit| (10 * size + i64::from(digit - b'0'), count + 1));
+    Value::int(if sign == 1 { -size } else { size }).filter(|_| count > 0).map(|value| (value, sign + count))
+}
+
+impl Plain {
+    /// Unless no row of the port's can be plain.
+    pub fn of(port: &Port, columns: &[Field]) -> Option<Self> {
+        let &[delimiter @ (b'\t' | b' ' | b',' | b';' | b'|')] = port.delimiter.as_bytes() else { return None };
+        let ends = (1..=columns.len()).map(|number| if number < columns.len() { delimiter } else { b'\n' });
+        let with_end = |(column, end): (&Field, u8)| match column.of_type.sort {
+            Sort::Primitive(primitive) if primitive != Primitive::Float => Some((primitive, end)),
+            _ => None,
+        };
+        let is_direct = columns.len() > 1 && port.columns.iter().copied().eq(0..columns.len()) && !port.is_rfc4180;
+        columns.iter().zip(ends).map(with_end).collect::<Option<_>>().filter(|_| is_direct).map(Self)
+    }
+
+    /// Fills `row` from the first line, if that is plain, and returns the text after it.
+    #[inline]
+    pub fn read_row<'a>(&self, mut text: &'a str, terms: &mut Terms, row: &mut Vec<Value>) -> Option<&'a str> {
+        row.clear();
+        for &(primitive, end) in &self.0 {
+            let bytes = text.as_bytes();
+            let (value, length) = match primitive {
+                Primitive::Symbol => {
+                    let length = memchr::memchr3(self.0[0].1, b'\n', b'\r', bytes).filter(|&at| bytes[at] == end)?;
+                    (terms.string(&text[..length]), length)
+                }
+                _ => integer(bytes, primitive == Primitive::Signed).filter(|&(_, at)| bytes.get(at) == Some(&end))?,
+            };
+            row.push(value);
+            text = &text[length + 1..];
+        }
+        Some(text)
+    }
+}
