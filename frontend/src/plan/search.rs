@@ -4,7 +4,7 @@ use super::access::stored_args;
 use super::calls::functions;
 use super::catalog::Index;
 use super::ir::{Errand, Kernel, Operand, Step};
-use super::pipeline::{Pipeline, Place};
+use super::pipeline::{Binding, Pipeline, Place};
 use super::planned::{Basis, Planned};
 use super::planner::Planner;
 use super::prune;
@@ -20,6 +20,8 @@ const LONG_BODY: usize = 24;
 const SEARCH_PRICE: f64 = 512.0;
 /// And what a greedy one from another start does, for each square.
 const START_PRICE: f64 = 128.0;
+/// Estimates that differ by less than this factor count as the same.
+const ROUNDING: f64 = 1.01;
 
 /// A rule to plan: from the atom at `start`, or from whichever is best, for its delta or for all its facts.
 #[derive(Clone, Copy)]
@@ -180,7 +182,12 @@ impl Planner<'_> {
             }
             next.retain(|(_, it)| is_better(it) && best.as_ref().is_none_or(|best| it.cost < best.cost));
             next.sort_by(|a, b| a.0.total_cmp(&b.0));
-            beam = next.into_iter().take(width).map(|(_, pipeline)| *pipeline).collect();
+            beam = Vec::new();
+            for (_, pipeline) in next {
+                if beam.len() < width && !beam.iter().any(|other| other.outdoes(&pipeline)) {
+                    beam.push(*pipeline);
+                }
+            }
         }
         best.filter(is_better)
     }
@@ -191,6 +198,15 @@ impl Pipeline<'_> {
     fn outlook(&self) -> f64 {
         let sets = self.bindings.iter().filter_map(|binding| binding.candidates.as_ref());
         self.cost + 2.0 * self.rows * sets.map(|candidates| candidates.size.sqrt()).product::<f64>()
+    }
+
+    /// Whether it has come to the same point in another order, at no more cost and with no more matches.
+    fn outdoes(&self, other: &Self) -> bool {
+        let form = |binding: &Binding| binding.candidates.as_ref().map(|set| (set.all[0].1, set.all.len()));
+        self.cost <= other.cost
+            && self.rows <= ROUNDING * other.rows
+            && (&self.waiting, &self.place) == (&other.waiting, &other.place)
+            && self.bindings.iter().map(form).eq(other.bindings.iter().map(form))
     }
 
     /// Takes the steps that only ever cut the work down.
