@@ -32,6 +32,8 @@ const LEAST_GAIN: f64 = 2.5;
 const WORTH_OF_SETS: f64 = 4.0;
 /// How many rows are worth another thread.
 const ROW_GRAIN: usize = 1 << 11;
+/// Few enough that their rows need no new memory.
+const RECORDS_AT_ONCE: usize = 1 << 9;
 /// With the slack of its set.
 const CHUNK_BYTES: usize = 12;
 
@@ -107,7 +109,11 @@ fn sample(database: &Database, rel: RelId) -> Vec<Sample> {
     let holders = if database.catalog.primary(rel).home == Home::Root { 1 } else { database.store.values.ranks };
     let newest = newest_records(&view, database.primary(rel).record_count(), MOST_FACTS_READ.div_ceil(holders));
     let pieces = pool.cut(0..newest.len(), (ROW_GRAIN * newest.len() / MOST_FACTS_READ).max(1));
-    pool.map(pieces, |piece| sample_chunks(&rows_of(&view, &newest[piece]), view.columns))
+    let sample_piece = |piece: Range<usize>| {
+        let some = newest[piece].chunks(RECORDS_AT_ONCE);
+        Vec::from_iter(some.map(|records| sample_chunks(&rows_of(&view, records), view.columns)))
+    };
+    pool.map(pieces, sample_piece).into_iter().flatten().collect()
 }
 
 /// Another column, if one is much better.

@@ -59,23 +59,25 @@ fn scattered(records: u64) -> impl Iterator<Item = u32> {
 
 fn sample_groups(database: &Database, rel: RelId) -> Sample {
     let (view, records) = (database.view(rel, &[]), u64::from(database.primary(rel).record_count()));
-    let (mut rows, mut chunks, mut all) = (Vec::new(), 0, Vec::new());
+    let (mut rows, mut sizes, mut row) = (Vec::new(), Vec::new(), vec![0; view.columns]);
+    let (mut chunks, mut all) = (0, Vec::new());
     for (record, key) in scattered(records).filter_map(|record| Some((record, view.key(record)?))) {
         all.clear();
         view.chunks(record, |chunk| all.push(chunk));
         let facts: u32 = all.iter().map(|chunk| chunk.mask().count_ones()).sum();
-        let Some(chunk) = all.get(rows.len() % all.len().max(1)) else { continue };
-        let (mut row, turn) = (vec![0; view.columns], record % 32);
+        let Some(chunk) = all.get(sizes.len() % all.len().max(1)) else { continue };
+        let turn = record % 32;
         view.spread_key(key, &mut row, |word| word);
         row[view.vector] =
             chunk.block() << BLOCK_BITS | u64::from((chunk.mask().rotate_right(turn).trailing_zeros() + turn) % 32);
-        rows.push((row, f64::from(facts)));
+        rows.extend_from_slice(&row);
+        sizes.push(f64::from(facts));
         chunks += all.len();
         if chunks > SAMPLED_CHUNKS {
             break;
         }
     }
-    Sample::new(rows, records)
+    Sample::new(rows, sizes, records)
 }
 
 /// By column.
@@ -128,6 +130,24 @@ fn refresh(database: &mut Database, network: &mut Network, relations: &[RelId]) 
     Ok(())
 }
 
+/// Gives samples to the relations of the costly rules that are to be planned. One lasts as long as the other estimates.
+fn sample_costly(database: &mut Database, network: &mut Network, variants: &Variants) -> Outcome {
+    let costly = variants.all.iter().filter(|it| it.is_costly && it.plan.is_none() && it.has_choice_of_order());
+    let lacks_sample =
+        |rel: &RelId| database.accounts[rel.index()].stats.as_ref().is_some_and(|it| it.sample.is_none());
+    let read = BTreeSet::from_iter(costly.flat_map(|it| it.rule.atoms()).map(|atom| atom.rel));
+    let sampled = Vec::from_iter(read.into_iter().filter(lacks_sample));
+    if sampled.is_empty() {
+        return Ok(());
+    }
+    // The leader's share stands for the whole.
+    let own = database.pool().map(sampled.iter().filter(|_| network.is_leader()), |&rel| sample_groups(database, rel));
+    for (rel, sample) in sampled.into_iter().zip(network.reduce(own, |mut all| all.swap_remove(0))?) {
+        database.accounts[rel.index()].stats.get_or_insert_default().sample = Some(Arc::new(sample));
+    }
+    Ok(())
+}
+
 /// What the planner is to assume about the relations that a stratum reads. Those that are growing get guesses.
 pub fn statistics(
     database: &mut Database,
@@ -138,17 +158,7 @@ pub fn statistics(
 ) -> Outcome<FxHashMap<RelId, Stats>> {
     let most_copied = tuning.replicate * (1 + network.reduce(supersteps, |all| all[0])? / SUPERSTEPS_PER_COPY);
     refresh(database, network, &variants.read)?;
-    let costly = variants.all.iter().filter(|it| it.is_costly && it.plan.is_none() && it.has_choice_of_order());
-    let sampled = Vec::from_iter(BTreeSet::from_iter(costly.flat_map(|it| it.rule.atoms()).map(|atom| atom.rel)));
-    let mut samples = FxHashMap::default();
-    if !sampled.is_empty() {
-        // The leader's share stands for the whole.
-        let own =
-            database.pool().map(sampled.iter().filter(|_| network.is_leader()), |&rel| sample_groups(database, rel));
-        samples.extend(
-            sampled.into_iter().zip(network.reduce(own, |mut all| all.swap_remove(0))?.into_iter().map(Arc::new)),
-        );
-    }
+    sample_costly(database, network, variants)?;
     let finished = variants.read.iter().filter(|&&rel| !variants.is_growing(rel));
     let typical = finished.map(|&rel| database.facts(rel)).max().unwrap_or(0).clamp(64, tuning.replan.max(64));
     let assume = |&rel: &RelId| {
@@ -163,7 +173,7 @@ pub fn statistics(
         }
         let is_small = facts < if is_finished { most_copied } else { tuning.replicate / 8 };
         let is_rearranged = database.accounts[rel.index()].is_rearranged;
-        (rel, Stats { is_small, is_finished, is_rearranged, sample: samples.get(&rel).cloned(), ..stats })
+        (rel, Stats { is_small, is_finished, is_rearranged, ..stats })
     };
     Ok(variants.read.iter().map(assume).collect())
 }

@@ -172,7 +172,9 @@ impl Strata<'_> {
         }
         outcome?;
         for &rel in variants.read.iter().chain(&variants.written) {
-            self.database.accounts[rel.index()].at_start = None;
+            let account = &mut self.database.accounts[rel.index()];
+            account.at_start = None;
+            account.stats.iter_mut().for_each(|stats| stats.sample = None);
             self.database.primary_mut(rel).end_agenda();
         }
         let Database { catalog, accounts, derived, .. } = self.database;

@@ -120,7 +120,7 @@ pub struct Stats {
     pub is_small: bool,
     /// It may be copied to every rank, if that lets a cyclic join intersect.
     pub is_finished: bool,
-    /// Only if a costly rule reads it.
+    /// Only if a costly rule of this stratum has read it.
     pub sample: Option<Arc<Sample>>,
 }
 

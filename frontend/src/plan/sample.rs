@@ -12,8 +12,9 @@ const FEWEST_PAIRS: usize = 4;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Sample {
-    /// For each group: one of its facts, and how many it has.
-    rows: Vec<(Vec<u64>, f64)>,
+    /// For each group: one of its facts, end to end, and how many it has.
+    rows: Vec<u64>,
+    sizes: Vec<f64>,
     /// The share of all groups that these are.
     share: f64,
     #[serde(skip)]
@@ -21,8 +22,8 @@ pub struct Sample {
 }
 
 impl Sample {
-    pub fn new(rows: Vec<(Vec<u64>, f64)>, groups: u64) -> Self {
-        Self { share: rows.len() as f64 / groups as f64, rows, known: Mutex::default() }
+    pub fn new(rows: Vec<u64>, sizes: Vec<f64>, groups: u64) -> Self {
+        Self { share: sizes.len() as f64 / groups as f64, rows, sizes, known: Mutex::default() }
     }
 
     /// How many facts of other groups agree on these columns with a fact that is taken at random.
@@ -32,12 +33,13 @@ impl Sample {
             return count;
         }
         let (mut seen, mut pairs, mut weight) = (FxHashMap::<u64, (usize, f64)>::default(), 0, 0.0);
-        for (row, facts) in &self.rows {
+        seen.reserve(self.sizes.len());
+        for (row, facts) in self.rows.chunks((self.rows.len() / self.sizes.len().max(1)).max(1)).zip(&self.sizes) {
             let (groups, earlier) = seen.entry(FxBuildHasher.hash_one(Projection(row, columns))).or_default();
             (pairs, weight) = (pairs + *groups, weight + 2.0 * *earlier * facts);
             (*groups, *earlier) = (*groups + 1, *earlier + facts);
         }
-        let facts: f64 = self.rows.iter().map(|(_, facts)| facts).sum();
+        let facts: f64 = self.sizes.iter().sum();
         let count = if pairs < FEWEST_PAIRS { 0.0 } else { weight / (self.share * facts) };
         *known.entry(columns.into()).or_insert(count)
     }
@@ -58,8 +60,8 @@ mod tests {
     #[test]
     fn a_common_value_counts_for_all_who_have_it() {
         // Of 1,000 facts, half have the same second column. Every other fact is in the sample.
-        let rows = (0..500).map(|at| (vec![at, if at < 250 { 0 } else { at }], 1.0));
-        let sample = Sample::new(rows.collect(), 1000);
+        let rows = (0..500).flat_map(|at| [at, if at < 250 { 0 } else { at }]);
+        let sample = Sample::new(rows.collect(), vec![1.0; 500], 1000);
         assert_eq!(sample.neighbours(&[0]), 0.0);
         assert_eq!(sample.neighbours(&[1]), 249.0);
     }
