@@ -117,6 +117,7 @@ impl<'a> Naming<'a> {
             let Some(at) = self.slot_number(first_node, cell) else { continue };
             let (flags, flag) = (&self.taken[at / 64], 1 << (at % 64));
             if flags.load(Relaxed) & flag == 0 && flags.fetch_or(flag, Relaxed) & flag == 0 {
+                self.inputs[input].0.prefetch(cell);
                 unnamed.push(cell);
                 if unnamed.len() == NAMED_AT_ONCE {
                     self.name_all(values, input, &std::mem::take(&mut unnamed));

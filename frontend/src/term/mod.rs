@@ -11,7 +11,7 @@ use bytemuck::Zeroable;
 use rustc_hash::{FxHashMap, FxHasher};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use slog_numbers::{Float, MAX_INT, MIN_INT, Number};
-use slog_probing::{Entry, Index};
+use slog_probing::{Entry, Index, prefetch};
 
 use crate::builtin::Sort;
 pub use cells::Cells;
@@ -255,6 +255,12 @@ impl Terms {
             (_, Some(x)) => Term::Float(x),
             _ => Term::Int(value.0 >> 1),
         }
+    }
+
+    /// Starts to fetch what `get` will read.
+    #[inline]
+    pub fn prefetch(&self, value: Value) {
+        value.as_node().inspect(|&at| prefetch(self.arena.nodes.as_ptr().wrapping_add(at)));
     }
 
     pub(crate) fn as_fact(&self, value: Value) -> Option<(Tag, &[Value])> {

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use bumpalo::Bump;
 use crossbeam_utils::CachePadded;
 use rustc_hash::{FxHashMap, FxHashSet};
-use slog_probing::Index;
+use slog_probing::{Index, prefetch};
 use slog_threads::sync::lock;
 use thread_local::ThreadLocal;
 
@@ -122,6 +122,7 @@ impl<L: Listed> Atoms<L> {
     /// As `intern` for each in turn, but a part of the index at a time: with no lock between two lookups, the processor waits
     /// for many at once. An atom that comes twice, or that another thread adds meanwhile, wastes a key.
     pub fn intern_all(&self, atoms: &[&[u8]], keys: &Keys) -> Vec<Option<Word>> {
+        atoms.iter().flat_map(|atom| atom.first().into_iter().chain(atom.last())).for_each(|byte| prefetch(byte));
         let hashes = Vec::from_iter(atoms.iter().map(|atom| hash(atom)));
         let mut by_part: [Vec<usize>; PARTS] = std::array::from_fn(|_| Vec::with_capacity(2 * atoms.len() / PARTS));
         hashes.iter().enumerate().for_each(|(at, &hash)| by_part[part_of(hash)].push(at));
