@@ -6,7 +6,7 @@ use memmap2::{MmapMut, MmapRaw};
 use slog_threads::Pool;
 
 /// From this size on an array is mapped, so that it costs memory only where it is used, and leaves no hole in the heap.
-const MAPPED_WORDS: usize = 1 << 18;
+const MAPPED_WORDS: usize = 1 << 16;
 const WORDS_FAULTED_TOGETHER: usize = 1 << 15;
 const HUGE_PAGE_WORDS: usize = 1 << 19;
 /// An array that is filled from its start wastes half a huge page, so it has them only from so many on.

@@ -6,13 +6,14 @@ use std::cmp::Reverse;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 use slog_threads::Pool;
+use smallvec::SmallVec;
 
 use crate::buffer::append;
 use crate::loan::Loan;
 use crate::recent::Recent;
 use crate::set::{Chunk, ON_HEAP, Set};
 use crate::table::insert::{self, FACTS, KEY, with_shape};
-use crate::table::{Full, Hash, REHASH_GRAIN, Refusal, Run, Table, TableId, Writer, offer, pick};
+use crate::table::{Full, Hash, REHASH_GRAIN, Refusal, Run, Table, TableId, Tally, Writer, offer, pick};
 use crate::values::Values;
 use crate::values::keys::{FIRST_TABLE, Keys};
 use crate::word::{Limb, Word};
@@ -24,11 +25,26 @@ const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;
 const MOST_LIMBS_KEPT: usize = 1 << 13;
 
+/// What one thread has for one shard.
+#[derive(Default)]
+struct Lane {
+    /// The address of a set is an offset into the stage's lists.
+    inserts: Vec<Limb>,
+    /// Of those sets.
+    chunks: usize,
+}
+
+impl Lane {
+    /// A measure of the work to merge it, in which a chunk counts as a byte.
+    fn weight(&self) -> usize {
+        size_of_val(&self.inserts[..]) + self.chunks
+    }
+}
+
 /// What one thread has for one table.
 #[derive(Default)]
 struct Staged {
-    /// Inserts, by shard. The address of a set is an offset into the stage's lists.
-    shards: Vec<Vec<Limb>>,
+    shards: Vec<Lane>,
     bytes: usize,
     run: Run,
     is_touched: bool,
@@ -140,11 +156,12 @@ impl Stage {
     #[inline(always)]
     unsafe fn stage<C: Chunk>(&mut self, id: TableId, shard_count: usize, inserts: &[Limb], limbs: usize) {
         let (staged, lists) = (touch(&mut self.staged, &mut self.touched, id), &mut self.lists);
-        staged.shards.resize_with(shard_count, Vec::new);
+        staged.shards.resize_with(shard_count, Lane::default);
         let (listed, mut chunks, mut last, mut limbs_added) = (lists.len(), 0, (0, 0), 0);
         for insert in inserts.chunks_exact(insert::stride(limbs, C::WIDTH)) {
             let (hash, handle) = (Hash::of(&insert[KEY..][..limbs]), insert::facts::<C>(insert));
-            let (shard, is_chunk) = (&mut staged.shards[hash.shard(shard_count)], handle.low() & ON_HEAP == 0);
+            let Lane { inserts: shard, chunks: own_chunks } = &mut staged.shards[hash.shard(shard_count)];
+            let is_chunk = handle.low() & ON_HEAP == 0;
             if is_chunk && self.recent.absorb(hash.digest() + id.index(), insert, shard) {
                 continue;
             }
@@ -161,7 +178,7 @@ impl Stage {
                 last = (handle.low(), ON_HEAP | (8 * lists.len() as u64));
                 lists.extend_from_slice(bytemuck::cast_slice(set.span()));
             }
-            chunks += set.span().len();
+            (chunks, *own_chunks) = (chunks + set.span().len(), *own_chunks + set.span().len());
             let start = shard.len() - insert.len() + FACTS;
             shard[start..][..2].copy_from_slice(&[last.1 as u32, (last.1 >> 32) as u32]);
         }
@@ -205,16 +222,21 @@ impl Stage {
     }
 }
 
-/// What is left to merge into one shard: from each stage, some inserts and the address of its lists.
-type Pending<'a> = Vec<(&'a [Limb], u64)>;
+/// What is left to merge into one shard.
+#[derive(Default)]
+struct Pending<'a> {
+    /// From each stage, some inserts and the address of its lists.
+    parts: SmallVec<[(&'a [Limb], u64); 2]>,
+    weight: usize,
+}
 
 fn write(writer: &mut Writer, values: &Values, pending: &mut Pending, new_facts: &mut [u64]) -> Result<(), Full> {
-    while let Some((inserts, lists)) = pending.last_mut() {
+    while let Some((inserts, lists)) = pending.parts.last_mut() {
         // SAFETY: the sets are in the lists of a stage that is borrowed.
         let outcome = unsafe { carry_out(writer, values, inserts, *lists, new_facts) };
         writer.reclaim();
         outcome?;
-        pending.pop();
+        pending.parts.pop();
     }
     Ok(())
 }
@@ -228,15 +250,15 @@ pub fn merge(tables: &mut [Table], values: &Values, stages: &mut [&mut Stage], p
     merge_inserts(tables, values, stages, &touched, &mut accounts, pool);
     for &id in &touched {
         let bytes: usize = stages.iter().filter_map(|stage| stage.staged.get(id.index())).map(|it| it.bytes).sum();
-        if tables[id.index()].is_worth_splitting(bytes) {
-            tables[id.index()].split();
-        }
+        tables[id.index()].suit_shards(bytes);
     }
     for (stage, new_facts) in stages.iter_mut().zip(accounts) {
         // Or each thread would keep a round's worth of room for every table.
         for id in std::mem::replace(&mut stage.touched_before, stage.touched.clone()) {
             let staged = &mut stage.staged[id.index()];
-            if !staged.is_touched && staged.shards.iter().map(Vec::capacity).sum::<usize>() > MOST_LIMBS_KEPT {
+            if !staged.is_touched
+                && staged.shards.iter().map(|it| it.inserts.capacity()).sum::<usize>() > MOST_LIMBS_KEPT
+            {
                 staged.shards = Vec::new();
             }
         }
@@ -245,7 +267,10 @@ pub fn merge(tables: &mut [Table], values: &Values, stages: &mut [&mut Stage], p
             if tables[id.index()].shape().has_identities {
                 tables[id.index()].end_run(std::mem::take(&mut staged.run));
             }
-            staged.shards.iter_mut().for_each(Vec::clear);
+            for lane in staged.shards.iter_mut().filter(|lane| !lane.inserts.is_empty()) {
+                lane.inserts.clear();
+                lane.chunks = 0;
+            }
             (staged.bytes, staged.is_touched) = (0, false);
         }
         stage.lists.clear();
@@ -263,9 +288,15 @@ fn merge_inserts(
 ) {
     let staged =
         |id: TableId| stages.iter().filter_map(move |stage| Some((stage.staged.get(id.index())?, &stage.lists)));
-    let pending = |id: TableId, shard: usize| -> Pending {
-        let parts = staged(id).filter_map(|(own, lists)| Some((&own.shards.get(shard)?[..], lists.as_ptr() as u64)));
-        parts.filter(|(inserts, _)| !inserts.is_empty()).collect()
+    let pending = |id: TableId, shard: usize| {
+        let mut pending = Pending::default();
+        for (own, lists) in staged(id) {
+            if let Some(lane) = own.shards.get(shard).filter(|lane| !lane.inserts.is_empty()) {
+                pending.parts.push((&lane.inserts, lists.as_ptr() as u64));
+                pending.weight += lane.weight();
+            }
+        }
+        pending
     };
     let groups = touched.iter().filter(|id| !tables[id.index()].shape().has_identities);
     let mut work: Vec<(TableId, Vec<Pending>)> = groups
@@ -274,23 +305,26 @@ fn merge_inserts(
     let bytes: usize = touched.iter().flat_map(|&id| staged(id)).map(|(own, _)| own.bytes).sum();
     let threads = bytes / pool.grain(MERGE_GRAIN);
     while !work.is_empty() {
-        let (mut jobs, ids) = (Vec::new(), Vec::from_iter(work.iter().map(|(id, _)| *id)));
+        let mut jobs = Vec::with_capacity(work.iter().map(|(_, shards)| shards.len()).sum());
+        let ids = Vec::from_iter(work.iter().map(|(id, _)| *id));
         for (table, (id, shards)) in pick(tables, ids.into_iter()).zip(&mut work) {
             let count = shards.len();
-            let own = table.writers(1).zip(shards).enumerate().filter(|(_, (_, pending))| !pending.is_empty());
+            let own = table.writers(1).zip(shards).enumerate().filter(|(_, (_, pending))| !pending.parts.is_empty());
             jobs.extend(own.map(|(shard, (writer, pending))| (1024 * shard / count, *id, writer, pending)));
         }
         // Each thread then meets the same shards, of every table, in every round.
-        jobs.sort_by_key(|&(position, ..)| position);
+        let mut order = Vec::from_iter(&mut jobs);
+        order.sort_by_key(|(position, ..)| *position);
         // And what one takes from another, at the end, is small.
-        let limbs = |pending: &Pending| pending.iter().map(|(inserts, _)| inserts.len()).sum::<usize>();
-        pool.stretches(threads, &mut jobs).for_each(|own| own.sort_by_key(|(.., pending)| Reverse(limbs(pending))));
-        pool.for_each_with(threads, accounts, &mut jobs, |new_facts, (_, _, writer, pending)| {
+        pool.stretches(threads, &mut order).for_each(|own| own.sort_by_key(|(.., pending)| Reverse(pending.weight)));
+        pool.for_each_with(threads, accounts, &mut order, |new_facts, (_, _, writer, pending)| {
             _ = write(writer, values, pending, new_facts);
         });
-        let tallies: Vec<_> = jobs.into_iter().map(|(_, id, writer, _)| (id, writer.tally)).collect();
+        let total = |own: &[(_, TableId, Writer, _)]| (own[0].1, own.iter().map(|job| job.2.tally).sum());
+        let tallies: Vec<(TableId, Tally)> = jobs.chunk_by(|a, b| a.1 == b.1).map(total).collect();
+        drop(jobs);
         tallies.into_iter().for_each(|(id, tally)| tables[id.index()].absorb(tally));
-        work.retain(|(_, shards)| shards.iter().any(|pending| !pending.is_empty()));
+        work.retain(|(_, shards)| shards.iter().any(|pending| !pending.parts.is_empty()));
         let full = pick(tables, work.iter().map(|(id, _)| *id));
         pool.map_fairly(full, |table| table.record_count().into(), 2 * REHASH_GRAIN as u64, Table::grow);
     }

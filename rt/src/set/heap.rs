@@ -11,8 +11,9 @@ use crate::word::Word;
 
 /// The sizes of packed sets. With the header, the wall and what the arena adds, each fills a power of two.
 const PACKED_SLOTS: [usize; 3] = [2, 6, 13];
-/// Marks the sets of the heaps that [`Heap::split`] makes. Generated code shifts by the six bits that start with the scheme.
-const FROM_SPLIT: u64 = 1 << (SCHEME_SHIFT + 6);
+/// Two bits say how many splits have led to a set's heap. Generated code shifts by the six bits that start with the scheme.
+const SPLITS_SHIFT: u32 = SCHEME_SHIFT + 6;
+const SPLITS: u64 = 3 << SPLITS_SHIFT;
 
 /// A set that lies in a record, which is aligned only to a word. Zero is the empty set. Its holder keeps it with the
 /// heap that made it, or with the one part of that heap which took it over, and drops both together.
@@ -217,7 +218,7 @@ impl Container {
 #[derive(Default)]
 pub struct Heap {
     arena: Arena,
-    /// What this heap's handles have of [`FROM_SPLIT`].
+    /// What this heap's handles have of [`SPLITS`].
     mark: u64,
     /// The address and the size of each.
     retired: Vec<(u64, usize)>,
@@ -232,12 +233,12 @@ pub struct Heap {
 impl Heap {
     /// Heaps that take this one's sets over, each of them any. They keep its memory alive, but never use it again.
     pub fn split(mut self, count: usize, pool: &Pool) -> Vec<Self> {
-        assert_eq!(self.mark, 0, "a heap is split once");
+        assert_ne!(self.mark, SPLITS, "a heap has been split too often");
         self.reclaim();
         self.arena.fault_with(pool);
         let part = |at| Self {
             arena: self.arena.sibling(),
-            mark: FROM_SPLIT,
+            mark: self.mark + (1 << SPLITS_SHIFT),
             stride_bits: self.stride_bits,
             bytes: if at == 0 { self.bytes } else { 0 },
             ..Self::default()
@@ -316,7 +317,7 @@ impl Heap {
 
     #[inline]
     pub fn retire<C: Chunk>(&mut self, set: OwnedSet<C>) {
-        if let Some(header) = set.view().header().filter(|_| set.0.low() & FROM_SPLIT == self.mark) {
+        if let Some(header) = set.view().header().filter(|_| set.0.low() & SPLITS == self.mark) {
             self.retired.push(((set.0.low() & ADDRESS) - 8, Container::of(set.view(), header).words::<C>()));
         }
     }

@@ -59,6 +59,16 @@ pub struct Effect {
     credit: usize,
 }
 
+impl Effect {
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            readied: self.readied + other.readied,
+            postponed: self.postponed + other.postponed,
+            credit: self.credit + other.credit,
+        }
+    }
+}
+
 /// What a table has to fire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outlook {

@@ -27,6 +27,10 @@ const FEWEST_SHARDS: usize = 8;
 const SHARDS_PER_THREAD: usize = 2;
 /// How many bytes of inserts in one round are worth the memory that shards take.
 const SPLIT_GRAIN: usize = 1 << 13;
+/// From so many times 256 bytes in one merge, threads wait long for its last shard, and each shard is split in so many.
+/// That would only slow the short merges of most tables.
+const HEAVY_GRAIN: usize = 6 << 10;
+const FINER: usize = 4;
 /// How many groups are taken together, so that they wait for memory together.
 pub(super) const TAKEN_AT_ONCE: usize = 32;
 
@@ -238,13 +242,34 @@ impl Table {
         self.may_split() && bytes >= self.pool.grain(SPLIT_GRAIN)
     }
 
+    fn first_shard_count(&self) -> usize {
+        (SHARDS_PER_THREAD * self.pool.threads()).clamp(FEWEST_SHARDS, MOST_SHARDS)
+    }
+
     /// Lets several threads write it from now on, if there are several.
     pub(crate) fn split(&mut self) {
-        let count = (SHARDS_PER_THREAD * self.pool.threads()).clamp(FEWEST_SHARDS, MOST_SHARDS);
         if self.may_split() {
+            self.split_each_shard(self.first_shard_count());
+        }
+    }
+
+    /// Gives it the shards that suit a merge of so many bytes.
+    pub(crate) fn suit_shards(&mut self, bytes: usize) {
+        let count = self.shards.len();
+        if self.is_worth_splitting(bytes) {
+            self.split();
+        } else if count == self.first_shard_count() && bytes >= 256 * self.pool.grain(HEAVY_GRAIN) {
+            self.split_each_shard(FINER.min(MOST_SHARDS / count));
+        }
+    }
+
+    fn split_each_shard(&mut self, parts: usize) {
+        if parts > 1 {
             self.agenda.iter_mut().for_each(|agenda| agenda.recall(&mut self.shards));
-            let shard_of = |record| Hash::of(self.records.key(record)).shard(count);
-            self.shards = std::mem::take(self.shards[0].get_mut()).split(count, shard_of, &self.pool);
+            let count = parts * self.shards.len();
+            let part_of = |record| Hash::of(self.records.key(record)).shard(count) % parts;
+            let split = |shard: &mut ShardCell| std::mem::take(shard.get_mut()).split(parts, part_of, &self.pool);
+            self.shards = self.shards.iter_mut().flat_map(split).collect();
         }
     }
 

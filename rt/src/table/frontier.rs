@@ -58,7 +58,7 @@ pub struct Frontier {
     /// Those that have come since, and are better.
     below: BinaryHeap<Reverse<Change>>,
     /// The others, by the highest bit in which they differ from the floor.
-    above: [Vec<Change>; Priority::BITS as usize],
+    above: Vec<Vec<Change>>,
     len: usize,
     /// How many more may fire before the next release.
     quota: usize,
@@ -104,7 +104,12 @@ impl Frontier {
         match change.priority().cmp(&self.floor) {
             Ordering::Less => self.below.push(Reverse(change)),
             Ordering::Equal => self.level.push_back(change),
-            Ordering::Greater => self.above[(change.priority() ^ self.floor).ilog2() as usize].push(change),
+            Ordering::Greater => {
+                if self.above.is_empty() {
+                    self.above.resize(Priority::BITS as usize, Vec::new());
+                }
+                self.above[(change.priority() ^ self.floor).ilog2() as usize].push(change);
+            }
         }
     }
 

@@ -53,7 +53,7 @@ pub use retired::{Firing, Retired};
 pub(crate) use runs::Runs;
 pub use sorted::{Listing, SortedRecords};
 pub use writer::Keep;
-pub(crate) use writer::{Full, Writer};
+pub(crate) use writer::{Full, Tally, Writer};
 
 use serde::{Deserialize, Serialize};
 

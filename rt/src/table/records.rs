@@ -274,7 +274,7 @@ impl Records {
     pub(super) fn grow(&mut self, pool: &Pool) {
         self.commit();
         // Small tables grow in longer strides, since they have so many still to go.
-        let slots = (self.mask as usize + 1) * if self.mask < 1 << 12 { 4 } else { 2 };
+        let slots = (self.mask as usize + 1) * if self.mask < 1 << 14 { 4 } else { 2 };
         self.mask = u32::try_from(slots - 1).expect("a rank's table holds fewer than 2³² records");
         self.shift = 64 - slots.ilog2();
         // The larger it is, the more its memory matters beside the length of a search.

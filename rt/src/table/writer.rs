@@ -45,6 +45,18 @@ pub struct Tally {
     pub touched: u64,
 }
 
+impl std::iter::Sum for Tally {
+    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
+        tallies.fold(Self::default(), |all, one| Self {
+            facts: all.facts + one.facts,
+            replaced: all.replaced + one.replaced,
+            chunks: all.chunks + one.chunks,
+            effect: all.effect.and(one.effect),
+            touched: all.touched | one.touched,
+        })
+    }
+}
+
 /// A key on its way to a record.
 #[derive(Clone, Copy)]
 pub struct Lookup {
