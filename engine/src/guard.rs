@@ -58,7 +58,10 @@ impl Guard {
             limits,
             started: Instant::now(),
             fact_looks: Metronome { interval: 1_000, next: 0.into() },
-            memory_looks: Metronome { interval: 10_000, next: 5_000.into() },
+            memory_looks: Metronome {
+                interval: if limits.memory.is_some() { 10_000 } else { 40_000 },
+                next: 5_000.into(),
+            },
             installed: OnceLock::new(),
         }
     }

@@ -26,6 +26,8 @@ const FAIR_ROUND: u64 = 1 << 15;
 /// Of one call of a kernel, with the fewest entries that wait for memory well together.
 const EFFORT_IN_CACHE: u64 = 1 << 12;
 const FEWEST_ALONE: usize = 48;
+/// Or a few cheap entries would hide that others are worth cutting.
+const FEWEST_REMEMBERED: u64 = 32;
 
 #[derive(Clone, Debug)]
 pub enum Source {
@@ -93,6 +95,7 @@ pub struct Stream {
     planned: Vec<u64>,
     /// The last few batches count the most. Before the first, it is what the planner expects.
     recent: Load,
+    has_fired: bool,
     /// The entries that were ready when it last looked.
     ready: AtomicUsize,
 }
@@ -109,6 +112,7 @@ impl Stream {
             partial_key: None,
             planned: vec![0],
             recent: Load::default(),
+            has_fired: false,
             ready: 0.into(),
         }
     }
@@ -156,8 +160,10 @@ impl Stream {
 
     #[inline]
     pub fn learn(&mut self, load: Load) {
-        if load.entries > 0 {
-            let Load { entries, chunks, effort } = self.recent;
+        let Load { entries, chunks, effort } = self.recent;
+        if load.entries > 0 && !std::mem::replace(&mut self.has_fired, true) {
+            self.recent = Load::default();
+        } else if load.entries > 0 && entries >= FEWEST_REMEMBERED {
             self.recent = Load { entries: entries / 2, chunks: chunks / 2, effort: effort / 2 };
         }
         self.recent.add(load);
@@ -167,6 +173,12 @@ impl Stream {
     #[inline]
     pub fn estimate(&self, entries: usize) -> u64 {
         (entries as u64).saturating_mul(self.recent.effort) / self.recent.entries.max(1)
+    }
+
+    /// The converse.
+    #[inline]
+    fn entries_for(&self, effort: u64) -> usize {
+        (effort * self.recent.entries / self.recent.effort.max(1)) as usize
     }
 
     pub fn estimate_span(&self, span: &Span) -> u64 {
@@ -190,8 +202,7 @@ impl Stream {
     /// For a thread that shares nothing. What is fetched for a batch must still be in the cache when its turn comes.
     #[inline]
     pub fn portion_alone(&self) -> Portion {
-        let records =
-            (EFFORT_IN_CACHE * self.units.len() as u64 * self.recent.entries / self.recent.effort.max(1)) as usize;
+        let records = self.entries_for(EFFORT_IN_CACHE * self.units.len() as u64);
         Portion { records: records.clamp(FEWEST_ALONE, Portion::LARGEST.records), ..Portion::LARGEST }
     }
 
@@ -199,7 +210,7 @@ impl Stream {
     #[inline]
     pub fn advance(&self, loan: &mut Loan) -> Outlook {
         let outlook = |ready: u32| if ready == 0 { Outlook::AtRest } else { Outlook::Ready(ready as usize) };
-        let enough = || (FAIR_ROUND * self.recent.entries / self.recent.effort.max(1)) as usize;
+        let enough = || self.entries_for(FAIR_ROUND);
         let outlook = match &self.source {
             Source::Delta(table) => loan.get_mut(*table).expect("a stream owns its delta").advance(enough),
             Source::Scan(table, cursor) => {
