@@ -19,7 +19,7 @@ use crate::values::keys::{FIRST_TABLE, Keys};
 use crate::word::{Limb, Word};
 
 /// How many bytes of inserts are worth another thread.
-const MERGE_GRAIN: usize = 1 << 11;
+const MERGE_GRAIN: usize = 3 << 8;
 /// What an insert costs, and a chunk of its set, beside visiting a row.
 const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;

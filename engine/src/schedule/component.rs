@@ -3,6 +3,7 @@
 //! The stream at the front of the queue fires until it is at rest, or has ended a sweep. While there is little to fire, one
 //! thread does it, and writes straight into the tables. Anything wider is left for a shared round.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -279,6 +280,8 @@ impl Component {
     pub fn share(&mut self, context: &Context, tables: &mut [Table], hands: &mut [Hand], effort: u64) -> Outcome {
         // A rule with no atoms is for rank 0 alone, and has nothing to share.
         self.serving.retain(|&number| !matches!(self.streams[number].source, Source::Once(_)));
+        // The threads end together if the lightest entries come last.
+        self.serving.sort_by_key(|&number| Reverse(self.streams[number].estimate(1)));
         let taken = self.cut_heavy_entries(context, tables);
         let (stalled, jobs): (Vec<Job>, Vec<Job>) = self.leftovers.jobs.drain(..).partition(|job| job.is_stalled);
         let mut involved: Vec<usize> = jobs.iter().map(|job| job.stream).chain(self.serving.iter().copied()).collect();

@@ -104,12 +104,6 @@ impl<'a> Round<'a> {
     }
 
     fn derive(&self, hand: &mut Hand, loan: &mut Loan, results: &mut Results) -> Outcome {
-        while let Some(job) = self.may_go_on(hand).then(|| self.take_job()).flatten() {
-            let stream = &self.streams[job.stream];
-            let effort = self.work(hand, loan, (stream, &job.batch), job.span)?;
-            hand.put_down((job.stream, stream), &job.batch, &mut results.leftovers);
-            results.loads.push((job.stream, Load { effort, ..Load::default() }));
-        }
         let mut batch = std::mem::take(&mut hand.spare);
         for &number in self.serving {
             let (stream, mut load) = (&self.streams[number], Load::default());
@@ -130,6 +124,13 @@ impl<'a> Round<'a> {
             results.loads.push((number, load));
         }
         hand.spare = batch;
+        // These go last, since they can be cut finest.
+        while let Some(job) = self.may_go_on(hand).then(|| self.take_job()).flatten() {
+            let stream = &self.streams[job.stream];
+            let effort = self.work(hand, loan, (stream, &job.batch), job.span)?;
+            hand.put_down((job.stream, stream), &job.batch, &mut results.leftovers);
+            results.loads.push((job.stream, Load { effort, ..Load::default() }));
+        }
         Ok(())
     }
 

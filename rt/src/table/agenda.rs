@@ -23,6 +23,8 @@ use crate::word::Width;
 
 /// Bounds the memory for tracing, as a multiple of the groups.
 const MOST_EDGES_PER_GROUP: usize = 32;
+/// New groups fire with the next levels if those have so many times as many.
+const LEVEL_PER_NEWCOMER: usize = 8;
 /// Most groups never need their state, so it is left untouched until they have fired this many facts at once.
 pub const LEAST_FIRED_NOTED: u32 = 3;
 
@@ -321,8 +323,21 @@ impl Agenda {
         match (unfired + *self.ready.get_mut(), self.later.len() + self.uncollected) {
             (0, 0) => Outlook::AtRest,
             (0, _) => self.release(records, widest, queues),
+            (ready, 1..) if ready == unfired && self.may_join_next_level(unfired) => {
+                match self.release(records, widest, queues) {
+                    Outlook::Ready(released) => Outlook::Ready(unfired + released),
+                    other => other,
+                }
+            }
             (ready, _) => Outlook::Ready(ready),
         }
+    }
+
+    /// So many new groups would keep all threads but one idle, if they fired by themselves.
+    #[inline]
+    fn may_join_next_level(&self, unfired: usize) -> bool {
+        self.pool.threads() > 1
+            && self.order.as_ref().is_some_and(|order| LEVEL_PER_NEWCOMER * unfired <= order.width())
     }
 
     #[inline]

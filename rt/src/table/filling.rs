@@ -19,7 +19,7 @@ use crate::word::Limb;
 const MOST_ROWS_SORTED: usize = 1 << 22;
 /// How many rows are worth another thread, when they are sorted and when they are hashed.
 const ROW_GRAIN: usize = 1 << 10;
-pub const HASHING_GRAIN: usize = 1 << 8;
+pub const HASHING_GRAIN: usize = 1 << 7;
 
 /// How many rows each thread reads before their source is told to let go of them.
 const ROWS_PER_WAVE: usize = 1 << 20;
