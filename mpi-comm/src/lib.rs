@@ -2,6 +2,9 @@
 
 #![cfg(feature = "mpi")]
 
+use std::mem::ManuallyDrop;
+use std::net::TcpStream;
+use std::os::fd::FromRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,6 +30,16 @@ fn nap_until(mut is_done: impl FnMut() -> bool) {
     }
 }
 
+/// To finalise, Open MPI writes several short messages to its launcher, over TCP. Nagle's algorithm would hold the last
+/// back for 40 ms, which is as long as all the rest of starting and ending takes.
+fn hurry_sockets() {
+    let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    for descriptor in open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
+        // SAFETY: it is never closed here, and anything but a TCP socket refuses the option.
+        _ = ManuallyDrop::new(unsafe { TcpStream::from_raw_fd(descriptor) }).set_nodelay(true);
+    }
+}
+
 /// Finalises MPI when dropped, once every process has dropped its own.
 struct Session(Universe);
 
@@ -38,6 +51,7 @@ impl Drop for Session {
             barrier = barrier.take().and_then(|barrier| barrier.test().err());
             barrier.is_none()
         });
+        hurry_sockets();
     }
 }
 
