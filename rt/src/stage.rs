@@ -230,6 +230,32 @@ struct Pending<'a> {
     weight: usize,
 }
 
+/// What is left to merge into one table.
+struct Backlog<'a> {
+    id: TableId,
+    shards: Vec<Pending<'a>>,
+    /// At the start: those of its inserts, and the table's.
+    limbs: usize,
+    records: u32,
+}
+
+impl<'a> Backlog<'a> {
+    fn new(id: TableId, table: &Table, shards: Vec<Pending<'a>>) -> Self {
+        let backlog = Self { id, shards, limbs: 0, records: table.record_count() };
+        Self { limbs: backlog.limbs_left(), ..backlog }
+    }
+
+    fn limbs_left(&self) -> usize {
+        self.shards.iter().flat_map(|pending| &pending.parts).map(|(inserts, _)| inserts.len()).sum()
+    }
+
+    /// If the rest bring new keys half as often as those so far. Each step of growth would stop all the threads.
+    fn records_expected(&self, table: &Table) -> usize {
+        let (added, left) = ((table.record_count() - self.records) as usize, self.limbs_left());
+        table.record_count() as usize + added * left / (2 * (self.limbs - left)).max(1)
+    }
+}
+
 fn write(writer: &mut Writer, values: &Values, pending: &mut Pending, new_facts: &mut [u64]) -> Result<(), Full> {
     while let Some((inserts, lists)) = pending.parts.last_mut() {
         // SAFETY: the sets are in the lists of a stage that is borrowed.
@@ -299,15 +325,17 @@ fn merge_inserts(
         pending
     };
     let groups = touched.iter().filter(|id| !tables[id.index()].shape().has_identities);
-    let mut work: Vec<(TableId, Vec<Pending>)> = groups
-        .map(|&id| (id, (0..tables[id.index()].shard_count()).map(|shard| pending(id, shard)).collect()))
-        .collect();
+    let backlog = |&id: &TableId| {
+        let table = &tables[id.index()];
+        Backlog::new(id, table, (0..table.shard_count()).map(|shard| pending(id, shard)).collect())
+    };
+    let mut work = Vec::from_iter(groups.map(backlog));
     let bytes: usize = touched.iter().flat_map(|&id| staged(id)).map(|(own, _)| own.bytes).sum();
     let threads = bytes / pool.grain(MERGE_GRAIN);
     while !work.is_empty() {
-        let mut jobs = Vec::with_capacity(work.iter().map(|(_, shards)| shards.len()).sum());
-        let ids = Vec::from_iter(work.iter().map(|(id, _)| *id));
-        for (table, (id, shards)) in pick(tables, ids.into_iter()).zip(&mut work) {
+        let mut jobs = Vec::with_capacity(work.iter().map(|it| it.shards.len()).sum());
+        let ids = Vec::from_iter(work.iter().map(|it| it.id));
+        for (table, Backlog { id, shards, .. }) in pick(tables, ids.into_iter()).zip(&mut work) {
             let count = shards.len();
             let own = table.writers(1).zip(shards).enumerate().filter(|(_, (_, pending))| !pending.parts.is_empty());
             jobs.extend(own.map(|(shard, (writer, pending))| (1024 * shard / count, *id, writer, pending)));
@@ -324,8 +352,9 @@ fn merge_inserts(
         let tallies: Vec<(TableId, Tally)> = jobs.chunk_by(|a, b| a.1 == b.1).map(total).collect();
         drop(jobs);
         tallies.into_iter().for_each(|(id, tally)| tables[id.index()].absorb(tally));
-        work.retain(|(_, shards)| shards.iter().any(|pending| !pending.parts.is_empty()));
-        let full = pick(tables, work.iter().map(|(id, _)| *id));
-        pool.map_fairly(full, |table| table.record_count().into(), 2 * REHASH_GRAIN as u64, Table::grow);
+        work.retain(|it| it.limbs_left() > 0);
+        let full = pick(tables, work.iter().map(|it| it.id)).zip(&work);
+        let grow = |(table, backlog): (&mut Table, &Backlog)| table.grow_to(backlog.records_expected(table));
+        pool.map_fairly(full, |(table, _)| table.record_count().into(), 2 * REHASH_GRAIN as u64, grow);
     }
 }

@@ -294,9 +294,14 @@ impl Table {
         }
     }
 
-    #[cold]
     pub(crate) fn grow(&mut self) {
-        self.records.grow(&self.pool);
+        self.grow_to(0);
+    }
+
+    /// By one step, or by as many as make room for more than so many records.
+    #[cold]
+    pub(crate) fn grow_to(&mut self, records: usize) {
+        self.records.grow_to(records, &self.pool);
         if let Some(agenda) = self.agenda.as_mut().filter(|_| !self.records.shape().has_identities) {
             agenda.grow(self.records.limit());
         }

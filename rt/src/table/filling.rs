@@ -90,8 +90,9 @@ impl Table {
             let keys = bulk::count_keys(&self.records, &part);
             (part, keys)
         });
-        while self.records.limit() as usize <= parts.iter().map(|(_, keys)| keys).sum() {
-            self.grow();
+        let keys = parts.iter().map(|(_, keys)| keys).sum();
+        if self.records.limit() as usize <= keys {
+            self.grow_to(keys);
         }
         if parts.len() > 1 {
             self.split();
@@ -124,8 +125,8 @@ impl Table {
         }
         let pool = self.pool.clone();
         let keys = fewest_keys(rows.clone(), self.shape().key_limbs, &pool, |at, row| fill(at..at + 1, row));
-        while (self.records.limit() as usize) < keys {
-            self.grow();
+        if (self.records.limit() as usize) < keys {
+            self.grow_to(keys);
         }
         for first in rows.clone().step_by(MOST_ROWS_SORTED) {
             let pieces = pool.cut(first..rows.end.min(first + MOST_ROWS_SORTED), HASHING_GRAIN);

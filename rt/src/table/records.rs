@@ -42,6 +42,21 @@ impl Shape {
     }
 }
 
+/// Small tables grow in longer strides, since they have so many still to go.
+fn next_size(slots: usize) -> usize {
+    slots * if slots <= 1 << 14 { 4 } else { 2 }
+}
+
+/// The larger a table is, the more its memory matters beside the length of a search.
+fn most_records(slots: usize) -> usize {
+    let eighths_full = match slots.ilog2() {
+        ..16 => 4,
+        16..20 => 5,
+        _ => 6,
+    };
+    slots / 8 * eighths_full
+}
+
 #[repr(C)]
 pub struct Records {
     /// A slot is 0, or a record's number plus one, with spare bits of its hash above `mask`.
@@ -272,18 +287,19 @@ impl Records {
 
     #[cold]
     pub(super) fn grow(&mut self, pool: &Pool) {
+        self.grow_to(0, pool);
+    }
+
+    /// By one step, or by as many as make room for more than so many records.
+    #[cold]
+    pub(super) fn grow_to(&mut self, records: usize, pool: &Pool) {
         self.commit();
-        // Small tables grow in longer strides, since they have so many still to go.
-        let slots = (self.mask as usize + 1) * if self.mask < 1 << 14 { 4 } else { 2 };
+        let mut slots = next_size(self.mask as usize + 1);
+        while most_records(slots) <= records {
+            slots = next_size(slots);
+        }
         self.mask = u32::try_from(slots - 1).expect("a rank's table holds fewer than 2³² records");
-        self.shift = 64 - slots.ilog2();
-        // The larger it is, the more its memory matters beside the length of a search.
-        let eighths_full = match slots.ilog2() {
-            ..16 => 4,
-            16..20 => 5,
-            _ => 6,
-        };
-        self.limit = (slots / 8 * eighths_full) as u32;
+        (self.shift, self.limit) = (64 - slots.ilog2(), most_records(slots) as u32);
         // The old slots go first, since only the records are read.
         (self.slots, self.filter) = (Buffer::zeroed(0), LazyFilter::default());
         self.slots = Buffer::zeroed(slots);
