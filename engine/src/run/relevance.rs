@@ -122,6 +122,8 @@ fn keep_relevant(producers: &mut Vec<Producer>, disposable: &[bool]) {
 pub struct Relevance {
     /// By address, of the rules of the strata that were left when it last looked.
     relevant: Option<FxHashSet<usize>>,
+    /// Another look would find only what each stratum sees for itself.
+    is_settled: bool,
 }
 
 fn address(rule: &Rule) -> usize {
@@ -142,7 +144,7 @@ impl Relevance {
         literals: &FxHashMap<Arg, Word>,
         disposable: &[bool],
     ) -> Outcome {
-        if !(stratum + 1).is_power_of_two() {
+        if self.is_settled || !(stratum + 1).is_power_of_two() {
             return Ok(());
         }
         let mut producers = Vec::from_iter(Producer::all(program, stratum));
@@ -152,7 +154,9 @@ impl Relevance {
         let is_searched = |&rel: &RelId| {
             database.facts(rel) <= MOST_FACTS_SEARCHED && !growing.contains(&rel) && !program.relation(rel).keyed
         };
-        let searched = FxHashSet::from_iter(atoms.filter(with_constants).map(|atom| atom.rel).filter(is_searched));
+        let mut searched = FxHashSet::from_iter(atoms.filter(with_constants).map(|atom| atom.rel));
+        self.is_settled = searched.is_disjoint(&growing) && !disposable.contains(&true);
+        searched.retain(is_searched);
         let mut own = Vec::new();
         searched.iter().for_each(|&rel| database.view(rel, &[]).for_each_row(|row| own.push((rel, row.to_vec()))));
         let mut guards = Guards { rows: searched.iter().map(|&rel| (rel, Vec::new())).collect(), literals };
