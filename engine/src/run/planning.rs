@@ -176,6 +176,7 @@ impl Planning<'_> {
                 };
                 variant.copies = planned.indexes.iter().filter(is_growing_copy).cloned().collect();
                 variant.start = planned.start.map(|(at, _)| at);
+                variant.is_confirmed = variants.orders[variant.account].clauses == planned.clauses;
                 variants.orders[variant.account] = JoinOrder { is_delta, clauses: planned.clauses.clone() };
                 let from = from.map_or(String::new(), |rel| format!(" from {}", name(rel)));
                 let name = format!("rule for {}{from}", heads.last().map_or("nothing", |head| name(head.rel)));

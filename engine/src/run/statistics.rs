@@ -130,11 +130,13 @@ fn refresh(database: &mut Database, network: &mut Network, relations: &[RelId]) 
     Ok(())
 }
 
-/// Gives samples to the relations of the costly rules that are to be planned. One lasts as long as the other estimates.
+/// Gives samples to the relations of the costly rules that are to be planned. Skew can come suddenly, so only that of
+/// a finished relation is used again.
 fn sample_costly(database: &mut Database, network: &mut Network, variants: &Variants) -> Outcome {
     let costly = variants.all.iter().filter(|it| it.is_costly && it.plan.is_none() && it.has_choice_of_order());
-    let lacks_sample =
-        |rel: &RelId| database.accounts[rel.index()].stats.as_ref().is_some_and(|it| it.sample.is_none());
+    let lacks_sample = |&rel: &RelId| {
+        variants.is_growing(rel) || database.accounts[rel.index()].stats.as_ref().is_some_and(|it| it.sample.is_none())
+    };
     let read = BTreeSet::from_iter(costly.flat_map(|it| it.rule.atoms()).map(|atom| atom.rel));
     let sampled = Vec::from_iter(read.into_iter().filter(lacks_sample));
     if sampled.is_empty() {

@@ -67,6 +67,8 @@ pub struct Variant<'a> {
     /// The rows that it had visited, on all ranks, when that was made.
     pub planned_at: u64,
     pub is_costly: bool,
+    /// That has joined in the same order as the one before.
+    pub is_confirmed: bool,
 }
 
 impl Variant<'_> {
@@ -140,6 +142,7 @@ impl<'a> Variants<'a> {
                     unit: None,
                     planned_at: 0,
                     is_costly: false,
+                    is_confirmed: false,
                 });
                 rules.push(Some(rule));
             }
@@ -256,9 +259,12 @@ impl<'a> Variants<'a> {
         let may_lack_link = |it: &Variant| it.plan.as_ref().is_some_and(|plan| plan.has_loose_link);
         let with_choice =
             self.all.iter().filter(|it| it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it));
-        with_choice
-            .map(|it| (it.account, least.max(it.search_price(tuning)).max(3 * self.costs[it.account].visited)))
-            .collect()
+        // A new order may be as bad as the last, so it is soon looked at again.
+        let earned = |it: &Variant| {
+            let visited = self.costs[it.account].visited;
+            if it.is_confirmed { 3 * visited } else { visited / 2 }
+        };
+        with_choice.map(|it| (it.account, least.max(it.search_price(tuning)).max(earned(it)))).collect()
     }
 
     pub fn defer_idle(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
