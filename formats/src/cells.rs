@@ -241,12 +241,32 @@ fn plain_string(bytes: &[u8], separator: u8) -> Option<usize> {
     (!matches!(bytes[..end].last()?, b' ' | b'\t' | 0xa0)).then_some(end)
 }
 
+/// The size of a short decimal with no exponent, and its length, from the digits before its point. Both its digits and a
+/// power of ten are then exact as doubles, so one division rounds it rightly.
+#[inline]
+fn short_decimal(bytes: &[u8], (whole, digits): (i64, usize)) -> Option<(f64, usize)> {
+    const POWERS: [i64; 16] = {
+        let (mut powers, mut at) = ([1; 16], 1);
+        while at < powers.len() {
+            (powers[at], at) = (10 * powers[at - 1], at + 1);
+        }
+        powers
+    };
+    let (fraction, places) = leading_digits(bytes[digits..].strip_prefix(b".")?);
+    let length = digits + 1 + places;
+    let is_short = (1..POWERS.len()).contains(&(digits + places)) && !matches!(bytes.get(length)?, b'e' | b'E');
+    is_short.then(|| ((whole * POWERS[places] + fraction) as f64 / POWERS[places] as f64, length))
+}
+
 /// The number that a text starts with, and its length, if that is of this sort and needs no node.
 #[inline]
 fn plain_number(text: &str, sort: Sort) -> Option<(Value, usize)> {
     let (bytes, sign) = (text.as_bytes(), usize::from(text.starts_with('-')));
     let (n, digits) = leading_digits(&bytes[sign..]);
     if sort == Sort::Float || sort == Sort::Number && bytes.get(sign + digits) == Some(&b'.') {
+        if let Some((size, length)) = short_decimal(&bytes[sign..], (n, digits)) {
+            return Some((Value::packed(Float::new(if sign == 1 { -size } else { size })?)?, sign + length));
+        }
         let is_end = |byte: &u8| !matches!(byte, b'0'..=b'9' | b'.' | b'e' | b'E' | b'-' | b'+');
         let length = sign + digits + bytes[sign + digits..].iter().position(is_end)?;
         return Some((Value::packed(Float::new(text[..length].parse().ok()?)?)?, length));
@@ -291,6 +311,21 @@ pub fn plain_row<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_decimal_of_any_length_is_the_nearest_double() {
+        let mut state = 1u64;
+        for (length, point, _) in (1..=18).flat_map(|n| (0..=n).flat_map(move |at| (0..40).map(move |it| (n, at, it))))
+        {
+            state = state.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(1);
+            let digits = format!("{:019}", state >> 1);
+            let (sign, exponent) = (["", "-"][state as usize >> 63], ["", "", "e-3"][(state >> 40) as usize % 3]);
+            let text = format!("{sign}{}.{}{exponent}", &digits[1..=point], &digits[point + 1..=length]);
+            let wanted = Value::packed(Float::new(text.parse().unwrap()).unwrap()).unwrap();
+            assert_eq!(plain_number(&format!("{text}\t12345678"), Sort::Number), Some((wanted, text.len())), "{text}");
+        }
+        assert_eq!(plain_number(".\t", Sort::Float), None);
+    }
 
     #[test]
     fn digits_end_at_any_other_byte() {

@@ -64,21 +64,24 @@ impl Cells {
         short.chunks_exact(arity).map(move |row| row[at].into()).chain(long.chunks_exact(arity).map(move |row| row[at]))
     }
 
-    /// If each of these is a node or an integer that is not negative: whether any is a node, and a number that no integer is
+    /// If none of these is a negative integer: whether any is a node, and a number that no integer is
     /// above. They are found with vector instructions.
     pub fn outline(&self, range: Range<usize>) -> Option<(bool, i64)> {
         let (short, long) = self.slices(range);
         let (all, integers) = short
             .iter()
             .fold((0, 0), |(all, integers), &Short(it)| (all | it, integers | it & (it & 1).wrapping_sub(1)));
-        let both = |(all, integers), &Value(it): &Value| (all | it, integers | it & ((it & 1) - 1));
+        // A packed float is negative and odd, and counts as 0.
+        let unless_float = |it: i64| it & !(it >> 63 & -(it & 1));
+        let both = |(all, integers), &Value(it): &Value| (all | unless_float(it), integers | it & ((it & 1) - 1));
         let (all, integers) = long.iter().fold((i64::from(all), i64::from(integers)), both);
         (all >= 0).then_some((all & 1 == 1, integers >> 1))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, value: Value) {
         match (&mut *self, u32::try_from(value.0)) {
+            (Self::Long(cells), _) => cells.push(value),
             (Self::Short(cells), Ok(bits)) => cells.push(Short(bits)),
             _ => self.lengthen().push(value),
         }
@@ -152,7 +155,7 @@ mod tests {
                 );
                 let outlines = [0..2, 0..3, 2..3].map(|range| cells.outline(range));
                 assert_eq!(outlines, [(false, i32::MAX.into()), (true, i32::MAX.into()), (true, 0)].map(Some));
-                assert_eq!(cells.outline(0..4).is_none(), long.bits() < 0);
+                assert_eq!(cells.outline(0..4).is_none(), long == Value::small(-1));
             }
         }
     }
