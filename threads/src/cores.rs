@@ -12,6 +12,10 @@ pub fn processor_time() -> Duration {
 pub struct Cores(pub [u64; 16]);
 
 impl Cores {
+    pub fn count(self) -> usize {
+        self.0.iter().map(|cores| cores.count_ones() as usize).sum()
+    }
+
     pub fn with(self, other: &[u64; 16]) -> Self {
         Self(std::array::from_fn(|at| self.0[at] | other[at]))
     }

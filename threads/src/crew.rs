@@ -27,6 +27,11 @@ const SEAT: u64 = 1 << 32;
 /// Room for Cranelift, and for the frame of the longest kernel.
 const STACK_BYTES: usize = 1 << 24;
 
+/// A thread polls for about as long as it would take to be woken. An idle core of a virtual machine is given away, and can
+/// take milliseconds to come back. With more threads than cores none is idle.
+const PATIENCE: Duration = Duration::from_millis(3);
+const PATIENCE_IN_A_CROWD: Duration = Duration::from_micros(200);
+
 /// Is given the number of the thread, of which the caller's is 0.
 type Work<'a> = &'a (dyn Fn(usize) + Sync);
 pub type Errand = Box<dyn FnOnce() + Send>;
@@ -44,6 +49,9 @@ struct Roster {
 
 pub struct Crew {
     most_helpers: usize,
+    patience: Duration,
+    /// Ends the polling early. The roster has the last word.
+    is_leaving: plain::AtomicBool,
     door: CachePadded<AtomicU64>,
     /// Points at the caller's [`Work`] while the door is open or anyone is inside.
     work: AtomicPtr<()>,
@@ -91,6 +99,8 @@ impl Crew {
     pub fn new(most_helpers: usize) -> Arc<Self> {
         Arc::new(Self {
             most_helpers,
+            patience: if most_helpers < cores::Cores::allowed().count() { PATIENCE } else { PATIENCE_IN_A_CROWD },
+            is_leaving: false.into(),
             door: CachePadded::new(AtomicU64::new(0)),
             work: AtomicPtr::new(std::ptr::null_mut()),
             has_caller: AtomicBool::new(false),
@@ -137,7 +147,7 @@ impl Crew {
     }
 
     fn wait_until_empty(&self) {
-        if poll(|| self.door.load(Acquire) & INSIDE == 0) {
+        if poll(self.patience, || self.door.load(Acquire) & INSIDE == 0) {
             return;
         }
         let mut roster = lock(&self.roster);
@@ -183,7 +193,9 @@ impl Crew {
             if cores::current() == crew.callers_core.load(Relaxed) && cfg!(not(loom)) {
                 cores::leave(cores::current());
             }
-            while poll(|| crew.door.load(Relaxed) >= SEAT || crew.errand_count.load(Relaxed) > 0) {
+            let has_work = || crew.door.load(Relaxed) >= SEAT || crew.errand_count.load(Relaxed) > 0;
+            let is_leaving = || crew.is_leaving.load(Relaxed);
+            while poll(crew.patience, || has_work() || is_leaving()) && !is_leaving() {
                 if !crew.run_errand() {
                     Self::take_seat(crew, number);
                 }
@@ -257,6 +269,7 @@ impl Crew {
     pub fn dismiss(&self) {
         let mut roster = lock(&self.roster);
         roster.is_dismissed = true;
+        self.is_leaving.store(true, Relaxed);
         roster.errands.clear();
         let helpers = std::mem::take(&mut roster.helpers);
         drop(roster);

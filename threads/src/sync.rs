@@ -17,13 +17,12 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }
 
-/// Polls for about as long as it would take to sleep and be woken, and says whether the condition came to hold.
+/// Says whether the condition has come to hold in so long a time.
 #[cfg(not(loom))]
-pub(crate) fn poll(holds: impl Fn() -> bool) -> bool {
+pub(crate) fn poll(patience: std::time::Duration, holds: impl Fn() -> bool) -> bool {
     const SPINS: usize = 64;
-    const PATIENCE: std::time::Duration = std::time::Duration::from_micros(200);
     let start = std::time::Instant::now();
-    while start.elapsed() < PATIENCE {
+    while start.elapsed() < patience {
         for _ in 0..SPINS {
             if holds() {
                 return true;
@@ -37,6 +36,6 @@ pub(crate) fn poll(holds: impl Fn() -> bool) -> bool {
 }
 
 #[cfg(loom)]
-pub(crate) fn poll(holds: impl Fn() -> bool) -> bool {
+pub(crate) fn poll(_: std::time::Duration, holds: impl Fn() -> bool) -> bool {
     holds()
 }
