@@ -205,9 +205,10 @@ pub fn digit_values(bytes: [u8; 8]) -> u64 {
 #[inline]
 pub fn eight_digits(values: u64, count: usize) -> i64 {
     let digits = values.unbounded_shl(64 - 8 * count as u32);
-    let twos = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
-    let fours = (twos * 100 + (twos >> 16)) & 0x0000_ffff_0000_ffff;
-    ((fours * 10_000 + (fours >> 32)) & 0xffff_ffff) as i64
+    // Each product adds a part, scaled, to its neighbour.
+    let twos = digits.wrapping_mul(10 << 8 | 1) >> 8 & 0x00ff_00ff_00ff_00ff;
+    let fours = twos.wrapping_mul(100 << 16 | 1) >> 16 & 0x0000_ffff_0000_ffff;
+    (fours.wrapping_mul(10_000 << 32 | 1) >> 32) as i64
 }
 
 /// The number that some bytes start with, wrapped, and how many digits it has. The first eight take no branch.

@@ -67,7 +67,7 @@ pub struct Stage {
     /// Copies of sets, since merging may move the originals: each is a count and that many chunks.
     lists: Vec<u64>,
     recent: Recent,
-    /// What is left of some inserts into a lattice.
+    /// Room for what is left of some inserts into a lattice.
     offers: Vec<Limb>,
     bytes: usize,
     /// It has enough for a table of one shard that the merge will split it. More would be merged by one thread.
@@ -131,9 +131,9 @@ impl Stage {
         self.effort +=
             INSERT_EFFORT * u64::from(inserts.len() as u32 / insert::stride(shape.key_limbs, shape.width) as u32);
         let mut offers = std::mem::take(&mut self.offers);
-        let is_sieved = loan.get(id).bounds.as_ref().map(|bounds| bounds.sieve(inserts, &mut offers)).is_some();
+        let kept = loan.get(id).bounds.as_ref().map_or(inserts, |bounds| bounds.sieve(inserts, &mut offers));
         // SAFETY: the caller's promise.
-        unsafe { self.write_or_stage(loan, values, id, if is_sieved { &offers } else { inserts }) };
+        unsafe { self.write_or_stage(loan, values, id, kept) };
         self.offers = offers;
     }
 

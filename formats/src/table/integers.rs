@@ -3,6 +3,7 @@
 
 use slog_frontend::batch::Rows;
 use slog_frontend::term::Value;
+use slog_probing::prefetch;
 
 use crate::cells::{digit_values, eight_digits};
 
@@ -14,7 +15,7 @@ const MOST_COLUMNS: usize = WINDOW_BYTES / 2 / (MOST_DIGITS + 1);
 const MOST_DIGITS: usize = 16;
 
 /// A bit for each byte that is a digit.
-#[inline]
+#[inline(always)]
 fn digits(bytes: &[u8; 16]) -> u16 {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 has these instructions.
@@ -28,13 +29,13 @@ fn digits(bytes: &[u8; 16]) -> u16 {
 }
 
 /// A bit for each byte that is no digit.
-#[inline]
+#[inline(always)]
 fn non_digits(block: &[u8; BLOCK_BYTES]) -> u64 {
     block.as_chunks().0.iter().rev().fold(0, |marks, sixteen| marks << 16 | u64::from(!digits(sixteen)))
 }
 
 /// Fills the start of `ends` with the positions of the bytes that are no digits, and returns that part.
-#[inline]
+#[inline(always)]
 fn find_ends<'a>(window: &[u8], ends: &'a mut [u16; WINDOW_BYTES + BLOCK_BYTES]) -> &'a [u16] {
     let mut count = 0;
     for (block, first) in window.as_chunks().0.iter().zip((0..).step_by(BLOCK_BYTES)) {
@@ -53,7 +54,7 @@ fn find_ends<'a>(window: &[u8], ends: &'a mut [u16; WINDOW_BYTES + BLOCK_BYTES])
 }
 
 /// The number in the first so many bytes, which are digits, if that is how it would be written.
-#[inline]
+#[inline(always)]
 fn number(bytes: &[u8; MOST_DIGITS], digits: usize) -> Option<Value> {
     let part = |at: usize, count| Some(eight_digits(digit_values(*bytes[at..].first_chunk()?), count));
     // With no branch on the length, which is hard to foresee.
@@ -67,7 +68,7 @@ fn number(bytes: &[u8; MOST_DIGITS], digits: usize) -> Option<Value> {
 }
 
 /// Reads the cells with these ends, each of which must be the `expected` byte. Returns how many are plain.
-#[inline]
+#[inline(always)]
 fn read_cells(window: &[u8; WINDOW_BYTES + MOST_DIGITS], ends: &[u16], expected: &[u8], values: &mut [Value]) -> usize {
     let mut start = 0;
     for (at, ((&end, &expected), value)) in ends.iter().zip(expected).zip(values).enumerate() {
@@ -84,10 +85,30 @@ pub fn read(bytes: &[u8], separator: u8, width: usize, rows: &mut Rows) -> usize
     if bytes.len() < WINDOW_BYTES || width > MOST_COLUMNS {
         return 0;
     }
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2")
+        && is_x86_feature_detected!("bmi1")
+        && is_x86_feature_detected!("bmi2")
+        && is_x86_feature_detected!("popcnt")
+    {
+        #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
+        fn with_bit_instructions(bytes: &[u8], separator: u8, width: usize, rows: &mut Rows) -> usize {
+            read_windows(bytes, separator, width, rows)
+        }
+        // SAFETY: the processor has the instructions.
+        return unsafe { with_bit_instructions(bytes, separator, width, rows) };
+    }
+    read_windows(bytes, separator, width, rows)
+}
+
+#[inline(always)]
+fn read_windows(bytes: &[u8], separator: u8, width: usize, rows: &mut Rows) -> usize {
     let mut expected = vec![separator; WINDOW_BYTES];
     expected.chunks_exact_mut(width).for_each(|row| row[width - 1] = b'\n');
     let (mut taken, mut ends, mut values) = (0, [0; _], vec![Value::small(0); WINDOW_BYTES]);
     while let Some(window) = bytes[taken..].first_chunk::<{ WINDOW_BYTES + MOST_DIGITS }>() {
+        // The processor does not fetch ahead by itself past the end of a page.
+        (WINDOW_BYTES..2 * WINDOW_BYTES).step_by(BLOCK_BYTES).for_each(|at| prefetch(window.as_ptr().wrapping_add(at)));
         let ends = find_ends(&window[..WINDOW_BYTES], &mut ends);
         let plain = read_cells(window, ends, &expected, &mut values);
         let Some(last) = (plain - plain % width).checked_sub(1) else { break };

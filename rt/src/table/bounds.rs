@@ -49,12 +49,12 @@ impl Bounds {
         self.cell(key).zip(self.merit(word)).inspect(|(cell, merit)| cell.store(*merit, Relaxed));
     }
 
-    /// Makes `kept` the inserts that may improve on what the table has.
-    pub fn sieve(&self, inserts: &[Limb], kept: &mut Vec<Limb>) {
+    /// The inserts that may improve on what the table has.
+    pub fn sieve<'a>(&self, inserts: &[Limb], room: &'a mut Vec<Limb>) -> &'a [Limb] {
         let offers = inserts.as_chunks::<STRIDE>().0;
         offers.iter().filter_map(|offer| self.cell(offer[KEY])).for_each(|cell| prefetch(cell));
-        kept.resize(inserts.len(), 0);
-        let (places, mut count) = (kept.as_chunks_mut::<STRIDE>().0, 0);
+        room.resize(room.len().max(inserts.len()), 0);
+        let (places, mut count) = (room.as_chunks_mut::<STRIDE>().0, 0);
         for offer in offers {
             let chunk: NarrowChunk = insert::facts(offer);
             let word = chunk.words().next().filter(|_| chunk.mask().is_power_of_two());
@@ -62,7 +62,7 @@ impl Bounds {
             places[count] = *offer;
             count += usize::from(word.and_then(|word| self.merit(word)).unwrap_or(u32::MAX) > known);
         }
-        kept.truncate(count * STRIDE);
+        &room[..count * STRIDE]
     }
 }
 
@@ -78,9 +78,9 @@ mod tests {
         };
         let offers = [(100, 49), (100, 50), (100, 51), (100, FIRST_KEY), (101, 50), (5, 50), (900, 50)];
         for (prefers_least, better) in [(true, 0), (false, 2)] {
-            let (bounds, mut kept) = (Bounds::around(100..110, prefers_least).unwrap(), Vec::new());
+            let (bounds, mut room) = (Bounds::around(100..110, prefers_least).unwrap(), Vec::new());
             [(100, 50), (100, FIRST_KEY + 1), (5, 50), (900, 50)].into_iter().for_each(|it| bounds.note(it.0, it.1));
-            bounds.sieve(offers.map(offer).as_flattened(), &mut kept);
+            let kept = bounds.sieve(offers.map(offer).as_flattened(), &mut room);
             assert_eq!(kept, [better, 3, 4, 5, 6].map(|at| offer(offers[at])).as_flattened());
         }
         assert!(Bounds::around([100, 200].into_iter(), true).is_none());

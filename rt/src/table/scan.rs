@@ -7,14 +7,16 @@ use super::batch::{Batch, Portion, take};
 use super::core::{TAKEN_AT_ONCE, Table};
 use crate::set::Chunk;
 use crate::with_chunk;
+use crate::word::Limb;
 
 impl Table {
     /// For up to 32 records, a bit for each that has the same words in some columns as the one before it. Neither is a hole.
     pub(crate) fn repeats(&self, records: Range<u32>, columns: &[usize]) -> u32 {
         let (shape, all) = (self.shape(), u32::MAX >> (32 - records.len()));
         let differing = |limb: usize| {
-            let limbs = self.records.limbs(records.clone(), limb);
-            limbs.clone().zip(limbs.skip(1)).zip(1..).fold(0, |bits, ((a, b), at)| bits | u32::from(a != b) << at)
+            // The first record's bit is set below, whatever it is compared with.
+            let step = |(bits, last): (u32, Limb), own| (bits >> 1 | u32::from(own != last) << 31, own);
+            self.records.limbs(records.clone(), limb).fold((0, 0), step).0 >> (32 - records.len())
         };
         let limbs =
             columns.iter().flat_map(|column| (0..shape.width.limbs()).map(move |at| column * shape.width.limbs() + at));
