@@ -58,6 +58,7 @@ impl Guard {
             limits,
             started: Instant::now(),
             fact_looks: Metronome { interval: 1_000, next: 0.into() },
+            // A look reads files, and the default limit leaves room to spare.
             memory_looks: Metronome {
                 interval: if limits.memory.is_some() { 10_000 } else { 40_000 },
                 next: 5_000.into(),

@@ -29,9 +29,9 @@ const ROWS_PER_COPY: u64 = 6;
 
 /// A plan is costly once it has visited this many rows for each fact that makes a relation worth planning for.
 const COSTLY: u64 = 16;
-/// A search grows with the cube of a body's length, and a longer one must visit as many for each so many of that.
+/// Or the cube of its body's length over this, if that is more, since a search grows so.
 const CUBES_PER_ROW: u64 = 32;
-/// From this length on a search is greedy, and grows no dearer.
+/// A longer body counts as this long, or a bad plan for it would last too long.
 const LONGEST_SEARCHED: usize = 16;
 /// How many plans are taken to share the upkeep of an index.
 const UPKEEP_SHARE: u64 = 4;
