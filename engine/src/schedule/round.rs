@@ -1,5 +1,6 @@
 //! A *shared round*. First the tables are frozen, and all threads fire batches and stage what they derive. Then they
-//! merge that into the tables. The first part ends when one thread has filled its stage, or finds nothing more to take.
+//! merge that into the tables. The first part ends when one thread has filled its stage or worked long, or finds nothing
+//! more to take.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
@@ -19,6 +20,8 @@ use crate::failure::Outcome;
 pub const GRAIN: usize = 1 << 10;
 /// A batch takes at most about this, which is how long threads may wait when one has filled its stage.
 const LONGEST_BATCH: u64 = 1 << 13;
+/// A thread's part of a round. A bad plan may stage nothing, and is noticed only between rounds.
+const LONGEST_ROUND: u64 = 1 << 18;
 /// The parts of one entry repeat some of its work, so they may be longer.
 const LONGEST_PART: u64 = 1 << 15;
 const SHORTEST_BATCH: usize = 1 << 8;
@@ -99,15 +102,13 @@ impl<'a> Round<'a> {
         hand.work(self.context, loan, (stream, batch), span, patience)
     }
 
-    fn may_go_on(&self, hand: &Hand) -> bool {
-        !hand.worker.is_full() && !self.is_ending.load(Relaxed)
-    }
-
     fn derive(&self, hand: &mut Hand, loan: &mut Loan, results: &mut Results) -> Outcome {
-        let mut batch = std::mem::take(&mut hand.spare);
+        let (mut batch, limit) = (std::mem::take(&mut hand.spare), hand.worker.effort() + LONGEST_ROUND);
+        let may_go_on =
+            |hand: &Hand| hand.worker.effort() < limit && !hand.worker.is_full() && !self.is_ending.load(Relaxed);
         for &number in self.serving {
             let (stream, mut load) = (&self.streams[number], Load::default());
-            while self.may_go_on(hand)
+            while may_go_on(hand)
                 && let Some(span) = stream.take(
                     loan,
                     hand.thread,
@@ -125,7 +126,7 @@ impl<'a> Round<'a> {
         }
         hand.spare = batch;
         // These go last, since they can be cut finest.
-        while let Some(job) = self.may_go_on(hand).then(|| self.take_job()).flatten() {
+        while let Some(job) = may_go_on(hand).then(|| self.take_job()).flatten() {
             let stream = &self.streams[job.stream];
             let effort = self.work(hand, loan, (stream, &job.batch), job.span)?;
             hand.put_down((job.stream, stream), &job.batch, &mut results.leftovers);
