@@ -157,9 +157,12 @@ fn a_common_value_ends_the_sharing_of_a_link() {
     // Nearly all of `wide`'s first values are unique, but every lookup is for the one that is not.
     let rules = "[(edge a b) --> (wide a b {+ b 1} {+ b 2})] [(range 1 200000 b) --> (at 0 b 7)]
         [(at a b tag) (wide a b _ next) --> (at a next tag)]";
-    let run = count(ALONE, rules, (1..=50_000).map(|n| if n % 50 == 0 { [0, n] } else { [n, 0] }));
-    assert_eq!(run.sizes, "at/3\t199999\nedge/2\t50000\nwide/4\t50000\n");
-    assert!(run.total("ranks", "rows_visited") < 200_000 * 1000 / 10);
+    // The first plan derives nothing new, so no stage fills to end a round.
+    for mode in [ALONE, Mode::Threads(2, "{}")] {
+        let run = count(mode, rules, (1..=50_000).map(|n| if n % 50 == 0 { [0, n] } else { [n, 0] }));
+        assert_eq!(run.sizes, "at/3\t199999\nedge/2\t50000\nwide/4\t50000\n");
+        assert!(run.total("ranks", "rows_visited") < 200_000 * 1000 / 50, "{mode:?}");
+    }
 }
 
 #[test]
@@ -212,15 +215,17 @@ fn batched_lookups_agree_with_the_interpreter() {
     let rules = "[(edge x y) (= 0 {% y 97}) --> (holds x y)] [(holds x h) (edge x y) (< x y) --> (holds y h)]
         [(edge x y) (= 0 {% x 5}) --> (stores x y)] [(holds x h) (stores x y) (holds y g) --> (field h g)]
         [(edge x _) --> (source x)] [(stores x _) (holds x h) (field h g) --> (loaded x g)]
-        (lattice least min) [(source x) --> (least x x)] [(least x l) (edge x y) --> (least y l)] (total {sum least _})
-        [(total n) (range 0 {% n 1009} i) --> (remainder i)]";
+        (lattice least min) [(source x) --> (least x x)] [(least x l) (edge x y) --> (least y l)] (total {sum least _})";
     for spacing in [1, 1_000_003] {
-        let edges = || (0..9000u64).map(|n| [n / 3 * spacing, n * n % 7919 * spacing]);
-        let wanted = count(Mode::Interpreter, rules, edges()).sizes;
-        assert!(wanted.contains("source/1\t3000\n") && !wanted.contains("\t0\n"), "{wanted}");
+        let (folder, edge) = (Folder::new(), |n: u64| format!("{}\t{}\n", n / 3 * spacing, n * n % 7919 * spacing));
+        let files = [folder.file("p.slog", rules), folder.file("edge.tsv", String::from_iter((0..9000).map(edge)))];
+        let shown = ["(source _)", "(field _ _)", "(loaded _ _)", "(total _)"].map(|pattern| ["--query", pattern]);
+        let answers = |mode: Mode| mode.run(&[&[&files[0], "-F", &files[1]], shown.as_flattened()].concat()).success();
+        let wanted = answers(Mode::Interpreter);
+        assert!(["(source ", "(field ", "(loaded ", "(total "].iter().all(|start| wanted.contains(start)));
         let eager = r#"{"hot":0,"large_table":1,"is_fine_grained":true}"#;
         for mode in [ALONE, Mode::Threads(3, eager), Mode::Wide(&Mode::Threads(2, FINE))] {
-            assert_eq!(count(mode, rules, edges()).sizes, wanted, "{mode:?}");
+            assert!(answers(mode) == wanted, "{mode:?}");
         }
     }
 }

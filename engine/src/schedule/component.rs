@@ -20,7 +20,9 @@ use crate::failure::Outcome;
 
 /// A batch that takes one thread this many grains is put down, so that the rest of it can be shared.
 const GRAINS_ALONE: u64 = 8;
-/// A round with this many for each thread takes no more streams. Facts that wait merge into fewer, larger batches.
+/// The least effort that is shared.
+const NARROWEST_ROUND: usize = 2 * GRAIN;
+/// A round with this many grains for each thread takes no more streams. Facts that wait merge into fewer, larger batches.
 const GRAINS_PER_ROUND: u64 = 64;
 const MOST_COMPANIONS: usize = 64;
 /// With fewer entries than this for each thread, heavy ones are cut.
@@ -172,7 +174,7 @@ impl Component {
             effort
         };
         self.expected = effort;
-        let is_wide = context.pool.threads() > 1 && effort >= 2 * context.pool.grain(GRAIN) as u64;
+        let is_wide = context.pool.threads() > 1 && effort >= context.pool.grain(NARROWEST_ROUND).max(2) as u64;
         if is_wide { Prospect::Wide(effort) } else { Prospect::Narrow }
     }
 
@@ -190,11 +192,12 @@ impl Component {
     }
 
     /// Serves also the streams that would be next, while there is too little to fill a round, unless an order says that
-    /// facts should wait. Returns the effort of all together.
+    /// facts should wait. A long and narrow stretch of an order then rides on the rounds of the others. Returns the effort of
+    /// all together.
     fn add_companions(&mut self, loan: &mut Loan, first: usize, mut effort: u64, enough: u64) -> u64 {
         let is_ordered =
             |stream: &Stream, loan: &Loan| stream.delta().is_some_and(|table| loan.get(table).is_ordered());
-        if is_ordered(&self.streams[first], loan) {
+        if is_ordered(&self.streams[first], loan) && effort >= NARROWEST_ROUND as u64 {
             return effort;
         }
         for &number in self.queues[self.streams[first].priority].iter().skip(1).take(MOST_COMPANIONS) {
@@ -222,9 +225,9 @@ impl Component {
         let patience = Patience { effort: GRAINS_ALONE * context.pool.grain(GRAIN) as u64, is_anyone_idle };
         let (number, load) = match self.leftovers.jobs.pop() {
             Some(Job { stream: number, batch, span, .. }) => {
-                let effort = hand.work(context, loan, (&self.streams[number], &batch), span, patience)?;
+                let load = hand.work(context, loan, (&self.streams[number], &batch), span, patience)?;
                 hand.put_down((number, &self.streams[number]), &batch, &mut self.leftovers);
-                (number, Load { effort, ..Load::default() })
+                (number, load)
             }
             None => (self.serving[0], self.fire_fresh(context, loan, hand, patience)?),
         };
@@ -238,7 +241,7 @@ impl Component {
         let stream = &self.streams[number];
         if let Some(span) = stream.take(loan, 0, stream.portion_alone(), &mut batch) {
             self.tickets[number].frontiers += u64::from(span.entries.len() >= self.ready);
-            load = Load { effort: hand.work(context, loan, (stream, &batch), span, patience)?, ..Load::of(&batch) };
+            load = hand.work(context, loan, (stream, &batch), span, patience)?;
         }
         if hand.has_unfinished() {
             hand.put_down((number, stream), &Arc::new(std::mem::take(&mut batch)), &mut self.leftovers);
@@ -258,10 +261,9 @@ impl Component {
         }
     }
 
-    /// Where a few entries are each much work, makes jobs of them, which threads can cut. Returns what it has taken, by
-    /// stream, which is not to be learnt before its effort is.
-    fn cut_heavy_entries(&mut self, context: &Context, tables: &mut [Table]) -> Vec<(usize, Load)> {
-        let (mut loan, grain, mut taken) = (Loan::whole(tables), context.pool.grain(GRAIN) as u64, Vec::new());
+    /// Where a few entries are each much work, makes jobs of them, which threads can cut.
+    fn cut_heavy_entries(&mut self, context: &Context, tables: &mut [Table]) {
+        let (mut loan, grain) = (Loan::whole(tables), context.pool.grain(GRAIN) as u64);
         for &number in &self.serving {
             let (stream, mut batch) = (&self.streams[number], Batch::default());
             if stream.estimate(1) >= GRAINS_ALONE * grain
@@ -269,11 +271,9 @@ impl Component {
                 && stream.wants_cutting(ready, FEWEST_ENTRIES * context.pool.threads())
                 && let Some(span) = stream.take(&loan, 0, Portion::LARGEST, &mut batch)
             {
-                taken.push((number, Load::of(&batch)));
                 self.leftovers.jobs.push(Job { stream: number, batch: batch.into(), span, is_stalled: false });
             }
         }
-        taken
     }
 
     /// Does as much of the last prospect as one shared round can.
@@ -282,7 +282,7 @@ impl Component {
         self.serving.retain(|&number| !matches!(self.streams[number].source, Source::Once(_)));
         // The threads end together if the lightest entries come last.
         self.serving.sort_by_key(|&number| Reverse(self.streams[number].estimate(1)));
-        let taken = self.cut_heavy_entries(context, tables);
+        self.cut_heavy_entries(context, tables);
         let (stalled, jobs): (Vec<Job>, Vec<Job>) = self.leftovers.jobs.drain(..).partition(|job| job.is_stalled);
         let mut involved: Vec<usize> = jobs.iter().map(|job| job.stream).chain(self.serving.iter().copied()).collect();
         involved.sort_unstable();
@@ -300,11 +300,7 @@ impl Component {
         for number in involved {
             self.tickets[number].frontiers += 1;
             let mut load = Load::default();
-            taken
-                .iter()
-                .chain(&results.loads)
-                .filter(|(stream, _)| *stream == number)
-                .for_each(|&(_, part)| load.add(part));
+            results.loads.iter().filter(|(stream, _)| *stream == number).for_each(|&(_, part)| load.add(part));
             self.note(context, number, load, &Loan::frozen(tables));
         }
         self.leftovers.jobs.sort_by_key(|job| job.is_stalled);

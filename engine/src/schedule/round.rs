@@ -95,20 +95,31 @@ impl<'a> Round<'a> {
         share.min(longest).max(self.context.pool.grain(SHORTEST_BATCH.max(SHORTEST_CALL * units)) as u64)
     }
 
-    /// Returns the effort.
-    fn work(&self, hand: &mut Hand, loan: &mut Loan, (stream, batch): (&Stream, &Batch), span: Span) -> Outcome<u64> {
-        self.untaken.fetch_sub(stream.estimate_span(&span) as i64, Relaxed);
+    /// The `budget` pays also for what is left over, since that must be finished under the same plan.
+    fn work(
+        &self,
+        hand: &mut Hand,
+        loan: &mut Loan,
+        (stream, batch): (&Stream, &Batch),
+        (span, budget): (Span, &mut u64),
+    ) -> Outcome<Load> {
+        let expected = stream.estimate_span(&span);
+        self.untaken.fetch_sub(expected as i64, Relaxed);
         let patience = Patience { effort: self.context.pool.grain(PATIENCE) as u64, is_anyone_idle: &self.is_ending };
-        hand.work(self.context, loan, (stream, batch), span, patience)
+        let load = hand.work(self.context, loan, (stream, batch), span, patience)?;
+        *budget = budget.saturating_sub(if hand.has_unfinished() { load.effort.max(expected) } else { load.effort });
+        Ok(load)
+    }
+
+    fn may_go_on(&self, hand: &Hand, budget: u64) -> bool {
+        budget > 0 && !hand.worker.is_full() && !self.is_ending.load(Relaxed)
     }
 
     fn derive(&self, hand: &mut Hand, loan: &mut Loan, results: &mut Results) -> Outcome {
-        let (mut batch, limit) = (std::mem::take(&mut hand.spare), hand.worker.effort() + LONGEST_ROUND);
-        let may_go_on =
-            |hand: &Hand| hand.worker.effort() < limit && !hand.worker.is_full() && !self.is_ending.load(Relaxed);
+        let (mut batch, mut budget) = (std::mem::take(&mut hand.spare), LONGEST_ROUND);
         for &number in self.serving {
             let (stream, mut load) = (&self.streams[number], Load::default());
-            while may_go_on(hand)
+            while self.may_go_on(hand, budget)
                 && let Some(span) = stream.take(
                     loan,
                     hand.thread,
@@ -116,8 +127,7 @@ impl<'a> Round<'a> {
                     &mut batch,
                 )
             {
-                let effort = self.work(hand, loan, (stream, &batch), span)?;
-                load.add(Load { effort, ..Load::of(&batch) });
+                load.add(self.work(hand, loan, (stream, &batch), (span, &mut budget))?);
                 if hand.has_unfinished() {
                     hand.put_down((number, stream), &Arc::new(std::mem::take(&mut batch)), &mut results.leftovers);
                 }
@@ -126,11 +136,10 @@ impl<'a> Round<'a> {
         }
         hand.spare = batch;
         // These go last, since they can be cut finest.
-        while let Some(job) = may_go_on(hand).then(|| self.take_job()).flatten() {
+        while let Some(job) = self.may_go_on(hand, budget).then(|| self.take_job()).flatten() {
             let stream = &self.streams[job.stream];
-            let effort = self.work(hand, loan, (stream, &job.batch), job.span)?;
+            results.loads.push((job.stream, self.work(hand, loan, (stream, &job.batch), (job.span, &mut budget))?));
             hand.put_down((job.stream, stream), &job.batch, &mut results.leftovers);
-            results.loads.push((job.stream, Load { effort, ..Load::default() }));
         }
         Ok(())
     }
