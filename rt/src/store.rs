@@ -3,10 +3,13 @@
 use slog_numbers::Number;
 use slog_threads::Pool;
 
-use crate::table::{Shape, Table, TableId};
+use crate::table::{REHASH_GRAIN, Shape, Table, TableId, pick};
 use crate::values::keys::FIRST_TABLE;
 use crate::values::{Notice, Scalar, Values};
 use crate::word::{Limb, Row, Width, Word};
+
+/// How many records are worth another thread to free.
+const DISCARD_GRAIN: usize = 1 << 10;
 
 /// What a word stands for.
 #[derive(Clone, Copy, Debug)]
@@ -56,6 +59,21 @@ impl Store {
             self.tables.resize_with(id.index() + 1, empty);
         }
         std::mem::replace(&mut self.tables[id.index()], empty())
+    }
+
+    /// Has a spare thread free a large table.
+    pub fn discard(&self, table: Table) {
+        self.pool.worth(table.record_count() as usize, DISCARD_GRAIN).discard(table);
+    }
+
+    /// See [`Table::index_keys`].
+    pub fn index_keys(&mut self, mut ids: Vec<TableId>) {
+        ids.sort_unstable();
+        ids.dedup();
+        let size = |table: &&mut Table| table.unindexed_records().into();
+        let (unindexed, ready): (Vec<_>, Vec<_>) = pick(&mut self.tables, ids.into_iter()).partition(|it| size(it) > 0);
+        ready.into_iter().for_each(Table::index_keys);
+        self.pool.map_fairly(unindexed, size, 2 * REHASH_GRAIN as u64, Table::index_keys);
     }
 
     /// See [`Table::start_agenda`].

@@ -265,15 +265,15 @@ impl Crew {
         !roster.is_dismissed
     }
 
-    /// Drops the errands that have not begun, and waits for the helpers to end.
+    /// Drops the errands that have not begun, and waits for the helpers to end. One of them may be the caller.
     pub fn dismiss(&self) {
         let mut roster = lock(&self.roster);
         roster.is_dismissed = true;
         self.is_leaving.store(true, Relaxed);
-        roster.errands.clear();
-        let helpers = std::mem::take(&mut roster.helpers);
+        let (helpers, _errands) = (std::mem::take(&mut roster.helpers), std::mem::take(&mut roster.errands));
         drop(roster);
         self.bell.notify_all();
-        helpers.into_iter().for_each(|helper| _ = helper.join());
+        let others = helpers.into_iter().filter(|helper| helper.thread().id() != thread::current().id());
+        others.for_each(|helper| _ = helper.join());
     }
 }

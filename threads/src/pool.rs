@@ -72,14 +72,14 @@ impl Pool {
         (0..count).map(|at| start + len * at / count..start + len * (at + 1) / count).collect()
     }
 
-    /// Has a helper do something that no phase waits for. It may never be done, and it must hold no `Pool`.
+    /// Has a helper do something that no phase waits for. It may never be done.
     pub fn spawn(&self, errand: impl FnOnce() + Send + 'static) {
         if let Some(crew) = &self.crew {
             Crew::send_on(&crew.0, Box::new(errand));
         }
     }
 
-    /// Frees something of many parts, on a helper if any has started. It must hold no `Pool`.
+    /// Frees something of many parts, on a helper if any has started.
     pub fn discard(&self, garbage: impl Send + 'static) {
         if self.parallel_time() > Duration::ZERO {
             self.spawn(move || drop(garbage));
@@ -151,8 +151,8 @@ impl Pool {
         self.map_fairly(items, size, u64::MAX, work)
     }
 
-    /// As `map_by_size`, where `work` can share out an item that is `divisible` or larger. One that would hold the others
-    /// up is done outside the phase, so that it does.
+    /// As `map_by_size`, where `work` can share out an item that is `divisible` or larger. One that could hold the others
+    /// up is done outside the phase, so that it does. Sizes are rough, so that is from half a thread's share on.
     pub fn map_fairly<T: Send, R: Send>(
         &self,
         items: impl IntoIterator<Item = T>,
@@ -164,7 +164,7 @@ impl Pool {
         let fair_share = items.iter().map(|item| item.0).fold(0, u64::saturating_add) / self.threads() as u64;
         let finish = |(_, item, result): &mut (u64, Option<T>, Option<R>)| *result = item.take().map(&work);
         let (large, mut small): (Vec<_>, Vec<_>) =
-            items.iter_mut().partition(|item| item.0 > fair_share && item.0 >= divisible);
+            items.iter_mut().partition(|item| item.0 > fair_share / 2 && item.0 >= divisible);
         large.into_iter().for_each(finish);
         self.for_each_by_size(&mut vec![(); self.threads()], &mut small, |item| item.0, |(), item| finish(item));
         items.into_iter().filter_map(|(.., result)| result).collect()

@@ -193,6 +193,12 @@ impl Planning<'_> {
         for (rule, unit) in variants.all.iter().filter_map(|it| Some((it.rule, it.unit.as_ref()?))) {
             unit.keeps_gathers.store(unit.gathered.iter().all(|&rel| variants.may_lag(rule, rel)), Relaxed);
         }
+        // Scans make up for all that a deferred variant misses, and for the last time when it comes back.
+        for &rel in variants.written.iter() {
+            if !draft.reads_delta(database.primary_id(rel)) {
+                database.primary_mut(rel).suspend_agenda();
+            }
+        }
         for id in draft.deltas() {
             if !database.store.table(id).has_agenda() {
                 database.store.start_agenda(id, feeding_themselves.contains(&id));

@@ -257,8 +257,8 @@ impl<'a> Variants<'a> {
         let least = (64 * tuning.replan).max(ROWS_PER_UNIT * self.all.len() as u64);
         let may_lack_copy = |it: &Variant| it.rule.reads().any(|rel| database.accounts[rel.index()].is_rearranged);
         let may_lack_link = |it: &Variant| it.plan.as_ref().is_some_and(|plan| plan.has_loose_link);
-        let with_choice =
-            self.all.iter().filter(|it| it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it));
+        let running = self.all.iter().filter(|it| it.is_running());
+        let with_choice = running.filter(|it| it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it));
         // A new order may be as bad as the last, so it is soon looked at again.
         let earned = |it: &Variant| {
             let visited = self.costs[it.account].visited;

@@ -51,6 +51,10 @@ impl Draft {
         self.streams.iter().flat_map(|stream| &stream.units).map(Arc::as_ref)
     }
 
+    pub fn reads_delta(&self, table: TableId) -> bool {
+        self.by_delta.contains_key(&table)
+    }
+
     pub fn deltas(&self) -> impl Iterator<Item = TableId> {
         self.streams.iter().filter_map(Stream::delta)
     }
@@ -93,7 +97,7 @@ impl Schedule {
                 stream.prepare(toolchain, &store.pool, waiting);
             }
         }
-        draft.units().flat_map(|unit| &unit.searched).for_each(|&table| store.table_mut(table).index_keys());
+        store.index_keys(draft.units().flat_map(|unit| &unit.searched).copied().collect());
         // A link to a table that nothing changes is never brought up to date again.
         update_links(&mut store.tables, draft.units().flat_map(Unit::links).collect(), &store.values, &store.pool);
         let mirrors = BTreeSet::from_iter(draft.units().flat_map(|unit| &unit.mirrors).copied()).into_iter().collect();

@@ -45,6 +45,8 @@ pub struct Table {
     /// The shards that have outgrown sets to free.
     touched: u64,
     pub(super) agenda: Option<Box<Agenda>>,
+    /// Its next agenda is to take all its facts to have fired.
+    pub(super) is_agenda_suspended: bool,
     /// For a lattice: which value it keeps, how many it has replaced, and what it has in place of an agenda.
     pub keep: Option<Keep>,
     replaced: u64,
@@ -88,6 +90,7 @@ impl Table {
             shards: vec![ShardCell::default()],
             touched: 0,
             agenda: None,
+            is_agenda_suspended: false,
             keep: None,
             replaced: 0,
             pace: None,
@@ -273,6 +276,10 @@ impl Table {
         }
     }
 
+    pub(crate) fn unindexed_records(&self) -> u32 {
+        if self.records.is_indexed { 0 } else { self.record_count() }
+    }
+
     /// Lets keys be searched for, until [`Self::forget_keys`].
     pub fn index_keys(&mut self) {
         self.is_searched = true;
@@ -290,7 +297,7 @@ impl Table {
     pub fn forget_keys(&mut self) {
         if !self.shape().has_identities {
             self.is_searched = false;
-            self.records.forget_index();
+            self.records.forget_index(&self.pool);
         }
     }
 

@@ -22,6 +22,9 @@ const WIDEST_SHARED: usize = 1 << 9;
 impl Table {
     /// From now on, keeps track of which facts have yet to fire: at first, all that are not old.
     pub fn start_agenda(&mut self, feeds_itself: bool, values: &Values) {
+        if self.is_agenda_suspended {
+            return self.start_agenda_at_rest(feeds_itself);
+        }
         self.end_agenda();
         if let Some(keep) = self.keep {
             return self.start_frontier(keep, values);
@@ -47,6 +50,22 @@ impl Table {
         self.agenda = Some(Box::new(agenda));
     }
 
+    /// Only what it gets from now on will fire.
+    pub(super) fn start_agenda_at_rest(&mut self, feeds_itself: bool) {
+        let (width, records) = (self.shape().width, self.old_records..self.record_count());
+        let mut agenda = Agenda::new(records.start, self.records.limit(), width, feeds_itself, self.pool.clone());
+        with_chunk!(width, |C| agenda.pass_over::<C>(self.sets(records).map(|(_, set)| set)));
+        (self.agenda, self.is_agenda_suspended) = (Some(Box::new(agenda)), false);
+    }
+
+    /// Says that no fact needs to fire, of those that it has or gets before the next [`Self::start_agenda`]. Some still may.
+    pub fn suspend_agenda(&mut self) {
+        if self.agenda.is_some() && !self.shape().has_identities && !self.is_equivalence {
+            self.end_agenda();
+            self.is_agenda_suspended = true;
+        }
+    }
+
     fn start_frontier(&mut self, keep: Keep, values: &Values) {
         let mut changes = vec![Vec::new(); self.shards.len()];
         for record in self.old_records..self.record_count() {
@@ -66,6 +85,7 @@ impl Table {
     }
 
     pub fn end_agenda(&mut self) {
+        self.is_agenda_suspended = false;
         if self.pace.take().is_some() {
             self.bounds = None;
             self.shards.iter_mut().for_each(|shard| shard.get_mut().frontier = Frontier::default());
@@ -250,5 +270,40 @@ impl Table {
         }
         shard.heap.reclaim();
         agenda.note_taken(count);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use slog_threads::Pool;
+
+    use super::*;
+    use crate::set::NarrowChunk;
+    use crate::table::Shape;
+    use crate::values::keys::Keys;
+    use crate::word::{SmallInts, Width};
+
+    #[test]
+    fn only_what_follows_a_suspension_fires() {
+        let values = Values::new(0, 1, SmallInts::WIDEST, Keys::new(0, 1, Width::Narrow, u64::MAX));
+        let mut table = Table::new(Shape::new(1, Width::Narrow, false), Pool::default());
+        let add = |table: &mut Table, key, word| table.insert_group(&[key], &[NarrowChunk::of(word)]);
+        table.start_agenda(false, &values);
+        add(&mut table, 40, 50);
+        table.suspend_agenda();
+        add(&mut table, 41, 50);
+        table.start_agenda(false, &values);
+        assert_eq!(table.advance(|| 1), Outlook::AtRest);
+
+        add(&mut table, 41, 51);
+        let mut batch = Batch::default();
+        assert!(table.advance(|| 1) == Outlook::Ready(1) && table.take_delta(0, Portion::LARGEST, &mut batch));
+        let fired = Vec::from_iter(batch.entries().iter().map(|it| (it.record(), it.payload())));
+        assert_eq!(fired, [(1, NarrowChunk::of(51))]);
+
+        table.suspend_agenda();
+        table.end_agenda();
+        table.start_agenda(false, &values);
+        assert_eq!(table.advance(|| 1), Outlook::Ready(2));
     }
 }

@@ -21,7 +21,7 @@ use crate::word::{Limb, Width, Word};
 const SAMPLED_SPAN: u32 = 1 << 12;
 const MOST_DISPLACED: usize = 16;
 /// How many records are worth another thread when the index is built again.
-pub const REHASH_GRAIN: usize = 1 << 13;
+pub const REHASH_GRAIN: usize = 1 << 11;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Shape {
@@ -308,10 +308,11 @@ impl Records {
     }
 
     /// Gives the memory of the slots back, if they are large. Filling them again costs little beside making the records.
-    pub(super) fn forget_index(&mut self) {
+    pub(super) fn forget_index(&mut self, pool: &Pool) {
         if self.is_indexed && self.slots.is_mapped() {
-            (self.slots, self.is_indexed) = (Buffer::zeroed(self.slots.len()), false);
-            self.filter = LazyFilter::default();
+            let empty = Buffer::zeroed(self.slots.len());
+            pool.discard(std::mem::replace(&mut self.slots, empty));
+            (self.is_indexed, self.filter) = (false, LazyFilter::default());
         }
     }
 

@@ -1,6 +1,5 @@
 //! A table whose facts are moving to others. Those that have fired go first, so that they need not fire again.
 
-use super::agenda::Agenda;
 use super::core::Table;
 use crate::set::{Chunk, WideChunk};
 use crate::with_chunk;
@@ -56,10 +55,6 @@ impl Retired {
 
     /// Gives a table that has taken the fired facts an agenda, if this one had one. Only what it gets from now on will fire.
     pub fn hand_over_agenda(&self, heir: &mut Table) {
-        let Some(agenda) = &self.0.agenda else { return };
-        let (width, records) = (heir.shape().width, heir.record_count());
-        let mut new = Agenda::new(0, heir.records.limit(), width, agenda.feeds_itself, heir.pool.clone());
-        with_chunk!(width, |C| new.pass_over::<C>(heir.sets(0..records).map(|(_, set)| set)));
-        heir.agenda = Some(Box::new(new));
+        self.0.agenda.as_ref().inspect(|agenda| heir.start_agenda_at_rest(agenda.feeds_itself));
     }
 }
