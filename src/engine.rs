@@ -296,7 +296,7 @@ impl Engine {
 
     /// Returns the listing, if the settings ask for one.
     pub(crate) fn execute(&mut self, compiled: Compiled, script: &Script) -> Result<String, Error> {
-        let program = Arc::new(compiled.program.clone());
+        let program = compiled.program.clone();
         self.draft.compiled = compiled;
         let listing =
             self.cluster.run(program, self.settings.clone()).map_err(|failure| self.describe(failure, script))?;

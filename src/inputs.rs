@@ -84,7 +84,7 @@ impl Engine {
                 files.iter().flat_map(|file| file.arities.iter().map(|&arity| Signature::new(&file.relation, arity)));
             script.note(given.map(|signature| (signature, Default::default())));
             let compiled = script.may_compute().then(|| self.compile(&script).ok()).flatten();
-            let readings = Readings::of(&script, compiled.as_ref().map(|compiled| &compiled.program));
+            let readings = Readings::of(&script, compiled.as_ref().map(|compiled| &*compiled.program));
             files.iter_mut().for_each(|file| readings.apply(file));
             self.draft.has_tables = true;
         }

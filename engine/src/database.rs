@@ -197,7 +197,8 @@ impl Database {
             self.catalog.links[rel.index()].extract_if(.., |link| is_unwanted(link.table) || copies.contains(&link.of));
         for table in Vec::from_iter(links.map(|link| link.table).chain(copies.iter().copied())) {
             self.derived.remove(&table);
-            self.replace_table(ir::Table { id: table, width: 0, has_identities: false });
+            let old = self.replace_table(ir::Table { id: table, width: 0, has_identities: false });
+            self.store.discard(old);
         }
     }
 

@@ -1,5 +1,7 @@
 //! A compiled program, and how its facts are shown in the user's own terms.
 
+use std::sync::Arc;
+
 use rustc_hash::FxHashMap;
 
 use crate::core::{Program, RelId, Rule};
@@ -25,7 +27,7 @@ impl Query {
 
 #[derive(Clone, Default)]
 pub struct Compiled {
-    pub program: Program,
+    pub program: Arc<Program>,
     /// The core rules, before lattices, drafts and strata add their own.
     pub rules: Vec<Rule>,
     pub queries: Vec<Query>,

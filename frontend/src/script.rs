@@ -302,7 +302,7 @@ impl Script {
             warnings.extend(lint::undeclared(&self.declarations, &self.used()));
         }
         self.modules.iter().for_each(|module| rules.extend(module.link(&mut schema)));
-        let program = self.arrange(rules.clone(), schema, rewrites, &mut messages);
+        let program = self.arrange(rules.clone(), schema, rewrites, &mut messages).into();
         warnings.retain(|warning| messages.iter().all(|error| error.span != warning.span));
         messages.extend(warnings);
         messages.sort_by(|a, b| (a.span, &a.message).cmp(&(b.span, &b.message)));

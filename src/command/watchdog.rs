@@ -27,7 +27,7 @@ const MEMORY_GRACE: u64 = 8;
 struct Phase {
     activity: &'static str,
     sources: Sources,
-    program: Option<Program>,
+    program: Option<Arc<Program>>,
 }
 
 /// There is one for the process, since the allocator has no other way to reach it.
@@ -114,7 +114,7 @@ pub fn start(controls: Arc<Controls>, limits: Limits) {
     _ = std::thread::Builder::new().spawn(watch);
 }
 
-pub fn enter(activity: &'static str, sources: &Sources, program: Option<&Program>) {
+pub fn enter(activity: &'static str, sources: &Sources, program: Option<&Arc<Program>>) {
     if let Some(watchdog) = WATCHDOG.get() {
         (*lock(&watchdog.phase), *lock(&watchdog.controls.rule)) =
             (Phase { activity, sources: sources.clone(), program: program.cloned() }, None);

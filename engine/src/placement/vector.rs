@@ -10,6 +10,7 @@ use slog_rt::partition::hash;
 use slog_rt::set::{BLOCK_BITS, Chunk};
 use slog_rt::table::{Firing, Retired, Table};
 use slog_rt::word::{Limb, Word};
+use slog_threads::Pool;
 
 use crate::database::Database;
 use crate::failure::Outcome;
@@ -57,15 +58,23 @@ fn mix(product: u64) -> u64 {
 }
 
 /// The records with the newest facts, each with how many of those are wanted.
-fn newest_records(view: &View, records: u32, mut left: usize) -> Vec<(u32, usize)> {
-    let take = |record| {
+fn newest_records(view: &View, mut records: usize, mut left: usize, pool: &Pool) -> Vec<(u32, usize)> {
+    let count = |record: usize| {
         let mut facts = 0;
-        view.chunks(record, |chunk| facts += chunk.mask().count_ones() as usize);
-        let wanted = facts.min(left);
-        left -= wanted;
-        (wanted > 0).then_some((record, wanted))
+        view.chunks(record as u32, |chunk| facts += chunk.mask().count_ones() as usize);
+        (record as u32, facts)
     };
-    (0..records).rev().map_while(take).collect()
+    let mut newest = Vec::new();
+    while left > 0 && records > 0 {
+        let first = records.saturating_sub(1 + left / view.facts_per_group().max(1) as usize);
+        let counts = pool.map(pool.cut(first..records, ROW_GRAIN), |piece| Vec::from_iter(piece.map(count)));
+        for (record, facts) in counts.into_iter().flatten().rev() {
+            newest.extend((left > 0).then_some((record, facts.min(left))));
+            left -= facts.min(left);
+        }
+        records = first;
+    }
+    newest
 }
 
 /// Those facts, end to end.
@@ -107,7 +116,8 @@ fn sample_chunks(rows: &[Word], columns: usize) -> Sample {
 fn sample(database: &Database, rel: RelId) -> Vec<Sample> {
     let (view, pool) = (database.view(rel, &[]), database.pool());
     let holders = if database.catalog.primary(rel).home == Home::Root { 1 } else { database.store.values.ranks };
-    let newest = newest_records(&view, database.primary(rel).record_count(), MOST_FACTS_READ.div_ceil(holders));
+    let newest =
+        newest_records(&view, database.primary(rel).record_count() as usize, MOST_FACTS_READ.div_ceil(holders), pool);
     let pieces = pool.cut(0..newest.len(), (ROW_GRAIN * newest.len() / MOST_FACTS_READ).max(1));
     let sample_piece = |piece: Range<usize>| {
         let some = newest[piece].chunks(RECORDS_AT_ONCE);
@@ -195,4 +205,5 @@ pub fn change(database: &mut Database, rel: RelId, vector: usize) {
     copy(table, Firing::Done);
     old.hand_over_agenda(table);
     copy(table, Firing::Due);
+    database.pool().discard(old);
 }

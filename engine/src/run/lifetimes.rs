@@ -59,7 +59,8 @@ impl Lifetimes {
         for &(rel, loss) in &self.ends[stratum] {
             database.drop_derived(rel, |_| loss >= Loss::Indexes);
             if loss == Loss::Facts {
-                database.renew(&database.catalog.primary(rel).clone());
+                let old = database.renew(&database.catalog.primary(rel).clone());
+                database.store.discard(old);
             }
             let Database { catalog, store, .. } = database;
             let links = catalog.links[rel.index()].iter().map(|link| link.table);

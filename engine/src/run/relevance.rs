@@ -7,6 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::builtin::Builtin;
 use slog_frontend::core::{Arg, Atom, Callee, Literal, Program, RelId, Rule};
 use slog_rt::word::Word;
+use smallvec::{SmallVec, smallvec};
 
 use crate::database::Database;
 use crate::failure::Outcome;
@@ -18,24 +19,28 @@ const MOST_FACTS_SEARCHED: u64 = 32;
 /// A rule, or else an aggregate or a pause.
 struct Producer<'a> {
     rule: Option<&'a Rule>,
+    stratum: usize,
     /// It derives nothing until each of these has a fact.
-    sources: Vec<RelId>,
-    results: Vec<RelId>,
+    sources: SmallVec<[RelId; 4]>,
+    results: SmallVec<[RelId; 4]>,
 }
 
 impl<'a> Producer<'a> {
-    fn of(rule: &'a Rule) -> Self {
-        let (sources, results) =
-            (rule.atoms().map(|it| it.rel).collect(), rule.heads.iter().map(|it| it.rel).collect());
-        Self { rule: Some(rule), sources, results }
-    }
-
-    fn all(program: &'a Program, first_stratum: usize) -> impl Iterator<Item = Self> {
-        program.strata[first_stratum..].iter().flat_map(|stratum| {
-            let folds = stratum.aggregates.iter().map(|it| (it.source, it.result));
-            let others = folds.chain(stratum.pauses.iter().map(|it| (it.source, it.result)));
-            let other = |(source, result)| Self { rule: None, sources: vec![source], results: vec![result] };
-            stratum.all_rules().map(Self::of).chain(others.map(other))
+    fn all(program: &'a Program) -> impl Iterator<Item = Self> {
+        program.strata.iter().zip(0..).flat_map(|(own, stratum)| {
+            let of_rule = move |rule: &'a Rule| {
+                let (sources, results) = (rule.atoms().map(|it| it.rel), rule.heads.iter().map(|it| it.rel));
+                Self { rule: Some(rule), stratum, sources: sources.collect(), results: results.collect() }
+            };
+            let folds = own.aggregates.iter().map(|it| (it.source, it.result));
+            let others = folds.chain(own.pauses.iter().map(|it| (it.source, it.result)));
+            let other = move |(source, result)| Self {
+                rule: None,
+                stratum,
+                sources: smallvec![source],
+                results: smallvec![result],
+            };
+            own.all_rules().map(of_rule).chain(others.map(other))
         })
     }
 
@@ -74,8 +79,8 @@ fn by_relation(
     producers: &[Producer],
     relations: usize,
     list: impl for<'p> Fn(&'p Producer) -> &'p [RelId],
-) -> Vec<Vec<usize>> {
-    let mut all = vec![Vec::new(); relations];
+) -> Vec<SmallVec<[usize; 4]>> {
+    let mut all = vec![SmallVec::new(); relations];
     for (at, producer) in producers.iter().enumerate() {
         list(producer).iter().for_each(|rel| all[rel.index()].push(at));
     }
@@ -111,17 +116,18 @@ fn keep_relevant(producers: &mut Vec<Producer>, disposable: &[bool]) {
         if !std::mem::replace(&mut is_relevant[at], true) {
             let Producer { rule, sources, .. } = &producers[at];
             let read = rule.iter().flat_map(|rule| rule.reads()).chain(sources.iter().copied());
-            read.for_each(|rel| needed.append(&mut writers[rel.index()]));
+            read.for_each(|rel| needed.extend(writers[rel.index()].drain(..)));
         }
     }
     let mut is_relevant = is_relevant.into_iter();
     producers.retain(|_| is_relevant.next() == Some(true));
 }
 
-#[derive(Default)]
-pub struct Relevance {
-    /// By address, of the rules of the strata that were left when it last looked.
-    relevant: Option<FxHashSet<usize>>,
+pub struct Relevance<'a> {
+    /// Those of the strata to come that were relevant when it last looked.
+    producers: Vec<Producer<'a>>,
+    /// Their rules, by address.
+    relevant: FxHashSet<usize>,
     /// Another look would find only what each stratum sees for itself.
     is_settled: bool,
 }
@@ -130,15 +136,24 @@ fn address(rule: &Rule) -> usize {
     std::ptr::from_ref(rule).addr()
 }
 
-impl Relevance {
-    pub fn includes(&self, rule: &Rule) -> bool {
-        self.relevant.as_ref().is_none_or(|rules| rules.contains(&address(rule)))
+fn addresses(producers: &[Producer]) -> FxHashSet<usize> {
+    producers.iter().flat_map(|it| it.rule).map(address).collect()
+}
+
+impl<'a> Relevance<'a> {
+    pub fn new(program: &'a Program) -> Self {
+        let producers = Vec::from_iter(Producer::all(program));
+        Self { relevant: addresses(&producers), producers, is_settled: false }
     }
 
-    /// Comes before each stratum. A look reads the whole program, and most guards are known early, so looks grow rarer.
+    pub fn includes(&self, rule: &Rule) -> bool {
+        self.relevant.contains(&address(rule))
+    }
+
+    /// Comes before each stratum. A look reads all the rules to come, and most guards are known early, so looks grow rarer.
     pub fn update(
         &mut self,
-        (program, stratum): (&Program, usize),
+        stratum: usize,
         database: &Database,
         network: &mut Network,
         literals: &FxHashMap<Arg, Word>,
@@ -147,7 +162,9 @@ impl Relevance {
         if self.is_settled || !(stratum + 1).is_power_of_two() {
             return Ok(());
         }
-        let mut producers = Vec::from_iter(Producer::all(program, stratum));
+        let (program, producers) = (&database.program, &mut self.producers);
+        producers.retain(|it| it.stratum >= stratum);
+        let count = producers.len();
         let growing = FxHashSet::from_iter(producers.iter().flat_map(|it| &it.results).copied());
         let with_constants = |atom: &&Atom| atom.args.iter().any(|arg| arg.var().is_none());
         let atoms = producers.iter().flat_map(|it| it.rule).flat_map(|rule| &rule.body).filter_map(Literal::atom);
@@ -164,11 +181,13 @@ impl Relevance {
             guards.rows.entry(rel).or_default().push(row);
         }
         producers.retain(|it| !it.rule.is_some_and(|rule| guards.rule_out(rule)));
-        keep_possible(&mut producers, database);
+        keep_possible(producers, database);
         if disposable.contains(&true) {
-            keep_relevant(&mut producers, disposable);
+            keep_relevant(producers, disposable);
         }
-        self.relevant = Some(producers.iter().flat_map(|it| it.rule).map(address).collect());
+        if producers.len() < count {
+            self.relevant = addresses(producers);
+        }
         Ok(())
     }
 }

@@ -60,7 +60,7 @@ struct Tools<'a> {
     /// By thread, for planning.
     catalogs: Vec<Catalog>,
     checkpoints: Checkpoints<'a>,
-    relevance: Relevance,
+    relevance: Relevance<'a>,
     listing: String,
 }
 
@@ -102,7 +102,7 @@ impl Strata<'_> {
             hands,
             catalogs: vec![Catalog::default(); self.database.pool().threads()],
             checkpoints: Checkpoints::new(settings.checkpoint.as_ref(), guard),
-            relevance: Relevance::default(),
+            relevance: Relevance::new(program),
             listing: String::new(),
         };
         let lifetimes = Lifetimes::new(program, settings);
@@ -111,7 +111,7 @@ impl Strata<'_> {
             guard.controls.stratum.store(number as u64 + 1, Relaxed);
             if settings.emit.is_none() {
                 let Tools { relevance, literals, .. } = &mut tools;
-                relevance.update((program, number), self.database, self.network, literals, &lifetimes.disposable)?;
+                relevance.update(number, self.database, self.network, literals, &lifetimes.disposable)?;
             }
             self.run_stratum(&mut tools, number)?;
             if !settings.is_incremental {

@@ -10,7 +10,7 @@ use crate::word::{FIRST_WORD, Word};
 
 const BLOCK: u32 = 1 << BLOCK_BITS;
 /// How many blocks are worth another thread.
-const BLOCK_GRAIN: usize = 1 << 8;
+const BLOCK_GRAIN: usize = 1 << 4;
 
 pub struct Runs {
     /// The first record of each. None goes past the end of its block.
