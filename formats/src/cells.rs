@@ -213,7 +213,7 @@ pub fn eight_digits(values: u64, count: usize) -> i64 {
 
 /// The number that some bytes start with, wrapped, and how many digits it has. The first eight take no branch.
 #[inline]
-fn leading_digits(bytes: &[u8]) -> (i64, usize) {
+pub fn leading_digits(bytes: &[u8]) -> (i64, usize) {
     let (mut n, mut count) = (0, 0);
     if let Some(&first) = bytes.first_chunk() {
         let digits = digit_values(first);

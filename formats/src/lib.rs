@@ -17,6 +17,7 @@ mod read;
 mod spelling;
 mod table;
 
+pub use cells::leading_digits;
 pub use decode::{open, read_text};
 pub use file::{DataFile, Kind, Loaded, Mixture};
 pub use gzip::blocks_of_lines;

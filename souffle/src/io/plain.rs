@@ -1,5 +1,6 @@
 //! Reads the rows that most tables have, of symbols and decimal integers, in one pass.
 
+use slog_formats::leading_digits;
 use slog_frontend::intrinsic::Primitive;
 use slog_frontend::term::{Terms, Value};
 
@@ -17,9 +18,9 @@ pub struct Plain(Vec<(Primitive, u8)>);
 #[inline]
 fn integer(bytes: &[u8], is_signed: bool) -> Option<(Value, usize)> {
     let sign = usize::from(is_signed && bytes.first() == Some(&b'-'));
-    let digits = bytes[sign..].iter().take(MOST_DIGITS).take_while(|byte| byte.is_ascii_digit());
-    let (size, count) = digits.fold((0, 0), |(size, count), digit| (10 * size + i64::from(digit - b'0'), count + 1));
-    Value::int(if sign == 1 { -size } else { size }).filter(|_| count > 0).map(|value| (value, sign + count))
+    let (size, count) = leading_digits(&bytes[sign..]);
+    let size = Some(size).filter(|_| (1..=MOST_DIGITS).contains(&count))?;
+    Value::int(if sign == 1 { -size } else { size }).map(|value| (value, sign + count))
 }
 
 impl Plain {
@@ -41,15 +42,22 @@ impl Plain {
         row.clear();
         for &(primitive, end) in &self.0 {
             let bytes = text.as_bytes();
-            let (value, length) = match primitive {
+            let after = |at: usize| match bytes[at..] {
+                [own, ..] if own == end => Some(at + 1),
+                [b'\r', b'\n', ..] if end == b'\n' => Some(at + 2),
+                _ => None,
+            };
+            let (value, next) = match primitive {
                 Primitive::Symbol => {
-                    let length = memchr::memchr3(self.0[0].1, b'\n', b'\r', bytes).filter(|&at| bytes[at] == end)?;
-                    (terms.string(&text[..length]), length)
+                    let length = memchr::memchr3(self.0[0].1, b'\n', b'\r', bytes)?;
+                    after(length).map(|next| (terms.string(&text[..length]), next))?
                 }
-                _ => integer(bytes, primitive == Primitive::Signed).filter(|&(_, at)| bytes.get(at) == Some(&end))?,
+                _ => {
+                    integer(bytes, primitive == Primitive::Signed).and_then(|(value, at)| Some((value, after(at)?)))?
+                }
             };
             row.push(value);
-            text = &text[length + 1..];
+            text = &text[next..];
         }
         Some(text)
     }
