@@ -20,8 +20,6 @@ use crate::failure::Outcome;
 
 /// A batch that takes one thread this many grains is put down, so that the rest of it can be shared.
 const GRAINS_ALONE: u64 = 8;
-/// The least effort that is shared.
-const NARROWEST_ROUND: usize = 2 * GRAIN;
 /// A round with this many grains for each thread takes no more streams. Facts that wait merge into fewer, larger batches.
 const GRAINS_PER_ROUND: u64 = 64;
 const MOST_COMPANIONS: usize = 64;
@@ -174,7 +172,7 @@ impl Component {
             effort
         };
         self.expected = effort;
-        let is_wide = context.pool.threads() > 1 && effort >= context.pool.grain(NARROWEST_ROUND).max(2) as u64;
+        let is_wide = context.pool.threads() > 1 && effort >= 2 * context.pool.grain(GRAIN) as u64;
         if is_wide { Prospect::Wide(effort) } else { Prospect::Narrow }
     }
 
@@ -192,12 +190,11 @@ impl Component {
     }
 
     /// Serves also the streams that would be next, while there is too little to fill a round, unless an order says that
-    /// facts should wait. A long and narrow stretch of an order then rides on the rounds of the others. Returns the effort of
-    /// all together.
+    /// facts should wait. Returns the effort of all together.
     fn add_companions(&mut self, loan: &mut Loan, first: usize, mut effort: u64, enough: u64) -> u64 {
         let is_ordered =
             |stream: &Stream, loan: &Loan| stream.delta().is_some_and(|table| loan.get(table).is_ordered());
-        if is_ordered(&self.streams[first], loan) && effort >= NARROWEST_ROUND as u64 {
+        if is_ordered(&self.streams[first], loan) {
             return effort;
         }
         for &number in self.queues[self.streams[first].priority].iter().skip(1).take(MOST_COMPANIONS) {
