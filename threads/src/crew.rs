@@ -47,24 +47,29 @@ struct Roster {
     is_dismissed: bool,
 }
 
+/// All that both sides write as a phase starts and ends. Each cache line that changes cores costs as much as a short item.
+struct Entrance {
+    door: AtomicU64,
+    /// Points at the caller's [`Work`] while the door is open or anyone is inside.
+    work: AtomicPtr<()>,
+    /// Helpers that are looking for work, or are on their way to.
+    idle: AtomicUsize,
+    callers_core: plain::AtomicUsize,
+    overlap: Overlap,
+}
+
 pub struct Crew {
     most_helpers: usize,
     patience: Duration,
     /// Ends the polling early. The roster has the last word.
     is_leaving: plain::AtomicBool,
-    door: CachePadded<AtomicU64>,
-    /// Points at the caller's [`Work`] while the door is open or anyone is inside.
-    work: AtomicPtr<()>,
-    has_caller: AtomicBool,
+    entrance: CachePadded<Entrance>,
+    has_caller: CachePadded<AtomicBool>,
     has_panicked: AtomicBool,
-    /// Helpers that are looking for work, or are on their way to.
-    idle: AtomicUsize,
     errand_count: AtomicUsize,
     roster: Mutex<Roster>,
     bell: Condvar,
     door_bell: Condvar,
-    callers_core: plain::AtomicUsize,
-    overlap: Overlap,
 }
 
 /// Measures the time in which at least one helper works beside another thread.
@@ -101,22 +106,24 @@ impl Crew {
             most_helpers,
             patience: if most_helpers < cores::Cores::allowed().count() { PATIENCE } else { PATIENCE_IN_A_CROWD },
             is_leaving: false.into(),
-            door: CachePadded::new(AtomicU64::new(0)),
-            work: AtomicPtr::new(std::ptr::null_mut()),
-            has_caller: AtomicBool::new(false),
+            entrance: CachePadded::new(Entrance {
+                door: AtomicU64::new(0),
+                work: AtomicPtr::new(std::ptr::null_mut()),
+                idle: AtomicUsize::new(0),
+                callers_core: plain::AtomicUsize::new(usize::MAX),
+                overlap: Overlap { since: Instant::now(), working: 1.into(), total: 0.into() },
+            }),
+            has_caller: CachePadded::new(AtomicBool::new(false)),
             has_panicked: AtomicBool::new(false),
-            idle: AtomicUsize::new(0),
             errand_count: AtomicUsize::new(0),
             roster: Mutex::default(),
             bell: Condvar::new(),
             door_bell: Condvar::new(),
-            callers_core: plain::AtomicUsize::new(usize::MAX),
-            overlap: Overlap { since: Instant::now(), working: 1.into(), total: 0.into() },
         })
     }
 
     pub fn overlap(&self) -> Duration {
-        self.overlap.read()
+        self.entrance.overlap.read()
     }
 
     pub fn is_in_phase(&self) -> bool {
@@ -129,17 +136,18 @@ impl Crew {
         if crew.has_caller.swap(true, Acquire) {
             return work(0);
         }
-        crew.work.store((&raw const work).cast_mut().cast(), Relaxed);
-        crew.callers_core.store(cores::current(), Relaxed);
-        crew.door.store(seats as u64 * SEAT, Release);
+        crew.entrance.work.store((&raw const work).cast_mut().cast(), Relaxed);
+        crew.entrance.callers_core.store(cores::current(), Relaxed);
+        crew.entrance.door.store(seats as u64 * SEAT, Release);
         Self::call_helper(crew);
         let outcome = catch_unwind(AssertUnwindSafe(|| work(0)));
-        if crew.door.fetch_and(INSIDE, AcqRel) & INSIDE != 0 {
-            crew.overlap.leave();
+        if crew.entrance.door.fetch_and(INSIDE, AcqRel) & INSIDE != 0 {
+            crew.entrance.overlap.leave();
             crew.wait_until_empty();
-            crew.overlap.enter();
+            crew.entrance.overlap.enter();
         }
-        let panic = if crew.has_panicked.swap(false, Relaxed) { lock(&crew.roster).panic.take() } else { None };
+        let has_panicked = crew.has_panicked.load(Relaxed) && crew.has_panicked.swap(false, Relaxed);
+        let panic = if has_panicked { lock(&crew.roster).panic.take() } else { None };
         crew.has_caller.store(false, Release);
         if let Some(panic) = outcome.err().or(panic) {
             resume_unwind(panic);
@@ -147,11 +155,11 @@ impl Crew {
     }
 
     fn wait_until_empty(&self) {
-        if poll(self.patience, || self.door.load(Acquire) & INSIDE == 0) {
+        if poll(self.patience, || self.entrance.door.load(Acquire) & INSIDE == 0) {
             return;
         }
         let mut roster = lock(&self.roster);
-        while self.door.fetch_or(CALLER_SLEEPS, Acquire) & INSIDE != 0 {
+        while self.entrance.door.fetch_or(CALLER_SLEEPS, Acquire) & INSIDE != 0 {
             roster = self.door_bell.wait(roster).unwrap_or_else(std::sync::PoisonError::into_inner);
         }
     }
@@ -160,14 +168,14 @@ impl Crew {
         let mut roster = lock(&crew.roster);
         roster.errands.push_back(errand);
         crew.errand_count.store(roster.errands.len(), Relaxed);
-        if crew.idle.load(Relaxed) < roster.errands.len() {
-            crew.callers_core.store(cores::current(), Relaxed);
+        if crew.entrance.idle.load(Relaxed) < roster.errands.len() {
+            crew.entrance.callers_core.store(cores::current(), Relaxed);
             Self::wake(crew, &mut roster);
         }
     }
 
     fn call_helper(crew: &Arc<Self>) {
-        if crew.idle.load(Relaxed) == 0 {
+        if crew.entrance.idle.load(Relaxed) == 0 {
             Self::wake(crew, &mut lock(&crew.roster));
         }
     }
@@ -176,24 +184,24 @@ impl Crew {
     fn wake(crew: &Arc<Self>, roster: &mut Roster) {
         if roster.called < roster.asleep {
             roster.called += 1;
-            crew.idle.fetch_add(1, Relaxed);
+            crew.entrance.idle.fetch_add(1, Relaxed);
             crew.bell.notify_one();
         } else if roster.helpers.len() < crew.most_helpers && !roster.is_dismissed {
             let (own, number) = (crew.clone(), roster.helpers.len() + 1);
-            crew.idle.fetch_add(1, Relaxed);
+            crew.entrance.idle.fetch_add(1, Relaxed);
             match thread::Builder::new().stack_size(STACK_BYTES).spawn(move || Self::help(&own, number)) {
                 Ok(helper) => roster.helpers.push(helper),
-                Err(_) => _ = crew.idle.fetch_sub(1, Relaxed),
+                Err(_) => _ = crew.entrance.idle.fetch_sub(1, Relaxed),
             }
         }
     }
 
     fn help(crew: &Arc<Self>, number: usize) {
         loop {
-            if cores::current() == crew.callers_core.load(Relaxed) && cfg!(not(loom)) {
+            if cores::current() == crew.entrance.callers_core.load(Relaxed) && cfg!(not(loom)) {
                 cores::leave(cores::current());
             }
-            let has_work = || crew.door.load(Relaxed) >= SEAT || crew.errand_count.load(Relaxed) > 0;
+            let has_work = || crew.entrance.door.load(Relaxed) >= SEAT || crew.errand_count.load(Relaxed) > 0;
             let is_leaving = || crew.is_leaving.load(Relaxed);
             while poll(crew.patience, || has_work() || is_leaving()) && !is_leaving() {
                 if !crew.run_errand() {
@@ -215,24 +223,25 @@ impl Crew {
         self.errand_count.store(roster.errands.len(), Relaxed);
         drop(roster);
         let Some(errand) = errand else { return false };
-        self.idle.fetch_sub(1, Relaxed);
+        self.entrance.idle.fetch_sub(1, Relaxed);
         self.attend(errand);
         true
     }
 
     fn take_seat(crew: &Arc<Self>, number: usize) {
-        let Ok(door) = crew.door.fetch_update(Acquire, Relaxed, |door| Some(door.checked_sub(SEAT)? + 1)) else {
+        let Ok(door) = crew.entrance.door.fetch_update(Acquire, Relaxed, |door| Some(door.checked_sub(SEAT)? + 1))
+        else {
             return;
         };
-        crew.idle.fetch_sub(1, Relaxed);
+        crew.entrance.idle.fetch_sub(1, Relaxed);
         if door >= 2 * SEAT {
             Self::call_helper(crew);
         }
         // SAFETY: the caller stored this before it opened the door, and stays in `run` while anyone is inside.
-        let work = unsafe { *crew.work.load(Relaxed).cast::<Work>() };
+        let work = unsafe { *crew.entrance.work.load(Relaxed).cast::<Work>() };
         crew.attend(|| work(number));
         // The work has returned, so nothing is left for those who would come later.
-        let left = crew.door.fetch_update(Release, Relaxed, |door| Some((door & (SEAT - 1)) - 1));
+        let left = crew.entrance.door.fetch_update(Release, Relaxed, |door| Some((door & (SEAT - 1)) - 1));
         if left == Ok(CALLER_SLEEPS | 1) {
             drop(lock(&crew.roster));
             crew.door_bell.notify_one();
@@ -241,13 +250,13 @@ impl Crew {
 
     /// Does some work, after which the helper is idle again.
     fn attend(&self, work: impl FnOnce()) {
-        self.overlap.enter();
+        self.entrance.overlap.enter();
         if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
             lock(&self.roster).panic = Some(panic);
             self.has_panicked.store(true, Relaxed);
         }
-        self.overlap.leave();
-        self.idle.fetch_add(1, Relaxed);
+        self.entrance.overlap.leave();
+        self.entrance.idle.fetch_add(1, Relaxed);
     }
 
     /// Returns false once the crew is dismissed.
@@ -256,7 +265,7 @@ impl Crew {
         if !roster.errands.is_empty() {
             return true;
         }
-        self.idle.fetch_sub(1, Relaxed);
+        self.entrance.idle.fetch_sub(1, Relaxed);
         roster.asleep += 1;
         while roster.called == 0 && !roster.is_dismissed {
             roster = self.bell.wait(roster).unwrap_or_else(std::sync::PoisonError::into_inner);

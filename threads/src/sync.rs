@@ -20,7 +20,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Says whether the condition has come to hold in so long a time.
 #[cfg(not(loom))]
 pub(crate) fn poll(patience: std::time::Duration, holds: impl Fn() -> bool) -> bool {
-    const SPINS: usize = 64;
+    const SPINS: usize = 256;
     let start = std::time::Instant::now();
     while start.elapsed() < patience {
         for _ in 0..SPINS {
