@@ -7,6 +7,8 @@ use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
 use slog_frontend::plan::{Home, Sample, Stats};
 use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk};
+use slog_rt::table::Table;
+use smallvec::SmallVec;
 
 use super::variants::Variants;
 use crate::database::Database;
@@ -20,6 +22,7 @@ const SAMPLED_RECORDS: u64 = 2048;
 const FEWEST_COUNTED: u64 = 256;
 const COUNTED_ONE_IN: u64 = 16;
 const SAMPLED_CHUNKS: usize = 1 << 15;
+const FETCHED_TOGETHER: usize = 32;
 /// This many supersteps cost what copying one small relation does, so a deep recursion goes on to copy larger ones.
 const SUPERSTEPS_PER_COPY: u64 = 1 << 12;
 
@@ -52,16 +55,25 @@ impl Tally {
     }
 }
 
-/// Steps of a large prime visit the records in a scattered order, each once.
-fn scattered(records: u64) -> impl Iterator<Item = u32> {
-    (0..records.min(SAMPLED_RECORDS)).map(move |at| (at * 4_294_967_311 % records) as u32)
+/// Up to so many of a table's records, fetched ahead. Steps of a large prime visit them in a scattered order, each once.
+fn scattered(table: &Table, most: u64) -> impl Iterator<Item = u32> {
+    let records = u64::from(table.record_count());
+    let count = records.min(most);
+    (0..count).step_by(FETCHED_TOGETHER).flat_map(move |first| {
+        let some = (first..count).take(FETCHED_TOGETHER).map(|at| (at * 4_294_967_311 % records) as u32);
+        let some = SmallVec::<[u32; FETCHED_TOGETHER]>::from_iter(some);
+        table.prefetch_groups(&some);
+        some
+    })
 }
 
 fn sample_groups(database: &Database, rel: RelId) -> Sample {
     let (view, records) = (database.view(rel, &[]), u64::from(database.primary(rel).record_count()));
     let (mut rows, mut sizes, mut row) = (Vec::new(), Vec::new(), vec![0; view.columns]);
     let (mut chunks, mut all) = (0, Vec::new());
-    for (record, key) in scattered(records).filter_map(|record| Some((record, view.key(record)?))) {
+    for (record, key) in
+        scattered(database.primary(rel), SAMPLED_RECORDS).filter_map(|record| Some((record, view.key(record)?)))
+    {
         all.clear();
         view.chunks(record, |chunk| all.push(chunk));
         let facts: u32 = all.iter().map(|chunk| chunk.mask().count_ones()).sum();
@@ -85,9 +97,9 @@ fn count_distinct(database: &Database, rel: RelId) -> Vec<f64> {
     let (view, table) = (database.view(rel, &[]), database.primary(rel));
     let (mut samples, mut row, mut chunks) = (vec![Tally::default(); view.columns], vec![0; view.columns], 0);
     let records = u64::from(table.record_count());
-    let sampled = scattered(records).take((FEWEST_COUNTED + records / COUNTED_ONE_IN) as usize);
-    samples.iter_mut().for_each(|tally| tally.blocks.reserve(sampled.size_hint().0 / 2));
-    for (record, key) in sampled.filter_map(|record| Some((record, view.key(record)?))) {
+    let count = SAMPLED_RECORDS.min(FEWEST_COUNTED + records / COUNTED_ONE_IN).min(records);
+    samples.iter_mut().for_each(|tally| tally.blocks.reserve(count as usize / 2));
+    for (record, key) in scattered(table, count).filter_map(|record| Some((record, view.key(record)?))) {
         view.spread_key(key, &mut row, |word| word);
         (0..view.columns)
             .filter(|&column| column != view.vector)

@@ -266,7 +266,7 @@ impl Component {
             if stream.estimate(1) >= GRAINS_ALONE * grain
                 && let Outlook::Ready(ready) = stream.advance(&mut loan)
                 && stream.wants_cutting(ready, FEWEST_ENTRIES * context.pool.threads())
-                && let Some(span) = stream.take(&loan, 0, Portion::LARGEST, &mut batch)
+                && let Some(span) = stream.take(&loan, 0, Portion::USUAL, &mut batch)
             {
                 self.leftovers.jobs.push(Job { stream: number, batch: batch.into(), span, is_stalled: false });
             }

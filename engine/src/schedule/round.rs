@@ -119,11 +119,12 @@ impl<'a> Round<'a> {
         let (mut batch, mut budget) = (std::mem::take(&mut hand.spare), LONGEST_ROUND);
         for &number in self.serving {
             let (stream, mut load) = (&self.streams[number], Load::default());
+            let longest = LONGEST_BATCH * stream.breadth() as u64;
             while self.may_go_on(hand, budget)
                 && let Some(span) = stream.take(
                     loan,
                     hand.thread,
-                    stream.portion(self.batch_effort(stream.units.len(), LONGEST_BATCH), load),
+                    stream.portion(self.batch_effort(stream.units.len(), longest), load),
                     &mut batch,
                 )
             {

@@ -26,6 +26,10 @@ const FAIR_ROUND: u64 = 1 << 15;
 /// Of one call of a kernel, with the fewest entries that wait for memory well together.
 const EFFORT_IN_CACHE: u64 = 1 << 12;
 const FEWEST_ALONE: usize = 48;
+/// Of many kernels, each matches only a few of a batch's entries, too few to wait for memory together. So a batch grows with
+/// every so many kernels, up to so many times.
+const UNITS_PER_BREADTH: usize = 3;
+const MOST_BREADTH: usize = 4;
 /// Or a few cheap entries would hide that others are worth cutting.
 const FEWEST_REMEMBERED: u64 = 32;
 
@@ -193,11 +197,22 @@ impl Stream {
         (self.estimate(span.entries.len()) as f64 * part) as u64
     }
 
+    /// How many times larger than usual its batches are.
+    #[inline]
+    pub fn breadth(&self) -> usize {
+        (self.units.len() / UNITS_PER_BREADTH).clamp(1, MOST_BREADTH)
+    }
+
+    #[inline]
+    fn largest_portion(&self) -> Portion {
+        Portion { records: self.breadth() * Portion::USUAL.records, chunks: self.breadth() * Portion::USUAL.chunks }
+    }
+
     /// A batch that is likely to take about so much effort, given also a `load` that it has yet to learn of.
     pub fn portion(&self, effort: u64, mut load: Load) -> Portion {
         load.add(self.recent);
         let share = |amount: u64| (effort.saturating_mul(amount) / load.effort.max(1)) as usize;
-        let Portion { records, chunks } = Portion::LARGEST;
+        let Portion { records, chunks } = self.largest_portion();
         Portion {
             records: share(load.entries).clamp(1, records),
             chunks: share(load.chunks).clamp(SHORTEST_PIECE, chunks),
@@ -207,8 +222,8 @@ impl Stream {
     /// For a thread that shares nothing. What is fetched for a batch must still be in the cache when its turn comes.
     #[inline]
     pub fn portion_alone(&self) -> Portion {
-        let records = self.entries_for(EFFORT_IN_CACHE * self.units.len() as u64);
-        Portion { records: records.clamp(FEWEST_ALONE, Portion::LARGEST.records), ..Portion::LARGEST }
+        let (records, largest) = (self.entries_for(EFFORT_IN_CACHE * self.units.len() as u64), self.largest_portion());
+        Portion { records: records.clamp(FEWEST_ALONE, largest.records), ..largest }
     }
 
     /// Readies its next facts. All that it has given out must have had its results stored.
@@ -217,7 +232,9 @@ impl Stream {
         let outlook = |ready: u32| if ready == 0 { Outlook::AtRest } else { Outlook::Ready(ready as usize) };
         let enough = || self.entries_for(FAIR_ROUND);
         let outlook = match &self.source {
-            Source::Delta(table) => loan.get_mut(*table).expect("a stream owns its delta").advance(enough),
+            Source::Delta(table) => {
+                loan.get_mut(*table).expect("a stream owns its delta").advance(self.breadth(), enough)
+            }
             Source::Scan(table, cursor) => {
                 outlook(loan.get(*table).record_count().saturating_sub(cursor.load(Relaxed)))
             }

@@ -42,7 +42,7 @@ pub struct Portion {
 
 impl Portion {
     /// Enough work to pay for calling a kernel, and little enough to stay in cache.
-    pub const LARGEST: Self = Self { records: 256, chunks: 256 };
+    pub const USUAL: Self = Self { records: 256, chunks: 256 };
 }
 
 /// Moves a cursor on by up to `most`, but not past the end.

@@ -118,14 +118,15 @@ impl Table {
     }
 
     /// Readies the next of the delta to be taken, once all that was ready has been, and its results are in the table.
-    /// Threads would be kept busy by `enough` groups.
+    /// Batches are `breadth` times the usual size, and threads would be kept busy by `enough` groups.
     #[inline]
-    pub fn advance(&mut self, enough: impl FnOnce() -> usize) -> Outlook {
+    pub fn advance(&mut self, breadth: usize, enough: impl FnOnce() -> usize) -> Outlook {
         if let Some(pace) = &mut self.pace {
             return pace.advance(&mut self.shards, |shard| &mut shard.get_mut().frontier);
         }
         let Some(agenda) = &mut self.agenda else { return Outlook::AtRest };
-        let widest = if self.pool.threads() > 1 { enough().clamp(TAKEN_AT_ONCE, WIDEST_SHARED) } else { TAKEN_AT_ONCE };
+        let least = breadth * TAKEN_AT_ONCE;
+        let widest = if self.pool.threads() > 1 { enough().min(WIDEST_SHARED).max(least) } else { least };
         let outlook = agenda.advance(self.records.count(), self.facts, widest, &mut self.shards);
         if outlook != Outlook::AtRest || !self.is_equivalence {
             return outlook;
@@ -293,17 +294,17 @@ mod tests {
         table.suspend_agenda();
         add(&mut table, 41, 50);
         table.start_agenda(false, &values);
-        assert_eq!(table.advance(|| 1), Outlook::AtRest);
+        assert_eq!(table.advance(1, || 1), Outlook::AtRest);
 
         add(&mut table, 41, 51);
         let mut batch = Batch::default();
-        assert!(table.advance(|| 1) == Outlook::Ready(1) && table.take_delta(0, Portion::LARGEST, &mut batch));
+        assert!(table.advance(1, || 1) == Outlook::Ready(1) && table.take_delta(0, Portion::USUAL, &mut batch));
         let fired = Vec::from_iter(batch.entries().iter().map(|it| (it.record(), it.payload())));
         assert_eq!(fired, [(1, NarrowChunk::of(51))]);
 
         table.suspend_agenda();
         table.end_agenda();
         table.start_agenda(false, &values);
-        assert_eq!(table.advance(|| 1), Outlook::Ready(2));
+        assert_eq!(table.advance(1, || 1), Outlook::Ready(2));
     }
 }

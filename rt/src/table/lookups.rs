@@ -67,6 +67,14 @@ impl Table {
         sets
     }
 
+    /// Starts to fetch some records and their sets.
+    pub fn prefetch_groups(&self, records: &[u32]) {
+        records.iter().for_each(|&record| self.records.any_finder().prefetch_record(record));
+        for &record in records.iter().filter(|_| !self.shape().has_identities) {
+            with_chunk!(self.shape().width, |C| self.set::<C>(record).prefetch());
+        }
+    }
+
     /// Starts to fetch what looking these keys up will read, and for a link the first records of each in `listed`.
     pub fn prefetch(&self, keys: &[Limb], listed: Option<&Self>) {
         let Shape { key_limbs, has_identities, width } = self.shape();
