@@ -25,8 +25,6 @@ const GRAINS_PER_ROUND: u64 = 64;
 const MOST_COMPANIONS: usize = 64;
 /// With fewer entries than this for each thread, heavy ones are cut.
 const FEWEST_ENTRIES: usize = 8;
-/// How much must have been done for each group that is sorted.
-const EFFORT_PER_SORTED: usize = 128;
 
 /// What a component has to do next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,7 +76,6 @@ pub struct Component {
     /// The effort of the last prospect, if there are threads to share it.
     pub expected: u64,
     pub progress: Progress,
-    groups_sorted: u64,
 }
 
 impl Component {
@@ -96,7 +93,7 @@ impl Component {
         streams.iter().enumerate().for_each(|(at, stream)| queues[stream.priority].push_back(at));
         let (tickets, (leftovers, serving, ready, progress)) =
             (streams.iter().map(ticket).collect(), Default::default());
-        Self { streams, tickets, queues, leftovers, serving, ready, expected: 0, progress, groups_sorted: 0 }
+        Self { streams, tickets, queues, leftovers, serving, ready, expected: 0, progress }
     }
 
     pub fn has_jobs(&self) -> bool {
@@ -168,7 +165,7 @@ impl Component {
             }
             let enough = GRAINS_PER_ROUND * (context.pool.threads() * GRAIN) as u64;
             let effort = self.add_companions(loan, number, self.streams[number].estimate(ready), enough);
-            (0..self.serving.len()).for_each(|at| self.keep_alike_together(context, self.serving[at], loan));
+            self.keep_alike_together(loan);
             effort
         };
         self.expected = effort;
@@ -177,20 +174,16 @@ impl Component {
     }
 
     /// Nested facts get their keys in the order of firing, and pack well in sets if those that are alike are neighbours.
-    /// Shards scatter the groups that they come from, so those are sorted, while that is a small part of the work.
-    fn keep_alike_together(&mut self, context: &Context, number: usize, loan: &mut Loan) {
-        let (stream, grain) = (&self.streams[number], context.pool.grain(EFFORT_PER_SORTED) as u64);
-        let Some(table) = stream.delta().filter(|_| stream.interns).and_then(|table| loan.get_mut(table)) else {
-            return;
-        };
-        let sorted = self.groups_sorted + table.scattered_groups() as u64;
-        if sorted * grain <= self.progress.load.effort {
-            self.groups_sorted += table.sort_scattered() as u64;
+    /// Shards scatter the groups that they come from, so those are sorted.
+    fn keep_alike_together(&self, loan: &mut Loan) {
+        for stream in self.serving.iter().map(|&number| &self.streams[number]).filter(|stream| stream.interns) {
+            stream.delta().and_then(|table| loan.get_mut(table)).into_iter().for_each(Table::sort_scattered);
         }
     }
 
-    /// Serves also the streams that would be next, while there is too little to fill a round, unless an order says that
-    /// facts should wait. Returns the effort of all together.
+    /// Serves also the streams that would be next and fit in the round, unless an order says that facts should wait. One
+    /// that did not fit would pass on only a part of its facts, and those that are alike would then stay apart for good.
+    /// Returns the effort of all together.
     fn add_companions(&mut self, loan: &mut Loan, first: usize, mut effort: u64, enough: u64) -> u64 {
         let is_ordered =
             |stream: &Stream, loan: &Loan| stream.delta().is_some_and(|table| loan.get(table).is_ordered());
@@ -202,6 +195,7 @@ impl Component {
             if effort < enough
                 && !is_ordered(stream, loan)
                 && let Outlook::Ready(ready) = stream.advance(loan)
+                && effort + stream.estimate(ready) <= enough
             {
                 self.serving.push(number);
                 effort += stream.estimate(ready);

@@ -135,19 +135,17 @@ impl Table {
         agenda.advance(self.records.count(), self.facts, widest, &mut self.shards)
     }
 
-    /// How many groups have never fired, if they lie in the order of the shards and not that of their deriving.
-    #[inline]
-    pub fn scattered_groups(&self) -> usize {
-        let agenda = self.agenda.as_ref().filter(|_| self.shards.len() > 1);
-        agenda.map_or(0, |agenda| (self.record_count() - agenda.first_unfired()) as usize)
-    }
-
-    /// Has those fire in the order of their keys, unless an earlier order is not yet through. Returns how many it has sorted.
-    pub fn sort_scattered(&mut self) -> usize {
-        let (records, count) = (&self.records, self.scattered_groups() as u32);
-        let Some(agenda) = self.agenda.as_mut().filter(|agenda| count > 1 && agenda.sorted_left() == 0) else {
-            return 0;
+    /// Has the groups that have never fired go in the order of their keys, if shards have spoilt that of their deriving,
+    /// unless an earlier order is not yet through.
+    pub fn sort_scattered(&mut self) {
+        let Some(agenda) = self.agenda.as_mut().filter(|agenda| self.shards.len() > 1 && agenda.sorted_left() == 0)
+        else {
+            return;
         };
+        let (records, unfired) = (&self.records, agenda.first_unfired() as usize..self.records.count() as usize);
+        if unfired.len() < 2 {
+            return;
+        }
         let columns = records.shape().key_limbs + 1;
         let rows = |piece: Range<usize>| {
             let mut rows = Vec::with_capacity(columns * piece.len());
@@ -157,10 +155,9 @@ impl Table {
             }
             rows
         };
-        let pieces = self.pool.cut((records.count() - count) as usize..records.count() as usize, sort::ROW_GRAIN);
+        let pieces = self.pool.cut(unfired, sort::ROW_GRAIN);
         let parts = sort::sort(self.pool.map(pieces, rows), (columns, columns), &self.pool);
         with_chunk!(records.shape().width, |C| agenda.sort_unfired::<C>(sort::last_column(&parts, columns)));
-        count as usize
     }
 
     /// Fills `batch` from the part of the delta that is ready, and says whether there was any. Each thread looks first in
