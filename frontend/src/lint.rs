@@ -25,9 +25,9 @@ pub struct Mention {
     pub folded: Option<Signature>,
 }
 
-pub fn mentions(forms: &[Expr]) -> Vec<Mention> {
+pub fn mentions<'a>(forms: impl Iterator<Item = &'a Expr>) -> Vec<Mention> {
     let mut found = Vec::new();
-    forms.iter().for_each(|form| collect(form, true, true, &mut found));
+    forms.for_each(|form| collect(form, true, true, &mut found));
     found
 }
 

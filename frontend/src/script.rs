@@ -22,7 +22,8 @@ use crate::{flow, lint, rewrite, strata};
 #[derive(Clone, Default)]
 pub struct Script {
     pub sources: Sources,
-    rules: Vec<Expr>,
+    /// Shared, since a script is copied before each change that may fail.
+    rules: Vec<Arc<Expr>>,
     computed: FxHashSet<Name>,
     pub declarations: Declarations,
     pub functions: BTreeMap<Signature, Registered>,
@@ -102,7 +103,7 @@ impl Script {
                 || Builtin::named(&it.signature.name, it.signature.arity)
                     .is_some_and(|builtin| builtin.expects(0, it.signature.arity) != Sort::Any)
         };
-        !self.declarations.lattices.is_empty() || lint::mentions(&self.forms()).iter().any(computes)
+        !self.declarations.lattices.is_empty() || lint::mentions(self.forms()).iter().any(computes)
     }
 
     fn is_new(&mut self, path: &Path) -> bool {
@@ -134,7 +135,7 @@ impl Script {
             } else if computed_names(form).is_none() && !self.takes_as_data(form, batch) {
                 match Expr::parse(form, false) {
                     Ok(form) if is_declaration(&form) => errors.extend(self.declarations.add(&form).err()),
-                    Ok(rule) => self.rules.push(rule),
+                    Ok(rule) => self.rules.push(rule.into()),
                     Err(error) => errors.push(error),
                 }
             }
@@ -171,7 +172,7 @@ impl Script {
             })
         });
         let (schema, mut columns, mut clauses) =
-            (self.schema(&[], &lint::mentions(&self.rules)), Vec::new(), Vec::new());
+            (self.schema(&[], &lint::mentions(self.rules.iter().map(Arc::as_ref))), Vec::new(), Vec::new());
         for clause in &mut body {
             let named = clause.parts.iter().position(|part| part.tag().is_some()).filter(|_| clause.is_equation());
             let shown = if let Some(at) = named { &mut clause.parts[at] } else { clause };
@@ -223,8 +224,8 @@ impl Script {
         needed.into_iter().map(|rel| first.relations[rel.index()].clone()).collect()
     }
 
-    fn forms(&self) -> Vec<Expr> {
-        self.rules.iter().chain(self.queries.iter().flat_map(|(rule, _)| rule)).cloned().collect()
+    fn forms(&self) -> impl Iterator<Item = &Expr> {
+        self.rules.iter().map(Arc::as_ref).chain(self.queries.iter().flat_map(|(rule, _)| rule))
     }
 
     /// Every relation that a rule or a query may name, if facts were given for it.
@@ -245,7 +246,7 @@ impl Script {
     }
 
     fn named(&self) -> impl Iterator<Item = Signature> + use<> {
-        let mentions = lint::mentions(&self.forms()).into_iter();
+        let mentions = lint::mentions(self.forms()).into_iter();
         mentions.flat_map(|mention| mention.folded.into_iter().chain([mention.signature]))
     }
 
@@ -272,8 +273,7 @@ impl Script {
     /// `earlier` are the relations of the version that a database already holds. The interpreter wants no `rewrites`, so
     /// that it checks those too.
     pub fn compile(&self, earlier: &[Relation], rewrites: bool) -> Result<Compiled, Vec<Diagnostic>> {
-        let forms = self.forms();
-        let mentions = lint::mentions(&forms);
+        let mentions = lint::mentions(self.forms());
         let (mut schema, mut messages) = (self.schema(earlier, &mentions), Vec::new());
         if let Some(signature) = self.given.keys().find(|signature| self.computed.contains(signature.name.as_str())) {
             let span =
@@ -284,7 +284,7 @@ impl Script {
             ));
         }
         messages.extend(lower::check_relation_count(&schema));
-        let mut rules = lower::lower(&forms, &mut schema, &mut messages);
+        let mut rules = lower::lower(self.forms(), &mut schema, &mut messages);
         let query = |(number, (_, clauses)): (usize, &(Option<Expr>, Vec<Signature>))| {
             let answers = schema.relation(&query_name(number), clauses.iter().map(|clause| clause.arity).sum());
             Query { answers, clauses: clauses.clone() }
@@ -294,7 +294,7 @@ impl Script {
 
         let defined = schema.defined.iter().chain(self.functions.keys()).cloned().collect();
         let mut warnings = lint::never_written(&mentions, &defined, &self.expected);
-        warnings.extend(self.rules.iter().flat_map(lint::odd_variables));
+        warnings.extend(self.rules.iter().flat_map(|rule| lint::odd_variables(rule)));
         warnings.extend(lint::hiding(&mentions, &self.functions));
         warnings.extend(lint::unevaluated(&mentions));
         warnings.extend(rules.iter().chain(schema.computed.iter().flat_map(|it| &it.rules)).flat_map(lint::mistyped));

@@ -190,11 +190,12 @@ impl Planning<'_> {
                 .extend(from.filter(|&rel| heads.iter().any(|it| it.rel == rel)).map(|rel| database.primary_id(rel)));
             draft.add(unit.clone(), source.clone(), variant.priority);
         }
+        let may_lag = variants.may_lag();
         for (rule, unit) in variants.all.iter().filter_map(|it| Some((it.rule, it.unit.as_ref()?))) {
-            unit.keeps_gathers.store(unit.gathered.iter().all(|&rel| variants.may_lag(rule, rel)), Relaxed);
+            unit.keeps_gathers.store(unit.gathered.iter().all(|&rel| may_lag(rule, rel)), Relaxed);
         }
         // Scans make up for all that a deferred variant misses, and for the last time when it comes back.
-        for &rel in variants.written.iter() {
+        for &rel in &variants.written {
             if !draft.reads_delta(database.primary_id(rel)) {
                 database.primary_mut(rel).suspend_agenda();
             }

@@ -163,13 +163,15 @@ impl<'a> Variants<'a> {
         })
     }
 
-    /// Whether a rule may go by what a relation held at any time in the next schedule. A fact that has fired a rule
-    /// counts on being seen by all that fire it later, so the relation must be finished, or its variants deferred.
-    pub fn may_lag(&self, rule: &Rule, rel: RelId) -> bool {
-        let is_deferred =
-            |at| self.all.iter().any(|it| !it.is_running() && std::ptr::eq(it.rule, rule) && it.start == Some(at));
-        let mut own = (0..rule.body.len()).filter(|&at| rule.body[at].atom().is_some_and(|atom| atom.rel == rel));
-        !self.is_growing(rel) || own.all(is_deferred)
+    /// Gives a test of whether a rule may go by what a relation held at any time in the next schedule. A fact that has fired
+    /// a rule counts on being seen by all that fire it later, so the relation must be finished, or its variants deferred.
+    pub fn may_lag(&self) -> impl Fn(&Rule, RelId) -> bool {
+        let deferred = self.all.iter().filter(|it| !it.is_running());
+        let deferred = FxHashSet::from_iter(deferred.map(|it| (std::ptr::from_ref(it.rule), it.start)));
+        move |rule, rel| {
+            let mut own = (0..rule.body.len()).filter(|&at| rule.body[at].atom().is_some_and(|atom| atom.rel == rel));
+            !self.is_growing(rel) || own.all(|at| deferred.contains(&(std::ptr::from_ref(rule), Some(at))))
+        }
     }
 
     pub fn is_growing(&self, rel: RelId) -> bool {

@@ -154,7 +154,11 @@ impl Schema {
     }
 }
 
-pub fn lower(forms: &[Expr], schema: &mut Schema, messages: &mut Vec<Diagnostic>) -> Vec<Rule> {
+pub fn lower<'a>(
+    forms: impl Iterator<Item = &'a Expr>,
+    schema: &mut Schema,
+    messages: &mut Vec<Diagnostic>,
+) -> Vec<Rule> {
     let mut flats = Vec::new();
     for form in forms {
         schema.backlog.push_back((form.clone(), form.span));

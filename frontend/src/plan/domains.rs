@@ -14,7 +14,9 @@ pub fn set_domains(program: &Program, layouts: &[Layout]) -> Vec<Vec<Column>> {
         .ids()
         .flat_map(|rel| (0..program.relation(rel).signature.arity).map(move |column| (rel, column)))
         .collect();
-    let number = |column: Column| columns.binary_search(&column).ok();
+    let mut firsts = vec![0; program.relations.len()];
+    columns.iter().enumerate().for_each(|(at, &(rel, column))| firsts[rel.index()] = at - column);
+    let number = |own: Column| Some(firsts[own.0.index()] + own.1).filter(|&at| columns.get(at) == Some(&own));
     let mut domains = UnionFind::new(columns.len());
     for rule in program.rules() {
         let mut first_seen = vec![None; rule.var_count as usize];
