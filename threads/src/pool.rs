@@ -192,6 +192,8 @@ impl Pool {
 
 #[cfg(all(test, not(loom)))]
 mod tests {
+    use std::sync::mpsc::channel;
+
     use super::*;
 
     #[test]
@@ -203,6 +205,20 @@ mod tests {
             assert_eq!(pool.map_by_size(0..count, |n| *n as u64 % 7, |n| n), sums);
             assert_eq!(pool.map_fairly(0..count, |n| 1 << (n % 40), 2, |n| n), sums);
         }
+    }
+
+    #[test]
+    fn a_helper_may_drop_the_last_handle() {
+        let (pool, (go, told), (done, ended)) = (Pool::new(3, true), channel::<()>(), channel());
+        let last = pool.clone();
+        pool.spawn(move || {
+            told.recv().unwrap();
+            drop(last);
+            done.send(()).unwrap();
+        });
+        drop(pool);
+        go.send(()).unwrap();
+        ended.recv().unwrap();
     }
 
     #[test]
