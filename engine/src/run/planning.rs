@@ -79,14 +79,16 @@ impl Planning<'_> {
     fn plan_freely(&self, database: &mut Database, tasks: &mut [Task], copies: &mut [Catalog], used: &[RelId]) {
         // With the relations whose indexes it has added to, in order.
         let shared = Mutex::new((std::mem::take(&mut database.catalog), Vec::<RelId>::new()));
-        let (threads, tasks) = (tasks.len().min(copies.len()), Mutex::new(tasks.iter_mut()));
+        let threads = tasks.len().min(copies.len());
+        // A rule's variants want the same indexes, so each should see what the last has added.
+        let by_rule = Mutex::new(tasks.chunk_by_mut(|a, b| std::ptr::eq(a.0.rule, b.0.rule)));
         database.pool().for_each_with(threads, copies, &mut vec![(); threads], |copy, ()| {
             let mut seen = {
                 let (catalog, changed) = &*lock(&shared);
                 copy.imitate(catalog, used.iter().copied());
                 changed.len()
             };
-            for (request, slot) in std::iter::from_fn(|| lock(&tasks).next()) {
+            for (request, slot) in std::iter::from_fn(|| lock(&by_rule).next()).flatten() {
                 while slot.is_none() {
                     let mut plan = self.planner(database, copy).rule(*request);
                     let (catalog, changed) = &mut *lock(&shared);
