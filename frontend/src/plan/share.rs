@@ -14,9 +14,10 @@ impl Pipeline<'_> {
     pub fn share_loop(&mut self) {
         let is_worth_it = |&at: &usize| {
             self.outlay.get(at + 1).is_some_and(|&(rows, before)| {
-                let rest = self.cost - before;
+                let (rest, repeated) =
+                    (self.cost - before, self.outlay[..=at].iter().map(|it| it.0).fold(rows, f64::max));
                 rows >= LEAST_MATCHES * self.source_rows
-                    && rest >= (LEAST_COST_OF_MATCH * rows).max(LEAST_COST * self.source_rows)
+                    && rest >= (LEAST_COST_OF_MATCH * repeated).max(LEAST_COST * self.source_rows)
             })
         };
         let is_whole = |step: &Step| {
