@@ -9,16 +9,19 @@ const LEAST_COST: f64 = 2048.0;
 const LEAST_MATCHES: f64 = 16.0;
 const LEAST_COST_OF_MATCH: f64 = 16.0;
 
+/// `outlay` is a pipeline's, up to the step after a loop.
+fn is_worth_sharing(outlay: &[(f64, f64)], cost: f64, source_rows: f64) -> bool {
+    let Some(&(matches, before)) = outlay.last() else { return false };
+    let repeated = outlay.iter().map(|&(rows, _)| rows).fold(0.0, f64::max);
+    matches >= LEAST_MATCHES * source_rows
+        && cost - before >= (LEAST_COST_OF_MATCH * repeated).max(LEAST_COST * source_rows)
+}
+
 impl Pipeline<'_> {
     /// Adds a [`Step::Share`] to the outermost loop that has many costly matches, if any has.
     pub fn share_loop(&mut self) {
         let is_worth_it = |&at: &usize| {
-            self.outlay.get(at + 1).is_some_and(|&(rows, before)| {
-                let (rest, repeated) =
-                    (self.cost - before, self.outlay[..=at].iter().map(|it| it.0).fold(rows, f64::max));
-                rows >= LEAST_MATCHES * self.source_rows
-                    && rest >= (LEAST_COST_OF_MATCH * repeated).max(LEAST_COST * self.source_rows)
-            })
+            self.outlay.get(..at + 2).is_some_and(|outlay| is_worth_sharing(outlay, self.cost, self.source_rows))
         };
         let is_whole = |step: &Step| {
             matches!(step, Step::Each { first_only: false, .. } | Step::Between { .. } | Step::Words { .. })
@@ -28,5 +31,16 @@ impl Pipeline<'_> {
         if let Some(at) = loops.find(is_worth_it) {
             self.steps.insert(at + 1, Step::Share(words(at)).into());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_loop_is_not_shared_after_a_much_longer_one() {
+        assert!(is_worth_sharing(&[(1.0, 0.0), (500.0, 1e3), (100.0, 2e3)], 5e4, 1.0));
+        assert!(!is_worth_sharing(&[(1.0, 0.0), (1e5, 1e5), (100.0, 2e5)], 25e4, 1.0));
     }
 }
