@@ -216,9 +216,9 @@ impl Component {
         let patience = Patience { effort: GRAINS_ALONE * context.pool.grain(GRAIN) as u64, is_anyone_idle };
         let (number, load) = match self.leftovers.jobs.pop() {
             Some(Job { stream: number, batch, span, .. }) => {
-                let load = hand.work(context, loan, (&self.streams[number], &batch), span, patience)?;
+                let effort = hand.work(context, loan, (&self.streams[number], &batch), span, patience)?;
                 hand.put_down((number, &self.streams[number]), &batch, &mut self.leftovers);
-                (number, load)
+                (number, Load { effort, ..Load::default() })
             }
             None => (self.serving[0], self.fire_fresh(context, loan, hand, patience)?),
         };
@@ -232,7 +232,7 @@ impl Component {
         let stream = &self.streams[number];
         if let Some(span) = stream.take(loan, 0, stream.portion_alone(), &mut batch) {
             self.tickets[number].frontiers += u64::from(span.entries.len() >= self.ready);
-            load = hand.work(context, loan, (stream, &batch), span, patience)?;
+            load = Load { effort: hand.work(context, loan, (stream, &batch), span, patience)?, ..Load::of(&batch) };
         }
         if hand.has_unfinished() {
             hand.put_down((number, stream), &Arc::new(std::mem::take(&mut batch)), &mut self.leftovers);
@@ -252,9 +252,10 @@ impl Component {
         }
     }
 
-    /// Where a few entries are each much work, makes jobs of them, which threads can cut.
-    fn cut_heavy_entries(&mut self, context: &Context, tables: &mut [Table]) {
-        let (mut loan, grain) = (Loan::whole(tables), context.pool.grain(GRAIN) as u64);
+    /// Where a few entries are each much work, makes jobs of them, which threads can cut. Returns what it has taken, by
+    /// stream, which is not to be learnt before its effort is.
+    fn cut_heavy_entries(&mut self, context: &Context, tables: &mut [Table]) -> Vec<(usize, Load)> {
+        let (mut loan, grain, mut taken) = (Loan::whole(tables), context.pool.grain(GRAIN) as u64, Vec::new());
         for &number in &self.serving {
             let (stream, mut batch) = (&self.streams[number], Batch::default());
             if stream.estimate(1) >= GRAINS_ALONE * grain
@@ -262,9 +263,11 @@ impl Component {
                 && stream.wants_cutting(ready, FEWEST_ENTRIES * context.pool.threads())
                 && let Some(span) = stream.take(&loan, 0, Portion::USUAL, &mut batch)
             {
+                taken.push((number, Load::of(&batch)));
                 self.leftovers.jobs.push(Job { stream: number, batch: batch.into(), span, is_stalled: false });
             }
         }
+        taken
     }
 
     /// Does as much of the last prospect as one shared round can.
@@ -273,7 +276,7 @@ impl Component {
         self.serving.retain(|&number| !matches!(self.streams[number].source, Source::Once(_)));
         // The threads end together if the lightest entries come last.
         self.serving.sort_by_key(|&number| Reverse(self.streams[number].estimate(1)));
-        self.cut_heavy_entries(context, tables);
+        let taken = self.cut_heavy_entries(context, tables);
         let (stalled, jobs): (Vec<Job>, Vec<Job>) = self.leftovers.jobs.drain(..).partition(|job| job.is_stalled);
         let mut involved: Vec<usize> = jobs.iter().map(|job| job.stream).chain(self.serving.iter().copied()).collect();
         involved.sort_unstable();
@@ -291,7 +294,11 @@ impl Component {
         for number in involved {
             self.tickets[number].frontiers += 1;
             let mut load = Load::default();
-            results.loads.iter().filter(|(stream, _)| *stream == number).for_each(|&(_, part)| load.add(part));
+            taken
+                .iter()
+                .chain(&results.loads)
+                .filter(|(stream, _)| *stream == number)
+                .for_each(|&(_, part)| load.add(part));
             self.note(context, number, load, &Loan::frozen(tables));
         }
         self.leftovers.jobs.sort_by_key(|job| job.is_stalled);

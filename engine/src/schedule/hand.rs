@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use slog_kernels::{Call, Ending, Input, SHARES, Worker};
+use slog_kernels::{Call, Ending, Input, Worker};
 use slog_rt::loan::Loan;
 
 use slog_rt::table::{Batch, TableId};
@@ -15,7 +15,7 @@ use slog_threads::Pool;
 use slog_threads::sync::lock;
 
 use super::foresight::Buffers;
-use super::stream::{Job, Load, Source, Span, Stream};
+use super::stream::{Job, Source, Span, Stream};
 use super::unit::{Toolchain, Unit};
 use crate::failure::{Outcome, kernel_failure};
 use crate::guard::Guard;
@@ -149,8 +149,7 @@ impl Hand {
         })
     }
 
-    /// Takes some of a batch through some units, as far as it may. [`Self::put_down`] must follow. An entry counts in the
-    /// load only once it has been through all, or a stream would learn that its entries cost no more than their first steps.
+    /// Takes some of a batch through some units, as far as it may. Returns the effort. [`Self::put_down`] must follow.
     #[inline]
     pub fn work(
         &mut self,
@@ -159,7 +158,7 @@ impl Hand {
         (stream, batch): (&Stream, &Batch),
         span: Span,
         patience: Patience,
-    ) -> Outcome<Load> {
+    ) -> Outcome<u64> {
         let (Span { entries, units, shares }, start) = (span, self.worker.effort());
         if [entries.start, units.start, shares.start] == [0; 3] {
             self.worker.visited += batch.passed_over;
@@ -173,7 +172,7 @@ impl Hand {
             let is_unindexed =
                 at == stream.copies && (loan.is_frozen() || worker.post.index_messages != index_messages);
             if at > units.start && (has_copied && is_unindexed || worker.is_full() || is_overdue(spent)) {
-                self.unfinished.push((part(entries.clone(), at..units.end), false));
+                self.unfinished.push((part(entries, at..units.end), false));
                 break;
             }
             let input = match stream.source {
@@ -196,10 +195,7 @@ impl Hand {
                 break;
             }
         }
-        self.unfinished.retain(|(it, _)| !it.entries.is_empty() && !it.units.is_empty());
-        let left: usize = self.unfinished.iter().map(|(it, _)| it.entries.len()).sum();
-        let is_last = (units.end, shares.end) == (stream.units.len(), SHARES);
-        Ok(Load::of(batch, if is_last { entries.len() - left } else { 0 }, self.worker.effort() - start))
+        Ok(self.worker.effort() - start)
     }
 
     #[inline]
@@ -209,7 +205,9 @@ impl Hand {
 
     /// Makes jobs of what the last [`Self::work`] left, for the stream with this number.
     pub fn put_down(&mut self, (number, stream): (usize, &Stream), batch: &Arc<Batch>, leftovers: &mut Leftovers) {
-        for (span, is_stalled) in self.unfinished.drain(..) {
+        for (span, is_stalled) in
+            self.unfinished.drain(..).filter(|(it, _)| !it.entries.is_empty() && !it.units.is_empty())
+        {
             let may_lack_copies = stream.copies > 0 && span.units.start <= stream.copies;
             let list = if may_lack_copies { &mut leftovers.held } else { &mut leftovers.jobs };
             list.push(Job { stream: number, batch: batch.clone(), span, is_stalled });

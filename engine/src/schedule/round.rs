@@ -95,20 +95,20 @@ impl<'a> Round<'a> {
         share.min(longest).max(self.context.pool.grain(SHORTEST_BATCH.max(SHORTEST_CALL * units)) as u64)
     }
 
-    /// The `budget` pays also for what is left over, since that must be finished under the same plan.
+    /// Returns the effort. The `budget` pays also for what is left over, since that must be finished under the same plan.
     fn work(
         &self,
         hand: &mut Hand,
         loan: &mut Loan,
         (stream, batch): (&Stream, &Batch),
         (span, budget): (Span, &mut u64),
-    ) -> Outcome<Load> {
+    ) -> Outcome<u64> {
         let expected = stream.estimate_span(&span);
         self.untaken.fetch_sub(expected as i64, Relaxed);
         let patience = Patience { effort: self.context.pool.grain(PATIENCE) as u64, is_anyone_idle: &self.is_ending };
-        let load = hand.work(self.context, loan, (stream, batch), span, patience)?;
-        *budget = budget.saturating_sub(if hand.has_unfinished() { load.effort.max(expected) } else { load.effort });
-        Ok(load)
+        let effort = hand.work(self.context, loan, (stream, batch), span, patience)?;
+        *budget = budget.saturating_sub(if hand.has_unfinished() { effort.max(expected) } else { effort });
+        Ok(effort)
     }
 
     fn may_go_on(&self, hand: &Hand, budget: u64) -> bool {
@@ -128,7 +128,8 @@ impl<'a> Round<'a> {
                     &mut batch,
                 )
             {
-                load.add(self.work(hand, loan, (stream, &batch), (span, &mut budget))?);
+                let effort = self.work(hand, loan, (stream, &batch), (span, &mut budget))?;
+                load.add(Load { effort, ..Load::of(&batch) });
                 if hand.has_unfinished() {
                     hand.put_down((number, stream), &Arc::new(std::mem::take(&mut batch)), &mut results.leftovers);
                 }
@@ -139,7 +140,8 @@ impl<'a> Round<'a> {
         // These go last, since they can be cut finest.
         while let Some(job) = self.may_go_on(hand, budget).then(|| self.take_job()).flatten() {
             let stream = &self.streams[job.stream];
-            results.loads.push((job.stream, self.work(hand, loan, (stream, &job.batch), (job.span, &mut budget))?));
+            let effort = self.work(hand, loan, (stream, &job.batch), (job.span, &mut budget))?;
+            results.loads.push((job.stream, Load { effort, ..Load::default() }));
             hand.put_down((job.stream, stream), &job.batch, &mut results.leftovers);
         }
         Ok(())

@@ -52,13 +52,8 @@ pub struct Load {
 }
 
 impl Load {
-    /// For so many of a batch's entries.
-    #[inline]
-    pub fn of(batch: &Batch, entries: usize, effort: u64) -> Self {
-        match batch.entries().len() {
-            all if all <= entries => Self { entries: all as u64, chunks: batch.size() as u64, effort },
-            all => Self { entries: entries as u64, chunks: (batch.size() * entries / all) as u64, effort },
-        }
+    pub fn of(batch: &Batch) -> Self {
+        Self { entries: batch.entries().len() as u64, chunks: batch.size() as u64, effort: 0 }
     }
 
     #[inline]
@@ -171,7 +166,7 @@ impl Stream {
     pub fn learn(&mut self, load: Load) {
         let Load { entries, chunks, effort } = self.recent;
         if load.entries > 0 && !std::mem::replace(&mut self.has_fired, true) {
-            self.recent = Load { effort: effort.saturating_sub(self.planned[self.units.len()]), ..Load::default() };
+            self.recent = Load::default();
         } else if load.entries > 0 && entries >= FEWEST_REMEMBERED {
             self.recent = Load { entries: entries / 2, chunks: chunks / 2, effort: effort / 2 };
         }
