@@ -16,9 +16,13 @@ impl Counted {
     }
 }
 
+fn edge_file(folder: &Folder, edges: impl Iterator<Item = [u64; 2]>) -> String {
+    folder.file("edge.tsv", edges.map(|[from, to]| format!("{from}\t{to}\n")).collect::<String>())
+}
+
 fn count(mode: Mode, rules: &str, edges: impl Iterator<Item = [u64; 2]>) -> Counted {
     let folder = Folder::new();
-    let edges = folder.file("edge.tsv", edges.map(|[from, to]| format!("{from}\t{to}\n")).collect::<String>());
+    let edges = edge_file(&folder, edges);
     let sizes = mode.run(&[&folder.file("p.slog", rules), "-F", &edges, "--stats", &folder.path("stats")]).success();
     Counted { sizes, stats: serde_json::from_str(&folder.read("stats")).unwrap() }
 }
@@ -147,7 +151,7 @@ fn threads_that_share_one_costly_fact_find_all_its_matches() {
     let edges =
         || (0..400).flat_map(|x| (1..=if x == 0 { 399 } else { 60 }).map(move |step| [x, (x + step * 7) % 400]));
     let (folder, alone) = (Folder::new(), count(ALONE, rules, edges()));
-    let table = folder.file("edge.tsv", edges().map(|[from, to]| format!("{from}\t{to}\n")).collect::<String>());
+    let table = edge_file(&folder, edges());
     assert!(slog(&["plan", &folder.file("p.slog", rules), "-F", &table]).success().contains("share"));
     assert_eq!(count(Mode::Threads(4, FINE), rules, edges()).sizes, alone.sizes);
 }
@@ -217,14 +221,18 @@ fn batched_lookups_agree_with_the_interpreter() {
         [(edge x _) --> (source x)] [(stores x _) (holds x h) (field h g) --> (loaded x g)]
         (lattice least min) [(source x) --> (least x x)] [(least x l) (edge x y) --> (least y l)] (total {sum least _})";
     for spacing in [1, 1_000_003] {
-        let (folder, edge) = (Folder::new(), |n: u64| format!("{}\t{}\n", n / 3 * spacing, n * n % 7919 * spacing));
-        let files = [folder.file("p.slog", rules), folder.file("edge.tsv", String::from_iter((0..9000).map(edge)))];
+        let edges = || (0..9000u64).map(|n| [n / 3 * spacing, n * n % 7919 * spacing]);
+        let sizes = count(Mode::Interpreter, rules, edges()).sizes;
+        assert!(sizes.contains("source/1\t3000\n") && !sizes.contains("\t0\n"), "{sizes}");
+        let folder = Folder::new();
+        let files = [folder.file("p.slog", rules), edge_file(&folder, edges())];
         let shown = ["(source _)", "(field _ _)", "(loaded _ _)", "(total _)"].map(|pattern| ["--query", pattern]);
         let answers = |mode: Mode| mode.run(&[&[&files[0], "-F", &files[1]], shown.as_flattened()].concat()).success();
         let wanted = answers(Mode::Interpreter);
         assert!(["(source ", "(field ", "(loaded ", "(total "].iter().all(|start| wanted.contains(start)));
         let eager = r#"{"hot":0,"large_table":1,"is_fine_grained":true}"#;
         for mode in [ALONE, Mode::Threads(3, eager), Mode::Wide(&Mode::Threads(2, FINE))] {
+            assert_eq!(count(mode, rules, edges()).sizes, sizes, "{mode:?}");
             assert!(answers(mode) == wanted, "{mode:?}");
         }
     }
