@@ -14,8 +14,9 @@ use slog_threads::Pool;
 
 use super::batch::take;
 use super::calendar::Calendar;
-use super::feeding::Edge;
+use super::feeding::{Edge, Trace};
 use super::order::{GROUP_GRAIN, Order, Turn};
+use super::stretches::Stretches;
 use crate::buffer::Buffer;
 use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set};
 use crate::with_chunk;
@@ -49,7 +50,7 @@ pub struct Queue {
     pub ready: VecDeque<u32>,
     /// Those that must wait for their turn, and that the agenda has yet to collect.
     pub later: Vec<(Turn, u32)>,
-    pub traced: Vec<Edge>,
+    pub traced: Trace,
     scratch: Scratch,
 }
 
@@ -84,9 +85,9 @@ pub enum Outlook {
 pub struct Agenda {
     /// The first record that has never fired.
     unfired: AtomicU32,
-    /// Records that count as having fired, but are wholly new, in the order in which they will. Some have been taken.
-    sorted: Vec<u32>,
-    sorted_taken: AtomicU32,
+    /// Records that count as having fired, but are wholly new, in the order in which they will. Whoever takes them must
+    /// take their marks off.
+    pub sorted: Stretches,
     /// The groups in the queues.
     ready: AtomicUsize,
     /// The groups that wait for their turn, and how many more are still in the queues.
@@ -107,8 +108,7 @@ impl Agenda {
     pub fn new(old_records: u32, groups: u32, width: Width, feeds_itself: bool, pool: Pool) -> Self {
         Self {
             unfired: old_records.into(),
-            sorted: Vec::new(),
-            sorted_taken: 0.into(),
+            sorted: Stretches::default(),
             ready: 0.into(),
             later: Calendar::default(),
             uncollected: 0,
@@ -199,8 +199,8 @@ impl Agenda {
 
     #[inline]
     pub fn trace(&self, queue: &mut Queue, edge: Edge, shards: usize) {
-        let has_room = queue.traced.len() * shards < MOST_EDGES_PER_GROUP * self.first_unfired() as usize;
-        if has_room && edge[0] != edge[1] && queue.traced.last() != Some(&edge) {
+        let has_room = queue.traced.count() * shards < MOST_EDGES_PER_GROUP * self.first_unfired() as usize;
+        if has_room && edge[0] != edge[1] {
             queue.traced.push(edge);
         }
     }
@@ -283,23 +283,11 @@ impl Agenda {
 
     /// Has the next records that have never fired go in this order.
     pub fn sort_unfired<C: Chunk>(&mut self, order: Vec<u32>) {
-        assert_eq!(self.sorted_left(), 0);
+        assert_eq!(self.sorted.left(), 0);
         // SAFETY: `&mut self` holds every group.
         order.iter().for_each(|&record| unsafe { self.group::<C>(record) }.delta = OwnedSet::mark());
         *self.unfired.get_mut() += order.len() as u32;
-        (self.sorted, self.sorted_taken) = (order, 0.into());
-    }
-
-    #[inline]
-    pub fn sorted_left(&self) -> usize {
-        self.sorted.len() - self.sorted_taken.load(Relaxed) as usize
-    }
-
-    /// As `take_unfired`, from those. The caller must take their marks off.
-    #[inline]
-    pub fn take_sorted(&self, most: usize) -> &[u32] {
-        let Range { start, end } = take(&self.sorted_taken, self.sorted.len() as u32, most);
-        &self.sorted[start as usize..end as usize]
+        self.sorted = Stretches::new(order, self.pool.threads());
     }
 
     #[inline]
@@ -316,7 +304,7 @@ impl Agenda {
     /// Readies the next groups to fire, if none are. At most about `widest` come from different levels.
     #[inline]
     pub fn advance(&mut self, records: u32, facts: u64, widest: usize, queues: &mut impl Queues) -> Outlook {
-        let unfired = (records - *self.unfired.get_mut()) as usize + self.sorted_left();
+        let unfired = (records - *self.unfired.get_mut()) as usize + self.sorted.left();
         if self.feeds_itself {
             self.revise_order(records, facts, queues);
         }
@@ -382,7 +370,7 @@ impl Agenda {
 
     #[cold]
     fn learn(&mut self, records: u32, queues: &mut impl Queues) {
-        let traced = Vec::from_iter(queues.all().map(|queue| std::mem::take(&mut queue.traced)));
+        let traced = Vec::from_iter(queues.all().flat_map(|queue| std::mem::take(&mut queue.traced).into_blocks()));
         let (firings, Some(order)) = (self.firings(), &mut self.order) else { return };
         (order.last_learning, order.next_learning) = (firings, firings + u64::from(records).max(firings / 2));
         if !traced.iter().all(Vec::is_empty) {

@@ -138,7 +138,7 @@ impl Table {
     /// Has the groups that have never fired go in the order of their keys, if shards have spoilt that of their deriving,
     /// unless an earlier order is not yet through.
     pub fn sort_scattered(&mut self) {
-        let Some(agenda) = self.agenda.as_mut().filter(|agenda| self.shards.len() > 1 && agenda.sorted_left() == 0)
+        let Some(agenda) = self.agenda.as_mut().filter(|agenda| self.shards.len() > 1 && agenda.sorted.left() == 0)
         else {
             return;
         };
@@ -179,7 +179,7 @@ impl Table {
             return batch.link();
         };
         let room = |batch: &Batch| batch.room(portion).min(TAKEN_AT_ONCE);
-        while let records @ [_, ..] = agenda.take_sorted(room(batch)) {
+        while let records @ [_, ..] = agenda.sorted.take(thread, room(batch)) {
             records.iter().for_each(|&record| self.prefetch_group(agenda, record));
             with_chunk!(self.shape().width, |C| for &record in records {
                 // SAFETY: this thread took the record from the cursor.

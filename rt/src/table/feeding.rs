@@ -11,6 +11,36 @@ const EDGE_GRAIN: usize = 1 << 13;
 const MOST_PARTS: usize = 4;
 /// Groups are dealt to the parts in blocks, so that each gets some of the old and some of the new.
 const BLOCK_BITS: u32 = 8;
+const EDGES_PER_BLOCK: usize = 1 << 11;
+
+/// Edges as they are found. They lie in blocks, since the arrays of many shards would leave a hole each time that they grew.
+#[derive(Default)]
+pub struct Trace {
+    full: Vec<Vec<Edge>>,
+    last: Vec<Edge>,
+}
+
+impl Trace {
+    #[inline]
+    pub fn count(&self) -> usize {
+        EDGES_PER_BLOCK * self.full.len() + self.last.len()
+    }
+
+    #[inline]
+    pub fn push(&mut self, edge: Edge) {
+        if self.last.last() == Some(&edge) {
+            return;
+        }
+        if self.last.len() == EDGES_PER_BLOCK {
+            self.full.push(std::mem::replace(&mut self.last, Vec::with_capacity(EDGES_PER_BLOCK)));
+        }
+        self.last.push(edge);
+    }
+
+    pub fn into_blocks(self) -> impl Iterator<Item = Vec<Edge>> {
+        self.full.into_iter().chain([self.last])
+    }
+}
 
 /// The edges from some of the groups, which one thread has sorted.
 struct Part {

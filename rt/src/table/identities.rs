@@ -2,7 +2,7 @@
 //! arithmetic.
 //!
 //! A kernel needs a key at once, so this is the one thing that threads write while they share a table. Each claims a
-//! *run* of records for itself. What is left of a run stays a hole, so runs grow only as a thread shows that it needs them.
+//! *run* of records for itself. Long runs keep facts that are alike together, but what is left of one stays a hole.
 
 use std::sync::Mutex;
 
@@ -16,6 +16,15 @@ use crate::word::{Limb, Word};
 const LONGEST_RUN: u32 = 256;
 /// A thread's next run is this part of what it has interned in the phase.
 const RUN_SHARE: u32 = 8;
+/// Or this part of the table, while that has fewer holes than facts, and too few to cost much.
+const TABLE_SHARE: u32 = 32;
+const CHEAP_HOLES: u32 = 1 << 15;
+
+/// The shortest run for a table with so many facts and records.
+#[inline]
+pub fn shortest_run(facts: u32, records: u32) -> u32 {
+    if records.saturating_sub(facts) < facts.min(CHEAP_HOLES) { facts / TABLE_SHARE } else { 0 }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
@@ -61,7 +70,7 @@ impl Pages {
     pub fn intern(
         &self,
         records: &Records,
-        run: &mut Run,
+        (run, shortest): (&mut Run, u32),
         fields: &[Limb],
         keys: (&Keys, Tag),
     ) -> Result<Word, Refusal> {
@@ -71,7 +80,7 @@ impl Pages {
             Err(slot) => slot,
         };
         if run.records.is_empty() {
-            self.extend(records, run, keys)?;
+            self.extend(records, run, shortest.max(run.interned / RUN_SHARE).clamp(1, LONGEST_RUN), keys)?;
         }
         let (record, key) = (run.records.start, run.next_key);
         records.fill(record, fields);
@@ -84,8 +93,7 @@ impl Pages {
         Ok(key)
     }
 
-    fn extend(&self, records: &Records, run: &mut Run, (keys, tag): (&Keys, Tag)) -> Result<(), Refusal> {
-        let wanted = (run.interned / RUN_SHARE).clamp(1, LONGEST_RUN);
+    fn extend(&self, records: &Records, run: &mut Run, wanted: u32, (keys, tag): (&Keys, Tag)) -> Result<(), Refusal> {
         let count = |first: u32| wanted.min((first | PAGE_MASK) + 1 - first).min(records.limit() - first);
         let first = records.claim(false, count).ok_or(Refusal::Full)?;
         let is_same_page = run.next_key as u32 & PAGE_MASK != 0 && first >> PAGE_BITS == run.records.end >> PAGE_BITS;

@@ -33,6 +33,7 @@ mod runs;
 mod scan;
 mod shard;
 mod sorted;
+mod stretches;
 mod writer;
 
 pub use core::Table;

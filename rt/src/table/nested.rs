@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::core::Table;
-use super::identities::{Refusal, Run};
+use super::identities::{Refusal, Run, shortest_run};
 use crate::values::keys::{Keys, Tag};
 use crate::word::{Limb, Word};
 
@@ -25,7 +25,8 @@ impl Table {
     #[inline]
     pub(crate) fn intern_shared(&self, run: &mut Run, fields: &[Limb], keys: &Keys, tag: Tag) -> Result<Word, Refusal> {
         assert!(self.shape().has_identities && fields.len() == self.shape().key_limbs);
-        self.pages.intern(&self.records, run, fields, (keys, tag))
+        let shortest = shortest_run(self.facts as u32, self.record_count());
+        self.pages.intern(&self.records, (run, shortest), fields, (keys, tag))
     }
 
     pub(crate) fn end_run(&mut self, run: Run) {
