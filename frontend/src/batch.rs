@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::term::{Cells, Signature, Tag, Term, Terms, Value};
+use crate::term::{Cells, Signature, Tag, Terms, Value};
 
 /// Ranks that each load a share of some facts need two exchanges for each level of nesting.
 pub const DEEPEST_SHARED: u32 = 1 << 12;
@@ -88,7 +88,7 @@ impl Batch {
     /// Each relation here, with what the compiler must know of its facts.
     pub fn relations(&self) -> Vec<(Signature, Given)> {
         let mut given = vec![Given::default(); self.terms.signatures().len()];
-        let is_float = |cell: &Value| matches!(self.terms.get(*cell), Term::Float(_));
+        let is_float = |cell: &Value| self.terms.is_float(*cell);
         let mut has_wide_floats = false;
         for node in (0..self.terms.node_count()).map(Value::node) {
             has_wide_floats |= is_float(&node);

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use slog_frontend::batch::Rows;
 use slog_frontend::core::RelId;
-use slog_frontend::term::{Cells, Term, Terms, Value};
+use slog_frontend::term::{Cells, Terms, Value};
 use slog_rt::word::Word;
 
 use super::input::Input;
@@ -203,10 +203,10 @@ impl Loader<'_> {
             let is_counted = |rel: &RelId| *is_share || !self.database.program.relation(*rel).keyed;
             tables.iter().filter(|it| is_counted(&it.rel)).for_each(|it| rows[it.rel.index()] += it.rows.count as u64);
             for node in 0..terms.node_count() {
-                match terms.get(Value::node(node)) {
+                match terms.as_fact(Value::node(node)) {
                     // Other input may nest too deep to be loaded across ranks.
-                    Term::Fact(tag, _) => rows[relations[tag.0 as usize].index()] += u64::from(*is_share),
-                    _ => strings += 1,
+                    Some((tag, _)) => rows[relations[tag.0 as usize].index()] += u64::from(*is_share),
+                    None => strings += 1,
                 }
             }
         }
@@ -288,7 +288,7 @@ fn name_atoms(
     }
     pool.for_each(&mut pool.cut(0..terms.node_count(), VALUE_GRAIN), |nodes| {
         for node in nodes {
-            if let Term::Fact(_, fields) = terms.get(Value::node(node)) {
+            if let Some((_, fields)) = terms.as_fact(Value::node(node)) {
                 fields.iter().for_each(|&field| _ = naming.word(values, input, field));
             }
         }

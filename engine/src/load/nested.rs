@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
-use slog_frontend::term::{Term, Terms, Value};
+use slog_frontend::term::{Terms, Value};
 use slog_rt::set::WideChunk;
 use slog_rt::word::{Limb, Word};
 
@@ -25,7 +25,7 @@ fn spell(
     row: &mut Vec<Limb>,
 ) -> Option<(RelId, usize)> {
     let (terms, relations) = nests[input as usize];
-    let Term::Fact(tag, fields) = terms.get(Value::node(node as usize)) else { return None };
+    let (tag, fields) = terms.as_fact(Value::node(node as usize))?;
     row.clear();
     let width = database.store.width();
     width.extend(row, fields.iter().map(|&field| naming.word(&database.store.values, input as usize, field)));
@@ -52,7 +52,7 @@ fn intern_own(
     for &input in order {
         let (terms, mut level_of) = (nests[input].0, FxHashMap::<usize, usize>::default());
         for node in 0..terms.node_count() {
-            let Term::Fact(_, fields) = terms.get(Value::node(node)) else { continue };
+            let Some((_, fields)) = terms.as_fact(Value::node(node)) else { continue };
             match spell(database, naming, nests, [input as u32, node as u32], &mut row) {
                 Some((rel, owner)) if owner == database.store.values.rank => {
                     naming.remember(input, Value::node(node), intern(database, rel, &row)?);

@@ -177,10 +177,13 @@ impl Arena {
             Node::Float(x) => Term::Float(x),
             Node::Int(n) => Term::Int(n),
             Node::Str { start, len } => Term::Str(&self.text[start..start + len as usize]),
-            Node::Fact { start, tag } => {
-                Term::Fact(tag, &self.fields[start..start + self.signatures[tag.0 as usize].arity])
-            }
+            Node::Fact { start, tag } => Term::Fact(tag, self.fields(start, tag)),
         }
+    }
+
+    #[inline]
+    fn fields(&self, start: usize, tag: Tag) -> &[Value] {
+        &self.fields[start..start + self.signatures[tag.0 as usize].arity]
     }
 }
 
@@ -263,8 +266,21 @@ impl Terms {
         value.as_node().inspect(|&at| prefetch(self.arena.nodes.as_ptr().wrapping_add(at)));
     }
 
-    pub(crate) fn as_fact(&self, value: Value) -> Option<(Tag, &[Value])> {
-        if let Term::Fact(tag, fields) = self.get(value) { Some((tag, fields)) } else { None }
+    #[inline]
+    pub fn as_fact(&self, value: Value) -> Option<(Tag, &[Value])> {
+        let &Node::Fact { start, tag } = self.node_of(value)? else { return None };
+        Some((tag, self.arena.fields(start, tag)))
+    }
+
+    #[inline]
+    pub(crate) fn is_float(&self, value: Value) -> bool {
+        value.as_packed().is_some() || matches!(self.node_of(value), Some(Node::Float(_)))
+    }
+
+    /// Unlike `get`, this reads no text, where each string is a cache miss.
+    #[inline]
+    fn node_of(&self, value: Value) -> Option<&Node> {
+        value.as_node().map(|at| &self.arena.nodes[at])
     }
 
     /// How deep its facts nest.
