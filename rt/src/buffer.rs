@@ -13,15 +13,22 @@ const HUGE_PAGE_WORDS: usize = 1 << 19;
 const FEWEST_HUGE_PAGES: usize = 4;
 const WORDS_AHEAD: usize = HUGE_PAGE_WORDS;
 
-/// Appends a few words to a vector that another core has read. That core gives up its cache lines while this goes on.
+/// Has a core that has read what is at an address give it up, while this goes on.
 #[inline(always)]
-pub fn append(words: &mut Vec<u32>, more: &[u32]) {
+pub fn prefetch_to_write(address: *const u32) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: it has no effect but on the cache, whatever the address, and a processor that lacks it ignores it.
     unsafe {
-        let ahead = words.as_ptr().wrapping_add(words.len() + 128);
-        std::arch::asm!("prefetchw [{}]", in(reg) ahead, options(nostack, readonly, preserves_flags));
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
     }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+/// Appends a few words to a vector that another core may have read.
+#[inline(always)]
+pub fn append(words: &mut Vec<u32>, more: &[u32]) {
+    prefetch_to_write(words.as_ptr().wrapping_add(words.len() + 128));
     // Two copies of a fixed size, which may overlap, cost less than a call.
     match (more.first_chunk::<4>(), more.last_chunk::<4>()) {
         (Some(first), Some(last)) if more.len() <= 8 => {

@@ -6,10 +6,10 @@
 
 pub mod allocator;
 mod buffer;
+mod lanes;
 pub mod loan;
 pub mod net;
 pub mod partition;
-mod recent;
 pub mod set;
 pub mod sort;
 pub mod stage;

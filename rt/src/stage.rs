@@ -8,9 +8,8 @@ use serde::{Deserialize, Serialize};
 use slog_threads::Pool;
 use smallvec::SmallVec;
 
-use crate::buffer::append;
+use crate::lanes::{Lane, Lanes, Pages, Stamp};
 use crate::loan::Loan;
-use crate::recent::Recent;
 use crate::set::{Chunk, ON_HEAP, Set};
 use crate::table::insert::{self, FACTS, KEY, with_shape};
 use crate::table::{Full, Hash, REHASH_GRAIN, Refusal, Run, Table, TableId, Tally, Writer, offer, pick};
@@ -23,28 +22,13 @@ const MERGE_GRAIN: usize = 3 << 8;
 /// What an insert costs, and a chunk of its set, beside visiting a row.
 const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;
-const MOST_LIMBS_KEPT: usize = 1 << 13;
-
-/// What one thread has for one shard.
-#[derive(Default)]
-struct Lane {
-    /// The address of a set is an offset into the stage's lists.
-    inserts: Vec<Limb>,
-    /// Of those sets.
-    chunks: usize,
-}
-
-impl Lane {
-    /// A measure of the work to merge it, in which a chunk counts as a byte.
-    fn weight(&self) -> usize {
-        size_of_val(&self.inserts[..]) + self.chunks
-    }
-}
 
 /// What one thread has for one table.
 #[derive(Default)]
 struct Staged {
-    shards: Vec<Lane>,
+    /// By shard: its inserts, and how many chunks their sets have. The address of a set is an offset into the stage's lists.
+    shards: Vec<(Lane, usize)>,
+    stamp: Stamp,
     bytes: usize,
     run: Run,
     is_touched: bool,
@@ -63,10 +47,9 @@ pub struct Stage {
     /// By table.
     staged: Vec<Staged>,
     touched: Vec<TableId>,
-    touched_before: Vec<TableId>,
+    lanes: Lanes,
     /// Copies of sets, since merging may move the originals: each is a count and that many chunks.
     lists: Vec<u64>,
-    recent: Recent,
     /// Room for what is left of some inserts into a lattice.
     offers: Vec<Limb>,
     bytes: usize,
@@ -156,18 +139,17 @@ impl Stage {
     #[inline(always)]
     unsafe fn stage<C: Chunk>(&mut self, id: TableId, shard_count: usize, inserts: &[Limb], limbs: usize) {
         let (staged, lists) = (touch(&mut self.staged, &mut self.touched, id), &mut self.lists);
-        staged.shards.resize_with(shard_count, Lane::default);
+        if staged.shards.is_empty() {
+            staged.shards.resize(shard_count, Default::default());
+            staged.stamp = self.lanes.stamp();
+        }
         let (listed, mut chunks, mut last, mut limbs_added) = (lists.len(), 0, (0, 0), 0);
         for insert in inserts.chunks_exact(insert::stride(limbs, C::WIDTH)) {
             let (hash, handle) = (Hash::of(&insert[KEY..][..limbs]), insert::facts::<C>(insert));
-            let Lane { inserts: shard, chunks: own_chunks } = &mut staged.shards[hash.shard(shard_count)];
-            let is_chunk = handle.low() & ON_HEAP == 0;
-            if is_chunk && self.recent.absorb(hash.digest() + id.index(), insert, shard) {
-                continue;
-            }
-            append(shard, insert);
-            limbs_added += insert.len();
-            if is_chunk {
+            let (lane, own_chunks) = &mut staged.shards[hash.shard(shard_count)];
+            if handle.low() & ON_HEAP == 0 {
+                let is_combined = self.lanes.combine(lane, staged.stamp, hash.digest(), insert);
+                limbs_added += if is_combined { 0 } else { insert.len() };
                 continue;
             }
             // SAFETY: the caller's promise.
@@ -179,8 +161,9 @@ impl Stage {
                 lists.extend_from_slice(bytemuck::cast_slice(set.span()));
             }
             (chunks, *own_chunks) = (chunks + set.span().len(), *own_chunks + set.span().len());
-            let start = shard.len() - insert.len() + FACTS;
-            shard[start..][..2].copy_from_slice(&[last.1 as u32, (last.1 >> 32) as u32]);
+            let copy = self.lanes.push(lane, insert);
+            copy[FACTS..][..2].copy_from_slice(&[last.1 as u32, (last.1 >> 32) as u32]);
+            limbs_added += insert.len();
         }
         staged.bytes += 4 * limbs_added + chunks;
         self.effort += chunks as u64 / CHUNKS_PER_EFFORT;
@@ -225,8 +208,9 @@ impl Stage {
 /// What is left to merge into one shard.
 #[derive(Default)]
 struct Pending<'a> {
-    /// From each stage, some inserts and the address of its lists.
-    parts: SmallVec<[(&'a [Limb], u64); 2]>,
+    /// From each stage: what is left of a page of inserts, the later pages, and the address of its lists.
+    parts: SmallVec<[(&'a [Limb], Pages<'a>, u64); 2]>,
+    /// A measure of the work to merge it, in which a chunk counts as a byte.
     weight: usize,
 }
 
@@ -246,7 +230,11 @@ impl<'a> Backlog<'a> {
     }
 
     fn limbs_left(&self) -> usize {
-        self.shards.iter().flat_map(|pending| &pending.parts).map(|(inserts, _)| inserts.len()).sum()
+        self.shards
+            .iter()
+            .flat_map(|pending| &pending.parts)
+            .map(|(inserts, later, _)| inserts.len() + later.limbs)
+            .sum()
     }
 
     /// If the rest bring new keys half as often as those so far. Each step of growth would stop all the threads.
@@ -257,12 +245,15 @@ impl<'a> Backlog<'a> {
 }
 
 fn write(writer: &mut Writer, values: &Values, pending: &mut Pending, new_facts: &mut [u64]) -> Result<(), Full> {
-    while let Some((inserts, lists)) = pending.parts.last_mut() {
+    while let Some((inserts, later, lists)) = pending.parts.last_mut() {
         // SAFETY: the sets are in the lists of a stage that is borrowed.
         let outcome = unsafe { carry_out(writer, values, inserts, *lists, new_facts) };
         writer.reclaim();
         outcome?;
-        pending.parts.pop();
+        match later.next() {
+            Some(page) => *inserts = page,
+            None => _ = pending.parts.pop(),
+        }
     }
     Ok(())
 }
@@ -279,26 +270,15 @@ pub fn merge(tables: &mut [Table], values: &Values, stages: &mut [&mut Stage], p
         tables[id.index()].suit_shards(bytes);
     }
     for (stage, new_facts) in stages.iter_mut().zip(accounts) {
-        // Or each thread would keep a round's worth of room for every table.
-        for id in std::mem::replace(&mut stage.touched_before, stage.touched.clone()) {
-            let staged = &mut stage.staged[id.index()];
-            if !staged.is_touched
-                && staged.shards.iter().map(|it| it.inserts.capacity()).sum::<usize>() > MOST_LIMBS_KEPT
-            {
-                staged.shards = Vec::new();
-            }
-        }
         for id in stage.touched.drain(..) {
             let staged = &mut stage.staged[id.index()];
             if tables[id.index()].shape().has_identities {
                 tables[id.index()].end_run(std::mem::take(&mut staged.run));
             }
-            for lane in staged.shards.iter_mut().filter(|lane| !lane.inserts.is_empty()) {
-                lane.inserts.clear();
-                lane.chunks = 0;
-            }
+            staged.shards.clear();
             (staged.bytes, staged.is_touched) = (0, false);
         }
+        stage.lanes.clear();
         stage.lists.clear();
         (stage.bytes, stage.awaits_split, stage.new_facts) = (0, false, new_facts);
     }
@@ -312,14 +292,13 @@ fn merge_inserts(
     accounts: &mut [Vec<u64>],
     pool: &Pool,
 ) {
-    let staged =
-        |id: TableId| stages.iter().filter_map(move |stage| Some((stage.staged.get(id.index())?, &stage.lists)));
+    let staged = |id: TableId| stages.iter().filter_map(move |stage| Some((stage.staged.get(id.index())?, stage)));
     let pending = |id: TableId, shard: usize| {
         let mut pending = Pending::default();
-        for (own, lists) in staged(id) {
-            if let Some(lane) = own.shards.get(shard).filter(|lane| !lane.inserts.is_empty()) {
-                pending.parts.push((&lane.inserts, lists.as_ptr() as u64));
-                pending.weight += lane.weight();
+        for (own, Stage { lanes, lists, .. }) in staged(id) {
+            if let Some((lane, chunks)) = own.shards.get(shard).filter(|(lane, _)| lane.limbs() > 0) {
+                pending.parts.push((&[], lanes.pages(lane), lists.as_ptr() as u64));
+                pending.weight += size_of::<Limb>() * lane.limbs() + chunks;
             }
         }
         pending

@@ -5,7 +5,6 @@
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use rustc_hash::FxHashMap;
@@ -217,7 +216,7 @@ impl Component {
         let (number, load) = match self.leftovers.jobs.pop() {
             Some(Job { stream: number, batch, span, .. }) => {
                 let effort = hand.work(context, loan, (&self.streams[number], &batch), span, patience)?;
-                hand.put_down((number, &self.streams[number]), &batch, &mut self.leftovers);
+                hand.put_down((number, &self.streams[number]), batch, &mut self.leftovers);
                 (number, Load { effort, ..Load::default() })
             }
             None => (self.serving[0], self.fire_fresh(context, loan, hand, patience)?),
@@ -228,16 +227,13 @@ impl Component {
 
     #[inline]
     fn fire_fresh(&mut self, context: &Context, loan: &mut Loan, hand: &mut Hand, patience: Patience) -> Outcome<Load> {
-        let (number, mut batch, mut load) = (self.serving[0], std::mem::take(&mut hand.spare), Load::default());
+        let (number, mut batch, mut load) = (self.serving[0], hand.spare(), Load::default());
         let stream = &self.streams[number];
         if let Some(span) = stream.take(loan, 0, stream.portion_alone(), &mut batch) {
             self.tickets[number].frontiers += u64::from(span.entries.len() >= self.ready);
             load = Load { effort: hand.work(context, loan, (stream, &batch), span, patience)?, ..Load::of(&batch) };
         }
-        if hand.has_unfinished() {
-            hand.put_down((number, stream), &Arc::new(std::mem::take(&mut batch)), &mut self.leftovers);
-        }
-        hand.spare = batch;
+        hand.put_down_fresh((number, stream), batch, &mut self.leftovers);
         Ok(load)
     }
 

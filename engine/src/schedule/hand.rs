@@ -21,6 +21,9 @@ use crate::failure::{Outcome, kernel_failure};
 use crate::guard::Guard;
 use crate::report::RuleCost;
 
+/// In a round, each batch of a stream with copies is held until those are merged.
+const MOST_SPARES: usize = 64;
+
 /// What all threads read while they run kernels.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
@@ -56,7 +59,7 @@ pub struct Hand {
     pub worker: Worker,
     /// By account. The stage counts the new facts.
     costs: Vec<RuleCost>,
-    pub spare: Batch,
+    spares: Vec<Batch>,
     foreseen: Buffers,
     /// The spans that the last batch left, each with whether it has stalled.
     unfinished: Vec<(Span, bool)>,
@@ -64,8 +67,19 @@ pub struct Hand {
 
 impl Hand {
     pub fn new(thread: usize, worker: Worker) -> Self {
-        let (costs, spare, foreseen, unfinished) = Default::default();
-        Self { thread, worker, costs, spare, foreseen, unfinished }
+        let (costs, spares, foreseen, unfinished) = Default::default();
+        Self { thread, worker, costs, spares, foreseen, unfinished }
+    }
+
+    /// A batch to fill, which [`Self::put_down_fresh`] takes back.
+    #[inline]
+    pub fn spare(&mut self) -> Batch {
+        self.spares.pop().unwrap_or_default()
+    }
+
+    #[inline]
+    fn recycle(&mut self, batch: Option<Batch>) {
+        self.spares.extend(batch.filter(|_| self.spares.len() < MOST_SPARES));
     }
 
     pub fn open_accounts(&mut self, count: usize) {
@@ -198,13 +212,19 @@ impl Hand {
         Ok(self.worker.effort() - start)
     }
 
+    /// As `put_down`, for a batch that is in no job yet.
+    #[inline]
+    pub fn put_down_fresh(&mut self, stream: (usize, &Stream), batch: Batch, leftovers: &mut Leftovers) {
+        if self.has_unfinished() { self.put_down(stream, batch.into(), leftovers) } else { self.recycle(Some(batch)) }
+    }
+
     #[inline]
     pub fn has_unfinished(&self) -> bool {
         !self.unfinished.is_empty()
     }
 
     /// Makes jobs of what the last [`Self::work`] left, for the stream with this number.
-    pub fn put_down(&mut self, (number, stream): (usize, &Stream), batch: &Arc<Batch>, leftovers: &mut Leftovers) {
+    pub fn put_down(&mut self, (number, stream): (usize, &Stream), batch: Arc<Batch>, leftovers: &mut Leftovers) {
         for (span, is_stalled) in
             self.unfinished.drain(..).filter(|(it, _)| !it.entries.is_empty() && !it.units.is_empty())
         {
@@ -212,5 +232,6 @@ impl Hand {
             let list = if may_lack_copies { &mut leftovers.held } else { &mut leftovers.jobs };
             list.push(Job { stream: number, batch: batch.clone(), span, is_stalled });
         }
+        self.recycle(Arc::into_inner(batch));
     }
 }

@@ -2,9 +2,9 @@
 //! merge that into the tables. The first part ends when one thread has filled its stage or worked long, or finds nothing
 //! more to take.
 
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
-use std::sync::{Arc, Mutex};
 
 use slog_rt::loan::Loan;
 use slog_rt::net::exchange::Failure;
@@ -116,33 +116,30 @@ impl<'a> Round<'a> {
     }
 
     fn derive(&self, hand: &mut Hand, loan: &mut Loan, results: &mut Results) -> Outcome {
-        let (mut batch, mut budget) = (std::mem::take(&mut hand.spare), LONGEST_ROUND);
+        let mut budget = LONGEST_ROUND;
         for &number in self.serving {
             let (stream, mut load) = (&self.streams[number], Load::default());
             let longest = LONGEST_BATCH * stream.breadth() as u64;
-            while self.may_go_on(hand, budget)
-                && let Some(span) = stream.take(
-                    loan,
-                    hand.thread,
-                    stream.portion(self.batch_effort(stream.units.len(), longest), load),
-                    &mut batch,
-                )
-            {
-                let effort = self.work(hand, loan, (stream, &batch), (span, &mut budget))?;
-                load.add(Load { effort, ..Load::of(&batch) });
-                if hand.has_unfinished() {
-                    hand.put_down((number, stream), &Arc::new(std::mem::take(&mut batch)), &mut results.leftovers);
+            let mut has_more = true;
+            while has_more && self.may_go_on(hand, budget) {
+                let (mut batch, portion) =
+                    (hand.spare(), stream.portion(self.batch_effort(stream.units.len(), longest), load));
+                let span = stream.take(loan, hand.thread, portion, &mut batch);
+                has_more = span.is_some();
+                if let Some(span) = span {
+                    let effort = self.work(hand, loan, (stream, &batch), (span, &mut budget))?;
+                    load.add(Load { effort, ..Load::of(&batch) });
                 }
+                hand.put_down_fresh((number, stream), batch, &mut results.leftovers);
             }
             results.loads.push((number, load));
         }
-        hand.spare = batch;
         // These go last, since they can be cut finest.
         while let Some(job) = self.may_go_on(hand, budget).then(|| self.take_job()).flatten() {
             let stream = &self.streams[job.stream];
             let effort = self.work(hand, loan, (stream, &job.batch), (job.span, &mut budget))?;
             results.loads.push((job.stream, Load { effort, ..Load::default() }));
-            hand.put_down((job.stream, stream), &job.batch, &mut results.leftovers);
+            hand.put_down((job.stream, stream), job.batch, &mut results.leftovers);
         }
         Ok(())
     }
