@@ -24,6 +24,8 @@ pub const HASHING_GRAIN: usize = 1 << 7;
 /// How many rows each thread reads before their source is told to let go of them.
 const ROWS_PER_WAVE: usize = 1 << 20;
 const MOST_WAVES: usize = 16;
+/// How many each deals to the shards before those take them, so that the same memory serves for the next.
+const ROWS_DEALT: usize = 1 << 14;
 
 /// Some rows, each of which is a key and a word for its set.
 pub trait RowSource: Sync {
@@ -129,33 +131,42 @@ impl Table {
             self.grow_to(keys);
         }
         for first in rows.clone().step_by(MOST_ROWS_SORTED) {
-            let pieces = pool.cut(first..rows.end.min(first + MOST_ROWS_SORTED), HASHING_GRAIN);
-            let mut shares: Vec<Rows<C>> =
-                if pieces.len() > 1 { self.share_rows(pieces, fill) } else { self.locate_alone(pieces, fill) };
-            while !self.on_all_shards(&mut shares, |rows, writer| rows.locate(writer)) {
-                self.grow();
-            }
+            let some = first..rows.end.min(first + MOST_ROWS_SORTED);
+            let mut shares: Vec<Rows<C>> = match pool.cut(some.clone(), HASHING_GRAIN).len() {
+                1 => vec![self.locate_alone(some, fill)],
+                _ => self.locate_together(some, fill),
+            };
             self.add_members(&mut shares, runs);
         }
     }
 
-    fn locate_alone<C: Chunk>(&mut self, pieces: Vec<Range<usize>>, fill: Fill) -> Vec<Rows<C>> {
+    fn locate_alone<C: Chunk>(&mut self, rows: Range<usize>, fill: Fill) -> Rows<C> {
         let mut all = Rows::default();
-        for rows in pieces {
-            // A few at a time, so that they stay in cache.
-            for first in rows.clone().step_by(ROW_GRAIN) {
-                let mut part =
-                    Vec::with_capacity(rows.len().min(ROW_GRAIN) * (self.shape().key_limbs + C::WIDTH.limbs()));
-                fill(first..rows.end.min(first + ROW_GRAIN), &mut part);
-                all.parts.push(part);
-                self.write_alone(|writer| all.locate(writer));
-            }
+        // A few at a time, so that they stay in cache.
+        for first in rows.clone().step_by(ROW_GRAIN) {
+            let mut part = Vec::with_capacity(rows.len().min(ROW_GRAIN) * (self.shape().key_limbs + C::WIDTH.limbs()));
+            fill(first..rows.end.min(first + ROW_GRAIN), &mut part);
+            all.parts.push(part);
+            self.write_alone(|writer| all.locate(writer));
         }
-        vec![all]
+        all
     }
 
-    fn share_rows<C: Chunk>(&mut self, pieces: Vec<Range<usize>>, fill: Fill) -> Vec<Rows<C>> {
+    /// By shard.
+    fn locate_together<C: Chunk>(&mut self, rows: Range<usize>, fill: Fill) -> Vec<Rows<C>> {
         self.split();
+        let mut shares = Vec::from_iter(self.shards.iter().map(|_| Rows::default()));
+        let wave = ROWS_DEALT * self.pool.threads();
+        for first in rows.clone().step_by(wave) {
+            self.deal(first..rows.end.min(first + wave), fill, &mut shares);
+            while !self.on_all_shards(&mut shares, |rows, writer| rows.locate(writer)) {
+                self.grow();
+            }
+        }
+        shares
+    }
+
+    fn deal<C: Chunk>(&self, rows: Range<usize>, fill: Fill, shares: &mut [Rows<C>]) {
         let (count, limbs) = (self.shards.len(), self.shape().key_limbs);
         let by_shard = |piece: Range<usize>| {
             let room = (limbs + C::WIDTH.limbs()) * (piece.len() / count * 9 / 8 + 1);
@@ -169,11 +180,9 @@ impl Table {
             }
             parts
         };
-        let mut shares: Vec<Rows<C>> = (0..count).map(|_| Rows::default()).collect();
-        for parts in self.pool.map(pieces, by_shard).into_iter().rev() {
+        for parts in self.pool.map(self.pool.cut(rows, HASHING_GRAIN), by_shard).into_iter().rev() {
             shares.iter_mut().zip(parts).for_each(|(share, part)| share.parts.push(part));
         }
-        shares
     }
 
     /// Gives each share a writer: for one shard, or for all if it is the only one. Says whether all had room.
