@@ -24,6 +24,8 @@ const SPARSE_BYTES: u64 = 8;
 const LEAST_SHARE: u64 = 4;
 /// A relation is looked at from this many times the facts that make it worth planning for.
 const LEAST_FACTS: u64 = 8;
+/// And again at each new plan, if it has grown by this part. The next may be far off, and then far more facts must move.
+const GROWTH_SHARE: u64 = 4;
 const MOST_FACTS_READ: usize = 1 << 17;
 /// Of each arrangement, one group in so many is counted, with all its facts.
 const SAMPLED_ONE_IN: u64 = 8;
@@ -161,7 +163,8 @@ pub fn improvements(
         let (index, account) = (database.catalog.primary(rel), &mut database.accounts[rel.index()]);
         let Relation { keyed, join, is_equivalence, .. } = database.program.relation(rel);
         let is_free = !keyed && join.is_none() && !is_equivalence && !account.layout.stays_local && index.columns > 1;
-        let has_grown = facts >= (LEAST_FACTS * tuning.replan).max(2 * account.weighed_at);
+        let has_grown =
+            facts >= (LEAST_FACTS * tuning.replan).max(account.weighed_at + account.weighed_at / GROWTH_SHARE);
         let is_burden = bytes >= SPARSE_BYTES * facts && LEAST_SHARE * bytes >= all_bytes;
         if is_free && has_grown && (tuning.replans_eagerly || is_burden) {
             account.weighed_at = facts;
