@@ -99,6 +99,9 @@ impl Loader<'_> {
     ) -> Outcome {
         let (numbers, mut loadings) = (self.database.program.numbers(), Vec::new());
         for (input, Input { batch, is_share, is_loaded, .. }) in inputs.iter_mut().map(|it| &mut **it).enumerate() {
+            if !self.keeps_inputs {
+                batch.terms.seal();
+            }
             let (terms, tables) = batch.tables_mut();
             let relations: Vec<RelId> = terms.signatures().iter().map(|signature| numbers[signature]).collect();
             let tables = tables.map(|(tag, rows)| (relations[tag.0 as usize], rows));

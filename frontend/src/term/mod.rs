@@ -313,12 +313,18 @@ impl Terms {
         tag
     }
 
+    /// Frees what it takes to find a term, which is often most of its memory. From now on it can only be read.
+    pub fn seal(&mut self) {
+        self.index = Index::default();
+    }
+
     pub fn find(&self, term: Term) -> Option<Value> {
         term.own_value().or_else(|| self.find_node(term, short_hash(term)))
     }
 
     #[inline(always)]
     fn find_node(&self, term: Term, hash: u32) -> Option<Value> {
+        assert_eq!(self.index.count(), self.node_count(), "the terms have been sealed");
         let found = self.index.find(hash, |it| it.hash == hash && self.arena.get(it.node as usize) == term);
         found.map(|it| Value::node(it.node as usize))
     }

@@ -20,7 +20,8 @@ use super::keys::{Keys, PAGE_BITS, PAGE_MASK, Tag};
 use super::listed::{Listed, hash};
 use crate::word::Word;
 
-const PARTS: usize = 64;
+/// Few, so that each of a large index is on huge pages.
+const PARTS: usize = 16;
 
 fn part_of(hash: u64) -> usize {
     (hash >> 32) as usize % PARTS
@@ -141,6 +142,7 @@ impl<L: Listed> Atoms<L> {
         let minted = Vec::from_iter((0..atoms.len()).map(new));
         for (own, part) in parts() {
             let mut part = lock(part);
+            own.iter().for_each(|&at| part.prefetch(hashes[at] as u32));
             for &at in own.iter().filter(|&&at| minted[at].is_some()) {
                 found[at] = Self::find_in(&mut part, atoms[at], hashes[at], || minted[at]);
             }
