@@ -391,9 +391,11 @@ impl Program {
 
     /// The name under which users see a relation's facts.
     pub fn shown(&self, rel: RelId) -> &Signature {
-        let own = self.relation(rel);
-        let mut owners = self.relations.iter().take_while(|_| own.signature.is_internal());
-        &owners.find(|it| it.members == Some(rel)).unwrap_or(own).signature
+        let own = &self.relation(rel).signature;
+        if !own.is_internal() {
+            return own;
+        }
+        self.relations.iter().find(|it| it.members == Some(rel)).map_or(own, |owner| &owner.signature)
     }
 
     /// The clauses that are built-ins or aggregates, in order, each with its name. A *site* is a position here.

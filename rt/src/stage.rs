@@ -12,7 +12,7 @@ use crate::lanes::{Lane, Lanes, Pages, Stamp};
 use crate::loan::Loan;
 use crate::set::{Chunk, ON_HEAP, Set};
 use crate::table::insert::{self, FACTS, KEY, with_shape};
-use crate::table::{Full, Hash, REHASH_GRAIN, Refusal, Run, Table, TableId, Tally, Writer, offer, pick};
+use crate::table::{Full, Hash, LEAST_REHASH_SHARED, Refusal, Run, Table, TableId, Tally, Writer, offer, pick};
 use crate::values::Values;
 use crate::values::keys::{FIRST_TABLE, Keys};
 use crate::word::{Limb, Word};
@@ -334,6 +334,6 @@ fn merge_inserts(
         work.retain(|it| it.limbs_left() > 0);
         let full = pick(tables, work.iter().map(|it| it.id)).zip(&work);
         let grow = |(table, backlog): (&mut Table, &Backlog)| table.grow_to(backlog.records_expected(table));
-        pool.map_fairly(full, |(table, _)| table.record_count().into(), 2 * REHASH_GRAIN as u64, grow);
+        pool.map_fairly(full, |(table, _)| table.record_count().into(), LEAST_REHASH_SHARED, grow);
     }
 }

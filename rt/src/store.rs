@@ -3,7 +3,7 @@
 use slog_numbers::Number;
 use slog_threads::Pool;
 
-use crate::table::{REHASH_GRAIN, Shape, Table, TableId, pick};
+use crate::table::{LEAST_REHASH_SHARED, Shape, Table, TableId, pick};
 use crate::values::keys::FIRST_TABLE;
 use crate::values::{Notice, Scalar, Values};
 use crate::word::{Limb, Row, Width, Word};
@@ -68,12 +68,12 @@ impl Store {
 
     /// See [`Table::index_keys`].
     pub fn index_keys(&mut self, mut ids: Vec<TableId>) {
+        ids.retain(|&id| self.table_mut(id).expect_searches());
         ids.sort_unstable();
         ids.dedup();
-        let size = |table: &&mut Table| table.unindexed_records().into();
-        let (unindexed, ready): (Vec<_>, Vec<_>) = pick(&mut self.tables, ids.into_iter()).partition(|it| size(it) > 0);
-        ready.into_iter().for_each(Table::index_keys);
-        self.pool.map_fairly(unindexed, size, 2 * REHASH_GRAIN as u64, Table::index_keys);
+        let (unindexed, size) =
+            (pick(&mut self.tables, ids.into_iter()), |table: &&mut Table| table.record_count().into());
+        self.pool.map_fairly(unindexed, size, LEAST_REHASH_SHARED, Table::index_keys);
     }
 
     /// See [`Table::start_agenda`].

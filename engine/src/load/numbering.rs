@@ -112,16 +112,16 @@ fn order(
     least_chunks: usize,
     pool: &Pool,
 ) -> (Vec<(usize, Value)>, bool) {
-    let mut own_sources = domain.iter().filter(|&it| tables.contains_key(&it.0) && sources.contains(it));
-    let source = own_sources.find_map(|&(rel, column)| Some((*tables.get(&rel)?.first()?, column)));
-    if let Some(((input, rows), column)) = source {
+    let given = || domain.iter().filter_map(|column| Some((column, tables.get(&column.0)?)));
+    if let Some((&(_, column), parts)) = given().find(|(column, _)| sources.contains(column)) {
+        let (input, rows) = parts[0];
         let Walk { order, chunks } = walk(rows, column, &pool.worth(rows.count, ROW_GRAIN));
         let pays = chunks.1 > least_chunks && 10 * chunks.0 < 9 * chunks.1;
         return (order.into_iter().map(|value| (input, value)).collect(), pays);
     }
     let is_graph = |rel: RelId| program.relation(rel).signature.arity == 2 && domain.contains(&(rel, 0));
-    let graphs = domain.iter().filter(|&&(rel, column)| column == 1 && tables.contains_key(&rel) && is_graph(rel));
-    if let [&(input, rows)] = graphs.filter_map(|(rel, _)| tables.get(rel)).flatten().collect::<Vec<_>>()[..]
+    let graphs = given().filter(|&(&(rel, column), _)| column == 1 && is_graph(rel));
+    if let [&(input, rows)] = graphs.flat_map(|(_, parts)| parts).collect::<Vec<_>>()[..]
         && rows.count <= MOST_ROWS_ORDERED / 4
         && let Some(grouped) = components(rows)
     {

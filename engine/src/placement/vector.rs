@@ -208,5 +208,5 @@ pub fn change(database: &mut Database, rel: RelId, vector: usize) {
     copy(table, Firing::Done);
     old.hand_over_agenda(table);
     copy(table, Firing::Due);
-    database.pool().discard(old);
+    database.store.discard(old.into_table());
 }

@@ -60,7 +60,8 @@ struct Tools<'a> {
     /// By thread, for planning.
     catalogs: Vec<Catalog>,
     checkpoints: Checkpoints<'a>,
-    relevance: Relevance<'a>,
+    /// A listing shows every rule.
+    relevance: Option<Relevance<'a>>,
     listing: String,
 }
 
@@ -102,15 +103,14 @@ impl Strata<'_> {
             hands,
             catalogs: vec![Catalog::default(); self.database.pool().threads()],
             checkpoints: Checkpoints::new(settings.checkpoint.as_ref(), guard),
-            relevance: Relevance::new(program),
+            relevance: settings.emit.is_none().then(|| Relevance::new(program)),
             listing: String::new(),
         };
         let lifetimes = Lifetimes::new(program, settings);
         for number in *next..program.strata.len() {
             let start = Instant::now();
             guard.controls.stratum.store(number as u64 + 1, Relaxed);
-            if settings.emit.is_none() {
-                let Tools { relevance, literals, .. } = &mut tools;
+            if let Tools { relevance: Some(relevance), literals, .. } = &mut tools {
                 relevance.update(number, self.database, self.network, literals, &lifetimes.disposable)?;
             }
             self.run_stratum(&mut tools, number)?;
@@ -159,8 +159,7 @@ impl Strata<'_> {
             while pause::carry_out(&mut self.exporter(), &early)? {}
             self.placement().place(&Vec::from_iter(early.iter().map(|pause| pause.result)), &|_| None)?;
         }
-        let relevance = Some(&tools.relevance).filter(|_| self.settings.emit.is_none());
-        let variants = Variants::of(stratum, self.database, self.revision, relevance);
+        let variants = Variants::of(stratum, self.database, self.revision, tools.relevance.as_ref());
         let Some(mut variants) = variants else { return Ok(()) };
         for &rel in &variants.written {
             self.database.accounts[rel.index()].at_start = Some(self.database.primary(rel).facts());

@@ -186,13 +186,12 @@ impl Component {
     fn add_companions(&mut self, loan: &mut Loan, first: usize, mut effort: u64, enough: u64) -> u64 {
         let is_ordered =
             |stream: &Stream, loan: &Loan| stream.delta().is_some_and(|table| loan.get(table).is_ordered());
-        if is_ordered(&self.streams[first], loan) {
+        if effort >= enough || is_ordered(&self.streams[first], loan) {
             return effort;
         }
         for &number in self.queues[self.streams[first].priority].iter().skip(1).take(MOST_COMPANIONS) {
             let stream = &self.streams[number];
-            if effort < enough
-                && !is_ordered(stream, loan)
+            if !is_ordered(stream, loan)
                 && let Outlook::Ready(ready) = stream.advance(loan)
                 && effort + stream.estimate(ready) <= enough
             {

@@ -276,8 +276,10 @@ impl Table {
         }
     }
 
-    pub(crate) fn unindexed_records(&self) -> u32 {
-        if self.records.is_indexed { 0 } else { self.record_count() }
+    /// Says whether [`Self::index_keys`] has anything more to do.
+    pub(crate) fn expect_searches(&mut self) -> bool {
+        self.is_searched = true;
+        !self.records.is_indexed
     }
 
     /// Lets keys be searched for, until [`Self::forget_keys`].

@@ -48,7 +48,7 @@ pub use hash::{HASH_MULTIPLIER, HASH_ROTATION, NEIGHBOUR_BITS, NEIGHBOUR_MASK};
 pub use identities::Refusal;
 pub(crate) use identities::Run;
 pub(crate) use lattice::offer;
-pub(crate) use records::REHASH_GRAIN;
+pub(crate) use records::LEAST_REHASH_SHARED;
 pub use records::{Records, Shape};
 pub use retired::{Firing, Retired};
 pub(crate) use runs::Runs;

@@ -21,7 +21,9 @@ use crate::word::{Limb, Width, Word};
 const SAMPLED_SPAN: u32 = 1 << 12;
 const MOST_DISPLACED: usize = 16;
 /// How many records are worth another thread when the index is built again.
-pub const REHASH_GRAIN: usize = 1 << 11;
+const REHASH_GRAIN: usize = 1 << 11;
+/// So one of this many is shared out.
+pub const LEAST_REHASH_SHARED: u64 = 2 * REHASH_GRAIN as u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Shape {

@@ -21,6 +21,10 @@ impl Retired {
         Self(table)
     }
 
+    pub fn into_table(self) -> Table {
+        self.0
+    }
+
     /// Those that may have such facts.
     pub fn records(&self, firing: Firing) -> std::ops::Range<u32> {
         match firing {
