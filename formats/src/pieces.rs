@@ -21,8 +21,6 @@ use crate::{json, matrix};
 const BYTE_GRAIN: usize = 1 << 16;
 /// Enough to hold the rows that decide the dialect.
 const HEAD_BYTES: usize = 1 << 18;
-/// Each piece keeps its own strings, so there are few.
-const PIECES_PER_THREAD: usize = 2;
 const MOST_BYTES_INFLATED: usize = 1 << 22;
 /// Values are ordered by looking at a whole table, unless it is larger than this, or they seldom repeat.
 const MOST_CELLS_JOINED: usize = 1 << 22;
@@ -175,7 +173,8 @@ pub fn read(
     let (mut remainder, mut messages) = (Remainder::new(bytes), Vec::new());
     let dialect = if file.is_table() { Some(remainder.sniff(file, &mut messages)?) } else { None };
     remainder.keep_share(part, parts);
-    let size = (bytes.len() / parts / (PIECES_PER_THREAD * pool.threads())).max(pool.grain(BYTE_GRAIN));
+    // Each piece keeps its own strings, so there are as few as can be.
+    let size = (bytes.len() / parts / pool.threads()).max(pool.grain(BYTE_GRAIN));
     let size = match remainder.share {
         // Ranks must cut alike, whatever threads each has.
         (_, 2..) => (bytes.len() / parts).min(MOST_BYTES_INFLATED),
