@@ -6,12 +6,14 @@ use slog_frontend::core::RelId;
 use slog_frontend::term::{Term, Terms, Value};
 use slog_numbers::float::PACKED;
 use slog_numbers::{Float, Number};
+use slog_probing::prefetch;
 use slog_rt::net::exchange::Failure;
 use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk};
 use slog_rt::store::{Node, Store};
-use slog_rt::values::keys::FLOAT;
+use slog_rt::values::keys::{FIRST_TABLE, FLOAT};
 use slog_rt::word::{FIRST_KEY, SmallInts, Word};
 
+use super::order::{self, Entry};
 use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
@@ -21,6 +23,9 @@ use crate::view::View;
 const FIRST_CODE: u32 = FIRST_KEY as u32;
 /// A sieve has a flag for each block of a dense range of keys, unless that would leave the cache.
 const LARGEST_SIEVE: usize = 1 << 18;
+/// With their terms, so many entries stay in cache.
+const MOST_IN_CACHE: usize = 1 << 16;
+const ROWS_FETCHED_TOGETHER: usize = 32;
 
 #[inline]
 fn is_small(block: u64) -> bool {
@@ -87,7 +92,7 @@ pub struct Dictionary {
     small_ints: SmallInts,
     has_small_ints: bool,
     /// The words that it lists, with their values, in the order of their codes.
-    entries: Vec<(Word, Value)>,
+    entries: Vec<Entry>,
     /// How many of them come before the small integers that it does not list.
     below: u32,
     /// By block, and for packed floats, which seldom have neighbours, by word.
@@ -111,8 +116,7 @@ impl Dictionary {
     pub fn sieve(&self, (low, high): (u32, u32)) -> impl Fn(u64) -> bool + Sync + use<> {
         let block_of = |code: u32| u64::from(code.saturating_sub(self.below)) >> BLOCK_BITS;
         let (small_blocks, has_small_ints) = (block_of(low)..=block_of(high), self.has_small_ints);
-        let place = |code: u32| code.min(self.below).max(code.saturating_sub(FIRST_CODE)) as usize;
-        let listed = self.entries.iter().take(place(high) + 1).skip(place(low));
+        let listed = self.entries.iter().take(self.place(high) + 1).skip(self.place(low));
         // By the low bits of a block.
         let mut is_listed = vec![false; self.entries.len().next_power_of_two().min(LARGEST_SIEVE)];
         let mask = is_listed.len() - 1;
@@ -129,12 +133,37 @@ impl Dictionary {
     }
 
     #[inline]
-    pub fn entry(&self, code: u32) -> (Word, Value) {
+    pub fn entry(&self, code: u32) -> Entry {
         match code.checked_sub(self.below).map(|word| (word.into(), self.small_ints.int(word.into()))) {
             None => self.entries[code as usize],
             Some((word, Some(n))) => (word, Value::int(n).expect("a small integer")),
             Some((_, None)) => self.entries[(code - FIRST_CODE) as usize],
         }
+    }
+
+    /// Cuts codes into rows. Each of their terms is three cache misses away, which those of a few rows wait for together.
+    #[inline]
+    pub fn rows<'a>(&self, codes: &'a [u32], width: usize) -> impl Iterator<Item = &'a [u32]> {
+        let is_large = self.entries.len() > MOST_IN_CACHE;
+        codes.chunks(if is_large { width * ROWS_FETCHED_TOGETHER } else { usize::MAX }).flat_map(move |some| {
+            if is_large {
+                self.fetch(some);
+            }
+            some.chunks_exact(width)
+        })
+    }
+
+    fn fetch(&self, codes: &[u32]) {
+        let entries = codes.iter().filter_map(|&code| self.entries.get(self.place(code)));
+        entries.clone().for_each(|entry| prefetch(entry));
+        entries.clone().for_each(|&(_, value)| self.terms.prefetch(value));
+        entries.for_each(|&(_, value)| self.terms.prefetch_parts(value));
+    }
+
+    /// Among the entries: that of a code, or for a small integer that of the next.
+    #[inline]
+    fn place(&self, code: u32) -> usize {
+        code.min(self.below).max(code.saturating_sub(FIRST_CODE)) as usize
     }
 
     #[inline]
@@ -163,13 +192,12 @@ impl Dictionary {
         network.fetch_all(&mut database.store, &words)?;
         let ((terms, values), small_ints) = (terms_of(database, &words), database.store.values.small_ints);
         // Until they have been sorted, they have the places of their words, so that no code is put in a map at random.
-        let mut entries: Vec<(Word, Value)> = (0..).zip(values).collect();
+        let mut entries: Vec<Entry> = (0..).zip(values).collect();
         if is_sorted {
-            database.pool().sort_by(&mut entries, |a, b| terms.compare(a.1, b.1));
+            entries = order::sort(entries, &terms, database.pool());
         }
-        let is_below = |(_, value): &&(Word, Value)| {
-            !has_small_ints || matches!(terms.get(*value), Term::Int(n) if n < small_ints.lowest)
-        };
+        let is_below =
+            |(_, value): &&Entry| !has_small_ints || matches!(terms.get(*value), Term::Int(n) if n < small_ints.lowest);
         let (below, mut by_place) = (entries.iter().take_while(is_below).count() as u32, vec![0; words.len()]);
         for ((word, _), rank) in entries.iter_mut().zip(0..) {
             by_place[*word as usize] = if rank < below { rank } else { rank + FIRST_CODE };
@@ -187,7 +215,7 @@ impl Dictionary {
     }
 }
 
-/// This rank must know all that the words hold.
+/// The words must differ, and this rank must know all that they hold. The terms are sealed.
 pub fn terms_of(database: &Database, words: &[Word]) -> (Terms, Vec<Value>) {
     let (store, mut terms, mut known) = (&database.store, Terms::default(), FxHashMap::<Word, Value>::default());
     let relations: FxHashMap<u32, RelId> =
@@ -201,14 +229,21 @@ pub fn terms_of(database: &Database, words: &[Word]) -> (Terms, Vec<Value>) {
         plain.or_else(|| known.get(&word).copied())
     };
     let (mut values, mut stack, mut row) = (Vec::with_capacity(words.len()), Vec::new(), Vec::new());
+    // Otherwise no word is ever looked for again.
+    let has_facts = words.iter().any(|&word| store.values.keys.tag(word) >= FIRST_TABLE);
     for &word in words {
         let mut last = value(&known, word);
         stack.extend(last.is_none().then_some(word));
         while let Some(&key) = stack.last() {
-            let node = store.node(key).expect("it has been fetched");
-            let own = match node {
-                Node::Number(number) => terms.number(number),
-                Node::Str(text) => terms.intern(Term::Str(text)),
+            // Several of the facts on the stack may have waited for it.
+            if stack.len() > 1 && known.contains_key(&key) {
+                stack.pop();
+                continue;
+            }
+            let term = match store.node(key).expect("it has been fetched") {
+                Node::Number(Number::Int(n)) => Term::Int(n),
+                Node::Number(Number::Float(x)) => Term::Float(x),
+                Node::Str(text) => Term::Str(text),
                 Node::Fact(table, fields) => {
                     row.clear();
                     row.extend(fields.words().filter_map(|field| value(&known, field)));
@@ -216,13 +251,14 @@ pub fn terms_of(database: &Database, words: &[Word]) -> (Terms, Vec<Value>) {
                         stack.extend(fields.words().filter(|&field| value(&known, field).is_none()));
                         continue;
                     }
-                    terms.fact(&database.program.relation(relations[&table.0]).signature.name, &row)
+                    Term::Fact(
+                        terms.tag(&database.program.relation(relations[&table.0]).signature.name, row.len()),
+                        &row,
+                    )
                 }
             };
-            // Most strings are in no nested fact, and are never looked for again.
-            if stack.len() > 1 || matches!(node, Node::Fact(..)) {
-                known.insert(key, own);
-            }
+            let own = terms.add_new(term);
+            known.extend(has_facts.then_some((key, own)));
             stack.pop();
             last = Some(own);
         }

@@ -64,7 +64,7 @@ impl Piece<'_> {
     #[inline]
     pub fn for_each(self, mut visit: impl FnMut(&Terms, &[Value]) -> ControlFlow<()>) -> ControlFlow<()> {
         let mut row = Vec::new();
-        self.codes.chunks(self.arity.max(1)).try_for_each(|codes| {
+        self.dictionary.rows(self.codes, self.arity.max(1)).try_for_each(|codes| {
             row.clear();
             row.extend(codes[..self.arity].iter().map(|&code| self.dictionary.entry(code).1));
             visit(&self.dictionary.terms, &row)

@@ -3,6 +3,7 @@
 
 mod dictionary;
 mod exporter;
+mod order;
 mod printer;
 
 mod save;

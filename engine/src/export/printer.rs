@@ -83,7 +83,7 @@ impl<'a> Printer<'a> {
         // Past `end` there is room for a line of short spellings, so each can be copied at its full size, with no call.
         let room = opening.len() + arity * (LONGEST_KEPT + 1) + closing.len() + 1;
         out.reserve(8 * codes.len());
-        for row in codes.chunks_exact(arity.max(1)).map(|row| &row[..arity]) {
+        for row in self.dictionary.rows(codes, arity.max(1)).map(|row| &row[..arity]) {
             if out.len() < end + room {
                 out.resize(end + room + ROOM_AT_ONCE, 0);
             }

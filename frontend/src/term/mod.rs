@@ -181,6 +181,24 @@ impl Arena {
         }
     }
 
+    /// Returns its index.
+    #[inline(always)]
+    fn push(&mut self, term: Term) -> usize {
+        match term {
+            Term::Int(n) => self.nodes.push(Node::Int(n)),
+            Term::Float(x) => self.nodes.push(Node::Float(x)),
+            Term::Str(text) => {
+                self.nodes.push(Node::Str { start: self.text.len(), len: text.len() as u32 });
+                self.text.push_str(text);
+            }
+            Term::Fact(tag, fields) => {
+                self.nodes.push(Node::Fact { start: self.fields.len(), tag });
+                self.fields.extend_from_slice(fields);
+            }
+        }
+        self.nodes.len() - 1
+    }
+
     #[inline]
     fn fields(&self, start: usize, tag: Tag) -> &[Value] {
         &self.fields[start..start + self.signatures[tag.0 as usize].arity]
@@ -266,6 +284,20 @@ impl Terms {
         value.as_node().inspect(|&at| prefetch(self.arena.nodes.as_ptr().wrapping_add(at)));
     }
 
+    /// And then the text or the fields.
+    #[inline]
+    pub fn prefetch_parts(&self, value: Value) {
+        match self.node_of(value) {
+            Some(&Node::Str { start, len }) => {
+                [start, start + len as usize]
+                    .into_iter()
+                    .for_each(|at| prefetch(self.arena.text.as_ptr().wrapping_add(at)));
+            }
+            Some(&Node::Fact { start, .. }) => prefetch(self.arena.fields.as_ptr().wrapping_add(start)),
+            _ => {}
+        }
+    }
+
     #[inline]
     pub fn as_fact(&self, value: Value) -> Option<(Tag, &[Value])> {
         let &Node::Fact { start, tag } = self.node_of(value)? else { return None };
@@ -313,9 +345,15 @@ impl Terms {
         tag
     }
 
-    /// Frees what it takes to find a term, which is often most of its memory. From now on it can only be read.
+    /// Frees what it takes to find a term, which is often most of its memory. From now on nothing can be interned.
     pub fn seal(&mut self) {
         self.index = Index::default();
+    }
+
+    /// Adds a term that it is sure to lack, which needs no hashing, and leaves it sealed.
+    #[inline]
+    pub fn add_new(&mut self, term: Term) -> Value {
+        term.own_value().unwrap_or_else(|| Value::node(self.arena.push(term)))
     }
 
     pub fn find(&self, term: Term) -> Option<Value> {
@@ -338,21 +376,8 @@ impl Terms {
         if let Some(value) = self.find_node(term, hash) {
             return value;
         }
-        let (start, arena) = (self.arena.text.len() as u32, &mut self.arena);
-        match term {
-            Term::Int(n) => arena.nodes.push(Node::Int(n)),
-            Term::Float(x) => arena.nodes.push(Node::Float(x)),
-            Term::Str(text) => {
-                arena.nodes.push(Node::Str { start: arena.text.len(), len: text.len() as u32 });
-                arena.text.push_str(text);
-            }
-            Term::Fact(tag, fields) => {
-                arena.nodes.push(Node::Fact { start: arena.fields.len(), tag });
-                arena.fields.extend_from_slice(fields);
-            }
-        }
-        let at = arena.nodes.len() - 1;
-        let (start, end) = u32::try_from(arena.text.len()).map_or((0, 0), |end| (start, end));
+        let (start, at) = (self.arena.text.len() as u32, self.arena.push(term));
+        let (start, end) = u32::try_from(self.arena.text.len()).map_or((0, 0), |end| (start, end));
         self.index.insert(Indexed { node: at as u32, hash, start, end });
         Value::node(at)
     }
