@@ -172,7 +172,7 @@ impl Engine {
         let batch = stacker::grow(FRONTEND_STACK, || script.add(files, read))
             .map_err(|errors| Error::in_source(&errors, &script.sources))?;
         self.draft.script = script;
-        self.give(batch);
+        self.give(vec![batch]);
         Ok(())
     }
 
@@ -207,13 +207,13 @@ impl Engine {
             misfit.map_or(Ok(()), |cause| Err(Error::new(cause)))?;
         }
         self.note(batch.relations());
-        self.give(batch);
+        self.give(vec![batch]);
         Ok(())
     }
 
-    pub(crate) fn give(&mut self, batch: Batch) {
+    pub(crate) fn give(&mut self, pieces: Vec<Batch>) {
         self.draft.has_additions = true;
-        self.cluster.give(batch);
+        self.cluster.give(pieces);
     }
 
     pub(crate) fn note(&mut self, relations: impl IntoIterator<Item = (Signature, Given)>) {

@@ -15,6 +15,9 @@ use slog_souffle::{Analysis, Direction, Lowered, Port};
 use crate::engine::FRONTEND_STACK;
 use crate::{Engine, Error};
 
+/// A smaller file is read by one thread, beside the others.
+const LEAST_BYTES_CUT: usize = 1 << 22;
+
 pub(crate) fn analysis_of(script: &Script) -> Option<Arc<Analysis>> {
     let notation: Arc<dyn Any + Send + Sync> = script.notation.clone()?;
     notation.downcast().ok()
@@ -97,7 +100,7 @@ impl Engine {
         script.notation = Some(Arc::new(analysis));
         self.draft.script = script;
         self.note(facts.relations());
-        self.give(facts);
+        self.give(vec![facts]);
         Ok(())
     }
 
@@ -112,30 +115,32 @@ impl Engine {
             port.direction == Direction::In && needed.is_none_or(|it| it.contains(&analysis.signature(port)))
         };
         let (ports, pool) = (Vec::from_iter(analysis.ports.iter().filter(is_read)), self.cluster.pool());
-        let read = |port: &Port, outlet: &mut Outlet| {
-            port.read(&analysis.schema, folder, outlet).map_err(|cause| Diagnostic::error(port.span, cause))
-        };
         let is_dealt =
             |port: &Port| self.may_share() && port.path(folder).is_some_and(|it| self.cluster.is_worth_sharing(&it));
         let whole = Vec::from_iter(ports.iter().map(|&port| (!is_dealt(port)).then_some(port)));
         let size =
             |port: &&Option<&Port>| port.and_then(|it| it.path(folder)?.metadata().ok()).map_or(0, |it| it.len());
-        let batches =
-            pool.map_by_size(&whole, size, |port| port.map(|port| read(port, &mut Outlet::default())).transpose());
+        let (schema, least_cut) = (&analysis.schema, pool.grain(LEAST_BYTES_CUT) as u64);
+        let batches = pool.map_fairly(&whole, size, least_cut, |port| {
+            let pool = pool.worth(size(&port) as usize, LEAST_BYTES_CUT);
+            port.map(|port| port.read_pieces(schema, folder, &pool)).transpose()
+        });
         let mut notes = Notes::new(analysis, &self.draft.script);
         let mut kept = Vec::new();
-        for (port, batch) in ports.iter().zip(batches) {
-            let outcome = match batch {
+        for (port, pieces) in ports.iter().zip(batches) {
+            let outcome = match pieces {
                 Ok(None) => {
-                    self.cluster.deal(|outlet| read(port, outlet), |it| notes.add(it)).map_err(Error::failed)?
+                    let read = |outlet: &mut Outlet| port.read(schema, folder, outlet);
+                    self.cluster.deal(read, |it| notes.add(it)).map_err(Error::failed)?
                 }
-                whole => whole.map(|batch| kept.extend(batch.inspect(|it| notes.add(it)))),
+                whole => whole.map(|pieces| kept.extend(pieces.inspect(|all| all.iter().for_each(|it| notes.add(it))))),
             };
-            outcome.map_err(|error| Error::in_source(&[error], &self.draft.script.sources))?;
+            let place = |cause| Error::in_source(&[Diagnostic::error(port.span, cause)], &self.draft.script.sources);
+            outcome.map_err(place)?;
         }
         self.draft.script.symbols.extend(notes.new_symbols);
         self.note(notes.relations);
-        kept.into_iter().for_each(|batch| self.give(batch));
+        kept.into_iter().for_each(|pieces| self.give(pieces));
         Ok(ports.iter().map(|port| port.path(folder).unwrap_or("-".into())).collect())
     }
 }

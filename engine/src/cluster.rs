@@ -62,9 +62,10 @@ impl Cluster {
         &mut self.leader
     }
 
-    /// Adds facts for the next run to load.
-    pub fn give(&mut self, batch: Batch) {
-        self.leader.workspace.inputs.push(Input::new(batch));
+    /// Adds facts for the next run to load, in one piece or several.
+    pub fn give(&mut self, pieces: Vec<Batch>) {
+        let parts = pieces.len();
+        self.leader.workspace.inputs.extend(pieces.into_iter().map(|piece| Input::piece(piece, parts)));
     }
 
     /// As `give`, from files. Returns what each held, up to the first that fails. With `shared`, all ranks may read parts

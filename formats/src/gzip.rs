@@ -43,3 +43,16 @@ impl Read for Inflater<'_> {
         }
     }
 }
+
+/// Cuts bytes into at most so many pieces of whole lines, unless they are compressed.
+pub fn pieces_of_lines(mut bytes: &[u8], count: usize) -> Option<Vec<&[u8]>> {
+    if bytes.starts_with(&MAGIC) {
+        return None;
+    }
+    let (size, mut pieces) = (bytes.len() / count, Vec::new());
+    while let Some(end) = bytes.get(size..).and_then(|rest| memchr::memchr(b'\n', rest)) {
+        pieces.extend(bytes.split_off(..size + end + 1));
+    }
+    pieces.push(bytes);
+    Some(pieces)
+}

@@ -20,4 +20,4 @@ mod table;
 pub use cells::leading_digits;
 pub use decode::{open, read_text};
 pub use file::{DataFile, Kind, Loaded, Mixture};
-pub use gzip::blocks_of_lines;
+pub use gzip::{blocks_of_lines, pieces_of_lines};

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use std::io::Read;
 use std::sync::Mutex;
 
-use slog_frontend::batch::{Outlet, Rows};
+use slog_frontend::batch::{Batch, Outlet};
 use slog_threads::Pool;
 use slog_threads::sync::lock;
 
@@ -22,9 +22,6 @@ const BYTE_GRAIN: usize = 1 << 16;
 /// Enough to hold the rows that decide the dialect.
 const HEAD_BYTES: usize = 1 << 18;
 const MOST_BYTES_INFLATED: usize = 1 << 22;
-/// Values are ordered by looking at a whole table, unless it is larger than this, or they seldom repeat.
-const MOST_CELLS_JOINED: usize = 1 << 22;
-const LEAST_CELLS_PER_STRING: usize = 4;
 
 fn line_end(bytes: &[u8], from: usize) -> Option<usize> {
     memchr::memchr2(b'\n', b'\r', bytes.get(from..)?).map(|end| from + end + 1)
@@ -138,27 +135,6 @@ fn read_some(
     }
 }
 
-fn join(mut pieces: Vec<Loaded>) -> Vec<Loaded> {
-    let cells: usize = pieces.iter().flat_map(|piece| piece.batch.tables()).map(|(_, rows)| rows.cells.count()).sum();
-    let strings: usize = pieces.iter().map(|piece| piece.batch.terms.node_count()).sum();
-    if cells > MOST_CELLS_JOINED || cells < LEAST_CELLS_PER_STRING * strings {
-        return pieces;
-    }
-    let others = pieces.split_off(1);
-    let whole = &mut pieces[0].batch;
-    for Loaded { batch, .. } in others {
-        let translate = whole.terms.absorb(&batch.terms);
-        for (tag, rows) in batch.tables() {
-            let signature = batch.terms.signature(tag);
-            let tag = whole.terms.tag(&signature.name, signature.arity);
-            let Rows { count, cells } = whole.rows_mut(tag);
-            *count += rows.count;
-            cells.extend(rows.cells.iter().map(&translate));
-        }
-    }
-    pieces
-}
-
 /// Reads the rows that start in one of `parts` equal shares of the file.
 pub fn read(
     file: &DataFile,
@@ -185,8 +161,7 @@ pub fn read(
     let by_thread = pool.map(0..pool.threads(), |_| read_some(file, dialect.as_ref(), &remainder, size, check));
     let mut pieces: Vec<Piece> = by_thread.into_iter().collect::<Option<Vec<_>>>()?.into_iter().flatten().collect();
     pieces.sort_by_key(|(number, ..)| *number);
-    let (mut loaded, found): (Vec<Loaded>, Vec<Lookalikes>) =
-        pieces.into_iter().map(|(_, it, found)| (it, found)).unzip();
+    let (loaded, found): (Vec<Loaded>, Vec<Lookalikes>) = pieces.into_iter().map(|(_, it, found)| (it, found)).unzip();
     let lookalikes = found.into_iter().reduce(Lookalikes::then).unwrap_or_default();
     if parts > 1 && loaded.iter().any(|piece| !piece.batch.is_shareable()) {
         return None;
@@ -194,7 +169,8 @@ pub fn read(
     let mixtures =
         dialect.map(|it| lookalikes.mixtures(file, &it, loaded.iter().map(|piece| &piece.batch))).unwrap_or_default();
     messages.extend(Mixture::warnings(std::slice::from_ref(&mixtures)).into_iter().filter(|_| parts == 1));
-    loaded.resize_with(loaded.len().max(1), Loaded::default);
+    let batches = Batch::join(loaded.into_iter().map(|piece| piece.batch).collect());
+    let mut loaded = Vec::from_iter(batches.into_iter().map(|batch| Loaded { batch, ..Loaded::default() }));
     (loaded[0].messages, loaded[0].mixtures) = (messages, mixtures);
-    Some(join(loaded))
+    Some(loaded)
 }

@@ -9,6 +9,9 @@ use crate::term::{Cells, Signature, Tag, Terms, Value};
 
 /// Ranks that each load a share of some facts need two exchanges for each level of nesting.
 pub const DEEPEST_SHARED: u32 = 1 << 12;
+/// Values are ordered by looking at a whole table, unless it is larger than this, or they seldom repeat.
+const MOST_CELLS_JOINED: usize = 1 << 22;
+const LEAST_CELLS_PER_STRING: usize = 4;
 
 /// Facts on their way into a database. Every fact in `terms` is one of them too: it is nested somewhere.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -59,6 +62,28 @@ impl Batch {
     pub fn push(&mut self, name: &str, row: &[Value]) {
         let tag = self.terms.tag(name, row.len());
         self.rows_mut(tag).push(row);
+    }
+
+    /// Makes one of the pieces of a file, if that is worth it. There is at least one in the result.
+    pub fn join(pieces: Vec<Self>) -> Vec<Self> {
+        let cells: usize = pieces.iter().flat_map(Self::tables).map(|(_, rows)| rows.cells.count()).sum();
+        let strings: usize = pieces.iter().map(|piece| piece.terms.node_count()).sum();
+        if cells > MOST_CELLS_JOINED || cells < LEAST_CELLS_PER_STRING * strings {
+            return pieces;
+        }
+        vec![pieces.into_iter().reduce(Self::followed_by).unwrap_or_default()]
+    }
+
+    fn followed_by(mut self, other: Self) -> Self {
+        let translate = self.terms.absorb(&other.terms);
+        for (tag, rows) in other.tables() {
+            let signature = other.terms.signature(tag);
+            let tag = self.terms.tag(&signature.name, signature.arity);
+            let Rows { count, cells } = self.rows_mut(tag);
+            *count += rows.count;
+            cells.extend(rows.cells.iter().map(&translate));
+        }
+        self
     }
 
     pub fn tables(&self) -> impl Iterator<Item = (Tag, &Rows)> {

@@ -36,7 +36,11 @@ pub struct Input {
 
 impl Input {
     pub(crate) fn new(batch: Batch) -> Self {
-        Self { batch, is_loaded: false, parts: 1, is_share: false, source: None, is_revised: false }
+        Self::piece(batch, 1)
+    }
+
+    pub(crate) fn piece(batch: Batch, parts: usize) -> Self {
+        Self { batch, is_loaded: false, parts, is_share: false, source: None, is_revised: false }
     }
 }
 
@@ -62,7 +66,7 @@ impl Reader<'_> {
         for Loaded { batch, messages, .. } in pieces {
             relations.found.extend(batch.relations());
             relations.messages.extend(messages);
-            self.inputs.push(Input { parts, is_share: ranks > 1, ..Input::new(batch) });
+            self.inputs.push(Input { is_share: ranks > 1, ..Input::piece(batch, parts) });
         }
         relations
     }

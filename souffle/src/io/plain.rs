@@ -1,8 +1,9 @@
 //! Reads the rows that most tables have, of symbols and decimal integers, in one pass.
 
 use slog_formats::leading_digits;
+use slog_frontend::batch::Batch;
 use slog_frontend::intrinsic::Primitive;
-use slog_frontend::term::{Terms, Value};
+use slog_frontend::term::{StringQueue, Tag, Value};
 
 use super::port::Port;
 use crate::syntax::ast::Sort;
@@ -36,10 +37,35 @@ impl Plain {
         columns.iter().zip(ends).map(with_end).collect::<Option<_>>().filter(|_| is_direct).map(Self)
     }
 
-    /// Fills `row` from the first line, if that is plain, and returns the text after it.
+    /// Takes up to `most` lines off the text, for as long as they are plain, and returns how many.
+    pub fn read_rows(&self, text: &mut &str, (batch, tag): (&mut Batch, Tag), most: usize) -> usize {
+        let (mut rows, mut queue) = (std::mem::take(batch.rows_mut(tag)), StringQueue::default());
+        let (before, mut row, mut symbols) = (rows.count, Vec::new(), Vec::new());
+        while rows.count - before < most
+            && let Some(rest) = self.read_row(text, &mut row, &mut symbols)
+        {
+            let first = rows.cells.count();
+            rows.push(&row);
+            symbols.iter().for_each(|&(column, it)| queue.push(it, first + column, &mut batch.terms, &mut rows.cells));
+            *text = rest;
+        }
+        queue.finish(&mut batch.terms, &mut rows.cells);
+        let count = rows.count - before;
+        *batch.rows_mut(tag) = rows;
+        count
+    }
+
+    /// Fills `row` from the first line, if that is plain, and returns the text after it. Its `symbols` are left to be
+    /// interned, each with its column.
     #[inline]
-    pub fn read_row<'a>(&self, mut text: &'a str, terms: &mut Terms, row: &mut Vec<Value>) -> Option<&'a str> {
+    fn read_row<'a>(
+        &self,
+        mut text: &'a str,
+        row: &mut Vec<Value>,
+        symbols: &mut Vec<(usize, &'a str)>,
+    ) -> Option<&'a str> {
         row.clear();
+        symbols.clear();
         for &(primitive, end) in &self.0 {
             let bytes = text.as_bytes();
             let after = |at: usize| match bytes[at..] {
@@ -50,7 +76,8 @@ impl Plain {
             let (value, next) = match primitive {
                 Primitive::Symbol => {
                     let length = memchr::memchr3(self.0[0].1, b'\n', b'\r', bytes)?;
-                    after(length).map(|next| (terms.string(&text[..length]), next))?
+                    symbols.push((row.len(), &text[..length]));
+                    (Value::node(0), after(length)?)
                 }
                 _ => {
                     integer(bytes, primitive == Primitive::Signed).and_then(|(value, at)| Some((value, after(at)?)))?

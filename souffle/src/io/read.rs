@@ -5,6 +5,7 @@ use std::path::Path;
 
 use slog_frontend::batch::{Batch, Outlet};
 use slog_frontend::symbol;
+use slog_threads::Pool;
 
 use super::cell::read_cell;
 use super::plain::Plain;
@@ -90,13 +91,14 @@ impl Port {
                 .map_err(|cause| format!("{name}: {cause}"))?;
             return Ok(batch);
         }
-        let (bytes, unreadable) = (slog_formats::open(&path)?, |cause| format!("cannot read {name}: {cause}"));
+        let bytes = slog_formats::open(&path)?;
         if self.medium == Medium::Json {
             let blocks: Result<Vec<_>, _> = slog_formats::blocks_of_lines(&bytes).collect();
-            let whole = blocks.map_err(unreadable)?.into_iter().reduce(|mut all, next| {
-                all.to_mut().extend(&*next);
-                all
-            });
+            let whole =
+                blocks.map_err(|cause| format!("cannot read {name}: {cause}"))?.into_iter().reduce(|mut all, next| {
+                    all.to_mut().extend(&*next);
+                    all
+                });
             return json::read(
                 &symbol::from_bytes(&whole.unwrap_or_default()),
                 relation,
@@ -105,11 +107,36 @@ impl Port {
             )
             .map_or_else(|cause| Err(format!("{name}: {cause}")), |()| Ok(batch));
         }
+        self.read_lines((&bytes, 0), &name, schema, outlet)
+    }
+
+    /// As `read`. A large table is cut into a piece for each thread, unless it is compressed or a row may span lines.
+    pub fn read_pieces(&self, schema: &Schema, folder: &Path, pool: &Pool) -> Result<Vec<Batch>, String> {
+        let count = pool.cut(0..pool.threads(), 1).len();
+        let may_cut = count > 1 && self.medium == Medium::Table && !self.is_rfc4180;
+        let pieces = self.path(folder).filter(|path| may_cut && path.is_file()).and_then(|path| {
+            let bytes = slog_formats::open(&path).ok()?;
+            let pieces = slog_formats::pieces_of_lines(&bytes, count)?.into_iter().enumerate();
+            let read = |(at, piece)| self.read_lines((piece, at), "", schema, &mut Outlet::default()).ok();
+            pool.map(pieces, read).into_iter().collect()
+        });
+        // A fault is found again, with its line.
+        pieces.map_or_else(|| Ok(vec![self.read(schema, folder, &mut Outlet::default())?]), |it| Ok(Batch::join(it)))
+    }
+
+    /// Reads the bytes that follow a line, which is 0 at the start of the file.
+    fn read_lines(
+        &self,
+        (bytes, mut line): (&[u8], usize),
+        name: &str,
+        schema: &Schema,
+        outlet: &mut Outlet,
+    ) -> Result<Batch, String> {
         // The text of an earlier block that could not be read by itself.
-        let (mut unread, mut line) = (String::new(), 0);
-        batch.terms.tag(&relation.name, self.columns.len());
-        for block in slog_formats::blocks_of_lines(&bytes) {
-            let block = block.map_err(unreadable)?;
+        let (mut unread, mut batch) = (String::new(), Batch::default());
+        batch.terms.tag(&schema.relations[self.relation].name, self.columns.len());
+        for block in slog_formats::blocks_of_lines(bytes) {
+            let block = block.map_err(|cause| format!("cannot read {name}: {cause}"))?;
             let text = symbol::from_bytes(&block);
             let text = if unread.is_empty() { text } else { (std::mem::take(&mut unread) + &text).into() };
             let mut cutter = Cutter { port: self, rest: &text, line };
@@ -139,10 +166,10 @@ impl Port {
         let (tag, mut cells, mut row) = (batch.terms.tag(&relation.name, self.columns.len()), Vec::new(), Vec::new());
         let plain = Plain::of(self, &relation.columns);
         while !cutter.rest.is_empty() {
-            if let Some(rest) = plain.as_ref().and_then(|it| it.read_row(cutter.rest, &mut batch.terms, &mut row)) {
-                (cutter.rest, cutter.line) = (rest, cutter.line + 1);
-                batch.rows_mut(tag).push(&row);
-                outlet.follow(1, batch);
+            let most = outlet.rows_per_piece().unwrap_or(usize::MAX);
+            if let Some(count @ 1..) = plain.as_ref().map(|it| it.read_rows(&mut cutter.rest, (batch, tag), most)) {
+                cutter.line += count;
+                outlet.follow(count, batch);
                 continue;
             }
             let start = (cutter.rest, cutter.line);
