@@ -22,6 +22,8 @@ const BYTE_GRAIN: usize = 1 << 16;
 /// Enough to hold the rows that decide the dialect.
 const HEAD_BYTES: usize = 1 << 18;
 const MOST_BYTES_INFLATED: usize = 1 << 22;
+/// To intern so many again costs more than it gains to keep the rows in order.
+const MANY_STRINGS: usize = 1 << 13;
 
 fn line_end(bytes: &[u8], from: usize) -> Option<usize> {
     memchr::memchr2(b'\n', b'\r', bytes.get(from..)?).map(|end| from + end + 1)
@@ -102,15 +104,15 @@ impl<'a> Remainder<'a> {
 
 type Piece = (usize, Loaded, Lookalikes);
 
-/// Lines of JSON have no dialect.
+/// Lines of JSON have no dialect. A thread's next piece goes on with its last batch if that has so many `strings`.
 fn read_some(
     file: &DataFile,
     dialect: Option<&Dialect>,
     remainder: &Mutex<Remainder>,
-    size: usize,
+    (size, strings): (usize, usize),
     check: Check,
 ) -> Option<Vec<Piece>> {
-    let mut pieces = Vec::new();
+    let mut pieces = Vec::<Piece>::new();
     loop {
         let mut remainder = lock(remainder);
         let end = remainder.reach(size)?;
@@ -122,7 +124,8 @@ fn read_some(
             return Some(pieces);
         }
         if number % parts == part {
-            let (mut loaded, text) = (Loaded::default(), plain_text(&bytes)?);
+            let last = pieces.last_mut().map(|(_, last, _)| last).filter(|it| it.batch.terms.node_count() >= strings);
+            let (mut loaded, text) = (last.map(std::mem::take).unwrap_or_default(), plain_text(&bytes)?);
             let lookalikes = match dialect {
                 Some(dialect) => read_rows(file, dialect, text, Extent::Piece, &mut loaded.batch, check).ok()?.0,
                 None => json::read(file, text, &mut loaded, check, &mut Outlet::default())
@@ -143,7 +146,9 @@ pub fn read(
     pool: &Pool,
     check: Check,
 ) -> Option<Vec<Loaded>> {
-    if parts == 1 && (pool.threads() == 1 || bytes.len() < 2 * pool.grain(BYTE_GRAIN)) {
+    // Even one thread gains by never holding all that it inflates.
+    let may_gain = pool.threads() > 1 || bytes.starts_with(&gzip::MAGIC);
+    if parts == 1 && (!may_gain || bytes.len() < 2 * pool.grain(BYTE_GRAIN)) {
         return None;
     }
     let (mut remainder, mut messages) = (Remainder::new(bytes), Vec::new());
@@ -157,8 +162,9 @@ pub fn read(
         _ if remainder.compressed.is_some() => size.min(MOST_BYTES_INFLATED),
         _ => size,
     };
-    let remainder = Mutex::new(remainder);
-    let by_thread = pool.map(0..pool.threads(), |_| read_some(file, dialect.as_ref(), &remainder, size, check));
+    let (remainder, strings) = (Mutex::new(remainder), if pool.threads() == 1 { 0 } else { pool.grain(MANY_STRINGS) });
+    let by_thread =
+        pool.map(0..pool.threads(), |_| read_some(file, dialect.as_ref(), &remainder, (size, strings), check));
     let mut pieces: Vec<Piece> = by_thread.into_iter().collect::<Option<Vec<_>>>()?.into_iter().flatten().collect();
     pieces.sort_by_key(|(number, ..)| *number);
     let (loaded, found): (Vec<Loaded>, Vec<Lookalikes>) = pieces.into_iter().map(|(_, it, found)| (it, found)).unzip();
@@ -169,7 +175,8 @@ pub fn read(
     let mixtures =
         dialect.map(|it| lookalikes.mixtures(file, &it, loaded.iter().map(|piece| &piece.batch))).unwrap_or_default();
     messages.extend(Mixture::warnings(std::slice::from_ref(&mixtures)).into_iter().filter(|_| parts == 1));
-    let batches = Batch::join(loaded.into_iter().map(|piece| piece.batch).collect());
+    let batches = loaded.into_iter().map(|piece| piece.batch).filter(|batch| !batch.terms.signatures().is_empty());
+    let batches = Batch::join(batches.collect());
     let mut loaded = Vec::from_iter(batches.into_iter().map(|batch| Loaded { batch, ..Loaded::default() }));
     (loaded[0].messages, loaded[0].mixtures) = (messages, mixtures);
     Some(loaded)
