@@ -101,6 +101,29 @@ fn plain_and_unusual_rows_may_alternate() {
 }
 
 #[test]
+fn threads_read_a_table_as_one_does() {
+    let folder = Folder::new();
+    folder.file(
+        "main.dl",
+        ".decl r(s: symbol, n: number) .input r(headers=true)
+        .decl o(rank: number, n: number) o(ord(s) - ord(first), n) :- r(s, n), r(first, 0). .output o",
+    );
+    // Symbols come out of their order, and again, in rows that are plain or not.
+    let row = |n: usize| format!("s{}\t{}{n}\n", n * 7 % 200, if n % 50 == 3 { "+" } else { "" });
+    let rows = String::from_iter((0..300).map(row));
+    let wanted = BTreeSet::from_iter((0..300).map(|n| (n % 200, n)));
+    let wanted = String::from_iter(wanted.into_iter().map(|(rank, n)| format!("{rank}\t{n}\n")));
+    for (mode, is_compressed) in MODES.into_iter().flat_map(|mode| [(mode, false), (mode, true)]) {
+        let save = |text: String| folder.file("r.facts", if is_compressed { gzip(&text) } else { text.into() });
+        save(format!("s\tn\n{rows}"));
+        run_in(&folder, mode, &["main.dl"]).success();
+        assert_eq!(folder.read("o.csv"), wanted);
+        save(format!("s\tn\n{rows}s\tn\n"));
+        run_in(&folder, mode, &["main.dl"]).failure(&["r.facts:302: column 2"]);
+    }
+}
+
+#[test]
 fn every_format_reads_what_it_writes() {
     let declarations = ".type Pair = [n: number, s: symbol] .type Shape = Dot {} | Box {side: float}
         .decl r(s: symbol, u: unsigned, f: float, p: Pair, shape: Shape)";

@@ -80,6 +80,47 @@ impl<'a> Cutter<'a> {
     }
 }
 
+/// A table that is being read.
+struct Table<'a> {
+    port: &'a Port,
+    schema: &'a Schema,
+    name: &'a str,
+    line: usize,
+    /// The text of an earlier block that could not be read by itself.
+    unread: String,
+    batch: Batch,
+}
+
+impl<'a> Table<'a> {
+    /// It starts after a line, which is 0 at the start of the file.
+    fn new(port: &'a Port, schema: &'a Schema, name: &'a str, line: usize) -> Self {
+        let mut batch = Batch::default();
+        batch.terms.tag(&schema.relations[port.relation].name, port.columns.len());
+        Self { port, schema, name, line, unread: String::new(), batch }
+    }
+
+    /// Reads some whole lines.
+    fn read(&mut self, block: Result<Cow<[u8]>, String>, outlet: &mut Outlet) -> Result<(), String> {
+        let Self { port, schema, name, line, .. } = *self;
+        let block = block.map_err(|cause| format!("cannot read {name}: {cause}"))?;
+        let text = symbol::from_bytes(&block);
+        let text = if self.unread.is_empty() { text } else { (std::mem::take(&mut self.unread) + &text).into() };
+        let mut cutter = Cutter { port, rest: &text, line };
+        if port.has_header && line == 0 {
+            (cutter.rest, cutter.line) = (text.split_once('\n').map_or("", |(_, rows)| rows), 1);
+        }
+        port.read_table(&mut cutter, schema, (&mut self.batch, outlet))
+            .map_err(|cause| format!("{name}:{}: {cause}", cutter.line))?;
+        (self.unread, self.line) = (cutter.rest.into(), cutter.line);
+        Ok(())
+    }
+
+    fn finish(self) -> Result<Batch, String> {
+        let Self { name, line, unread, batch, .. } = self;
+        if unread.is_empty() { Ok(batch) } else { Err(format!("{name}:{}: a quote is never closed", line + 1)) }
+    }
+}
+
 impl Port {
     /// `folder` is the one that `-F` names. Returns what the outlet has not taken.
     pub fn read(&self, schema: &Schema, folder: &Path, outlet: &mut Outlet) -> Result<Batch, String> {
@@ -107,47 +148,36 @@ impl Port {
             )
             .map_or_else(|cause| Err(format!("{name}: {cause}")), |()| Ok(batch));
         }
-        self.read_lines((&bytes, 0), &name, schema, outlet)
+        let mut table = Table::new(self, schema, &name, 0);
+        slog_formats::blocks_of_lines(&bytes).try_for_each(|block| table.read(block, outlet))?;
+        table.finish()
     }
 
-    /// As `read`. A large table is cut into a piece for each thread, unless it is compressed or a row may span lines.
+    /// As `read`, on all threads if it is a table.
     pub fn read_pieces(&self, schema: &Schema, folder: &Path, pool: &Pool) -> Result<Vec<Batch>, String> {
         let count = pool.cut(0..pool.threads(), 1).len();
-        let may_cut = count > 1 && self.medium == Medium::Table && !self.is_rfc4180;
-        let pieces = self.path(folder).filter(|path| may_cut && path.is_file()).and_then(|path| {
-            let bytes = slog_formats::open(&path).ok()?;
-            let pieces = slog_formats::pieces_of_lines(&bytes, count)?.into_iter().enumerate();
-            let read = |(at, piece)| self.read_lines((piece, at), "", schema, &mut Outlet::default()).ok();
-            pool.map(pieces, read).into_iter().collect()
-        });
-        // A fault is found again, with its line.
-        pieces.map_or_else(|| Ok(vec![self.read(schema, folder, &mut Outlet::default())?]), |it| Ok(Batch::join(it)))
-    }
-
-    /// Reads the bytes that follow a line, which is 0 at the start of the file.
-    fn read_lines(
-        &self,
-        (bytes, mut line): (&[u8], usize),
-        name: &str,
-        schema: &Schema,
-        outlet: &mut Outlet,
-    ) -> Result<Batch, String> {
-        // The text of an earlier block that could not be read by itself.
-        let (mut unread, mut batch) = (String::new(), Batch::default());
-        batch.terms.tag(&schema.relations[self.relation].name, self.columns.len());
-        for block in slog_formats::blocks_of_lines(bytes) {
-            let block = block.map_err(|cause| format!("cannot read {name}: {cause}"))?;
-            let text = symbol::from_bytes(&block);
-            let text = if unread.is_empty() { text } else { (std::mem::take(&mut unread) + &text).into() };
-            let mut cutter = Cutter { port: self, rest: &text, line };
-            if self.has_header && line == 0 {
-                (cutter.rest, cutter.line) = (text.split_once('\n').map_or("", |(_, rows)| rows), 1);
-            }
-            self.read_table(&mut cutter, schema, (&mut batch, outlet))
-                .map_err(|cause| format!("{name}:{}: {cause}", cutter.line))?;
-            (unread, line) = (cutter.rest.into(), cutter.line);
+        let Some(path) = self.path(folder).filter(|it| count > 1 && self.medium == Medium::Table && it.is_file())
+        else {
+            return Ok(vec![self.read(schema, folder, &mut Outlet::default())?]);
+        };
+        let (bytes, name) = (slog_formats::open(&path)?, path.display().to_string());
+        let read = |(at, piece): (usize, &[u8])| {
+            let mut table = Table::new(self, schema, &name, at);
+            table.read(Ok(piece.into()), &mut Outlet::default()).and_then(|()| table.finish()).ok()
+        };
+        let pieces = slog_formats::pieces_of_lines(&bytes, count).filter(|_| !self.is_rfc4180);
+        if let Some(pieces) = pieces.and_then(|it| pool.map(it.into_iter().enumerate(), read).into_iter().collect()) {
+            return Ok(Batch::join(pieces));
         }
-        if unread.is_empty() { Ok(batch) } else { Err(format!("{name}:{}: a quote is never closed", line + 1)) }
+        // It is compressed, or a row may span lines, or it has a fault whose line is wanted.
+        let (mut table, mut blocks) = (Table::new(self, schema, &name, 0), slog_formats::blocks_of_lines(&bytes));
+        let mut next = blocks.next();
+        while let Some(block) = next {
+            let outcome;
+            (outcome, next) = pool.join(|| table.read(block, &mut Outlet::default()), || blocks.next());
+            outcome?;
+        }
+        Ok(vec![table.finish()?])
     }
 
     /// Stops at a row that has a quote with no end.
