@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 use slog_formats::DataFile;
@@ -16,6 +16,7 @@ use slog_kernels::Compiler;
 use slog_rt::net::comm::Communicator;
 use slog_rt::net::loopback;
 use slog_threads::Pool;
+use slog_threads::sync::lock;
 
 use crate::export::{OutputFile, Page, Piece};
 use crate::failure::Outcome;
@@ -179,15 +180,35 @@ impl Cluster {
         self.order(Command::Visit(page.clone())).attempt(|rank| rank.exporter().copy(&page, target, terms, visit))
     }
 
-    /// As `visit`, but all threads `render` pieces of the relation, and `take` is given those in order.
+    /// As `visit`, but all threads `render` pieces of the relation, and `take` is given those in order. One thread does that
+    /// while the others render the next.
     pub fn render<T: Send>(
         &mut self,
         page: Page,
         render: impl Fn(Piece) -> T + Sync,
-        mut take: impl FnMut(T) -> ControlFlow<()>,
+        take: impl FnMut(T) -> ControlFlow<()> + Send,
     ) -> Outcome {
-        let pool = self.pool();
-        self.visit_pieces(page, |pieces| pool.map(pieces, |&piece| render(piece)).into_iter().try_for_each(&mut take))
+        let (pool, taker) = (self.pool(), Mutex::new((take, Vec::new(), ControlFlow::Continue(()))));
+        let take_waiting = || {
+            let (take, waiting, flow) = &mut *lock(&taker);
+            if flow.is_continue() {
+                *flow = waiting.drain(..).try_for_each(take);
+            }
+        };
+        self.visit_pieces(page, |pieces| {
+            let tasks = [None].into_iter().chain(pieces.iter().copied().map(Some));
+            let rendered = pool.map(tasks, |task| match task {
+                Some(piece) => Some(render(piece)),
+                None => {
+                    take_waiting();
+                    None
+                }
+            });
+            let (_, waiting, flow) = &mut *lock(&taker);
+            waiting.extend(rendered.into_iter().flatten());
+            *flow
+        })
+        .map(|()| take_waiting())
     }
 
     /// The leader's threads.

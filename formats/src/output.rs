@@ -47,7 +47,7 @@ impl Format {
     pub fn write_value(self, out: &mut String, terms: &Terms, value: Value, shielded: bool, is_alone: bool) {
         match (value.as_int(), self) {
             (Some(n), _) => out.push_str(itoa::Buffer::new().format(n)),
-            (_, Self::Slog) => write!(out, "{}", terms.show(value)).expect("a string takes any text"),
+            (_, Self::Slog) => terms.write(out, value).expect("a string takes any text"),
             (_, Self::Jsonl) => write_json(out, terms, value),
             _ => self.write_cell(out, terms, value, shielded, is_alone),
         }
@@ -119,6 +119,11 @@ fn json_opening(name: &str) -> String {
 }
 
 fn write_json(out: &mut String, terms: &Terms, value: Value) {
+    if let Term::Str(text) = terms.get(value)
+        && !text.bytes().fold(false, |any, byte| any | matches!(byte, ..b' ' | b'"' | b'\\'))
+    {
+        return out.extend(["\"", text, "\""]);
+    }
     // Each open array: what is left of it, in reverse, and what closes it.
     let (mut stack, start) = (vec![(vec![value], "")], out.len());
     while let Some((parts, close)) = stack.last_mut() {

@@ -62,6 +62,11 @@ impl Terms {
 /// Writes a string literal.
 pub fn write_string(out: &mut impl Write, text: &str) -> fmt::Result {
     out.write_char('"')?;
+    // It never stops early, so that it can take many bytes at a time. A control character past ASCII starts with the last.
+    let may_escape = text.bytes().fold(false, |any, byte| any | matches!(byte, ..b' ' | b'"' | b'\\' | 0x7F | 0xC2));
+    if !may_escape {
+        return out.write_str(text).and_then(|()| out.write_char('"'));
+    }
     for char in text.chars() {
         match char {
             '"' | '\\' => write!(out, "\\{char}")?,

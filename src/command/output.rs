@@ -159,7 +159,7 @@ pub fn write_answers(
     query: &Query,
     format: Option<arguments::Format>,
     has_header: bool,
-    mut take: impl FnMut(&str) -> ControlFlow<()>,
+    mut take: impl FnMut(&str) -> ControlFlow<()> + Send,
 ) -> Result<(), Error> {
     let notation = engine.draft.compiled.notation.clone().filter(|_| format.is_none());
     let format = format.map_or(Format::Slog, Format::from);
@@ -181,7 +181,7 @@ pub fn print_answers(
     format: Option<arguments::Format>,
     has_header: bool,
 ) -> Result<(), Stop> {
-    let mut out = std::io::stdout().lock();
+    let mut out = std::io::stdout();
     for query in queries {
         let mut written = Ok(());
         write_answers(engine, query, format, has_header, |text| {

@@ -17,7 +17,7 @@ use crate::schema::Relation;
 use crate::syntax::ast::Sort;
 use crate::types::Types;
 
-pub type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+pub type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
 
 fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
