@@ -107,7 +107,7 @@ impl Lanes {
     #[inline(always)]
     pub fn combine(&mut self, lane: &mut Lane, Stamp(stamp): Stamp, digest: usize, insert: &[Limb]) -> bool {
         let hash = ((digest as u64 + stamp) ^ u64::from(insert[FACTS + 1]) << 32).wrapping_mul(MULTIPLIER);
-        let (place, label) = ((hash >> (64 - PLACES.ilog2())) as usize, stamp | (hash >> 40) % (1 << MARK_BITS));
+        let (place, label) = ((hash >> (64 - PLACES.ilog2())) as usize, stamp | ((hash >> 40) % (1 << MARK_BITS)));
         let note = self.notes[place];
         if note >> POSITION_BITS == label
             && let [mask, rest @ ..] = &mut self.limbs[note as usize % (1 << POSITION_BITS)..][..insert.len()]
