@@ -2,6 +2,7 @@
 
 mod support;
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt, symlink};
 use std::process::Command;
 
@@ -172,6 +173,20 @@ fn ranks_share_the_reading_of_every_large_input() {
     let wanted = ALONE.run(&["-F", &table, "-F", &lines, "--dump"]).success();
     assert!(mode.run(&["-F", &table, "-F", &lines, "--dump", "--save", &folder.path("db")]).success() == wanted);
     assert!(Mode::Ranks(2, 2, TINY).run(&["--load", &folder.path("db"), "--dump"]).success() == wanted);
+}
+
+/// It is inflated in several pieces, and has more strings than stay in cache.
+#[test]
+fn a_large_compressed_table_of_strings_is_read_whole_and_written_in_order() {
+    let name = |n: u64| format!("<java.util.concurrent.locks.AbstractQueuedSynchronizer: m{}()>", n.pow(3) % 999_983);
+    let (folder, rows) = (Folder::new(), Vec::from_iter((0..80_000).map(|n| (name(n), n % 7))));
+    let text = String::from_iter(rows.iter().map(|(name, n)| format!("{name}\t{n}\n")));
+    let wanted = String::from_iter(BTreeSet::from_iter(rows).iter().map(|(name, n)| format!("(t {name:?} {n})\n")));
+    let (good, bad) = (folder.file("t.tsv.gz", gzip(&text)), folder.file("u.tsv.gz", gzip(&(text + "a\t1\t2\n"))));
+    for mode in [ALONE, Mode::Threads(2, "{}")] {
+        assert!(mode.run(&["-F", &good, "--dump"]).success() == wanted);
+        mode.run(&["-F", &bad, "--dump"]).failure(&["u.tsv.gz:80001", "3 columns"]);
+    }
 }
 
 fn cell() -> impl Strategy<Value = String> {
