@@ -156,8 +156,14 @@ impl Dictionary {
     fn fetch(&self, codes: &[u32]) {
         let entries = codes.iter().filter_map(|&code| self.entries.get(self.place(code)));
         entries.clone().for_each(|entry| prefetch(entry));
-        entries.clone().for_each(|&(_, value)| self.terms.prefetch(value));
-        entries.for_each(|&(_, value)| self.terms.prefetch_parts(value));
+        let values = entries.map(|&(_, value)| value);
+        self.fetch_terms(values.clone());
+        self.fetch_terms(values.filter_map(|value| self.terms.as_fact(value)).flat_map(|(_, fields)| fields).copied());
+    }
+
+    fn fetch_terms(&self, values: impl Iterator<Item = Value> + Clone) {
+        values.clone().for_each(|value| self.terms.prefetch(value));
+        values.for_each(|value| self.terms.prefetch_parts(value));
     }
 
     /// Among the entries: that of a code, or for a small integer that of the next.
