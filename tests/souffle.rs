@@ -98,6 +98,9 @@ fn plain_and_unusual_rows_may_alternate() {
     assert_eq!(folder.read("r.csv"), "-5\ta b\t7\n0\tx\ry\t2\n1\té\t18446744073709551615\n3\tz\t4\n16\t\t10\n");
     folder.file("r.facts", "1\ta\t2\n1\ta\t-2x\n");
     run(&folder, program, &[]).failure(&["r.facts:2", "column 3"]);
+    folder.file("r.facts", "b c\n\nd\textra\ne\r\na");
+    run(&folder, ".decl r(s: symbol) .input r .output r", &[]).success();
+    assert_eq!(folder.read("r.csv"), "\na\nb c\nd\ne\n");
 }
 
 #[test]

@@ -12,8 +12,11 @@ use crate::types::Field;
 /// So many always fit in a value.
 const MOST_DIGITS: usize = 18;
 
-/// For each column, its type and the byte that ends it.
-pub struct Plain(Vec<(Primitive, u8)>);
+pub struct Plain {
+    /// For each, its type and the byte that ends it.
+    columns: Vec<(Primitive, u8)>,
+    delimiter: u8,
+}
 
 /// The number that some bytes start with, and its length.
 #[inline]
@@ -33,8 +36,9 @@ impl Plain {
             Sort::Primitive(primitive) if primitive != Primitive::Float => Some((primitive, end)),
             _ => None,
         };
-        let is_direct = columns.len() > 1 && port.columns.iter().copied().eq(0..columns.len()) && !port.is_rfc4180;
-        columns.iter().zip(ends).map(with_end).collect::<Option<_>>().filter(|_| is_direct).map(Self)
+        let is_direct = !columns.is_empty() && port.columns.iter().copied().eq(0..columns.len()) && !port.is_rfc4180;
+        let columns = columns.iter().zip(ends).map(with_end).collect::<Option<_>>()?;
+        is_direct.then_some(Self { columns, delimiter })
     }
 
     /// Takes up to `most` lines off the text, for as long as they are plain, and returns how many.
@@ -66,7 +70,7 @@ impl Plain {
     ) -> Option<&'a str> {
         row.clear();
         symbols.clear();
-        for &(primitive, end) in &self.0 {
+        for &(primitive, end) in &self.columns {
             let bytes = text.as_bytes();
             let after = |at: usize| match bytes[at..] {
                 [own, ..] if own == end => Some(at + 1),
@@ -75,7 +79,7 @@ impl Plain {
             };
             let (value, next) = match primitive {
                 Primitive::Symbol => {
-                    let length = memchr::memchr3(self.0[0].1, b'\n', b'\r', bytes)?;
+                    let length = memchr::memchr3(self.delimiter, b'\n', b'\r', bytes)?;
                     symbols.push((row.len(), &text[..length]));
                     (Value::node(0), after(length)?)
                 }
