@@ -3,23 +3,14 @@
 //! `hashbrown` would not do: a lookup there misses the cache twice, and cannot be started ahead. Here it misses once, and a
 //! batch of lookups waits for memory together.
 
+mod processor;
+
 use bytemuck::Zeroable;
+pub use processor::{Avx2, prefetch, with_best_instructions};
 
 const FEWEST_SLOTS: usize = 16;
 /// Spreads hashes that differ only in their low bits.
 const MULTIPLIER: u32 = 0x9e37_79b9;
-
-/// Starts to fetch what is at an address, so that several loads can wait for memory together.
-#[inline(always)]
-pub fn prefetch<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch has no effect but on the cache, whatever the address, and every x86-64 has the instruction.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
-}
 
 /// What an index holds. One that is all zeros is vacant, and no other is.
 pub trait Entry: Copy + Zeroable {

@@ -85,20 +85,10 @@ pub fn read(bytes: &[u8], separator: u8, width: usize, rows: &mut Rows) -> usize
     if bytes.len() < WINDOW_BYTES || width > MOST_COLUMNS {
         return 0;
     }
-    #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2")
-        && is_x86_feature_detected!("bmi1")
-        && is_x86_feature_detected!("bmi2")
-        && is_x86_feature_detected!("popcnt")
-    {
-        #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
-        fn with_bit_instructions(bytes: &[u8], separator: u8, width: usize, rows: &mut Rows) -> usize {
-            read_windows(bytes, separator, width, rows)
-        }
-        // SAFETY: the processor has the instructions.
-        return unsafe { with_bit_instructions(bytes, separator, width, rows) };
-    }
-    read_windows(bytes, separator, width, rows)
+    slog_probing::with_best_instructions(
+        #[inline(always)]
+        |_| read_windows(bytes, separator, width, rows),
+    )
 }
 
 #[inline(always)]

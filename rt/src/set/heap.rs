@@ -1,11 +1,11 @@
 //! Makes, grows and frees sets.
 
-use slog_probing::prefetch;
+use slog_probing::{Avx2, with_best_instructions};
 use slog_threads::Pool;
 
 use super::arena::Arena;
 use super::chunk::{Chunk, Scratch, compact, normalise};
-use super::union::DenseUnion;
+use super::union::{Union, put};
 use super::view::{ADDRESS, DENSE, Header, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL};
 use crate::word::Word;
 
@@ -58,7 +58,7 @@ impl<C: Chunk> OwnedSet<C> {
     }
 
     /// Adds `chunk` if it fits, and returns the bits that were new.
-    #[inline]
+    #[inline(always)]
     pub fn try_add(&mut self, chunk: C) -> Option<u32> {
         let Some(slots) = self.view().slots() else {
             let old = self.0;
@@ -68,25 +68,12 @@ impl<C: Chunk> OwnedSet<C> {
             self.0 = old.union(chunk);
             return Some(chunk.mask() & !old.mask());
         };
-        let slot = self.view().seek(slots, chunk);
-        // SAFETY: `slot` is one of this set's slots, which follow a header.
-        unsafe {
-            let old = *slot;
-            if !old.has_block_of(chunk) {
-                if !old.is_empty() {
-                    return None;
-                }
-                let header = &mut *slots.cast::<Header>().sub(1);
-                header.room = header.room.checked_sub(1)?;
-                header.span = header.span.max(slot.offset_from(slots) as u32 + 1);
-            }
-            *slot = old.union(chunk);
-            Some(chunk.mask() & !old.mask())
-        }
+        // SAFETY: it owns the set.
+        unsafe { put(self.view(), slots, chunk) }
     }
 
     /// Returns the bits that were new.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, chunk: C, heap: &mut Heap) -> u32 {
         self.try_add(chunk).unwrap_or_else(|| {
             heap.grow(self, &[chunk]);
@@ -95,21 +82,53 @@ impl<C: Chunk> OwnedSet<C> {
     }
 
     /// Adds chunks, of which some may be empty, and leaves in `news` the parts of them that were new.
-    pub fn add_all(&mut self, chunks: &[C], news: &mut Vec<C>, heap: &mut Heap) {
-        let mut misfits = std::mem::take(heap.misfits.get());
+    #[inline(always)]
+    pub fn add_all(&mut self, chunks: &[C], news: &mut Vec<C>, heap: &mut Heap, avx2: Option<Avx2>) {
+        let Some(slots) = self.view().slots() else { return self.add_all_in_place(chunks, news, heap) };
+        // SAFETY: it owns the set.
+        unsafe { Union::add((self.view(), slots), chunks, [news, heap.misfits.get()], avx2) };
+        if !heap.misfits.get::<C>().is_empty() {
+            self.add_misfits(news, heap);
+        }
+    }
+
+    /// As `add_all`, for a set that is not on the heap.
+    #[inline(never)]
+    fn add_all_in_place(&mut self, chunks: &[C], news: &mut Vec<C>, heap: &mut Heap) {
         news.clear();
-        if self.view().is_bitmap() {
-            self.add_to_bitmap(chunks, news, &mut misfits);
-        } else {
-            self.add_each(chunks, news, &mut misfits);
+        for &chunk in chunks.iter().filter(|chunk| !chunk.is_empty()) {
+            match self.try_add(chunk) {
+                Some(0) => {}
+                Some(new) => news.push(chunk.with_mask(new)),
+                None => heap.misfits.get().push(chunk),
+            }
         }
-        if !misfits.is_empty() {
-            // A gathered list may have a block twice.
-            normalise(&mut misfits);
-            heap.grow(self, &misfits);
-            news.append(&mut misfits);
+        if !heap.misfits.get::<C>().is_empty() {
+            self.add_misfits(news, heap);
         }
+    }
+
+    #[inline(never)]
+    fn add_misfits(&mut self, news: &mut Vec<C>, heap: &mut Heap) {
+        let mut misfits = std::mem::take(heap.misfits.get());
+        // A gathered list may have a block twice.
+        normalise(&mut misfits);
+        heap.grow(self, &misfits);
+        news.append(&mut misfits);
         *heap.misfits.get() = misfits;
+    }
+
+    /// Adds chunks whose words are all new, to a set that will never be asked for one. It may then have a block twice.
+    #[inline(never)]
+    pub fn extend(&mut self, chunks: &[C], scratch: &mut Vec<C>, heap: &mut Heap) {
+        match chunks {
+            [_, _, ..] if self.is_empty() => heap.grow(self, chunks),
+            &[chunk] => _ = self.add(chunk, heap),
+            _ => with_best_instructions(
+                #[inline(always)]
+                |avx2| self.add_all(chunks, scratch, heap, avx2),
+            ),
+        }
     }
 
     /// Adds chunks whose words are all new, to a set that will never be searched. It stays packed, however long it grows.
@@ -143,42 +162,6 @@ impl<C: Chunk> OwnedSet<C> {
             slots.add(header.span as usize).copy_from_nonoverlapping(chunks.as_ptr(), chunks.len());
             header.span += chunks.len() as u32;
         }
-    }
-
-    #[inline]
-    fn add_to_bitmap(&mut self, chunks: &[C], news: &mut Vec<C>, misfits: &mut Vec<C>) {
-        let (first, stride_bits) = ((self.0.low() & ADDRESS) as *mut C, self.view().scheme());
-        let size = 1 << self.view().size_bits();
-        // SAFETY: a bitmap has a header and that many slots, which nothing else borrows while its owner is.
-        let (header, slots) =
-            unsafe { (&mut *first.cast::<Header>().sub(1), std::slice::from_raw_parts_mut(first, size)) };
-        for &chunk in chunks.iter().step_by(32 / size_of::<C>()) {
-            prefetch(first.wrapping_add((chunk.block() >> stride_bits) as usize & (size - 1)));
-        }
-        news.reserve(chunks.len());
-        let (span, spare) = (header.span as usize, news.spare_capacity_mut());
-        let mut union = DenseUnion { slots, stride_bits, span, news: spare, new_count: 0, misfits };
-        union.add(chunks);
-        // A bitmap never runs out of room, so that is left alone.
-        let new_count = union.new_count;
-        header.span = union.span as u32;
-        // SAFETY: that many have been written.
-        unsafe { news.set_len(new_count) };
-    }
-
-    #[inline]
-    fn add_each(&mut self, chunks: &[C], news: &mut Vec<C>, misfits: &mut Vec<C>) {
-        news.resize(chunks.len(), C::default());
-        let mut new_count = 0;
-        for &chunk in chunks.iter().filter(|chunk| !chunk.is_empty()) {
-            let Some(new) = self.try_add(chunk) else {
-                misfits.push(chunk);
-                continue;
-            };
-            news[new_count] = chunk.with_mask(new);
-            new_count += usize::from(new != 0);
-        }
-        news.truncate(new_count);
     }
 }
 
@@ -352,7 +335,7 @@ mod tests {
         let (mut copy, view) = (OwnedSet::default(), set.view());
         for part in [&view.span()[..view.span().len() / 2], view.span(), view.span()] {
             let (before, mut news) = (copy.view().count(), Vec::new());
-            copy.add_all(part, &mut news, &mut heap);
+            with_best_instructions(|avx2| copy.add_all(part, &mut news, &mut heap, avx2));
             assert_eq!(news.iter().copied().flat_map(C::words).count() as u64, copy.view().count() - before);
         }
         assert_eq!(copy.view().chunks().flat_map(C::words).collect::<BTreeSet<_>>(), model);

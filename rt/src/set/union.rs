@@ -1,116 +1,209 @@
-//! The inner loops of unions, with vector instructions where the processor has them.
+//! The inner loops of unions. They have no branch on whether a chunk is new, which could not be predicted.
+
+use std::mem::MaybeUninit;
+
+use slog_probing::{Avx2, prefetch};
 
 use super::chunk::Chunk;
+use super::view::{Header, Set};
 
-#[cfg(target_arch = "x86_64")]
-#[inline]
-fn has_avx2() -> bool {
-    is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt")
-}
+/// A bitmap of no more slots is fetched whole with its header.
+const MOST_SLOTS_AT_HAND: usize = 32;
 
 /// The number of words in some chunks.
-#[inline]
+#[inline(always)]
 pub fn count<C: Chunk>(chunks: &[C]) -> u64 {
-    #[inline(always)]
-    fn plain<C: Chunk>(chunks: &[C]) -> u64 {
-        chunks.iter().map(|&chunk| u64::from(chunk.mask().count_ones())).sum()
+    let mut count = 0;
+    for chunk in chunks {
+        count += u64::from(chunk.mask().count_ones());
     }
-    #[cfg(target_arch = "x86_64")]
-    if has_avx2() {
-        #[target_feature(enable = "avx2,popcnt")]
-        fn by_vectors<C: Chunk>(chunks: &[C]) -> u64 {
-            plain(chunks)
-        }
-        // SAFETY: the processor has the instructions.
-        return unsafe { by_vectors(chunks) };
-    }
-    plain(chunks)
+    count
 }
 
-/// Adds chunks to a bitmap, whose number of slots is a power of two.
-pub struct DenseUnion<'a, C> {
-    pub slots: &'a mut [C],
-    pub stride_bits: u32,
+/// Adds a chunk to a set on the heap if it fits, and returns the bits that were new.
+///
+/// # Safety
+/// These are the set's slots, and the caller owns it. The chunk is not empty.
+#[inline(always)]
+pub unsafe fn put<C: Chunk>(set: Set<C>, slots: *mut C, chunk: C) -> Option<u32> {
+    let slot = set.seek(slots, chunk);
+    // SAFETY: `slot` is one of this set's slots, which follow a header.
+    unsafe {
+        let (old, header) = (*slot, &mut *slots.cast::<Header>().sub(1));
+        if old.clashes_with(chunk) {
+            return None;
+        }
+        header.room = header.room.checked_sub(old.is_empty().into())?;
+        header.span = header.span.max(slot.offset_from(slots) as u32 + 1);
+        *slot = old.union(chunk);
+        Some(chunk.mask() & !old.mask())
+    }
+}
+
+/// Adds some chunks, of which some may be empty, to one set on the heap.
+pub struct Union<'a, C> {
+    /// Has room for them all. The first `new_count` are the parts of them that were new.
+    news: *mut MaybeUninit<C>,
+    new_count: usize,
+    /// Those that the set has no room for.
+    misfits: &'a mut Vec<C>,
+}
+
+/// Its number of slots is a power of two.
+struct Bitmap<C> {
+    slots: *mut C,
+    last: usize,
+    /// From the low half of a chunk to its place.
+    shift: u32,
     /// No slot from here on is used.
-    pub span: usize,
-    /// As long as the chunks. The first `new_count` are the parts of them that were new.
-    pub news: &'a mut [std::mem::MaybeUninit<C>],
-    pub new_count: usize,
-    /// The chunks whose slots have other blocks.
-    pub misfits: &'a mut Vec<C>,
+    span: usize,
 }
 
-impl<C: Chunk> DenseUnion<'_, C> {
-    #[inline]
-    pub fn add(&mut self, chunks: &[C]) {
-        #[cfg(target_arch = "x86_64")]
-        if has_avx2() {
-            // SAFETY: the processor has the instructions.
-            return unsafe { self.add_by_vectors(chunks) };
+impl<C: Chunk> Bitmap<C> {
+    #[inline(always)]
+    fn place(&self, chunk: C) -> usize {
+        (chunk.low() >> self.shift) as usize & self.last
+    }
+}
+
+impl<C: Chunk> Union<'_, C> {
+    /// Makes `news` the parts of the chunks that were new and have fitted, and adds to `misfits` the chunks that have not.
+    ///
+    /// # Safety
+    /// These are the set's slots, and the caller owns it.
+    #[inline(always)]
+    pub unsafe fn add(
+        (set, slots): (Set<C>, *mut C),
+        chunks: &[C],
+        [news, misfits]: [&mut Vec<C>; 2],
+        avx2: Option<Avx2>,
+    ) {
+        news.clear();
+        news.reserve(chunks.len());
+        let mut union = Union { news: news.spare_capacity_mut().as_mut_ptr(), new_count: 0, misfits };
+        // SAFETY: the caller's promise, and each chunk gives at most one of the news.
+        unsafe {
+            if set.is_bitmap() {
+                union.add_to_bitmap(set, slots, chunks, avx2);
+            } else {
+                for &chunk in chunks.iter().filter(|chunk| !chunk.is_empty()) {
+                    match put(set, slots, chunk) {
+                        Some(new) => union.note(chunk, new),
+                        None => union.misfits.push(chunk),
+                    }
+                }
+            }
+            news.set_len(union.new_count);
         }
-        chunks.iter().for_each(|&chunk| self.add_one(chunk));
     }
 
     #[inline(always)]
-    fn slot(&self, chunk: C) -> usize {
-        (chunk.low() >> 32 >> self.stride_bits) as usize & (self.slots.len() - 1)
-    }
-
-    /// Keeps only what is new, with no branch on that.
-    #[inline(always)]
-    fn note(&mut self, chunk: C, new: u32) {
-        self.news[self.new_count].write(chunk.with_mask(new));
+    unsafe fn note(&mut self, chunk: C, new: u32) {
+        // SAFETY: there is room for one from each chunk.
+        unsafe { self.news.add(self.new_count).write(MaybeUninit::new(chunk.with_mask(new))) };
         self.new_count += usize::from(new != 0);
     }
 
+    /// A bitmap never runs out of room, so that is left alone.
     #[inline(always)]
-    fn add_one(&mut self, chunk: C) {
-        let at = self.slot(chunk);
-        let old = self.slots[at];
-        if old.clashes_with(chunk) {
-            return self.misfits.push(chunk);
+    unsafe fn add_to_bitmap(&mut self, set: Set<C>, slots: *mut C, mut chunks: &[C], avx2: Option<Avx2>) {
+        // SAFETY: a header comes before the slots.
+        let header = unsafe { &mut *slots.cast::<Header>().sub(1) };
+        let (last, shift) = ((1 << set.size_bits()) - 1, 32 + set.scheme());
+        let mut bitmap = Bitmap { slots, last, shift, span: header.span as usize };
+        if last >= MOST_SLOTS_AT_HAND {
+            let spaced = chunks.iter().step_by(32 / size_of::<C>());
+            spaced.for_each(|&chunk| prefetch(slots.wrapping_add(bitmap.place(chunk))));
         }
-        self.note(chunk, chunk.mask() & !old.mask());
-        (self.slots[at], self.span) = (old.union(chunk), self.span.max(at + 1));
-    }
-
-    /// Takes a vector of chunks at a time where their blocks have consecutive slots, as they do when they come from a bitmap.
-    #[cfg(target_arch = "x86_64")]
-    #[target_feature(enable = "avx2,popcnt")]
-    fn add_by_vectors(&mut self, chunks: &[C]) {
-        use std::arch::x86_64::*;
-
-        let (lanes, step) = (size_of::<__m256i>() / size_of::<C>(), 1 << (32 + self.stride_bits));
-        let is_narrow = lanes == 4;
-        let load = |chunks: &[C]| bytemuck::pod_read_unaligned::<__m256i>(bytemuck::cast_slice(chunks));
-        let (blocks, steps) = match is_narrow {
-            true => (_mm256_set1_epi64x(-1 << 32), _mm256_set_epi64x(3 * step, 2 * step, step, 0)),
-            false => (_mm256_set_epi64x(-1, -1 << 32, -1, -1 << 32), _mm256_set_epi64x(0, step, 0, 0)),
-        };
-        let mut vectors = chunks.chunks_exact(lanes);
-        for some in &mut vectors {
-            let (at, low, high) = (self.slot(some[0]), some[0].with_mask(0).low() as i64, some[0].high().into());
-            if let Some(target) = self.slots.get_mut(at..at + lanes) {
-                let (given, old) = (load(some), load(target));
-                let first = if is_narrow { _mm256_set1_epi64x(low) } else { _mm256_set_epi64x(high, low, high, low) };
-                let misplaced = |vector| {
-                    let lows = if is_narrow { vector } else { _mm256_unpacklo_epi64(vector, vector) };
-                    let is_empty = _mm256_cmpeq_epi64(lows, _mm256_setzero_si256());
-                    _mm256_andnot_si256(is_empty, _mm256_xor_si256(vector, _mm256_add_epi64(first, steps)))
-                };
-                if _mm256_testz_si256(_mm256_or_si256(misplaced(given), misplaced(old)), blocks) != 0 {
-                    if _mm256_testc_si256(old, given) == 0 {
-                        target.copy_from_slice(bytemuck::cast_slice(&[_mm256_or_si256(old, given)]));
-                        for (&chunk, old) in some.iter().zip(bytemuck::cast_slice::<_, C>(&[old])) {
-                            self.note(chunk, chunk.mask() & !old.mask());
-                        }
-                        self.span = self.span.max(at + lanes);
-                    }
-                    continue;
+        #[cfg(target_arch = "x86_64")]
+        while let Some((vector, rest)) = chunks.split_at_checked(32 / size_of::<C>()).filter(|_| avx2.is_some()) {
+            // SAFETY: the caller's promise, and the processor has the instructions.
+            unsafe {
+                if !self.add_vector(&mut bitmap, vector) {
+                    self.add_each(&mut bitmap, vector);
                 }
             }
-            some.iter().for_each(|&chunk| self.add_one(chunk));
+            chunks = rest;
         }
-        vectors.remainder().iter().for_each(|&chunk| self.add_one(chunk));
+        // SAFETY: the caller's promise.
+        unsafe { self.add_each(&mut bitmap, chunks) };
+        header.span = bitmap.span as u32;
+    }
+
+    #[inline(always)]
+    unsafe fn add_each(&mut self, bitmap: &mut Bitmap<C>, chunks: &[C]) {
+        for &chunk in chunks {
+            let at = bitmap.place(chunk);
+            // SAFETY: that is one of the slots.
+            unsafe {
+                let old = *bitmap.slots.add(at);
+                if old.clashes_with(chunk) {
+                    std::hint::cold_path();
+                    self.misfits.push(chunk);
+                    continue;
+                }
+                self.note(chunk, chunk.mask() & !old.mask());
+                (*bitmap.slots.add(at), bitmap.span) = (old.union(chunk), bitmap.span.max(at + 1));
+            }
+        }
+    }
+
+    /// Adds a vector of chunks if their blocks have consecutive slots, as they do when they come from a bitmap.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    unsafe fn add_vector(&mut self, bitmap: &mut Bitmap<C>, chunks: &[C]) -> bool {
+        use std::arch::x86_64::*;
+
+        /// By a bit for each quarter of a vector, the limbs that bring those quarters to its front.
+        static KEEPING: [[u32; 8]; 16] = {
+            let (mut table, mut at) = ([[0; 8]; 16], 0);
+            while at < 16 * 8 {
+                let (kept, limb) = (at / 8, at % 8);
+                table[kept][2 * (kept % (1 << (limb / 2))).count_ones() as usize + limb % 2] = limb as u32;
+                at += 1;
+            }
+            table
+        };
+        let (at, is_narrow) = (bitmap.place(chunks[0]), chunks.len() == 4);
+        if at + chunks.len() > bitmap.last + 1 {
+            return false;
+        }
+        let (low, high, step) = (chunks[0].with_mask(0).low() as i64, chunks[0].high().into(), 1 << bitmap.shift);
+        // SAFETY: the chunks, the slots from `at` and the room for their news are each as long as a vector.
+        unsafe {
+            let (masks, blocks) = match is_narrow {
+                true => (
+                    _mm256_set1_epi64x(u32::MAX.into()),
+                    _mm256_add_epi64(_mm256_set1_epi64x(low), _mm256_set_epi64x(3 * step, 2 * step, step, 0)),
+                ),
+                false => (
+                    _mm256_set_epi64x(0, u32::MAX.into(), 0, u32::MAX.into()),
+                    _mm256_set_epi64x(high, low + step, high, low),
+                ),
+            };
+            let target = bitmap.slots.add(at).cast::<__m256i>();
+            let (given, old) = (_mm256_loadu_si256(chunks.as_ptr().cast()), _mm256_loadu_si256(target));
+            macro_rules! is_empty {
+                ($vector:expr) => {{
+                    let lows = if is_narrow { $vector } else { _mm256_unpacklo_epi64($vector, $vector) };
+                    _mm256_cmpeq_epi64(lows, _mm256_setzero_si256())
+                }};
+            }
+            let misplaced = _mm256_or_si256(
+                _mm256_andnot_si256(is_empty!(given), _mm256_xor_si256(given, blocks)),
+                _mm256_andnot_si256(is_empty!(old), _mm256_xor_si256(old, blocks)),
+            );
+            if _mm256_testc_si256(masks, misplaced) == 0 {
+                return false;
+            }
+            _mm256_storeu_si256(target, _mm256_or_si256(old, given));
+            let news = _mm256_andnot_si256(_mm256_and_si256(old, masks), given);
+            let kept = !_mm256_movemask_pd(_mm256_castsi256_pd(is_empty!(_mm256_and_si256(news, masks)))) as usize % 16;
+            let news = _mm256_permutevar8x32_epi32(news, _mm256_loadu_si256(KEEPING[kept].as_ptr().cast()));
+            _mm256_storeu_si256(self.news.add(self.new_count).cast(), news);
+            self.new_count += kept.count_ones() as usize * chunks.len() / 4;
+        }
+        bitmap.span = bitmap.span.max(at + chunks.len());
+        true
     }
 }

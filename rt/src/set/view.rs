@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use slog_probing::prefetch;
+use slog_probing::{prefetch, with_best_instructions};
 
 use super::chunk::Chunk;
 use super::union::count;
@@ -99,7 +99,10 @@ impl<C: Chunk> Set<'_, C> {
     }
 
     pub fn count(&self) -> u64 {
-        count(self.span())
+        with_best_instructions(
+            #[inline(always)]
+            |_| count(self.span()),
+        )
     }
 
     #[inline]
@@ -109,12 +112,14 @@ impl<C: Chunk> Set<'_, C> {
         }
     }
 
-    /// Starts to fetch what adding `chunk` will read.
-    #[inline]
-    pub(crate) fn prefetch_for(self, chunk: C) {
-        if let Some(slots) = self.slots() {
+    /// Starts to fetch what adding a set with this handle will read first.
+    #[inline(always)]
+    pub(crate) fn prefetch_for(self, handle: C) {
+        let slots = (self.0.low() & ADDRESS) as *const C;
+        if self.is_on_heap() {
             prefetch(slots.cast::<Header>().wrapping_sub(1));
-            prefetch(slots.wrapping_add(self.home(chunk)));
+            let is_one_of_many = handle.low() & ON_HEAP == 0 && self.size_bits() > 3;
+            prefetch(slots.wrapping_add(if is_one_of_many { self.home(handle) } else { 64 / size_of::<C>() - 1 }));
         }
     }
 
@@ -131,7 +136,7 @@ impl<C: Chunk> Set<'_, C> {
     }
 
     /// The slot that has the block of `wanted`, or else the one at which the search for it ends.
-    #[inline]
+    #[inline(always)]
     pub(super) fn seek(self, slots: *mut C, wanted: C) -> *mut C {
         // SAFETY: a home is less than the number of slots, and the wall ends the search inside the allocation.
         unsafe {

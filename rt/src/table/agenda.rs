@@ -18,7 +18,7 @@ use super::feeding::{Edge, Trace};
 use super::order::{GROUP_GRAIN, Order, Turn};
 use super::stretches::Stretches;
 use crate::buffer::Buffer;
-use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set};
+use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set, count};
 use crate::with_chunk;
 use crate::word::Width;
 
@@ -209,7 +209,7 @@ impl Agenda {
     ///
     /// # Safety
     /// The heap and the queue are those of the record's shard.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn feed<C: Chunk>(
         &self,
         record: u32,
@@ -232,11 +232,11 @@ impl Agenda {
         }
         // Firing a few old facts again is cheaper than keeping a copy of all the others.
         let waiting = delta.view().span().len() + news.len();
-        let is_mostly_new = || whole.span().len() <= 8 * waiting && 4 * u64::from(*fired) <= whole.count();
+        let is_mostly_new = || whole.span().len() <= 8 * waiting && 4 * u64::from(*fired) <= count(whole.span());
         if record >= self.old_records && waiting > 2 && is_mostly_new() {
             heap.retire(std::mem::replace(delta, OwnedSet::mark()));
         } else {
-            delta.add_all(news, queue.scratch.get(), heap);
+            delta.extend(news, queue.scratch.get(), heap);
         }
     }
 
@@ -257,7 +257,7 @@ impl Agenda {
         heap.retire(std::mem::replace(delta, OwnedSet::mark()));
     }
 
-    #[inline]
+    #[inline(never)]
     fn wake(&self, record: u32, level: &mut u32, chunks: usize, queue: &mut Queue, effect: &mut Effect) {
         let Some(order) = self.order.as_ref().filter(|order| order.is_learnt) else {
             effect.readied += 1;

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::set::{Chunk, ON_HEAP, Scratch, Set, compact, count};
+use crate::set::{Chunk, ON_HEAP, Scratch, Set, compact};
 use crate::word::Word;
 
 /// Some of one record's facts.
@@ -133,7 +133,7 @@ impl Batch {
             self.lists.extend_from_slice(bytemuck::cast_slice(piece));
             self.chunks += 1 + piece.len();
         }
-        count(chunks) as u32
+        set.count() as u32
     }
 
     /// Turns offsets into handles, now that the lists will move no more. Says whether there are any entries.

@@ -71,11 +71,7 @@ impl<C: Chunk> Rows<C> {
             let record = group[0].0;
             let hash = if writer.shard_count == 1 { Hash::default() } else { Hash::of(writer.records.key(record)) };
             let lookup = Lookup { hash, at: 0, record };
-            if writer.is_link {
-                writer.append(&lookup, &chunks)
-            } else {
-                writer.add_chunks(&lookup, &chunks)
-            }
+            writer.add_chunks(&lookup, &chunks);
             writer.shard(&lookup).heap.reclaim();
         }
     }

@@ -143,7 +143,7 @@ impl Writer<'_> {
         unsafe {
             let before = (*set).view().handle();
             compact((*set_of::<C>(records, small)).view().span(), chunks);
-            (*set).add_all(chunks, news.get(), heap);
+            (*set).add_all(chunks, news.get(), heap, None);
             heap.retire(set_of::<C>(records, small).read());
             let moved = if (*set).view().handle() == before { &[][..] } else { &class.members[1..] };
             moved.iter().chain(&joining.members).for_each(|&record| set_of(records, record).write(set.read()));

@@ -97,9 +97,16 @@ impl<'a> Finder<'a> {
     pub unsafe fn follow(self, slot: u32, key: &[Limb], hash: Hash) -> Option<u32> {
         let record = (slot & self.mask) - 1;
         // SAFETY: such a slot leads to a record.
-        let stored = || unsafe { std::slice::from_raw_parts(self.address(record), self.limbs) };
-        let differs = |any, (own, limb): (&AtomicU32, &Limb)| any | (own.load(Relaxed) ^ limb);
-        ((slot ^ hash.mixed as u32) <= self.mask && stored().iter().zip(key).fold(0, differs) == 0).then_some(record)
+        ((slot ^ hash.mixed as u32) <= self.mask && unsafe { self.has_key(record, key) }).then_some(record)
+    }
+
+    /// # Safety
+    /// It is one of the records.
+    #[inline(always)]
+    pub unsafe fn has_key(self, record: u32, key: &[Limb]) -> bool {
+        // SAFETY: the caller's promise.
+        let stored = unsafe { std::slice::from_raw_parts(self.address(record), self.limbs) };
+        stored.iter().zip(key).fold(0, |any, (own, limb)| any | (own.load(Relaxed) ^ limb)) == 0
     }
 
     /// The record with this key, or else the number of the slot that was free for it.

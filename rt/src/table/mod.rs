@@ -34,6 +34,7 @@ mod scan;
 mod shard;
 mod sorted;
 mod stretches;
+mod target;
 mod writer;
 
 pub use core::Table;
@@ -53,8 +54,9 @@ pub use records::{Records, Shape};
 pub use retired::{Firing, Retired};
 pub(crate) use runs::Runs;
 pub use sorted::{Listing, SortedRecords};
+pub(crate) use target::Tally;
 pub use writer::Keep;
-pub(crate) use writer::{Full, Tally, Writer};
+pub(crate) use writer::{Full, Writer};
 
 use serde::{Deserialize, Serialize};
 

@@ -5,18 +5,20 @@
 
 use std::mem::MaybeUninit;
 
-use super::agenda::{Agenda, Effect};
+use slog_probing::{Avx2, with_best_instructions};
+
+use super::agenda::Agenda;
 use super::bounds::Bounds;
 use super::hash::Hash;
 use super::insert::{self, ACCOUNT, KEY, SOURCE, with_shape};
 use super::records::Records;
 use super::shard::{Shard, ShardCell};
-use crate::set::{Chunk, ON_HEAP, OwnedSet, Set, count, push_merged};
+use super::target::{Tally, Target};
+use crate::set::{Chunk, ON_HEAP, OwnedSet, Set};
+use crate::with_chunk;
 use crate::word::Limb;
 
 pub const AT_ONCE: usize = 64;
-/// From this size on, chunks are added at once, which grows their set once and has no branch for each.
-const LEAST_BULK_CHUNKS: usize = 6;
 /// A table with fewer records than this stays in cache.
 const LEAST_PREFETCHED: u32 = 1 << 12;
 const MOST_IN_CACHE: u32 = 1 << 15;
@@ -31,31 +33,6 @@ pub enum Keep {
 
 /// The table must grow before this can go on.
 pub struct Full;
-
-/// What a writer has done, which the table has yet to add up.
-#[derive(Clone, Copy, Default)]
-pub struct Tally {
-    pub facts: u64,
-    /// A lattice's values.
-    pub replaced: u64,
-    /// Those that it was given in bulk, new or not.
-    pub chunks: usize,
-    pub effect: Effect,
-    /// A bit for each shard that may have sets to free.
-    pub touched: u64,
-}
-
-impl std::iter::Sum for Tally {
-    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
-        tallies.fold(Self::default(), |all, one| Self {
-            facts: all.facts + one.facts,
-            replaced: all.replaced + one.replaced,
-            chunks: all.chunks + one.chunks,
-            effect: all.effect.and(one.effect),
-            touched: all.touched | one.touched,
-        })
-    }
-}
 
 /// A key on its way to a record.
 #[derive(Clone, Copy)]
@@ -118,18 +95,23 @@ impl Writer<'_> {
         let (records, is_alone) = (self.records, self.shards.len() == self.shard_count);
         let finder = records.finder(limbs);
         let key = |lookup: &Lookup| &keys[lookup.at as usize..][..limbs];
-        if records.limit() >= LEAST_PREFETCHED && lookups.len() > 1 {
-            for record in lookups.iter().filter_map(|lookup| finder.guess(lookup.hash)) {
-                finder.prefetch_record(record);
-                self.agenda.inspect(|agenda| agenda.prefetch(record));
-            }
+        let is_guessed = records.limit() >= LEAST_PREFETCHED && lookups.len() > 1;
+        for lookup in lookups.iter_mut().filter(|_| is_guessed) {
+            lookup.record = finder.guess(lookup.hash).unwrap_or(0);
+            finder.prefetch_record(lookup.record);
         }
         // Each key that is missing, with its free slot, and then those that repeat one of them.
         let (mut missing, mut repeats, mut seen) = (Few::<(usize, u32)>::new(), Few::<[usize; 2]>::new(), [0u64; 16]);
+        let guessable = if is_guessed { records.count() } else { 0 };
         for at in 0..lookups.len() {
-            let slot = match finder.search(key(&lookups[at]), lookups[at].hash) {
+            let lookup = &mut lookups[at];
+            // SAFETY: it is one of the records.
+            if lookup.record < guessable && unsafe { finder.has_key(lookup.record, key(lookup)) } {
+                continue;
+            }
+            let slot = match finder.search(key(lookup), lookup.hash) {
                 Ok(record) => {
-                    lookups[at].record = record;
+                    lookup.record = record;
                     continue;
                 }
                 Err(slot) => slot,
@@ -166,13 +148,22 @@ impl Writer<'_> {
     /// # Safety
     /// Those sets are alive, and none is the table's own unless this writer has every shard.
     pub unsafe fn insert(&mut self, inserts: &mut &[Limb], lists: u64, accounts: &mut [u64]) -> Result<(), Full> {
+        let shape = self.records.shape();
+        let stride = insert::stride(shape.key_limbs, shape.width);
         while !inserts.is_empty() {
-            // SAFETY: the caller's promise.
-            let done = with_shape!(self.records.shape(), |C, limbs| unsafe {
+            let mut runs = Few::new();
+            let end = with_shape!(shape, |C, limbs| {
                 *inserts = &inserts[self.insert_easy::<C>(inserts, limbs, accounts)..];
-                self.insert_some::<C>(inserts, limbs, lists, accounts)
+                // SAFETY: the caller's promise.
+                unsafe { self.locate_runs::<C>(inserts, limbs, lists, &mut runs) }
             })?;
-            *inserts = &inserts[done..];
+            let (some, rest) = inserts.split_at(end);
+            // SAFETY: the caller's promise.
+            with_chunk!(shape.width, |C| with_best_instructions(
+                #[inline(always)]
+                |avx2| unsafe { self.add_runs::<C>(runs.items(), (some, stride, lists), accounts, avx2) }
+            ));
+            *inserts = rest;
         }
         Ok(())
     }
@@ -191,7 +182,7 @@ impl Writer<'_> {
             let hash = Hash::of(key);
             let (0, Ok(record)) = (chunk.low() & ON_HEAP, finder.search(key, hash)) else { return at * stride };
             let lookup = Lookup { hash, at: 0, record };
-            self.add_chunk(&lookup, chunk);
+            self.target(&lookup).add_chunk(chunk);
             self.account(insert, &lookup, before, accounts);
         }
         inserts.len()
@@ -202,51 +193,75 @@ impl Writer<'_> {
     fn account(&mut self, insert: &[Limb], lookup: &Lookup, before: u64, accounts: &mut [u64]) {
         accounts[insert[ACCOUNT] as usize] += self.tally.facts - before;
         let (source, shards) = (insert[SOURCE], self.shard_count);
-        if let Some(agenda) = self.agenda.filter(|agenda| source != insert::NO_SOURCE && agenda.traces(source)) {
+        if source != insert::NO_SOURCE
+            && let Some(agenda) = self.agenda.filter(|agenda| agenda.traces(source))
+        {
             agenda.trace(&mut self.shard(lookup).queue, [source, lookup.record], shards);
         }
     }
 
-    /// Returns how many limbs it has read. Consecutive inserts that differ only in their facts are one *run*.
+    /// Consecutive inserts that differ only in their facts are one *run*. Locates the first few, and returns where they end.
     #[inline(always)]
-    unsafe fn insert_some<C: Chunk>(
+    unsafe fn locate_runs<C: Chunk>(
         &mut self,
         inserts: &[Limb],
         limbs: usize,
         lists: u64,
-        accounts: &mut [u64],
+        runs: &mut Few<Lookup>,
     ) -> Result<usize, Full> {
-        let (stride, mut runs, mut end) = (insert::stride(limbs, C::WIDTH), Few::<Lookup>::new(), 0);
-        // SAFETY: the caller's promise.
-        let facts = |at: usize| unsafe { insert::set::<C>(&inserts[at..][..stride], lists) };
-        let finder = self.records.finder(limbs);
-        let group = |at: usize| &inserts[at + SOURCE..][..KEY + limbs - SOURCE];
-        while end < inserts.len() && runs.len < AT_ONCE && end < u32::MAX as usize / 2 {
-            let (start, hash) = (end, Hash::of(&inserts[end + KEY..][..limbs]));
-            finder.prefetch_slots(hash);
-            facts(start).prefetch();
-            runs.push(Lookup { hash, at: (start + KEY) as u32, record: 0 });
-            end += stride;
-            while end < inserts.len() && group(end).iter().zip(group(start)).fold(0, |any, (a, b)| any | (a ^ b)) == 0 {
-                end += stride;
+        let (stride, finder) = (insert::stride(limbs, C::WIDTH), self.records.finder(limbs));
+        let (mut end, mut last) = (0, None::<&[Limb]>);
+        for insert in inserts[..inserts.len().min(u32::MAX as usize / 2)].chunks_exact(stride) {
+            let group = &insert[SOURCE..KEY + limbs];
+            if last.replace(group).is_none_or(|last| last.iter().zip(group).fold(0, |any, (a, b)| any | (a ^ b)) != 0) {
+                if runs.len == AT_ONCE {
+                    break;
+                }
+                let hash = Hash::of(&insert[KEY..][..limbs]);
+                finder.prefetch_slots(hash);
+                // SAFETY: the caller's promise.
+                unsafe { insert::set::<C>(insert, lists) }.prefetch();
+                runs.push(Lookup { hash, at: (end + KEY) as u32, record: 0 });
             }
+            end += stride;
         }
-        let runs = runs.items();
-        self.locate(runs, inserts, limbs)?;
-        if runs.len() > 1 {
-            runs.iter().for_each(|run| self.prefetch_sets(run, facts(run.at as usize - KEY).span()[0]));
+        self.locate(runs.items(), inserts, limbs).map(|()| end)
+    }
+
+    #[inline(always)]
+    unsafe fn add_runs<C: Chunk>(
+        &mut self,
+        runs: &[Lookup],
+        (mut inserts, stride, lists): (&[Limb], usize, u64),
+        accounts: &mut [u64],
+        avx2: Option<Avx2>,
+    ) {
+        // SAFETY: the caller's promise.
+        let facts = |insert: &[Limb]| unsafe { insert::set::<C>(insert, lists) };
+        for run in runs {
+            let set = self.set::<C>(run);
+            // SAFETY: the record has been located, and this writer is given only the keys of its own shards.
+            unsafe { (*set).view() }.prefetch_for(insert::facts(&inserts[run.at as usize - KEY..][..stride]));
+            self.agenda.inspect(|agenda| agenda.prefetch(run.record));
         }
         for (number, run) in runs.iter().enumerate() {
-            let (start, before) = (run.at as usize - KEY, self.tally.facts);
-            let end = runs.get(number + 1).map_or(end, |next| next.at as usize - KEY);
-            if end - start == stride {
-                self.add_set(run, facts(start));
+            let length = runs.get(number + 1).map_or(inserts.len(), |next| (next.at - run.at) as usize);
+            let (own, before) = (inserts.split_off(..length).expect("runs lie end to end"), self.tally.facts);
+            if length == stride {
+                self.target(run).add_set(facts(own), avx2);
             } else {
-                self.add_sets(run, (start..end).step_by(stride).map(facts));
+                self.add_long_run(run, own.chunks_exact(stride).map(facts));
             }
-            self.account(&inserts[start..][..KEY], run, before, accounts);
+            self.account(own, run, before, accounts);
         }
-        Ok(end)
+    }
+
+    #[inline(never)]
+    fn add_long_run<'s, C: Chunk>(&mut self, run: &Lookup, sets: impl Iterator<Item = Set<'s, C>>) {
+        with_best_instructions(
+            #[inline(always)]
+            |avx2| self.target(run).add_sets(sets, avx2),
+        );
     }
 
     /// Frees the sets that it has outgrown, which no kernel may be reading.
@@ -262,90 +277,38 @@ impl Writer<'_> {
     }
 
     #[inline(always)]
-    fn prefetch_sets<C: Chunk>(&self, lookup: &Lookup, chunk: C) {
-        // SAFETY: the record has been located, and this writer is given only the keys of its own shards.
-        unsafe {
-            (*self.records.payload(lookup.record).cast::<OwnedSet<C>>()).view().prefetch_for(chunk);
-            if let Some(agenda) = self.agenda.filter(|agenda| agenda.has_fired(lookup.record)) {
-                agenda.group::<C>(lookup.record).delta.view().prefetch();
-            }
-        }
+    fn set<C: Chunk>(&self, lookup: &Lookup) -> *mut OwnedSet<C> {
+        self.records.payload(lookup.record).cast()
     }
 
+    /// The lookup has been located. Panics if its key is another writer's.
     #[inline(always)]
-    fn add_set<C: Chunk>(&mut self, lookup: &Lookup, facts: Set<C>) {
-        if !facts.is_on_heap() {
-            return self.add_chunk(lookup, facts.handle());
-        }
-        // SAFETY: as in `prefetch_sets`.
-        if unsafe { (*self.records.payload(lookup.record).cast::<OwnedSet<C>>()).view() } != facts {
-            self.add_chunks(lookup, facts.span());
-        }
-    }
-
-    /// Single chunks are put together first.
-    #[inline(always)]
-    fn add_sets<'s, C: Chunk>(&mut self, lookup: &Lookup, sets: impl Iterator<Item = Set<'s, C>>) {
-        let mut chunks = std::mem::take(self.shard(lookup).chunks.get());
-        chunks.clear();
-        for set in sets {
-            if set.is_on_heap() { self.add_set(lookup, set) } else { push_merged(&mut chunks, set.handle()) }
-        }
-        self.add_chunks(lookup, &chunks);
-        *self.shard(lookup).chunks.get() = chunks;
-    }
-
-    #[inline(always)]
-    fn add_chunk<C: Chunk>(&mut self, lookup: &Lookup, chunk: C) {
-        let set = self.records.payload(lookup.record).cast::<OwnedSet<C>>();
-        let shard = self.shard(lookup);
-        // SAFETY: the record has been located, and this writer holds its shard.
-        let new = unsafe { (*set).add(chunk, &mut shard.heap) };
-        if new != 0 {
-            self.tally.facts += if new & (new - 1) == 0 { 1 } else { u64::from(new.count_ones()) };
-            self.note(lookup, &[chunk.with_mask(new)]);
+    pub fn target<C: Chunk>(&mut self, lookup: &Lookup) -> Target<'_, C> {
+        let (set, number) = (self.set(lookup), lookup.hash.shard(self.shard_count));
+        let Self { shards, tally, agenda, old_records, first_shard, .. } = self;
+        let shard = shards[number - *first_shard].get_mut();
+        tally.touched |= 1 << number;
+        // SAFETY: this writer holds the record's shard.
+        Target {
+            record: lookup.record,
+            set: unsafe { &mut *set },
+            shard,
+            tally,
+            agenda: *agenda,
+            old_records: *old_records,
         }
     }
 
-    /// For a link, which is given each record once.
-    pub fn append<C: Chunk>(&mut self, lookup: &Lookup, chunks: &[C]) {
-        let set = self.records.payload(lookup.record).cast::<OwnedSet<C>>();
-        // SAFETY: the record has been located, and this writer holds its shard.
-        unsafe { (*set).append(chunks, &mut self.shard(lookup).heap) };
-    }
-
-    /// Some of the chunks may be empty.
+    /// Some of the chunks may be empty. A link is given each record once.
     pub fn add_chunks<C: Chunk>(&mut self, lookup: &Lookup, chunks: &[C]) {
-        if chunks.len() < LEAST_BULK_CHUNKS {
-            return chunks.iter().filter(|chunk| !chunk.is_empty()).for_each(|&chunk| self.add_chunk(lookup, chunk));
-        }
-        self.tally.chunks += chunks.len();
-        let set = self.records.payload(lookup.record).cast::<OwnedSet<C>>();
-        let shard = self.shard(lookup);
-        let mut news = std::mem::take(shard.news.get());
-        // SAFETY: the record has been located, and this writer holds its shard.
-        unsafe { (*set).add_all(chunks, &mut news, &mut shard.heap) };
-        if !news.is_empty() {
-            self.tally.facts += count(&news);
-            self.note(lookup, &news);
-        }
-        *self.shard(lookup).news.get() = news;
-    }
-
-    #[inline(always)]
-    fn note<C: Chunk>(&mut self, lookup: &Lookup, news: &[C]) {
-        let (record, number) = (lookup.record, lookup.hash.shard(self.shard_count));
-        let Shard { heap, queue, journal, .. } = self.shards[number - self.first_shard].get_mut();
-        self.tally.touched |= 1 << number;
-        if record < self.old_records {
-            journal.extend(news.iter().map(|&chunk| (record, chunk.cast())));
-        }
-        if let Some(agenda) = self.agenda.filter(|agenda| agenda.has_fired(record)) {
-            // SAFETY: this is the record's shard.
-            unsafe {
-                let whole = (*self.records.payload(record).cast::<OwnedSet<C>>()).view();
-                agenda.feed(record, whole, news, (heap, queue, &mut self.tally.effect));
-            }
+        let (is_link, mut target) = (self.is_link, self.target(lookup));
+        match chunks {
+            _ if is_link => target.set.append(chunks, &mut target.shard.heap),
+            &[chunk] if !chunk.is_empty() => target.add_chunk(chunk),
+            _ => with_best_instructions(
+                #[inline(always)]
+                |avx2| target.add_chunks(chunks, avx2),
+            ),
         }
     }
 }
