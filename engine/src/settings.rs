@@ -84,7 +84,7 @@ pub struct Tuning {
     pub replans_eagerly: bool,
     /// The effort from which a kernel is optimised.
     pub hot: u64,
-    /// Records from which kernels no longer look in a table for duplicates themselves.
+    /// Records from which a table is taken to miss the cache, which it shares with all the others of its stratum.
     pub large_table: u32,
     pub outbox_words: usize,
     /// What the threads may stage in one round. Past eight threads, each still gets an eighth.
@@ -116,7 +116,7 @@ impl Default for Tuning {
             tick: 1 << 13,
             replans_eagerly: false,
             hot: 3 << 17,
-            large_table: 1 << 15,
+            large_table: 1 << 12,
             outbox_words: 1 << 18,
             stage_bytes: 1 << 21,
             sort_rows: 1 << 22,

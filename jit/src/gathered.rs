@@ -19,7 +19,13 @@ const LONGEST_NOTICE: usize = 1 << 10;
 #[derive(Default)]
 pub struct Question {
     pub cells: Vec<u64>,
-    slot: usize,
+    hash: u32,
+}
+
+impl Question {
+    fn slot(&self) -> usize {
+        self.hash as usize % SLOTS
+    }
 }
 
 /// Where threads post their costly lists for each other. A notice is the length of a question, its cells, and the chunks.
@@ -34,7 +40,7 @@ impl Default for Board {
 impl Board {
     /// Gives the merger the answer to a question that has been put to `recall`, if that is here.
     pub fn read<C: Chunk>(&self, question: &Question, merger: &mut Merger) -> bool {
-        let Ok(notice) = self.0[question.slot % NOTICES].try_lock() else { return false };
+        let Ok(notice) = self.0[question.slot() % NOTICES].try_lock() else { return false };
         let rest = notice.strip_prefix(&[question.cells.len() as u64]);
         let Some(list) = rest.and_then(|rest| rest.strip_prefix(&question.cells[..])) else { return false };
         let chunks = list.chunks_exact(C::WIDTH.limbs()).map(bytemuck::cast_slice).map(bytemuck::pod_read_unaligned);
@@ -45,7 +51,7 @@ impl Board {
     pub fn post<C: Chunk>(&self, question: &Question, list: &[C]) {
         let list: &[u64] = bytemuck::cast_slice(list);
         if question.cells.len() + list.len() < LONGEST_NOTICE
-            && let Ok(mut notice) = self.0[question.slot % NOTICES].try_lock()
+            && let Ok(mut notice) = self.0[question.slot() % NOTICES].try_lock()
         {
             notice.clear();
             notice.push(question.cells.len() as u64);
@@ -58,16 +64,17 @@ impl Board {
 pub struct Gathered {
     /// A list is a count and that many chunks. A question is its answer, its length and its cells.
     cells: Vec<u64>,
-    /// By hash, where the length of the last question is, or 0.
-    slots: Vec<u32>,
+    /// By hash, all of the last question's, and where its length is, or 0.
+    slots: Vec<[u32; 2]>,
 }
 
 impl Gathered {
     /// What `take_from` returned for the same question.
     #[inline]
     pub fn recall(&self, question: &mut Question) -> Option<u64> {
-        question.slot = FxBuildHasher.hash_one(&question.cells) as usize % SLOTS;
-        let at = (*self.slots.get(question.slot)? as usize).checked_sub(1)?;
+        question.hash = FxBuildHasher.hash_one(&question.cells) as u32;
+        let &[_, at] = self.slots.get(question.slot()).filter(|[hash, _]| *hash == question.hash)?;
+        let at = (at as usize).checked_sub(1)?;
         let [answer, length, rest @ ..] = &self.cells[at..] else { return None };
         (rest[..*length as usize] == question.cells).then_some(*answer)
     }
@@ -90,7 +97,7 @@ impl Gathered {
         if !self.has_room::<C>(merger, question) {
             self.cells.clear();
             self.cells.reserve(CELLS.max(Self::cells_needed::<C>(merger, question)));
-            self.slots = vec![0; SLOTS];
+            self.slots = vec![[0; 2]; SLOTS];
         }
         let (count, start, mut answer) = (merger.count::<C>(), self.cells.len() + 1, 0);
         if count == 0 || count == 1 && C::WIDTH == Width::Narrow {
@@ -102,7 +109,7 @@ impl Gathered {
         }
         if !question.cells.is_empty() {
             self.cells.extend([answer, question.cells.len() as u64]);
-            self.slots[question.slot] = u32::try_from(self.cells.len() - 1).unwrap_or(0);
+            self.slots[question.slot()] = [question.hash, u32::try_from(self.cells.len() - 1).unwrap_or(0)];
             self.cells.extend_from_slice(&question.cells);
         }
         answer

@@ -115,11 +115,11 @@ impl<C: Chunk> Set<'_, C> {
     /// Starts to fetch what adding a set with this handle will read first.
     #[inline(always)]
     pub(crate) fn prefetch_for(self, handle: C) {
-        let slots = (self.0.low() & ADDRESS) as *const C;
-        if self.is_on_heap() {
+        if let Some(slots) = self.slots() {
             prefetch(slots.cast::<Header>().wrapping_sub(1));
             let is_one_of_many = handle.low() & ON_HEAP == 0 && self.size_bits() > 3;
-            prefetch(slots.wrapping_add(if is_one_of_many { self.home(handle) } else { 64 / size_of::<C>() - 1 }));
+            let next_line = (64 / size_of::<C>() - 1) * usize::from(self.size_bits() > 0);
+            prefetch(slots.wrapping_add(if is_one_of_many { self.home(handle) } else { next_line }));
         }
     }
 

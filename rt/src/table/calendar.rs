@@ -9,6 +9,18 @@ use super::order::Turn;
 /// A record, and its shard.
 pub type Waiting = (u32, u32);
 
+/// So many fill a cache line.
+const PER_NODE: usize = 7;
+
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Node {
+    waiting: [Waiting; PER_NODE],
+    len: u32,
+    /// Of its list, or of those that are free.
+    next: u32,
+}
+
 #[derive(Default)]
 pub struct Calendar {
     /// Those that have a list.
@@ -16,8 +28,7 @@ pub struct Calendar {
     /// Only this sweep and the next have any, so a turn's place is by its level and the parity of its sweep. Each is the
     /// number of its first node, plus one.
     firsts: Vec<u32>,
-    /// Each with the next of its list, or of those that are free.
-    nodes: Vec<(Waiting, u32)>,
+    nodes: Vec<Node>,
     free: u32,
     len: usize,
 }
@@ -37,16 +48,28 @@ impl Calendar {
         if self.firsts.len() <= place(turn) {
             self.firsts.resize(place(turn) + 1, 0);
         }
+        let mut first = self.firsts[place(turn)];
+        if first == 0 || self.nodes[first as usize - 1].len as usize == PER_NODE {
+            first = self.add_node(turn);
+        }
+        let node = &mut self.nodes[first as usize - 1];
+        node.waiting[node.len as usize] = waiting;
+        (node.len, self.len) = (node.len + 1, self.len + 1);
+    }
+
+    /// Puts an empty one at the front of a turn's list, and returns its number.
+    #[inline]
+    fn add_node(&mut self, turn: Turn) -> u32 {
         if self.free == 0 {
-            self.nodes.push(Default::default());
+            self.nodes.push(Node::default());
             self.free = self.nodes.len() as u32;
         }
-        let next = std::mem::replace(&mut self.firsts[place(turn)], self.free);
-        self.free = std::mem::replace(&mut self.nodes[self.free as usize - 1], (waiting, next)).1;
-        self.len += 1;
-        if next == 0 {
+        let (number, node) = (self.free, &mut self.nodes[self.free as usize - 1]);
+        (self.free, node.next) = (node.next, std::mem::replace(&mut self.firsts[place(turn)], number));
+        if node.next == 0 {
             self.turns.push(Reverse(turn));
         }
+        number
     }
 
     #[inline]
@@ -59,10 +82,10 @@ impl Calendar {
     pub fn pop(&mut self, mut visit: impl FnMut(Waiting)) {
         let mut number = self.turns.pop().map_or(0, |Reverse(turn)| std::mem::take(&mut self.firsts[place(turn)]));
         while number != 0 {
-            let (waiting, next) = &mut self.nodes[number as usize - 1];
-            visit(*waiting);
+            let Node { waiting, len, next } = &mut self.nodes[number as usize - 1];
+            waiting[..*len as usize].iter().rev().copied().for_each(&mut visit);
+            self.len -= std::mem::take(len) as usize;
             number = std::mem::replace(next, std::mem::replace(&mut self.free, number));
-            self.len -= 1;
         }
     }
 }
@@ -81,7 +104,7 @@ mod tests {
                 calendar.pop(|(n, _)| found.push((next, n)));
             }
             wanted.sort_by_key(|&(turn, _)| turn);
-            assert_eq!((found, calendar.len(), calendar.nodes.len()), (wanted, 0, 100));
+            assert_eq!((found, calendar.len(), calendar.nodes.len()), (wanted, 0, 22));
         }
     }
 }
