@@ -182,6 +182,16 @@ fn a_compressed_file_has_the_same_bytes_on_any_threads() {
 }
 
 #[test]
+fn a_record_that_fills_many_rows_is_spelt_by_the_type_of_each_column() {
+    let folder = Folder::new();
+    let program = ".type S = [n: number] .type U = [n: unsigned] .decl t(row: number, s: S, u: U) .output t
+        t(row, [n], [as(n, unsigned)]) :- row = range(0, 3000), n = -(row % 700).";
+    run(&folder, program, &[]).success();
+    let line = |row: i64| format!("{row}\t[{}]\t[{}]\n", -(row % 700), -(row % 700) as u64);
+    assert_eq!(folder.read("t.csv"), (0..3000).map(line).collect::<String>());
+}
+
+#[test]
 fn a_quoted_cell_may_span_the_blocks_of_a_compressed_file() {
     let (folder, long) = (Folder::new(), "line\n".repeat(1 << 20));
     let compress = |text: String| folder.file("t.facts", gzip(&text));

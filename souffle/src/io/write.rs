@@ -1,11 +1,13 @@
 //! Writes a relation. Any thread may render some of its rows, and one then takes the pieces in order.
 
+use std::hash::BuildHasher;
 use std::io::Write;
 use std::path::Path;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use rusqlite::types::Value as Cell;
+use rustc_hash::FxBuildHasher;
 use slog_formats::partial::PartialFile;
 use slog_frontend::symbol;
 use slog_frontend::term::{Terms, Value};
@@ -15,12 +17,14 @@ use super::spell::{Style, is_text, spell, text_of};
 use super::sqlite::Outcome;
 use super::{json, sqlite};
 use crate::schema::Schema;
+use crate::syntax::ast::Sort;
 use crate::types::{Field, Types};
 
 const RULE: &str = "===============\n";
 const JSON_SEPARATOR: &str = ",\n";
 /// Text is encoded while it is still in the cache.
 const BYTES_AT_ONCE: usize = 1 << 15;
+const SPELLINGS_KEPT: usize = 1 << 8;
 
 /// Shows its argument each of some rows.
 pub type Rows<'a> = &'a dyn Fn(&mut dyn FnMut(&Terms, &[Value]));
@@ -75,15 +79,45 @@ impl Encoder {
     }
 }
 
+/// The text of some records and branches, each with its type. The same few, such as contexts, fill many rows.
+#[derive(Default)]
+struct Spellings(Vec<(Option<(usize, Value)>, String)>);
+
+impl Spellings {
+    #[inline]
+    fn of(&mut self, typed: (usize, Value), spell: impl FnOnce(&mut String)) -> &str {
+        self.0.resize_with(SPELLINGS_KEPT, Default::default);
+        let (known, text) = &mut self.0[FxBuildHasher.hash_one(typed) as usize % SPELLINGS_KEPT];
+        if known.replace(typed) != Some(typed) {
+            text.clear();
+            spell(text);
+        }
+        text
+    }
+}
+
 impl Port {
-    fn spell_row(&self, text: &mut String, row: &[Value], columns: &[Field], context: (&Terms, &Types)) {
+    #[inline]
+    fn spell_cell(&self, text: &mut String, value: Value, sort: Sort, context: (&Terms, &Types)) {
+        match self.is_rfc4180 && is_text(sort) {
+            true => text.extend(["\"", &text_of(value, sort, context).replace('"', "\"\""), "\""]),
+            false => spell(text, value, sort, Style::Bare, context),
+        }
+    }
+
+    fn spell_row(
+        &self,
+        (text, spellings): (&mut String, &mut Spellings),
+        row: &[Value],
+        columns: &[Field],
+        context: (&Terms, &Types),
+    ) {
         for (at, (&value, column)) in row.iter().zip(columns).enumerate() {
             text.push_str(if at > 0 { &self.delimiter } else { "" });
+            let spell = |text: &mut String| self.spell_cell(text, value, column.of_type.sort, context);
             match column.of_type.sort {
-                sort if self.is_rfc4180 && is_text(sort) => {
-                    text.extend(["\"", &text_of(value, sort, context).replace('"', "\"\""), "\""]);
-                }
-                sort => spell(text, value, sort, Style::Bare, context),
+                Sort::Compound(of_type) => text.push_str(spellings.of((of_type, value), spell)),
+                Sort::Primitive(_) => spell(text),
             }
         }
         text.push_str(if row.is_empty() { "()\n" } else { "\n" });
@@ -91,7 +125,7 @@ impl Port {
 
     pub fn render(&self, schema: &Schema, rows: Rows) -> Rendered {
         let (relation, mut encoder) = (&schema.relations[self.relation], Encoder::of(self));
-        let (mut text, mut cells, mut separator) = (String::new(), Vec::new(), "");
+        let (mut text, mut cells, mut separator, mut spellings) = (String::new(), Vec::new(), "", Spellings::default());
         rows(&mut |terms, row| {
             match (self.medium, (terms, &schema.types)) {
                 (Medium::Sqlite, context) => cells.push(sqlite::cells(row, relation, context)),
@@ -99,7 +133,9 @@ impl Port {
                     text.push_str(std::mem::replace(&mut separator, JSON_SEPARATOR));
                     json::write(&mut text, row, &relation.columns, self.has_objects, context);
                 }
-                (Medium::Table, context) => self.spell_row(&mut text, row, &relation.columns, context),
+                (Medium::Table, context) => {
+                    self.spell_row((&mut text, &mut spellings), row, &relation.columns, context)
+                }
             }
             if text.len() >= BYTES_AT_ONCE {
                 encoder.put(&text);
