@@ -19,7 +19,8 @@ const LINK_GRAIN: usize = 1 << 7;
 #[derive(Clone, Copy)]
 enum Rights<'a> {
     WriteAll,
-    ReadAll,
+    /// Given the owner of each table, if any has one.
+    ReadUnowned(&'a [u32]),
     /// The owner of each table, and which of them this is.
     Own(&'a [u32], u32),
 }
@@ -55,7 +56,7 @@ impl<'a> Loan<'a> {
 
     #[inline]
     pub fn frozen(tables: &'a [Table]) -> Self {
-        Self::new(std::ptr::from_ref(tables).cast_mut(), Rights::ReadAll)
+        Self::new(std::ptr::from_ref(tables).cast_mut(), Rights::ReadUnowned(&[]))
     }
 
     /// One loan for each of the `borrowers` that `owners` numbers, by table.
@@ -63,6 +64,20 @@ impl<'a> Loan<'a> {
         assert_eq!(tables.len(), owners.len());
         let tables: *mut [Table] = tables;
         (0..borrowers).map(move |own| Self::new(tables, Rights::Own(owners, own)))
+    }
+
+    /// Each of these links, which differ, with a loan that can update it. And any number of frozen loans of all the other
+    /// tables. `owners` is only memory for them.
+    pub fn beside_links<'l>(
+        tables: &'a mut [Table],
+        links: Vec<Link<'l>>,
+        owners: &'a mut Vec<u32>,
+    ) -> (Vec<(Self, Link<'l>)>, impl Iterator<Item = Self> + use<'a>) {
+        *owners = vec![NOBODY; if links.is_empty() { 0 } else { tables.len() }];
+        links.iter().zip(0..).for_each(|(link, owner)| owners[link.own.index()] = owner);
+        let (tables, owners): (*mut [Table], &[u32]) = (tables, owners);
+        let loans = (0..).map(|own| Self::new(tables, Rights::Own(owners, own)));
+        (loans.zip(links).collect(), std::iter::repeat_with(move || Self::new(tables, Rights::ReadUnowned(owners))))
     }
 
     /// The address of the first table, for generated code.
@@ -75,6 +90,7 @@ impl<'a> Loan<'a> {
     pub fn may_read(&self, id: TableId) -> bool {
         match self.rights {
             Rights::Own(owners, own) => owners.get(id.index()).is_some_and(|&owner| owner == own || owner == NOBODY),
+            Rights::ReadUnowned(owners @ [_, ..]) => owners.get(id.index()) == Some(&NOBODY),
             _ => id.index() < self.count,
         }
     }
@@ -83,14 +99,14 @@ impl<'a> Loan<'a> {
     pub fn may_write(&self, id: TableId) -> bool {
         match self.rights {
             Rights::WriteAll => id.index() < self.count,
-            Rights::ReadAll => false,
+            Rights::ReadUnowned(_) => false,
             Rights::Own(owners, own) => owners.get(id.index()) == Some(&own),
         }
     }
 
     #[inline]
     pub fn is_frozen(&self) -> bool {
-        matches!(self.rights, Rights::ReadAll)
+        matches!(self.rights, Rights::ReadUnowned(_))
     }
 
     #[inline]
@@ -109,7 +125,7 @@ impl<'a> Loan<'a> {
 
     /// How many records a link has yet to list.
     #[inline]
-    fn lacking(&self, link: &Link) -> usize {
+    pub fn lacking(&self, link: &Link) -> usize {
         self.get(link.of).record_count().saturating_sub(self.get(link.own).linked) as usize
     }
 
@@ -139,6 +155,7 @@ impl<'a> Loan<'a> {
             return link.sorted.add(run);
         }
         let width = table.shape().width;
+        table.prefetch_from(first);
         let mut runs = Runs::new(first..table.record_count(), |records| table.repeats(records, columns), link.pool());
         runs.firsts.retain(|&record| !table.is_hole(record));
         link.insert_runs(runs.firsts.len(), (0, Some(&runs)), &mut |rows: Range<usize>, limbs: &mut Vec<Limb>| {
@@ -163,10 +180,8 @@ pub fn update_links(tables: &mut [Table], mut links: Vec<Link>, values: &Values,
     if links.len().min(pool.threads()) < 2 || links.iter().map(lacking).sum::<usize>() < pool.grain(LINK_GRAIN) {
         return links.into_iter().for_each(|link| Loan::whole(tables).update_link(link, values));
     }
-    let mut owners = vec![NOBODY; tables.len()];
-    links.iter().zip(0..).for_each(|(link, owner)| owners[link.own.index()] = owner);
     pool.map_fairly(
-        Loan::divide(tables, &owners, links.len() as u32).zip(links),
+        Loan::beside_links(tables, links, &mut Vec::new()).0,
         |(loan, link)| loan.lacking(link) as u64,
         2 * HASHING_GRAIN as u64,
         |(mut loan, link)| loan.update_link(link, values),

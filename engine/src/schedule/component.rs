@@ -4,26 +4,35 @@
 //! thread does it, and writes straight into the tables. Anything wider is left for a shared round.
 
 use std::cmp::Reverse;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use rustc_hash::FxHashMap;
 use slog_kernels::{Ending, Input, SHARES};
-use slog_rt::loan::{Loan, update_links};
+use slog_rt::loan::{Link, Loan, update_links};
 use slog_rt::table::{Batch, Outlook, Portion, Table, TableId};
+use slog_threads::Pool;
 
 use super::hand::{Context, Hand, Leftovers, Patience};
 use super::round::{GRAIN, Round};
 use super::stream::{Job, Load, Source, Stream};
+use super::unit::Unit;
 use crate::failure::Outcome;
 
 /// A batch that takes one thread this many grains is put down, so that the rest of it can be shared.
-const GRAINS_ALONE: u64 = 8;
+const GRAINS_ALONE: u64 = 2;
 /// A round with this many grains for each thread takes no more streams. Facts that wait merge into fewer, larger batches.
 const GRAINS_PER_ROUND: u64 = 64;
 const MOST_COMPANIONS: usize = 64;
+/// A stream with this many grains ready may pass a few that have fewer.
+const GRAINS_TO_OVERTAKE: u64 = 16;
+const MOST_OVERTAKEN: usize = 8;
 /// With fewer entries than this for each thread, heavy ones are cut.
 const FEWEST_ENTRIES: usize = 8;
+/// Adding one record to a link, and how many are worth the setting up.
+const EFFORT_PER_LINKED: u64 = 8;
+const FEWEST_LINKED: usize = 32;
 
 /// What a component has to do next.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,6 +52,8 @@ struct Ticket {
     frontiers: u64,
     /// The streams whose tables its units add to.
     feeds: Vec<usize>,
+    /// For each link to its own table, a unit that reads it, and which of that one's links it is.
+    links: Vec<(Arc<Unit>, usize)>,
 }
 
 /// How much has been fired.
@@ -81,12 +92,20 @@ impl Component {
     pub fn new(streams: Vec<Stream>) -> Self {
         let by_table: FxHashMap<TableId, usize> =
             streams.iter().enumerate().filter_map(|(at, stream)| Some((stream.delta()?, at))).collect();
+        let mut links = FxHashMap::<TableId, BTreeMap<TableId, _>>::default();
+        for unit in streams.iter().flat_map(|stream| &stream.units) {
+            unit.links()
+                .zip(0..)
+                .for_each(|(link, at)| _ = links.entry(link.of).or_default().insert(link.own, (unit.clone(), at)));
+        }
         let ticket = |stream: &Stream| {
             let written = stream.units.iter().flat_map(|unit| &unit.written);
             let mut feeds: Vec<usize> = written.filter_map(|table| by_table.get(table).copied()).collect();
             feeds.sort_unstable();
             feeds.dedup();
-            Ticket { is_queued: true, changes_seen: 0, frontiers: 0, feeds }
+            let links =
+                stream.delta().and_then(|table| links.remove(&table)).unwrap_or_default().into_values().collect();
+            Ticket { is_queued: true, changes_seen: 0, frontiers: 0, feeds, links }
         };
         let mut queues = vec![VecDeque::new(); streams.iter().map(|stream| stream.priority + 1).max().unwrap_or(1)];
         streams.iter().enumerate().for_each(|(at, stream)| queues[stream.priority].push_back(at));
@@ -157,6 +176,11 @@ impl Component {
             let Some((number, ready)) = priority.and_then(|priority| self.turn(loan, priority)) else {
                 return Prospect::Idle;
             };
+            let (number, ready) = if context.pool.threads() > 1 {
+                self.give_way(loan, number, ready, context.pool)
+            } else {
+                (number, ready)
+            };
             self.ready = ready;
             self.serving.push(number);
             if context.pool.threads() == 1 {
@@ -172,6 +196,25 @@ impl Component {
         if is_wide { Prospect::Wide(effort) } else { Prospect::Narrow }
     }
 
+    /// A stream with little ready lets one with much go first. A long chain of small steps then runs beside those that
+    /// start later, in their rounds, where it would have kept all threads but one waiting.
+    #[inline]
+    fn give_way(&mut self, loan: &mut Loan, first: usize, ready: usize, pool: &Pool) -> (usize, usize) {
+        let (queue, much) =
+            (&mut self.queues[self.streams[first].priority], GRAINS_TO_OVERTAKE * pool.grain(GRAIN) as u64);
+        if self.streams[first].estimate(ready) < much {
+            for (at, &number) in queue.iter().enumerate().skip(1).take(MOST_OVERTAKEN) {
+                if let Some(ready) = self.streams[number].ready_out_of_turn(loan)
+                    && self.streams[number].estimate(ready) >= much
+                {
+                    queue.rotate_left(at);
+                    return (number, ready);
+                }
+            }
+        }
+        (first, ready)
+    }
+
     /// Nested facts get their keys in the order of firing, and pack well in sets if those that are alike are neighbours.
     /// Shards scatter the groups that they come from, so those are sorted.
     fn keep_alike_together(&self, loan: &mut Loan) {
@@ -184,15 +227,12 @@ impl Component {
     /// that did not fit would pass on only a part of its facts, and those that are alike would then stay apart for good.
     /// Returns the effort of all together.
     fn add_companions(&mut self, loan: &mut Loan, first: usize, mut effort: u64, enough: u64) -> u64 {
-        let is_ordered =
-            |stream: &Stream, loan: &Loan| stream.delta().is_some_and(|table| loan.get(table).is_ordered());
-        if effort >= enough || is_ordered(&self.streams[first], loan) {
+        if effort >= enough || self.streams[first].is_ordered(loan) {
             return effort;
         }
         for &number in self.queues[self.streams[first].priority].iter().skip(1).take(MOST_COMPANIONS) {
             let stream = &self.streams[number];
-            if !is_ordered(stream, loan)
-                && let Outlook::Ready(ready) = stream.advance(loan)
+            if let Some(ready) = stream.ready_out_of_turn(loan)
                 && effort + stream.estimate(ready) <= enough
             {
                 self.serving.push(number);
@@ -265,6 +305,16 @@ impl Component {
         taken
     }
 
+    /// The links to the tables that are about to fire, which are still behind, and so not read in this round. Updating them
+    /// beside it, for up to so much effort, spares a later round the wait.
+    fn idle_links(&self, loan: &Loan, effort: u64, pool: &Pool) -> Vec<Link<'_>> {
+        let all = self.serving.iter().flat_map(|&number| &self.tickets[number].links);
+        let is_worth_it = |link: &Link| {
+            (pool.grain(FEWEST_LINKED)..=(effort / EFFORT_PER_LINKED) as usize).contains(&loan.lacking(link))
+        };
+        all.filter_map(|(unit, at)| unit.links().nth(*at)).filter(is_worth_it).collect()
+    }
+
     /// Does as much of the last prospect as one shared round can.
     pub fn share(&mut self, context: &Context, tables: &mut [Table], hands: &mut [Hand], effort: u64) -> Outcome {
         // A rule with no atoms is for rank 0 alone, and has nothing to share.
@@ -282,7 +332,8 @@ impl Component {
         let units = involved.iter().flat_map(|&number| &self.streams[number].units);
         update_links(tables, units.flat_map(|unit| unit.links()).collect(), context.values, context.pool);
 
-        let results = Round::new(context, &self.streams, &self.serving, jobs, effort).run(tables, hands);
+        let idle_links = self.idle_links(&Loan::frozen(tables), effort / context.pool.threads() as u64, context.pool);
+        let results = Round::new(context, &self.streams, &self.serving, jobs, effort).run(tables, hands, idle_links);
         self.leftovers.jobs = results.leftovers.jobs;
         self.leftovers.jobs.extend(stalled);
         self.leftovers.held.extend(results.leftovers.held);

@@ -173,12 +173,12 @@ impl Hand {
         span: Span,
         patience: Patience,
     ) -> Outcome<u64> {
-        let (Span { entries, units, shares }, start) = (span, self.worker.effort());
+        let (Span { entries, units, shares, .. }, start) = (span, self.worker.effort());
         if [entries.start, units.start, shares.start] == [0; 3] {
             self.worker.visited += batch.passed_over;
             self.costs[stream.units[0].account].visited += batch.passed_over;
         }
-        let part = |entries, units| Span { entries, units, shares: shares.clone() };
+        let part = |entries, units| Span { entries, units, shares: shares.clone(), entry_effort: 0 };
         let (index_messages, has_copied) = (self.worker.post.index_messages, units.start < stream.copies);
         let is_overdue = |effort: u64| effort >= patience.effort && patience.is_anyone_idle.load(Relaxed);
         for at in stream.units_for(loan, batch.entries().get(entries.clone()).unwrap_or_default(), units.clone()) {
@@ -201,10 +201,11 @@ impl Hand {
             if read < entries.len() {
                 let stop = entries.start + read;
                 let next = stop + usize::from(matches!(ending, Ending::Stalled(_)));
+                let entry_effort = (self.worker.effort() - start - spent) / read.max(1) as u64;
                 self.unfinished.extend([
                     (part(entries.start..stop, at + 1..units.end), false),
                     (part(stop..next, at..units.end), true),
-                    (part(next..entries.end, at..units.end), false),
+                    (Span { entry_effort, ..part(next..entries.end, at..units.end) }, false),
                 ]);
                 break;
             }

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
 
-use slog_rt::loan::Loan;
+use slog_rt::loan::{Link, Loan};
 use slog_rt::net::exchange::Failure;
 use slog_rt::stage::{self, Stage};
 use slog_rt::table::{Batch, Table};
@@ -69,16 +69,22 @@ impl<'a> Round<'a> {
         }
     }
 
-    pub fn run(self, tables: &mut [Table], hands: &mut [Hand]) -> Results {
-        let (frozen, pool) = (&*tables, self.context.pool);
-        let mut seats: Vec<Results> = (0..self.threads).map(|_| Results::default()).collect();
-        pool.for_each_with(self.threads, hands, &mut seats, |hand, results| {
-            results.failure = self.derive(hand, &mut Loan::frozen(frozen), results).err();
+    /// The threads first update these `links`, which no kernel of the round may read.
+    pub fn run(self, tables: &mut [Table], hands: &mut [Hand], links: Vec<Link>) -> Results {
+        let (mut owners, Context { pool, values, .. }) = (Vec::new(), self.context);
+        let (links, loans) = Loan::beside_links(tables, links, &mut owners);
+        let (links, mut seats) =
+            (Mutex::new(links), Vec::from_iter(loans.take(self.threads).map(|it| (it, Results::default()))));
+        pool.for_each_with(self.threads, hands, &mut seats, |hand, (loan, results)| {
+            std::iter::from_fn(|| lock(&links).pop()).for_each(|(mut loan, link)| loan.update_link(link, values));
+            results.failure = self.derive(hand, loan, results).err();
             self.is_ending.store(true, Relaxed);
         });
+        let seats = Vec::from_iter(seats.into_iter().map(|(_, results)| results));
+        drop(links);
         // Also after a failure, since facts that have been interned must be committed.
         let mut stages: Vec<&mut Stage> = hands.iter_mut().map(|hand| &mut hand.worker.stage).collect();
-        stage::merge(tables, self.context.values, &mut stages, pool);
+        stage::merge(tables, values, &mut stages, pool);
         let mut all = Results::default();
         all.leftovers.jobs = std::mem::take(&mut lock(&self.jobs));
         for seat in seats {

@@ -71,6 +71,14 @@ pub struct Span {
     pub units: Range<usize>,
     /// Of the work of each entry in each unit. Less than all only for one of each.
     pub shares: Range<usize>,
+    /// What each entry before these has taken, if they were put down. Neighbours are a better guide than the stream's mean.
+    pub entry_effort: u64,
+}
+
+impl Span {
+    fn whole(entries: usize, units: usize) -> Self {
+        Self { entries: 0..entries, units: 0..units, shares: 0..SHARES, entry_effort: 0 }
+    }
 }
 
 /// Work that has been taken from a stream, and not finished.
@@ -189,7 +197,8 @@ impl Stream {
         let (own, all) =
             (self.planned[span.units.end] - self.planned[span.units.start], self.planned[self.units.len()]);
         let part = (own * span.shares.len() as u64) as f64 / (all * SHARES as u64) as f64;
-        (self.estimate(span.entries.len()) as f64 * part) as u64
+        let seen = span.entry_effort * (span.entries.len() * span.shares.len()) as u64 / SHARES as u64;
+        seen.max((self.estimate(span.entries.len()) as f64 * part) as u64)
     }
 
     /// How many times larger than usual its batches are.
@@ -242,6 +251,23 @@ impl Stream {
     }
 
     #[inline]
+    pub fn is_ordered(&self, loan: &Loan) -> bool {
+        self.delta().is_some_and(|table| loan.get(table).is_ordered())
+    }
+
+    /// As `advance`, unless an order says that its facts should wait.
+    #[inline]
+    pub fn ready_out_of_turn(&self, loan: &mut Loan) -> Option<usize> {
+        if !self.is_ordered(loan)
+            && let Outlook::Ready(ready) = self.advance(loan)
+        {
+            Some(ready)
+        } else {
+            None
+        }
+    }
+
+    #[inline]
     pub fn ready(&self) -> usize {
         self.ready.load(Relaxed)
     }
@@ -263,15 +289,9 @@ impl Stream {
                 };
                 loan.get(*table).scan(cursor, portion, batch, borrows)
             }
-            Source::Once(cursor) => {
-                return (cursor.swap(1, Relaxed) == 0).then_some(Span {
-                    entries: 0..1,
-                    units: 0..1,
-                    shares: 0..SHARES,
-                });
-            }
+            Source::Once(cursor) => return (cursor.swap(1, Relaxed) == 0).then_some(Span::whole(1, 1)),
         };
-        has_any.then(|| Span { entries: 0..batch.entries().len(), units: 0..self.units.len(), shares: 0..SHARES })
+        has_any.then(|| Span::whole(batch.entries().len(), self.units.len()))
     }
 
     /// Whether so many entries are too few for some threads, and can be cut finer.
@@ -290,7 +310,11 @@ impl Stream {
             _ if parts < 2 => None,
             (2.., _) => Some(Span { entries: front(&mut span.entries), ..span.clone() }),
             // The rules must follow all the copies.
-            (_, 2..) if span.units.start >= self.copies => Some(Span { units: front(&mut span.units), ..span.clone() }),
+            (_, 2..) if span.units.start >= self.copies => {
+                // That effort was of the first unit.
+                let entry_effort = std::mem::take(&mut span.entry_effort);
+                Some(Span { units: front(&mut span.units), entry_effort, ..span.clone() })
+            }
             (1, 1) if span.shares.len() > FEWEST_SHARES && self.units[span.units.start].has_shares => {
                 let end = span.shares.start + FEWEST_SHARES.max(span.shares.len().div_ceil(parts));
                 Some(Span { shares: std::mem::replace(&mut span.shares.start, end)..end, ..span.clone() })

@@ -67,6 +67,14 @@ impl Table {
         sets
     }
 
+    /// Starts to fetch the first few records from one on, which other cores may have just written.
+    #[inline]
+    pub(crate) fn prefetch_from(&self, first: u32) {
+        if let count @ 1.. = self.record_count().saturating_sub(first).min(2 * AT_ONCE as u32) {
+            self.records.any_finder().prefetch_records(first, count);
+        }
+    }
+
     /// Starts to fetch some records and their sets.
     pub fn prefetch_groups(&self, records: &[u32]) {
         records.iter().for_each(|&record| self.records.any_finder().prefetch_record(record));
