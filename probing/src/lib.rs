@@ -1,7 +1,8 @@
 //! A hash index with linear probing, for interning. Internal to `slog-jit`: nothing here is a stable API.
 //!
 //! `hashbrown` would not do: a lookup there misses the cache twice, and cannot be started ahead. Here it misses once, and a
-//! batch of lookups waits for memory together.
+//! batch of lookups waits for memory together. The prefetch that this takes is here for all the crates, with the choice of
+//! vector instructions.
 
 mod processor;
 

@@ -60,6 +60,9 @@ impl<C: Chunk> OwnedSet<C> {
     /// Adds `chunk` if it fits, and returns the bits that were new.
     #[inline(always)]
     pub fn try_add(&mut self, chunk: C) -> Option<u32> {
+        if chunk.is_empty() {
+            return Some(0);
+        }
         let Some(slots) = self.view().slots() else {
             let old = self.0;
             if !old.is_empty() && !old.has_block_of(chunk) {
@@ -96,7 +99,7 @@ impl<C: Chunk> OwnedSet<C> {
     #[inline(never)]
     fn add_all_in_place(&mut self, chunks: &[C], news: &mut Vec<C>, heap: &mut Heap) {
         news.clear();
-        for &chunk in chunks.iter().filter(|chunk| !chunk.is_empty()) {
+        for &chunk in chunks {
             match self.try_add(chunk) {
                 Some(0) => {}
                 Some(new) => news.push(chunk.with_mask(new)),
@@ -332,14 +335,24 @@ mod tests {
             assert_eq!(set.view().meet(C::of(word)) != 0, model.contains(&word));
             assert_eq!(set.add(C::of(word), &mut heap) != 0, model.insert(word));
         }
-        let (mut copy, view) = (OwnedSet::default(), set.view());
-        for part in [&view.span()[..view.span().len() / 2], view.span(), view.span()] {
-            let (before, mut news) = (copy.view().count(), Vec::new());
-            with_best_instructions(|avx2| copy.add_all(part, &mut news, &mut heap, avx2));
-            assert_eq!(news.iter().copied().flat_map(C::words).count() as u64, copy.view().count() - before);
+        let (view, words) = (set.view(), |chunks: &[C]| Vec::from_iter(chunks.iter().copied().flat_map(C::words)));
+        let thinned = Vec::from_iter(view.span().iter().map(|chunk| chunk.with_mask(chunk.mask() & 0x5a5a_5a5a)));
+        let thinned = Vec::from_iter(thinned.into_iter().map(|it| if it.mask() == 0 { C::default() } else { it }));
+        for avx2 in [None, with_best_instructions(|avx2| avx2)] {
+            let (mut copy, mut delta, mut seen) = (OwnedSet::default(), OwnedSet::default(), BTreeSet::new());
+            for part in [&view.span()[..view.span().len() / 2], &thinned, view.span(), view.span()] {
+                let (mut wanted, mut news) = (words(part), Vec::new());
+                wanted.retain(|&word| seen.insert(word));
+                copy.add_all(part, &mut news, &mut heap, avx2);
+                delta.extend(&news, &mut Vec::new(), &mut heap);
+                assert!(news.iter().all(|chunk| chunk.mask() != 0) && words(&news).len() == wanted.len());
+                assert_eq!(BTreeSet::from_iter(words(&news)), BTreeSet::from_iter(wanted));
+            }
+            for own in [copy, delta] {
+                assert_eq!(BTreeSet::from_iter(words(own.view().span())), model);
+                heap.retire(own);
+            }
         }
-        assert_eq!(copy.view().chunks().flat_map(C::words).collect::<BTreeSet<_>>(), model);
-        heap.retire(copy);
         assert_eq!(view.count(), model.len() as u64);
         assert_eq!(view.chunks().flat_map(C::words).collect::<BTreeSet<_>>(), model);
         heap.retire(set);

@@ -289,14 +289,8 @@ impl Writer<'_> {
         let shard = shards[number - *first_shard].get_mut();
         tally.touched |= 1 << number;
         // SAFETY: this writer holds the record's shard.
-        Target {
-            record: lookup.record,
-            set: unsafe { &mut *set },
-            shard,
-            tally,
-            agenda: *agenda,
-            old_records: *old_records,
-        }
+        let set = unsafe { &mut *set };
+        Target { record: lookup.record, set, shard, tally, agenda: *agenda, old_records: *old_records }
     }
 
     /// Some of the chunks may be empty. A link is given each record once.
@@ -304,7 +298,7 @@ impl Writer<'_> {
         let (is_link, mut target) = (self.is_link, self.target(lookup));
         match chunks {
             _ if is_link => target.set.append(chunks, &mut target.shard.heap),
-            &[chunk] if !chunk.is_empty() => target.add_chunk(chunk),
+            &[chunk] => target.add_chunk(chunk),
             _ => with_best_instructions(
                 #[inline(always)]
                 |avx2| target.add_chunks(chunks, avx2),
