@@ -121,11 +121,10 @@ impl<C: Chunk> OwnedSet<C> {
         *heap.misfits.get() = misfits;
     }
 
-    /// Adds chunks whose words are all new, to a set that will never be asked for one. It may then have a block twice.
+    /// As `add_all`, where it does not matter which were new.
     #[inline(never)]
     pub fn extend(&mut self, chunks: &[C], scratch: &mut Vec<C>, heap: &mut Heap) {
         match chunks {
-            [_, _, ..] if self.is_empty() => heap.grow(self, chunks),
             &[chunk] => _ = self.add(chunk, heap),
             _ => with_best_instructions(
                 #[inline(always)]
@@ -358,6 +357,14 @@ mod tests {
         heap.retire(set);
         heap.reclaim();
         assert_eq!(heap.bytes, 0);
+    }
+
+    #[test]
+    fn a_block_that_comes_twice_is_found_whole() {
+        let (mut heap, mut set) = (Heap::default(), OwnedSet::<NarrowChunk>::default());
+        let words = [40, 9000, 41, 9001, 70_000];
+        set.extend(&words.map(NarrowChunk::of), &mut Vec::new(), &mut heap);
+        assert!(words.iter().all(|&word| set.view().meet(NarrowChunk::of(word)) != 0));
     }
 
     #[test]

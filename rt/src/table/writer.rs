@@ -151,9 +151,14 @@ impl Writer<'_> {
         let shape = self.records.shape();
         let stride = insert::stride(shape.key_limbs, shape.width);
         while !inserts.is_empty() {
+            if self.records.limit() <= MOST_IN_CACHE {
+                *inserts = &inserts[with_best_instructions(
+                    #[inline(always)]
+                    |_| with_shape!(shape, |C, limbs| self.insert_easy::<C>(inserts, limbs, accounts)),
+                )..];
+            }
             let mut runs = Few::new();
             let end = with_shape!(shape, |C, limbs| {
-                *inserts = &inserts[self.insert_easy::<C>(inserts, limbs, accounts)..];
                 // SAFETY: the caller's promise.
                 unsafe { self.locate_runs::<C>(inserts, limbs, lists, &mut runs) }
             })?;
@@ -172,11 +177,7 @@ impl Writer<'_> {
     /// such inserts it has read.
     #[inline(always)]
     fn insert_easy<C: Chunk>(&mut self, inserts: &[Limb], limbs: usize, accounts: &mut [u64]) -> usize {
-        let (records, stride) = (self.records, insert::stride(limbs, C::WIDTH));
-        if records.limit() > MOST_IN_CACHE {
-            return 0;
-        }
-        let finder = records.finder(limbs);
+        let (stride, finder) = (insert::stride(limbs, C::WIDTH), self.records.finder(limbs));
         for (at, insert) in inserts.chunks_exact(stride).enumerate() {
             let (key, chunk, before) = (&insert[KEY..][..limbs], insert::facts::<C>(insert), self.tally.facts);
             let hash = Hash::of(key);
@@ -228,6 +229,7 @@ impl Writer<'_> {
         self.locate(runs.items(), inserts, limbs).map(|()| end)
     }
 
+    /// The runs have been located, and are those of all the inserts.
     #[inline(always)]
     unsafe fn add_runs<C: Chunk>(
         &mut self,
