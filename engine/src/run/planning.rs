@@ -80,15 +80,19 @@ impl Planning<'_> {
         // With the relations whose indexes it has added to, in order.
         let shared = Mutex::new((std::mem::take(&mut database.catalog), Vec::<RelId>::new()));
         let threads = tasks.len().min(copies.len());
-        // A rule's variants want the same indexes, so each should see what the last has added.
-        let by_rule = Mutex::new(tasks.chunk_by_mut(|a, b| std::ptr::eq(a.0.rule, b.0.rule)));
+        // A rule's variants want the same indexes, so each should see what the last has added. A thread joins in on another's
+        // rule only when none is left to begin.
+        let by_rule = tasks.chunk_by_mut(|a, b| std::ptr::eq(a.0.rule, b.0.rule)).map(|own| Mutex::new(own.iter_mut()));
+        let by_rule = Vec::from_iter(by_rule);
+        let unbegun = Mutex::new(by_rule.iter());
         database.pool().for_each_with(threads, copies, &mut vec![(); threads], |copy, ()| {
             let mut seen = {
                 let (catalog, changed) = &*lock(&shared);
                 copy.imitate(catalog, used.iter().copied());
                 changed.len()
             };
-            for (request, slot) in std::iter::from_fn(|| lock(&by_rule).next()).flatten() {
+            let rules = std::iter::from_fn(|| lock(&unbegun).next()).chain(&by_rule);
+            for (request, slot) in rules.flat_map(|rule| std::iter::from_fn(|| lock(rule).next())) {
                 while slot.is_none() {
                     let mut plan = self.planner(database, copy).rule(*request);
                     let (catalog, changed) = &mut *lock(&shared);

@@ -65,6 +65,11 @@ pub fn for_each_token(text: &str, visit: impl FnMut(Token, u32, u32)) {
     let string = just('"')
         .ignore_then(just('\\').then(any()).ignored().or(any().filter(|&char| char != '"').ignored()).repeated())
         .ignore_then(just('"').to(Token::Str).or(end().to(Token::UnclosedString)));
+    // A loop of combinators would take four times as long, and a generated program can be mostly comments.
+    let line_comment = just(';').ignore_then(custom(|input| {
+        while input.next().is_some_and(|char| char != '\n') {}
+        Ok(None)
+    }));
     let block_comment = just("#|").ignore_then(custom(|input| {
         let (mut depth, mut previous) = (1, ' ');
         while let Some(char) = input.next() {
@@ -81,7 +86,7 @@ pub fn for_each_token(text: &str, visit: impl FnMut(Token, u32, u32)) {
         opener.map(|bracket| Some(Token::Open(Prefix::None, bracket))),
         any().filter(|char| matches!(char, ')' | ']' | '}')).map(|bracket| Some(Token::Close(bracket))),
         string.map(Some),
-        just(';').then(any().filter(|&char| char != '\n').repeated()).to(None),
+        line_comment,
         block_comment,
         just("#;").to(Some(Token::SkipForm)),
         prefix.then(opener).map(|(prefix, bracket)| Some(Token::Open(prefix, bracket))),

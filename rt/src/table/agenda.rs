@@ -28,6 +28,8 @@ const MOST_EDGES_PER_GROUP: usize = 32;
 const LEVEL_PER_NEWCOMER: usize = 8;
 /// Most groups never need their state, so it is left untouched until they have fired this many facts at once.
 pub const LEAST_FIRED_NOTED: u32 = 3;
+/// In a pass over all the groups, so many sets are on their way from memory.
+const SETS_AHEAD: u32 = 16;
 
 /// All zero while it has had nothing to do.
 #[repr(C)]
@@ -158,16 +160,18 @@ impl Agenda {
         unsafe { &(*self.address(record).cast::<Group<C>>()).delta }
     }
 
-    /// Takes the next records, which have these sets, to have fired.
-    pub fn pass_over<'a, C: Chunk>(&mut self, sets: impl Iterator<Item = Set<'a, C>>) {
-        for set in sets {
-            let record = self.first_unfired();
-            if let fired @ LEAST_FIRED_NOTED.. = set.count() as u32 {
-                // SAFETY: `&mut self` holds every group.
-                unsafe { self.group::<C>(record) }.fired = fired;
+    /// Takes all the `records` that there are to have fired, with their sets.
+    pub fn pass_over<'a, C: Chunk>(&mut self, records: u32, set: impl Fn(u32) -> Set<'a, C> + Sync) {
+        let first = std::mem::replace(self.unfired.get_mut(), records);
+        self.pool.for_each(&mut self.pool.cut(first as usize..records as usize, GROUP_GRAIN), |piece| {
+            for record in piece.start as u32..piece.end as u32 {
+                set((record + SETS_AHEAD).min(records - 1)).prefetch();
+                if let fired @ LEAST_FIRED_NOTED.. = set(record).count() as u32 {
+                    // SAFETY: `&mut self` holds every group, and each is in one piece.
+                    unsafe { self.group::<C>(record) }.fired = fired;
+                }
             }
-            *self.unfired.get_mut() += 1;
-        }
+        });
     }
 
     #[inline]

@@ -52,9 +52,9 @@ impl Table {
 
     /// Only what it gets from now on will fire.
     pub(super) fn start_agenda_at_rest(&mut self, feeds_itself: bool) {
-        let (width, records) = (self.shape().width, self.old_records..self.record_count());
-        let mut agenda = Agenda::new(records.start, self.records.limit(), width, feeds_itself, self.pool.clone());
-        with_chunk!(width, |C| agenda.pass_over::<C>(self.sets(records).map(|(_, set)| set)));
+        let width = self.shape().width;
+        let mut agenda = Agenda::new(self.old_records, self.records.limit(), width, feeds_itself, self.pool.clone());
+        with_chunk!(width, |C| agenda.pass_over(self.record_count(), |record| self.set::<C>(record)));
         (self.agenda, self.is_agenda_suspended) = (Some(Box::new(agenda)), false);
     }
 
