@@ -16,7 +16,7 @@ const FEWEST_ENTRIES: usize = 4;
 const FUTILE: usize = 16;
 const RETRIED_ONE_IN: u32 = 17;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Part {
     /// Of the source's key.
     Position(usize),
@@ -35,37 +35,72 @@ struct Lookup {
     is_futile: AtomicBool,
 }
 
-impl Lookup {
-    fn keys<'a>(&self, source: &Table, entries: &[Entry], keys: &'a mut Vec<Limb>) -> &'a [Limb] {
-        keys.clear();
-        source.shape().width.extend_rows(keys, (entries.len(), self.key.len()), |rows, column| {
-            let part = self.key[column];
-            entries[rows].iter().map(move |entry| match part {
-                Part::Position(at) => source.key(entry.record()).get(at),
-                Part::Word(word) => word,
-            })
-        });
-        keys
+/// The last that some entries were asked for. Most of a stream's kernels want the same.
+#[derive(Default)]
+struct Keys {
+    parts: Vec<Part>,
+    limbs: Vec<Limb>,
+}
+
+impl Keys {
+    #[inline]
+    fn of(&mut self, lookup: &Lookup, source: &Table, entries: &[Entry]) -> &[Limb] {
+        if self.parts != lookup.key {
+            self.parts.clone_from(&lookup.key);
+            self.limbs.clear();
+            source.shape().width.extend_rows(&mut self.limbs, (entries.len(), lookup.key.len()), |rows, column| {
+                let part = lookup.key[column];
+                entries[rows].iter().map(move |entry| match part {
+                    Part::Position(at) => source.key(entry.record()).get(at),
+                    Part::Word(word) => word,
+                })
+            });
+        }
+        &self.limbs
     }
 
+    /// Comes before other entries.
     #[inline]
-    fn sieve(&self, [source, table]: [&Table; 2], entries: &mut Vec<Entry>, keys: &mut Vec<Limb>) {
-        let (count, was_futile) = (entries.len(), self.is_futile.load(Relaxed));
-        let is_tried = !was_futile || entries.first().is_some_and(|it| it.record().is_multiple_of(RETRIED_ONE_IN));
-        if is_tried && table.sieve(entries, |entries| self.keys(source, entries, keys)) && count >= FUTILE {
-            let is_futile = FUTILE * (count - entries.len()) < count;
-            if is_futile != was_futile {
-                self.is_futile.store(is_futile, Relaxed);
-            }
-        }
+    fn forget(&mut self) {
+        self.parts.clear();
     }
 }
 
-/// Kept for their allocations.
+impl Lookup {
+    /// Says whether it has made `kept` those of the entries that may match.
+    #[inline]
+    fn sieve(
+        &self,
+        [source, table]: [&Table; 2],
+        (entries, kept): (&[Entry], &mut Vec<Entry>),
+        keys: &mut Keys,
+    ) -> bool {
+        let (count, was_futile) = (entries.len(), self.is_futile.load(Relaxed));
+        let is_tried = !was_futile || entries.first().is_some_and(|it| it.record().is_multiple_of(RETRIED_ONE_IN));
+        let has_sieved = is_tried && table.sieve(entries, || keys.of(self, source, entries), kept);
+        if has_sieved && count >= FUTILE && (FUTILE * (count - kept.len()) < count) != was_futile {
+            self.is_futile.store(!was_futile, Relaxed);
+        }
+        has_sieved
+    }
+}
+
+/// What one thread has made of some entries.
 #[derive(Default)]
 pub struct Buffers {
-    entries: Vec<Entry>,
-    keys: Vec<Limb>,
+    /// Those that are left, and room for those that the next sieve leaves.
+    kept: [Vec<Entry>; 2],
+    /// Of all the entries, and of those that are left.
+    first_keys: Keys,
+    later_keys: Keys,
+}
+
+impl Buffers {
+    /// Comes before other entries.
+    #[inline]
+    pub fn forget(&mut self) {
+        self.first_keys.forget();
+    }
 }
 
 #[derive(Default)]
@@ -112,15 +147,20 @@ impl Foresight {
     pub fn prepare<'a>(&self, loan: &Loan, entries: &'a [Entry], large: u32, buffers: &'a mut Buffers) -> &'a [Entry] {
         let is_worth_it = entries.len() >= FEWEST_ENTRIES && !self.lookups.is_empty();
         let Some(source) = self.source.filter(|_| is_worth_it).map(|id| loan.get(id)) else { return entries };
-        let Buffers { entries: kept, keys } = buffers;
-        entries.clone_into(kept);
+        let (Buffers { kept: [kept, next], first_keys, later_keys }, mut is_sieved) = (buffers, false);
         for lookup in self.lookups.iter().filter(|it| it.is_required) {
-            lookup.sieve([source, loan.get(lookup.table)], kept, keys);
+            let (left, keys) = if is_sieved { (&kept[..], &mut *later_keys) } else { (entries, &mut *first_keys) };
+            if lookup.sieve([source, loan.get(lookup.table)], (left, next), keys) {
+                std::mem::swap(kept, next);
+                later_keys.forget();
+                is_sieved = true;
+            }
         }
+        let (left, keys) = if is_sieved { (&kept[..], later_keys) } else { (entries, first_keys) };
         for lookup in self.lookups.iter().filter(|it| it.is_sure && loan.get(it.table).record_count() >= large) {
             let listed = lookup.listed.map(|listed| loan.get(listed));
-            loan.get(lookup.table).prefetch(lookup.keys(source, kept, keys), listed);
+            loan.get(lookup.table).prefetch(keys.of(lookup, source, left), listed);
         }
-        kept
+        left
     }
 }

@@ -178,6 +178,7 @@ impl Hand {
             self.worker.visited += batch.passed_over;
             self.costs[stream.units[0].account].visited += batch.passed_over;
         }
+        self.foreseen.forget();
         let part = |entries, units| Span { entries, units, shares: shares.clone(), entry_effort: 0 };
         let (index_messages, has_copied) = (self.worker.post.index_messages, units.start < stream.copies);
         let is_overdue = |effort: u64| effort >= patience.effort && patience.is_anyone_idle.load(Relaxed);

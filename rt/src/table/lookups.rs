@@ -14,21 +14,26 @@ use crate::word::{FIRST_WORD, Limb};
 const CHUNKS_FORESEEN: usize = 2;
 
 impl Table {
-    /// Drops most of the items whose keys it lacks, and says so, if it is worth a filter to tell. `keys` gives those, end
-    /// to end.
+    /// Makes `kept` the items but for most of those whose keys it lacks, and says so, if it is worth a filter to tell. `keys`
+    /// gives those, end to end.
     #[inline]
-    pub fn sieve<'k, T: Copy>(&self, items: &mut Vec<T>, keys: impl FnOnce(&[T]) -> &'k [Limb]) -> bool {
+    pub fn sieve<'k, T: Copy>(&self, items: &[T], keys: impl FnOnce() -> &'k [Limb], kept: &mut Vec<T>) -> bool {
+        const MARKS: usize = u64::BITS as usize;
         with_shape!(self.shape(), |C, limbs| {
             let (records, sizes) = (&self.records, [self.record_count(), self.records.limit()]);
             let Some(filter) = records.filter.get(sizes, |record| &records.key(record)[..limbs], items.len()) else {
                 return false;
             };
-            let (keys, all, mut kept) = (keys(items), &mut items[..], 0);
-            for (at, key) in keys.chunks_exact(limbs).enumerate() {
-                all[kept] = all[at];
-                kept += usize::from(filter.may_have(key));
+            kept.clear();
+            for (items, keys) in items.chunks(MARKS).zip(keys().chunks(MARKS * limbs)) {
+                let mut marks =
+                    keys.chunks_exact(limbs).rfold(0, |marks, key| 2 * marks + u64::from(filter.may_have(key)));
+                kept.extend((0..marks.count_ones()).map(|_| {
+                    let item = items[marks.trailing_zeros() as usize];
+                    marks &= marks - 1;
+                    item
+                }));
             }
-            items.truncate(kept);
         });
         true
     }
