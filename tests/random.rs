@@ -5,7 +5,7 @@ mod support;
 use proptest::prelude::*;
 use slog_jit::{Engine, Options};
 use support::generator::statements;
-use support::{ALONE, FINE, Folder, MIRRORED, Mode, SMALL, TINY, UNSPREAD, config, finish};
+use support::{ALONE, FINE, Folder, MIRRORED, Mode, SMALL, TINY, UNSPREAD, config, finish, windows};
 
 /// The program's dump, or nothing if it fails. One that is merely large is no use as a case.
 fn reference(path: &str) -> Result<Option<String>, TestCaseError> {
@@ -20,8 +20,12 @@ fn reference(path: &str) -> Result<Option<String>, TestCaseError> {
 }
 
 fn agree(statements: &[String], modes: &[Mode]) -> Result<(), TestCaseError> {
+    agree_on("random.slog", &statements.join("\n"), modes)
+}
+
+fn agree_on(name: &str, program: &str, modes: &[Mode]) -> Result<(), TestCaseError> {
     let folder = Folder::new();
-    let path = folder.file("random.slog", statements.join("\n"));
+    let path = folder.file(name, program);
     let wanted = reference(&path)?;
     for mode in modes {
         let output = mode.run(&[&path, "--dump", "--timeout", "60"]);
@@ -53,6 +57,23 @@ proptest! {
     #[test]
     fn threads_agree_with_the_interpreter(statements in statements()) {
         agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Ranks(3, 2, TINY), Mode::Ranks(5, 1, SMALL), Mode::Ranks(3, 1, MIRRORED), Mode::Ranks(2, 2, UNSPREAD), Mode::Threads(2, FINE), Mode::Threads(16, TINY), Mode::Wide(&ALONE), Mode::Wide(&Mode::Ranks(2, 2, TINY))])?;
+    }
+}
+
+const WINDOW_MODES: [Mode; 3] = [ALONE, Mode::Threads(2, FINE), Mode::Ranks(2, 1, SMALL)];
+
+proptest! {
+    #![proptest_config(config(24))]
+
+    #[test]
+    fn windows_lose_no_match_and_no_overflow(program in windows::slog()) {
+        agree_on("random.slog", &program, &WINDOW_MODES)?;
+    }
+
+    #[test]
+    fn windows_lose_no_match_where_sums_wrap(program in windows::souffle()) {
+        prop_assert!(reference(&Folder::new().file("random.dl", &program))?.is_some());
+        agree_on("random.dl", &program, &WINDOW_MODES)?;
     }
 }
 

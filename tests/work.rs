@@ -247,3 +247,37 @@ fn a_rule_whose_guard_fails_is_not_run() {
     assert_eq!(guarded.sizes, format!("based/1\t0\n{}", plain.sizes));
     assert_eq!(guarded.total("ranks", "rows_visited"), plain.total("ranks", "rows_visited"));
 }
+
+/// Each would try every pair of 3,000 facts, without a window.
+#[test]
+fn windows_intervals_and_nearest_values_take_linear_work() {
+    let slog = [
+        ("[(edge x _) (edge _ y) (< {abs {- x y}} 9) --> (found x y)]", 5999),
+        ("[(edge x _) (edge _ y) (< x {+ y 9}) (< y {+ x 9}) --> (found x y)]", 5999),
+        ("[(edge x _) (edge y _) (edge z _) (< x z) (< z y) (< y {+ x 25}) --> (found x y)]", 2998),
+        ("[(edge p q) (edge u v) (<= p v) (<= u q) --> (found p u)]", 3000),
+        ("(found 0 0) [(found x _) (edge p q) (<= p x) (< x q) --> (found {+ q 3} p)]", 3001),
+        ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
+    ];
+    let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";
+    let souffle = [
+        ("number", "found(x, y) :- edge(x, _), edge(_, y), x - y < 9, y - x < 9.", 5999),
+        ("number", "found(x, y) :- edge(x, _), y = min z : { edge(z, _), z > x }.", 2999),
+        ("unsigned", "found(x, y) :- edge(x, _), y = max z : { edge(_, z), z < x }.", 2999),
+    ];
+    let slog = slog.map(|(rules, size)| ("p.slog", rules.to_owned(), format!("found/2\t{size}\n")));
+    let souffle = souffle.map(|(sort, rule, size)| {
+        ("p.dl", format!(".type T <: {sort}\n{declarations}\n{rule}"), format!("found\t{size}\n"))
+    });
+    for (name, program, size) in slog.into_iter().chain(souffle) {
+        let folder = Folder::new();
+        edge_file(&folder, (0..3000).map(|at| [10 * at, 10 * at + 7]));
+        let arguments = [&folder.file(name, &program), "-F", &folder.path(""), "--stats", &folder.path("stats")];
+        let run = Counted {
+            sizes: ALONE.run(&arguments).success(),
+            stats: serde_json::from_str(&folder.read("stats")).unwrap(),
+        };
+        assert!(run.sizes.ends_with(&size), "{program}: {}", run.sizes);
+        assert!(run.total("ranks", "rows_visited") < 100 * 3000, "{program}: {}", run.stats);
+    }
+}

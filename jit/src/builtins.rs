@@ -8,7 +8,7 @@ use slog_frontend::intrinsic::{self, Intrinsic};
 use slog_frontend::symbol::Ordinals;
 use slog_frontend::text::Datum;
 use slog_numbers::Number;
-use slog_rt::table::{Listing, SortedRecords, TableId};
+use slog_rt::table::TableId;
 use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::values::{Scalar, Values};
 use slog_rt::word::{Tagged, Word, key_in, tagged_int, tagged_key};
@@ -169,45 +169,6 @@ pub extern "C" fn text(machine: &mut Machine, frame: usize, builtin: usize, site
         Datum::Other => 0,
     }));
     if values.contains(&WAITING) { WAITING } else { DONE }
-}
-
-/// Replaces the words of a key and two tagged bounds, in a frame, by the start and the end of each slice of an ordered link
-/// that may be between them. A bound that is [`NO_MATCH`] is open.
-pub extern "C" fn between(machine: &mut Machine, frame: usize, link: u64, is_unsigned: u64) -> i64 {
-    let Machine { values, loan, worker: Worker { frames, .. }, .. } = machine;
-    let (group, bounds) = frames[frame].split_last_chunk::<2>().expect("there are two bounds");
-    let sorted = &loan.get(TableId(link as u32)).sorted;
-    let Some(slices) = slices_between(sorted, values, bytemuck::cast_slice(group), *bounds, is_unsigned != 0) else {
-        return WAITING;
-    };
-    frames[frame].clear();
-    frames[frame].extend(slices.into_iter().map(<[_]>::as_ptr_range).flat_map(|it| [it.start as i64, it.end as i64]));
-    DONE
-}
-
-/// Nothing, if another rank has been asked for a bound.
-pub fn slices_between<'a>(
-    sorted: &'a SortedRecords,
-    values: &Values,
-    group: &[Word],
-    bounds: [Tagged; 2],
-    is_unsigned: bool,
-) -> Option<SmallVec<[&'a [Listing]; 16]>> {
-    let size = |bound: Tagged, open: f64| match bound {
-        NO_MATCH => Some(Some(open)),
-        _ => datum(bound, values).map(|it| if let Datum::Number(number) = it { Some(number.to_f64()) } else { None }),
-    };
-    let (low, high) = (size(bounds[0], f64::NEG_INFINITY), size(bounds[1], f64::INFINITY));
-    let spans = match low?.zip(high?) {
-        Some((low, high)) if is_unsigned => {
-            let (starts_large, ends_small) = (low < 0.0 && low.is_finite(), high >= 0.0 && high.is_finite());
-            let small = (low.max(0.0), if ends_small { high } else { f64::INFINITY });
-            let large = (if starts_large { low } else { f64::NEG_INFINITY }, high.min(-1.0));
-            [(!starts_large).then_some(small), (!ends_small).then_some(large)]
-        }
-        span => [span, None],
-    };
-    Some(spans.into_iter().flatten().flat_map(|(low, high)| sorted.between(group, low, high)).collect())
 }
 
 /// Nothing, if the fact's rank has been asked.

@@ -58,6 +58,8 @@ pub struct Emitter<'a, 'b, 'c> {
     pub source_record: Option<Value>,
     /// For each insert still to come whose key is known, the set that it last found there.
     pub targets: FxHashMap<usize, Variable>,
+    /// What a loop wants noted when all the steps have matched.
+    pub on_match: Option<(Variable, Value)>,
 }
 
 impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
@@ -79,6 +81,7 @@ impl<'a, 'b, 'c> Emitter<'a, 'b, 'c> {
             frames_used: 0,
             source_record: None,
             targets,
+            on_match: None,
         }
     }
 

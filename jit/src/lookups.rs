@@ -1,20 +1,20 @@
 //! Emits the steps that read tables and sets.
 
+use std::mem::offset_of;
+
 use cranelift_codegen::ir::types::I64;
 use cranelift_codegen::ir::{InstBuilder, Value};
 use cranelift_frontend::Variable;
 use slog_frontend::plan::ir::{self, Class, Operand, Reg, Source, Step};
 use slog_rt::set::WALL;
-use slog_rt::table::{Entry, Listing, Table};
+use slog_rt::table::{Entry, HASH_MULTIPLIER, HASH_ROTATION, Table};
 use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::word::FIRST_WORD;
 
 use crate::emitter::Emitter;
+use crate::helpers;
 use crate::machine::{Machine, SHARES};
 use crate::tables::ABSENT;
-use crate::{builtins, helpers};
-use slog_rt::table::{HASH_MULTIPLIER, HASH_ROTATION};
-use std::mem::offset_of;
 
 impl Emitter<'_, '_, '_> {
     /// Starts the loop over a batch's entries.
@@ -89,30 +89,6 @@ impl Emitter<'_, '_, '_> {
         }
         self.bind_words(address, key);
         payload
-    }
-
-    /// As `each`, through an ordered link.
-    pub fn each_between(
-        &mut self,
-        table: ir::Table,
-        (link, group): &(ir::Table, Vec<Operand>),
-        (bounds, is_unsigned): ([Option<Operand>; 2], bool),
-        key: &[Option<Reg>],
-    ) -> Value {
-        let (frame, bounds) =
-            (self.open_frame(), bounds.map(|bound| bound.unwrap_or(Operand::Tagged(builtins::NO_MATCH))));
-        let inputs = self.values(&[&group[..], &bounds].concat());
-        self.push_results(frame, inputs);
-        let (link, is_unsigned) = (self.asm.constant(link.id), self.asm.constant(u32::from(is_unsigned)));
-        let status = self.asm.call(builtins::between as _, &[self.machine, frame, link, is_unsigned]);
-        let slice = self.each_row(status, frame, 2);
-        let (begin, end) = (self.asm.load(slice, 0), self.asm.load(slice, 8));
-        let listing = self.asm.repeat(begin, end, size_of::<Listing>(), &mut self.next);
-        self.charge(1);
-        let (record, records) = (self.asm.load32(listing, Listing::RECORD), self.table(table.id));
-        let address = self.asm.record(records, self.asm.shape(table), record);
-        self.bind_words(address, key);
-        self.asm.payload(address, self.asm.shape(table))
     }
 
     pub fn require_share(&mut self, regs: &[Reg]) {

@@ -34,7 +34,8 @@ pub fn kernel(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kern
         sent.inspect(|&sent| emitter.asm.fall_into(sent, &[]));
         emitter.park_if_waiting(next);
     }
-    let next = emitter.next;
+    let (next, on_match) = (emitter.next, emitter.on_match);
+    on_match.inspect(|&(variable, value)| asm.builder.def_var(variable, value));
     asm.jump(next, &[]);
     asm.at(finished);
     asm.leave(end);
@@ -81,8 +82,8 @@ fn emit(emitter: &mut Emitter, step: &Step) {
     let (reg, value) = match step {
         Step::Find { table, key, payload, or_empty } => (payload, emitter.find(*table, key, *or_empty)),
         Step::Each { table, link, key, payload, .. } => (payload, emitter.each(*table, link.as_ref(), key)),
-        Step::Between { table, link, bounds, is_unsigned, key, payload } => {
-            (payload, emitter.each_between(*table, link, (*bounds, *is_unsigned), key))
+        Step::Between { table, link, operands, windows, extreme, key, payload } => {
+            (payload, emitter.each_between(*table, link, (operands, windows, *extreme), key))
         }
         Step::Share(regs) => return emitter.require_share(regs),
         Step::Distinct(regs) => return emitter.refuse_repeat(regs),

@@ -4,7 +4,7 @@
 //! It queues inserts and counts rows as the code would. It may give up in the middle of an entry, which the code then reads again.
 
 use slog_frontend::builtin::Builtin;
-use slog_frontend::plan::ir::{self, Class, Kernel, Operand, Reg, Step};
+use slog_frontend::plan::ir::{self, Class, Kernel, Operand, Reg, Step, Window};
 use slog_rt::set::{Chunk, Set};
 use slog_rt::table::insert::NO_SOURCE;
 use slog_rt::table::{Entry, Listing, Table, TableId};
@@ -12,9 +12,9 @@ use slog_rt::values::keys::FIRST_TABLE;
 use slog_rt::word::{FIRST_WORD, Limb, Tagged, Word, key_in};
 use smallvec::SmallVec;
 
-use crate::builtins::{self, NO_MATCH};
 use crate::evaluate::{self, Failed};
 use crate::machine::{Input, Machine};
+use crate::ranges;
 
 /// Each step may take a frame of the stack.
 const MOST_STEPS: usize = 256;
@@ -272,8 +272,8 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
                     then(this)
                 })
             }
-            Step::Between { table, ref link, bounds, is_unsigned, ref key, payload } => {
-                self.records_between(link, bounds, is_unsigned)?.into_iter().try_for_each(|record| {
+            Step::Between { table, ref link, ref operands, ref windows, ref key, payload, .. } => {
+                self.records_between(link, operands, windows)?.into_iter().try_for_each(|record| {
                     self.charge(1)?;
                     self.bind_record(table, record, key, payload);
                     then(self)
@@ -340,14 +340,13 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
     fn records_between(
         &mut self,
         (link, group): &(ir::Table, Vec<Operand>),
-        bounds: [Option<Operand>; 2],
-        is_unsigned: bool,
+        operands: &[Operand],
+        windows: &[Window],
     ) -> Flow<Vec<u32>> {
         let group = SmallVec::<[Word; 8]>::from_iter(group.iter().map(|&it| self.word(it)));
-        let bounds = bounds.map(|bound| bound.map_or(NO_MATCH, |it| self.word(it) as Tagged));
+        let operands = SmallVec::<[Tagged; 8]>::from_iter(operands.iter().map(|&it| self.word(it) as Tagged));
         let sorted = &self.machine.loan.get(TableId(link.id)).sorted;
-        let slices =
-            builtins::slices_between(sorted, self.machine.values, &group, bounds, is_unsigned).ok_or(Failed)?;
+        let slices = ranges::slices(sorted, self.machine.values, (&group, &operands), windows).ok_or(Failed)?;
         *self.steps_left -= slices.iter().map(|slice| slice.len() as i64).sum::<i64>();
         if *self.steps_left < 0 {
             return Err(Stop::OutOfSteps);

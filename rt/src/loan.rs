@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use slog_threads::Pool;
 
-use crate::table::{HASHING_GRAIN, Listing, Runs, Table, TableId};
+use crate::table::{Extent, HASHING_GRAIN, Listing, Runs, Table, TableId};
 use crate::values::Values;
 use crate::word::{FIRST_WORD, Limb, Word};
 
@@ -25,13 +25,13 @@ enum Rights<'a> {
     Own(&'a [u32], u32),
 }
 
-/// A table that lists the records `of` another by some columns of their keys, and may sort them by one more.
+/// A table that lists the records `of` another by some columns of their keys, and may order them by one or two more.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Link<'a> {
     pub own: TableId,
     pub of: TableId,
     pub columns: &'a [usize],
-    pub order: Option<usize>,
+    pub order: &'a [usize],
 }
 
 pub struct Loan<'a> {
@@ -142,7 +142,7 @@ impl<'a> Loan<'a> {
         // SAFETY: as in `get_mut`, and it is not the other table.
         let (link, table) = (unsafe { &mut *self.first.add(link.index()) }, self.get(table));
         let first = std::mem::replace(&mut link.linked, table.record_count());
-        if let Some(order) = order {
+        if let &[order, ref second @ ..] = order {
             let mut run = Vec::new();
             for record in (first..table.record_count()).filter(|&record| !table.is_hole(record)) {
                 let key = table.key(record);
@@ -152,7 +152,12 @@ impl<'a> Loan<'a> {
                     None => link.sorted.unplaced.extend(values.is_large_number(key.get(order)).then(|| listing(0.0))),
                 }
             }
-            return link.sorted.add(run);
+            let extent = |column: usize, record: u32| {
+                let word = table.key(record).get(column);
+                let unknown = || if values.is_large_number(word) { Extent::ALL } else { Extent::NONE };
+                values.number(word).map_or_else(unknown, |number| Extent::of(number.to_f64()))
+            };
+            return link.sorted.add(run, second.first().map(|&column| move |record| extent(column, record)));
         }
         let width = table.shape().width;
         table.prefetch_from(first);

@@ -109,7 +109,7 @@ impl Unit {
             own: TableId(link.table),
             of: TableId(link.of),
             columns: &link.positions,
-            order: link.order,
+            order: &link.order,
         })
     }
 }

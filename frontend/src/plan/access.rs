@@ -174,7 +174,7 @@ impl Pipeline<'_> {
                 given.into_iter().zip(words).filter(|(column, _)| sole.is_none_or(|sole| sole == *column)).unzip()
             };
             let positions: Vec<usize> = (0..key.len()).filter(|&at| given.contains(&key_columns[at])).collect();
-            let link = (!given.is_empty()).then(|| (self.link_for(&index, positions, None).ir(), words));
+            let link = (!given.is_empty()).then(|| (self.link_for(&index, positions, Vec::new()).ir(), words));
             let mut fresh: Vec<&Arg> =
                 (0..args.len()).filter(|column| !given.contains(column)).map(|column| &args[column]).collect();
             let id = atom.id.map(Arg::Var);
@@ -341,7 +341,7 @@ impl Pipeline<'_> {
         primary.key_columns().find_map(|column| Some((column, pattern(atom.args.get(column)?.var()?)?)))
     }
 
-    pub fn link_for(&mut self, index: &Index, positions: Vec<usize>, order: Option<usize>) -> Link {
+    pub fn link_for(&mut self, index: &Index, positions: Vec<usize>, order: Vec<usize>) -> Link {
         let mut known =
             self.planner.catalog.links[index.rel.index()].iter().chain(self.links.iter().map(|(_, link)| link));
         let link = known

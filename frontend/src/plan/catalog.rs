@@ -65,8 +65,8 @@ pub struct Link {
     pub table: u32,
     pub of: u32,
     pub positions: Vec<usize>,
-    /// For an ordered link, the position of the number that it sorts them by.
-    pub order: Option<usize>,
+    /// For an ordered link, the position of the number that it sorts them by, and perhaps of a second.
+    pub order: Vec<usize>,
 }
 
 impl Link {

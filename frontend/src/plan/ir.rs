@@ -1,5 +1,8 @@
 //! The join IR. A kernel is a source and a row of steps; each step runs the rest once for each of its matches.
 
+use std::cmp::Ordering;
+
+pub use super::window::Window;
 use crate::builtin::Builtin;
 
 /// How many [`Step::Gather`]s a kernel may have.
@@ -105,13 +108,15 @@ pub enum Step {
         payload: Reg,
         first_only: bool,
     },
-    /// Each record that an ordered link lists under its key, from one tagged bound to the other, and perhaps some more.
+    /// Each record that an ordered link lists under its key, within a window for each of its columns, and perhaps some more.
     Between {
         table: Table,
         link: (Table, Vec<Operand>),
-        bounds: [Option<Operand>; 2],
-        /// Negative integers come after all others.
-        is_unsigned: bool,
+        /// Those of the windows, which are tagged.
+        operands: Vec<Operand>,
+        windows: Vec<Window>,
+        /// Of the records that match all the remaining steps, only those with the least or the greatest first column count.
+        extreme: Option<Ordering>,
         key: Vec<Option<Reg>>,
         payload: Reg,
     },
@@ -351,9 +356,7 @@ impl Step {
             Self::Has { set, word, .. } | Self::Without { chunk: set, word, .. } => vec![Operand::Reg(*set), *word],
             Self::Same { left, right, .. } => vec![*left, *right],
             Self::Distinct(regs) | Self::Share(regs) => return regs.clone(),
-            Self::Between { link: (_, key), bounds, .. } => {
-                key.iter().chain(bounds.iter().flatten()).copied().collect()
-            }
+            Self::Between { link: (_, key), operands, .. } => [&key[..], operands].concat(),
             Self::Unless(steps) | Self::Exists(steps) => return live(steps),
             Self::Gather { steps, key, .. } => return live(&[&steps[..], &[Self::Yield(key.clone())]].concat()),
             Self::Insert { key, value, .. } => [&key[..], &[*value]].concat(),

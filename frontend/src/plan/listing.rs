@@ -4,7 +4,7 @@ use std::fmt;
 
 use slog_numbers::Float;
 
-use super::ir::{Destination, Kernel, Operand, Reg, Source, Step, Table};
+use super::ir::{Destination, Kernel, Operand, Reg, Source, Step, Table, Window};
 
 impl fmt::Display for Reg {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -36,6 +36,16 @@ fn list<T: fmt::Display>(items: impl IntoIterator<Item = T>) -> String {
 
 fn pattern(regs: &[Option<Reg>]) -> String {
     list(regs.iter().map(|reg| reg.map_or("_".into(), |reg| reg.to_string())))
+}
+
+fn bounds(window: &Window, operands: &[Operand]) -> String {
+    let sum = |weights: &Vec<i8>| {
+        let terms = weights.iter().zip(operands).map(|(&weight, operand)| {
+            format!("{}{operand}", if weight < 0 { '-' } else { '+' }).repeat(weight.unsigned_abs().into())
+        });
+        String::from_iter(terms).trim_start_matches('+').to_owned()
+    };
+    window.bounds.each_ref().map(|side| Vec::from_iter(side.iter().map(sum)).join(" and ")).join("..")
 }
 
 impl fmt::Display for Step {
@@ -75,11 +85,13 @@ impl fmt::Display for Step {
             Self::Call { function, inputs, outputs } => {
                 write!(f, "for ({}) in f{function}({})", list(outputs), list(inputs))
             }
-            Self::Between { table, link: (link, group), bounds, key, payload, .. } => {
-                let [low, high] = bounds.map(|bound| bound.map_or(String::new(), |bound| bound.to_string()));
+            Self::Between { table, link: (link, group), operands, windows, extreme, key, payload } => {
+                let windows = list(windows.iter().map(|window| bounds(window, operands)));
+                let until =
+                    extreme.map_or("", |it| if it.is_lt() { ", until the least" } else { ", until the greatest" });
                 write!(
                     f,
-                    "for [{}] {payload} in {table} sorted by {link}[{}], in {low}..{high}",
+                    "for [{}] {payload} in {table} sorted by {link}[{}], in {windows}{until}",
                     pattern(key),
                     list(group)
                 )

@@ -5,6 +5,7 @@
 //! worst-case optimal. Which atom comes next, and through which index, is found by a beam search over estimated costs.
 
 mod access;
+mod bounds;
 mod calls;
 mod catalog;
 mod delay;
@@ -22,6 +23,7 @@ mod range;
 mod sample;
 mod search;
 mod share;
+mod window;
 
 pub use catalog::{Catalog, Home, Index, Link, Stats};
 pub use layout::{Layout, layouts};

@@ -59,7 +59,7 @@ impl Planned {
         for (rel, own) in self.links.iter().filter(|(_, own)| is_new(own.table)) {
             let of = additions.get(&own.of).map_or(Some(own.of), |&(_, twin)| twin);
             let is_twin =
-                |other: &&Link| (Some(other.of), &other.positions, other.order) == (of, &own.positions, own.order);
+                |other: &&Link| (Some(other.of), &other.positions, &other.order) == (of, &own.positions, &own.order);
             additions.insert(own.table, (*rel, catalog.links[rel.index()].iter().find(is_twin).map(|twin| twin.table)));
         }
         additions

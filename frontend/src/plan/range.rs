@@ -1,48 +1,28 @@
-//! Joins an atom through an ordered link, where comparisons put bounds on one of its columns. The comparisons stay in the
+//! Joins an atom through an ordered link, where the body puts bounds on one or two of its columns. The tests stay in the
 //! body, so the link need only find no fewer records than match.
 
+use std::cmp::Ordering;
+
 use super::access::stored_args;
+use super::bounds::Bounds;
 use super::ir::{Class, Operand, Step};
 use super::pipeline::Pipeline;
-use crate::arithmetic::comparison;
 use crate::builtin::Builtin;
-use crate::core::{Arg, Atom, Call, Literal};
+use crate::core::{Arg, Atom, Join, Literal, RelId, Task};
+use crate::fold::Fold;
 use crate::intrinsic::{Intrinsic, Operator, Primitive};
 
 /// With fewer facts than this for each lookup, trying them all is as quick.
 const FEWEST_FACTS: f64 = 32.0;
-/// Searching a link, beside one hash probe.
+/// Searching a link by one column, beside one hash probe.
 const SEARCH: f64 = 6.0;
+/// How many records are tried until the first match.
+const FIRST_MATCH: f64 = 2.0;
 
-fn compares_unsigned(call: &Call) -> bool {
-    matches!(
-        call.builtin(),
-        Some(Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on: Primitive::Unsigned }))
-    )
-}
+/// The column that a link is sorted by, and perhaps a second that it passes over stretches by.
+pub type Range = (usize, Option<usize>);
 
 impl<'a> Pipeline<'a> {
-    /// What is known to be at most, and at least, a variable that is not yet bound, and whether in the unsigned order.
-    fn bounds(&self, arg: &Arg) -> ([Option<&'a Arg>; 2], bool) {
-        let (mut bounds, mut is_unsigned) = ([None; 2], false);
-        for &at in self.waiting.iter().filter(|_| !self.is_bound(arg)) {
-            if let Literal::Call(call @ Call { negated: None, .. }) = &self.rule.body[at]
-                && let Some(is_less) = call
-                    .builtin()
-                    .and_then(|builtin| comparison(builtin, std::cmp::Ordering::Less))
-                    .or(compares_unsigned(call).then_some(true))
-                && (bounds == [None; 2] || is_unsigned == compares_unsigned(call))
-                && let Some(own) = call.args.iter().position(|other| other == arg)
-                && call.args[1 - own].var().is_some()
-                && self.is_bound(&call.args[1 - own])
-            {
-                is_unsigned = compares_unsigned(call);
-                bounds[usize::from(is_less == (own == 0))] = Some(&call.args[1 - own]);
-            }
-        }
-        (bounds, is_unsigned)
-    }
-
     fn given_columns(&self, atom: &Atom) -> Vec<usize> {
         (0..atom.args.len()).filter(|&column| self.is_bound(&atom.args[column])).collect()
     }
@@ -52,39 +32,93 @@ impl<'a> Pipeline<'a> {
         stats.facts / stats.combinations(self.given_columns(atom))
     }
 
-    /// The columns that it is worth joining an atom by.
-    pub fn ranges(&self, atom: &Atom) -> Vec<usize> {
+    /// Those that it is worth joining an atom by. Two columns that each have one bound are most often an interval.
+    pub fn ranges(&self, atom: &'a Atom) -> Vec<Range> {
         let is_open = atom.id.is_none_or(|id| !self.is_bound(&Arg::Var(id))) && !self.is_growing_lattice(atom.rel);
-        let bounded = (0..atom.args.len()).filter(|&column| is_open && self.bounds(&atom.args[column]).0 != [None; 2]);
-        bounded.filter(|_| self.facts_per_lookup(atom) >= FEWEST_FACTS).collect()
+        let columns = (0..atom.args.len()).filter(|_| is_open);
+        let bounded = Vec::from_iter(columns.filter_map(|column| Some((column, self.bounds(&atom.args[column])?))));
+        if bounded.is_empty() || self.facts_per_lookup(atom) < FEWEST_FACTS {
+            return Vec::new();
+        }
+        let mut one_sided = bounded.iter().filter(|(_, bounds)| bounds.is_one_sided()).map(|&(column, _)| column);
+        let pair = one_sided.next().zip(one_sided.next()).map(|(first, second)| (first, Some(second)));
+        bounded.iter().map(|&(column, _)| (column, None)).chain(pair).collect()
     }
 
-    pub fn join_range(&mut self, atom: &Atom, column: usize) {
+    /// Whether only the least or the greatest value of a relation's last column counts, in this order.
+    fn extreme_kept(&self, rel: RelId, is_unsigned: bool) -> Option<Ordering> {
+        let program = self.planner.program;
+        let paused = program.pauses().filter_map(|it| if let Task::Fold(fold) = &it.task { Some(fold) } else { None });
+        // A typed fold is all that reads its source.
+        let fold = program.strata.iter().flat_map(|it| &it.aggregates).chain(paused).find(|it| it.source == rel);
+        let on = if is_unsigned { Primitive::Unsigned } else { Primitive::Signed };
+        let is_kept = |join, operator| {
+            program.relation(rel).join == Some(join) && !is_unsigned
+                || fold.is_some_and(|it| it.fold == Fold::Typed(Intrinsic { operator, on }))
+        };
+        match () {
+            () if is_kept(Join::Min, Operator::Min) => Some(Ordering::Less),
+            () if is_kept(Join::Max, Operator::Max) => Some(Ordering::Greater),
+            () => None,
+        }
+    }
+
+    /// As `extreme_kept`, if the rule's one head has this variable last, and then makes its other arguments single values.
+    /// The values that are passed over must be unable to end the run.
+    fn only_extreme(&mut self, arg: &Arg, is_unsigned: bool) -> Option<Ordering> {
+        let [head] = &self.rule.heads[..] else { return None };
+        let (_, group) = head.args.split_last().filter(|(last, _)| *last == arg)?;
+        let is_harmless = |&at: &usize| match &self.rule.body[at] {
+            Literal::Call(call) => call.builtin().is_some_and(|builtin| {
+                let inputs = &call.args[..call.args.len() - builtin.results()];
+                matches!(builtin, Builtin::Typed(_) | Builtin::Min | Builtin::Max)
+                    || builtin.results() == 0
+                    || inputs.iter().all(|input| self.is_bound(input))
+            }),
+            _ => true,
+        };
+        let may_stop = group.iter().all(|arg| self.is_bound(arg)) && self.waiting.iter().all(is_harmless);
+        let extreme = may_stop.then(|| self.extreme_kept(head.rel, is_unsigned))??;
+        group.iter().for_each(|arg| _ = self.word(arg));
+        Some(extreme)
+    }
+
+    pub fn join_range(&mut self, atom: &'a Atom, (first, second): Range) {
         let (primary, facts) = (self.planner.catalog.primary(atom.rel), self.facts_per_lookup(atom));
-        let (bounds, is_unsigned) = self.bounds(&atom.args[column]);
-        let bounds = bounds.map(|bound| bound.map(|bound| self.tagged(bound)));
-        // Records are what is ordered, so the column must be in the key. One past the last leaves the sets nothing.
-        let vector = primary.vector.map(|vector| if vector == column { atom.args.len() } else { vector });
+        let columns = Vec::from_iter([first].into_iter().chain(second));
+        let bounds = Vec::from_iter(columns.iter().filter_map(|&column| self.bounds(&atom.args[column])));
+        let mut known: Vec<&Arg> = Vec::new();
+        bounds.iter().flat_map(Bounds::operands).for_each(|arg| known.extend((!known.contains(&arg)).then_some(arg)));
+        let operands = known.iter().map(|arg| self.tagged(arg)).collect();
+        let extreme = self.only_extreme(&atom.args[first], bounds[0].is_unsigned);
+        // Records are what is ordered, so the columns must be in the key. One past the last leaves the sets nothing.
+        let vector = primary.vector.map(|vector| if columns.contains(&vector) { atom.args.len() } else { vector });
         let given = Vec::from_iter(self.given_columns(atom).into_iter().filter(|&own| Some(own) != vector));
         let words: Vec<Operand> = given.iter().map(|&own| self.word(&atom.args[own])).collect();
         let index = self.index_for(atom, vector, &given, false);
         self.reach(&index, &stored_args(atom, &index));
-        let position = |own: usize| own - usize::from(vector.is_some_and(|vector| vector < own));
-        let link = self.link_for(&index, given.iter().copied().map(position).collect(), Some(position(column)));
+        let position = |&own: &usize| own - usize::from(vector.is_some_and(|vector| vector < own));
+        let link = self.link_for(&index, given.iter().map(position).collect(), columns.iter().map(position).collect());
         let key = Vec::from_iter(index.key_columns().map(|_| Some(self.reg(Class::Word))));
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
-        let found = if bounds.contains(&None) { facts / 2.0 } else { facts.powf(0.25) };
+        let found = match () {
+            () if extreme.is_some() => FIRST_MATCH,
+            () if second.is_none() && bounds[0].is_one_sided() => facts / 2.0,
+            () => facts.powf(0.25),
+        };
+        let windows = bounds.iter().map(|bounds| bounds.window(&known)).collect();
         self.prepare_to_wait();
         self.push(
             Step::Between {
                 table: index.ir(),
                 link: (link.ir(), words),
-                bounds,
-                is_unsigned,
+                operands,
+                windows,
+                extreme,
                 key: key.clone(),
                 payload,
             },
-            SEARCH + 0.5 * found,
+            SEARCH * columns.len().pow(2) as f64 + 0.5 * found,
         );
         let rows = self.rows * found;
         self.bind_record(atom, &index, &key, payload);

@@ -8,6 +8,7 @@ use super::pipeline::{Binding, Pipeline, Place};
 use super::planned::{Basis, Planned};
 use super::planner::Planner;
 use super::prune;
+use super::range::Range;
 use crate::binding::is_test;
 use crate::core::{Arg, Atom, Literal, Rule, Var};
 use crate::source::Span;
@@ -49,8 +50,8 @@ enum Move {
     Join(usize, Option<usize>),
     /// As `Join`, merging the sets of all its matches.
     Gather(usize, usize),
-    /// A literal, and the column that comparisons bound.
-    Range(usize, usize),
+    /// A literal, and the columns that the body bounds.
+    Range(usize, Range),
     /// Goes to the head's rank now, before further joins multiply the messages.
     Travel,
 }
@@ -249,9 +250,9 @@ impl Pipeline<'_> {
                 self.take(at);
                 self.gather(self.rule.body[at].matched().expect("only atoms are gathered"), vector);
             }
-            Move::Range(at, column) => {
+            Move::Range(at, range) => {
                 self.take(at);
-                self.join_range(self.rule.body[at].matched().expect("only atoms have ranges"), column);
+                self.join_range(self.rule.body[at].matched().expect("only atoms have ranges"), range);
             }
             Move::Travel => {
                 let index = self.planner.catalog.primary(self.rule.heads[0].rel);
@@ -285,7 +286,7 @@ impl Pipeline<'_> {
             let vector = atom.and_then(|atom| self.planner.catalog.primary(atom.rel).vector);
             moves.push(Move::Join(at, vector));
             moves.extend(
-                body[at].matched().iter().flat_map(|atom| self.ranges(atom)).map(|column| Move::Range(at, column)),
+                body[at].matched().iter().flat_map(|atom| self.ranges(atom)).map(|range| Move::Range(at, range)),
             );
             let others = atom.filter(|_| vector.is_some()).into_iter().flat_map(|atom| {
                 let is_free = move |&column: &usize| Some(column) != vector && !self.is_scalar(&atom.args[column]);

@@ -1,13 +1,18 @@
 //! An *ordered link*: a table's records, sorted by the hash of some columns and then by the number in another.
 //!
 //! Records come in batches. Each becomes a sorted run, and a run that is not much longer than the next is merged with it,
-//! so that there are few to search.
+//! so that there are few to search. A link may also know the *extent* of a second column over each stretch of a run, and so pass
+//! over the intervals that start early enough, but end too soon.
 
 use std::hash::BuildHasher;
+use std::ops::Range;
 
 use rustc_hash::FxBuildHasher;
 
 use crate::word::Word;
+
+/// A stretch has 2 to the power of this many listings, or shorter stretches.
+const STRETCH_BITS: usize = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C)]
@@ -20,6 +25,8 @@ pub struct Listing {
 
 impl Listing {
     pub const RECORD: usize = std::mem::offset_of!(Self, record);
+    /// Its eight bytes are never all 0.
+    pub const SIZE: usize = std::mem::offset_of!(Self, size);
 
     pub fn record(&self) -> u32 {
         self.record
@@ -33,38 +40,112 @@ impl Listing {
     }
 }
 
+/// The least and the greatest of some numbers.
+#[derive(Clone, Copy)]
+pub struct Extent(f64, f64);
+
+impl Extent {
+    pub const NONE: Self = Self(f64::INFINITY, f64::NEG_INFINITY);
+    pub const ALL: Self = Self(f64::NEG_INFINITY, f64::INFINITY);
+
+    pub fn of(size: f64) -> Self {
+        Self(size, size)
+    }
+
+    fn around(all: impl Iterator<Item = Self>) -> Self {
+        all.fold(Self::NONE, |all, one| Self(all.0.min(one.0), all.1.max(one.1)))
+    }
+}
+
+struct Run {
+    listings: Vec<Listing>,
+    /// If there is a second column, its extent over each stretch, from the shortest to one of the whole run.
+    extents: Vec<Vec<Extent>>,
+}
+
+impl Run {
+    fn new(listings: Vec<Listing>, extent: Option<impl Fn(u32) -> Extent>) -> Self {
+        let shortest = extent.map(|extent| {
+            let around = |stretch: &[Listing]| Extent::around(stretch.iter().map(|listing| extent(listing.record)));
+            Vec::from_iter(listings.chunks(1 << STRETCH_BITS).map(around))
+        });
+        let longer = |parts: &Vec<Extent>| {
+            let stretches = parts.chunks(1 << STRETCH_BITS).map(|stretch| Extent::around(stretch.iter().copied()));
+            (parts.len() > 1).then(|| stretches.collect())
+        };
+        Self { extents: std::iter::successors(shortest, longer).collect(), listings }
+    }
+
+    fn between(&self, low: Listing, high: Listing) -> Range<usize> {
+        let start = self.listings.partition_point(|listing| *listing < low);
+        let rest = &self.listings[start..];
+        // Most ranges are short.
+        let reach = (0..).map(|power| 4 << power).find(|&at| rest.get(at).is_none_or(|listing| *listing > high));
+        start..start + rest[..rest.len().min(reach.unwrap_or(0))].partition_point(|listing| *listing <= high)
+    }
+
+    /// Visits the parts of a range, within one stretch of a level, whose second column may lie in one of the spans.
+    fn sift<'a>(
+        &'a self,
+        level: usize,
+        range: Range<usize>,
+        spans: &[(f64, f64)],
+        visit: &mut impl FnMut(&'a [Listing]),
+    ) {
+        let bits = STRETCH_BITS * level;
+        let Extent(least, most) = self.extents[level][range.start >> bits >> STRETCH_BITS];
+        if !spans.iter().any(|&(low, high)| low <= most && least <= high) {
+            return;
+        }
+        if level == 0 || spans.iter().any(|&(low, high)| low <= least && most <= high) {
+            return visit(&self.listings[range]);
+        }
+        for part in range.start >> bits..range.end.div_ceil(1 << bits) {
+            self.sift(level - 1, range.start.max(part << bits)..range.end.min((part + 1) << bits), spans, visit);
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct SortedRecords {
-    runs: Vec<Vec<Listing>>,
-    /// Those whose number only another rank knows.
+    runs: Vec<Run>,
+    /// Those whose number only another rank knows, which any search must try.
     pub unplaced: Vec<Listing>,
 }
 
 impl SortedRecords {
-    pub fn add(&mut self, mut run: Vec<Listing>) {
-        while let Some(earlier) = self.runs.pop_if(|earlier| earlier.len() <= 2 * run.len()) {
-            run = [earlier, run].concat();
+    /// `extent` is that of a record's second column, if the link has one.
+    pub fn add(&mut self, mut listings: Vec<Listing>, extent: Option<impl Fn(u32) -> Extent>) {
+        while let Some(earlier) = self.runs.pop_if(|earlier| earlier.listings.len() <= 2 * listings.len()) {
+            listings = [earlier.listings, listings].concat();
         }
         // It finds the runs that are in order already.
-        run.sort();
-        self.runs.push(run);
+        listings.sort();
+        self.runs.push(Run::new(listings, extent));
     }
 
-    /// Some slices that have all the group's records from `low` to `high`.
-    pub fn between(&self, group: &[Word], low: f64, high: f64) -> impl Iterator<Item = &[Listing]> + use<'_> {
+    /// Visits some slices that have all the group's records from `low` to `high`, or those whose `second` column is in a span.
+    #[inline]
+    pub fn between<'a>(
+        &'a self,
+        group: &[Word],
+        (low, high): (f64, f64),
+        second: Option<&[(f64, f64)]>,
+        visit: &mut impl FnMut(&'a [Listing]),
+    ) {
         let (low, high) =
             (Listing::new(group.iter().copied(), low, 0), Listing::new(group.iter().copied(), high, u32::MAX));
-        let slices = self.runs.iter().map(move |run| {
-            let rest = &run[run.partition_point(|listing| *listing < low)..];
-            // Most ranges are short.
-            let reach = (0..).map(|power| 4 << power).find(|&at| rest.get(at).is_none_or(|listing| *listing > high));
-            let rest = &rest[..rest.len().min(reach.unwrap_or(0))];
-            &rest[..rest.partition_point(|listing| *listing <= high)]
-        });
-        slices.chain([&self.unplaced[..]]).filter(|slice| !slice.is_empty())
+        for run in &self.runs {
+            match (run.between(low, high), second) {
+                (range, _) if range.is_empty() => {}
+                (range, Some(spans)) => run.sift(run.extents.len() - 1, range, spans, visit),
+                (range, None) => visit(&run.listings[range]),
+            }
+        }
     }
 
     pub fn bytes(&self) -> usize {
-        self.runs.iter().map(|run| size_of_val(&run[..])).sum()
+        let extents = self.runs.iter().flat_map(|run| &run.extents).map(|level| size_of_val(&level[..]));
+        self.runs.iter().map(|run| size_of_val(&run.listings[..])).chain(extents).sum()
     }
 }

@@ -1,0 +1,210 @@
+//! Finds what a rule's waiting calls say of a variable that is not yet bound. Comparisons, sums, differences, `abs`, `min`,
+//! `max` and `range` each imply linear inequalities, and a chain of those can lead from the variable to known values.
+//! So `(< {abs {- x y}} 5)` keeps `y` from `x - 5` to `x + 5`.
+
+use std::cmp::Ordering::Less;
+
+use smallvec::{SmallVec, smallvec};
+
+use super::pipeline::Pipeline;
+use super::window::{Reach, Window};
+use crate::arithmetic::comparison;
+use crate::builtin::Builtin;
+use crate::core::{Arg, Call, Literal};
+use crate::intrinsic::{Intrinsic, Operator, Primitive};
+
+/// Of a bound, and of an expression.
+const MOST_TERMS: usize = 8;
+const ONE: &Arg = &Arg::Int(1);
+
+/// Each is added, or with `false` subtracted.
+type Terms<'a> = SmallVec<[(bool, &'a Arg); 3]>;
+/// What an expression is made of, with repeats: known values, and the variable in question.
+type Leaves<'a> = Vec<&'a Arg>;
+
+/// Its terms come to at most 0, unless the arithmetic on its leaves overflows.
+struct Inequality<'a> {
+    terms: Terms<'a>,
+    leaves: Leaves<'a>,
+}
+
+/// Its terms come to a bound, unless the arithmetic of one of these expressions overflows.
+#[derive(Default)]
+struct Bound<'a> {
+    terms: Terms<'a>,
+    expressions: Vec<Leaves<'a>>,
+}
+
+/// The lesser and the greater of each two arguments that a call puts in order.
+fn ordered(call: &Call, is_unsigned: bool) -> SmallVec<[[&Arg; 2]; 2]> {
+    let is_less = match call.builtin() {
+        Some(Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on: Primitive::Unsigned })) => {
+            is_unsigned.then_some(true)
+        }
+        builtin => builtin.and_then(|builtin| comparison(builtin, Less)).filter(|_| !is_unsigned),
+    };
+    match (is_less, &call.args[..]) {
+        (Some(is_less), [left, right]) => smallvec![if is_less { [left, right] } else { [right, left] }],
+        (None, [low, high, value]) if call.builtin() == Some(Builtin::Range) && !is_unsigned => {
+            smallvec![[low, value], [value, high]]
+        }
+        _ => SmallVec::new(),
+    }
+}
+
+/// The operands and the result of a call that computes, with the sums that it keeps at most 0.
+fn implied(call: &Call) -> Option<(SmallVec<[&Arg; 2]>, &Arg, [Terms<'_>; 2])> {
+    let builtin = match call.builtin()? {
+        Builtin::Typed(Intrinsic { operator, on: Primitive::Signed }) => match operator {
+            Operator::Add => Builtin::Add,
+            Operator::Subtract => Builtin::Subtract,
+            Operator::Min => Builtin::Min,
+            Operator::Max => Builtin::Max,
+            _ => return None,
+        },
+        builtin => builtin,
+    };
+    let (a, b, result) = match (builtin, &call.args[..]) {
+        (Builtin::Add1 | Builtin::Sub1, [a, result]) => (a, ONE, result),
+        (Builtin::Abs, [a, result]) => {
+            return Some((smallvec![a], result, [true, false].map(|sign| smallvec![(sign, a), (false, result)])));
+        }
+        (_, [a, b, result]) => (a, b, result),
+        _ => return None,
+    };
+    let equation = |adds: bool| [true, false].map(|sign| smallvec![(sign, a), (sign == adds, b), (!sign, result)]);
+    let sums = match builtin {
+        Builtin::Add | Builtin::Add1 => equation(true),
+        Builtin::Subtract | Builtin::Sub1 => equation(false),
+        Builtin::Min | Builtin::Max => {
+            [a, b].map(|operand| smallvec![(builtin == Builtin::Max, operand), (builtin == Builtin::Min, result)])
+        }
+        _ => return None,
+    };
+    Some((smallvec![a, b], result, sums))
+}
+
+fn count(leaves: &[&Arg], arg: &Arg) -> i8 {
+    leaves.iter().filter(|leaf| **leaf == arg).count() as i8
+}
+
+/// The bounds on one variable: the lower, and then the upper.
+pub struct Bounds<'a> {
+    own: &'a Arg,
+    sides: [Vec<Bound<'a>>; 2],
+    pub is_unsigned: bool,
+}
+
+impl<'a> Bounds<'a> {
+    pub fn is_one_sided(&self) -> bool {
+        self.sides.iter().any(Vec::is_empty)
+    }
+
+    fn expressions(&self) -> impl Iterator<Item = &Leaves<'a>> {
+        self.sides.iter().flatten().flat_map(|bound| &bound.expressions)
+    }
+
+    /// The known values that they need, with repeats.
+    pub fn operands(&self) -> impl Iterator<Item = &'a Arg> {
+        let terms = self.sides.iter().flatten().flat_map(|bound| &bound.terms).map(|&(_, arg)| arg);
+        terms.chain(self.expressions().flatten().copied()).filter(|&arg| arg != self.own)
+    }
+
+    /// Over some operands, which include its own.
+    pub fn window(&self, operands: &[&Arg]) -> Window {
+        let weight = |bound: &Bound, operand: &Arg| {
+            bound
+                .terms
+                .iter()
+                .filter(|(_, arg)| *arg == operand)
+                .map(|&(is_added, _)| if is_added { 1 } else { -1 })
+                .sum()
+        };
+        let sum = |bound: &Bound| operands.iter().map(|operand| weight(bound, operand)).collect();
+        let most = |arg: &Arg| self.expressions().map(|leaves| count(leaves, arg)).max().unwrap_or(0);
+        let reach = || Reach { own: most(self.own), operands: operands.iter().map(|operand| most(operand)).collect() };
+        Window {
+            bounds: self.sides.each_ref().map(|side| side.iter().map(sum).collect()),
+            reach: self.expressions().any(|leaves| !leaves.is_empty()).then(reach),
+            is_unsigned: self.is_unsigned,
+        }
+    }
+}
+
+impl<'a> Pipeline<'a> {
+    /// Arithmetic counts only if it is on known values and on `own`, since no window could tell when any other overflows.
+    fn inequalities(&self, own: &'a Arg, is_unsigned: bool) -> Vec<Inequality<'a>> {
+        let calls = self.waiting.iter().filter_map(|&at| match &self.rule.body[at] {
+            Literal::Call(call @ Call { negated: None, .. }) => Some(call),
+            _ => None,
+        });
+        let compared = |[less, more]: [&'a Arg; 2]| Inequality {
+            terms: smallvec![(true, less), (false, more)],
+            leaves: Vec::new(),
+        };
+        let mut all = Vec::from_iter(calls.clone().flat_map(|call| ordered(call, is_unsigned)).map(compared));
+        let mut computing = Vec::from_iter(calls.filter(|_| !is_unsigned && !all.is_empty()).filter_map(implied));
+        let mut results: Vec<(&Arg, Leaves)> = Vec::new();
+        loop {
+            let leaves_of = |arg: &'a Arg| match arg == own || self.is_bound(arg) {
+                true => Some(vec![arg]),
+                false => results.iter().find(|(result, _)| *result == arg).map(|(_, leaves)| leaves.clone()),
+            };
+            let ready = computing.iter().enumerate().find_map(|(at, (operands, ..))| {
+                let leaves = operands.iter().map(|arg| leaves_of(arg)).collect::<Option<Vec<_>>>()?.concat();
+                (leaves.len() <= MOST_TERMS).then_some((at, leaves))
+            });
+            let Some((at, leaves)) = ready else { return all };
+            let (_, result, sums) = computing.remove(at);
+            all.extend(sums.map(|terms| Inequality { terms, leaves: leaves.clone() }));
+            results.push((result, leaves));
+        }
+    }
+
+    /// Solves an inequality for one side of `arg`. `tried` has the sides of variables that are not to be followed again.
+    fn solve(
+        &self,
+        all: &[Inequality<'a>],
+        inequality: &Inequality<'a>,
+        (is_upper, arg): (bool, &'a Arg),
+        tried: &mut Vec<(bool, &'a Arg)>,
+    ) -> Option<Bound<'a>> {
+        let own = inequality.terms.iter().position(|&term| term == (is_upper, arg))?;
+        let mut bound = Bound { expressions: vec![inequality.leaves.clone()], ..Bound::default() };
+        for (_, &(sign, other)) in inequality.terms.iter().enumerate().filter(|&(at, _)| at != own) {
+            let (is_added, side) = (sign != is_upper, (!sign, other));
+            if self.is_bound(other) {
+                bound.terms.push((is_added, other));
+                continue;
+            }
+            if tried.contains(&side) {
+                return None;
+            }
+            tried.push(side);
+            let mut others = all.iter().filter(|next| !std::ptr::eq(*next, inequality));
+            let Bound { terms, expressions } = others.find_map(|next| self.solve(all, next, side, tried))?;
+            bound.terms.extend(terms.into_iter().map(|(sign, term)| (sign == is_added, term)));
+            bound.expressions.extend(expressions);
+        }
+        (bound.terms.len() <= MOST_TERMS).then_some(bound)
+    }
+
+    /// Those that vary with what is known, if there are any.
+    pub fn bounds(&self, own: &'a Arg) -> Option<Bounds<'a>> {
+        let is_computed = |&at: &usize| matches!(&self.rule.body[at], Literal::Call(call) if call.args.contains(own));
+        if self.is_bound(own) || !self.waiting.iter().any(is_computed) {
+            return None;
+        }
+        [false, true].into_iter().find_map(|is_unsigned| {
+            let all = self.inequalities(own, is_unsigned);
+            let sides = [false, true].map(|is_upper| {
+                let solved = all
+                    .iter()
+                    .filter_map(|first| self.solve(&all, first, (is_upper, own), &mut vec![(false, own), (true, own)]));
+                let varying = solved.filter(|bound| bound.terms.iter().any(|(_, arg)| arg.var().is_some()));
+                Vec::from_iter(varying.take(if is_unsigned { 1 } else { MOST_TERMS }))
+            });
+            sides.iter().any(|side| !side.is_empty()).then_some(Bounds { own, sides, is_unsigned })
+        })
+    }
+}

@@ -1,0 +1,61 @@
+//! A *window* says where the numbers in one column must lie, given some operands. It is worked out in floats, and may let in
+//! too much, since the rule's own tests still follow.
+
+use smallvec::{SmallVec, smallvec};
+
+/// Of the operands' sizes, more than all rounding can move a bound: the rule's own, and that of the sums here.
+const SLACK: f64 = 1.0 / (1u64 << 44) as f64;
+/// No sum of a smaller size overflows or wraps.
+const LARGEST_SAFE: f64 = (1u64 << 62) as f64 * (1.0 - SLACK);
+
+/// A weight for each operand.
+pub type Sum = Vec<i8>;
+
+/// Each is from one number to another, with both.
+pub type Spans = SmallVec<[(f64, f64); 3]>;
+
+/// The most that the rule's arithmetic adds up: so many times the column, and so many times each operand.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Reach {
+    pub own: i8,
+    pub operands: Sum,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Window {
+    /// What the column is at least, and at most.
+    pub bounds: [Vec<Sum>; 2],
+    /// If the bounds rest on arithmetic.
+    pub reach: Option<Reach>,
+    /// Negative integers come after all others. Then each side has one operand at most.
+    pub is_unsigned: bool,
+}
+
+fn total(sum: &Sum, operands: impl Iterator<Item = f64>) -> f64 {
+    sum.iter().zip(operands).map(|(&weight, operand)| f64::from(weight) * operand).sum()
+}
+
+impl Window {
+    /// None of them has numbers on both sides of where the order starts again.
+    #[inline]
+    pub fn spans(&self, operands: &[f64]) -> Spans {
+        let totals = |side: usize| self.bounds[side].iter().map(|sum| total(sum, operands.iter().copied()));
+        let (low, high) = (totals(0).fold(f64::NEG_INFINITY, f64::max), totals(1).fold(f64::INFINITY, f64::min));
+        if self.is_unsigned {
+            let (starts_large, ends_small) = (low < 0.0 && low.is_finite(), high >= 0.0 && high.is_finite());
+            let small = (low.max(0.0), if ends_small { high } else { f64::INFINITY });
+            let large = (if starts_large { low } else { f64::NEG_INFINITY }, high.min(-1.0));
+            return [(!starts_large).then_some(small), (!ends_small).then_some(large)].into_iter().flatten().collect();
+        }
+        let Some(reach) = &self.reach else { return smallvec![(low, high)] };
+        let sizes = operands.iter().map(|operand| operand.abs());
+        let (room, slack) = (LARGEST_SAFE - total(&reach.operands, sizes.clone()), SLACK * sizes.sum::<f64>());
+        if room <= 0.0 || slack > LARGEST_SAFE {
+            return smallvec![(f64::NEG_INFINITY, f64::INFINITY)];
+        }
+        // Where the arithmetic may wrap or overflow, the rule itself must say what follows.
+        let safe = room / f64::from(reach.own);
+        let tails = [(f64::NEG_INFINITY, -safe), (safe, f64::INFINITY)].into_iter().filter(|_| reach.own > 0);
+        tails.chain([(low - slack, high + slack)]).collect()
+    }
+}

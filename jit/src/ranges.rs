@@ -1,0 +1,105 @@
+//! Emits the loop over the records that an ordered link has within some windows, and finds those for it and for the walker.
+
+use std::cmp::Ordering;
+
+use cranelift_codegen::ir::Value;
+use cranelift_codegen::ir::types::I64;
+use slog_frontend::plan::ir::{self, Operand, Reg, Window};
+use slog_frontend::text::Datum;
+use slog_rt::table::{Listing, SortedRecords, TableId};
+use slog_rt::values::Values;
+use slog_rt::word::{Tagged, Word};
+use smallvec::SmallVec;
+
+use crate::builtins::datum;
+use crate::emitter::Emitter;
+use crate::helpers::{DONE, WAITING};
+use crate::machine::{Machine, Worker};
+
+/// Each is in order. Nothing, if another rank has been asked for an operand.
+pub fn slices<'a>(
+    sorted: &'a SortedRecords,
+    values: &Values,
+    (group, operands): (&[Word], &[Tagged]),
+    windows: &[Window],
+) -> Option<SmallVec<[&'a [Listing]; 16]>> {
+    let (mut sizes, mut slices) = (SmallVec::<[f64; 8]>::new(), SmallVec::new());
+    for &operand in operands {
+        let Datum::Number(number) = datum(operand, values)? else { return Some(slices) };
+        sizes.push(number.to_f64());
+    }
+    let second = windows.get(1).map(|window| window.spans(&sizes));
+    for span in windows[0].spans(&sizes) {
+        sorted.between(group, span, second.as_deref(), &mut |slice| slices.push(slice));
+    }
+    slices.extend(Some(&sorted.unplaced[..]).filter(|unplaced| !unplaced.is_empty()));
+    Some(slices)
+}
+
+/// Replaces the words of a key and the tagged operands, in a frame, by the start and the end of each of the [`slices`].
+///
+/// # Safety
+/// `windows` points at `count` windows.
+unsafe extern "C" fn between(
+    machine: &mut Machine,
+    frame: usize,
+    link: u64,
+    windows: *const Window,
+    count: usize,
+    operands: usize,
+) -> i64 {
+    let Machine { values, loan, worker: Worker { frames, .. }, .. } = machine;
+    let (group, operands) = frames[frame].split_at(frames[frame].len() - operands);
+    // SAFETY: the caller's promise.
+    let (sorted, windows) =
+        (&loan.get(TableId(link as u32)).sorted, unsafe { std::slice::from_raw_parts(windows, count) });
+    let Some(slices) = slices(sorted, values, (bytemuck::cast_slice(group), operands), windows) else { return WAITING };
+    frames[frame].clear();
+    frames[frame].extend(slices.into_iter().map(<[_]>::as_ptr_range).flat_map(|it| [it.start as i64, it.end as i64]));
+    DONE
+}
+
+impl Emitter<'_, '_, '_> {
+    /// As `each`, through an ordered link. The windows are the kernel's own, which outlives its code.
+    pub fn each_between(
+        &mut self,
+        table: ir::Table,
+        (link, group): &(ir::Table, Vec<Operand>),
+        (operands, windows, extreme): (&[Operand], &[Window], Option<Ordering>),
+        key: &[Option<Reg>],
+    ) -> Value {
+        let (frame, inputs) = (self.open_frame(), self.values(&[group, operands].concat()));
+        self.push_results(frame, inputs);
+        let constants = [link.id as usize, windows.as_ptr().expose_provenance(), windows.len(), operands.len()];
+        let constants = constants.map(|constant| self.asm.constant(constant));
+        let status = self.asm.call(between as _, &[&[self.machine, frame][..], &constants].concat());
+        let slice = self.each_row(status, frame, 2);
+        let (begin, end) = (self.asm.load(slice, 0), self.asm.load(slice, 8));
+        let listing = match extreme {
+            Some(extreme) => self.each_until_match([begin, end], extreme),
+            None => self.asm.repeat(begin, end, size_of::<Listing>(), &mut self.next),
+        };
+        self.charge(1);
+        let (record, records) = (self.asm.load32(listing, Listing::RECORD), self.table(table.id));
+        let address = self.asm.record(records, self.asm.shape(table), record);
+        self.bind_words(address, key);
+        self.asm.payload(address, self.asm.shape(table))
+    }
+
+    /// Loops over a slice from one end, and leaves it after the listings of the size that has first led to a match.
+    fn each_until_match(&mut self, [begin, end]: [Value; 2], extreme: Ordering) -> Value {
+        let (matched, none, next_slice) = (self.asm.builder.declare_var(I64), self.asm.constant(0), self.next);
+        self.asm.builder.def_var(matched, none);
+        let mut listing = self.asm.repeat(begin, end, size_of::<Listing>(), &mut self.next);
+        if extreme.is_gt() {
+            let (read, last) = (self.asm.sub(listing, begin), self.asm.sub(end, size_of::<Listing>()));
+            listing = self.asm.sub(last, read);
+        }
+        let (size, best) = (self.asm.load(listing, Listing::SIZE), self.asm.builder.use_var(matched));
+        let wanted = self.asm.select(best, best, size);
+        let is_past = self.asm.ne(size, wanted);
+        self.asm.jump_if(is_past, next_slice, &[]);
+        self.on_match = Some((matched, size));
+        listing
+    }
+}

@@ -1,0 +1,101 @@
+//! Random joins on comparisons between sums, over enough facts that they use ordered links. Some of the numbers are so
+//! large that sums wrap, overflow or round.
+
+use proptest::prelude::*;
+use proptest::sample::select;
+
+const FACTS: usize = 40;
+const SLOG_ODDITIES: [&str; 10] = [
+    "4611686018427387903",
+    "-4611686018427387904",
+    "2305843009213693952",
+    "1700000000000000001",
+    "1700000000000000003",
+    "5000000000",
+    "2.5",
+    "3.0",
+    "1e17",
+    "\"a\"",
+];
+const SOUFFLE_ODDITIES: [i64; 7] =
+    [i64::MAX, i64::MAX - 2, i64::MIN + 1, 1 << 62, (1 << 60) + 1, (1 << 60) + 3, 5 << 30];
+
+#[derive(Clone, Debug)]
+enum Expression {
+    Leaf(&'static str),
+    Applied(&'static str, Box<[Expression; 2]>),
+}
+
+impl Expression {
+    fn text(&self, is_slog: bool) -> String {
+        let (operator, [a, b]) = match self {
+            Self::Leaf(leaf) => return leaf.to_string(),
+            Self::Applied(operator, operands) => (*operator, operands.each_ref().map(|it| it.text(is_slog))),
+        };
+        match (operator, is_slog) {
+            ("abs", true) => format!("{{abs {{- {a} {b}}}}}"),
+            ("abs", false) => format!("max({a} - {b}, {b} - {a})"),
+            (_, true) => format!("{{{operator} {a} {b}}}"),
+            ("min" | "max", false) => format!("{operator}({a}, {b})"),
+            (_, false) => format!("({a} {operator} {b})"),
+        }
+    }
+}
+
+type Comparison = (&'static str, Expression, Expression);
+
+/// The comparisons of each rule, and what it keeps of their matches.
+fn rules() -> impl Strategy<Value = Vec<(Vec<Comparison>, &'static str)>> {
+    let side = |leaves: &'static [&'static str]| {
+        let operator = select(&["+", "-", "-", "abs", "min", "max"][..]);
+        select(leaves).prop_map(Expression::Leaf).prop_recursive(2, 4, 2, move |inner| {
+            (operator.clone(), [inner.clone(), inner])
+                .prop_map(|(it, operands)| Expression::Applied(it, operands.into()))
+        })
+    };
+    let comparison = (select(&["<", "<=", ">", ">="][..]), side(&["p", "p", "q", "x"]), side(&["x", "x", "y", "4"]));
+    prop::collection::vec((prop::collection::vec(comparison, 1..4), select(&["all", "all", "min", "max"][..])), 1..5)
+}
+
+fn rows<T: Clone + std::fmt::Debug + ToString>(oddities: &'static [T]) -> impl Strategy<Value = Vec<[String; 2]>> {
+    let cell = move |odd| {
+        let oddity = select(oddities).prop_map(|it| it.to_string());
+        prop_oneof![20 => (-30..30).prop_map(|n: i32| n.to_string()), odd => oddity]
+    };
+    (0..3u32).prop_flat_map(move |odd| prop::collection::vec([cell(odd), cell(odd)], 2 * FACTS))
+}
+
+pub fn slog() -> impl Strategy<Value = String> {
+    (rows(&SLOG_ODDITIES), rules()).prop_map(|(rows, rules)| {
+        let facts = rows.iter().zip(["a", "b"].iter().cycle()).map(|([x, y], name)| format!("({name} {x} {y})\n"));
+        let rules = rules.iter().enumerate().map(|(number, (comparisons, kept))| {
+            let tests = comparisons.iter().map(|(it, a, b)| format!("({it} {} {})", a.text(true), b.text(true)));
+            let body = format!("(a x y) (b p q) (number? p) {}", String::from_iter(tests));
+            match *kept {
+                "all" => format!("[{body} --> (r{number} x y p q)]\n"),
+                _ => format!("(lattice r{number} {kept}) [{body} --> (r{number} x y p)]\n"),
+            }
+        });
+        facts.chain(rules).collect()
+    })
+}
+
+pub fn souffle() -> impl Strategy<Value = String> {
+    (rows(&SOUFFLE_ODDITIES), rules(), any::<bool>()).prop_map(|(rows, rules, is_unsigned)| {
+        let sort = if is_unsigned { "unsigned" } else { "number" };
+        let spelt =
+            |cell: &String| if is_unsigned { (cell.parse::<i64>().unwrap() as u64).to_string() } else { cell.clone() };
+        let facts = rows.iter().zip(["a", "b"].iter().cycle());
+        let facts = facts.map(|([x, y], name)| format!("{name}({}, {}).\n", spelt(x), spelt(y)));
+        let rules = rules.iter().enumerate().map(|(number, (comparisons, kept))| {
+            let tests = comparisons.iter().map(|(it, a, b)| format!(", {} {it} {}", a.text(false), b.text(false)));
+            let (head, tests) =
+                (format!(".decl r{number}(x: T, y: T, p: T, q: T)\nr{number}"), String::from_iter(tests));
+            match *kept {
+                "all" => format!("{head}(x, y, p, q) :- a(x, y), b(p, q){tests}.\n"),
+                _ => format!("{head}(x, y, m, 0) :- a(x, y), m = {kept} p : {{ b(p, q){tests} }}.\n"),
+            }
+        });
+        [format!(".type T <: {sort}\n.decl a, b(x: T, y: T)\n")].into_iter().chain(facts).chain(rules).collect()
+    })
+}
