@@ -257,6 +257,7 @@ fn windows_intervals_and_nearest_values_take_linear_work() {
         ("[(edge x _) (edge y _) (edge z _) (< x z) (< z y) (< y {+ x 25}) --> (found x y)]", 2998),
         ("[(edge p q) (edge u v) (<= p v) (<= u q) --> (found p u)]", 3000),
         ("(found 0 0) [(found x _) (edge p q) (<= p x) (< x q) --> (found {+ q 3} p)]", 3001),
+        ("[(edge x _) (edge y _) (> {- y x} 95) --> (found x 0)]", 2990),
         ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
     ];
     let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use cranelift_codegen::ir::Value;
 use cranelift_codegen::ir::types::I64;
-use slog_frontend::plan::ir::{self, Operand, Reg, Window};
+use slog_frontend::plan::ir::{self, Operand, Reg, Spans, Window};
 use slog_frontend::text::Datum;
 use slog_rt::table::{Listing, SortedRecords, TableId};
 use slog_rt::values::Values;
@@ -28,9 +28,14 @@ pub fn slices<'a>(
         let Datum::Number(number) = datum(operand, values)? else { return Some(slices) };
         sizes.push(number.to_f64());
     }
-    let second = windows.get(1).map(|window| window.spans(&sizes));
-    for span in windows[0].spans(&sizes) {
+    let (Spans { inside, tails }, second) = (windows[0].spans(&sizes), windows.get(1).map(|it| it.spans(&sizes)));
+    let second = second.map(|it| SmallVec::<[_; 4]>::from_iter(it.inside.into_iter().chain(it.tails)));
+    for span in inside {
         sorted.between(group, span, second.as_deref(), &mut |slice| slices.push(slice));
+    }
+    // A kernel may leave a slice at its first match.
+    for span in tails {
+        sorted.between(group, span, second.as_deref(), &mut |slice| slices.extend(slice.chunks(1)));
     }
     slices.extend(Some(&sorted.unplaced[..]).filter(|unplaced| !unplaced.is_empty()));
     Some(slices)

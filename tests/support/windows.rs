@@ -54,7 +54,7 @@ fn rules() -> impl Strategy<Value = Vec<(Vec<Comparison>, &'static str)>> {
         })
     };
     let comparison = (select(&["<", "<=", ">", ">="][..]), side(&["p", "p", "q", "x"]), side(&["x", "x", "y", "4"]));
-    prop::collection::vec((prop::collection::vec(comparison, 1..4), select(&["all", "all", "min", "max"][..])), 1..5)
+    prop::collection::vec((prop::collection::vec(comparison, 1..4), select(&["all", "any", "min", "max"][..])), 1..5)
 }
 
 fn rows<T: Clone + std::fmt::Debug + ToString>(oddities: &'static [T]) -> impl Strategy<Value = Vec<[String; 2]>> {
@@ -73,6 +73,7 @@ pub fn slog() -> impl Strategy<Value = String> {
             let body = format!("(a x y) (b p q) (number? p) {}", String::from_iter(tests));
             match *kept {
                 "all" => format!("[{body} --> (r{number} x y p q)]\n"),
+                "any" => format!("[{body} --> (r{number} x y)]\n"),
                 _ => format!("(lattice r{number} {kept}) [{body} --> (r{number} x y p)]\n"),
             }
         });
@@ -93,6 +94,7 @@ pub fn souffle() -> impl Strategy<Value = String> {
                 (format!(".decl r{number}(x: T, y: T, p: T, q: T)\nr{number}"), String::from_iter(tests));
             match *kept {
                 "all" => format!("{head}(x, y, p, q) :- a(x, y), b(p, q){tests}.\n"),
+                "any" => format!("{head}(x, y, 0, 0) :- a(x, y), b(p, q){tests}.\n"),
                 _ => format!("{head}(x, y, m, 0) :- a(x, y), m = {kept} p : {{ b(p, q){tests} }}.\n"),
             }
         });

@@ -19,20 +19,25 @@ const ONE: &Arg = &Arg::Int(1);
 
 /// Each is added, or with `false` subtracted.
 type Terms<'a> = SmallVec<[(bool, &'a Arg); 3]>;
-/// What an expression is made of, with repeats: known values, and the variable in question.
-type Leaves<'a> = Vec<&'a Arg>;
 
-/// Its terms come to at most 0, unless the arithmetic on its leaves overflows.
-struct Inequality<'a> {
-    terms: Terms<'a>,
-    leaves: Leaves<'a>,
+/// The result of the call at a position in the body.
+#[derive(Clone)]
+struct Expression<'a> {
+    at: usize,
+    /// What it is made of, with repeats: known values, and the variable in question.
+    leaves: Vec<&'a Arg>,
 }
 
-/// Its terms come to a bound, unless the arithmetic of one of these expressions overflows.
-#[derive(Default)]
+/// Its terms come to at most 0, unless its expression overflows.
+struct Inequality<'a> {
+    terms: Terms<'a>,
+    expression: Option<Expression<'a>>,
+}
+
+/// Its terms come to a bound, unless one of its expressions overflows.
 struct Bound<'a> {
     terms: Terms<'a>,
-    expressions: Vec<Leaves<'a>>,
+    expressions: Vec<Expression<'a>>,
 }
 
 /// The lesser and the greater of each two arguments that a call puts in order.
@@ -100,14 +105,19 @@ impl<'a> Bounds<'a> {
         self.sides.iter().any(Vec::is_empty)
     }
 
-    fn expressions(&self) -> impl Iterator<Item = &Leaves<'a>> {
+    fn expressions(&self) -> impl Iterator<Item = &Expression<'a>> {
         self.sides.iter().flatten().flat_map(|bound| &bound.expressions)
+    }
+
+    /// Whether their window has all the values for which the call at this position could overflow in its tails.
+    pub fn covers(&self, at: usize) -> bool {
+        self.expressions().any(|expression| expression.at == at)
     }
 
     /// The known values that they need, with repeats.
     pub fn operands(&self) -> impl Iterator<Item = &'a Arg> {
         let terms = self.sides.iter().flatten().flat_map(|bound| &bound.terms).map(|&(_, arg)| arg);
-        terms.chain(self.expressions().flatten().copied()).filter(|&arg| arg != self.own)
+        terms.chain(self.expressions().flat_map(|it| &it.leaves).copied()).filter(|&arg| arg != self.own)
     }
 
     /// Over some operands, which include its own.
@@ -121,11 +131,11 @@ impl<'a> Bounds<'a> {
                 .sum()
         };
         let sum = |bound: &Bound| operands.iter().map(|operand| weight(bound, operand)).collect();
-        let most = |arg: &Arg| self.expressions().map(|leaves| count(leaves, arg)).max().unwrap_or(0);
+        let most = |arg: &Arg| self.expressions().map(|it| count(&it.leaves, arg)).max().unwrap_or(0);
         let reach = || Reach { own: most(self.own), operands: operands.iter().map(|operand| most(operand)).collect() };
         Window {
             bounds: self.sides.each_ref().map(|side| side.iter().map(sum).collect()),
-            reach: self.expressions().any(|leaves| !leaves.is_empty()).then(reach),
+            reach: self.expressions().next().map(|_| reach()),
             is_unsigned: self.is_unsigned,
         }
     }
@@ -135,28 +145,28 @@ impl<'a> Pipeline<'a> {
     /// Arithmetic counts only if it is on known values and on `own`, since no window could tell when any other overflows.
     fn inequalities(&self, own: &'a Arg, is_unsigned: bool) -> Vec<Inequality<'a>> {
         let calls = self.waiting.iter().filter_map(|&at| match &self.rule.body[at] {
-            Literal::Call(call @ Call { negated: None, .. }) => Some(call),
+            Literal::Call(call @ Call { negated: None, .. }) => Some((at, call)),
             _ => None,
         });
-        let compared = |[less, more]: [&'a Arg; 2]| Inequality {
-            terms: smallvec![(true, less), (false, more)],
-            leaves: Vec::new(),
-        };
-        let mut all = Vec::from_iter(calls.clone().flat_map(|call| ordered(call, is_unsigned)).map(compared));
-        let mut computing = Vec::from_iter(calls.filter(|_| !is_unsigned && !all.is_empty()).filter_map(implied));
-        let mut results: Vec<(&Arg, Leaves)> = Vec::new();
+        let compared =
+            |[less, more]: [&'a Arg; 2]| Inequality { terms: smallvec![(true, less), (false, more)], expression: None };
+        let mut all = Vec::from_iter(calls.clone().flat_map(|(_, call)| ordered(call, is_unsigned)).map(compared));
+        let calls = calls.filter(|_| !is_unsigned && !all.is_empty());
+        let mut computing = Vec::from_iter(calls.filter_map(|(at, call)| Some((at, implied(call)?))));
+        let mut results: Vec<(&Arg, Vec<&Arg>)> = Vec::new();
         loop {
             let leaves_of = |arg: &'a Arg| match arg == own || self.is_bound(arg) {
                 true => Some(vec![arg]),
                 false => results.iter().find(|(result, _)| *result == arg).map(|(_, leaves)| leaves.clone()),
             };
-            let ready = computing.iter().enumerate().find_map(|(at, (operands, ..))| {
+            let ready = computing.iter().enumerate().find_map(|(number, (_, (operands, ..)))| {
                 let leaves = operands.iter().map(|arg| leaves_of(arg)).collect::<Option<Vec<_>>>()?.concat();
-                (leaves.len() <= MOST_TERMS).then_some((at, leaves))
+                (leaves.len() <= MOST_TERMS).then_some((number, leaves))
             });
-            let Some((at, leaves)) = ready else { return all };
-            let (_, result, sums) = computing.remove(at);
-            all.extend(sums.map(|terms| Inequality { terms, leaves: leaves.clone() }));
+            let Some((number, leaves)) = ready else { return all };
+            let (at, (_, result, sums)) = computing.remove(number);
+            let expression = Some(Expression { at, leaves: leaves.clone() });
+            all.extend(sums.map(|terms| Inequality { terms, expression: expression.clone() }));
             results.push((result, leaves));
         }
     }
@@ -170,7 +180,7 @@ impl<'a> Pipeline<'a> {
         tried: &mut Vec<(bool, &'a Arg)>,
     ) -> Option<Bound<'a>> {
         let own = inequality.terms.iter().position(|&term| term == (is_upper, arg))?;
-        let mut bound = Bound { expressions: vec![inequality.leaves.clone()], ..Bound::default() };
+        let mut bound = Bound { terms: Terms::new(), expressions: Vec::from_iter(inequality.expression.clone()) };
         for (_, &(sign, other)) in inequality.terms.iter().enumerate().filter(|&(at, _)| at != own) {
             let (is_added, side) = (sign != is_upper, (!sign, other));
             if self.is_bound(other) {

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-pub use super::window::Window;
+pub use super::window::{Spans, Window};
 use crate::builtin::Builtin;
 
 /// How many [`Step::Gather`]s a kernel may have.
@@ -115,7 +115,7 @@ pub enum Step {
         /// Those of the windows, which are tagged.
         operands: Vec<Operand>,
         windows: Vec<Window>,
-        /// Of the records that match all the remaining steps, only those with the least or the greatest first column count.
+        /// Of the records that match all the remaining steps, those with the least or the greatest first column will do.
         extreme: Option<Ordering>,
         key: Vec<Option<Reg>>,
         payload: Reg,

@@ -63,24 +63,28 @@ impl<'a> Pipeline<'a> {
         }
     }
 
-    /// As `extreme_kept`, if the rule's one head has this variable last, and then makes its other arguments single values.
-    /// The values that are passed over must be unable to end the run.
-    fn only_extreme(&mut self, arg: &Arg, is_unsigned: bool) -> Option<Ordering> {
-        let [head] = &self.rule.heads[..] else { return None };
-        let (_, group) = head.args.split_last().filter(|(last, _)| *last == arg)?;
+    /// From which end to try the values of a column, if the first that matches gives the heads all that any could. Then it
+    /// makes their other arguments single values. Those that are passed over must be unable to end the run.
+    fn end_to_start_from(&mut self, arg: &Arg, bounds: &Bounds) -> Option<Ordering> {
         let is_harmless = |&at: &usize| match &self.rule.body[at] {
             Literal::Call(call) => call.builtin().is_some_and(|builtin| {
                 let inputs = &call.args[..call.args.len() - builtin.results()];
                 matches!(builtin, Builtin::Typed(_) | Builtin::Min | Builtin::Max)
                     || builtin.results() == 0
                     || inputs.iter().all(|input| self.is_bound(input))
+                    || bounds.covers(at)
             }),
             _ => true,
         };
-        let may_stop = group.iter().all(|arg| self.is_bound(arg)) && self.waiting.iter().all(is_harmless);
-        let extreme = may_stop.then(|| self.extreme_kept(head.rel, is_unsigned))??;
+        let [head] = &self.rule.heads[..] else { return None };
+        let group = head.args.strip_suffix(std::slice::from_ref(arg)).unwrap_or(&head.args);
+        if !group.iter().all(|arg| self.is_bound(arg)) || !self.waiting.iter().all(is_harmless) {
+            return None;
+        }
+        let is_kept = group.len() < head.args.len();
+        let end = if is_kept { self.extreme_kept(head.rel, bounds.is_unsigned)? } else { Ordering::Less };
         group.iter().for_each(|arg| _ = self.word(arg));
-        Some(extreme)
+        Some(end)
     }
 
     pub fn join_range(&mut self, atom: &'a Atom, (first, second): Range) {
@@ -90,7 +94,7 @@ impl<'a> Pipeline<'a> {
         let mut known: Vec<&Arg> = Vec::new();
         bounds.iter().flat_map(Bounds::operands).for_each(|arg| known.extend((!known.contains(&arg)).then_some(arg)));
         let operands = known.iter().map(|arg| self.tagged(arg)).collect();
-        let extreme = self.only_extreme(&atom.args[first], bounds[0].is_unsigned);
+        let extreme = self.end_to_start_from(&atom.args[first], &bounds[0]);
         // Records are what is ordered, so the columns must be in the key. One past the last leaves the sets nothing.
         let vector = primary.vector.map(|vector| if columns.contains(&vector) { atom.args.len() } else { vector });
         let given = Vec::from_iter(self.given_columns(atom).into_iter().filter(|&own| Some(own) != vector));
@@ -102,7 +106,10 @@ impl<'a> Pipeline<'a> {
         let key = Vec::from_iter(index.key_columns().map(|_| Some(self.reg(Class::Word))));
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
         let found = match () {
-            () if extreme.is_some() => FIRST_MATCH,
+            // Another atom may well rule out nearly all.
+            () if extreme.is_some() && self.waiting.iter().all(|&at| self.rule.body[at].atom().is_none()) => {
+                FIRST_MATCH
+            }
             () if second.is_none() && bounds[0].is_one_sided() => facts / 2.0,
             () => facts.powf(0.25),
         };

@@ -11,8 +11,16 @@ const LARGEST_SAFE: f64 = (1u64 << 62) as f64 * (1.0 - SLACK);
 /// A weight for each operand.
 pub type Sum = Vec<i8>;
 
-/// Each is from one number to another, with both.
-pub type Spans = SmallVec<[(f64, f64); 3]>;
+/// From one number to another, with both.
+pub type Span = (f64, f64);
+
+/// Where a column's numbers may be. No span has numbers on both sides of where the order starts again.
+#[derive(Default)]
+pub struct Spans {
+    pub inside: SmallVec<[Span; 2]>,
+    /// Where the rule's arithmetic may wrap or overflow, so that it must try every number itself.
+    pub tails: SmallVec<[Span; 2]>,
+}
 
 /// The most that the rule's arithmetic adds up: so many times the column, and so many times each operand.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -36,7 +44,6 @@ fn total(sum: &Sum, operands: impl Iterator<Item = f64>) -> f64 {
 }
 
 impl Window {
-    /// None of them has numbers on both sides of where the order starts again.
     #[inline]
     pub fn spans(&self, operands: &[f64]) -> Spans {
         let totals = |side: usize| self.bounds[side].iter().map(|sum| total(sum, operands.iter().copied()));
@@ -45,17 +52,17 @@ impl Window {
             let (starts_large, ends_small) = (low < 0.0 && low.is_finite(), high >= 0.0 && high.is_finite());
             let small = (low.max(0.0), if ends_small { high } else { f64::INFINITY });
             let large = (if starts_large { low } else { f64::NEG_INFINITY }, high.min(-1.0));
-            return [(!starts_large).then_some(small), (!ends_small).then_some(large)].into_iter().flatten().collect();
+            let inside = [(!starts_large).then_some(small), (!ends_small).then_some(large)];
+            return Spans { inside: inside.into_iter().flatten().collect(), ..Spans::default() };
         }
-        let Some(reach) = &self.reach else { return smallvec![(low, high)] };
+        let Some(reach) = &self.reach else { return Spans { inside: smallvec![(low, high)], ..Spans::default() } };
         let sizes = operands.iter().map(|operand| operand.abs());
         let (room, slack) = (LARGEST_SAFE - total(&reach.operands, sizes.clone()), SLACK * sizes.sum::<f64>());
         if room <= 0.0 || slack > LARGEST_SAFE {
-            return smallvec![(f64::NEG_INFINITY, f64::INFINITY)];
+            return Spans { tails: smallvec![(f64::NEG_INFINITY, f64::INFINITY)], ..Spans::default() };
         }
-        // Where the arithmetic may wrap or overflow, the rule itself must say what follows.
         let safe = room / f64::from(reach.own);
         let tails = [(f64::NEG_INFINITY, -safe), (safe, f64::INFINITY)].into_iter().filter(|_| reach.own > 0);
-        tails.chain([(low - slack, high + slack)]).collect()
+        Spans { inside: smallvec![(low - slack, high + slack)], tails: tails.collect() }
     }
 }
