@@ -248,9 +248,9 @@ fn a_rule_whose_guard_fails_is_not_run() {
     assert_eq!(guarded.total("ranks", "rows_visited"), plain.total("ranks", "rows_visited"));
 }
 
-/// Each would try every pair of 3,000 facts, without a window.
+/// Each would try every pair of 3,000 facts, as it is written.
 #[test]
-fn windows_intervals_and_nearest_values_take_linear_work() {
+fn windows_intervals_and_computed_keys_take_linear_work() {
     let slog = [
         ("[(edge x _) (edge _ y) (< {abs {- x y}} 9) --> (found x y)]", 5999),
         ("[(edge x _) (edge _ y) (< x {+ y 9}) (< y {+ x 9}) --> (found x y)]", 5999),
@@ -258,6 +258,12 @@ fn windows_intervals_and_nearest_values_take_linear_work() {
         ("[(edge p q) (edge u v) (<= p v) (<= u q) --> (found p u)]", 3000),
         ("(found 0 0) [(found x _) (edge p q) (<= p x) (< x q) --> (found {+ q 3} p)]", 3001),
         ("[(edge x _) (edge y _) (> {- y x} 95) --> (found x 0)]", 2990),
+        ("[(edge x _) (edge y _) (= {* x 2} {* y 3}) --> (found x y)]", 1000),
+        ("(found 0 0) [(found k y) (edge p q) (= y {- {* p 2} {- q 7}}) --> (found k {+ y 10})]", 3001),
+        (
+            "[(edge p _) --> (span 0 p 8)] (found 0 0) [(found k x) (span k p n) (<= p x) (< x {+ p n}) --> (found k {+ p 10})]",
+            3001,
+        ),
         ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
     ];
     let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";
@@ -278,7 +284,7 @@ fn windows_intervals_and_nearest_values_take_linear_work() {
             sizes: ALONE.run(&arguments).success(),
             stats: serde_json::from_str(&folder.read("stats")).unwrap(),
         };
-        assert!(run.sizes.ends_with(&size), "{program}: {}", run.sizes);
+        assert!(run.sizes.contains(&size), "{program}: {}", run.sizes);
         assert!(run.total("ranks", "rows_visited") < 100 * 3000, "{program}: {}", run.stats);
     }
 }

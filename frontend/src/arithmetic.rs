@@ -48,6 +48,10 @@ pub fn apply(builtin: Builtin, left: Number, right: Number) -> Answer {
     }
     let (x, y) = (left.to_f64(), right.to_f64());
     match (builtin, left, right) {
+        (Overflows(number), ..) => match apply(Builtin::numbered(number.into()), left, right) {
+            Answer::Overflow(_) => Answer::Holds,
+            _ => Answer::NoMatch,
+        },
         (Min, ..) => Answer::Value(left.extreme(right, Ordering::Less)),
         (Max, ..) => Answer::Value(left.extreme(right, Ordering::Greater)),
         (ToFloat, ..) => float(x),

@@ -47,7 +47,8 @@ pub enum Builtin {
     Depth,
     TermLess,
     Text(TextOp),
-    /// These three have no names in Slog.
+    /// Holds of operands for which the built-in with this number overflows. It and the next three have no names in Slog.
+    Overflows(u8),
     Typed(Intrinsic),
     Ordinal,
     Foreign(Linkage),
@@ -167,18 +168,25 @@ impl Builtin {
             Ordinal => "ord",
             Foreign(_) => "functor",
             Registered(_) => "function",
-            _ => NAMES[self.number()].0,
+            _ => NAMES[self.number() % NAMES.len()].0,
         }
     }
 
     /// How generated code names it.
     pub fn number(self) -> usize {
-        NAMES.iter().position(|entry| entry.3 == self).expect("it has a name in Slog")
+        match self {
+            Overflows(number) => NAMES.len() + usize::from(number),
+            _ => NAMES.iter().position(|entry| entry.3 == self).expect("it has a name in Slog"),
+        }
     }
 
     #[inline]
     pub fn numbered(number: usize) -> Self {
-        NAMES[number].3
+        NAMES.get(number).map_or_else(|| Overflows((number - NAMES.len()) as u8), |entry| entry.3)
+    }
+
+    pub fn overflow_test(self) -> Self {
+        Overflows(self.number() as u8)
     }
 
     /// Whether any one argument follows from the others.
@@ -190,7 +198,7 @@ impl Builtin {
     pub fn results(self) -> usize {
         match self {
             Less | AtMost | Greater | AtLeast | Unequal | IsNumber | IsString | NotNumber | NotString | IsList => 0,
-            IsInteger | IsFloat | TermLess | Text(TextOp::Contains | TextOp::RegexpMatch) => 0,
+            IsInteger | IsFloat | TermLess | Overflows(_) | Text(TextOp::Contains | TextOp::RegexpMatch) => 0,
             Text(TextOp::Before | TextOp::NotAfter | TextOp::After | TextOp::NotBefore) => 0,
             Typed(intrinsic) if intrinsic.is_test() => 0,
             Registered(function) if function.is_test => 0,
@@ -217,7 +225,9 @@ impl Builtin {
             Text(TextOp::ToNumber) if is_result => Sort::Number,
             _ if is_result && self.makes_floats() => Sort::Float,
             Add | Subtract | Add1 | Sub1 | Multiply | Divide | Power | Min | Max | Less | AtMost | Greater
-            | AtLeast | ToFloat | Floor | Ceiling | Round | Truncate | Abs | Sqrt | Exp | Log => Sort::Number,
+            | AtLeast | ToFloat | Floor | Ceiling | Round | Truncate | Abs | Sqrt | Exp | Log | Overflows(_) => {
+                Sort::Number
+            }
             Text(TextOp::NumberToString) if at == 0 => Sort::Number,
             Text(TextOp::Substring) if at > 0 && !is_result => Sort::Integer,
             Text(_) => Sort::String,

@@ -107,7 +107,7 @@ pub unsafe extern "C" fn foreign(machine: &mut Machine, index: usize, operands: 
 /// Whether generated code has no way of its own for integers.
 pub fn is_always_general(builtin: Builtin) -> bool {
     use Builtin::*;
-    builtin.makes_floats() || matches!(builtin, Floor | Ceiling | Round | Truncate | Abs)
+    builtin.makes_floats() || matches!(builtin, Floor | Ceiling | Round | Truncate | Abs | Overflows(_))
 }
 
 /// A numeric built-in on any values. A test that holds gives 0.

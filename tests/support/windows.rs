@@ -1,5 +1,5 @@
-//! Random joins on comparisons between sums, over enough facts that they use ordered links. Some of the numbers are so
-//! large that sums wrap, overflow or round.
+//! Random joins that compare computed values, over enough facts that they use ordered links and computed keys. Some of the
+//! numbers are so large that results wrap, overflow or round.
 
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -47,14 +47,18 @@ type Comparison = (&'static str, Expression, Expression);
 /// The comparisons of each rule, and what it keeps of their matches.
 fn rules() -> impl Strategy<Value = Vec<(Vec<Comparison>, &'static str)>> {
     let side = |leaves: &'static [&'static str]| {
-        let operator = select(&["+", "-", "-", "abs", "min", "max"][..]);
+        let operator = select(&["+", "-", "-", "abs", "min", "max", "*", "/"][..]);
         select(leaves).prop_map(Expression::Leaf).prop_recursive(2, 4, 2, move |inner| {
             (operator.clone(), [inner.clone(), inner])
                 .prop_map(|(it, operands)| Expression::Applied(it, operands.into()))
         })
     };
-    let comparison = (select(&["<", "<=", ">", ">="][..]), side(&["p", "p", "q", "x"]), side(&["x", "x", "y", "4"]));
-    prop::collection::vec((prop::collection::vec(comparison, 1..4), select(&["all", "any", "min", "max"][..])), 1..5)
+    let comparison =
+        (select(&["<", "<=", ">", ">=", "="][..]), side(&["p", "p", "p", "q", "q", "x"]), side(&["x", "x", "y", "4"]));
+    prop::collection::vec(
+        (prop::collection::vec(comparison, 1..4), select(&["all", "any", "min", "max", "reached"][..])),
+        1..5,
+    )
 }
 
 fn rows<T: Clone + std::fmt::Debug + ToString>(oddities: &'static [T]) -> impl Strategy<Value = Vec<[String; 2]>> {
@@ -70,10 +74,12 @@ pub fn slog() -> impl Strategy<Value = String> {
         let facts = rows.iter().zip(["a", "b"].iter().cycle()).map(|([x, y], name)| format!("({name} {x} {y})\n"));
         let rules = rules.iter().enumerate().map(|(number, (comparisons, kept))| {
             let tests = comparisons.iter().map(|(it, a, b)| format!("({it} {} {})", a.text(true), b.text(true)));
-            let body = format!("(a x y) (b p q) (number? p) {}", String::from_iter(tests));
+            let tests = format!("(b p q) (number? p) {}", String::from_iter(tests));
+            let body = format!("(a x y) {tests}");
             match *kept {
                 "all" => format!("[{body} --> (r{number} x y p q)]\n"),
                 "any" => format!("[{body} --> (r{number} x y)]\n"),
+                "reached" => format!("[(a x y) --> (r{number} x y)] [(r{number} x y) {tests} --> (r{number} p q)]\n"),
                 _ => format!("(lattice r{number} {kept}) [{body} --> (r{number} x y p)]\n"),
             }
         });
@@ -95,6 +101,9 @@ pub fn souffle() -> impl Strategy<Value = String> {
             match *kept {
                 "all" => format!("{head}(x, y, p, q) :- a(x, y), b(p, q){tests}.\n"),
                 "any" => format!("{head}(x, y, 0, 0) :- a(x, y), b(p, q){tests}.\n"),
+                "reached" => {
+                    format!("{head}(x, y, 0, 0) :- a(x, y).\nr{number}(p, q, 0, 0) :- r{number}(x, y, _, _), b(p, q){tests}.\n")
+                }
                 _ => format!("{head}(x, y, m, 0) :- a(x, y), m = {kept} p : {{ b(p, q){tests} }}.\n"),
             }
         });

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use super::overflow;
 use crate::binding::{bound_args, stored_vars};
-use crate::builtin::Builtin;
 use crate::core::{Arg, Atom, Literal, Rule, Var};
 use crate::lower::Schema;
 
@@ -15,11 +15,15 @@ pub struct Part<'a> {
     /// By variable: how often the rule has it, and whether an atom binds it.
     pub uses: Vec<usize>,
     stored: Vec<bool>,
+    /// Its literals, as they were taken.
+    order: Vec<usize>,
 }
 
-fn may_overflow(builtin: Builtin) -> bool {
-    use Builtin::*;
-    matches!(builtin, Add | Subtract | Add1 | Sub1 | Multiply | Power | Exp)
+/// The rule for a part, the rule that reads that in its place, and any that its overflows need.
+pub struct Split {
+    pub helper: Rule,
+    pub rest: Rule,
+    pub for_overflows: Vec<Rule>,
 }
 
 impl<'a> Part<'a> {
@@ -33,6 +37,7 @@ impl<'a> Part<'a> {
             bound: vec![false; uses.len()],
             uses,
             stored: stored_vars(rule),
+            order: Vec::new(),
         }
     }
 
@@ -47,31 +52,36 @@ impl<'a> Part<'a> {
             Literal::Absent(atom) => atom.vars().all(is_bound),
             Literal::Call(call) => call.builtin().is_some_and(|builtin| {
                 let given = bound_args(call, &self.bound);
-                // An overflow counts only if all the rest holds, unless the result has to be a stored one.
-                let is_safe =
-                    !may_overflow(builtin) || literal.vars().all(|var| is_bound(var) || self.stored[var.index()]);
                 let is_closed = call.negated.is_none() || !given.contains(&false);
-                builtin.runs_with(&given)
-                    && !builtin.runs_backwards(&given)
-                    && !builtin.is_generator()
-                    && is_safe
-                    && is_closed
+                builtin.runs_with(&given) && !builtin.runs_backwards(&given) && !builtin.is_generator() && is_closed
             }),
         }
     }
 
-    /// Adds a literal, and all that then follows.
+    pub fn take_alone(&mut self, at: usize) {
+        self.members[at] = true;
+        self.order.push(at);
+        self.rule.body[at].vars().for_each(|var| self.bound[var.index()] = true);
+    }
+
+    /// Adds a literal, and all that then follows but for the calls that may overflow, which would cost two more rules each.
     pub fn take(&mut self, first: usize) {
+        self.take_with(first, |part, literal| {
+            literal.vars().all(|var| part.bound[var.index()]) || overflow::risk(literal, &part.stored).is_none()
+        });
+    }
+
+    /// Adds a literal, and all that then follows and is wanted.
+    pub fn take_with(&mut self, first: usize, is_wanted: impl Fn(&Self, &Literal) -> bool) {
         let mut next = Some(first);
         while let Some(at) = next {
-            self.members[at] = true;
-            self.rule.body[at].vars().for_each(|var| self.bound[var.index()] = true);
-            next = self.outside().find(|(_, literal)| self.follows(literal)).map(|(at, _)| at);
+            self.take_alone(at);
+            next = self.outside().find(|(_, it)| self.follows(it) && is_wanted(self, it)).map(|(at, _)| at);
         }
     }
 
     pub fn inside(&self) -> impl Iterator<Item = (usize, &'a Literal)> {
-        self.rule.body.iter().enumerate().filter(|&(at, _)| self.members[at])
+        self.order.iter().map(|&at| (at, &self.rule.body[at]))
     }
 
     pub fn outside(&self) -> impl Iterator<Item = (usize, &'a Literal)> {
@@ -85,15 +95,16 @@ impl<'a> Part<'a> {
         elsewhere.filter(|var| self.bound[var.index()]).collect()
     }
 
-    /// The rule that gathers its matches as these columns, and the rule that reads those in its place.
-    pub fn split(&self, columns: impl IntoIterator<Item = Var>, schema: &mut Schema) -> [Rule; 2] {
+    /// The helper gathers its matches as these columns.
+    pub fn split(&self, columns: impl IntoIterator<Item = Var>, schema: &mut Schema) -> Split {
         let args = Vec::from_iter(columns.into_iter().map(Arg::Var));
         let atom = Atom { rel: schema.helper_at("part", self.rule.origin, args.len()), id: None, args };
         let clause = |(at, literal): (usize, &Literal)| (literal.clone(), self.rule.clauses[at]);
         let (body, clauses) = self.inside().map(clause).unzip();
-        let helper = Rule { body, clauses, heads: vec![atom.clone()], ..*self.rule };
+        let mut helper = Rule { body, clauses, heads: vec![atom.clone()], ..*self.rule };
+        let for_overflows = overflow::contain(&mut helper, self.rule, schema);
         let (body, clauses) =
             [(Literal::Match(atom), self.rule.origin)].into_iter().chain(self.outside().map(clause)).unzip();
-        [helper, Rule { body, clauses, heads: self.rule.heads.clone(), ..*self.rule }]
+        Split { helper, rest: Rule { body, clauses, heads: self.rule.heads.clone(), ..*self.rule }, for_overflows }
     }
 }

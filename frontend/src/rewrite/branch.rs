@@ -3,10 +3,12 @@
 
 use std::collections::BTreeSet;
 
-use super::body::Part;
+use super::body::{Part, Split};
 use crate::arithmetic::comparison;
+use crate::binding::bound_args;
 use crate::builtin::Builtin;
 use crate::core::{Arg, Atom, Call, Callee, Join, Literal, Rule, Var};
+use crate::intrinsic::{Intrinsic, Operator};
 use crate::lower::Schema;
 
 /// Whether it tests a variable that nothing else wants, so that one match is as good as many.
@@ -43,6 +45,44 @@ fn computes_key(part: &Part, is_lifted: impl Fn(&Atom) -> bool) -> bool {
     keys.any(|key| part.outside().any(|(_, literal)| meets(key, literal)))
 }
 
+/// Whether the rest of the body gives a variable of the root that the part computes with, itself or by running the part's calls backwards.
+fn can_look_up(part: &Part, root: &Atom) -> bool {
+    let mut bound = vec![false; part.bound.len()];
+    let atoms = part.outside().filter_map(|(_, literal)| literal.matched());
+    atoms.flat_map(Atom::vars).for_each(|var| bound[var.index()] = true);
+    for (_, literal) in Vec::from_iter(part.inside()).into_iter().rev() {
+        if let Literal::Call(call @ Call { negated: None, .. }) = literal
+            && call.builtin().is_some_and(|builtin| builtin.runs_with(&bound_args(call, &bound)))
+        {
+            literal.vars().for_each(|var| bound[var.index()] = true);
+        }
+    }
+    let is_operand = |var| part.inside().any(|(_, literal)| results(literal).next().is_some() && literal.has(var));
+    root.vars().any(|var| bound[var.index()] && is_operand(var))
+}
+
+/// Whether another atom of a recursion meets it only in what it works out: a key, or the end of an interval from its start
+/// and its length. Each new fact of that atom would have to try all of its own.
+fn computes_for_recursion(part: &Part, root: &Atom, is_recursive: impl Fn(&Atom) -> bool) -> bool {
+    let is_fired = |var: Var| {
+        let mut atoms = part.outside().filter_map(|(_, literal)| literal.matched());
+        atoms.any(|atom| is_recursive(atom) && atom.vars().any(|own| own == var))
+    };
+    let compares = |end: Var, literal: &Literal| {
+        let Literal::Call(call) = literal else { return false };
+        let is_comparison = call.builtin().is_some_and(|builtin| {
+            comparison(builtin, std::cmp::Ordering::Less).is_some()
+                || matches!(builtin, Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, .. }))
+        });
+        is_comparison && literal.has(end) && literal.vars().any(is_fired)
+    };
+    let is_met = |literal: &Literal| {
+        let is_end = |end| literal.vars().count() > 2 && part.outside().any(|(_, other)| compares(end, other));
+        results(literal).any(|result| is_fired(result) || is_end(result))
+    };
+    part.inside().any(|(_, literal)| is_met(literal)) && !can_look_up(part, root)
+}
+
 /// Whether another atom of a recursion meets it only inside its nested pattern. Each new fact of that atom would have to
 /// try all the nested facts that fit, of which this one may hold very few.
 fn nests_key(part: &Part, root: &Atom, is_recursive: impl Fn(&Atom) -> bool) -> bool {
@@ -71,26 +111,38 @@ fn extreme(part: &Part, root: &Atom, shared: &BTreeSet<Var>) -> Option<(Var, Joi
 }
 
 /// Takes one branch out of a rule, if any is worth it.
-pub fn lift(rule: &mut Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Schema) -> Option<Rule> {
+pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Schema) -> Option<Split> {
     let roots = Some(rule.roots()).filter(|roots| roots.len() > 1)?;
     let is_lifted = |atom: &Atom| schema.relations[atom.rel.index()].signature.name.starts_with("$part");
+    let leaves_rest = |part: &Part, root: &Atom, shared: &BTreeSet<Var>| {
+        roots.iter().any(|(at, _)| !part.members[*at]) && root.id.is_none_or(|id| !shared.contains(&id))
+    };
+    let tested = |&(at, root): &(usize, &Atom)| {
+        let mut part = Part::empty(rule);
+        part.take(at);
+        let shared = Some(part.shared()).filter(|shared| leaves_rest(&part, root, shared))?;
+        let extreme = extreme(&part, root, &shared);
+        (extreme.is_some()
+            || is_witness(&part, at, &shared)
+            || computes_key(&part, is_lifted)
+            || nests_key(&part, root, &is_recursive))
+        .then_some((part, shared, extreme))
+    };
+    // Nothing else will do, so this one takes the calls that may overflow. It leaves the recursion to look it up.
+    let computing = |&(at, root): &(usize, &Atom)| {
+        let mut part = Part::empty(rule);
+        part.take_with(at, |_, literal| literal.matched().is_none_or(|atom| atom.id.is_some() || !is_recursive(atom)));
+        let shared = Some(part.shared()).filter(|shared| leaves_rest(&part, root, shared))?;
+        (computes_key(&part, is_lifted) || computes_for_recursion(&part, root, &is_recursive))
+            .then_some((part, shared, None))
+    };
+    let mut candidates = roots.iter().rev().filter(|(_, atom)| !is_lifted(atom));
+    let has_results = || rule.body.iter().any(|literal| results(literal).next().is_some());
     let (part, shared, extreme) =
-        roots.iter().rev().filter(|(_, atom)| !is_lifted(atom)).find_map(|&(root, atom)| {
-            let mut part = Part::empty(rule);
-            part.take(root);
-            let shared = part.shared();
-            if roots.iter().all(|(at, _)| part.members[*at]) || atom.id.is_some_and(|id| shared.contains(&id)) {
-                return None;
-            }
-            let extreme = extreme(&part, atom, &shared);
-            (extreme.is_some()
-                || is_witness(&part, root, &shared)
-                || computes_key(&part, is_lifted)
-                || nests_key(&part, atom, &is_recursive))
-            .then_some((part, shared, extreme))
-        })?;
+        candidates.clone().find_map(tested).or_else(|| has_results().then(|| candidates.find_map(computing))?)?;
     let (last, join) = extreme.unzip();
-    let [mut helper, rest] = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);
+    let mut split = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);
+    let Split { helper, rest, .. } = &mut split;
     if let Some(last) = last {
         let compared = rest.body.iter().rposition(|literal| literal.has(last)).expect("it is compared");
         // A lattice takes only numbers, as the comparison does.
@@ -101,6 +153,5 @@ pub fn lift(rule: &mut Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut 
         }
         schema.relations[helper.heads[0].rel.index()].join = join;
     }
-    *rule = rest;
-    Some(helper)
+    Some(split)
 }

@@ -35,6 +35,18 @@ fn transitive(rule: &Rule) -> Option<Ends> {
     (from != to && left.args[to] == right.args[from]).then_some([from.min(to), from.max(to)])
 }
 
+/// As `transitive`, for a binary relation that is symmetric, whichever way round the rule has its atoms.
+fn joins_classes(rule: &Rule) -> Option<Ends> {
+    let (head, body) = plain_atoms(rule).filter(|(head, _)| head.args.len() == 2)?;
+    let [left, right] = body[..] else { return None };
+    let other =
+        |atom: &Atom, own: &Arg| atom.args.iter().position(|arg| arg == own).map(|at| atom.args[1 - at].clone());
+    let is_path = |[one, two]: [&Atom; 2]| {
+        other(one, &head.args[0]).is_some_and(|middle| other(two, &head.args[1]) == Some(middle))
+    };
+    (is_path([left, right]) || is_path([right, left])).then_some([0, 1])
+}
+
 fn symmetric(rule: &Rule) -> Option<Ends> {
     let (head, body) = plain_atoms(rule)?;
     let [atom] = body[..] else { return None };
@@ -65,19 +77,19 @@ fn is_implied(rule: &Rule, rel: RelId) -> bool {
 
 /// Returns the rules that make steps of the given facts. They must run before any others.
 pub fn linearise(rules: &mut Vec<Rule>, lattices: &[LatticeDeclaration], schema: &mut Schema) -> Vec<Rule> {
+    let symmetries =
+        BTreeSet::from_iter(rules.iter().filter_map(|rule| symmetric(rule).map(|ends| (rule.heads[0].rel, ends))));
     let mut closures = BTreeMap::new();
     for rule in rules.iter() {
-        transitive(rule)
-            .into_iter()
-            .for_each(|ends| _ = closures.entry(rule.heads[0].rel).or_insert((rule.clone(), ends)));
+        let is_symmetric = |ends: &Ends| symmetries.contains(&(rule.heads[0].rel, *ends));
+        let ends = transitive(rule).or_else(|| joins_classes(rule).filter(is_symmetric));
+        ends.into_iter().for_each(|ends| _ = closures.entry(rule.heads[0].rel).or_insert((rule.clone(), ends)));
     }
     if closures.is_empty() {
         return Vec::new();
     }
     // Steps make a relation grow in many small instalments, and other rules of its recursion would fire for each. That is
     // worth it only for a symmetric relation, whose classes are dense.
-    let symmetries =
-        BTreeSet::from_iter(rules.iter().filter_map(|rule| symmetric(rule).map(|ends| (rule.heads[0].rel, ends))));
     let recursions = recursions(rules, schema);
     let is_alone = |rel: RelId| recursions.iter().filter(|&&it| it == recursions[rel.index()]).count() == 1;
     closures.retain(|rel, (_, ends)| is_alone(*rel) || symmetries.contains(&(*rel, *ends)));

@@ -3,7 +3,7 @@
 
 use std::cmp::Reverse;
 
-use super::body::Part;
+use super::body::{Part, Split};
 use crate::core::{Atom, Rule};
 use crate::lower::Schema;
 
@@ -11,7 +11,7 @@ const MOST_ATOMS: usize = 24;
 const ATOMS_PER_PIECE: usize = 6;
 
 /// Takes the first piece off a rule, if that is long and its atoms hang together.
-pub fn cut(rule: &mut Rule, schema: &mut Schema) -> Option<Rule> {
+pub fn cut(rule: &Rule, schema: &mut Schema) -> Option<Split> {
     let roots = Some(rule.roots()).filter(|roots| roots.len() > MOST_ATOMS)?;
     let mut part = Part::empty(rule);
     let is_piece = |atom: &Atom| schema.relations[atom.rel.index()].signature.is_helper();
@@ -27,7 +27,5 @@ pub fn cut(rule: &mut Rule, schema: &mut Schema) -> Option<Rule> {
     if roots.iter().filter(|(at, _)| part.members[*at]).count() < 2 || roots.iter().all(|(at, _)| part.members[*at]) {
         return None;
     }
-    let [helper, rest] = part.split(part.shared(), schema);
-    *rule = rest;
-    Some(helper)
+    Some(part.split(part.shared(), schema))
 }

@@ -8,8 +8,10 @@ mod branch;
 mod closure;
 mod heads;
 mod long;
+mod overflow;
 mod share;
 
+use body::Split;
 pub use closure::linearise;
 
 use crate::core::{Atom, Rule};
@@ -32,11 +34,14 @@ pub fn rewrite(mut rules: Vec<Rule>, has_lattices: bool, schema: &mut Schema) ->
     };
     for mut rule in Vec::from_iter(rules.into_iter().flat_map(separate)) {
         let is_recursive = recursive_in(&rule, &recursions);
-        while let Some(helper) = long::cut(&mut rule, schema) {
-            rewritten.push(helper);
+        while let Some(Split { helper, rest, for_overflows }) = long::cut(&rule, schema) {
+            rule = rest;
+            rewritten.extend([helper].into_iter().chain(for_overflows));
         }
-        while let Some(helper) = branch::lift(&mut rule, &is_recursive, schema) {
+        while let Some(Split { helper, rest, for_overflows }) = branch::lift(&rule, &is_recursive, schema) {
+            rule = rest;
             rewritten.extend(if has_lattices { Some(helper) } else { helpers.unless_known(helper, &mut rule, schema) });
+            rewritten.extend(for_overflows);
         }
         rewritten.push(rule);
     }

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::body::Part;
+use super::body::{Part, Split};
 use crate::core::{Arg, Atom, Join, Literal, RelId, Rule, Var};
 use crate::lower::Schema;
 
@@ -52,8 +52,7 @@ impl Helpers {
 fn narrow_scan(rule: &Rule) -> Option<(Part<'_>, Shape)> {
     let [(at, atom)] = rule.roots()[..] else { return None };
     let mut part = Part::empty(rule);
-    part.members[at] = true;
-    atom.vars().for_each(|var| part.bound[var.index()] = true);
+    part.take_alone(at);
     let shared = part.shared();
     let is_narrower = atom.id.is_none() && 2 * shared.len() <= atom.field_vars().count() && atom.args.len() > 1;
     is_narrower.then(|| (part, shape(vec![rule.body[at].clone()], shared.into_iter().map(Arg::Var).collect())))
@@ -66,7 +65,7 @@ pub fn project_scans(rules: &mut [Rule], helpers: &mut Helpers, schema: &mut Sch
     let project = |rule: &mut Rule| {
         let (part, _) = narrow_scan(rule).filter(|(_, shape)| counts[shape] >= LEAST_SCANS)?;
         let helper;
-        [helper, *rule] = part.split(part.shared(), schema);
+        Split { helper, rest: *rule, .. } = part.split(part.shared(), schema);
         helpers.unless_known(helper, rule, schema)
     };
     rules.iter_mut().filter_map(project).collect()
