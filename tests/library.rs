@@ -140,3 +140,13 @@ proptest! {
         prop_assert_eq!(&engine.relations().unwrap()[1..].iter().map(|relation| relation.count).collect::<Vec<_>>(), &[paths, same, paths]);
     }
 }
+
+#[test]
+fn a_relation_stops_being_an_equivalence_when_it_is_given_a_pair_one_way() {
+    let mut engine = Engine::new(Options::default()).unwrap();
+    let rules = "(edge 1 2) [(edge a b) --> (same a b) (same b a)] [(same a b) (same b c) --> (same a c)]";
+    for (step, size) in [(rules, 4), ("(same 2 3)", 6), ("[(same a b) --> (same b a)]", 9)] {
+        engine.add_source("step", step).unwrap();
+        assert_eq!(engine.facts("same", 2).unwrap().iter().count(), size, "{step}");
+    }
+}

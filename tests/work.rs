@@ -138,11 +138,16 @@ fn columns_that_travel_together_do_not_keep_sets_apart() {
 
 #[test]
 fn an_equivalence_takes_linear_room() {
-    let rules = "[(edge a b) --> (same a b)] [(same a b) --> (same b a)] [(same a b) (same b c) --> (same a c)]
-        [(edge 7 b) (same a b) (edge a _) --> (kin a)]";
-    let run = count(ALONE, rules, (1..100_000).map(|node| [node, node / 2]));
-    assert_eq!(run.sizes, "edge/2\t99999\nkin/1\t99999\nsame/2\t10000000000\n");
-    assert!(run.total("ranks", "table_bytes") < 200 * 100_000);
+    for closure in [
+        "[(edge a b) --> (same a b)] [(same a b) --> (same b a)] [(same a b) (same b c) --> (same a c)]",
+        "[(edge a b) --> (same a b)] [(same a b) --> (same b a)] [(same b a) (same b c) --> (same a c)]",
+        "[(edge a b) --> (same a b) (same b a)] [(same a b) (same b c) --> (same a c)]",
+    ] {
+        let rules = format!("{closure} [(edge 7 b) (same a b) (edge a _) --> (kin a)]");
+        let run = count(ALONE, &rules, (1..100_000).map(|node| [node, node / 2]));
+        assert_eq!(run.sizes, "edge/2\t99999\nkin/1\t99999\nsame/2\t10000000000\n");
+        assert!(run.total("ranks", "table_bytes") < 200 * 100_000);
+    }
 }
 
 #[test]
@@ -264,6 +269,8 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
             "[(edge p _) --> (span 0 p 8)] (found 0 0) [(found k x) (span k p n) (<= p x) (< x {+ p n}) --> (found k {+ p 10})]",
             3001,
         ),
+        ("[(edge p q) (edge u v) (< {max p u} {min q v}) --> (found p u)]", 3000),
+        ("[(edge p _) --> (span p 15)] [(span p n) (span u m) (< p {+ u m}) (< u {+ p n}) --> (found p u)]", 8998),
         ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
     ];
     let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";

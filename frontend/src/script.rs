@@ -327,7 +327,8 @@ impl Script {
         }
         let mut first_steps = Vec::new();
         if rewrites {
-            first_steps = rewrite::linearise(&mut rules, &self.declarations.lattices, &mut schema);
+            let is_given = |signature: &Signature| self.given.contains_key(signature);
+            first_steps = rewrite::linearise(&mut rules, &self.declarations.lattices, is_given, &mut schema);
             rules = rewrite::rewrite(rules, !self.declarations.lattices.is_empty(), &mut schema);
         }
         messages.extend(lower::lattices::lower(&mut rules, &self.declarations.lattices, &mut schema));

@@ -9,6 +9,7 @@ use smallvec::{SmallVec, smallvec};
 use super::pipeline::Pipeline;
 use super::window::{Reach, Window};
 use crate::arithmetic::comparison;
+use crate::binding::stored_vars;
 use crate::builtin::Builtin;
 use crate::core::{Arg, Call, Literal};
 use crate::intrinsic::{Intrinsic, Operator, Primitive};
@@ -57,8 +58,17 @@ fn ordered(call: &Call, is_unsigned: bool) -> SmallVec<[[&Arg; 2]; 2]> {
     }
 }
 
-/// The operands and the result of a call that computes, with the sums that it keeps at most 0.
-fn implied(call: &Call) -> Option<(SmallVec<[&Arg; 2]>, &Arg, [Terms<'_>; 2])> {
+/// What a call that computes says.
+struct Implied<'a> {
+    operands: SmallVec<[&'a Arg; 2]>,
+    result: &'a Arg,
+    /// Each comes to at most 0.
+    sums: [Terms<'a>; 2],
+    /// Its result is one of its operands.
+    chooses: bool,
+}
+
+fn implied(call: &Call) -> Option<Implied<'_>> {
     let builtin = match call.builtin()? {
         Builtin::Typed(Intrinsic { operator, on: Primitive::Signed }) => match operator {
             Operator::Add => Builtin::Add,
@@ -72,7 +82,8 @@ fn implied(call: &Call) -> Option<(SmallVec<[&Arg; 2]>, &Arg, [Terms<'_>; 2])> {
     let (a, b, result) = match (builtin, &call.args[..]) {
         (Builtin::Add1 | Builtin::Sub1, [a, result]) => (a, ONE, result),
         (Builtin::Abs, [a, result]) => {
-            return Some((smallvec![a], result, [true, false].map(|sign| smallvec![(sign, a), (false, result)])));
+            let sums = [true, false].map(|sign| smallvec![(sign, a), (false, result)]);
+            return Some(Implied { operands: smallvec![a], result, sums, chooses: false });
         }
         (_, [a, b, result]) => (a, b, result),
         _ => return None,
@@ -86,7 +97,7 @@ fn implied(call: &Call) -> Option<(SmallVec<[&Arg; 2]>, &Arg, [Terms<'_>; 2])> {
         }
         _ => return None,
     };
-    Some((smallvec![a, b], result, sums))
+    Some(Implied { operands: smallvec![a, b], result, sums, chooses: matches!(builtin, Builtin::Min | Builtin::Max) })
 }
 
 fn count(leaves: &[&Arg], arg: &Arg) -> i8 {
@@ -142,33 +153,43 @@ impl<'a> Bounds<'a> {
 }
 
 impl<'a> Pipeline<'a> {
-    /// Arithmetic counts only if it is on known values and on `own`, since no window could tell when any other overflows.
+    /// Arithmetic counts only if it is on known values and on `own`, since no window could tell when any other overflows. A test
+    /// counts only if it is on such results and on stored values, as does `min` or `max`.
     fn inequalities(&self, own: &'a Arg, is_unsigned: bool) -> Vec<Inequality<'a>> {
         let calls = self.waiting.iter().filter_map(|&at| match &self.rule.body[at] {
             Literal::Call(call @ Call { negated: None, .. }) => Some((at, call)),
             _ => None,
         });
-        let compared =
-            |[less, more]: [&'a Arg; 2]| Inequality { terms: smallvec![(true, less), (false, more)], expression: None };
-        let mut all = Vec::from_iter(calls.clone().flat_map(|(_, call)| ordered(call, is_unsigned)).map(compared));
-        let calls = calls.filter(|_| !is_unsigned && !all.is_empty());
+        let tests = Vec::from_iter(calls.clone().flat_map(|(_, call)| ordered(call, is_unsigned)));
+        let calls = calls.filter(|_| !is_unsigned && !tests.is_empty());
         let mut computing = Vec::from_iter(calls.filter_map(|(at, call)| Some((at, implied(call)?))));
-        let mut results: Vec<(&Arg, Vec<&Arg>)> = Vec::new();
+        let (mut all, mut results) = (Vec::new(), Vec::<(&Arg, Vec<&Arg>)>::new());
         loop {
             let leaves_of = |arg: &'a Arg| match arg == own || self.is_bound(arg) {
                 true => Some(vec![arg]),
                 false => results.iter().find(|(result, _)| *result == arg).map(|(_, leaves)| leaves.clone()),
             };
-            let ready = computing.iter().enumerate().find_map(|(number, (_, (operands, ..)))| {
-                let leaves = operands.iter().map(|arg| leaves_of(arg)).collect::<Option<Vec<_>>>()?.concat();
+            let ready = computing.iter().enumerate().find_map(|(number, (_, call))| {
+                let leaves = call.operands.iter().map(|arg| leaves_of(arg)).collect::<Option<Vec<_>>>()?.concat();
                 (leaves.len() <= MOST_TERMS).then_some((number, leaves))
             });
-            let Some((number, leaves)) = ready else { return all };
-            let (at, (_, result, sums)) = computing.remove(number);
+            let Some((number, leaves)) = ready else { break };
+            let (at, Implied { result, sums, .. }) = computing.remove(number);
             let expression = Some(Expression { at, leaves: leaves.clone() });
             all.extend(sums.map(|terms| Inequality { terms, expression: expression.clone() }));
             results.push((result, leaves));
         }
+        let (stored, mut chosen) = (stored_vars(self.rule), Vec::new());
+        let is_plain = |arg: &Arg| self.is_bound(arg) || arg.var().is_some_and(|var| stored[var.index()]);
+        for (_, call) in computing.into_iter().filter(|(_, it)| it.chooses && it.operands.iter().all(|it| is_plain(it)))
+        {
+            all.extend(call.sums.map(|terms| Inequality { terms, expression: None }));
+            chosen.push(call.result);
+        }
+        let is_sure = |arg: &&Arg| is_plain(arg) || chosen.contains(arg) || results.iter().any(|(it, _)| it == arg);
+        let tested =
+            |[less, more]: [&'a Arg; 2]| Inequality { terms: smallvec![(true, less), (false, more)], expression: None };
+        tests.into_iter().filter(|sides| sides.iter().all(is_sure)).map(tested).chain(all).collect()
     }
 
     /// Solves an inequality for one side of `arg`. `tried` has the sides of variables that are not to be followed again.

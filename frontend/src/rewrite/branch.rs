@@ -61,26 +61,31 @@ fn can_look_up(part: &Part, root: &Atom) -> bool {
     root.vars().any(|var| bound[var.index()] && is_operand(var))
 }
 
-/// Whether another atom of a recursion meets it only in what it works out: a key, or the end of an interval from its start
-/// and its length. Each new fact of that atom would have to try all of its own.
-fn computes_for_recursion(part: &Part, root: &Atom, is_recursive: impl Fn(&Atom) -> bool) -> bool {
-    let is_fired = |var: Var| {
-        let mut atoms = part.outside().filter_map(|(_, literal)| literal.matched());
-        atoms.any(|atom| is_recursive(atom) && atom.vars().any(|own| own == var))
+/// The two sides of a test of order.
+fn compared(literal: &Literal) -> Option<[Var; 2]> {
+    let Literal::Call(call) = literal else { return None };
+    let is_typed =
+        matches!(call.builtin()?, Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, .. }));
+    let is_comparison = is_typed || comparison(call.builtin()?, std::cmp::Ordering::Less).is_some();
+    is_comparison.then(|| Some([call.args[0].var()?, call.args[1].var()?]))?
+}
+
+/// Whether the rest must look it up by what it works out: a key, or the end of an interval from its start and its length. An
+/// atom of a recursion must, for each new fact, and so must another such interval.
+fn is_sought_by_result(part: &Part, root: &Atom, is_recursive: impl Fn(&Atom) -> bool) -> bool {
+    let outside = || part.outside().map(|(_, literal)| literal);
+    let is_fired =
+        |var| outside().filter_map(Literal::matched).any(|it| is_recursive(it) && it.vars().any(|own| own == var));
+    let sides = || outside().filter_map(compared).flat_map(|[one, other]| [[one, other], [other, one]]);
+    // With one operand, a window on that would do.
+    let ends = |literal| results(literal).filter(move |_| literal.vars().count() > 2);
+    let meets_interval =
+        sides().any(|[own, other]| part.bound[own.index()] && outside().flat_map(ends).any(|it| it == other));
+    let is_sought = |literal| {
+        let is_compared = |end| sides().any(|[own, other]| own == end && (meets_interval || is_fired(other)));
+        results(literal).any(is_fired) || ends(literal).any(is_compared)
     };
-    let compares = |end: Var, literal: &Literal| {
-        let Literal::Call(call) = literal else { return false };
-        let is_comparison = call.builtin().is_some_and(|builtin| {
-            comparison(builtin, std::cmp::Ordering::Less).is_some()
-                || matches!(builtin, Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, .. }))
-        });
-        is_comparison && literal.has(end) && literal.vars().any(is_fired)
-    };
-    let is_met = |literal: &Literal| {
-        let is_end = |end| literal.vars().count() > 2 && part.outside().any(|(_, other)| compares(end, other));
-        results(literal).any(|result| is_fired(result) || is_end(result))
-    };
-    part.inside().any(|(_, literal)| is_met(literal)) && !can_look_up(part, root)
+    part.inside().any(|(_, literal)| is_sought(literal)) && !can_look_up(part, root)
 }
 
 /// Whether another atom of a recursion meets it only inside its nested pattern. Each new fact of that atom would have to
@@ -133,7 +138,7 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
         let mut part = Part::empty(rule);
         part.take_with(at, |_, literal| literal.matched().is_none_or(|atom| atom.id.is_some() || !is_recursive(atom)));
         let shared = Some(part.shared()).filter(|shared| leaves_rest(&part, root, shared))?;
-        (computes_key(&part, is_lifted) || computes_for_recursion(&part, root, &is_recursive))
+        (computes_key(&part, is_lifted) || is_sought_by_result(&part, root, &is_recursive))
             .then_some((part, shared, None))
     };
     let mut candidates = roots.iter().rev().filter(|(_, atom)| !is_lifted(atom));

@@ -6,11 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use petgraph::unionfind::UnionFind;
+use rustc_hash::FxHashSet;
 
+use super::share::shape;
 use crate::core::{Arg, Atom, Literal, RelId, Rule, Var};
 use crate::declarations::LatticeDeclaration;
 use crate::lower::Schema;
 use crate::strata::recursions;
+use crate::term::Signature;
 
 /// The two columns that a path runs between. Any others only say which graph it is in.
 type Ends = [usize; 2];
@@ -54,6 +57,18 @@ fn symmetric(rule: &Rule) -> Option<Ends> {
     (head.args[from] == atom.args[to] && head.args[to] == atom.args[from]).then_some([from, to])
 }
 
+/// Whether each body that derives a pair for a binary relation derives it both ways round, but for its transitive rules.
+fn is_derived_both_ways(rel: RelId, rules: &[Rule]) -> bool {
+    let heads = rules.iter().flat_map(|rule| rule.heads.iter().map(move |head| (rule, head)));
+    let own = Vec::from_iter(heads.filter(|(rule, head)| head.rel == rel && transitive(rule).is_none()));
+    // A shape does not say what a nested fact is made of.
+    if own.iter().any(|(rule, _)| rule.heads.iter().any(|head| head.id.is_some())) {
+        return false;
+    }
+    let shapes = FxHashSet::from_iter(own.iter().map(|(rule, head)| shape(rule.body.clone(), head.args.clone())));
+    own.iter().all(|(rule, head)| shapes.contains(&shape(rule.body.clone(), head.args.iter().rev().cloned().collect())))
+}
+
 fn copy(from: RelId, to: RelId, like: &Rule) -> Rule {
     let args = Vec::from_iter((0..like.heads[0].args.len() as u32).map(|var| Arg::Var(Var(var))));
     let atom = |rel| Atom { rel, id: None, args: args.clone() };
@@ -76,8 +91,13 @@ fn is_implied(rule: &Rule, rel: RelId) -> bool {
 }
 
 /// Returns the rules that make steps of the given facts. They must run before any others.
-pub fn linearise(rules: &mut Vec<Rule>, lattices: &[LatticeDeclaration], schema: &mut Schema) -> Vec<Rule> {
-    let symmetries =
+pub fn linearise(
+    rules: &mut Vec<Rule>,
+    lattices: &[LatticeDeclaration],
+    is_given: impl Fn(&Signature) -> bool,
+    schema: &mut Schema,
+) -> Vec<Rule> {
+    let mut symmetries =
         BTreeSet::from_iter(rules.iter().filter_map(|rule| symmetric(rule).map(|ends| (rule.heads[0].rel, ends))));
     let mut closures = BTreeMap::new();
     for rule in rules.iter() {
@@ -87,6 +107,12 @@ pub fn linearise(rules: &mut Vec<Rule>, lattices: &[LatticeDeclaration], schema:
     }
     if closures.is_empty() {
         return Vec::new();
+    }
+    for &rel in closures.keys() {
+        let signature = &schema.relations[rel.index()].signature;
+        if signature.arity == 2 && !is_given(signature) && is_derived_both_ways(rel, rules) {
+            symmetries.insert((rel, [0, 1]));
+        }
     }
     // Steps make a relation grow in many small instalments, and other rules of its recursion would fire for each. That is
     // worth it only for a symmetric relation, whose classes are dense.

@@ -10,9 +10,9 @@ use crate::lower::Schema;
 const LEAST_SCANS: usize = 4;
 
 /// A body and its result, with the variables numbered in the order in which they appear.
-type Shape = (Vec<Literal>, Vec<Arg>);
+pub type Shape = (Vec<Literal>, Vec<Arg>);
 
-fn shape(mut body: Vec<Literal>, mut result: Vec<Arg>) -> Shape {
+pub fn shape(mut body: Vec<Literal>, mut result: Vec<Arg>) -> Shape {
     let mut numbers = FxHashMap::<Var, Var>::default();
     let mut renumber = |var: &mut Var| {
         let next = Var(numbers.len() as u32);
