@@ -40,6 +40,23 @@ pub fn comparison(builtin: Builtin, order: Ordering) -> Option<bool> {
     }
 }
 
+/// What a comparison of numbers asks, apart from whether they may be equal.
+#[derive(Clone, Copy)]
+pub struct OrderTest {
+    pub first_is_less: bool,
+    pub is_unsigned: bool,
+}
+
+impl OrderTest {
+    pub fn of(builtin: Builtin) -> Option<Self> {
+        let is_unsigned = matches!(
+            builtin,
+            Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on: Primitive::Unsigned })
+        );
+        Some(Self { first_is_less: is_unsigned || comparison(builtin, Ordering::Less)?, is_unsigned })
+    }
+}
+
 /// For a built-in that has at most one result, run forwards. One with a single operand ignores `right`.
 pub fn apply(builtin: Builtin, left: Number, right: Number) -> Answer {
     use Builtin::*;

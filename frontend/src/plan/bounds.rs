@@ -2,13 +2,11 @@
 //! `max` and `range` each imply linear inequalities, and a chain of those can lead from the variable to known values.
 //! So `(< {abs {- x y}} 5)` keeps `y` from `x - 5` to `x + 5`.
 
-use std::cmp::Ordering::Less;
-
 use smallvec::{SmallVec, smallvec};
 
 use super::pipeline::Pipeline;
 use super::window::{Reach, Window};
-use crate::arithmetic::comparison;
+use crate::arithmetic::OrderTest;
 use crate::binding::stored_vars;
 use crate::builtin::Builtin;
 use crate::core::{Arg, Call, Literal};
@@ -43,14 +41,8 @@ struct Bound<'a> {
 
 /// The lesser and the greater of each two arguments that a call puts in order.
 fn ordered(call: &Call, is_unsigned: bool) -> SmallVec<[[&Arg; 2]; 2]> {
-    let is_less = match call.builtin() {
-        Some(Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on: Primitive::Unsigned })) => {
-            is_unsigned.then_some(true)
-        }
-        builtin => builtin.and_then(|builtin| comparison(builtin, Less)).filter(|_| !is_unsigned),
-    };
-    match (is_less, &call.args[..]) {
-        (Some(is_less), [left, right]) => smallvec![if is_less { [left, right] } else { [right, left] }],
+    match (call.builtin().and_then(OrderTest::of).filter(|test| test.is_unsigned == is_unsigned), &call.args[..]) {
+        (Some(test), [left, right]) => smallvec![if test.first_is_less { [left, right] } else { [right, left] }],
         (None, [low, high, value]) if call.builtin() == Some(Builtin::Range) && !is_unsigned => {
             smallvec![[low, value], [value, high]]
         }

@@ -7,6 +7,7 @@ mod body;
 mod branch;
 mod closure;
 mod heads;
+mod keys;
 mod long;
 mod overflow;
 mod share;
