@@ -11,7 +11,7 @@ mod support;
 use std::path::{Path, PathBuf};
 
 use libtest_mimic::{Arguments, Trial};
-use support::{ALONE, FEW, FINE, MIRRORED, Mode, ROOT, SMALL, TINY, UNSPREAD};
+use support::{ALONE, FEW, FINE, MIRRORED, Mode, ROOT, SMALL, THOROUGH, TINY, UNSPREAD};
 
 fn programs(folder: &Path) -> Vec<PathBuf> {
     let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
@@ -83,6 +83,7 @@ fn main() {
                     Mode::Interpreter,
                     Mode::Threads(1, TINY),
                     Mode::Threads(3, "{}"),
+                    Mode::Threads(1, THOROUGH),
                     Mode::Ranks(2, 1, FEW),
                     Mode::Ranks(3, 2, MIRRORED),
                     Mode::Ranks(2, 2, UNSPREAD),

@@ -5,7 +5,9 @@ mod support;
 use proptest::prelude::*;
 use slog_jit::{Engine, Options};
 use support::generator::statements;
-use support::{ALONE, FINE, Folder, MIRRORED, Mode, SMALL, TINY, UNSPREAD, config, finish, windows};
+use support::{
+    ALONE, FINE, Folder, MIRRORED, Mode, SMALL, THOROUGH, THOROUGH_APART, TINY, UNSPREAD, config, finish, windows,
+};
 
 /// The program's dump, or nothing if it fails. One that is merely large is no use as a case.
 fn reference(path: &str) -> Result<Option<String>, TestCaseError> {
@@ -56,11 +58,11 @@ proptest! {
 
     #[test]
     fn threads_agree_with_the_interpreter(statements in statements()) {
-        agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Ranks(3, 2, TINY), Mode::Ranks(5, 1, SMALL), Mode::Ranks(3, 1, MIRRORED), Mode::Ranks(2, 2, UNSPREAD), Mode::Threads(2, FINE), Mode::Threads(16, TINY), Mode::Wide(&ALONE), Mode::Wide(&Mode::Ranks(2, 2, TINY))])?;
+        agree(&statements, &[ALONE, Mode::Threads(1, TINY), Mode::Ranks(3, 2, TINY), Mode::Ranks(5, 1, SMALL), Mode::Ranks(3, 1, MIRRORED), Mode::Ranks(2, 2, UNSPREAD), Mode::Threads(2, FINE), Mode::Threads(1, THOROUGH), Mode::Threads(16, TINY), Mode::Wide(&ALONE), Mode::Wide(&Mode::Ranks(2, 2, TINY))])?;
     }
 }
 
-const WINDOW_MODES: [Mode; 3] = [ALONE, Mode::Threads(2, FINE), Mode::Ranks(2, 1, SMALL)];
+const WINDOW_MODES: [Mode; 3] = [ALONE, Mode::Threads(2, THOROUGH), Mode::Ranks(2, 1, THOROUGH_APART)];
 
 proptest! {
     #![proptest_config(config(24))]

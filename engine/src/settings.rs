@@ -82,6 +82,8 @@ pub struct Tuning {
     /// Plans again whatever that costs, and defers variants of rules at random.
     #[serde(rename = "is_restless")]
     pub replans_eagerly: bool,
+    /// Searches for every plan as if its rule had proved costly, so that small relations get the indexes that large ones would.
+    pub plans_thoroughly: bool,
     /// The effort from which a kernel is optimised.
     pub hot: u64,
     /// Records from which a table is taken to miss the cache, which it shares with all the others of its stratum.
@@ -115,6 +117,7 @@ impl Default for Tuning {
             replan: 1 << 12,
             tick: 1 << 13,
             replans_eagerly: false,
+            plans_thoroughly: false,
             hot: 3 << 17,
             large_table: 1 << 12,
             outbox_words: 1 << 18,

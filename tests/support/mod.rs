@@ -30,6 +30,12 @@ pub const UNSPREAD: &str = r#"{"is_fine_grained":true,"stage_bytes":1,"review":1
 /// The sharing among threads is made small, and kernels go through all their tiers, but plans are as usual.
 pub const FINE: &str = r#"{"is_fine_grained":true,"stage_bytes":2000,"hot":200}"#;
 
+/// Small relations get the plans that large ones would, and kernels go through all their tiers.
+pub const THOROUGH: &str = r#"{"plans_thoroughly":true,"hot":4000}"#;
+/// The same, with the relations partitioned.
+pub const THOROUGH_APART: &str =
+    r#"{"plans_thoroughly":true,"many_ranks":0,"spread_wide":6,"spread_atoms":1,"replicate":0}"#;
+
 pub const ENDLESS: &str = "(n 0)\n[(n x) --> (n {add1 x})]";
 
 /// A way to run.

@@ -32,6 +32,7 @@ pub struct Planning<'a> {
     pub literals: &'a FxHashMap<Arg, Word>,
     pub sites: &'a [(Span, &'static str)],
     pub stats: FxHashMap<RelId, Stats>,
+    pub is_thorough: bool,
 }
 
 impl Planning<'_> {
@@ -52,7 +53,7 @@ impl Planning<'_> {
             rule: it.rule,
             start: it.start,
             is_delta: it.is_delta(),
-            is_costly: it.is_costly,
+            is_costly: it.is_costly || self.is_thorough,
             spent: it.planned_at,
         };
         variants.all.iter_mut().filter(|it| it.plan.is_none()).for_each(|it| it.unit = None);

@@ -263,7 +263,12 @@ impl Strata<'_> {
         }
         let start = processor_time();
         let stats = statistics(self.database, self.network, self.tuning, variants, so_far.supersteps)?;
-        let planning = Planning { literals: &tools.literals, sites: &tools.sites, stats };
+        let planning = Planning {
+            literals: &tools.literals,
+            sites: &tools.sites,
+            stats,
+            is_thorough: self.tuning.plans_thoroughly,
+        };
         planning.search(self.database, variants, &mut tools.catalogs, &|| self.network.check(self.guard))?;
         // Not by the clock, or a busy machine would keep a bad plan for longer.
         let elapsed = if is_start && !self.database.is_distributed { Duration::ZERO } else { processor_time() - start };
