@@ -2,6 +2,7 @@
 //! `max` and `range` each imply linear inequalities, and a chain of those can lead from the variable to known values.
 //! So `(< {abs {- x y}} 5)` keeps `y` from `x - 5` to `x + 5`.
 
+use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
 
 use super::pipeline::Pipeline;
@@ -27,14 +28,8 @@ struct Expression<'a> {
     leaves: Vec<&'a Arg>,
 }
 
-/// Its terms come to at most 0, unless its expression overflows.
-struct Inequality<'a> {
-    terms: Terms<'a>,
-    expression: Option<Expression<'a>>,
-}
-
-/// Its terms come to a bound, unless one of its expressions overflows.
-struct Bound<'a> {
+/// Terms that come to at most 0, or else to a bound, unless one of the expressions overflows.
+struct Claim<'a> {
     terms: Terms<'a>,
     expressions: Vec<Expression<'a>>,
 }
@@ -99,7 +94,7 @@ fn count(leaves: &[&Arg], arg: &Arg) -> i8 {
 /// The bounds on one variable: the lower, and then the upper.
 pub struct Bounds<'a> {
     own: &'a Arg,
-    sides: [Vec<Bound<'a>>; 2],
+    sides: [Vec<Claim<'a>>; 2],
     pub is_unsigned: bool,
 }
 
@@ -125,15 +120,11 @@ impl<'a> Bounds<'a> {
 
     /// Over some operands, which include its own.
     pub fn window(&self, operands: &[&Arg]) -> Window {
-        let weight = |bound: &Bound, operand: &Arg| {
-            bound
-                .terms
-                .iter()
-                .filter(|(_, arg)| *arg == operand)
-                .map(|&(is_added, _)| if is_added { 1 } else { -1 })
-                .sum()
+        let weight = |bound: &Claim, operand: &Arg| {
+            let own = bound.terms.iter().filter(|(_, arg)| *arg == operand);
+            own.map(|&(is_added, _)| if is_added { 1 } else { -1 }).sum()
         };
-        let sum = |bound: &Bound| operands.iter().map(|operand| weight(bound, operand)).collect();
+        let sum = |bound: &Claim| operands.iter().map(|operand| weight(bound, operand)).collect();
         let most = |arg: &Arg| self.expressions().map(|it| count(&it.leaves, arg)).max().unwrap_or(0);
         let reach = || Reach { own: most(self.own), operands: operands.iter().map(|operand| most(operand)).collect() };
         Window {
@@ -147,7 +138,7 @@ impl<'a> Bounds<'a> {
 impl<'a> Pipeline<'a> {
     /// Arithmetic counts only if it is on known values and on `own`, since no window could tell when any other overflows. A test
     /// counts only if it is on such results and on stored values, as does `min` or `max`.
-    fn inequalities(&self, own: &'a Arg, is_unsigned: bool) -> Vec<Inequality<'a>> {
+    fn inequalities(&self, own: &'a Arg, is_unsigned: bool) -> Vec<Claim<'a>> {
         let calls = self.waiting.iter().filter_map(|&at| match &self.rule.body[at] {
             Literal::Call(call @ Call { negated: None, .. }) => Some((at, call)),
             _ => None,
@@ -155,45 +146,45 @@ impl<'a> Pipeline<'a> {
         let tests = Vec::from_iter(calls.clone().flat_map(|(_, call)| ordered(call, is_unsigned)));
         let calls = calls.filter(|_| !is_unsigned && !tests.is_empty());
         let mut computing = Vec::from_iter(calls.filter_map(|(at, call)| Some((at, implied(call)?))));
-        let (mut all, mut results) = (Vec::new(), Vec::<(&Arg, Vec<&Arg>)>::new());
+        let (mut all, mut results) = (Vec::new(), FxHashMap::<&Arg, Expression>::default());
         loop {
             let leaves_of = |arg: &'a Arg| match arg == own || self.is_bound(arg) {
                 true => Some(vec![arg]),
-                false => results.iter().find(|(result, _)| *result == arg).map(|(_, leaves)| leaves.clone()),
+                false => results.get(arg).map(|expression| expression.leaves.clone()),
             };
-            let ready = computing.iter().enumerate().find_map(|(number, (_, call))| {
+            let ready = computing.iter().enumerate().find_map(|(number, &(at, ref call))| {
                 let leaves = call.operands.iter().map(|arg| leaves_of(arg)).collect::<Option<Vec<_>>>()?.concat();
-                (leaves.len() <= MOST_TERMS).then_some((number, leaves))
+                (leaves.len() <= MOST_TERMS).then_some((number, Expression { at, leaves }))
             });
-            let Some((number, leaves)) = ready else { break };
-            let (at, Implied { result, sums, .. }) = computing.remove(number);
-            let expression = Some(Expression { at, leaves: leaves.clone() });
-            all.extend(sums.map(|terms| Inequality { terms, expression: expression.clone() }));
-            results.push((result, leaves));
+            let Some((number, expression)) = ready else { break };
+            let (_, Implied { result, sums, .. }) = computing.remove(number);
+            all.extend(sums.map(|terms| Claim { terms, expressions: vec![expression.clone()] }));
+            results.entry(result).or_insert(expression);
         }
         let (stored, mut chosen) = (stored_vars(self.rule), Vec::new());
-        let is_plain = |arg: &Arg| self.is_bound(arg) || arg.var().is_some_and(|var| stored[var.index()]);
-        for (_, call) in computing.into_iter().filter(|(_, it)| it.chooses && it.operands.iter().all(|it| is_plain(it)))
-        {
-            all.extend(call.sums.map(|terms| Inequality { terms, expression: None }));
+        let is_plain = |arg: &&Arg| self.is_bound(arg) || arg.var().is_some_and(|var| stored[var.index()]);
+        for (_, call) in computing.into_iter().filter(|(_, it)| it.chooses && it.operands.iter().all(is_plain)) {
+            all.extend(call.sums.map(|terms| Claim { terms, expressions: Vec::new() }));
             chosen.push(call.result);
         }
-        let is_sure = |arg: &&Arg| is_plain(arg) || chosen.contains(arg) || results.iter().any(|(it, _)| it == arg);
-        let tested =
-            |[less, more]: [&'a Arg; 2]| Inequality { terms: smallvec![(true, less), (false, more)], expression: None };
+        let is_sure = |arg: &&Arg| is_plain(arg) || chosen.contains(arg) || results.contains_key(arg);
+        let tested = |sides: [&'a Arg; 2]| Claim {
+            terms: smallvec![(true, sides[0]), (false, sides[1])],
+            expressions: sides.iter().filter_map(|side| results.get(side)).cloned().collect(),
+        };
         tests.into_iter().filter(|sides| sides.iter().all(is_sure)).map(tested).chain(all).collect()
     }
 
-    /// Solves an inequality for one side of `arg`. `tried` has the sides of variables that are not to be followed again.
+    /// Solves an inequality for a bound on one side of `arg`. `tried` has the sides of variables that are not to be followed again.
     fn solve(
         &self,
-        all: &[Inequality<'a>],
-        inequality: &Inequality<'a>,
+        all: &[Claim<'a>],
+        inequality: &Claim<'a>,
         (is_upper, arg): (bool, &'a Arg),
         tried: &mut Vec<(bool, &'a Arg)>,
-    ) -> Option<Bound<'a>> {
+    ) -> Option<Claim<'a>> {
         let own = inequality.terms.iter().position(|&term| term == (is_upper, arg))?;
-        let mut bound = Bound { terms: Terms::new(), expressions: Vec::from_iter(inequality.expression.clone()) };
+        let mut bound = Claim { terms: Terms::new(), expressions: inequality.expressions.clone() };
         for (_, &(sign, other)) in inequality.terms.iter().enumerate().filter(|&(at, _)| at != own) {
             let (is_added, side) = (sign != is_upper, (!sign, other));
             if self.is_bound(other) {
@@ -205,7 +196,7 @@ impl<'a> Pipeline<'a> {
             }
             tried.push(side);
             let mut others = all.iter().filter(|next| !std::ptr::eq(*next, inequality));
-            let Bound { terms, expressions } = others.find_map(|next| self.solve(all, next, side, tried))?;
+            let Claim { terms, expressions } = others.find_map(|next| self.solve(all, next, side, tried))?;
             bound.terms.extend(terms.into_iter().map(|(sign, term)| (sign == is_added, term)));
             bound.expressions.extend(expressions);
         }

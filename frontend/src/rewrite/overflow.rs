@@ -10,7 +10,7 @@ use crate::lower::Schema;
 /// The operands of a call that may overflow, on its way to a result that no atom has, and what overflows with them.
 pub fn risk<'a>(literal: &'a Literal, stored: &[bool]) -> Option<(Builtin, &'a [Arg])> {
     use Builtin::*;
-    let Literal::Call(call) = literal else { return None };
+    let Literal::Call(call @ Call { negated: None, .. }) = literal else { return None };
     let builtin = call.builtin()?;
     let (operands, results) = call.args.split_at(call.args.len() - builtin.results());
     let may_overflow = match builtin {
