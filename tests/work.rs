@@ -271,6 +271,10 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
         ),
         ("[(edge p q) (edge u v) (< {max p u} {min q v}) --> (found p u)]", 3000),
         ("[(edge p _) --> (span p 15)] [(span p n) (span u m) (< p {+ u m}) (< u {+ p n}) --> (found p u)]", 8998),
+        (
+            "(found 0 0) [(found x _) (< x 2999) --> (found {+ x 1} 0)] [(found x _) (found y _) (= {* x 3} {* y 7}) --> (found x 1)]",
+            3429,
+        ),
         ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
     ];
     let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";

@@ -5,6 +5,7 @@ use std::fmt;
 use slog_numbers::Float;
 
 use super::ir::{Destination, Kernel, Operand, Reg, Source, Step, Table, Window};
+use crate::builtin::Builtin;
 
 impl fmt::Display for Reg {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -79,6 +80,9 @@ impl fmt::Display for Step {
             Self::Same { left, right, wanted } => write!(f, "if {left} {} {right}", if *wanted { "==" } else { "!=" }),
             Self::Unpack { word, tagged } => write!(f, "{tagged} = value of {word}"),
             Self::Pack { tagged, word } => write!(f, "{word} = word for {tagged}"),
+            Self::Compute { builtin: builtin @ Builtin::Overflows(_), inputs, .. } => {
+                write!(f, "if {}({}) overflows", builtin.name(), list(inputs))
+            }
             Self::Compute { builtin, inputs, outputs, .. } => {
                 write!(f, "({}) = {}({})", list(outputs), builtin.name(), list(inputs))
             }

@@ -62,10 +62,11 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
             || nests_key(&part, root, &is_recursive))
         .then_some((part, shared, extreme))
     };
-    // Nothing else will do, so this one takes the calls that may overflow. It leaves the recursion to look it up.
+    // Nothing else will do, so this one takes the calls that may overflow. It leaves out the atoms that may look it up.
     let computing = |&(at, root): &(usize, &Atom)| {
         let mut part = Part::empty(rule);
-        part.take_with(at, |_, literal| literal.matched().is_none_or(|atom| atom.id.is_some() || !is_recursive(atom)));
+        let may_seek = |atom: &Atom| atom.id.is_none() && (is_recursive(atom) || is_lifted(atom));
+        part.take_with(at, |_, literal| !literal.matched().is_some_and(may_seek));
         let shared = Some(part.shared()).filter(|shared| leaves_rest(&part, root, shared))?;
         (computes_key(&part, is_lifted) || is_sought_by_result(&part, root, &is_recursive))
             .then_some((part, shared, None))
