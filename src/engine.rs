@@ -64,6 +64,8 @@ pub(crate) struct Draft {
     pub compiled: Compiled,
     marks: Vec<Mark>,
     pub has_additions: bool,
+    /// The last run came to its end, but its results are no answer, so the ranks hold what nobody may read.
+    is_refused: bool,
     /// Notes and warnings that have not yet been shown.
     pub messages: Vec<Message>,
     warned: Vec<Diagnostic>,
@@ -233,7 +235,7 @@ impl Engine {
     }
 
     pub(crate) fn update(&mut self) -> Result<(), Error> {
-        if !self.draft.has_additions && self.cluster.is_sound() {
+        if !self.draft.has_additions && !self.draft.is_refused && self.cluster.is_sound() {
             return Ok(());
         }
         let mut script = self.draft.script.clone();
@@ -301,7 +303,9 @@ impl Engine {
         let listing =
             self.cluster.run(program, self.settings.clone()).map_err(|failure| self.describe(failure, script))?;
         self.warn_of_misfits(script);
-        self.check_witnesses(script).map(|()| listing)
+        let verdict = self.check_witnesses(script);
+        self.draft.is_refused = verdict.is_err();
+        verdict.map(|()| listing)
     }
 
     pub(crate) fn program(&self) -> &Program {

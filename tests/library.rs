@@ -150,3 +150,17 @@ fn a_relation_stops_being_an_equivalence_when_it_is_given_a_pair_one_way() {
         assert_eq!(engine.facts("same", 2).unwrap().iter().count(), size, "{step}");
     }
 }
+
+#[test]
+fn rules_whose_results_are_refused_leave_none_behind() {
+    let contradiction = "[(seen x) ~(marked x) --> (holds (mark x))] [(mark y) --> (marked y)]";
+    let partial_join = "(comp same) [(number? x) --> (same x x x)] (lattice best same) [(seen x) --> (best x)]";
+    for rules in [contradiction, partial_join] {
+        let mut engine = engine(&format!("(given 0) (given 1) {rules}"));
+        engine.run().unwrap();
+        engine.add_source("step", "[(given x) --> (seen x)]").unwrap();
+        assert!(engine.run().is_err(), "{rules}");
+        assert_eq!(engine.facts("seen", 1).unwrap().iter().count(), 0, "{rules}");
+        assert_eq!(engine.facts("given", 1).unwrap().iter().count(), 2, "{rules}");
+    }
+}
