@@ -16,7 +16,7 @@ use crate::engine::FRONTEND_STACK;
 use crate::{Engine, Error};
 
 /// A smaller file is read by one thread, beside the others.
-const LEAST_BYTES_CUT: usize = 1 << 22;
+const LEAST_BYTES_CUT: usize = 1 << 19;
 
 pub(crate) fn analysis_of(script: &Script) -> Option<Arc<Analysis>> {
     let notation: Arc<dyn Any + Send + Sync> = script.notation.clone()?;

@@ -98,6 +98,11 @@ impl Call {
     pub fn builtin(&self) -> Option<Builtin> {
         if let Callee::Builtin(builtin) = self.callee { Some(builtin) } else { None }
     }
+
+    /// For a built-in: its operands, and its results.
+    pub fn operands_and_results(&self) -> Option<(&[Arg], &[Arg])> {
+        Some(self.args.split_at(self.args.len() - self.builtin()?.results()))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -373,6 +378,12 @@ pub struct Program {
 impl Program {
     pub fn pauses(&self) -> impl Iterator<Item = &Pause> {
         self.strata.iter().flat_map(|stratum| &stratum.pauses)
+    }
+
+    /// The aggregates that come before strata, and those that wait for a rest.
+    pub fn folds(&self) -> impl Iterator<Item = &Aggregate> {
+        let paused = self.pauses().filter_map(|it| if let Task::Fold(fold) = &it.task { Some(fold) } else { None });
+        self.strata.iter().flat_map(|stratum| &stratum.aggregates).chain(paused)
     }
 
     /// The relations whose facts have each been given a number.

@@ -55,8 +55,14 @@ impl Emitter<'_, '_, '_> {
     }
 
     pub fn payload(&mut self, table: ir::Table, record: Value) -> Value {
+        self.bind_record(table, record, &[])
+    }
+
+    /// Binds a record's key, and returns its payload.
+    pub fn bind_record(&mut self, table: ir::Table, record: Value, key: &[Option<Reg>]) -> Value {
         let (records, shape) = (self.table(table.id), self.asm.shape(table));
         let address = self.asm.record(records, shape, record);
+        self.bind_words(address, key);
         self.asm.payload(address, shape)
     }
 
@@ -80,14 +86,12 @@ impl Emitter<'_, '_, '_> {
 
     /// Loops over the records that a link lists, or over all. Binds each one's key, and returns its payload.
     pub fn each(&mut self, table: ir::Table, link: Option<&(ir::Table, Vec<Operand>)>, key: &[Option<Reg>]) -> Value {
-        let (record, records) = (self.each_record(table, link), self.table(table.id));
-        let address = self.asm.record(records, self.asm.shape(table), record);
-        let payload = self.asm.payload(address, self.asm.shape(table));
+        let record = self.each_record(table, link);
+        let payload = self.bind_record(table, record, key);
         if table.has_identities && link.is_none() {
             // A hole has no identity.
             self.require(payload);
         }
-        self.bind_words(address, key);
         payload
     }
 

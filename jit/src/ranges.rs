@@ -85,10 +85,8 @@ impl Emitter<'_, '_, '_> {
             None => self.asm.repeat(begin, end, size_of::<Listing>(), &mut self.next),
         };
         self.charge(1);
-        let (record, records) = (self.asm.load32(listing, Listing::RECORD), self.table(table.id));
-        let address = self.asm.record(records, self.asm.shape(table), record);
-        self.bind_words(address, key);
-        self.asm.payload(address, self.asm.shape(table))
+        let record = self.asm.load32(listing, Listing::RECORD);
+        self.bind_record(table, record, key)
     }
 
     /// Loops over a slice from one end, and leaves it after the listings of the size that has first led to a match.

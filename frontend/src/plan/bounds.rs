@@ -144,7 +144,10 @@ impl<'a> Pipeline<'a> {
             _ => None,
         });
         let tests = Vec::from_iter(calls.clone().flat_map(|(_, call)| ordered(call, is_unsigned)));
-        let calls = calls.filter(|_| !is_unsigned && !tests.is_empty());
+        if tests.is_empty() {
+            return Vec::new();
+        }
+        let calls = calls.filter(|_| !is_unsigned);
         let mut computing = Vec::from_iter(calls.filter_map(|(at, call)| Some((at, implied(call)?))));
         let (mut all, mut results) = (Vec::new(), FxHashMap::<&Arg, Expression>::default());
         loop {
@@ -203,10 +206,15 @@ impl<'a> Pipeline<'a> {
         (bound.terms.len() <= MOST_TERMS).then_some(bound)
     }
 
+    /// Whether it is not bound, and a waiting call has it.
+    pub fn awaits_call(&self, arg: &Arg) -> bool {
+        let has_it = |&at: &usize| matches!(&self.rule.body[at], Literal::Call(call) if call.args.contains(arg));
+        !self.is_bound(arg) && self.waiting.iter().any(has_it)
+    }
+
     /// Those that vary with what is known, if there are any.
     pub fn bounds(&self, own: &'a Arg) -> Option<Bounds<'a>> {
-        let is_computed = |&at: &usize| matches!(&self.rule.body[at], Literal::Call(call) if call.args.contains(own));
-        if self.is_bound(own) || !self.waiting.iter().any(is_computed) {
+        if !self.awaits_call(own) {
             return None;
         }
         [false, true].into_iter().find_map(|is_unsigned| {

@@ -8,7 +8,7 @@ use super::bounds::Bounds;
 use super::ir::{Class, Operand, Step};
 use super::pipeline::Pipeline;
 use crate::builtin::Builtin;
-use crate::core::{Arg, Atom, Join, Literal, RelId, Task};
+use crate::core::{Arg, Atom, Join, Literal, RelId};
 use crate::fold::Fold;
 use crate::intrinsic::{Intrinsic, Operator, Primitive};
 
@@ -35,11 +35,12 @@ impl<'a> Pipeline<'a> {
     /// Those that it is worth joining an atom by. Two columns that each have one bound are most often an interval.
     pub fn ranges(&self, atom: &'a Atom) -> Vec<Range> {
         let is_open = atom.id.is_none_or(|id| !self.is_bound(&Arg::Var(id))) && !self.is_growing_lattice(atom.rel);
-        let columns = (0..atom.args.len()).filter(|_| is_open);
-        let bounded = Vec::from_iter(columns.filter_map(|column| Some((column, self.bounds(&atom.args[column])?))));
-        if bounded.is_empty() || self.facts_per_lookup(atom) < FEWEST_FACTS {
+        let is_compared = atom.args.iter().any(|arg| self.awaits_call(arg));
+        if !is_open || !is_compared || self.facts_per_lookup(atom) < FEWEST_FACTS {
             return Vec::new();
         }
+        let columns = atom.args.iter().enumerate();
+        let bounded = Vec::from_iter(columns.filter_map(|(column, arg)| Some((column, self.bounds(arg)?))));
         let mut one_sided = bounded.iter().filter(|(_, bounds)| bounds.is_one_sided()).map(|&(column, _)| column);
         let pair = one_sided.next().zip(one_sided.next()).map(|(first, second)| (first, Some(second)));
         bounded.iter().map(|&(column, _)| (column, None)).chain(pair).collect()
@@ -48,9 +49,8 @@ impl<'a> Pipeline<'a> {
     /// Whether only the least or the greatest value of a relation's last column counts, in this order.
     fn extreme_kept(&self, rel: RelId, is_unsigned: bool) -> Option<Ordering> {
         let program = self.planner.program;
-        let paused = program.pauses().filter_map(|it| if let Task::Fold(fold) = &it.task { Some(fold) } else { None });
         // A typed fold is all that reads its source.
-        let fold = program.strata.iter().flat_map(|it| &it.aggregates).chain(paused).find(|it| it.source == rel);
+        let fold = program.folds().find(|it| it.source == rel);
         let on = if is_unsigned { Primitive::Unsigned } else { Primitive::Signed };
         let is_kept = |join, operator| {
             program.relation(rel).join == Some(join) && !is_unsigned
@@ -67,11 +67,10 @@ impl<'a> Pipeline<'a> {
     /// makes their other arguments single values. Those that are passed over must be unable to end the run.
     fn end_to_start_from(&mut self, arg: &Arg, bounds: &Bounds) -> Option<Ordering> {
         let is_harmless = |&at: &usize| match &self.rule.body[at] {
-            Literal::Call(call) => call.builtin().is_some_and(|builtin| {
-                let inputs = &call.args[..call.args.len() - builtin.results()];
-                matches!(builtin, Builtin::Typed(_) | Builtin::Min | Builtin::Max)
-                    || builtin.results() == 0
-                    || inputs.iter().all(|input| self.is_bound(input))
+            Literal::Call(call) => call.operands_and_results().is_some_and(|(operands, results)| {
+                matches!(call.builtin(), Some(Builtin::Typed(_) | Builtin::Min | Builtin::Max))
+                    || results.is_empty()
+                    || operands.iter().all(|operand| self.is_bound(operand))
                     || bounds.covers(at)
             }),
             _ => true,

@@ -1,22 +1,25 @@
 //! A part of a rule's body, and how it becomes a rule of its own.
 
-use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use smallvec::{SmallVec, smallvec};
 
 use super::overflow;
 use crate::binding::{bound_args, stored_vars};
 use crate::core::{Arg, Atom, Literal, Rule, Var};
 use crate::lower::Schema;
 
+#[derive(Clone)]
 pub struct Part<'a> {
     pub rule: &'a Rule,
-    /// By literal, and by variable.
-    pub members: Vec<bool>,
-    pub bound: Vec<bool>,
-    /// By variable: how often the rule has it, and whether an atom binds it.
-    pub uses: Vec<usize>,
-    stored: Vec<bool>,
+    /// By literal.
+    pub members: SmallVec<[bool; 32]>,
+    /// By variable: whether the part binds it, how often the rule has it, and whether an atom binds it.
+    pub bound: SmallVec<[bool; 32]>,
+    pub uses: Rc<[usize]>,
+    stored: Rc<[bool]>,
     /// Its literals, as they were taken.
-    order: Vec<usize>,
+    order: SmallVec<[usize; 8]>,
 }
 
 /// The rule for a part, the rule that reads that in its place, and any that its overflows need.
@@ -33,11 +36,11 @@ impl<'a> Part<'a> {
         vars.for_each(|var| uses[var.index()] += 1);
         Self {
             rule,
-            members: vec![false; rule.body.len()],
-            bound: vec![false; uses.len()],
-            uses,
-            stored: stored_vars(rule),
-            order: Vec::new(),
+            members: smallvec![false; rule.body.len()],
+            bound: smallvec![false; uses.len()],
+            uses: uses.into(),
+            stored: stored_vars(rule).into(),
+            order: SmallVec::new(),
         }
     }
 
@@ -88,11 +91,12 @@ impl<'a> Part<'a> {
         self.rule.body.iter().enumerate().filter(|&(at, _)| !self.members[at])
     }
 
-    /// Its variables that the rest of the rule has too.
-    pub fn shared(&self) -> BTreeSet<Var> {
-        let elsewhere =
-            self.outside().flat_map(|(_, literal)| literal.vars()).chain(self.rule.heads.iter().flat_map(Atom::vars));
-        elsewhere.filter(|var| self.bound[var.index()]).collect()
+    /// Its variables that the rest of the rule has too, in order.
+    pub fn shared(&self) -> Vec<Var> {
+        let mut own = Vec::from_iter(self.inside().flat_map(|(_, literal)| literal.vars()));
+        own.sort_unstable();
+        let uses = own.chunk_by(Var::eq);
+        uses.filter(|inside| inside.len() < self.uses[inside[0].index()]).map(|inside| inside[0]).collect()
     }
 
     /// The helper gathers its matches as these columns.

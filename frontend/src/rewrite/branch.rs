@@ -1,8 +1,6 @@
 //! A *branch* is one atom with all that tests it or follows from it. It is lifted out if it has a variable that would
 //! multiply the rest of the body for nothing, or if the rest could not otherwise look it up.
 
-use std::collections::BTreeSet;
-
 use super::body::{Part, Split};
 use super::keys::{computes_key, is_sought_by_result, nests_key, results};
 use crate::arithmetic::comparison;
@@ -11,7 +9,7 @@ use crate::core::{Arg, Atom, Call, Callee, Join, Literal, Rule, Var};
 use crate::lower::Schema;
 
 /// Whether it tests a variable that nothing else wants, so that one match is as good as many.
-fn is_witness(part: &Part, root: usize, shared: &BTreeSet<Var>) -> bool {
+fn is_witness(part: &Part, root: usize, shared: &[Var]) -> bool {
     let is_private = |var: &Var| !shared.contains(var) && part.uses[var.index()] > 1;
     let is_filter = |literal: &Literal| match literal {
         Literal::Call(call) => {
@@ -28,18 +26,20 @@ fn is_witness(part: &Part, root: usize, shared: &BTreeSet<Var>) -> bool {
 }
 
 /// A variable that the rest only compares with one value, so that its greatest or its least is as good as all.
-fn extreme(part: &Part, root: &Atom, shared: &BTreeSet<Var>) -> Option<(Var, Join)> {
-    let in_heads = BTreeSet::from_iter(part.rule.heads.iter().flat_map(Atom::vars));
-    let is_self_join = part.outside().any(|(_, literal)| literal.matched().is_some_and(|atom| atom.rel == root.rel));
-    shared.iter().filter(|var| !in_heads.contains(var)).find_map(|&var| {
-        let uses = Vec::from_iter(part.outside().map(|(_, literal)| literal).filter(|it| it.has(var)));
-        let [Literal::Call(call @ Call { negated: None, .. })] = uses[..] else { return None };
+fn extreme(part: &Part, root: &Atom, shared: &[Var]) -> Option<(Var, Join)> {
+    let is_in_head = |var: Var| part.rule.heads.iter().flat_map(Atom::vars).any(|own| own == var);
+    let is_self_join = || part.outside().any(|(_, literal)| literal.matched().is_some_and(|atom| atom.rel == root.rel));
+    shared.iter().copied().filter(|&var| !is_in_head(var)).find_map(|var| {
+        let mut uses = part.outside().map(|(_, literal)| literal).filter(|it| it.has(var));
+        let Literal::Call(call @ Call { negated: None, .. }) = uses.next().filter(|_| uses.next().is_none())? else {
+            return None;
+        };
         let (is_less, at) = (
             comparison(call.builtin()?, std::cmp::Ordering::Less)?,
             call.args.iter().position(|arg| arg.var() == Some(var))?,
         );
         // Otherwise each key most often has one value, and this would only copy the relation.
-        let may_multiply = is_self_join || call.args[1 - at].var().is_some_and(|other| in_heads.contains(&other));
+        let may_multiply = is_self_join() || call.args[1 - at].var().is_some_and(is_in_head);
         may_multiply.then_some((var, if is_less == (at == 1) { Join::Max } else { Join::Min }))
     })
 }
@@ -48,13 +48,16 @@ fn extreme(part: &Part, root: &Atom, shared: &BTreeSet<Var>) -> Option<(Var, Joi
 pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Schema) -> Option<Split> {
     let roots = Some(rule.roots()).filter(|roots| roots.len() > 1)?;
     let is_lifted = |atom: &Atom| schema.relations[atom.rel.index()].signature.name.starts_with("$part");
-    let leaves_rest = |part: &Part, root: &Atom, shared: &BTreeSet<Var>| {
-        roots.iter().any(|(at, _)| !part.members[*at]) && root.id.is_none_or(|id| !shared.contains(&id))
+    let empty = Part::empty(rule);
+    // With its shared variables, unless it leaves no rest, or the rest needs the root's own fact.
+    let branch = |root: &Atom, take: &dyn Fn(&mut Part)| {
+        let mut part = empty.clone();
+        take(&mut part);
+        let (shared, has_rest) = (part.shared(), roots.iter().any(|(at, _)| !part.members[*at]));
+        (has_rest && root.id.is_none_or(|id| !shared.contains(&id))).then_some((part, shared))
     };
     let tested = |&(at, root): &(usize, &Atom)| {
-        let mut part = Part::empty(rule);
-        part.take(at);
-        let shared = Some(part.shared()).filter(|shared| leaves_rest(&part, root, shared))?;
+        let (part, shared) = branch(root, &|part| part.take(at))?;
         let extreme = extreme(&part, root, &shared);
         (extreme.is_some()
             || is_witness(&part, at, &shared)
@@ -64,10 +67,8 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
     };
     // Nothing else will do, so this one takes the calls that may overflow. It leaves out the atoms that may look it up.
     let computing = |&(at, root): &(usize, &Atom)| {
-        let mut part = Part::empty(rule);
         let may_seek = |atom: &Atom| atom.id.is_none() && (is_recursive(atom) || is_lifted(atom));
-        part.take_with(at, |_, literal| !literal.matched().is_some_and(may_seek));
-        let shared = Some(part.shared()).filter(|shared| leaves_rest(&part, root, shared))?;
+        let (part, shared) = branch(root, &|part| part.take_with(at, |_, it| !it.matched().is_some_and(may_seek)))?;
         (computes_key(&part, is_lifted) || is_sought_by_result(&part, root, &is_recursive))
             .then_some((part, shared, None))
     };

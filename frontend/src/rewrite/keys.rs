@@ -7,8 +7,7 @@ use crate::core::{Arg, Atom, Call, Literal, Var};
 
 pub fn results(literal: &Literal) -> impl Iterator<Item = Var> {
     let call = if let Literal::Call(call @ Call { negated: None, .. }) = literal { Some(call) } else { None };
-    let results = call.and_then(|call| Some(&call.args[call.args.len() - call.builtin()?.results()..]));
-    results.into_iter().flatten().filter_map(Arg::var)
+    call.and_then(Call::operands_and_results).into_iter().flat_map(|(_, results)| results).filter_map(Arg::var)
 }
 
 /// Whether it works out a key that the rest of the body works out too, so that neither can look the other up.

@@ -11,8 +11,7 @@ use crate::lower::Schema;
 pub fn risk<'a>(literal: &'a Literal, stored: &[bool]) -> Option<(Builtin, &'a [Arg])> {
     use Builtin::*;
     let Literal::Call(call @ Call { negated: None, .. }) = literal else { return None };
-    let builtin = call.builtin()?;
-    let (operands, results) = call.args.split_at(call.args.len() - builtin.results());
+    let (builtin, (operands, results)) = (call.builtin()?, call.operands_and_results()?);
     let may_overflow = match builtin {
         Add | Subtract | Add1 | Sub1 | Multiply | Power | Exp | Abs | Floor | Ceiling | Round | Truncate => true,
         Divide | DivRem => !matches!(operands[1], Arg::Int(0..)),

@@ -1,4 +1,4 @@
-//! Reads the rows that most tables have, of symbols and decimal integers, in one pass.
+//! Reads the rows that most tables have, of symbols and of integers in decimal or hexadecimal, in one pass.
 
 use slog_formats::leading_digits;
 use slog_frontend::batch::Batch;
@@ -11,16 +11,23 @@ use crate::types::Field;
 
 /// So many always fit in a value.
 const MOST_DIGITS: usize = 18;
+const MOST_HEX_DIGITS: usize = 15;
 
 pub struct Plain {
     /// For each, its type and the byte that ends it.
     columns: Vec<(Primitive, u8)>,
     delimiter: u8,
+    has_quotes: bool,
 }
 
 /// The number that some bytes start with, and its length.
 #[inline]
 fn integer(bytes: &[u8], is_signed: bool) -> Option<(Value, usize)> {
+    if let Some(digits) = bytes.strip_prefix(b"0x") {
+        let digits = digits.iter().take(MOST_HEX_DIGITS).map_while(|&digit| char::from(digit).to_digit(16));
+        let (size, count) = digits.fold((0, 0), |(size, count), digit| (16 * size + i64::from(digit), count + 1));
+        return Value::int(size).filter(|_| count > 0).map(|value| (value, 2 + count));
+    }
     let sign = usize::from(is_signed && bytes.first() == Some(&b'-'));
     let (size, count) = leading_digits(&bytes[sign..]);
     let size = Some(size).filter(|_| (1..=MOST_DIGITS).contains(&count))?;
@@ -36,9 +43,9 @@ impl Plain {
             Sort::Primitive(primitive) if primitive != Primitive::Float => Some((primitive, end)),
             _ => None,
         };
-        let is_direct = !columns.is_empty() && port.columns.iter().copied().eq(0..columns.len()) && !port.is_rfc4180;
+        let is_direct = !columns.is_empty() && port.columns.iter().copied().eq(0..columns.len());
         let columns = columns.iter().zip(ends).map(with_end).collect::<Option<_>>()?;
-        is_direct.then_some(Self { columns, delimiter })
+        is_direct.then_some(Self { columns, delimiter, has_quotes: port.is_rfc4180 })
     }
 
     /// Takes up to `most` lines off the text, for as long as they are plain, and returns how many.
@@ -78,6 +85,11 @@ impl Plain {
                 _ => None,
             };
             let (value, next) = match primitive {
+                Primitive::Symbol if self.has_quotes && text.starts_with('"') => {
+                    let close = 1 + memchr::memchr2(b'"', b'\n', &bytes[1..]).filter(|&at| bytes[1 + at] == b'"')?;
+                    symbols.push((row.len(), &text[1..close]));
+                    (Value::node(0), after(close + 1)?)
+                }
                 Primitive::Symbol => {
                     let length = memchr::memchr3(self.delimiter, b'\n', b'\r', bytes)?;
                     symbols.push((row.len(), &text[..length]));

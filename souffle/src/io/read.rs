@@ -165,11 +165,12 @@ impl Port {
             let mut table = Table::new(self, schema, &name, at);
             table.read(Ok(piece.into()), &mut Outlet::default()).and_then(|()| table.finish()).ok()
         };
-        let pieces = slog_formats::pieces_of_lines(&bytes, count).filter(|_| !self.is_rfc4180);
+        // A cut inside a quoted cell leaves the piece before it with a quote that is never closed.
+        let pieces = slog_formats::pieces_of_lines(&bytes, count);
         if let Some(pieces) = pieces.and_then(|it| pool.map(it.into_iter().enumerate(), read).into_iter().collect()) {
             return Ok(Batch::join(pieces));
         }
-        // It is compressed, or a row may span lines, or it has a fault whose line is wanted.
+        // It is compressed, or a row spans two pieces, or it has a fault whose line is wanted.
         let (mut table, mut blocks) = (Table::new(self, schema, &name, 0), slog_formats::blocks_of_lines(&bytes));
         let mut next = blocks.next();
         while let Some(block) = next {
