@@ -32,6 +32,16 @@ pub struct Link<'a> {
     pub of: TableId,
     pub columns: &'a [usize],
     pub order: &'a [usize],
+    /// Its reader can do without the records that have never fired, since those will find their matches when they do.
+    pub may_lag: bool,
+}
+
+impl Link<'_> {
+    /// How many of the table's records it must list.
+    #[inline]
+    fn horizon(&self, table: &Table) -> u32 {
+        table.first_unfired().filter(|_| self.may_lag).unwrap_or(table.record_count())
+    }
 }
 
 pub struct Loan<'a> {
@@ -126,7 +136,7 @@ impl<'a> Loan<'a> {
     /// How many records a link has yet to list.
     #[inline]
     pub fn lacking(&self, link: &Link) -> usize {
-        self.get(link.of).record_count().saturating_sub(self.get(link.own).linked) as usize
+        link.horizon(self.get(link.of)).saturating_sub(self.get(link.own).linked) as usize
     }
 
     /// Extends a link to the records that it lacks.
@@ -137,14 +147,15 @@ impl<'a> Loan<'a> {
         }
     }
 
-    fn extend_link(&mut self, Link { own: link, of: table, columns, order }: Link, values: &Values) {
+    fn extend_link(&mut self, link: Link, values: &Values) {
+        let (end, Link { own: link, of: table, columns, order, .. }) = (link.horizon(self.get(link.of)), link);
         assert!(self.may_write(link) && link != table, "a link is brought up to date by its owner");
         // SAFETY: as in `get_mut`, and it is not the other table.
         let (link, table) = (unsafe { &mut *self.first.add(link.index()) }, self.get(table));
-        let first = std::mem::replace(&mut link.linked, table.record_count());
+        let first = std::mem::replace(&mut link.linked, end);
         if let &[order, ref second @ ..] = order {
             let mut run = Vec::new();
-            for record in (first..table.record_count()).filter(|&record| !table.is_hole(record)) {
+            for record in (first..end).filter(|&record| !table.is_hole(record)) {
                 let key = table.key(record);
                 let listing = |size| Listing::new(columns.iter().map(|&column| key.get(column)), size, record);
                 match values.number(key.get(order)) {
@@ -161,7 +172,7 @@ impl<'a> Loan<'a> {
         }
         let width = table.shape().width;
         table.prefetch_from(first);
-        let mut runs = Runs::new(first..table.record_count(), |records| table.repeats(records, columns), link.pool());
+        let mut runs = Runs::new(first..end, |records| table.repeats(records, columns), link.pool());
         runs.firsts.retain(|&record| !table.is_hole(record));
         link.insert_runs(runs.firsts.len(), (0, Some(&runs)), &mut |rows: Range<usize>, limbs: &mut Vec<Limb>| {
             let records = &runs.firsts[rows];
@@ -180,8 +191,9 @@ impl<'a> Loan<'a> {
 pub fn update_links(tables: &mut [Table], mut links: Vec<Link>, values: &Values, pool: &Pool) {
     let lacking = |link: &Link| Loan::frozen(tables).lacking(link);
     links.retain(|link| lacking(link) > 0);
+    // Of two that differ only in whether they may lag, the one that may not comes first.
     links.sort_unstable();
-    links.dedup();
+    links.dedup_by_key(|link| link.own);
     if links.len().min(pool.threads()) < 2 || links.iter().map(lacking).sum::<usize>() < pool.grain(LINK_GRAIN) {
         return links.into_iter().for_each(|link| Loan::whole(tables).update_link(link, values));
     }

@@ -133,7 +133,7 @@ impl Planning<'_> {
 
     fn copy(&self, database: &Database, copy: &Index) -> Arc<Unit> {
         let name = format!("index of {}", database.program.relation(copy.rel).signature.name);
-        Unit::new(self.planner(database, &database.catalog).copy(copy), name, Span::default(), COPY_ACCOUNT)
+        Unit::new(self.planner(database, &database.catalog).copy(copy), name, Span::default(), COPY_ACCOUNT, |_| false)
     }
 
     /// Makes the tables that plans have added, and drafts the filling of the copies. At a stratum's `start`, that also
@@ -178,16 +178,15 @@ impl Planning<'_> {
             let (from, heads) = (planned.start.map(|(_, rel)| rel), &variant.rule.heads);
             let is_delta = variant.is_delta();
             let unit = variant.unit.get_or_insert_with(|| {
-                let is_growing_copy = |it: &&Index| {
-                    variants.written.binary_search(&it.rel).is_ok() && it.table != database.primary_id(it.rel).0
-                };
+                let is_growing = |rel: RelId| variants.written.binary_search(&rel).is_ok();
+                let is_growing_copy = |it: &&Index| is_growing(it.rel) && it.table != database.primary_id(it.rel).0;
                 variant.copies = planned.indexes.iter().filter(is_growing_copy).cloned().collect();
                 variant.start = planned.start.map(|(at, _)| at);
                 variant.is_confirmed = variants.orders[variant.account].clauses == planned.clauses;
                 variants.orders[variant.account] = JoinOrder { is_delta, clauses: planned.clauses.clone() };
                 let from = from.map_or(String::new(), |rel| format!(" from {}", name(rel)));
                 let name = format!("rule for {}{from}", heads.last().map_or("nothing", |head| name(head.rel)));
-                Unit::new(planned.clone(), name, variant.rule.origin, variant.account)
+                Unit::new(planned.clone(), name, variant.rule.origin, variant.account, is_growing)
             });
             let source = variant.source.get_or_insert_with(|| match from {
                 Some(rel) => Source::Scan(database.primary_id(rel), Arc::default()),

@@ -305,14 +305,28 @@ impl Component {
         taken
     }
 
-    /// The links to the tables that are about to fire, which are still behind, and so not read in this round. Updating them
+    /// Those that some streams read in a round. Of two facts that fire in it, the one whose stream is served later must see
+    /// the other.
+    fn links_read(&self, streams: &[usize]) -> Vec<Link<'_>> {
+        let read = |&number: &usize| {
+            let earlier = &self.serving[..self.serving.iter().position(|&it| it == number).map_or(0, |at| at + 1)];
+            self.streams[number].units.iter().flat_map(|unit| unit.links()).map(move |link| {
+                let is_firing = || earlier.iter().any(|&other| self.streams[other].delta() == Some(link.of));
+                Link { may_lag: link.may_lag && !is_firing(), ..link }
+            })
+        };
+        streams.iter().flat_map(read).collect()
+    }
+
+    /// The links to the tables that are about to fire, which are behind, and not `read` in this round. Updating them
     /// beside it, for up to so much effort, spares a later round the wait.
-    fn idle_links(&self, loan: &Loan, effort: u64, pool: &Pool) -> Vec<Link<'_>> {
+    fn idle_links(&self, loan: &Loan, read: &[TableId], effort: u64, pool: &Pool) -> Vec<Link<'_>> {
         let all = self.serving.iter().flat_map(|&number| &self.tickets[number].links);
         let is_worth_it = |link: &Link| {
             (pool.grain(FEWEST_LINKED)..=(effort / EFFORT_PER_LINKED) as usize).contains(&loan.lacking(link))
         };
-        all.filter_map(|(unit, at)| unit.links().nth(*at)).filter(is_worth_it).collect()
+        let links = all.filter_map(|(unit, at)| unit.links().nth(*at)).map(|link| Link { may_lag: false, ..link });
+        links.filter(|link| !read.contains(&link.own) && is_worth_it(link)).collect()
     }
 
     /// Does as much of the last prospect as one shared round can.
@@ -329,10 +343,12 @@ impl Component {
         for stream in involved.iter().map(|&number| &self.streams[number]) {
             stream.prepare(&context.toolchain, context.pool, stream.ready());
         }
-        let units = involved.iter().flat_map(|&number| &self.streams[number].units);
-        update_links(tables, units.flat_map(|unit| unit.links()).collect(), context.values, context.pool);
+        let links = self.links_read(&involved);
+        let read = Vec::from_iter(links.iter().map(|link| link.own));
+        update_links(tables, links, context.values, context.pool);
 
-        let idle_links = self.idle_links(&Loan::frozen(tables), effort / context.pool.threads() as u64, context.pool);
+        let idle_links =
+            self.idle_links(&Loan::frozen(tables), &read, effort / context.pool.threads() as u64, context.pool);
         let results = Round::new(context, &self.streams, &self.serving, jobs, effort).run(tables, hands, idle_links);
         self.leftovers.jobs = results.leftovers.jobs;
         self.leftovers.jobs.extend(stalled);

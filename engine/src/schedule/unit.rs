@@ -38,7 +38,8 @@ pub struct Unit {
     /// The relations that it gathers from, and whether that schedule lets it keep what it has found from call to call.
     pub gathered: Vec<RelId>,
     pub keeps_gathers: AtomicBool,
-    links: Vec<Link>,
+    /// Each with whether its relation is growing, and so has a variant of the rule that starts from it.
+    links: Vec<(Link, bool)>,
     pub foresight: Foresight,
     /// Its kernel can do a share of one entry's work.
     pub has_shares: bool,
@@ -57,7 +58,13 @@ pub struct Unit {
 }
 
 impl Unit {
-    pub fn new(planned: Planned, name: String, rule: Span, account: usize) -> Arc<Self> {
+    pub fn new(
+        planned: Planned,
+        name: String,
+        rule: Span,
+        account: usize,
+        is_growing: impl Fn(RelId) -> bool,
+    ) -> Arc<Self> {
         let Planned { mut kernel, links, indexes, mirrors, entry_cost, .. } = planned;
         let used = kernel.tables();
         let (mut written, mut searched, mut gathered) = (Vec::new(), Vec::new(), Vec::new());
@@ -72,8 +79,8 @@ impl Unit {
         });
         written.sort_unstable();
         written.dedup();
-        let (entries, links) =
-            (vec![OnceLock::new(); kernel.steps.len() + 2], links.into_iter().map(|it| it.1).collect());
+        let entries = vec![OnceLock::new(); kernel.steps.len() + 2];
+        let links = links.into_iter().map(|(rel, link)| (link, is_growing(rel))).collect();
         let mirrors = mirrors.into_iter().map(TableId).collect();
         Arc::new(Self {
             foresight: Foresight::of(&kernel),
@@ -105,11 +112,12 @@ impl Unit {
 
     #[inline]
     pub fn links(&self) -> impl Iterator<Item = loan::Link<'_>> {
-        self.links.iter().map(|link| loan::Link {
+        self.links.iter().map(|(link, is_growing)| loan::Link {
             own: TableId(link.table),
             of: TableId(link.of),
             columns: &link.positions,
             order: &link.order,
+            may_lag: *is_growing,
         })
     }
 }

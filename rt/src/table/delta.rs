@@ -111,6 +111,14 @@ impl Table {
         self.shards[0].get_mut().classes.iter_mut().for_each(|classes| classes.age());
     }
 
+    /// No record from this one on has ever fired, if it keeps track of that. A nested fact may also be met through the
+    /// fact that holds it, and a member of a class through another, so those tables never say.
+    #[inline]
+    pub(crate) fn first_unfired(&self) -> Option<u32> {
+        let is_plain = !self.shape().has_identities && !self.is_equivalence;
+        self.agenda.as_ref().filter(|_| is_plain).map(|agenda| agenda.first_unfired())
+    }
+
     /// Whether its groups fire in a learnt order.
     #[inline]
     pub fn is_ordered(&self) -> bool {
