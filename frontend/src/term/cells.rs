@@ -95,6 +95,13 @@ impl Cells {
         }
     }
 
+    pub fn append(&mut self, more: &Self) {
+        match (&mut *self, more) {
+            (Self::Short(cells), Self::Short(more)) => cells.extend_from_slice(more),
+            _ => self.lengthen().extend(more.iter()),
+        }
+    }
+
     #[inline]
     pub fn set(&mut self, at: usize, value: Value) {
         match (&mut *self, u32::try_from(value.0)) {

@@ -1,11 +1,13 @@
 //! Values outside the engine: hash-consed terms in an arena, so that no operation recurses on their depth.
 
 mod cells;
+mod novelty;
 mod queue;
 
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::ops::Range;
 
 use bytemuck::Zeroable;
 use rustc_hash::{FxHashMap, FxHasher};
@@ -15,6 +17,7 @@ use slog_probing::{Entry, Index, prefetch};
 
 use crate::builtin::Sort;
 pub use cells::Cells;
+use novelty::Novelty;
 pub use queue::StringQueue;
 
 pub const CONS: &str = "$cons";
@@ -205,11 +208,14 @@ impl Arena {
     }
 }
 
-/// Strings and facts, each stored once. A node's fields come before it.
+/// Strings and facts, each stored once, unless a [`StringQueue`] has found that not to pay. A node's fields come before it.
 #[derive(Clone, Debug, Default)]
 pub struct Terms {
     arena: Arena,
     index: Index<Indexed>,
+    /// The strings that are not in the index.
+    unindexed: usize,
+    novelty: Novelty,
     tags: FxHashMap<String, Vec<Tag>>,
 }
 
@@ -236,6 +242,14 @@ struct Indexed {
     /// Where a string is in the text, so that finding it reads no node either. Empty for other nodes, and past 4 GB.
     start: u32,
     end: u32,
+}
+
+impl Indexed {
+    #[inline]
+    fn new(node: usize, hash: u32, text: Range<usize>) -> Self {
+        let (start, end) = u32::try_from(text.end).map_or((0, 0), |end| (text.start as u32, end));
+        Self { node: node as u32, hash, start, end }
+    }
 }
 
 impl Entry for Indexed {
@@ -362,7 +376,7 @@ impl Terms {
 
     #[inline(always)]
     fn find_node(&self, term: Term, hash: u32) -> Option<Value> {
-        assert_eq!(self.index.count(), self.node_count(), "the terms have been sealed");
+        assert_eq!(self.index.count() + self.unindexed, self.node_count(), "the terms have been sealed");
         let found = self.index.find(hash, |it| it.hash == hash && self.arena.get(it.node as usize) == term);
         found.map(|it| Value::node(it.node as usize))
     }
@@ -376,10 +390,23 @@ impl Terms {
         if let Some(value) = self.find_node(term, hash) {
             return value;
         }
-        let (start, at) = (self.arena.text.len() as u32, self.arena.push(term));
-        let (start, end) = u32::try_from(self.arena.text.len()).map_or((0, 0), |end| (start, end));
-        self.index.insert(Indexed { node: at as u32, hash, start, end });
+        let (start, at) = (self.arena.text.len(), self.arena.push(term));
+        self.index.insert(Indexed::new(at, hash, start..self.arena.text.len()));
         Value::node(at)
+    }
+
+    /// Puts in the index all the strings that it lacks, but for those that repeat one.
+    #[cold]
+    fn index_strings(&mut self) {
+        self.index.reserve(self.unindexed);
+        for at in 0..self.node_count() {
+            let (Node::Str { start, len }, term) = (self.arena.nodes[at], self.arena.get(at)) else { continue };
+            let hash = short_hash(term);
+            if self.find_node(term, hash).is_none() {
+                self.index.insert(Indexed::new(at, hash, start..start + len as usize));
+                self.unindexed -= 1;
+            }
+        }
     }
 
     #[inline]

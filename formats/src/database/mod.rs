@@ -3,43 +3,27 @@
 //! A header, blocks of terms and of rows in any order, a directory that locates and checksums each, and a trailer that
 //! locates and checksums the directory.
 
+mod block;
+mod lexicon;
+
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use slog_frontend::batch::{Batch, DEEPEST_SHARED, Rows};
 use slog_frontend::syntax::is_name;
-use slog_frontend::term::{CONS, NIL, Signature, Term, Terms, Value};
-use slog_numbers::Float;
+use slog_frontend::term::{CONS, NIL, Signature, Value};
 use slog_threads::Pool;
 
 use crate::decode::{self, Bytes};
+pub use block::Block;
+use block::{put, take};
+use lexicon::Reached;
+pub use lexicon::{Lexicon, encode_terms};
 
 const MAGIC: &[u8; 8] = b"SLOGDB\r\n";
 const VERSION: u32 = 2;
-/// Starts a term that is a float.
-const FLOAT: i64 = i64::MIN;
-/// Starts one that is an integer of 64 bits.
-const INTEGER: i64 = i64::MIN + 1;
 const TRAILER_BYTES: usize = 20;
 const BLOCKS_PER_THREAD: usize = 4;
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Block {
-    pub offset: u64,
-    pub length: u64,
-    /// Of rows, or of terms.
-    pub count: u64,
-    pub checksum: u32,
-    /// For rows: the lexicon that has their terms.
-    #[serde(default)]
-    pub lexicon: usize,
-}
-
-impl Block {
-    pub fn of(bytes: &[u8], offset: u64, count: usize) -> Self {
-        Self { offset, length: bytes.len() as u64, count: count as u64, checksum: crc32fast::hash(bytes), lexicon: 0 }
-    }
-}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StoredRelation {
@@ -55,16 +39,6 @@ pub struct Directory {
     #[serde(default)]
     pub lexicons: Vec<Lexicon>,
     pub relations: Vec<StoredRelation>,
-}
-
-/// The terms that some rows hold. Each rank writes its own, so none needs them all.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Lexicon {
-    /// The names and arities that terms refer to by number.
-    pub tags: Vec<(String, usize)>,
-    pub terms: Block,
-    /// How deep its facts nest, if that is known.
-    pub depth: Option<u32>,
 }
 
 impl Directory {
@@ -98,42 +72,6 @@ pub fn header() -> Vec<u8> {
 pub fn ending(directory: &Directory, offset: u64) -> Vec<u8> {
     let json = serde_json::to_vec(directory).expect("a directory is plain data");
     [&json[..], &offset.to_le_bytes(), &crc32fast::hash(&json).to_le_bytes(), MAGIC].concat()
-}
-
-fn put(out: &mut Vec<u8>, n: i64) {
-    let mut buffer = [0; 10];
-    out.extend_from_slice(postcard::to_slice(&n, &mut buffer).expect("ten bytes hold any varint"));
-}
-
-fn take(bytes: &mut &[u8]) -> Option<i64> {
-    let (n, rest) = postcard::take_from_bytes(bytes).ok()?;
-    *bytes = rest;
-    Some(n)
-}
-
-pub fn encode_terms(terms: &Terms) -> Vec<u8> {
-    let mut out = Vec::new();
-    for index in 0..terms.node_count() {
-        match terms.get(Value::node(index)) {
-            Term::Str(text) => {
-                put(&mut out, -1 - text.len() as i64);
-                out.extend_from_slice(text.as_bytes());
-            }
-            Term::Fact(tag, fields) => [tag.0.into()]
-                .into_iter()
-                .chain(fields.iter().map(|&field| field.bits()))
-                .for_each(|n| put(&mut out, n)),
-            Term::Float(x) => {
-                put(&mut out, FLOAT);
-                out.extend(x.get().to_le_bytes());
-            }
-            Term::Int(n) => {
-                put(&mut out, INTEGER);
-                out.extend(n.to_le_bytes());
-            }
-        }
-    }
-    out
 }
 
 /// Each cell is stored as its difference from the one above it.
@@ -225,20 +163,31 @@ impl Database {
     fn read_blocks(&self, own: &[(&StoredRelation, &Block)], pool: &Pool) -> Result<Batch, String> {
         let corrupt = |what: &str| format!("{} is corrupt: the block of {what} is damaged", self.name);
         let (mut batch, lexicon) = (Batch::default(), &self.directory.lexicons[own[0].1.lexicon]);
+        // Each term takes a byte at least.
+        let count = Some(lexicon.terms.count as usize).filter(|&count| count <= self.bytes.len());
+        let reached = Reached::new(count.ok_or_else(|| corrupt("terms"))?);
         for some in own.chunks(BLOCKS_PER_THREAD * pool.threads()) {
-            let decoded = pool.map(some, |(relation, block)| self.read_rows(block, relation.arity, lexicon));
+            let decoded = pool.map(some, |(relation, block)| {
+                let rows = self.read_rows(block, relation.arity, lexicon)?;
+                rows.cells.iter().for_each(|cell| reached.note(cell));
+                Some(rows)
+            });
             for ((relation, _), rows) in some.iter().zip(decoded) {
                 let tag = batch.terms.tag(&relation.name, relation.arity);
                 let Rows { count, cells } = rows.ok_or_else(|| corrupt(&format!("`{}`", relation.name)))?;
                 batch.rows_mut(tag).count += count;
-                batch.rows_mut(tag).cells.extend(cells.iter());
+                batch.rows_mut(tag).cells.append(&cells);
             }
         }
-        if batch.tables().any(|(_, rows)| rows.cells.iter().any(|cell| cell.as_node().is_some())) {
-            let copies = self.read_terms(lexicon, &mut batch).ok_or_else(|| corrupt("terms"))?;
-            for tag in Vec::from_iter(batch.tables().map(|(tag, _)| tag)) {
-                let old = std::mem::take(&mut batch.rows_mut(tag).cells);
-                batch.rows_mut(tag).cells.extend(old.iter().map(|cell| cell.as_node().map_or(cell, |at| copies[at])));
+        if reached.is_empty() {
+            return Ok(batch);
+        }
+        let copies = self.block(&lexicon.terms).and_then(|it| lexicon.read(it, &reached, &mut batch.terms));
+        let copies = copies.ok_or_else(|| corrupt("terms"))?;
+        if copies.iter().enumerate().any(|(number, &copy)| copy != Value::node(number)) {
+            for (_, rows) in batch.tables_mut().1 {
+                let old = std::mem::take(&mut rows.cells);
+                rows.cells.extend(old.iter().map(|cell| cell.as_node().map_or(cell, |at| copies[at])));
             }
         }
         Ok(batch)
@@ -254,53 +203,5 @@ impl Database {
             rows.count += 1;
         }
         bytes.is_empty().then_some(rows)
-    }
-
-    /// Interns the terms that the batch's rows reach, and returns the new value of each by its number.
-    fn read_terms(&self, lexicon: &Lexicon, batch: &mut Batch) -> Option<Vec<Value>> {
-        let (mut bytes, mut fields) = (self.block(&lexicon.terms)?, Vec::new());
-        let mut nodes: Vec<Result<Term, (usize, usize)>> = Vec::new();
-        for index in 0..lexicon.terms.count as usize {
-            let first = take(&mut bytes)?;
-            let Ok(tag) = usize::try_from(first) else {
-                let (text, rest) = bytes.split_at_checked(if first <= INTEGER { 8 } else { !first as usize })?;
-                nodes.push(Ok(match first {
-                    FLOAT => Term::Float(Float::new(f64::from_le_bytes(*text.first_chunk()?))?),
-                    INTEGER => Term::Int(i64::from_le_bytes(*text.first_chunk()?)),
-                    _ => Term::Str(str::from_utf8(text).ok()?),
-                }));
-                bytes = rest;
-                continue;
-            };
-            nodes.push(Err((tag, fields.len())));
-            for _ in 0..lexicon.tags.get(tag)?.1 {
-                fields.push(Value::from_bits(take(&mut bytes)?, index)?);
-            }
-        }
-        let fields_of = |(tag, start): (usize, usize)| &fields[start..start + lexicon.tags[tag].1];
-        let mut is_reached = vec![false; nodes.len()];
-        batch
-            .tables()
-            .flat_map(|(_, rows)| rows.cells.iter())
-            .filter_map(|cell| cell.as_node())
-            .for_each(|at| is_reached[at] = true);
-        for (index, node) in nodes.iter().enumerate().rev() {
-            if let (true, Err(fact)) = (is_reached[index], node) {
-                fields_of(*fact).iter().filter_map(|field| field.as_node()).for_each(|at| is_reached[at] = true);
-            }
-        }
-        let mut copies: Vec<Value> = Vec::with_capacity(nodes.len());
-        for (node, is_reached) in nodes.iter().zip(is_reached) {
-            copies.push(match *node {
-                _ if !is_reached => Value::small(0),
-                Ok(atom) => batch.terms.intern(atom),
-                Err(fact) => {
-                    let row: Vec<Value> =
-                        fields_of(fact).iter().map(|&field| field.as_node().map_or(field, |at| copies[at])).collect();
-                    batch.terms.fact(&lexicon.tags[fact.0].0, &row)
-                }
-            });
-        }
-        Some(copies)
     }
 }
