@@ -127,6 +127,28 @@ fn threads_read_a_table_as_one_does() {
 }
 
 #[test]
+fn threads_read_quoted_cells_wherever_they_cut() {
+    let folder = Folder::new();
+    folder.file("main.dl", ".decl r(n: unsigned, s: symbol) .input r(rfc4180=true) .output r(rfc4180=true)");
+    let numbers = [("0x1f", 31), ("0xFFFFFFFFFFFFFFFF", u64::MAX), ("0x1000000000000000", 1 << 60), ("\"0x20\"", 32)];
+    // From its second line on, this looks like rows of its own.
+    let long = format!("a\n{}7,z", "5,b\n".repeat(400));
+    for (mode, middle) in MODES.into_iter().flat_map(|mode| [(mode, "x"), (mode, &long)]) {
+        let cells = ["plain", "a,b", "say \"\"no\"\"", "", middle];
+        let mut rows = Vec::from_iter(cells.iter().zip(0..).map(|(cell, n)| (n, format!("{n},\"{cell}\"\r\n"), *cell)));
+        rows.extend(numbers.map(|(text, n)| (n, format!("{text},b\"are\n"), "b\"\"are")));
+        folder.file("r.facts", String::from_iter(rows.iter().map(|(_, line, _)| &line[..])));
+        run_in(&folder, mode, &["main.dl"]).success();
+        let wanted = Vec::from_iter(rows.iter().map(|(n, _, cell)| format!("{n},\"{cell}\"\n")));
+        let written = folder.read("r.csv");
+        assert!(wanted.iter().all(|row| written.contains(row)), "{written}");
+        assert_eq!(written.len(), wanted.concat().len());
+    }
+    folder.file("r.facts", "0x,a\n");
+    run_in(&folder, MODES[0], &["main.dl"]).failure(&["r.facts:1: column 1"]);
+}
+
+#[test]
 fn every_format_reads_what_it_writes() {
     let declarations = ".type Pair = [n: number, s: symbol] .type Shape = Dot {} | Box {side: float}
         .decl r(s: symbol, u: unsigned, f: float, p: Pair, shape: Shape)";

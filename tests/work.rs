@@ -21,9 +21,14 @@ fn edge_file(folder: &Folder, edges: impl Iterator<Item = [u64; 2]>) -> String {
 }
 
 fn count(mode: Mode, rules: &str, edges: impl Iterator<Item = [u64; 2]>) -> Counted {
+    count_file(mode, ("p.slog", rules), edges)
+}
+
+fn count_file(mode: Mode, (name, program): (&str, &str), edges: impl Iterator<Item = [u64; 2]>) -> Counted {
     let folder = Folder::new();
-    let edges = edge_file(&folder, edges);
-    let sizes = mode.run(&[&folder.file("p.slog", rules), "-F", &edges, "--stats", &folder.path("stats")]).success();
+    edge_file(&folder, edges);
+    let arguments = [&folder.file(name, program), "-F", &folder.path(""), "--stats", &folder.path("stats")];
+    let sizes = mode.run(&arguments).success();
     Counted { sizes, stats: serde_json::from_str(&folder.read("stats")).unwrap() }
 }
 
@@ -275,12 +280,14 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
             "(found 0 0) [(found x _) (< x 2999) --> (found {+ x 1} 0)] [(found x _) (found y _) (= {* x 3} {* y 7}) --> (found x 1)]",
             3429,
         ),
+        ("[(edge x _) --> (name {number->string x})] [(name a) (name b) (string<? a b) --> (found a 0)]", 2999),
         ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
     ];
     let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";
     let souffle = [
         ("number", "found(x, y) :- edge(x, _), edge(_, y), x - y < 9, y - x < 9.", 5999),
         ("number", "found(x, y) :- edge(x, _), y = min z : { edge(z, _), z > x }.", 2999),
+        ("symbol", "found(x, x) :- edge(x, _), edge(y, _), x > y.", 2999),
         ("unsigned", "found(x, y) :- edge(x, _), y = max z : { edge(_, z), z < x }.", 2999),
     ];
     let slog = slog.map(|(rules, size)| ("p.slog", rules.to_owned(), format!("found/2\t{size}\n")));
@@ -288,14 +295,28 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
         ("p.dl", format!(".type T <: {sort}\n{declarations}\n{rule}"), format!("found\t{size}\n"))
     });
     for (name, program, size) in slog.into_iter().chain(souffle) {
-        let folder = Folder::new();
-        edge_file(&folder, (0..3000).map(|at| [10 * at, 10 * at + 7]));
-        let arguments = [&folder.file(name, &program), "-F", &folder.path(""), "--stats", &folder.path("stats")];
-        let run = Counted {
-            sizes: ALONE.run(&arguments).success(),
-            stats: serde_json::from_str(&folder.read("stats")).unwrap(),
-        };
+        let run = count_file(ALONE, (name, &program), (0..3000).map(|at| [10 * at, 10 * at + 7]));
         assert!(run.sizes.contains(&size), "{program}: {}", run.sizes);
         assert!(run.total("ranks", "rows_visited") < 100 * 3000, "{program}: {}", run.stats);
     }
+}
+
+#[test]
+fn a_closure_whose_ends_must_differ_is_not_cubic() {
+    let rules = "[(edge a b) --> (same a b) (same b a)] [(same a b) (same b c) (=/= a c) --> (same a c)]";
+    let run = count(ALONE, rules, (1..600).map(|node| [node / 2, node]));
+    assert_eq!(run.sizes, "edge/2\t599\nsame/2\t359400\n");
+    assert!(run.total("ranks", "rows_visited") < 2 * 359_400, "{}", run.stats);
+}
+
+/// The programs find the same pairs, but in the recursion both facts of each are new.
+#[test]
+fn two_new_facts_are_joined_once() {
+    let facts = "[(edge k x) --> (left k x x 0) (right k x x 0)] [(left k x _ _) (right k y _ _) (= {% {+ x y} 999} 998) --> (pair x y)]";
+    let recursion = "[(pair x y) (< x 0) --> (left 0 x y 1) (right 0 x y 1)]";
+    let [once, recursive] = [facts.to_owned(), format!("{facts} {recursion}")]
+        .map(|rules| count(ALONE, &rules, (0..2000).map(|at| [at % 4, at * 1000])));
+    assert_eq!(once.sizes, recursive.sizes);
+    let [once, recursive] = [once, recursive].map(|run| run.total("ranks", "rows_visited"));
+    assert!(2 * recursive < 3 * once, "{recursive} rows, and {once} with no recursion");
 }

@@ -172,8 +172,8 @@ impl Database {
         self.store.table_mut(TableId(index.table)).is_mirror = is_mirror;
         let join = self.program.relation(index.rel).join.filter(|_| index.table == self.primary_id(index.rel).0);
         self.store.table_mut(TableId(index.table)).keep = join.map(|join| match join {
-            Join::Min => Keep::Least,
-            Join::Max => Keep::Greatest,
+            Join::Min | Join::First => Keep::Least,
+            Join::Max | Join::Last => Keep::Greatest,
             Join::Overwrite => Keep::Latest,
         });
         if self.program.relation(index.rel).is_equivalence && index.table == self.primary_id(index.rel).0 {

@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use slog_frontend::core::{Arg, RelId};
+use slog_frontend::core::{Arg, Join, RelId};
 use slog_numbers::Number;
 use slog_rt::net::comm::Communicator;
 use slog_rt::net::exchange::{Exchange, Failure, Vote};
@@ -111,16 +111,16 @@ impl Network {
         Ok(self.broadcast(words, false))
     }
 
-    /// Has every rank learn the numbers in the last column of its facts.
-    pub fn fetch_numbers(&mut self, database: &mut Database, rel: RelId) -> Outcome {
+    /// Has every rank learn the numbers in the last column of its facts, or the strings of a lattice.
+    pub fn fetch_values(&mut self, database: &mut Database, rel: RelId) -> Outcome {
         if !database.is_distributed {
             return Ok(());
         }
-        let (mut large, values) = (Vec::new(), &database.store.values);
-        database
-            .view(rel, &[])
-            .for_each_row(|row| large.extend(row.last().filter(|&&word| values.is_large_number(word))));
-        self.fetch_all(&mut database.store, &large)
+        let (mut keys, values) = (Vec::new(), &database.store.values);
+        let has_strings = matches!(database.program.relation(rel).join, Some(Join::First | Join::Last));
+        let is_wanted = |word: &&Word| has_strings || values.is_large_number(**word);
+        database.view(rel, &[]).for_each_row(|row| keys.extend(row.last().filter(is_wanted)));
+        self.fetch_all(&mut database.store, &keys)
     }
 
     /// Asks the owners of these keys, and of all that is nested in them, what they stand for.

@@ -310,6 +310,9 @@ impl Relation {
 pub enum Join {
     Min,
     Max,
+    /// These two keep one of some strings, in the order of their bytes. Only rewrites make them.
+    First,
+    Last,
     /// A rule has joined the two already.
     Overwrite,
 }

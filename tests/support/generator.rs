@@ -175,7 +175,9 @@ impl<'a> Writer<'a> {
     fn rule(&mut self) -> String {
         (self.layer, self.is_creative) = (1 + self.pick(LAYERS - 1), self.pick(2) == 1);
         let own = format!("r{}", self.layer);
-        let laws = [format!(" [({own} x y) ({own} y z) --> ({own} x z)]"), format!(" [({own} x y) --> ({own} y x)]")];
+        let test = self.one_of(&["", "", "(=/= x z)"]);
+        let laws =
+            [format!(" [({own} x y) ({own} y z) {test} --> ({own} x z)]"), format!(" [({own} x y) --> ({own} y x)]")];
         self.helpers = laws[..self.pick(16).saturating_sub(13)].concat();
         let mut body = vec![self.atom()];
         (0..[0, 1, 1, 2, 1, 2, 3, 6][self.pick(8)]).for_each(|_| body.push(self.condition()));

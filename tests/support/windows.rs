@@ -1,4 +1,4 @@
-//! Random joins that compare computed values, over enough facts that they use ordered links and computed keys. Some of the
+//! Random joins that compare computed values, for the modes that plan them with ordered links and computed keys. Some of the
 //! numbers are so large that results wrap, overflow or round.
 
 use proptest::prelude::*;

@@ -140,7 +140,7 @@ fn exchange(network: &mut Network, aggregate: &Aggregate, width: Width, own: Vec
 /// Returns what it has met.
 pub fn aggregate(database: &mut Database, network: &mut Network, aggregate: &Aggregate) -> Outcome<Site> {
     if aggregate.fold != Fold::Count {
-        network.fetch_numbers(database, aggregate.source)?;
+        network.fetch_values(database, aggregate.source)?;
     }
     let (mut parts, site) = fold_own(database, aggregate);
     if database.is_distributed {

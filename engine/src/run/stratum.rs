@@ -248,14 +248,19 @@ impl Strata<'_> {
         if suspects.is_empty() { Ok(()) } else { overflow::confirm(self.exporter(), &suspects) }
     }
 
-    /// Builds the indexes that the plans need. Returns also how long the next search for plans may be expected to take.
-    fn plan(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome<(Draft, Duration)> {
-        // A lattice's values may have come from another rank, or from a checkpoint.
+    /// They may have come from another rank or from a checkpoint, and a rank forgets other ranks' values when it sorts facts.
+    fn fetch_lattice_values(&mut self, variants: &Variants) -> Outcome {
         for &rel in variants.read.iter().chain(&variants.written) {
-            if matches!(self.program.relation(rel).join, Some(Join::Min | Join::Max)) {
-                self.network.fetch_numbers(self.database, rel)?;
+            if self.program.relation(rel).join.is_some_and(|join| join != Join::Overwrite) {
+                self.network.fetch_values(self.database, rel)?;
             }
         }
+        Ok(())
+    }
+
+    /// Builds the indexes that the plans need. Returns also how long the next search for plans may be expected to take.
+    fn plan(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome<(Draft, Duration)> {
+        self.fetch_lattice_values(variants)?;
         let so_far = self.report.strata[number];
         let is_start = so_far.plans == 0;
         if !is_start {
@@ -307,13 +312,23 @@ impl Strata<'_> {
             if !matches!(ending, Ok(Ending::FixedPoint)) {
                 break ending;
             }
-            match self.network.check(self.guard).and_then(|()| pause::carry_out(&mut self.exporter(), pauses)) {
+            match self.pause(pauses, variants) {
                 Ok(true) => schedule.wake_all(&self.database.store.tables),
                 outcome => break outcome.map(|_| Ending::FixedPoint),
             }
         };
         hands.iter_mut().for_each(|hand| hand.close_accounts(&mut variants.costs));
         Ok((ending?, schedule.progress()))
+    }
+
+    /// Says whether any had work.
+    fn pause(&mut self, pauses: &[Pause], variants: &Variants) -> Outcome<bool> {
+        self.network.check(self.guard)?;
+        let had_work = pause::carry_out(&mut self.exporter(), pauses)?;
+        if had_work {
+            self.fetch_lattice_values(variants)?;
+        }
+        Ok(had_work)
     }
 
     fn list(&self, draft: &Draft, emit: Emit, number: usize, listing: &mut String) -> Outcome {

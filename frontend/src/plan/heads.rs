@@ -4,7 +4,7 @@ use super::access::stored_args;
 use super::catalog::Index;
 use super::ir::{Class, Errand, OnOverflow, Operand, Step};
 use super::pipeline::{Pipeline, Place};
-use crate::builtin::Builtin;
+use crate::builtin::{Builtin, TextOp};
 use crate::core::{Arg, Atom, Join, Var};
 
 impl Pipeline<'_> {
@@ -83,19 +83,26 @@ impl Pipeline<'_> {
     }
 
     /// A lattice's table takes one word at a time, and no filter of repeats may stand in the way of one that it has replaced.
-    /// To compare numbers, its rank must know what their keys stand for.
+    /// To compare values, its rank must know what their keys stand for.
     fn offer(&mut self, head: &Atom, index: &Index) {
         let mut key: Vec<Operand> = head.args.iter().map(|arg| self.word(arg)).collect();
         let value = key.pop().expect("a lattice has a column");
         self.travel(index, &head.args, Errand::CarryOn);
-        if self.planner.is_distributed && self.planner.program.relation(head.rel).join != Some(Join::Overwrite) {
+        let join = self.planner.program.relation(head.rel).join;
+        if self.planner.is_distributed && join != Some(Join::Overwrite) {
             let tagged = self.reg(Class::Tagged);
             self.push(Step::Unpack { word: value, tagged }, 0.1);
-            if self.planner.program.has_floats {
-                // Only computing with a float fetches it. The site is the spare one.
+            // Only computing with a string or a float fetches it. The site is the spare one.
+            let fetch = match join {
+                Some(Join::First | Join::Last) => Some(Builtin::Text(TextOp::NotAfter)),
+                _ => self.planner.program.has_floats.then_some(Builtin::AtMost),
+            };
+            if let Some(builtin) = fetch {
                 let (inputs, site) = (vec![Operand::Reg(tagged); 2], self.planner.sites.len() as u32);
-                let (builtin, overflow) = (Builtin::AtMost, OnOverflow::Skip);
-                self.push(Step::Compute { builtin, inputs, outputs: Vec::new(), overflow, site }, 0.1);
+                self.push(
+                    Step::Compute { builtin, inputs, outputs: Vec::new(), overflow: OnOverflow::Skip, site },
+                    0.1,
+                );
             }
         }
         self.push(Step::Insert { table: index.ir(), key, value }, 2.0);

@@ -4,8 +4,9 @@
 use super::body::{Part, Split};
 use super::keys::{computes_key, is_sought_by_result, nests_key, results};
 use crate::arithmetic::comparison;
-use crate::builtin::Builtin;
+use crate::builtin::{Builtin, TextOp};
 use crate::core::{Arg, Atom, Call, Callee, Join, Literal, Rule, Var};
+use crate::intrinsic::{Intrinsic, Operator, Primitive};
 use crate::lower::Schema;
 
 /// Whether it tests a variable that nothing else wants, so that one match is as good as many.
@@ -25,6 +26,29 @@ fn is_witness(part: &Part, root: usize, shared: &[Var]) -> bool {
     is_tested && others.any(|var| !shared.contains(&var) && part.uses[var.index()] > 1)
 }
 
+/// For each side of a comparison, the join that keeps the value which is likeliest to pass.
+fn likeliest(builtin: Builtin) -> Option<[Join; 2]> {
+    match builtin {
+        Builtin::Text(TextOp::Before | TextOp::NotAfter)
+        | Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on: Primitive::Symbol }) => {
+            Some([Join::First, Join::Last])
+        }
+        Builtin::Text(TextOp::After | TextOp::NotBefore) => Some([Join::Last, Join::First]),
+        _ if comparison(builtin, std::cmp::Ordering::Less)? => Some([Join::Min, Join::Max]),
+        _ => Some([Join::Max, Join::Min]),
+    }
+}
+
+/// A lattice takes only the sort of value that its comparison does. This passes those, unless their type sees to that.
+fn guard(join: Join, var: Var, comparison: &Literal) -> Option<Literal> {
+    let (builtin, arity) = match (join, comparison) {
+        (Join::First | Join::Last, _) => (Builtin::Text(TextOp::NotAfter), 2),
+        (_, Literal::Call(Call { callee: Callee::Builtin(Builtin::Typed(_)), .. })) => return None,
+        _ => (Builtin::Min, 3),
+    };
+    Some(Literal::Call(Call { callee: Callee::Builtin(builtin), args: vec![Arg::Var(var); arity], negated: None }))
+}
+
 /// A variable that the rest only compares with one value, so that its greatest or its least is as good as all.
 fn extreme(part: &Part, root: &Atom, shared: &[Var]) -> Option<(Var, Join)> {
     let is_in_head = |var: Var| part.rule.heads.iter().flat_map(Atom::vars).any(|own| own == var);
@@ -34,13 +58,10 @@ fn extreme(part: &Part, root: &Atom, shared: &[Var]) -> Option<(Var, Join)> {
         let Literal::Call(call @ Call { negated: None, .. }) = uses.next().filter(|_| uses.next().is_none())? else {
             return None;
         };
-        let (is_less, at) = (
-            comparison(call.builtin()?, std::cmp::Ordering::Less)?,
-            call.args.iter().position(|arg| arg.var() == Some(var))?,
-        );
+        let (joins, at) = (likeliest(call.builtin()?)?, call.args.iter().position(|arg| arg.var() == Some(var))?);
         // Otherwise each key most often has one value, and this would only copy the relation.
         let may_multiply = is_self_join() || call.args[1 - at].var().is_some_and(is_in_head);
-        may_multiply.then_some((var, if is_less == (at == 1) { Join::Max } else { Join::Min }))
+        may_multiply.then_some((var, joins[at]))
     })
 }
 
@@ -76,18 +97,16 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
     let has_results = || rule.body.iter().any(|literal| results(literal).next().is_some());
     let (part, shared, extreme) =
         candidates.clone().find_map(tested).or_else(|| has_results().then(|| candidates.find_map(computing))?)?;
-    let (last, join) = extreme.unzip();
+    let last = extreme.map(|(var, _)| var);
     let mut split = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);
     let Split { helper, rest, .. } = &mut split;
-    if let Some(last) = last {
+    if let Some((last, join)) = extreme {
         let compared = rest.body.iter().rposition(|literal| literal.has(last)).expect("it is compared");
-        // A lattice takes only numbers, as the comparison does.
-        let guard = Call { callee: Callee::Builtin(Builtin::Min), args: vec![Arg::Var(last); 3], negated: None };
-        if !matches!(rest.body[compared], Literal::Call(Call { callee: Callee::Builtin(Builtin::Typed(_)), .. })) {
-            helper.body.push(Literal::Call(guard));
+        if let Some(guard) = guard(join, last, &rest.body[compared]) {
+            helper.body.push(guard);
             helper.clauses.push(rest.clauses[compared]);
         }
-        schema.relations[helper.heads[0].rel.index()].join = join;
+        schema.relations[helper.heads[0].rel.index()].join = Some(join);
     }
     Some(split)
 }

@@ -1,7 +1,8 @@
 //! A transitive rule joins a relation with itself, and so finds each fact once for every point on its way: cubic work for a
 //! quadratic result. It is enough to extend each fact by one *step*, where the steps are the facts that came in any other way.
 //! If the relation is symmetric too, it is enough that the steps are. With just two columns it is then an *equivalence*,
-//! which its table can keep with no rules at all.
+//! which its table can keep with no rules at all. A rule that wants the ends of a path to differ takes steps too, since the shortest
+//! path between two points never comes back to the first.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,7 +10,8 @@ use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashSet;
 
 use super::share::shape;
-use crate::core::{Arg, Atom, Literal, RelId, Rule, Var};
+use crate::builtin::Builtin;
+use crate::core::{Arg, Atom, Call, Literal, RelId, Rule, Var};
 use crate::declarations::LatticeDeclaration;
 use crate::lower::Schema;
 use crate::strata::recursions;
@@ -18,10 +20,11 @@ use crate::term::Signature;
 /// The two columns that a path runs between. Any others only say which graph it is in.
 type Ends = [usize; 2];
 
-/// The head and the body, if they are all atoms of one relation with a different variable in each column.
-fn plain_atoms(rule: &Rule) -> Option<(&Atom, Vec<&Atom>)> {
-    let ([head], 1..=2) = (&rule.heads[..], rule.body.len()) else { return None };
-    let body: Vec<&Atom> = rule.body.iter().map(Literal::matched).collect::<Option<_>>()?;
+/// The head and the body, if they are all atoms of one relation with a different variable in each column. The body may also
+/// have so many calls.
+fn plain_atoms(rule: &Rule, calls: usize) -> Option<(&Atom, Vec<&Atom>)> {
+    let ([head], 1..=2) = (&rule.heads[..], rule.body.len().saturating_sub(calls)) else { return None };
+    let body = Some(Vec::from_iter(rule.atoms())).filter(|atoms| atoms.len() + calls == rule.body.len())?;
     let is_plain =
         |atom: &Atom| atom.rel == head.rel && BTreeSet::from_iter(atom.field_vars()).len() == atom.args.len();
     (body.iter().all(|atom| is_plain(atom)) && is_plain(head)).then_some((head, body))
@@ -31,16 +34,23 @@ fn differences(one: &Atom, other: &Atom) -> Vec<usize> {
     (0..one.args.len()).filter(|&column| one.args[column] != other.args[column]).collect()
 }
 
+fn is_inequality(call: &Call) -> bool {
+    call.builtin() == Some(Builtin::Unequal) && call.negated.is_none()
+}
+
 fn transitive(rule: &Rule) -> Option<Ends> {
-    let (head, body) = plain_atoms(rule)?;
+    let (head, body) = plain_atoms(rule, rule.calls().count().min(1))?;
     let [left, right] = body[..] else { return None };
     let (&[to], &[from]) = (&differences(head, left)[..], &differences(head, right)[..]) else { return None };
-    (from != to && left.args[to] == right.args[from]).then_some([from.min(to), from.max(to)])
+    let parts_ends =
+        |call: &Call| is_inequality(call) && [from, to].iter().all(|&end| call.args.contains(&head.args[end]));
+    (from != to && left.args[to] == right.args[from] && rule.calls().all(parts_ends))
+        .then_some([from.min(to), from.max(to)])
 }
 
 /// As `transitive`, for a binary relation that is symmetric, whichever way round the rule has its atoms.
 fn joins_classes(rule: &Rule) -> Option<Ends> {
-    let (head, body) = plain_atoms(rule).filter(|(head, _)| head.args.len() == 2)?;
+    let (head, body) = plain_atoms(rule, 0).filter(|(head, _)| head.args.len() == 2)?;
     let [left, right] = body[..] else { return None };
     let other =
         |atom: &Atom, own: &Arg| atom.args.iter().position(|arg| arg == own).map(|at| atom.args[1 - at].clone());
@@ -51,7 +61,7 @@ fn joins_classes(rule: &Rule) -> Option<Ends> {
 }
 
 fn symmetric(rule: &Rule) -> Option<Ends> {
-    let (head, body) = plain_atoms(rule)?;
+    let (head, body) = plain_atoms(rule, 0)?;
     let [atom] = body[..] else { return None };
     let [from, to] = differences(head, atom)[..] else { return None };
     (head.args[from] == atom.args[to] && head.args[to] == atom.args[from]).then_some([from, to])
@@ -81,7 +91,8 @@ fn is_implied(rule: &Rule, rel: RelId) -> bool {
     let ends = |atom: &Atom| {
         Some([atom.args.first()?.var()?.index(), atom.args.last()?.var()?.index()]).filter(|_| atom.rel == rel)
     };
-    let Some(body) = rule.body.iter().map(|literal| ends(literal.matched()?)).collect::<Option<Vec<_>>>() else {
+    let premises = rule.body.iter().filter(|it| !matches!(it, Literal::Call(call) if is_inequality(call)));
+    let Some(body) = premises.map(|literal| ends(literal.matched()?)).collect::<Option<Vec<_>>>() else {
         return false;
     };
     let mut classes = UnionFind::new(rule.var_count as usize);
@@ -99,10 +110,12 @@ pub fn linearise(
 ) -> Vec<Rule> {
     let mut symmetries =
         BTreeSet::from_iter(rules.iter().filter_map(|rule| symmetric(rule).map(|ends| (rule.heads[0].rel, ends))));
-    let mut closures = BTreeMap::new();
+    // And those in which a path may lead back to its start.
+    let (mut closures, mut with_loops) = (BTreeMap::new(), BTreeSet::new());
     for rule in rules.iter() {
         let is_symmetric = |ends: &Ends| symmetries.contains(&(rule.heads[0].rel, *ends));
         let ends = transitive(rule).or_else(|| joins_classes(rule).filter(is_symmetric));
+        with_loops.extend(ends.filter(|_| rule.calls().next().is_none()).map(|_| rule.heads[0].rel));
         ends.into_iter().for_each(|ends| _ = closures.entry(rule.heads[0].rel).or_insert((rule.clone(), ends)));
     }
     if closures.is_empty() {
@@ -127,8 +140,10 @@ pub fn linearise(
     }
     closures.retain(|&rel, (_, ends)| {
         let relation = &mut schema.relations[rel.index()];
-        relation.is_equivalence =
-            relation.signature.arity == 2 && !relation.keyed && symmetries.contains(&(rel, *ends));
+        relation.is_equivalence = relation.signature.arity == 2
+            && !relation.keyed
+            && with_loops.contains(&rel)
+            && symmetries.contains(&(rel, *ends));
         !relation.is_equivalence
     });
     let is_equivalence = |head: &&Atom| schema.relations[head.rel.index()].is_equivalence;
@@ -141,7 +156,7 @@ pub fn linearise(
         let own = rule.heads.first().and_then(|head| closures.get(&head.rel));
         let own =
             own.and_then(|&(steps, _, ends)| (transitive(rule).or(symmetric(rule)) == Some(ends)).then_some(steps));
-        own.zip(rule.body.last_mut().and_then(Literal::atom_mut))
+        own.zip(rule.body.iter_mut().rev().find_map(Literal::atom_mut))
             .into_iter()
             .for_each(|(steps, last)| last.rel = steps);
         if own.is_none() || rule.body.len() == 1 {

@@ -3,20 +3,19 @@
 use std::cmp::Ordering;
 use std::sync::atomic::Ordering::Relaxed;
 
-use slog_numbers::Number;
-
 use super::frontier::{Change, Priority};
 use super::hash::Hash;
 use super::insert::{self, ACCOUNT, KEY, with_shape};
 use super::writer::{AT_ONCE, Few, Full, Keep, Lookup, Writer};
 use crate::set::{Chunk, OwnedSet};
-use crate::values::Values;
+use crate::values::{Scalar, Values};
 use crate::word::{FIRST_KEY, Limb, Word};
 
 impl Keep {
     #[inline(always)]
-    fn number(word: Word, values: &Values) -> Number {
-        values.number(word).expect("a lattice is offered only numbers that its rank knows")
+    fn scalar(word: Word, values: &Values) -> Scalar<'_> {
+        let known = values.number(word).map(Scalar::Number).or_else(|| values.scalar(word));
+        known.expect("a lattice is offered only numbers and strings that its rank knows")
     }
 
     #[inline(always)]
@@ -31,8 +30,12 @@ impl Keep {
         if new.max(old) < FIRST_KEY {
             return new.cmp(&old) == direction;
         }
-        let (new, old) = (Self::number(new, values), Self::number(old, values));
-        old.extreme(new, direction) == new
+        match [new, old].map(|word| Self::scalar(word, values)) {
+            [Scalar::Number(new), Scalar::Number(old)] => old.extreme(new, direction) == new,
+            [Scalar::Str(new), Scalar::Str(old)] => new.cmp(old) == direction,
+            // A typed comparison holds of no string.
+            [new, _] => matches!(new, Scalar::Number(_)),
+        }
     }
 
     /// Close values may have the same.
@@ -41,8 +44,13 @@ impl Keep {
         if self == Self::Latest {
             return 0;
         }
-        let bits = (Self::number(word, values).to_f64() as f32).to_bits();
-        let ascending = if bits >> 31 == 0 { bits | 1 << 31 } else { !bits };
+        let ascending = match Self::scalar(word, values) {
+            Scalar::Number(number) => {
+                let bits = (number.to_f64() as f32).to_bits();
+                if bits >> 31 == 0 { bits | 1 << 31 } else { !bits }
+            }
+            Scalar::Str(text) => u32::from_be_bytes(std::array::from_fn(|at| text.bytes().nth(at).unwrap_or(0))),
+        };
         if self == Self::Least { ascending } else { !ascending }
     }
 }

@@ -274,6 +274,8 @@ impl Values {
 
     /// Partitions the atoms from now on. Their keys stay as they are. Every rank must do this before one exchange.
     pub fn spread_atoms(&mut self) {
+        // Or an atom that this rank must now answer for would stay among those that it may forget.
+        self.forget_foreign_values();
         self.atoms_are_spread = true;
         let notices = &mut lock(&self.outgoing).notices;
         for tag in ATOM_TAGS {
