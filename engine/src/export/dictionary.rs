@@ -95,8 +95,10 @@ pub struct Dictionary {
     entries: Vec<Entry>,
     /// How many of them come before the small integers that it does not list.
     below: u32,
-    /// By block, and for packed floats, which seldom have neighbours, by word.
-    codes: FxHashMap<u64, [u32; 32]>,
+    /// Where each block's codes are. Those lie apart, so that the map stays in cache.
+    blocks: FxHashMap<u64, u32>,
+    codes: Vec<[u32; 32]>,
+    /// Packed floats seldom have neighbours.
     floats: FxHashMap<Word, u32>,
 }
 
@@ -104,7 +106,8 @@ impl Dictionary {
     /// Gives the codes of one block's words.
     #[inline]
     pub fn coder(&self, block: u64) -> impl Fn(Word) -> u32 {
-        let codes = if is_small(block) && self.has_small_ints { None } else { self.codes.get(&block) };
+        let codes = if is_small(block) && self.has_small_ints { None } else { self.blocks.get(&block) };
+        let codes = codes.map(|&at| &self.codes[at as usize]);
         move |word| match codes {
             Some(codes) => codes[word as usize & 31],
             None if word < PACKED => (word as u32).wrapping_add(self.below),
@@ -172,9 +175,11 @@ impl Dictionary {
         code.min(self.below).max(code.saturating_sub(FIRST_CODE)) as usize
     }
 
-    #[inline]
-    pub fn value_of(&self, word: Word) -> Value {
-        Float::unpack(word).and_then(Value::packed).unwrap_or_else(|| self.entry(self.code(word)).1)
+    /// In two passes, so that the cache misses of each overlap.
+    pub fn values_of(&self, words: &[Word]) -> Vec<Value> {
+        let codes = Vec::from_iter(words.iter().map(|&word| if word < PACKED { self.code(word) } else { 0 }));
+        let value = |(&word, code)| Float::unpack(word).and_then(Value::packed).unwrap_or_else(|| self.entry(code).1);
+        words.iter().zip(codes).map(value).collect()
     }
 
     pub fn has_numbers(&self) -> bool {
@@ -209,15 +214,15 @@ impl Dictionary {
             by_place[*word as usize] = if rank < below { rank } else { rank + FIRST_CODE };
             *word = words[*word as usize];
         }
-        let (mut codes, mut floats) = (FxHashMap::<u64, [u32; 32]>::default(), FxHashMap::default());
-        codes.reserve(masks.partition_point(|&(block, _)| block < PACKED >> BLOCK_BITS));
-        for (word, code) in words.into_iter().zip(by_place) {
-            match word {
-                PACKED.. => _ = floats.insert(word, code),
-                _ => codes.entry(word >> BLOCK_BITS).or_default()[word as usize & 31] = code,
-            }
-        }
-        Ok(Self { terms, small_ints, has_small_ints, entries, below, codes, floats })
+        masks.truncate(masks.partition_point(|&(block, _)| block < PACKED >> BLOCK_BITS));
+        let (blocks, mut coded) = (masks.iter().map(|it| it.0).zip(0..).collect(), words.into_iter().zip(by_place));
+        let of_block = |&(_, mask): &(u64, u32)| {
+            let mut codes = [0; 32];
+            coded.by_ref().take(mask.count_ones() as usize).for_each(|(word, code)| codes[word as usize & 31] = code);
+            codes
+        };
+        let codes = masks.iter().map(of_block).collect();
+        Ok(Self { terms, small_ints, has_small_ints, entries, below, blocks, codes, floats: coded.collect() })
     }
 }
 

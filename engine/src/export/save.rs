@@ -21,12 +21,12 @@ const PIECES_PER_THREAD: usize = 8;
 fn encode(view: &View, arity: usize, dictionary: &Dictionary) -> Vec<(Block, Vec<u8>)> {
     let (mut blocks, mut cells, mut count) = (Vec::new(), Vec::new(), 0);
     let mut close = |cells: &mut Vec<_>, count: usize| {
-        let bytes = database::encode_rows(cells, arity);
+        let bytes = database::encode_rows(&dictionary.values_of(cells), arity);
         blocks.push((Block::of(&bytes, 0, count), bytes));
         cells.clear();
     };
     view.for_each_row(|row| {
-        cells.extend(row[..arity].iter().map(|&word| dictionary.value_of(word)));
+        cells.extend_from_slice(&row[..arity]);
         count += 1;
         if count == 2 * BLOCK_ROWS {
             close(&mut cells, std::mem::take(&mut count));
