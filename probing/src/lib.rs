@@ -7,7 +7,7 @@
 mod processor;
 
 use bytemuck::Zeroable;
-pub use processor::{Avx2, prefetch, with_best_instructions};
+pub use processor::{Avx2, prefetch, prefetch_to_write, with_best_instructions};
 
 const FEWEST_SLOTS: usize = 16;
 /// Spreads hashes that differ only in their low bits.

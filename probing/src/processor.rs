@@ -12,6 +12,18 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// As `prefetch`, and has any other core that has read it give it up, which a write would wait for.
+#[inline(always)]
+pub fn prefetch_to_write<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: it has no effect but on the cache, whatever the address, and a processor that lacks it ignores it.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 /// Shows that the processor has AVX2, and the bit instructions that came with it.
 #[derive(Clone, Copy)]
 pub struct Avx2(#[cfg(not(target_arch = "x86_64"))] std::convert::Infallible, ());

@@ -3,6 +3,7 @@
 use std::sync::atomic::AtomicU32;
 
 use memmap2::{MmapMut, MmapRaw};
+use slog_probing::prefetch_to_write;
 use slog_threads::Pool;
 
 /// From this size on an array is mapped, so that it costs memory only where it is used, and leaves no hole in the heap.
@@ -12,18 +13,6 @@ const HUGE_PAGE_WORDS: usize = 1 << 19;
 /// An array that is filled from its start wastes half a huge page, so it has them only from so many on.
 const FEWEST_HUGE_PAGES: usize = 4;
 const WORDS_AHEAD: usize = HUGE_PAGE_WORDS;
-
-/// Has a core that has read what is at an address give it up, while this goes on.
-#[inline(always)]
-pub fn prefetch_to_write(address: *const u32) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: it has no effect but on the cache, whatever the address, and a processor that lacks it ignores it.
-    unsafe {
-        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
-}
 
 /// Appends a few words to a vector that another core may have read.
 #[inline(always)]

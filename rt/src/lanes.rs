@@ -5,9 +5,8 @@
 
 use std::ops::Range;
 
-use slog_probing::prefetch;
+use slog_probing::{prefetch, prefetch_to_write};
 
-use crate::buffer::prefetch_to_write;
 use crate::table::insert::FACTS;
 use crate::word::Limb;
 

@@ -20,8 +20,10 @@ use crate::failure::Outcome;
 pub const GRAIN: usize = 1 << 10;
 /// A batch takes at most about this, which is how long threads may wait when one has filled its stage.
 const LONGEST_BATCH: u64 = 1 << 13;
-/// A thread's part of a round. A bad plan may stage nothing, and is noticed only between rounds.
-const LONGEST_ROUND: u64 = 1 << 18;
+/// A thread's part of a round. A bad plan may stage nothing, and is noticed only between rounds, so a round is no more than
+/// one in so many parts of the work before it.
+const LONGEST_ROUND: [u64; 2] = [1 << 18, 1 << 20];
+const ROUNDS_BEFORE: u64 = 32;
 /// The parts of one entry repeat some of its work, so they may be longer.
 const LONGEST_PART: u64 = 1 << 15;
 const SHORTEST_BATCH: usize = 1 << 8;
@@ -30,7 +32,7 @@ const SHORTEST_CALL: usize = 1 << 6;
 /// What is put down may make a round of its own, so a batch that is likely to end soon is not.
 const PATIENCE: usize = 4 * GRAIN;
 /// Of the work that is left. So batches shrink as it runs out, and threads end together although the estimates are rough.
-const BATCHES_PER_THREAD: u64 = 3;
+const BATCHES_PER_THREAD: u64 = 2;
 
 /// What is left when the threads have stopped.
 #[derive(Default)]
@@ -49,13 +51,21 @@ pub struct Round<'a> {
     jobs: Mutex<Vec<Job>>,
     /// An estimate of the effort that no thread has taken.
     untaken: AtomicI64,
+    /// How much each thread may spend.
+    budget: u64,
     threads: usize,
     is_ending: AtomicBool,
 }
 
 impl<'a> Round<'a> {
-    /// `effort` is an estimate of all that there is to do.
-    pub fn new(context: &'a Context, streams: &'a [Stream], serving: &'a [usize], jobs: Vec<Job>, effort: u64) -> Self {
+    /// `effort` is an estimate of all that there is to do, and `spent` is what these plans have cost so far.
+    pub fn new(
+        context: &'a Context,
+        streams: &'a [Stream],
+        serving: &'a [usize],
+        jobs: Vec<Job>,
+        [effort, spent]: [u64; 2],
+    ) -> Self {
         let pool = context.pool;
         let threads = (effort as usize / pool.grain(GRAIN)).clamp(2, pool.threads());
         Self {
@@ -64,6 +74,7 @@ impl<'a> Round<'a> {
             serving,
             jobs: jobs.into(),
             untaken: effort.min(i64::MAX as u64).cast_signed().into(),
+            budget: (spent / ROUNDS_BEFORE).clamp(LONGEST_ROUND[0], LONGEST_ROUND[1]),
             threads,
             is_ending: false.into(),
         }
@@ -122,7 +133,7 @@ impl<'a> Round<'a> {
     }
 
     fn derive(&self, hand: &mut Hand, loan: &mut Loan, results: &mut Results) -> Outcome {
-        let mut budget = LONGEST_ROUND;
+        let mut budget = self.budget;
         for &number in self.serving {
             let (stream, mut load) = (&self.streams[number], Load::default());
             let longest = LONGEST_BATCH * stream.breadth() as u64;

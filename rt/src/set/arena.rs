@@ -99,7 +99,7 @@ impl Arena {
                 let memory = NonNull::new(*first as *mut u64).expect("a slab has been added");
                 // SAFETY: `free` wrote this.
                 *first = unsafe { memory.read() } as usize;
-                slog_probing::prefetch(*first as *const u64);
+                slog_probing::prefetch_to_write(*first as *const u64);
                 memory
             }
             None => self.take(layout(words)),

@@ -2,7 +2,7 @@
 
 use std::mem::MaybeUninit;
 
-use slog_probing::{Avx2, prefetch};
+use slog_probing::{Avx2, prefetch_to_write};
 
 use super::chunk::Chunk;
 use super::view::{Header, Set};
@@ -113,7 +113,7 @@ impl<C: Chunk> Union<'_, C> {
         let mut bitmap = Bitmap { slots, last, shift, span: header.span as usize };
         if last >= MOST_SLOTS_AT_HAND {
             let spaced = chunks.iter().step_by(32 / size_of::<C>());
-            spaced.for_each(|&chunk| prefetch(slots.wrapping_add(bitmap.place(chunk))));
+            spaced.for_each(|&chunk| prefetch_to_write(slots.wrapping_add(bitmap.place(chunk))));
         }
         #[cfg(target_arch = "x86_64")]
         while let Some((vector, rest)) = chunks.split_at_checked(32 / size_of::<C>()).filter(|_| avx2.is_some()) {

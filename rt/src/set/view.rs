@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use slog_probing::{prefetch, with_best_instructions};
+use slog_probing::{prefetch, prefetch_to_write, with_best_instructions};
 
 use super::chunk::Chunk;
 use super::union::count;
@@ -112,14 +112,14 @@ impl<C: Chunk> Set<'_, C> {
         }
     }
 
-    /// Starts to fetch what adding a set with this handle will read first.
+    /// Starts to fetch what adding a set with this handle will write first.
     #[inline(always)]
     pub(crate) fn prefetch_for(self, handle: C) {
         if let Some(slots) = self.slots() {
-            prefetch(slots.cast::<Header>().wrapping_sub(1));
+            prefetch_to_write(slots.cast::<Header>().wrapping_sub(1));
             let is_one_of_many = handle.low() & ON_HEAP == 0 && self.size_bits() > 3;
             let next_line = (64 / size_of::<C>() - 1) * usize::from(self.size_bits() > 0);
-            prefetch(slots.wrapping_add(if is_one_of_many { self.home(handle) } else { next_line }));
+            prefetch_to_write(slots.wrapping_add(if is_one_of_many { self.home(handle) } else { next_line }));
         }
     }
 

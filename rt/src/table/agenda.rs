@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-use slog_probing::prefetch;
+use slog_probing::prefetch_to_write;
 use slog_threads::Pool;
 
 use super::batch::take;
@@ -187,7 +187,7 @@ impl Agenda {
     #[inline]
     pub fn prefetch(&self, record: u32) {
         if self.has_fired(record) {
-            prefetch(self.address(record));
+            prefetch_to_write(self.address(record));
         }
     }
 

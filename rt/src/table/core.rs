@@ -24,14 +24,13 @@ use crate::word::{Limb, Row, Width, Word};
 /// A writer notes its shards in the bits of a word.
 const MOST_SHARDS: usize = 64;
 /// Enough that threads end together, although some shards get much more than others.
-const FEWEST_SHARDS: usize = 8;
 const SHARDS_PER_THREAD: usize = 2;
 /// How many bytes of inserts in one round are worth the memory that shards take.
 const SPLIT_GRAIN: usize = 1 << 13;
 /// From so many times 256 bytes in one merge, threads wait long for its last shard, and each shard is split in so many.
 /// That would only slow the short merges of most tables.
 const HEAVY_GRAIN: usize = 6 << 10;
-const FINER: usize = 4;
+const FINER: usize = 8;
 /// How many groups are taken together, so that they wait for memory together.
 pub(super) const TAKEN_AT_ONCE: usize = 32;
 
@@ -247,7 +246,7 @@ impl Table {
     }
 
     fn first_shard_count(&self) -> usize {
-        (SHARDS_PER_THREAD * self.pool.threads()).clamp(FEWEST_SHARDS, MOST_SHARDS)
+        MOST_SHARDS.min(SHARDS_PER_THREAD * self.pool.threads())
     }
 
     /// Lets several threads write it from now on, if there are several.

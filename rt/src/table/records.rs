@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
 use serde::{Deserialize, Serialize};
-use slog_probing::prefetch;
+use slog_probing::prefetch_to_write;
 use slog_threads::{Pool, slots};
 
 use super::filter::LazyFilter;
@@ -344,7 +344,7 @@ impl Records {
         for first in records.clone().step_by(AT_ONCE) {
             for (hash, record) in hashes.iter_mut().zip(first..records.end) {
                 *hash = Hash::of(self.key(record));
-                prefetch(finder.slot(finder.home(*hash)));
+                prefetch_to_write(finder.slot(finder.home(*hash)));
             }
             for (&hash, record) in hashes.iter().zip(first..records.end).filter(|&(_, record)| !self.is_hole(record)) {
                 self.publish(record, hash, finder.home(hash), is_alone);

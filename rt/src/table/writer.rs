@@ -5,7 +5,7 @@
 
 use std::mem::MaybeUninit;
 
-use slog_probing::{Avx2, with_best_instructions};
+use slog_probing::{Avx2, prefetch_to_write, with_best_instructions};
 
 use super::agenda::Agenda;
 use super::bounds::Bounds;
@@ -116,6 +116,7 @@ impl Writer<'_> {
                 }
                 Err(slot) => slot,
             };
+            prefetch_to_write(finder.slot(slot));
             // Not by the slot, which another thread may fill between two searches for one key.
             let digest = lookups[at].hash.digest();
             let (flags, flag) = (&mut seen[digest / 64 % 16], 1 << (digest % 64));
