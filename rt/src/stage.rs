@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
+use slog_probing::prefetch_to_write;
 use slog_threads::Pool;
 use smallvec::SmallVec;
 
@@ -22,6 +23,7 @@ const MERGE_GRAIN: usize = 3 << 8;
 /// What an insert costs, and a chunk of its set, beside visiting a row.
 const INSERT_EFFORT: u64 = 8;
 const CHUNKS_PER_EFFORT: u64 = 2;
+const LIST_CELLS_AHEAD: usize = 64;
 
 /// What one thread has for one table.
 #[derive(Default)]
@@ -144,7 +146,10 @@ impl Stage {
             staged.stamp = self.lanes.stamp();
         }
         let (listed, mut chunks, mut last, mut limbs_added) = (lists.len(), 0, (0, 0), 0);
-        for insert in inserts.chunks_exact(insert::stride(limbs, C::WIDTH)) {
+        let inserts = inserts.chunks_exact(insert::stride(limbs, C::WIDTH));
+        // SAFETY: the caller's promise.
+        inserts.clone().for_each(|insert| unsafe { insert::set::<C>(insert, 0) }.prefetch());
+        for insert in inserts {
             let (hash, handle) = (Hash::of(&insert[KEY..][..limbs]), insert::facts::<C>(insert));
             let (lane, own_chunks) = &mut staged.shards[hash.shard(shard_count)];
             if handle.low() & ON_HEAP == 0 {
@@ -156,6 +161,9 @@ impl Stage {
             let set = unsafe { Set::from_handle(handle) };
             // One set often goes to many groups.
             if handle.low() != last.0 {
+                // Another thread may have read these lines in the last merge.
+                let ahead = (LIST_CELLS_AHEAD..LIST_CELLS_AHEAD + set.span().len().min(LIST_CELLS_AHEAD)).step_by(8);
+                ahead.for_each(|at| prefetch_to_write(lists.as_ptr().wrapping_add(lists.len() + at)));
                 lists.push(set.span().len() as u64);
                 last = (handle.low(), ON_HEAP | (8 * lists.len() as u64));
                 lists.extend_from_slice(bytemuck::cast_slice(set.span()));

@@ -189,11 +189,7 @@ impl Table {
         let room = |batch: &Batch| batch.room(portion).min(TAKEN_AT_ONCE);
         while let records @ [_, ..] = agenda.sorted.take(thread, room(batch)) {
             records.iter().for_each(|&record| self.prefetch_group(agenda, record));
-            with_chunk!(self.shape().width, |C| for &record in records {
-                // SAFETY: this thread took the record from the cursor.
-                let group = unsafe { agenda.group::<C>(record) };
-                (group.delta, group.fired) = (Default::default(), batch.push(record, self.set::<C>(record), portion));
-            });
+            with_chunk!(self.shape().width, |C| self.take_sorted::<C>(agenda, records, portion, batch));
         }
         while room(batch) > 0 {
             let records = agenda.take_unfired(self.record_count(), room(batch));
@@ -233,6 +229,16 @@ impl Table {
                 batch.push(change.record(), self.set::<C>(change.record()), portion);
                 frontier.note_fired(change);
             }
+        }
+    }
+
+    #[inline]
+    fn take_sorted<C: Chunk>(&self, agenda: &Agenda, records: &[u32], portion: Portion, batch: &mut Batch) {
+        records.iter().for_each(|&record| self.set::<C>(record).prefetch());
+        for &record in records {
+            // SAFETY: this thread took the record from the cursor.
+            let group = unsafe { agenda.group::<C>(record) };
+            (group.delta, group.fired) = (Default::default(), batch.push(record, self.set::<C>(record), portion));
         }
     }
 

@@ -6,6 +6,7 @@
 
 use std::sync::Mutex;
 
+use slog_probing::prefetch_to_write;
 use slog_threads::sync::lock;
 
 use super::hash::Hash;
@@ -19,6 +20,7 @@ const RUN_SHARE: u32 = 8;
 /// Or this part of the table, while that has fewer holes than facts, and too few to cost much.
 const TABLE_SHARE: u32 = 32;
 const CHEAP_HOLES: u32 = 1 << 15;
+const RECORDS_AHEAD: u32 = 16;
 
 /// The shortest run for a table with so many facts and records.
 #[inline]
@@ -75,14 +77,18 @@ impl Pages {
         keys: (&Keys, Tag),
     ) -> Result<Word, Refusal> {
         let hash = Hash::of(fields);
-        let slot = match records.finder(fields.len()).search(fields, hash) {
+        let finder = records.finder(fields.len());
+        let slot = match finder.search(fields, hash) {
             Ok(record) => return Ok(records.identity(record)),
             Err(slot) => slot,
         };
+        prefetch_to_write(finder.slot(slot));
         if run.records.is_empty() {
             self.extend(records, run, shortest.max(run.interned / RUN_SHARE).clamp(1, LONGEST_RUN), keys)?;
         }
         let (record, key) = (run.records.start, run.next_key);
+        // Publishing waits for all the writes before it.
+        prefetch_to_write(finder.payload((record + RECORDS_AHEAD).min(run.records.end - 1)));
         records.fill(record, fields);
         records.set_identity(record, key);
         if let Err(winner) = records.race(record, fields, hash, slot) {

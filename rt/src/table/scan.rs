@@ -46,10 +46,13 @@ impl Table {
                 self.push_identities(records, batch);
                 continue;
             }
-            with_chunk!(self.shape().width, |C| for (record, set) in self.sets::<C>(records) {
-                match set.is_on_heap() && borrows(set.is_bitmap().then(|| set.span().len())) {
-                    true => batch.push_borrowed(record, set),
-                    false => _ = batch.push(record, set, portion),
+            with_chunk!(self.shape().width, |C| {
+                self.sets::<C>(records.clone()).take(TAKEN_AT_ONCE).for_each(|(_, set)| set.prefetch());
+                for (record, set) in self.sets::<C>(records) {
+                    match set.is_on_heap() && borrows(set.is_bitmap().then(|| set.span().len())) {
+                        true => batch.push_borrowed(record, set),
+                        false => _ = batch.push(record, set, portion),
+                    }
                 }
             });
         }
