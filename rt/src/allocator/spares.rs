@@ -5,6 +5,8 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::ptr::null_mut;
 
+use slog_probing::prefetch_to_write;
+
 /// Sizes go up in steps of this, less the eight bytes that the system keeps before a block.
 const STEP: usize = 16;
 const SIZES: usize = 64;
@@ -34,6 +36,7 @@ impl Spares {
         let block = Some(first.get()).filter(|block| !block.is_null())?;
         // SAFETY: `push` wrote this, and the list has owned the block since.
         first.set(unsafe { block.cast::<*mut u8>().read() });
+        prefetch_to_write(first.get());
         bytes.set(bytes.get() - size.layout().size());
         Some(block)
     }

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use slog_probing::prefetch;
+use slog_probing::{prefetch, prefetch_to_write};
 
 use super::hash::{Hash, NEIGHBOUR_MASK};
 use crate::word::Limb;
@@ -78,6 +78,13 @@ impl<'a> Finder<'a> {
     pub fn prefetch_records(self, first: u32, count: u32) {
         let (start, limbs) = (self.address(first), count as usize * self.stride);
         (0..limbs).step_by(LIMBS_PER_LINE).chain([limbs - 1]).for_each(|at| prefetch(start.wrapping_add(at)));
+    }
+
+    /// For some records that are about to be filled.
+    #[inline(always)]
+    pub fn prefetch_room(self, first: u32, count: usize) {
+        let (start, limbs) = (self.address(first), count * self.stride);
+        (0..limbs + LIMBS_PER_LINE).step_by(LIMBS_PER_LINE).for_each(|at| prefetch_to_write(start.wrapping_add(at)));
     }
 
     /// The record that most likely has a key, judging by the first two slots alone.
