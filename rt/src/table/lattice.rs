@@ -49,7 +49,7 @@ impl Keep {
                 let bits = (number.to_f64() as f32).to_bits();
                 if bits >> 31 == 0 { bits | 1 << 31 } else { !bits }
             }
-            Scalar::Str(text) => u32::from_be_bytes(std::array::from_fn(|at| text.bytes().nth(at).unwrap_or(0))),
+            Scalar::Str(text) => u32::from_be_bytes(std::array::from_fn(|at| *text.as_bytes().get(at).unwrap_or(&0))),
         };
         if self == Self::Least { ascending } else { !ascending }
     }
