@@ -349,7 +349,7 @@ impl Component {
 
         let idle_links =
             self.idle_links(&Loan::frozen(tables), &read, effort / context.pool.threads() as u64, context.pool);
-        let round = Round::new(context, &self.streams, &self.serving, jobs, [effort, self.progress.load.effort]);
+        let round = Round::new(context, &self.streams, &self.serving, jobs, effort, self.progress.load.effort);
         let results = round.run(tables, hands, idle_links);
         self.leftovers.jobs = results.leftovers.jobs;
         self.leftovers.jobs.extend(stalled);

@@ -20,9 +20,10 @@ use crate::failure::Outcome;
 pub const GRAIN: usize = 1 << 10;
 /// A batch takes at most about this, which is how long threads may wait when one has filled its stage.
 const LONGEST_BATCH: u64 = 1 << 13;
-/// A thread's part of a round. A bad plan may stage nothing, and is noticed only between rounds, so a round is no more than
-/// one in so many parts of the work before it.
-const LONGEST_ROUND: [u64; 2] = [1 << 18, 1 << 20];
+/// A thread's part of a round. A bad plan may stage nothing, and is noticed only between rounds, so it starts at this.
+const FIRST_BUDGET: u64 = 1 << 18;
+/// It grows to this, as one in so many parts of the work before it.
+const LARGEST_BUDGET: u64 = 1 << 20;
 const ROUNDS_BEFORE: u64 = 32;
 /// The parts of one entry repeat some of its work, so they may be longer.
 const LONGEST_PART: u64 = 1 << 15;
@@ -64,7 +65,8 @@ impl<'a> Round<'a> {
         streams: &'a [Stream],
         serving: &'a [usize],
         jobs: Vec<Job>,
-        [effort, spent]: [u64; 2],
+        effort: u64,
+        spent: u64,
     ) -> Self {
         let pool = context.pool;
         let threads = (effort as usize / pool.grain(GRAIN)).clamp(2, pool.threads());
@@ -74,7 +76,7 @@ impl<'a> Round<'a> {
             serving,
             jobs: jobs.into(),
             untaken: effort.min(i64::MAX as u64).cast_signed().into(),
-            budget: (spent / ROUNDS_BEFORE).clamp(LONGEST_ROUND[0], LONGEST_ROUND[1]),
+            budget: (spent / ROUNDS_BEFORE).clamp(FIRST_BUDGET, LARGEST_BUDGET),
             threads,
             is_ending: false.into(),
         }

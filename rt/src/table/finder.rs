@@ -74,17 +74,22 @@ impl<'a> Finder<'a> {
         prefetch(self.address(record).wrapping_add(self.stride - 1));
     }
 
+    /// An address in each cache line of some records.
+    #[inline(always)]
+    fn lines(self, first: u32, count: u32) -> impl Iterator<Item = *const AtomicU32> {
+        let (start, limbs) = (self.address(first), count as usize * self.stride);
+        (0..limbs).step_by(LIMBS_PER_LINE).chain(limbs.checked_sub(1)).map(move |at| start.wrapping_add(at))
+    }
+
     #[inline(always)]
     pub fn prefetch_records(self, first: u32, count: u32) {
-        let (start, limbs) = (self.address(first), count as usize * self.stride);
-        (0..limbs).step_by(LIMBS_PER_LINE).chain([limbs - 1]).for_each(|at| prefetch(start.wrapping_add(at)));
+        self.lines(first, count).for_each(prefetch);
     }
 
     /// For some records that are about to be filled.
     #[inline(always)]
-    pub fn prefetch_room(self, first: u32, count: usize) {
-        let (start, limbs) = (self.address(first), count * self.stride);
-        (0..limbs + LIMBS_PER_LINE).step_by(LIMBS_PER_LINE).for_each(|at| prefetch_to_write(start.wrapping_add(at)));
+    pub fn prefetch_room(self, first: u32, count: u32) {
+        self.lines(first, count).for_each(prefetch_to_write);
     }
 
     /// The record that most likely has a key, judging by the first two slots alone.
