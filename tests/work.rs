@@ -58,6 +58,31 @@ fn a_deep_recursion_stops_asking_other_ranks() {
     assert!(run.total("strata", "supersteps") < 30_000);
 }
 
+/// The edges along three axes, in a block of 40 by 20 by 10 nodes.
+fn mesh() -> impl Iterator<Item = [u64; 2]> {
+    let edge = |node: u64, (step, size): (u64, u64)| (node / step % size + 1 < size).then_some([node, node + step]);
+    (0..8000).flat_map(move |node| [(1, 10), (10, 20), (200, 40)].into_iter().filter_map(move |axis| edge(node, axis)))
+}
+
+#[test]
+fn ranks_fire_a_recursion_in_one_order() {
+    let rules = "[(edge p x) (edge p y) (=/= x y) --> (same x y)] [(same a b) (edge a x) (edge b y) --> (same x y)]";
+    let alone = count(ALONE, rules, mesh());
+    let spread = count(Mode::Ranks(6, 1, r#"{"spread_wide":1000,"spare_root":6}"#), rules, mesh());
+    assert_eq!((&spread.sizes, &spread.stats["ranks"][0]["facts"]), (&alone.sizes, &0.into()), "{}", spread.stats);
+    let [alone, spread] = [alone, spread].map(|run| run.total("ranks", "rows_visited"));
+    assert!(2 * spread < 5 * alone, "{spread} against {alone}");
+}
+
+#[test]
+fn a_closure_that_is_too_deep_to_cross_ranks_is_sliced() {
+    let rules = "[(edge x y) --> (path x y)] [(path x y) (edge y z) --> (path x z)]";
+    let run = count(Mode::Ranks(8, 1, r#"{"spread_wide":1000,"tick":64}"#), rules, (0..6000).map(|at| [at, at + 1]));
+    assert_eq!(run.sizes, "edge/2\t6000\npath/2\t18003000\n");
+    assert!(run.stats["partitioned"].to_string().contains("sliced"), "{}", run.stats);
+    assert!(run.total("strata", "supersteps") < 1000, "{}", run.stats);
+}
+
 #[test]
 fn a_negation_copies_no_large_relation_to_every_rank() {
     let rules = "[(edge x _) --> (node x)] [(edge x y) --> (path x y)] [(path x y) (edge y z) --> (path x z)]

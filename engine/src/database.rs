@@ -183,7 +183,7 @@ impl Database {
             self.store.table_mut(TableId(index.table)).set_split_buckets(old.split_buckets().into());
         }
         if index.is_sliced() {
-            let bits = partition::stride_bits(self.store.values.ranks);
+            let bits = partition::stride_bits(index.holders(self.store.values.ranks).len());
             self.store.table_mut(TableId(index.table)).set_stride_bits(bits);
         }
         old

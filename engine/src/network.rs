@@ -53,12 +53,18 @@ impl Network {
     }
 
     /// Exchanges the post, deals with the notices, and returns the lanes that came.
-    pub fn meet(&mut self, store: &mut Store, post: &mut Post, vote: Vote) -> Outcome<(Vec<[Vec<u64>; 2]>, Vote)> {
+    pub fn meet(
+        &mut self,
+        store: &mut Store,
+        post: &mut Post,
+        vote: Vote,
+        marks: &mut [u32],
+    ) -> Outcome<(Vec<[Vec<u64>; 2]>, Vote)> {
         if store.values.keys.has_run_out() {
             return Err(out_of_keys());
         }
         store.values.take_notices().into_iter().for_each(|(rank, notice)| post.outboxes[rank].notices.push(notice));
-        let (parcels, vote) = self.all_to_all(post.pack(), vote)?;
+        let (parcels, vote) = self.all_to_all_with(post.pack(), vote, marks)?;
         let mut received = Vec::new();
         for (sender, parcel) in parcels.into_iter().enumerate().filter(|(_, parcel)| !parcel.is_empty()) {
             let Outbox { notices, lanes } = post::unpack(&parcel);
@@ -71,7 +77,7 @@ impl Network {
     /// As `meet`, when there is nothing to send but notices.
     pub fn notify(&mut self, store: &mut Store, vote: Vote) -> Outcome<Vote> {
         let mut post = Post::new(self.size());
-        Ok(self.meet(store, &mut post, vote)?.1)
+        Ok(self.meet(store, &mut post, vote, &mut [])?.1)
     }
 
     /// Repeats `attempt`, which may ask other ranks about values, until it has succeeded on every rank.

@@ -65,6 +65,9 @@ pub struct Tuning {
     pub is_fine_grained: bool,
     /// Ranks from which it pays to partition a relation whose rules then send messages.
     pub many_ranks: usize,
+    /// Ranks from which rank 0 gets no part of such a relation. It has the small relations and the nested facts, and if that
+    /// is a hundredth of the work, it is more than the others would gain by its help.
+    pub spare_root: usize,
     /// Facts from which a relation may be partitioned for speed.
     pub spread_wide: u64,
     /// Facts, of 64 bytes each, from which a relation is partitioned for the sake of memory. A small budget lowers it.
@@ -79,6 +82,8 @@ pub struct Tuning {
     pub replan: u64,
     /// The effort between two looks at the clock and at the sizes.
     pub tick: u64,
+    /// The effort that the busiest rank should have between two exchanges, where levels wait for each other.
+    pub superstep: u64,
     /// Plans again whatever that costs, and defers variants of rules at random.
     #[serde(rename = "is_restless")]
     pub replans_eagerly: bool,
@@ -109,6 +114,7 @@ impl Default for Tuning {
             ranks: 1,
             is_fine_grained: false,
             many_ranks: 4,
+            spare_root: 12,
             spread_wide: 1 << 16,
             spread_any: 1 << 25,
             spread_atoms: 1 << 22,
@@ -116,6 +122,7 @@ impl Default for Tuning {
             splits_buckets: true,
             replan: 1 << 12,
             tick: 1 << 13,
+            superstep: 1 << 13,
             replans_eagerly: false,
             plans_thoroughly: false,
             hot: 3 << 17,

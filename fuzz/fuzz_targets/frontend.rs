@@ -5,7 +5,7 @@
 use slog_frontend::Script;
 use slog_frontend::core::{Arg, Program, Rule};
 use slog_frontend::plan::ir::CHUNK_GRAIN;
-use slog_frontend::plan::{Catalog, Home, Index, Planner, Request, Stats, layouts};
+use slog_frontend::plan::{Catalog, Deal, Home, Index, Planner, Request, Stats, layouts};
 
 fn plan(program: &Program, is_distributed: bool) {
     let mut catalog = Catalog::default();
@@ -15,7 +15,7 @@ fn plan(program: &Program, is_distributed: bool) {
             let column = layout.most_joined.unwrap_or(0);
             index.home = Home::Hashed {
                 columns: vec![column],
-                grain: CHUNK_GRAIN * u32::from(index.vector == Some(column)),
+                deal: Deal { grain: CHUNK_GRAIN * u32::from(index.vector == Some(column)), first_rank: 0 },
                 split: false,
             };
         }

@@ -71,7 +71,7 @@ impl<'a> Asm<'a> {
     }
 
     binary!(add => iadd, sub => isub, mul => imul, and => band, or => bor, xor => bxor, and_not => band_not);
-    binary!(shl => ishl, shr => ushr, sar => sshr, rotl => rotl, udiv => udiv, urem => urem, sdiv => sdiv, srem => srem);
+    binary!(shl => ishl, shr => ushr, sar => sshr, rotl => rotl, udiv => udiv, sdiv => sdiv, srem => srem);
     binary!(min => smin, max => smax, eq => icmp(Equal), ne => icmp(NotEqual), below => icmp(UnsignedLessThan));
     binary!(less => icmp(SignedLessThan), at_most => icmp(SignedLessThanOrEqual));
 

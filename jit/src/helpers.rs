@@ -50,6 +50,11 @@ pub unsafe extern "C" fn is_repeat(machine: &mut Machine, cells: *const u64, cou
     machine.worker.repeats.note(unsafe { std::slice::from_raw_parts(cells, count) }).into()
 }
 
+pub extern "C" fn name_source(machine: &mut Machine, table: u64, source: u64) -> u64 {
+    let (table, values) = (machine.loan.get(TableId(table as u32)), machine.values);
+    table.name_source(source as u32, values.rank, values.ranks).into()
+}
+
 /// No list has this handle.
 pub const NOT_RECALLED: u64 = ON_HEAP;
 

@@ -4,8 +4,8 @@
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::{Block, InstBuilder, Value};
-use slog_frontend::plan::ir::{CHUNK_GRAIN, Class, Destination, Errand, Part, Reg, Step, live, searches};
-use slog_rt::partition::{BUCKET_BITS, DEAL_BITS, MULTIPLIER, ROTATION};
+use slog_frontend::plan::ir::{self, CHUNK_GRAIN, Class, Destination, Errand, Kernel, Part, Reg, Step, live, searches};
+use slog_rt::partition::{BUCKET_BITS, BUCKETS, DEAL_BITS, MULTIPLIER, ROTATION};
 use slog_rt::set::{BLOCK_BITS, Header, ON_HEAP};
 use slog_rt::table::Table;
 use slog_rt::word::Width;
@@ -22,16 +22,22 @@ struct Layout {
     /// A multiple of 8, so that the chunks which may follow are aligned.
     size: usize,
     whole: Option<Reg>,
+    /// The table that is to be told which of its groups the message comes from. That follows the tag.
+    fed: Option<u32>,
 }
 
-/// For a message that leads to `steps`.
-fn layout(steps: &[Step], width: Width) -> Layout {
+/// For a message that resumes at a step.
+fn layout(kernel: &Kernel, step: usize, width: Width) -> Layout {
+    let steps = &kernel.steps[kernel.resumed_at(step)];
+    // Errands that differed in their sources could not merge.
+    let feeds = |own: &ir::Table| steps.iter().any(|it| matches!(it, Step::Insert { table, .. } if table == own));
+    let fed = kernel.source.as_ref().map(|it| it.table).filter(|it| !kernel.is_errand(step) && feeds(it));
     let mut regs = live(steps);
     // A set arrives as a list, which cannot be searched.
     let is_walked = |reg: &Reg| reg.1 == Class::List || reg.1 == Class::Set && !searches(steps, *reg);
     let whole = regs.iter().rposition(is_walked).map(|at| regs.remove(at));
     regs.sort_by_key(|reg| reg.1 != Class::Word);
-    let mut size = 4usize;
+    let mut size: usize = if fed.is_some() { 8 } else { 4 };
     let place = |reg: Reg| {
         let bytes = match reg.1 {
             Class::Word => 4 * width.limbs(),
@@ -42,7 +48,7 @@ fn layout(steps: &[Step], width: Width) -> Layout {
         (reg, size - bytes)
     };
     let fields = regs.into_iter().map(place).collect();
-    Layout { fields, size: size.next_multiple_of(8), whole }
+    Layout { fields, size: size.next_multiple_of(8), whole, fed: fed.map(|table| table.id) }
 }
 
 impl Emitter<'_, '_, '_> {
@@ -65,7 +71,7 @@ impl Emitter<'_, '_, '_> {
 
     /// Starts a loop over the messages for `step`, which ends at the first that is not.
     pub fn receive(&mut self, step: usize, begin: Value, end: Value) {
-        let Layout { fields, size, whole } = layout(&self.kernel.steps[self.kernel.resumed_at(step)], self.asm.width);
+        let Layout { fields, size, whole, fed } = layout(self.kernel, step, self.asm.width);
         let (again, [message]) = self.asm.block_with();
         self.asm.fall_into(again, &[begin]);
         let is_inside = self.asm.less(message, end);
@@ -94,6 +100,7 @@ impl Emitter<'_, '_, '_> {
         self.asm.at(body);
         self.next = latch;
         self.charge(1);
+        self.source_record = fed.map(|_| self.asm.load32(message, 4));
         for (reg, offset) in fields {
             let value = match reg.1 {
                 Class::Word => self.asm.load_word(message, offset),
@@ -107,11 +114,16 @@ impl Emitter<'_, '_, '_> {
     /// Sends what `step` needs, then goes to `after`. Any other set goes one chunk to a message: a chunk is a set too.
     fn send(&mut self, step: usize, rank: Value, errand: Errand, after: Block) {
         let outer = std::mem::replace(&mut self.next, after);
-        let Layout { fields, size, whole } = layout(&self.kernel.steps[self.kernel.resumed_at(step)], self.asm.width);
+        let Layout { fields, size, whole, fed } = layout(self.kernel, step, self.asm.width);
         let (message, tag) = (self.asm.scratch(size), self.tag(step));
         // No padding is left undefined.
         (0..size).step_by(8).for_each(|offset| self.asm.store(message, offset, 0));
         self.asm.store32(message, 0, tag);
+        if let Some(table) = fed {
+            let arguments = [self.machine, self.asm.constant(table), self.source_record.expect("it has a source")];
+            let name = self.asm.call(helpers::name_source as _, &arguments);
+            self.asm.store32(message, 4, name);
+        }
         for (reg, offset) in fields {
             let value = self.regs[&reg];
             match reg.1 {
@@ -171,14 +183,15 @@ impl Emitter<'_, '_, '_> {
         self.asm.shr(hash, 64 - BUCKET_BITS)
     }
 
-    fn owner(&mut self, bucket: Value) -> Value {
-        let scaled = self.asm.mul(bucket, self.linker.target.ranks);
-        self.asm.shr(scaled, BUCKET_BITS)
+    fn owner(&mut self, bucket: Value, first_rank: usize) -> Value {
+        let scaled = self.asm.mul(bucket, self.linker.target.ranks - first_rank);
+        let among_holders = self.asm.shr(scaled, BUCKET_BITS);
+        self.asm.add(among_holders, first_rank)
     }
 
     fn destination(&mut self, to: &Destination, errand: Errand) -> Value {
         // This rank does its part of a join when the others do, or they would wait for it and then it for them.
-        let (ranks, all) = (self.linker.target.ranks, if errand == Errand::Copy { OTHER_RANKS } else { EVERY_RANK });
+        let all = if errand == Errand::Copy { OTHER_RANKS } else { EVERY_RANK };
         match to {
             Destination::Root => self.asm.constant(0),
             Destination::All => self.asm.constant(all),
@@ -186,9 +199,9 @@ impl Emitter<'_, '_, '_> {
                 let key = self.value(*key);
                 self.owner_of(key)
             }
-            Destination::Bucket { parts, split } => {
+            Destination::Bucket { parts, first_rank, split } => {
                 let bucket = self.bucket(parts);
-                let owner = self.owner(bucket);
+                let owner = self.owner(bucket, *first_rank);
                 let Some((table, row)) = split else { return owner };
                 let table = self.table(*table);
                 let flags = self.asm.load(table, Table::SPLIT);
@@ -196,9 +209,9 @@ impl Emitter<'_, '_, '_> {
                 let is_split = self.asm.load8(flag);
                 let Some(row) = row else { return self.asm.select(is_split, all, owner) };
                 let part = self.bucket(row);
-                let part = self.owner(part);
-                let dealt = self.asm.add(owner, part);
-                let dealt = self.asm.urem(dealt, ranks);
+                let part = self.asm.add(bucket, part);
+                let part = self.asm.and(part, BUCKETS - 1);
+                let dealt = self.owner(part, *first_rank);
                 self.asm.select(is_split, dealt, owner)
             }
         }

@@ -1,7 +1,7 @@
 //! Which rank owns a fact. Generated code computes the same.
 //!
 //! The hash of the partition columns picks a bucket, and buckets are dealt to ranks in order. A split bucket is dealt
-//! out again, round-robin from its owner, by the hash of all the columns.
+//! out again, by the hash of all the columns.
 
 use crate::word::Word;
 
@@ -31,7 +31,7 @@ pub fn block_bucket(block: u64) -> usize {
 
 /// No rank owns two blocks that differ only in this many low bits.
 pub fn stride_bits(ranks: usize) -> u32 {
-    ranks.trailing_zeros().min(DEAL_BITS)
+    ranks.ilog2().min(DEAL_BITS)
 }
 
 #[inline]
@@ -39,9 +39,10 @@ pub fn owner(bucket: usize, ranks: usize) -> usize {
     (bucket * ranks) >> BUCKET_BITS
 }
 
+/// The bucket whose owner has one row of a split bucket.
 #[inline]
-pub fn part_owner(bucket_owner: usize, row_bucket: usize, ranks: usize) -> usize {
-    (bucket_owner + owner(row_bucket, ranks)) % ranks
+pub fn part_bucket(bucket: usize, row_bucket: usize) -> usize {
+    (bucket + row_bucket) % BUCKETS
 }
 
 #[cfg(test)]

@@ -16,13 +16,13 @@ pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 pub const TINY: &str = r#"{"many_ranks":0,"spread_wide":1,"spread_any":0,"spread_atoms":1,"replicate":0,"review":1,"tick":0,"is_restless":true,"hot":0,
     "large_table":0,"outbox_words":8,"sort_rows":3,"share_bytes":0,"piece_words":5,"small_ints":2,"is_fine_grained":true,"stage_bytes":1}"#;
 /// Relations change their homes, kernels their tiers, and words their width, in the middle of a run.
-pub const SMALL: &str = r#"{"many_ranks":0,"spread_wide":6,"spread_any":20,"spread_atoms":6,"replicate":64,"review":4,"tick":0,"is_restless":true,"hot":40,"large_table":3,"outbox_words":200,
+pub const SMALL: &str = r#"{"many_ranks":0,"spare_root":3,"superstep":8,"spread_wide":6,"spread_any":20,"spread_atoms":6,"replicate":64,"review":4,"tick":0,"is_restless":true,"hot":40,"large_table":3,"outbox_words":200,
     "is_fine_grained":true,"stage_bytes":300,"narrow_keys":3072}"#;
 /// As two or three ranks go about it: only a recursion that stays local, or a larger table, is partitioned, and late.
 pub const FEW: &str = r#"{"many_ranks":9,"spread_wide":64,"spread_any":40,"tick":0,"hot":40}"#;
 
 /// Plain relations are partitioned, and nested ones stay on rank 0, with mirrors.
-pub const MIRRORED: &str = r#"{"many_ranks":0,"spread_wide":1,"review":2,"tick":0,"is_restless":true,"hot":40,"outbox_words":60,"narrow_keys":8192}"#;
+pub const MIRRORED: &str = r#"{"many_ranks":0,"spare_root":4,"superstep":1,"spread_wide":1,"review":2,"tick":0,"is_restless":true,"hot":40,"outbox_words":60,"narrow_keys":8192}"#;
 
 /// Nothing is partitioned, so rank 0's threads do all the work. It plans again often, while the other ranks listen.
 pub const UNSPREAD: &str = r#"{"is_fine_grained":true,"stage_bytes":1,"review":1,"tick":0,"is_restless":true}"#;

@@ -4,7 +4,7 @@
 use rustc_hash::FxHashSet;
 use slog_frontend::core::{Atom, Literal, RelId};
 use slog_frontend::plan::{Home, Index};
-use slog_rt::set::BLOCK_BITS;
+use slog_rt::set::{BLOCK_BITS, Chunk};
 use slog_rt::word::Word;
 
 use crate::database::Database;
@@ -16,6 +16,8 @@ const RUNS_PER_RANK: usize = 32;
 const FEWEST_BLOCKS_PER_RANK: usize = 8;
 /// A run of more values would leave ranks idle while a frontier crosses it.
 const COARSEST: u32 = 13;
+/// Each rank looks up every key for its slices. For narrower ones, that costs more than sending whole sets to the keys.
+const FEWEST_BLOCKS_PER_SLICE: usize = 48;
 const MOST_GROUPS_READ: usize = 1 << 16;
 /// A relation is small beside one that has this many groups for each of its facts.
 const SMALL_BESIDE: u64 = 16;
@@ -57,11 +59,20 @@ fn grain(database: &Database, index: &Index, column: usize) -> u32 {
     coarsest.unwrap_or(if blocks.len() >= fewest { BLOCK_BITS } else { 0 })
 }
 
+/// Whether a relation's sets can be wide enough for every rank to have a fair slice. If it is empty, they may be.
+pub fn has_wide_sets(database: &Database, rel: RelId) -> bool {
+    let (view, mut blocks) = (database.view(rel, &[]), FxHashSet::default());
+    view.groups()
+        .take(MOST_GROUPS_READ)
+        .for_each(|(record, _)| view.chunks(record, |it| _ = blocks.insert(it.block())));
+    blocks.is_empty() || blocks.len() >= FEWEST_BLOCKS_PER_SLICE * database.store.values.ranks
+}
+
 /// Returns also the grain.
-pub fn choose(database: &Database, rel: RelId) -> (Vec<usize>, u32) {
+pub fn choose(database: &Database, rel: RelId, is_sliced: bool) -> (Vec<usize>, u32) {
     let (index, layout) = (database.catalog.primary(rel), &database.accounts[rel.index()].layout);
     let Some(vector) = index.vector else { return ((0..index.columns).collect(), 0) };
-    if layout.stays_local || index.columns == 1 {
+    if is_sliced || index.columns == 1 {
         return (vec![vector], BLOCK_BITS);
     }
     let meetings = meetings(database, index);
@@ -73,9 +84,9 @@ pub fn choose(database: &Database, rel: RelId) -> (Vec<usize>, u32) {
     // Runs cannot be split as finely, which a single join on a skewed column may need.
     let ([column], true) = (&columns[..], layout.is_in_recursion) else { return (columns, 0) };
     let of_partner = served(&columns).into_iter().find_map(|it| match database.catalog.primary(it.partner).home {
-        Home::Hashed { grain: grain @ 1.., .. } => Some(grain),
+        Home::Hashed { deal, .. } if deal.grain > 0 => Some(deal.grain),
         _ => None,
     });
-    let own = grain(database, index, *column);
-    (columns, of_partner.filter(|_| own > 0).unwrap_or(own))
+    let grain = of_partner.unwrap_or_else(|| grain(database, index, *column));
+    (columns, grain)
 }

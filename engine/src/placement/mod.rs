@@ -15,9 +15,10 @@ pub use model::Activity;
 use model::{Candidate, Locality, Verdict};
 pub use owner::owner;
 pub use rows::{RowRouter, is_local};
+use serde::{Deserialize, Serialize};
 use skew::{TOLERATED_SKEW, heavy_buckets};
 use slog_frontend::core::RelId;
-use slog_frontend::plan::Home;
+use slog_frontend::plan::{Deal, Home};
 use slog_rt::partition::BUCKETS;
 
 use crate::database::Database;
@@ -53,15 +54,35 @@ pub fn any_travels(database: &Database, relations: &[RelId]) -> bool {
         .any(|index| index.home != Home::Root && !index.is_sliced())
 }
 
-/// On rank 0: why a relation should now be partitioned, if it should.
+/// Why a relation should now be partitioned, or sliced, if this rank is the one to judge and it should.
 pub fn reason_to_partition(
     database: &Database,
     tuning: &Tuning,
     rel: RelId,
     activity: Option<Activity>,
 ) -> Option<String> {
-    let verdict = || Verdict::of(&candidate(database, rel, activity), database.store.values.ranks, tuning);
+    let (index, values) = (database.catalog.primary(rel), &database.store.values);
+    if database.accounts[rel.index()].layout.stays_local && any_travels(database, &[rel]) {
+        let is_judge = values.rank == index.holders(values.ranks).start;
+        return (is_judge && activity?.is_starved()).then(|| Verdict::TooDeep.to_string());
+    }
+    let verdict = || Verdict::of(&candidate(database, rel, activity), values.ranks, tuning);
     may_move(database, rel).then(verdict).filter(|verdict| verdict.partitions()).map(|verdict| verdict.to_string())
+}
+
+/// What some ranks say of a relation.
+#[derive(Serialize, Deserialize)]
+struct Census {
+    /// Their facts, and those of the fullest.
+    total: u64,
+    most: u64,
+    reason: Option<String>,
+}
+
+impl Census {
+    fn merge((some, more): (Self, Self)) -> Self {
+        Self { total: some.total + more.total, most: some.most.max(more.most), reason: some.reason.or(more.reason) }
+    }
 }
 
 pub struct Placement<'a> {
@@ -74,23 +95,28 @@ impl Placement<'_> {
     /// Counts these relations, and moves those that need it. Returns the ones that moved. With an `activity`, they are
     /// still growing.
     pub fn place(&mut self, relations: &[RelId], activity: &dyn Fn(RelId) -> Option<Activity>) -> Outcome<Vec<RelId>> {
-        let (database, ranks) = (&*self.database, self.network.size());
-        let facts: Vec<u64> = relations.iter().map(|&rel| database.primary(rel).facts()).collect();
-        let reasons = relations.iter().map(|&rel| reason_to_partition(database, self.tuning, rel, activity(rel)));
-        let (reasons, has_many_atoms): (Vec<_>, _) = (reasons.collect(), self.has_many_atoms(0));
-        let (counts, reasons, has_many_atoms) = self.network.reduce(facts, |all| {
-            let count = |at: usize| all.iter().fold((0, 0), |(total, most), own| (total + own[at], own[at].max(most)));
-            (Vec::<(u64, u64)>::from_iter((0..relations.len()).map(count)), reasons, has_many_atoms)
+        let database = &*self.database;
+        let census = |&rel: &RelId| {
+            let facts = database.primary(rel).facts();
+            Census { total: facts, most: facts, reason: reason_to_partition(database, self.tuning, rel, activity(rel)) }
+        };
+        let (own, has_many_atoms) = (Vec::from_iter(relations.iter().map(census)), self.has_many_atoms(0));
+        let (censuses, has_many_atoms) = self.network.reduce(own, |all| {
+            let merge = |some: Vec<Census>, more| some.into_iter().zip(more).map(Census::merge).collect();
+            (all.into_iter().reduce(merge).expect("there is a rank"), has_many_atoms)
         })?;
         if has_many_atoms {
             self.spread_atoms()?;
         }
         let mut moved = Vec::new();
-        for ((&rel, (total, most)), reason) in relations.iter().zip(counts).zip(reasons) {
+        for (&rel, Census { total, most, reason }) in relations.iter().zip(censuses) {
             self.database.accounts[rel.index()].facts = total;
             let is_due = reason.is_some();
-            reason.into_iter().try_for_each(|reason| self.partition(rel, reason))?;
-            let is_skewed = most as f64 > TOLERATED_SKEW * total as f64 / ranks as f64;
+            // One whose delta has come to rest has no steps left to send.
+            let has_steps = activity(rel).is_some() || !self.database.primary(rel).has_agenda();
+            reason.into_iter().try_for_each(|reason| self.partition(rel, reason, has_steps))?;
+            let holders = self.database.catalog.primary(rel).holders(self.network.size()).len();
+            let is_skewed = most as f64 > TOLERATED_SKEW * total as f64 / holders as f64;
             let has_split = is_skewed && self.may_split(rel) && self.split_heavy_buckets(rel)?;
             moved.extend((is_due || has_split).then_some(rel));
         }
@@ -104,7 +130,7 @@ impl Placement<'_> {
             vector::change(self.database, rel, column);
             let account = &mut self.database.accounts[rel.index()];
             (account.is_rearranged, account.stats) = (true, None);
-            account.reason_to_partition.take().map_or(Ok(()), |reason| self.partition(rel, reason))?;
+            account.reason_to_partition.take().map_or(Ok(()), |reason| self.partition(rel, reason, true))?;
         }
         Ok(changes.into_iter().map(|(rel, _)| rel).collect())
     }
@@ -125,7 +151,7 @@ impl Placement<'_> {
         if has_many_atoms {
             self.spread_atoms()?;
         }
-        due.into_iter().try_for_each(|(rel, reason)| self.partition(rel, reason))
+        due.into_iter().try_for_each(|(rel, reason)| self.partition(rel, reason, true))
     }
 
     fn has_many_atoms(&self, coming: u64) -> bool {
@@ -146,10 +172,20 @@ impl Placement<'_> {
         self.network.notify(&mut self.database.store, 0).map(drop)
     }
 
-    fn partition(&mut self, rel: RelId, reason: String) -> Outcome {
-        let own = columns::choose(self.database, rel);
-        let (columns, grain) = self.network.reduce((), |_| own)?;
-        self.database.catalog.indexes[rel.index()][0].home = Home::Hashed { grain, columns, split: false };
+    /// A recursion that could stay in slices goes by its keys, if it `has_steps` to take and the slices would be narrow.
+    fn partition(&mut self, rel: RelId, reason: String, has_steps: bool) -> Outcome {
+        let (database, ranks) = (&*self.database, self.network.size());
+        let may_travel =
+            has_steps && ranks >= self.tuning.many_ranks && database.catalog.primary(rel).home == Home::Root;
+        let stays_local = database.accounts[rel.index()].layout.stays_local;
+        let is_sliced = stays_local && (!may_travel || columns::has_wide_sets(database, rel));
+        let (columns, grain) = columns::choose(database, rel, is_sliced);
+        // A recursion that stays in its slices leaves rank 0 nothing else to do.
+        let deal = Deal { grain, first_rank: usize::from(ranks >= self.tuning.spare_root && !is_sliced) };
+        let fullest = |all: Vec<(u64, Home)>| all.into_iter().rev().max_by_key(|own| own.0).expect("there is a rank").1;
+        let home = Home::Hashed { columns, deal, split: false };
+        let home = self.network.reduce((database.primary(rel).facts(), home), fullest)?;
+        self.database.catalog.indexes[rel.index()][0].home = home;
         self.database.accounts[rel.index()].reason_to_partition = Some(reason);
         if self.database.primary(rel).is_mirror {
             self.database.renew(&self.database.catalog.primary(rel).clone());
@@ -163,7 +199,7 @@ impl Placement<'_> {
         // Early skew in a recursion soon evens out, and a split would make every join visit all ranks for good.
         let least = match index.home {
             _ if account.layout.stays_local => 8 * self.tuning.spread_any,
-            Home::Hashed { grain: 1.., .. } => 64 * self.tuning.spread_wide,
+            Home::Hashed { deal: Deal { grain: 1.., .. }, .. } => 64 * self.tuning.spread_wide,
             _ => 0,
         };
         let is_early = account.facts < least;

@@ -11,6 +11,8 @@ const MARGIN: f64 = 0.9;
 const EXCHANGE: f64 = 2000.0;
 /// Where ranks exchange anyway, a relation whose facts lead to this many rows at each step is worth the exchanges that it adds.
 const BURDEN: f64 = EXCHANGE / 4.0;
+/// A recursion often starts narrow.
+const FEWEST_SUPERSTEPS: u64 = 64;
 /// Planning one variant again, and compiling it now and then.
 const PLAN: u64 = 1 << 12;
 /// Compiling one rule, for each of the facts that make a relation worth a look.
@@ -33,6 +35,7 @@ pub struct Activity {
     pub chunks: u64,
     /// The steps that had to follow one another.
     pub frontiers: u64,
+    pub supersteps: u64,
     /// One of the relations that it writes is partitioned, and sends its facts about.
     pub is_exchanging: bool,
     /// The rows that the relation in question has led to.
@@ -42,6 +45,11 @@ pub struct Activity {
 }
 
 impl Activity {
+    /// Whether this rank has spent more on exchanges than on work.
+    pub fn is_starved(&self) -> bool {
+        self.supersteps >= FEWEST_SUPERSTEPS && EXCHANGE * self.supersteps as f64 > self.effort as f64
+    }
+
     /// Whether the relation, however small, gives rank 0 more work than moving it, and an exchange at each step, would.
     fn is_burden(&self, tuning: &Tuning) -> bool {
         self.own_rows as f64
@@ -77,6 +85,8 @@ pub enum Verdict {
     OutOfMemory,
     /// The exchanges are paid for, and on rank 0 it would hold the others up.
     Follows,
+    /// It is partitioned by its keys, but its recursion is too deep for that, and can do with slices.
+    TooDeep,
     /// The effort of the busiest rank from here on, either way.
     Priced {
         alone: f64,
@@ -111,7 +121,7 @@ impl Verdict {
     pub fn partitions(self) -> bool {
         match self {
             Self::TooSmall => false,
-            Self::OutOfMemory | Self::Follows => true,
+            Self::OutOfMemory | Self::Follows | Self::TooDeep => true,
             Self::Priced { alone, partitioned } => partitioned < MARGIN * alone,
         }
     }
@@ -140,6 +150,7 @@ impl fmt::Display for Verdict {
             Self::TooSmall => f.write_str("too small to partition"),
             Self::OutOfMemory => f.write_str("too large for one rank"),
             Self::Follows => f.write_str("its rules cross ranks already"),
+            Self::TooDeep => f.write_str("sliced, since its steps are too small to cross ranks"),
             Self::Priced { alone, partitioned } => {
                 write!(f, "effort {alone:.0} on one rank, {partitioned:.0} partitioned")
             }
@@ -156,6 +167,7 @@ mod tests {
         entries: 400_000,
         chunks: 8_000_000,
         frontiers: 100,
+        supersteps: 0,
         is_exchanging: false,
         own_rows: 0,
         variants: 20,

@@ -27,9 +27,9 @@ fn bucket_by(index: &Index, columns: impl Iterator<Item = usize> + Clone, key: R
 /// The bucket of the facts with this key and chunk, if the index is partitioned.
 #[inline]
 pub fn bucket(index: &Index, key: Row, chunk: WideChunk) -> Option<usize> {
-    let Home::Hashed { columns, grain, .. } = &index.home else { return None };
-    if *grain > 0 && !index.is_sliced() {
-        return Some(partition::block_bucket(part(index, columns[0], key, chunk) >> grain));
+    let Home::Hashed { columns, deal, .. } = &index.home else { return None };
+    if deal.grain > 0 && !index.is_sliced() {
+        return Some(partition::block_bucket(part(index, columns[0], key, chunk) >> deal.grain));
     }
     Some(bucket_by(index, columns.iter().copied(), key, chunk))
 }
@@ -37,9 +37,10 @@ pub fn bucket(index: &Index, key: Row, chunk: WideChunk) -> Option<usize> {
 #[inline]
 pub fn owner(store: &Store, index: &Index, key: Row, chunk: WideChunk) -> usize {
     let Some(bucket) = bucket(index, key, chunk) else { return 0 };
-    let owner = partition::owner(bucket, store.values.ranks);
-    match store.table(TableId(index.table)).split_buckets().get(bucket) {
-        Some(1) => partition::part_owner(owner, bucket_by(index, 0..index.columns, key, chunk), store.values.ranks),
-        _ => owner,
-    }
+    let bucket = match store.table(TableId(index.table)).split_buckets().get(bucket) {
+        Some(1) => partition::part_bucket(bucket, bucket_by(index, 0..index.columns, key, chunk)),
+        _ => bucket,
+    };
+    let holders = index.holders(store.values.ranks);
+    holders.start + partition::owner(bucket, holders.len())
 }

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 use slog_frontend::core::RelId;
-use slog_frontend::plan::Home;
+use slog_frontend::plan::{Deal, Home};
 use slog_rt::set::Chunk;
 
 use super::owner::bucket;
@@ -26,13 +26,13 @@ pub fn heavy_buckets(database: &Database, rel: RelId) -> Vec<usize> {
     let mut whole = Vec::from_iter(weights.into_iter().filter(|&(it, _)| table.split_buckets().get(it) != Some(&1)));
     whole.sort_unstable_by_key(|&(_, weight)| std::cmp::Reverse(weight));
 
-    let share = database.facts(rel) / database.store.values.ranks as u64;
+    let share = database.facts(rel) / index.holders(database.store.values.ranks).len() as u64;
     let skew = table.facts() as f64 / share as f64;
     let mut excess = if skew > GRAVE_SKEW { ((skew - TOLERATED_SKEW) * share as f64) as u64 } else { 0 };
     let is_heavy = |&(_, weight): &(usize, u64)| {
         let part = match index.home {
             // There are few such buckets, and so all are middling.
-            Home::Hashed { grain: 1.., .. } => 1,
+            Home::Hashed { deal: Deal { grain: 1.., .. }, .. } => 1,
             _ if excess > 0 => HEAVY_PART_OF_FULL_RANK,
             _ => HEAVY_PART,
         };

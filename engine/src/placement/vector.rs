@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use slog_frontend::core::{RelId, Relation};
-use slog_frontend::plan::Home;
 use slog_rt::partition::hash;
 use slog_rt::set::{BLOCK_BITS, Chunk};
 use slog_rt::table::{Firing, Retired, Table};
@@ -117,7 +116,7 @@ fn sample_chunks(rows: &[Word], columns: usize) -> Sample {
 /// Of this rank's share of the newest facts.
 fn sample(database: &Database, rel: RelId) -> Vec<Sample> {
     let (view, pool) = (database.view(rel, &[]), database.pool());
-    let holders = if database.catalog.primary(rel).home == Home::Root { 1 } else { database.store.values.ranks };
+    let holders = database.catalog.primary(rel).holders(database.store.values.ranks).len();
     let newest =
         newest_records(&view, database.primary(rel).record_count() as usize, MOST_FACTS_READ.div_ceil(holders), pool);
     let pieces = pool.cut(0..newest.len(), (ROW_GRAIN * newest.len() / MOST_FACTS_READ).max(1));

@@ -13,6 +13,7 @@ use slog_threads::sync::lock;
 use super::variants::{Variant, Variants};
 use crate::database::Database;
 use crate::failure::Outcome;
+use crate::placement::any_travels;
 use crate::report::JoinOrder;
 use crate::schedule::{COPY_ACCOUNT, Draft, Source, Unit};
 
@@ -209,6 +210,11 @@ impl Planning<'_> {
         for id in draft.deltas() {
             if !database.store.table(id).has_agenda() {
                 database.store.start_agenda(id, feeding_themselves.contains(&id));
+            }
+        }
+        for &rel in &variants.written {
+            if feeding_themselves.contains(&database.primary_id(rel)) && any_travels(database, &[rel]) {
+                database.primary_mut(rel).keep_in_step();
             }
         }
         draft

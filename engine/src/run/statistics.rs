@@ -154,9 +154,9 @@ fn sample_costly(database: &mut Database, network: &mut Network, variants: &Vari
     if sampled.is_empty() {
         return Ok(());
     }
-    // The leader's share stands for the whole.
-    let own = database.pool().map(sampled.iter().filter(|_| network.is_leader()), |&rel| sample_groups(database, rel));
-    for (rel, sample) in sampled.into_iter().zip(network.reduce(own, |mut all| all.swap_remove(0))?) {
+    let is_own = |&&rel: &&RelId| database.catalog.primary(rel).holders(network.size()).start == network.rank();
+    let own = database.pool().map(sampled.iter().filter(is_own), |&rel| (rel, sample_groups(database, rel)));
+    for (rel, sample) in network.reduce(own, |all| Vec::from_iter(all.into_iter().flatten()))? {
         database.accounts[rel.index()].stats.get_or_insert_default().sample = Some(Arc::new(sample));
     }
     Ok(())

@@ -305,6 +305,7 @@ impl Strata<'_> {
             hand.open_accounts(variants.costs.len());
             hand.worker.forget_gathers();
         }
+        let before = self.report.strata[number].supersteps;
         let ending = loop {
             let mut supersteps = Supersteps::new(&mut schedule, hands, conditions, watch);
             let ending = supersteps.converge(self.database, self.network);
@@ -318,7 +319,7 @@ impl Strata<'_> {
             }
         };
         hands.iter_mut().for_each(|hand| hand.close_accounts(&mut variants.costs));
-        Ok((ending?, schedule.progress()))
+        Ok((ending?, Progress { supersteps: self.report.strata[number].supersteps - before, ..schedule.progress() }))
     }
 
     /// Says whether any had work.

@@ -39,7 +39,12 @@ impl Ledger {
     }
 
     /// With what the hands have counted since.
-    pub fn activity(&self, rel: RelId, Progress { load, frontiers, .. }: Progress, hands: &[Hand]) -> Activity {
+    pub fn activity(
+        &self,
+        rel: RelId,
+        Progress { load, frontiers, supersteps, .. }: Progress,
+        hands: &[Hand],
+    ) -> Activity {
         let visited =
             |&(account, before): &(usize, u64)| before + hands.iter().map(|it| it.visited(account)).sum::<u64>();
         let own_rows = self.by_start.get(&rel).into_iter().flatten().map(visited).sum();
@@ -49,6 +54,7 @@ impl Ledger {
             entries: load.entries,
             chunks: load.chunks,
             frontiers,
+            supersteps,
             is_exchanging,
             own_rows,
             variants,

@@ -63,6 +63,7 @@ pub struct Progress {
     pub turns: u64,
     /// How often all that one stream had ready had to be finished before there was more, for the stream with the most.
     pub frontiers: u64,
+    pub supersteps: u64,
 }
 
 impl std::ops::Add for Progress {
@@ -70,7 +71,8 @@ impl std::ops::Add for Progress {
 
     fn add(mut self, other: Self) -> Self {
         self.load.add(other.load);
-        Self { turns: self.turns + other.turns, frontiers: self.frontiers + other.frontiers, ..self }
+        let (frontiers, supersteps) = (self.frontiers + other.frontiers, self.supersteps + other.supersteps);
+        Self { turns: self.turns + other.turns, frontiers, supersteps, ..self }
     }
 }
 
@@ -80,6 +82,8 @@ pub struct Component {
     /// By priority, the streams that may have facts.
     pub queues: Vec<VecDeque<usize>>,
     leftovers: Leftovers,
+    /// Those that are out of their queue until the next exchange, though they have facts.
+    pub early: Vec<usize>,
     /// The streams that were last found to have facts ready, and how many the first has.
     serving: Vec<usize>,
     ready: usize,
@@ -109,18 +113,24 @@ impl Component {
         };
         let mut queues = vec![VecDeque::new(); streams.iter().map(|stream| stream.priority + 1).max().unwrap_or(1)];
         streams.iter().enumerate().for_each(|(at, stream)| queues[stream.priority].push_back(at));
-        let (tickets, (leftovers, serving, ready, progress)) =
+        let (tickets, (leftovers, early, serving, ready, progress)) =
             (streams.iter().map(ticket).collect(), Default::default());
-        Self { streams, tickets, queues, leftovers, serving, ready, expected: 0, progress }
+        Self { streams, tickets, queues, leftovers, early, serving, ready, expected: 0, progress }
     }
 
     pub fn has_jobs(&self) -> bool {
         !self.leftovers.jobs.is_empty() || !self.leftovers.held.is_empty()
     }
 
+    /// Follows an exchange.
+    pub fn resume(&mut self) {
+        self.release_held();
+        self.early.drain(..).for_each(|number| self.queues[self.streams[number].priority].push_back(number));
+    }
+
     /// Says that all copies made so far are in their indexes.
     #[inline]
-    pub fn release_held(&mut self) {
+    fn release_held(&mut self) {
         self.leftovers.jobs.append(&mut self.leftovers.held);
     }
 
@@ -153,6 +163,7 @@ impl Component {
             match stream.advance(loan) {
                 Outlook::Ready(count) => return Some((number, count)),
                 Outlook::SweepEnded => queue.rotate_left(1),
+                Outlook::Early => self.early.extend(queue.pop_front()),
                 Outlook::AtRest => {
                     ticket.changes_seen = stream.delta().map_or(0, |table| loan.get(table).changes());
                     ticket.is_queued = false;

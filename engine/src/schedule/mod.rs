@@ -9,6 +9,7 @@ mod dispatch;
 mod foresight;
 mod hand;
 mod independence;
+mod lockstep;
 mod plan;
 mod round;
 mod stream;

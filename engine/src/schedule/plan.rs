@@ -16,6 +16,7 @@ use slog_rt::table::{Table, TableId};
 use super::component::{Component, Progress, Prospect};
 use super::hand::{Context, Hand};
 use super::independence::separate;
+use super::lockstep::Pace;
 use super::round::GRAIN;
 use super::stream::{Source, Stream};
 use super::unit::{COPY_ACCOUNT, Toolchain, Unit};
@@ -69,6 +70,7 @@ pub struct Schedule {
     /// By message tag: the stream, the unit and the step. Only a schedule of one component has messages.
     channels: Vec<[usize; 3]>,
     pub mirrors: Vec<TableId>,
+    pub paces: Vec<Pace>,
     /// Of the components that have finished.
     finished: Progress,
 }
@@ -101,6 +103,8 @@ impl Schedule {
         // A link to a table that nothing changes is never brought up to date again.
         update_links(&mut store.tables, draft.units().flat_map(Unit::links).collect(), &store.values, &store.pool);
         let mirrors = BTreeSet::from_iter(draft.units().flat_map(|unit| &unit.mirrors).copied()).into_iter().collect();
+        let in_step = |stream: &Stream| stream.delta().filter(|&table| store.table(table).is_in_step());
+        let paces = draft.streams.iter().filter_map(|it| Some(Pace::new(in_step(it)?, it.hops()))).collect();
         let has_gates = draft.has_pauses || draft.streams.iter().any(|stream| stream.priority > 0);
         let is_entangled = is_distributed || has_gates || draft.units().any(|unit| unit.used.is_none());
         let (groups, owners) = match is_parallel && !is_entangled {
@@ -114,6 +118,7 @@ impl Schedule {
             owners,
             channels,
             mirrors,
+            paces,
             finished: Progress::default(),
         }
     }
@@ -133,8 +138,13 @@ impl Schedule {
     }
 
     /// Follows an exchange, which has brought all copies to their indexes.
-    pub fn release_held(&mut self) {
-        self.components.iter_mut().for_each(|(_, component)| component.release_held());
+    pub fn resume(&mut self) {
+        self.components.iter_mut().for_each(|(_, component)| component.resume());
+    }
+
+    /// Whether some facts wait for a horizon to move.
+    pub fn is_early(&self) -> bool {
+        self.components.iter().any(|(_, component)| !component.early.is_empty())
     }
 
     /// For when facts have come that no kernel made.

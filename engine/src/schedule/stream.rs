@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-use slog_frontend::plan::ir::Step;
+use slog_frontend::plan::ir::{Errand, Step};
 use slog_kernels::SHARES;
 use slog_rt::loan::Loan;
 use slog_rt::table::{Batch, Entry, Outlook, Portion, TableId};
@@ -135,6 +135,13 @@ impl Stream {
 
     pub fn delta(&self) -> Option<TableId> {
         if let Source::Delta(table) = self.source { Some(table) } else { None }
+    }
+
+    /// The most exchanges that its facts may need to come back to its table.
+    pub fn hops(&self) -> usize {
+        let is_hop = |step: &&Step| matches!(step, Step::Route { errand: Errand::CarryOn, .. });
+        let feeding = self.units.iter().filter(|unit| self.delta().is_some_and(|own| unit.written.contains(&own)));
+        feeding.map(|unit| unit.kernel.steps.iter().filter(is_hop).count()).fold(1, usize::max)
     }
 
     /// For when it has all its units. The first rule is where a batch waits for its copies, so that one always runs.

@@ -10,6 +10,7 @@ use slog_rt::table::{Table, TableId};
 
 use super::component::Progress;
 use super::hand::{Context, Hand};
+use super::lockstep::Lockstep;
 use super::plan::Schedule;
 use super::unit::Toolchain;
 use crate::database::Database;
@@ -36,6 +37,8 @@ const MIRROR: Vote = 64;
 const ASKING: Vote = 128;
 /// So much is parked that nothing more can start.
 const BLOCKED: Vote = 256;
+/// Facts wait for a horizon to move.
+const EARLY: Vote = 512;
 
 /// How long a rank works alone: briefly while others may be waiting for its messages, or it for theirs.
 const BUSY_QUOTA: Duration = Duration::from_millis(1);
@@ -81,6 +84,7 @@ pub struct Supersteps<'a> {
     serving: Option<usize>,
     /// Parcels of messages, each with how far it has been read. The newest are nearest their end, so they go first.
     inbox: Vec<(Vec<u64>, usize)>,
+    lockstep: Lockstep,
     last_vote: Vote,
     next_count: Instant,
     pub count: u64,
@@ -94,6 +98,7 @@ impl<'a> Supersteps<'a> {
         watch: Watch<'a>,
     ) -> Self {
         let (inbox, effort_at_watch, next_count) = (Vec::new(), 0, Instant::now() + COUNT_INTERVAL);
+        let lockstep = Lockstep::new(schedule.paces.clone(), conditions.tuning.superstep, Self::effort(hands));
         Self {
             schedule,
             hands,
@@ -102,6 +107,7 @@ impl<'a> Supersteps<'a> {
             effort_at_watch,
             serving: Some(0),
             inbox,
+            lockstep,
             last_vote: IN_FLIGHT,
             next_count,
             count: 0,
@@ -132,6 +138,10 @@ impl<'a> Supersteps<'a> {
                 _ => {}
             }
         }
+    }
+
+    fn effort(hands: &[Hand]) -> u64 {
+        hands.iter().map(|hand| hand.worker.effort()).sum()
     }
 
     fn is_full(&self) -> bool {
@@ -166,6 +176,7 @@ impl<'a> Supersteps<'a> {
             (BACKLOG, 2 * unread > self.conditions.tuning.outbox_words),
             (COUNT, is_count_due),
             (ASKING, is_asking),
+            (EARLY, self.schedule.is_early()),
             (BLOCKED, is_asking && 4 * post.parked.len() >= self.conditions.tuning.outbox_words),
             (MIRROR, mirror::is_behind(&database.store, &self.schedule.mirrors)),
         ];
@@ -183,7 +194,7 @@ impl<'a> Supersteps<'a> {
             let has_more = self.schedule.work(&context, tables, self.hands, self.serving, tuning.tick)?;
             let (first, others) = self.hands.split_first_mut().expect("a rank has a thread");
             others.iter_mut().for_each(|other| first.worker.post.absorb(&mut other.worker.post));
-            let progress = self.schedule.progress();
+            let progress = Progress { supersteps: self.count, ..self.schedule.progress() };
             // Never at once: a plan must get something done before it is made again.
             if progress.load.effort > self.effort_at_watch + tuning.tick {
                 self.effort_at_watch = progress.load.effort;
@@ -214,10 +225,16 @@ impl<'a> Supersteps<'a> {
     }
 
     fn exchange(&mut self, database: &mut Database, network: &mut Network, own: Vote) -> Outcome<Vote> {
+        let lags = !self.inbox.is_empty() || self.schedule.has_jobs();
+        let mut marks = self.lockstep.report(&mut database.store, Self::effort(self.hands), lags);
         let post = &mut self.hands[0].worker.post;
-        let (received, vote) = network.meet(&mut database.store, post, own)?;
+        let (received, vote) = network.meet(&mut database.store, post, own, &mut marks)?;
+        if self.serving.is_some() {
+            self.count += self.lockstep.follow(&marks, &mut database.store, network)?;
+        }
+        let vote = if vote & EARLY == 0 { vote } else { vote | READY };
         (self.count, self.last_vote) = (self.count + 1, vote);
-        self.schedule.release_held();
+        self.schedule.resume();
         // Requests wait while there is other work, so that facts which are alike get their keys together.
         let busy = if self.serving.is_some() { IN_FLIGHT | READY } else { IN_FLIGHT };
         let asks = vote & ASKING != 0 && (vote & busy == 0 || vote & BLOCKED != 0);

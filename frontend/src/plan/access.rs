@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::catalog::{Home, Index, Link};
+use super::catalog::{Deal, Home, Index, Link};
 use super::ir::{CHUNK_GRAIN, Class, Destination, Errand, Operand, Part, Reg, Source, Step};
 use super::pipeline::{Pipeline, Place};
 use crate::core::{Arg, Atom, RelId};
@@ -49,8 +49,8 @@ impl Pipeline<'_> {
         (self.source_rows, self.cost) = (self.rows, self.rows * 0.2);
         self.place = match &index.home {
             Home::Root => Place::Root,
-            Home::Hashed { columns, grain, split: false } if index.vector.is_some() => {
-                Place::Bucket(columns.iter().map(|&column| args[column].clone()).collect(), *grain)
+            Home::Hashed { columns, deal, split: false } if index.vector.is_some() => {
+                Place::Bucket(columns.iter().map(|&column| args[column].clone()).collect(), *deal)
             }
             _ => Place::Unknown,
         };
@@ -121,7 +121,7 @@ impl Pipeline<'_> {
     pub fn travel_by_chunks(&mut self, atom: &Atom, vector: Option<usize>) {
         let primary = self.planner.catalog.primary(atom.rel);
         let (args, is_copied) = (stored_args(atom, primary), self.is_worth_replicating(atom.rel));
-        if let Home::Hashed { columns, grain: CHUNK_GRAIN.., .. } = &primary.home
+        if let Home::Hashed { columns, deal: Deal { grain: CHUNK_GRAIN.., .. }, .. } = &primary.home
             && (primary.vector, is_copied, primary.is_sliced()) == (vector, false, false)
             && self.candidates(&args[columns[0]]).is_some()
         {
@@ -250,32 +250,35 @@ impl Pipeline<'_> {
         let stays_home = primary.home == Home::Root && self.place == Place::Root;
         let is_local = primary.vector == vector
             && self.bucket_of(primary, &stored_args(atom, primary)) == Some(self.place.clone());
+        let first_rank = match (&self.place, &primary.home) {
+            (Place::Bucket(_, deal), _) | (_, Home::Hashed { deal, .. }) => deal.first_rank,
+            _ => 0,
+        };
+        let hashed = |columns, grain| Home::Hashed { columns, deal: Deal { grain, first_rank }, split: false };
         let home = match &primary.home {
             _ if stays_home || is_local => primary.home.clone(),
             _ if is_replicated && self.place == Place::Root => Home::Root,
             _ if is_replicated || is_worth_copying => Home::Everywhere,
             Home::Root if stats.is_small && given.is_empty() => Home::Everywhere,
-            Home::Root if stats.is_small => Home::Hashed { columns: given.to_vec(), grain: 0, split: false },
-            Home::Hashed { columns, grain, .. }
+            Home::Root if stats.is_small => hashed(given.to_vec(), 0),
+            Home::Hashed { columns, deal, .. }
                 if primary.is_sliced() || columns.iter().all(|column| given.contains(column)) =>
             {
-                Home::Hashed { columns: columns.clone(), grain: *grain, split: false }
+                Home::Hashed { columns: columns.clone(), deal: *deal, split: false }
             }
             home @ Home::Hashed { .. } if primary.vector == vector && !negated && self.asks_all_ranks(stats.facts) => {
                 home.clone()
             }
             Home::Hashed { .. } if given.is_empty() && vector == Some(primary.columns) => {
-                Home::Hashed { columns: (0..primary.columns).collect(), grain: 0, split: false }
+                hashed((0..primary.columns).collect(), 0)
             }
-            Home::Hashed { .. } if given.is_empty() => {
-                Home::Hashed { columns: vector.into_iter().collect(), grain: CHUNK_GRAIN, split: false }
-            }
-            Home::Hashed { .. } => Home::Hashed { columns: given.to_vec(), grain: 0, split: false },
+            Home::Hashed { .. } if given.is_empty() => hashed(vector.into_iter().collect(), CHUNK_GRAIN),
+            Home::Hashed { .. } => hashed(given.to_vec(), 0),
             home => home.clone(),
         };
         let same_home = |other: &Home| match (other, &home) {
-            (Home::Hashed { columns, grain, .. }, Home::Hashed { columns: wanted, grain: other, .. }) => {
-                (columns, grain) == (wanted, other)
+            (Home::Hashed { columns, deal, .. }, Home::Hashed { columns: wanted, deal: other, .. }) => {
+                (columns, deal.grain) == (wanted, other.grain)
             }
             _ => *other == home,
         };
@@ -358,9 +361,9 @@ impl Pipeline<'_> {
 
     /// The one bucket that holds all matches for `args`, if there is one.
     pub fn bucket_of(&self, index: &Index, args: &[Arg]) -> Option<Place> {
-        let Home::Hashed { columns, grain, split: false } = &index.home else { return None };
+        let Home::Hashed { columns, deal, split: false } = &index.home else { return None };
         let key: Vec<Arg> = columns.iter().map(|&column| args[column].clone()).collect();
-        key.iter().all(|arg| self.is_bound(arg)).then_some(Place::Bucket(key, *grain))
+        key.iter().all(|arg| self.is_bound(arg)).then_some(Place::Bucket(key, *deal))
     }
 
     /// Whether the facts that match `args` are known to be on this rank.
@@ -371,11 +374,11 @@ impl Pipeline<'_> {
 
     /// Goes to where `index` keeps the facts that match `args`.
     pub fn travel(&mut self, index: &Index, args: &[Arg], errand: Errand) {
-        let (columns, grain, split) = match &index.home {
+        let (columns, Deal { grain, first_rank }, split) = match &index.home {
             Home::Root => return self.go(Destination::Root, Place::Root, errand),
             Home::Everywhere if errand == Errand::Copy => return self.go(Destination::All, Place::Unknown, errand),
             Home::Everywhere => return,
-            Home::Hashed { columns, grain, split } => (columns, *grain, *split),
+            Home::Hashed { columns, deal, split } => (columns, *deal, *split),
         };
         if !columns.iter().all(|&column| self.is_bound(&args[column])) {
             return self.go(Destination::All, Place::Unknown, errand);
@@ -388,7 +391,7 @@ impl Pipeline<'_> {
         let is_known = split && args.iter().all(|arg| self.is_bound(arg));
         let grain_of = |column| if index.vector == Some(column) { CHUNK_GRAIN } else { 0 };
         let row = is_known.then(|| (0..args.len()).map(|column| self.part(&args[column], grain_of(column))).collect());
-        self.go(Destination::Bucket { parts, split: split.then_some((index.table, row)) }, place, errand);
+        self.go(Destination::Bucket { parts, first_rank, split: split.then_some((index.table, row)) }, place, errand);
     }
 
     fn part(&mut self, arg: &Arg, grain: u32) -> Part {

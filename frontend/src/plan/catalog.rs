@@ -1,21 +1,33 @@
 //! The tables of a database, and where each lives. Every rank keeps the same catalog.
 
+use std::ops::Range;
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
 
 use super::ir;
 use super::layout::Layout;
 use super::sample::Sample;
 use crate::core::{RelId, Relation};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Home {
     /// All on rank 0: too small, or too sequential, to be worth spreading.
     Root,
     /// A copy on every rank.
     Everywhere,
-    /// By the hash of some columns. With a `grain`, there is one, and so many of its low bits are left out. That is at least
-    /// a block, so a whole chunk leads to one rank.
-    Hashed { columns: Vec<usize>, grain: u32, split: bool },
+    /// By the hash of some columns.
+    Hashed { columns: Vec<usize>, deal: Deal, split: bool },
+}
+
+/// How values lead to ranks. Equal values meet on one rank if their deals are equal.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Deal {
+    /// If this is not 0, there is one column, and so many of its low bits are left out. That is at least a block, so a whole
+    /// chunk leads to one rank.
+    pub grain: u32,
+    /// The ranks before this get none.
+    pub first_rank: usize,
 }
 
 /// One arrangement of a relation's facts.
@@ -48,6 +60,15 @@ impl Index {
     /// Whether each rank has a part of every set.
     pub fn is_sliced(&self) -> bool {
         matches!(&self.home, Home::Hashed { columns, .. } if columns.iter().eq(&self.vector) && self.vector.is_some())
+    }
+
+    /// Those of so many ranks that have its facts. The share of any of them may stand for the whole.
+    pub fn holders(&self, ranks: usize) -> Range<usize> {
+        match &self.home {
+            Home::Root => 0..1,
+            Home::Everywhere => 0..ranks,
+            Home::Hashed { deal, .. } => deal.first_rank..ranks,
+        }
     }
 
     pub fn ir(&self) -> ir::Table {

@@ -55,9 +55,9 @@ impl Pipeline<'_> {
             });
             // The last head's sets can travel whole, or by the chunk if they say where to.
             if let ([(head, index)], None) = (&heads[..], copy)
-                && let (Some(_), Some(Place::Bucket(key, grain))) =
+                && let (Some(_), Some(Place::Bucket(key, deal))) =
                     (index.vector, self.bucket_of(index, &stored_args(head, index)))
-                && (grain > 0 || key.iter().all(|arg| self.is_scalar(arg)))
+                && (deal.grain > 0 || key.iter().all(|arg| self.is_scalar(arg)))
             {
                 self.travel(index, &stored_args(head, index), Errand::CarryOn);
             }

@@ -61,6 +61,7 @@ pub enum Destination {
     /// or every rank if the row is not known.
     Bucket {
         parts: Vec<Part>,
+        first_rank: usize,
         split: Option<(u32, Option<Vec<Part>>)>,
     },
 }
@@ -247,10 +248,14 @@ impl Kernel {
         matches!(self.source, Some(Source { payload: Reg(_, Class::Set), .. }))
     }
 
+    /// Whether a message for this step runs no other.
+    pub fn is_errand(&self, step: usize) -> bool {
+        matches!(self.steps[..step].last(), Some(Step::Route { errand: Errand::Insert, .. }))
+    }
+
     /// The steps that a message for this one runs.
     pub fn resumed_at(&self, step: usize) -> std::ops::Range<usize> {
-        let is_errand = matches!(self.steps[..step].last(), Some(Step::Route { errand: Errand::Insert, .. }));
-        step..if is_errand { step + 1 } else { self.steps.len() }
+        step..if self.is_errand(step) { step + 1 } else { self.steps.len() }
     }
 
     /// Visits the number of each table that it names.
@@ -336,7 +341,7 @@ impl Step {
         let values = |parts: &[Part]| parts.iter().map(|part| part.value).collect::<Vec<_>>();
         let operands = match self {
             Self::Route { to: Destination::Minter(key), .. } => vec![*key],
-            Self::Route { to: Destination::Bucket { parts, split }, .. } => {
+            Self::Route { to: Destination::Bucket { parts, split, .. }, .. } => {
                 [values(parts), split.iter().flat_map(|(_, row)| row).flat_map(|row| values(row)).collect()].concat()
             }
             Self::Route { .. } | Self::Each { link: None, .. } => Vec::new(),

@@ -56,7 +56,7 @@ impl fmt::Display for Step {
             Self::Route { to: Destination::Root, .. } => write!(f, "at rank 0"),
             Self::Route { to: Destination::All, .. } => write!(f, "at every rank"),
             Self::Route { to: Destination::Minter(key), .. } => write!(f, "at the owner of {key}"),
-            Self::Route { to: Destination::Bucket { parts, split }, .. } => {
+            Self::Route { to: Destination::Bucket { parts, split, .. }, .. } => {
                 let split = if split.is_some() { ", or its parts" } else { "" };
                 write!(f, "at the bucket of ({}){split}", list(parts.iter().map(|part| part.value)))
             }

@@ -25,7 +25,7 @@ mod search;
 mod share;
 mod window;
 
-pub use catalog::{Catalog, Home, Index, Link, Stats};
+pub use catalog::{Catalog, Deal, Home, Index, Link, Stats};
 pub use layout::{Layout, layouts};
 pub use planned::Planned;
 pub use planner::Planner;

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use smallvec::SmallVec;
 
-use super::catalog::{Index, Link};
+use super::catalog::{Deal, Index, Link};
 use super::ir::{Class, Operand, Reg, Source, Step};
 use super::planner::Planner;
 use crate::core::{Arg, Rule, Var};
@@ -50,7 +50,7 @@ pub struct Binding {
 #[derive(Clone, PartialEq)]
 pub enum Place {
     Root,
-    Bucket(Vec<Arg>, u32),
+    Bucket(Vec<Arg>, Deal),
     Unknown,
 }
 

@@ -82,22 +82,26 @@ pub fn decode<T: DeserializeOwned>(words: &[u32]) -> T {
     postcard::from_bytes(bytemuck::cast_slice(words)).expect("every rank runs the same build")
 }
 
-/// What every message ends with: the vote so far, and the most that any rank is known to be sending.
-#[derive(Clone, Copy)]
-struct Trailer {
+/// What every message ends with: the least marks and the vote so far, and the most that any rank is known to be sending.
+struct Trailer<'a> {
+    marks: &'a mut [u32],
     vote: Vote,
     load: u32,
 }
 
-impl Trailer {
-    fn append_to(self, mut message: Message) -> Message {
-        message.extend([self.vote, self.load]);
+impl Trailer<'_> {
+    fn append_to(&self, mut message: Message) -> Message {
+        message.extend(self.marks.iter().chain(&[self.marks.len() as u32, self.vote, self.load]));
         message
     }
 
+    /// A rank that has failed sends no marks.
     fn absorb(&mut self, message: &mut Message) {
-        self.load = self.load.max(message.pop().expect("a trailer"));
-        self.vote |= message.pop().expect("a trailer");
+        let (rest, &[count, vote, load]) = message.split_last_chunk().expect("a trailer");
+        let length = rest.len() - count as usize;
+        self.marks.iter_mut().zip(&rest[length..]).for_each(|(own, &other)| *own = other.min(*own));
+        (self.vote, self.load) = (self.vote | vote, self.load.max(load));
+        message.truncate(length);
     }
 }
 
@@ -132,7 +136,17 @@ impl Exchange {
 
     /// Gives `parcels[r]` to rank `r`, and returns what each rank gave this one, with all the votes.
     pub fn all_to_all(&mut self, parcels: Vec<Message>, vote: Vote) -> Result<(Vec<Message>, Vote), Failure> {
-        let (received, vote) = self.route(parcels, vote);
+        self.all_to_all_with(parcels, vote, &mut [])
+    }
+
+    /// Also makes each of some marks the least that any rank has in its place.
+    pub fn all_to_all_with(
+        &mut self,
+        parcels: Vec<Message>,
+        vote: Vote,
+        marks: &mut [u32],
+    ) -> Result<(Vec<Message>, Vote), Failure> {
+        let (received, vote) = self.route(parcels, vote, marks);
         if vote & FAILED == 0 { Ok((received, vote)) } else { Err(self.agree(None)) }
     }
 
@@ -141,7 +155,7 @@ impl Exchange {
         if failure.is_shared {
             return failure;
         }
-        if self.route(vec![Vec::new(); self.size()], FAILED).1 & FAILED == 0 {
+        if self.route(vec![Vec::new(); self.size()], FAILED, &mut []).1 & FAILED == 0 {
             // A rank that only listens has no way to tell rank 0, and no cause to fail unless rank 0 does too.
             eprintln!("internal error on rank {}: {}", self.rank(), failure.message);
             std::process::abort();
@@ -150,7 +164,7 @@ impl Exchange {
     }
 
     fn agree(&mut self, own: Option<Failure>) -> Failure {
-        let (received, _) = self.route(vec![own.as_ref().map(encode).unwrap_or_default(); self.size()], 0);
+        let (received, _) = self.route(vec![own.as_ref().map(encode).unwrap_or_default(); self.size()], 0, &mut []);
         let failures = received.iter().filter(|parcel| !parcel.is_empty()).map(|parcel| decode::<Failure>(parcel));
         Failure { is_shared: true, ..failures.min_by_key(|failure| failure.cause).expect("some rank failed") }
     }
@@ -215,7 +229,7 @@ impl Exchange {
         received
     }
 
-    fn route(&mut self, parcels: Vec<Message>, vote: Vote) -> (Vec<Message>, Vote) {
+    fn route(&mut self, parcels: Vec<Message>, vote: Vote, marks: &mut [u32]) -> (Vec<Message>, Vote) {
         let size = self.size();
         if size == 1 {
             return (parcels, vote);
@@ -224,7 +238,7 @@ impl Exchange {
             return self.announce(parcels, vote);
         }
         let load = parcels.iter().map(Vec::len).sum::<usize>();
-        let mut trailer = Trailer { vote, load: load.try_into().unwrap_or(u32::MAX) };
+        let mut trailer = Trailer { marks, vote, load: load.try_into().unwrap_or(u32::MAX) };
         let rounds = size.next_power_of_two().ilog2() as usize;
         // Bruck forwards the average parcel `rounds / 2` times, in place of sending it once.
         let saves_more_than_it_costs =
@@ -239,7 +253,7 @@ impl Exchange {
     }
 
     fn announce(&mut self, mut parcels: Vec<Message>, vote: Vote) -> (Vec<Message>, Vote) {
-        let mut trailer = Trailer { vote, load: 0 };
+        let mut trailer = Trailer { marks: &mut [], vote, load: 0 };
         if self.rank() == 0 {
             let outgoing =
                 (1..self.size()).map(|other| (other, trailer.append_to(std::mem::take(&mut parcels[other])))).collect();
@@ -301,11 +315,7 @@ mod tests {
     use super::*;
 
     fn on_ranks<T: Send>(size: usize, work: impl Fn(Exchange) -> T + Sync) -> Vec<T> {
-        std::thread::scope(|scope| {
-            let spawn = |comm| scope.spawn(|| work(Exchange::new(Box::new(comm))));
-            let threads: Vec<_> = crate::net::loopback::connect(size).into_iter().map(spawn).collect();
-            threads.into_iter().map(|thread| thread.join().unwrap()).collect()
-        })
+        crate::net::loopback::on_ranks(size, |comm| work(Exchange::new(comm)))
     }
 
     proptest! {
@@ -322,7 +332,9 @@ mod tests {
                         exchange.algorithm = algorithm;
                         let parcel = |from: usize, to: usize| (0..load(from, to)).map(|at| (at << 12 | from << 6 | to) as u32).collect::<Message>();
                         let before = exchange.traffic.messages;
-                        let (received, vote) = exchange.all_to_all((0..size).map(|to| parcel(rank, to)).collect(), 1 << (rank % 30)).unwrap();
+                        let mut marks = [5 + rank as u32, 99 - rank as u32];
+                        let (received, vote) = exchange.all_to_all_with((0..size).map(|to| parcel(rank, to)).collect(), 1 << (rank % 30), &mut marks).unwrap();
+                        assert_eq!(marks, [5, 100 - size as u32]);
                         assert_eq!(received, (0..size).map(|from| parcel(from, rank)).collect::<Vec<_>>());
                         assert_eq!(vote, (1 << size.min(30)) - 1);
                         if algorithm == Algorithm::Bruck {
@@ -339,7 +351,7 @@ mod tests {
     fn one_failure_reaches_every_rank() {
         let messages = on_ranks(5, |mut exchange| match exchange.rank() {
             3 => exchange.fail(Failure::fault("disk full")).message,
-            _ => exchange.any(false).unwrap_err().message,
+            _ => exchange.all_to_all_with(vec![Vec::new(); 5], 0, &mut [1, 2]).unwrap_err().message,
         });
         assert_eq!(messages, ["disk full"; 5]);
     }

@@ -54,3 +54,12 @@ impl Communicator for Loopback {
         Box::new(self.duplicates.recv().expect("ranks end together"))
     }
 }
+
+/// Each rank's result.
+#[cfg(test)]
+pub fn on_ranks<T: Send>(size: usize, work: impl Fn(Box<dyn Communicator>) -> T + Sync) -> Vec<T> {
+    std::thread::scope(|scope| {
+        let threads = Vec::from_iter(connect(size).into_iter().map(|comm| scope.spawn(|| work(Box::new(comm)))));
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
+}

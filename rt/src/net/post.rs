@@ -134,7 +134,7 @@ impl Post {
             let notices = if notices.is_empty() { Vec::new() } else { encode(&std::mem::take(notices)) };
             let lengths = [index.len() as u64, work.len() as u64];
             // With room for what the exchange appends.
-            let mut parcel = Vec::with_capacity(2 * (index.len() + work.len()) + notices.len() + 8);
+            let mut parcel = Vec::with_capacity(2 * (index.len() + work.len()) + notices.len() + 16);
             [&lengths[..], index, work].iter().for_each(|cells| parcel.extend_from_slice(bytemuck::cast_slice(cells)));
             parcel.extend(notices);
             (*index, *work) = (Vec::new(), Vec::with_capacity(work.len()));

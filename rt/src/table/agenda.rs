@@ -15,9 +15,11 @@ use slog_threads::Pool;
 use super::batch::take;
 use super::calendar::Calendar;
 use super::feeding::{Edge, Trace};
+use super::horizon::{Horizon, Position, Standing, Wish};
 use super::order::{GROUP_GRAIN, Order, Turn};
 use super::stretches::Stretches;
 use crate::buffer::Buffer;
+use crate::net::exchange::{Exchange, Failure};
 use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set, count};
 use crate::with_chunk;
 use crate::word::Width;
@@ -30,6 +32,8 @@ const LEVEL_PER_NEWCOMER: usize = 8;
 pub const LEAST_FIRED_NOTED: u32 = 3;
 /// In a pass over all the groups, so many sets are on their way from memory.
 const SETS_AHEAD: u32 = 16;
+/// How many firings pay for one of the exchanges in which ranks find levels.
+const FIRINGS_PER_EXCHANGE: u64 = 16;
 
 /// All zero while it has had nothing to do.
 #[repr(C)]
@@ -81,6 +85,8 @@ pub enum Outlook {
     Ready(usize),
     /// There is more, but this is a good time to let another table have its turn.
     SweepEnded,
+    /// There is more, which must wait for other ranks.
+    Early,
     AtRest,
 }
 
@@ -103,6 +109,8 @@ pub struct Agenda {
     old_records: u32,
     pub feeds_itself: bool,
     order: Option<Order>,
+    /// If other ranks have the rest of the table.
+    horizon: Option<Box<Horizon>>,
     pool: Pool,
 }
 
@@ -120,6 +128,7 @@ impl Agenda {
             old_records,
             feeds_itself,
             order: None,
+            horizon: None,
             pool,
         }
     }
@@ -314,10 +323,12 @@ impl Agenda {
         }
         match (unfired + *self.ready.get_mut(), self.later.len() + self.uncollected) {
             (0, 0) => Outlook::AtRest,
+            _ if unfired == 0 && self.horizon.as_ref().is_some_and(|it| it.wants_levels) => Outlook::Early,
             (0, _) => self.release(records, widest, queues),
             (ready, 1..) if ready == unfired && self.may_join_next_level(unfired) => {
                 match self.release(records, widest, queues) {
                     Outlook::Ready(released) => Outlook::Ready(unfired + released),
+                    Outlook::Early => Outlook::Ready(unfired),
                     other => other,
                 }
             }
@@ -374,12 +385,62 @@ impl Agenda {
 
     #[cold]
     fn learn(&mut self, records: u32, queues: &mut impl Queues) {
-        let traced = Vec::from_iter(queues.all().flat_map(|queue| std::mem::take(&mut queue.traced).into_blocks()));
         let (firings, Some(order)) = (self.firings(), &mut self.order) else { return };
-        (order.last_learning, order.next_learning) = (firings, firings + u64::from(records).max(firings / 2));
-        if !traced.iter().all(Vec::is_empty) {
-            order.learn(&traced, records, &self.pool);
+        order.note_learning(firings, records.into());
+        match &mut self.horizon {
+            _ if queues.all().all(|queue| queue.traced.count() == 0) => {}
+            Some(horizon) => horizon.wants_levels = true,
+            None => order.learn(&queues.take_traced(), records, &self.pool),
         }
+    }
+
+    /// From now on, its levels are found with the other ranks, and fire only as far as [`Self::move_horizon`] lets them.
+    pub fn keep_in_step(&mut self) {
+        self.feeds_itself = true;
+        self.horizon.get_or_insert_default();
+    }
+
+    #[inline]
+    pub fn is_in_step(&self) -> bool {
+        self.horizon.is_some()
+    }
+
+    /// For an exchange. The rank `lags` if it has work in hand that may be of any level.
+    pub fn report(&mut self, lags: bool, hops: usize, queues: &mut impl Queues) -> (Standing, Wish) {
+        self.collect(queues);
+        let (firings, lags) = (self.firings(), lags || self.has_ready());
+        let (sweep, next) = (self.order.as_ref().map_or(0, |order| order.now.sweep), self.later.next_turn());
+        self.horizon.as_mut().expect("it keeps in step").report(Position { firings, lags, sweep, next }, hops)
+    }
+
+    /// Lets so many levels fire beyond the standing of the whole table.
+    pub fn move_horizon(&mut self, standing: Standing, levels: u32, records: u32, queues: &mut impl Queues) {
+        let (Some(horizon), Some(order)) = (&mut self.horizon, &mut self.order) else { return };
+        let Some(level) = horizon.advance(standing, levels) else { return };
+        let is_new = matches!(standing, Standing::NextSweepAfter(_));
+        (order.now, order.last_level) = (Turn { sweep: order.now.sweep + u32::from(is_new), level }, level);
+        if is_new {
+            self.learn_after_sweep(records, queues);
+        }
+    }
+
+    /// All ranks must call it. Returns how many exchanges it took.
+    pub fn find_levels_together(
+        &mut self,
+        records: u32,
+        queues: &mut impl Queues,
+        exchange: &mut Exchange,
+    ) -> Result<u64, Failure> {
+        let (firings, order) = (self.firings(), self.order.get_or_insert_default());
+        let horizon = self.horizon.get_or_insert_default();
+        horizon.graph.extend(queues.take_traced(), records, exchange, &self.pool)?;
+        let (levels, exchanges) = horizon.graph.levels(exchange)?;
+        order.note_learning(firings, u64::from(records).max(FIRINGS_PER_EXCHANGE * exchanges));
+        order.is_traced = horizon.graph.traced();
+        order.restart();
+        horizon.restart();
+        self.adopt(&levels, records, queues);
+        Ok(exchanges)
     }
 
     /// A group that is newer than the levels has none.
@@ -409,23 +470,32 @@ impl Agenda {
     }
 
     #[inline]
-    fn release(&mut self, records: u32, widest: usize, queues: &mut impl Queues) -> Outlook {
+    fn collect(&mut self, queues: &mut impl Queues) {
         if std::mem::take(&mut self.uncollected) > 0 {
             for (queue, shard) in queues.all().zip(0..).filter(|(queue, _)| !queue.later.is_empty()) {
                 queue.later.drain(..).for_each(|(turn, record)| self.later.push(turn, (record, shard)));
             }
         }
+    }
+
+    #[inline]
+    fn release(&mut self, records: u32, widest: usize, queues: &mut impl Queues) -> Outlook {
+        self.collect(queues);
         let (order, mut released) = (self.order.as_mut().expect("only an order postpones groups"), 0);
-        while let Some(turn) =
-            self.later.next_turn().filter(|it| it.sweep == order.now.sweep && released < order.width())
-        {
+        let last = Turn { level: self.horizon.as_ref().map_or(u32::MAX, |horizon| horizon.last_level), ..order.now };
+        while let Some(turn) = self.later.next_turn().filter(|&turn| turn <= last && released < order.width()) {
             (order.now, order.last_level) = (if released == 0 { turn } else { order.now }, turn.level);
             self.later.pop(|(record, shard)| {
                 queues.of(shard).ready.push_back(record);
                 released += 1;
             });
         }
-        if released == 0 {
+        if let Some(horizon) = &mut self.horizon {
+            if released == 0 {
+                return Outlook::Early;
+            }
+            horizon.note_firing(order.now.level);
+        } else if released == 0 {
             (order.now, order.last_level) = (Turn { sweep: order.now.sweep + 1, level: 0 }, 0);
             self.learn_after_sweep(records, queues);
             return Outlook::SweepEnded;
@@ -440,4 +510,8 @@ impl Agenda {
 pub trait Queues {
     fn all(&mut self) -> impl Iterator<Item = &mut Queue>;
     fn of(&mut self, shard: u32) -> &mut Queue;
+
+    fn take_traced(&mut self) -> Vec<Vec<Edge>> {
+        self.all().flat_map(|queue| std::mem::take(&mut queue.traced).into_blocks()).collect()
+    }
 }

@@ -92,6 +92,16 @@ impl Order {
         !self.is_traced.is_empty() && self.now.sweep >= SWEEPS_TOLERATED
     }
 
+    /// Levels are next worked out after at least so many firings more.
+    pub fn note_learning(&mut self, firings: u64, price: u64) {
+        (self.last_learning, self.next_learning) = (firings, firings + price.max(firings / 2));
+    }
+
+    /// Starts the first sweep of new levels.
+    pub fn restart(&mut self) {
+        (self.is_pending, self.is_learnt, self.now, self.last_level) = (false, true, Turn::default(), 0);
+    }
+
     /// Starts to find new levels. That cannot be shared out, so a spare thread does it while the old ones serve.
     pub fn learn(&mut self, traced: &[Vec<Edge>], groups: u32, pool: &Pool) {
         let feeding = self.lesson.feeding.with(traced, groups, pool);
@@ -111,7 +121,7 @@ impl Order {
     pub fn take_levels(&mut self, firings: u64) -> Option<Arc<Vec<u32>>> {
         let is_overdue = || firings - self.last_learning > self.is_traced.len() as u64 / 4;
         (self.is_pending && (self.lesson.levels.get().is_some() || is_overdue())).then(|| {
-            (self.is_pending, self.is_learnt, self.now, self.last_level) = (false, true, Turn::default(), 0);
+            self.restart();
             self.lesson.levels().clone()
         })
     }
