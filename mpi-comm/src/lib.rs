@@ -155,6 +155,10 @@ impl Communicator for MpiRank {
         })
     }
 
+    fn has_message(&self) -> bool {
+        self.world.any_process().immediate_probe().is_some()
+    }
+
     fn duplicate(&mut self) -> Box<dyn Communicator> {
         Box::new(self.within(self.world.duplicate()))
     }

@@ -388,9 +388,10 @@ impl Component {
         [stream, unit, step]: [usize; 3],
         messages: &[u64],
     ) -> Outcome<usize> {
-        let unit = (&*self.streams[stream].units[unit], Some(step));
+        let (unit, before) = ((&*self.streams[stream].units[unit], Some(step)), hand.worker.effort());
         let (Ending::Read(read) | Ending::Stalled(read)) =
             hand.call(context, loan, unit, (Input::Messages(messages), 0..SHARES, 0), |_| false)?;
+        self.progress.load.effort += hand.worker.effort() - before;
         self.wake_after(stream, loan);
         Ok(read)
     }

@@ -2,7 +2,7 @@
 //! give the busiest rank enough work to pay for the exchange.
 
 use slog_rt::store::Store;
-use slog_rt::table::{TableId, Wish};
+use slog_rt::table::{Standing, TableId, Wish};
 
 use crate::failure::Outcome;
 use crate::network::Network;
@@ -15,13 +15,22 @@ pub struct Pace {
     table: TableId,
     /// The most exchanges that its facts may need to come back to it.
     hops: usize,
-    /// How many its horizon takes in.
+    /// How many its horizon takes in, and what the busiest ranks have spent since it last passed one.
     levels: u32,
+    effort: u64,
 }
 
 impl Pace {
     pub fn new(table: TableId, hops: usize) -> Self {
-        Self { table, hops, levels: 1 }
+        Self { table, hops, levels: 1, effort: 0 }
+    }
+
+    fn adjust(&mut self, standing: Standing, effort: u64, fair_effort: u64) {
+        self.effort += effort;
+        if !matches!(standing, Standing::During(_)) {
+            let (last, spent) = (u64::from(self.levels), std::mem::take(&mut self.effort).max(1));
+            self.levels = (last * fair_effort / spent).clamp(1, MOST_LEVELS.min(2 * last)) as u32;
+        }
     }
 }
 
@@ -54,15 +63,15 @@ impl Lockstep {
     /// Acts on the least of all ranks' marks. Returns how many more exchanges that took.
     pub fn follow(&mut self, least: &[u32], store: &mut Store, network: &mut Network) -> Outcome<u64> {
         let (reports, &[effort]) = least.as_chunks() else { return Ok(0) };
-        let (busiest, mut exchanges) = (u64::from(!effort).max(1), 0);
-        for (Pace { table, levels, .. }, &[standing, wish]) in self.paces.iter_mut().zip(reports) {
+        let mut exchanges = 0;
+        for (pace, &[standing, wish]) in self.paces.iter_mut().zip(reports) {
+            let table = store.table_mut(pace.table);
             if wish == Wish::Wants as u32 {
-                exchanges += store.table_mut(*table).find_levels_together(network)?;
-                *levels = 1;
+                exchanges += table.find_levels_together(network)?;
+                *pace = Pace::new(pace.table, pace.hops);
             } else {
-                let last = u64::from(*levels);
-                *levels = (last * self.fair_effort / busiest).clamp(1, MOST_LEVELS.min(2 * last)) as u32;
-                store.table_mut(*table).move_horizon(standing.into(), *levels);
+                pace.adjust(standing.into(), (!effort).into(), self.fair_effort);
+                table.move_horizon(standing.into(), pace.levels);
             }
         }
         Ok(exchanges)

@@ -120,7 +120,7 @@ impl<'a> Supersteps<'a> {
             self.refresh_mirrors(database, network, true)?;
         }
         loop {
-            let own = self.work(database)?;
+            let own = self.work(database, network)?;
             // While rank 0 works alone, it opens its own gates. The others must hear when work has drained for a new plan.
             let is_private = own == WAITING && self.serving.is_some() && !database.is_distributed;
             let vote = if is_private { own } else { self.exchange(database, network, own)? };
@@ -152,7 +152,12 @@ impl<'a> Supersteps<'a> {
         self.hands.iter().any(|hand| !hand.worker.stage.requests.is_empty())
     }
 
-    fn work(&mut self, database: &mut Database) -> Outcome<Vote> {
+    /// A rank that has begun the exchange has run out of work or of room, and these messages may be what it needs.
+    fn is_time_to_meet(&self, network: &Network, deadline: Option<Instant>) -> bool {
+        deadline.is_some_and(|it| Instant::now() >= it || self.hands[0].worker.post.has_mail() && network.is_awaited())
+    }
+
+    fn work(&mut self, database: &mut Database, network: &Network) -> Outcome<Vote> {
         let quota = if self.last_vote & IN_FLIGHT == 0 { QUIET_QUOTA } else { BUSY_QUOTA };
         let deadline = database.is_distributed.then(|| Instant::now() + quota);
         while let Some((messages, read)) = self.inbox.last_mut().filter(|_| !self.hands[0].worker.is_full()) {
@@ -164,7 +169,7 @@ impl<'a> Supersteps<'a> {
         if self.last_vote & BACKLOG == 0 && !self.is_full() {
             let lost = |error| Failure::fault(format!("cannot read messages back from a temporary file: {error}"));
             self.hands[0].worker.post.unspill().map_err(lost)?;
-            vote = self.fire(database, deadline)?;
+            vote = self.fire(database, network, deadline)?;
         }
         let unread: usize = self.inbox.iter().map(|(messages, read)| messages.len() - read).sum();
         let (post, is_asking) = (&self.hands[0].worker.post, self.is_asking());
@@ -187,7 +192,7 @@ impl<'a> Supersteps<'a> {
     }
 
     /// Returns a vote for a new plan, or none.
-    fn fire(&mut self, database: &mut Database, deadline: Option<Instant>) -> Outcome<Vote> {
+    fn fire(&mut self, database: &mut Database, network: &Network, deadline: Option<Instant>) -> Outcome<Vote> {
         let (mut vote, Conditions { guard, tuning, .. }) = (0, self.conditions);
         while !self.is_full() {
             let (context, tables) = self.conditions.lend(database);
@@ -204,11 +209,9 @@ impl<'a> Supersteps<'a> {
                     vote = REPLAN;
                 }
             }
-            // The other ranks come to the exchange only at the deadline.
-            let is_early = deadline.is_some_and(|deadline| Instant::now() < deadline);
-            let must_meet =
-                if is_early { vote != 0 && tuning.replans_eagerly } else { vote != 0 || deadline.is_some() };
-            if must_meet || !has_more {
+            // Other ranks would be slow to come for a new plan.
+            let replans_now = vote != 0 && (deadline.is_none() || tuning.replans_eagerly);
+            if replans_now || !has_more || self.is_time_to_meet(network, deadline) {
                 break;
             }
         }

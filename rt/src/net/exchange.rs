@@ -126,6 +126,11 @@ impl Exchange {
         self.comm.duplicate()
     }
 
+    /// Whether some rank is known to have begun the next exchange.
+    pub fn is_awaited(&self) -> bool {
+        self.comm.has_message()
+    }
+
     pub fn rank(&self) -> usize {
         self.comm.rank()
     }

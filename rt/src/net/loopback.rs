@@ -1,5 +1,8 @@
 //! Ranks inside one process: the only rank of a plain run, or a whole cluster for tests that have no MPI.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use super::comm::{Communicator, Message};
@@ -9,6 +12,8 @@ pub struct Loopback {
     /// By the other rank.
     senders: Vec<Sender<Message>>,
     receivers: Vec<Receiver<Message>>,
+    /// By rank, the messages that it has yet to take.
+    unread: Arc<[AtomicUsize]>,
     /// Rank 0 makes all the duplicates, and hands them out.
     handouts: Vec<Sender<Self>>,
     duplicates: Receiver<Self>,
@@ -17,10 +22,12 @@ pub struct Loopback {
 /// One communicator for each of `size` ranks.
 pub fn connect(size: usize) -> Vec<Loopback> {
     let (handouts, duplicates): (Vec<_>, Vec<_>) = (0..size).map(|_| channel()).unzip();
+    let unread = Arc::<[_]>::from_iter((0..size).map(|_| AtomicUsize::new(0)));
     let unconnected = |(rank, duplicates)| Loopback {
         rank,
         senders: Vec::new(),
         receivers: Vec::new(),
+        unread: unread.clone(),
         handouts: handouts.clone(),
         duplicates,
     };
@@ -43,8 +50,18 @@ impl Communicator for Loopback {
     }
 
     fn transfer(&mut self, outgoing: Vec<(usize, Message)>, senders: &[usize], _: bool) -> Vec<Message> {
-        outgoing.into_iter().for_each(|(rank, message)| _ = self.senders[rank].send(message));
-        senders.iter().map(|&sender| self.receivers[sender].recv().expect("ranks end together")).collect()
+        for (rank, message) in outgoing {
+            self.unread[rank].fetch_add(1, Relaxed);
+            _ = self.senders[rank].send(message);
+        }
+        let received =
+            senders.iter().map(|&sender| self.receivers[sender].recv().expect("ranks end together")).collect();
+        self.unread[self.rank].fetch_sub(senders.len(), Relaxed);
+        received
+    }
+
+    fn has_message(&self) -> bool {
+        self.unread[self.rank].load(Relaxed) > 0
     }
 
     fn duplicate(&mut self) -> Box<dyn Communicator> {

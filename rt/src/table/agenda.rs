@@ -34,6 +34,8 @@ pub const LEAST_FIRED_NOTED: u32 = 3;
 const SETS_AHEAD: u32 = 16;
 /// How many firings pay for one of the exchanges in which ranks find levels.
 const FIRINGS_PER_EXCHANGE: u64 = 16;
+/// Where groups fire again less often than this, levels would save less than waiting for other ranks costs.
+const FIRINGS_PER_REPEAT: u64 = 16;
 
 /// All zero while it has had nothing to do.
 #[repr(C)]
@@ -385,7 +387,11 @@ impl Agenda {
 
     #[cold]
     fn learn(&mut self, records: u32, queues: &mut impl Queues) {
+        let repeats = *self.firings.get_mut() + (*self.ready.get_mut() + self.later.len() + self.uncollected) as u64;
         let (firings, Some(order)) = (self.firings(), &mut self.order) else { return };
+        if self.horizon.is_some() && FIRINGS_PER_REPEAT * repeats < firings {
+            return;
+        }
         order.note_learning(firings, records.into());
         match &mut self.horizon {
             _ if queues.all().all(|queue| queue.traced.count() == 0) => {}
