@@ -32,10 +32,6 @@ const LEVEL_PER_NEWCOMER: usize = 8;
 pub const LEAST_FIRED_NOTED: u32 = 3;
 /// In a pass over all the groups, so many sets are on their way from memory.
 const SETS_AHEAD: u32 = 16;
-/// How many firings pay for one of the exchanges in which ranks find levels.
-const FIRINGS_PER_EXCHANGE: u64 = 16;
-/// Where groups fire again less often than this, levels would save less than waiting for other ranks costs.
-const FIRINGS_PER_REPEAT: u64 = 16;
 
 /// All zero while it has had nothing to do.
 #[repr(C)]
@@ -389,10 +385,10 @@ impl Agenda {
     fn learn(&mut self, records: u32, queues: &mut impl Queues) {
         let repeats = *self.firings.get_mut() + (*self.ready.get_mut() + self.later.len() + self.uncollected) as u64;
         let (firings, Some(order)) = (self.firings(), &mut self.order) else { return };
-        if self.horizon.is_some() && FIRINGS_PER_REPEAT * repeats < firings {
+        if self.horizon.as_ref().is_some_and(|horizon| !horizon.is_worth_levels(firings, repeats)) {
             return;
         }
-        order.note_learning(firings, records.into());
+        order.note_learning(firings, records);
         match &mut self.horizon {
             _ if queues.all().all(|queue| queue.traced.count() == 0) => {}
             Some(horizon) => horizon.wants_levels = true,
@@ -441,10 +437,10 @@ impl Agenda {
         let horizon = self.horizon.get_or_insert_default();
         horizon.graph.extend(queues.take_traced(), records, exchange, &self.pool)?;
         let (levels, exchanges) = horizon.graph.levels(exchange)?;
-        order.note_learning(firings, u64::from(records).max(FIRINGS_PER_EXCHANGE * exchanges));
+        order.note_learning(firings, records);
         order.is_traced = horizon.graph.traced();
         order.restart();
-        horizon.restart();
+        horizon.restart(firings, exchanges);
         self.adopt(&levels, records, queues);
         Ok(exchanges)
     }

@@ -18,8 +18,9 @@ const NAMED: u32 = 1 << 31;
 /// So that groups and ghosts can both be numbered. Any beyond this get no level.
 const MOST_GROUPS: u32 = 1 << 30;
 
-/// Cycles that nothing leads into may be many, and to start them one by one would take as many exchanges.
-const STARTED_ONE_IN: usize = 64;
+/// Cycles that nothing leads into may be many, and to start them one by one would take as many exchanges. So a
+/// part of the groups is started, which doubles each time.
+const FIRST_STARTED_ONE_IN: usize = 64;
 
 /// What a rank says at an exchange, unless it is the level of the next group that it would force.
 const SENDING: u32 = 0;
@@ -141,6 +142,7 @@ struct Placing<'a> {
     touched: BinaryHeap<Reverse<(u32, u32)>>,
     /// All groups before this node are free.
     first_waiting: u32,
+    started_one_in: usize,
 }
 
 impl<'a> Placing<'a> {
@@ -151,7 +153,16 @@ impl<'a> Placing<'a> {
         (1..first_watchers.len()).for_each(|at| first_watchers[at] += first_watchers[at - 1]);
         let free = graph.groups().filter(|&node| feeders[node as usize] == 0).collect();
         let levels = vec![1; graph.nodes as usize];
-        Self { graph, levels, feeders, first_watchers, free, touched: BinaryHeap::new(), first_waiting: 0 }
+        Self {
+            graph,
+            levels,
+            feeders,
+            first_watchers,
+            free,
+            touched: BinaryHeap::new(),
+            first_waiting: 0,
+            started_one_in: FIRST_STARTED_ONE_IN,
+        }
     }
 
     fn free(&mut self, node: u32, level: u32) {
@@ -205,7 +216,9 @@ impl<'a> Placing<'a> {
     fn force(&mut self, level: u32) {
         if level == UNTOUCHED {
             let waiting = Vec::from_iter(self.graph.groups().filter(|&node| self.feeders[node as usize] > 0));
-            return waiting[..waiting.len().div_ceil(STARTED_ONE_IN)].iter().for_each(|&node| self.free(node, 1));
+            waiting[..waiting.len().div_ceil(self.started_one_in)].iter().for_each(|&node| self.free(node, 1));
+            self.started_one_in = self.started_one_in.div_ceil(2);
+            return;
         }
         while self.next_to_force() == level {
             self.touched.pop().into_iter().for_each(|Reverse((level, node))| self.free(node, level));

@@ -7,6 +7,11 @@ use super::order::Turn;
 /// Added to a level of the next sweep.
 const NEXT_SWEEP: u32 = 1 << 31;
 
+/// How many firings pay for one of the exchanges in which ranks find levels.
+const FIRINGS_PER_EXCHANGE: u64 = 64;
+/// Where groups fire again less often than this, levels would save less than waiting for other ranks costs.
+const FIRINGS_PER_REPEAT: u64 = 16;
+
 /// How far a rank has come with a table. The least of all ranks' is how far the table has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
@@ -71,6 +76,8 @@ pub struct Horizon {
     /// How many firings there had been at the last exchange, and how many exchanges their messages may still need.
     firings: u64,
     hops_left: usize,
+    /// The firings by which the last levels will have been paid for.
+    paid_at: u64,
     /// Nothing that has fired fires again until it has had new levels.
     pub wants_levels: bool,
     pub graph: Crossing,
@@ -112,8 +119,14 @@ impl Horizon {
         Some(self.passed)
     }
 
-    /// For new levels.
-    pub fn restart(&mut self) {
+    /// After so many firings. The repeats are those of groups that had fired before, and those that wait to.
+    pub fn is_worth_levels(&self, firings: u64, repeats: u64) -> bool {
+        firings >= self.paid_at && FIRINGS_PER_REPEAT * repeats >= firings
+    }
+
+    /// For new levels, which have taken so many exchanges.
+    pub fn restart(&mut self, firings: u64, exchanges: u64) {
+        self.paid_at = firings + FIRINGS_PER_EXCHANGE * exchanges;
         (self.passed, self.last_level, self.lowest_fired, self.wants_levels) = (0, 1, None, false);
     }
 }

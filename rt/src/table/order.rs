@@ -92,9 +92,8 @@ impl Order {
         !self.is_traced.is_empty() && self.now.sweep >= SWEEPS_TOLERATED
     }
 
-    /// Levels are next worked out after at least so many firings more.
-    pub fn note_learning(&mut self, firings: u64, price: u64) {
-        (self.last_learning, self.next_learning) = (firings, firings + price.max(firings / 2));
+    pub fn note_learning(&mut self, firings: u64, groups: u32) {
+        (self.last_learning, self.next_learning) = (firings, firings + u64::from(groups).max(firings / 2));
     }
 
     /// Starts the first sweep of new levels.
