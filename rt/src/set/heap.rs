@@ -386,6 +386,24 @@ mod tests {
         assert_eq!(heap.bytes, 0);
     }
 
+    #[test]
+    fn a_copy_in_the_order_of_its_own_hash_does_not_pile_up() {
+        let (mut heap, mut whole) = (Heap::default(), OwnedSet::<NarrowChunk>::default());
+        (1..40_000u64).for_each(|at| _ = whole.add(Chunk::of(32 * (at * at % 99_999_989 + 1)), &mut heap));
+        for allocations in 0..8 {
+            let (mut heap, mut copy) = (Heap { allocations, ..Heap::default() }, OwnedSet::default());
+            for chunk in whole.view().chunks() {
+                copy.add(chunk, &mut heap);
+                let set = copy.view();
+                if let Some(slots) = set.slots().filter(|_| set.size_bits() > 0) {
+                    let slot = (set.seek(slots, chunk).addr() - slots.addr()) / size_of::<NarrowChunk>();
+                    assert!(slot - set.home(chunk) <= 1000);
+                }
+            }
+            assert_eq!(copy.view().count(), whole.view().count());
+        }
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
 

@@ -9,6 +9,8 @@ use super::view::{Header, Set};
 
 /// A bitmap of no more slots is fetched whole with its header.
 const MOST_SLOTS_AT_HAND: usize = 32;
+/// Chunks pile up beyond this when they come in the order of the set's own hash. It is then rebuilt with another.
+const FARTHEST_FROM_HOME: usize = 256;
 
 /// The number of words in some chunks.
 #[inline(always)]
@@ -30,7 +32,7 @@ pub unsafe fn put<C: Chunk>(set: Set<C>, slots: *mut C, chunk: C) -> Option<u32>
     // SAFETY: `slot` is one of this set's slots, which follow a header.
     unsafe {
         let (old, header) = (*slot, &mut *slots.cast::<Header>().sub(1));
-        if old.clashes_with(chunk) {
+        if old.clashes_with(chunk) || slot.offset_from(slots) as usize > set.home(chunk) + FARTHEST_FROM_HOME {
             return None;
         }
         header.room = header.room.checked_sub(old.is_empty().into())?;

@@ -125,7 +125,7 @@ impl<C: Chunk> Set<'_, C> {
 
     /// For a set on the heap, the slot at which the search for a chunk's block starts.
     #[inline]
-    fn home(self, chunk: C) -> usize {
+    pub(super) fn home(self, chunk: C) -> usize {
         let block = (chunk.low() >> 32) as u32;
         if self.0.low() & DENSE != 0 {
             return (block >> self.scheme() & ((1 << self.size_bits()) - 1)) as usize;
