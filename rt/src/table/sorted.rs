@@ -79,9 +79,12 @@ impl Run {
     fn between(&self, low: Listing, high: Listing) -> Range<usize> {
         let start = self.listings.partition_point(|listing| *listing < low);
         let rest = &self.listings[start..];
-        // Most ranges are short.
-        let reach = (0..).map(|power| 4 << power).find(|&at| rest.get(at).is_none_or(|listing| *listing > high));
-        start..start + rest[..rest.len().min(reach.unwrap_or(0))].partition_point(|listing| *listing <= high)
+        // Most ranges are short. A search of the whole run begins with listings that are in the cache.
+        let (first, stretch) = match [4, 16, 64].into_iter().find(|&at| rest.get(at).is_none_or(|it| *it > high)) {
+            Some(reach) => (start, &rest[..rest.len().min(reach)]),
+            None => (0, &self.listings[..]),
+        };
+        start..first + stretch.partition_point(|listing| *listing <= high)
     }
 
     /// Visits the parts of a range, within one stretch of a level, whose second column may lie in one of the spans.
