@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """What `--stats` counts on many in-process ranks: how even their shares are, and what that suggests of a large cluster.
 
-Give `balance` or `projection` to run one part. After `balance`, workloads may follow as `run.py` takes them.
+Give `balance` or `projection` to run one part. After `balance`, workloads may follow as `run.py` takes them. After
+`projection`, a program may follow, with its flags.
 """
 
 import json
@@ -13,24 +14,28 @@ import tempfile
 from dataclasses import dataclass
 from typing import Any
 
-from harness import WORKLOADS, binary, facts, heading, measure, program, row
+from harness import WORKLOADS, Command, binary, facts, heading, measure, program, row
 
 # The projection's assumptions: a row costs what it does here, and the network is a modest InfiniBand.
 SECONDS_PER_ROW, SECONDS_PER_MESSAGE, SECONDS_PER_BYTE = 30e-9, 2e-6, 1e-9
 COUNTED, PROJECTED = (16, 64), (100, 200, 400, 800, 1024)
 
 
-def stats(rules: str, recipe: str, tuning: dict[str, object], *flags: str) -> dict[str, list[dict[str, Any]]]:
+def job(rules: str, recipe: str) -> Command:
+    return [program(rules), "-F", facts(recipe)]
+
+
+def stats(arguments: Command, tuning: dict[str, object]) -> dict[str, list[dict[str, Any]]]:
     os.environ["SLOG_JIT_TUNING"] = json.dumps(tuning)
     with tempfile.NamedTemporaryFile() as file:
-        measure([binary(), program(rules), "-F", facts(recipe), "-j1", "--stats", file.name, *flags])
+        measure([binary(), *arguments, "-j1", "--stats", file.name])
         with open(file.name) as written:
             loaded: dict[str, list[dict[str, Any]]] = json.load(written)
     return loaded
 
 
 def fullest(rules: str, recipe: str, splits: bool = True) -> float:
-    held = [rank["facts"] for rank in stats(rules, recipe, {"ranks": 8, "splits_buckets": splits})["ranks"]]
+    held = [rank["facts"] for rank in stats(job(rules, recipe), {"ranks": 8, "splits_buckets": splits})["ranks"]]
     return float(max(held) / statistics.mean(held))
 
 
@@ -58,8 +63,8 @@ class Busiest:
         return self.rows * SECONDS_PER_ROW + network
 
 
-def count(ranks: int) -> Busiest:
-    found = stats("mcfa-10", "worst_case_term 400 10", {"ranks": ranks}, "--exchange", "direct")
+def count(arguments: Command, ranks: int) -> Busiest:
+    found = stats([*arguments, "--exchange", "direct"], {"ranks": ranks})
     rows, payload = (max(rank[key] for rank in found["ranks"]) for key in ("rows_visited", "bytes_sent"))
     return Busiest(ranks, rows, payload, sum(stratum["supersteps"] for stratum in found["strata"]))
 
@@ -74,10 +79,10 @@ def extend(few: Busiest, many: Busiest, ranks: int) -> Busiest:
     return Busiest(ranks, cost(few.rows, many.rows), cost(few.payload, many.payload), many.exchanges)
 
 
-def projection() -> None:
+def projection(arguments: Command) -> None:
     heading("Ranks", "Source", "Busiest rank's million rows", "Its MB sent", "Supersteps", "Projected seconds")
-    few, many = map(count, COUNTED)
-    for it in (count(1), few, many, *(extend(few, many, ranks) for ranks in PROJECTED)):
+    one, few, many = (count(arguments, ranks) for ranks in (1, *COUNTED))
+    for it in (one, few, many, *(extend(few, many, ranks) for ranks in PROJECTED)):
         source = "counted" if it.ranks <= many.ranks else "extended"
         row(it.ranks, source, it.rows / 1e6, round(it.payload / 2**20), round(it.exchanges), it.seconds())
 
@@ -86,4 +91,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] != ["projection"]:
         balance(sys.argv[2:])
     if sys.argv[1:2] != ["balance"]:
-        projection()
+        projection(sys.argv[2:] or job("mcfa-10", "worst_case_term 400 10"))
