@@ -304,6 +304,14 @@ fn flags_steer_the_preprocessor_and_the_checks() {
 }
 
 #[test]
+fn an_explanation_gives_a_total_over_a_range_as_it_is_written() {
+    let proof =
+        support::slog(&["why", "tests/programs/souffle/running-totals.dl", "takings(\"north\", 4, 62)"]).success();
+    let totals = Vec::from_iter(proof.lines().filter(|line| line.starts_with("  sum n")));
+    assert_eq!(totals, ["  sum n : { sale(s, e, n), d - 1 <= e, e <= d } is 62"]);
+}
+
+#[test]
 fn the_other_commands_speak_its_language() {
     let folder = paths();
     assert_eq!(

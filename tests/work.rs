@@ -312,6 +312,8 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
     let souffle = [
         ("number", "found(x, y) :- edge(x, _), edge(_, y), x - y < 9, y - x < 9.", 5999),
         ("number", "found(x, y) :- edge(x, _), y = min z : { edge(z, _), z > x }.", 2999),
+        ("number", "found(x, n) :- edge(x, _), n = count : { edge(z, _), z < x }.", 3000),
+        ("unsigned", "found(x, n) :- edge(x, y), n = sum w : { edge(z, w), z > x, z <= 2 * y }.", 3000),
         ("symbol", "found(x, x) :- edge(x, _), edge(y, _), x > y.", 2999),
         ("unsigned", "found(x, y) :- edge(x, _), y = max z : { edge(_, z), z < x }.", 2999),
     ];

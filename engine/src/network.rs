@@ -117,15 +117,15 @@ impl Network {
         Ok(self.broadcast(words, false))
     }
 
-    /// Has every rank learn the numbers in the last column of its facts, or the strings of a lattice.
-    pub fn fetch_values(&mut self, database: &mut Database, rel: RelId) -> Outcome {
-        if !database.is_distributed {
+    /// Has every rank learn the numbers in so many of the last columns of its facts, or the strings of a lattice.
+    pub fn fetch_values(&mut self, database: &mut Database, rel: RelId, columns: usize) -> Outcome {
+        if !database.is_distributed || columns == 0 {
             return Ok(());
         }
         let (mut keys, values) = (Vec::new(), &database.store.values);
-        let has_strings = matches!(database.program.relation(rel).join, Some(Join::First | Join::Last));
+        let has_strings = database.program.relation(rel).join.is_some_and(Join::is_of_strings);
         let is_wanted = |word: &&Word| has_strings || values.is_large_number(**word);
-        database.view(rel, &[]).for_each_row(|row| keys.extend(row.last().filter(is_wanted)));
+        database.view(rel, &[]).for_each_row(|row| keys.extend(row.iter().rev().take(columns).filter(is_wanted)));
         self.fetch_all(&mut database.store, &keys)
     }
 

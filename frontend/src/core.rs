@@ -206,7 +206,7 @@ pub struct Computed {
     pub rules: Vec<Rule>,
 }
 
-/// Folds `source` by the columns in `group`. A row of `result` is a group, then its value.
+/// Folds `source` by the columns in `group`. A row of `result` is a group, then what the fold gives for it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Aggregate {
     pub fold: Fold,
@@ -315,6 +315,12 @@ pub enum Join {
     Last,
     /// A rule has joined the two already.
     Overwrite,
+}
+
+impl Join {
+    pub fn is_of_strings(self) -> bool {
+        matches!(self, Self::First | Self::Last)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -16,6 +16,38 @@ pub enum Fold {
     Maximum,
     /// Combines the terms with `+`, `min` or `max`. With `/` it is their mean.
     Typed(Intrinsic),
+    Running(Running),
+}
+
+/// Adds up, for every integer of a type, the terms whose keys come before it. A key is in the column before its term. The
+/// results are stretches that cover the type: the first integer of each, the last, and their total, which wraps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Running {
+    pub on: Primitive,
+    /// If not, the terms whose keys are equal to it count too.
+    pub is_strict: bool,
+}
+
+impl Running {
+    /// The bits of a type's greatest integer. The least comes next.
+    pub fn greatest(on: Primitive) -> i64 {
+        if on == Primitive::Signed { i64::MAX } else { -1 }
+    }
+
+    fn stretches(self, steps: &[[i64; 2]], mut visit: impl FnMut([i64; 3])) {
+        let (greatest, mut steps) = (Self::greatest(self.on), steps.to_vec());
+        let (mut from, mut total) = (greatest.wrapping_add(1), 0i64);
+        steps.retain(|&[key, _]| !self.is_strict || key != greatest);
+        steps.sort_unstable_by_key(|[key, _]| key.wrapping_sub(from) as u64);
+        for [key, term] in steps {
+            let start = key.wrapping_add(self.is_strict.into());
+            if start != from {
+                visit([from, start.wrapping_sub(1), total]);
+            }
+            (from, total) = (start, total.wrapping_add(term));
+        }
+        visit([from, greatest, total]);
+    }
 }
 
 impl Fold {
@@ -35,7 +67,17 @@ impl Fold {
     pub fn name(self) -> &'static str {
         match self {
             Self::Typed(intrinsic) => intrinsic.name(),
+            Self::Running(_) => "sum",
             _ => Self::NAMES.iter().find(|entry| entry.1 == self).expect("it has a name in Slog").0,
+        }
+    }
+
+    /// How many of the source's last columns it reads as numbers.
+    pub fn operands(self) -> usize {
+        match self {
+            Self::Count => 0,
+            Self::Running(_) => 2,
+            _ => 1,
         }
     }
 
@@ -70,6 +112,7 @@ impl Fold {
                     Number::Int(bits) => *others += f64::from_bits(bits as u64),
                 }
             }
+            Total::Steps(_) => unreachable!("a step comes with its key"),
             Total::One(extreme) => *extreme = extreme.extreme(term, self.direction()),
             Total::Sum { integers, floats, terms } => {
                 *terms += 1;
@@ -92,13 +135,23 @@ impl Fold {
                 finite.merge(&more);
                 (*others, *terms) = (*others + rest, *terms + count);
             }
+            (Total::Steps(steps), Total::Steps(more)) => steps.extend(more),
             _ => unreachable!("the totals of one fold are of one kind"),
         }
     }
 
-    /// Unless it is too large.
-    pub fn result(self, total: &Total) -> Option<Number> {
+    /// Visits the rows that follow a group in the result, unless its total is too large.
+    pub fn results(self, total: &Total, mut visit: impl FnMut(&[Number])) -> Option<()> {
+        match (self, total) {
+            (Self::Running(it), Total::Steps(steps)) => it.stretches(steps, |row| visit(&row.map(Number::Int))),
+            _ => visit(&[self.result(total)?]),
+        }
+        Some(())
+    }
+
+    fn result(self, total: &Total) -> Option<Number> {
         match total {
+            Total::Steps(_) => unreachable!("only a running fold has steps"),
             Total::One(extreme) => Some(*extreme),
             Total::Reals { finite, others, terms } => {
                 let is_mean = matches!(self, Self::Typed(Intrinsic { operator: Operator::Divide, .. }));
@@ -129,4 +182,12 @@ pub enum Total {
         terms: u64,
     },
     One(Number),
+    /// The bits of each key, and of its term.
+    Steps(Vec<[i64; 2]>),
+}
+
+impl Total {
+    pub fn step(key_and_term: [Number; 2]) -> Self {
+        Self::Steps(vec![key_and_term.map(bits)])
+    }
 }

@@ -1,5 +1,7 @@
 //! Runs each stratum to its fixed point: every rule once, and then again from each fact that is new.
 
+use std::collections::hash_map::Entry;
+
 use rustc_hash::FxHashMap;
 use slog_frontend::core::{Aggregate, Pause, Program, RelId, Rule, Stratum, Task, chosen};
 use slog_frontend::fold::{Fold, Total};
@@ -150,11 +152,24 @@ fn fold(interpreter: &mut Interpreter, aggregate: &Aggregate, first: usize) -> R
         };
         misfits.insert(aggregate.clause, None);
         let group = aggregate.group.iter().map(|&column| fields[column]).collect();
-        totals.entry(group).and_modify(|total| fold.add(total, term)).or_insert_with(|| fold.of(term));
+        let own = match (fold, fields) {
+            (Fold::Running(_), [.., key, _]) => {
+                Total::step([database.terms.get(*key).number().expect("keys are typed"), term])
+            }
+            _ => fold.of(term),
+        };
+        match totals.entry(group) {
+            Entry::Occupied(mut total) => fold.merge(total.get_mut(), own),
+            Entry::Vacant(place) => _ = place.insert(own),
+        }
     }
-    for (mut row, total) in totals {
-        row.push(database.terms.number(fold.result(&total).ok_or(Fault::Overflow(aggregate.origin))?));
-        database.insert(aggregate.result, &row);
+    for (group, total) in totals {
+        let insert = |results: &[_]| {
+            let results = results.iter().map(|&number| database.terms.number(number));
+            let row = Vec::from_iter(group.iter().copied().chain(results));
+            database.insert(aggregate.result, &row);
+        };
+        fold.results(&total, insert).ok_or(Fault::Overflow(aggregate.origin))?;
     }
     Ok(())
 }

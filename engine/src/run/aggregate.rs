@@ -19,6 +19,13 @@ use crate::network::Network;
 use crate::placement::RowRouter;
 use crate::view::View;
 
+/// For each row, the number of its group, and the numbers that follow that.
+#[derive(Default)]
+struct Results {
+    groups: Vec<u32>,
+    numbers: Vec<Number>,
+}
+
 struct Totals {
     fold: Fold,
     /// Numbers the groups.
@@ -51,6 +58,18 @@ impl Totals {
         other.totals.into_iter().zip(0..).for_each(|(total, group)| self.absorb(other.groups.key(group), total));
         self
     }
+
+    /// Unless a total is too large.
+    fn results(&self) -> Option<Results> {
+        let mut results = Results::default();
+        for (total, group) in self.totals.iter().zip(0..) {
+            self.fold.results(total, |numbers| {
+                results.groups.push(group);
+                results.numbers.extend_from_slice(numbers);
+            })?;
+        }
+        Some(results)
+    }
 }
 
 /// Which of so many owns a group.
@@ -79,6 +98,13 @@ fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, (parts, site): 
         group.clear();
         store.width().extend(group, aggregate.group.iter().map(|&column| row[column]));
     };
+    if let Fold::Running(_) = fold {
+        return view.for_each_row(|row| {
+            spell(row, &mut group);
+            let step = term(row[last - 1]).zip(term(row[last])).map(|step| Total::step(step.into()));
+            step.into_iter().for_each(|step| parts[owner(&group, count)].absorb(&group, step));
+        });
+    }
     if aggregate.group.contains(&view.vector) {
         return view.for_each_row(|row| {
             spell(row, &mut group);
@@ -139,27 +165,26 @@ fn exchange(network: &mut Network, aggregate: &Aggregate, width: Width, own: Vec
 
 /// Returns what it has met.
 pub fn aggregate(database: &mut Database, network: &mut Network, aggregate: &Aggregate) -> Outcome<Site> {
-    if aggregate.fold != Fold::Count {
-        network.fetch_values(database, aggregate.source)?;
-    }
+    network.fetch_values(database, aggregate.source, aggregate.fold.operands())?;
     let (mut parts, site) = fold_own(database, aggregate);
     if database.is_distributed {
         parts = vec![exchange(network, aggregate, database.store.width(), parts)?];
     }
-    let results = database.pool().map(&parts, |part| part.totals.iter().map(|total| part.fold.result(total)).collect());
-    let results: Vec<Vec<Number>> =
-        results.into_iter().collect::<Option<_>>().ok_or_else(|| overflow(aggregate.origin))?;
-    let (mut rows, width, columns) = (Vec::new(), database.store.width(), aggregate.group.len() + 1);
+    let results: Option<Vec<Results>> = database.pool().map(&parts, Totals::results).into_iter().collect();
+    let results = results.ok_or_else(|| overflow(aggregate.origin))?;
+    let (mut rows, width) = (Vec::new(), database.store.width());
+    let columns = database.program.relation(aggregate.result).signature.arity;
     network.persist(&mut database.store, |store| {
-        // A total whose key has been asked of another rank leaves its row short.
-        rows = store.pool.map(parts.iter().zip(&results), |(part, results)| {
-            let mut cells = Vec::with_capacity(columns * results.len());
-            for (&result, group) in results.iter().zip(0..) {
-                cells.extend(width.row(part.groups.key(group)).words().chain(store.values.word(result)));
+        // A number whose key has been asked of another rank leaves its row short.
+        rows = store.pool.map(parts.iter().zip(&results), |(part, Results { groups, numbers })| {
+            let mut cells = Vec::with_capacity(columns * groups.len());
+            for (&group, numbers) in groups.iter().zip(numbers.chunks(columns - aggregate.group.len())) {
+                cells.extend(width.row(part.groups.key(group)).words());
+                cells.extend(numbers.iter().filter_map(|&number| store.values.word(number)));
             }
             cells
         });
-        rows.iter().zip(&parts).all(|(cells, part)| cells.len() == columns * part.totals.len())
+        rows.iter().zip(&results).all(|(cells, results)| cells.len() == columns * results.groups.len())
     })?;
     let mut router = RowRouter::new(network.size());
     let parts = Vec::from_iter(rows.into_iter().map(|cells| (cells.len() / columns, cells.into())));

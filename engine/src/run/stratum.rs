@@ -252,7 +252,7 @@ impl Strata<'_> {
     fn fetch_lattice_values(&mut self, variants: &Variants) -> Outcome {
         for &rel in variants.read.iter().chain(&variants.written) {
             if self.program.relation(rel).join.is_some_and(|join| join != Join::Overwrite) {
-                self.network.fetch_values(self.database, rel)?;
+                self.network.fetch_values(self.database, rel, 1)?;
             }
         }
         Ok(())

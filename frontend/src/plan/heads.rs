@@ -94,7 +94,7 @@ impl Pipeline<'_> {
             self.push(Step::Unpack { word: value, tagged }, 0.1);
             // Only computing with a string or a float fetches it. The site is the spare one.
             let fetch = match join {
-                Some(Join::First | Join::Last) => Some(Builtin::Text(TextOp::NotAfter)),
+                Some(join) if join.is_of_strings() => Some(Builtin::Text(TextOp::NotAfter)),
                 _ => self.planner.program.has_floats.then_some(Builtin::AtMost),
             };
             if let Some(builtin) = fetch {

@@ -41,9 +41,9 @@ fn likeliest(builtin: Builtin) -> Option<[Join; 2]> {
 
 /// A lattice takes only the sort of value that its comparison does. This passes those, unless their type sees to that.
 fn guard(join: Join, var: Var, comparison: &Literal) -> Option<Literal> {
-    let (builtin, arity) = match (join, comparison) {
-        (Join::First | Join::Last, _) => (Builtin::Text(TextOp::NotAfter), 2),
-        (_, Literal::Call(Call { callee: Callee::Builtin(Builtin::Typed(_)), .. })) => return None,
+    let (builtin, arity) = match comparison {
+        _ if join.is_of_strings() => (Builtin::Text(TextOp::NotAfter), 2),
+        Literal::Call(Call { callee: Callee::Builtin(Builtin::Typed(_)), .. }) => return None,
         _ => (Builtin::Min, 3),
     };
     Some(Literal::Call(Call { callee: Callee::Builtin(builtin), args: vec![Arg::Var(var); arity], negated: None }))

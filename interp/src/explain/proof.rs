@@ -261,9 +261,11 @@ impl<'a, F: Evidence> Explainer<'a, F> {
                 };
                 match part {
                     _ if !self.is_internal(atom.rel) => premises.push((rule.clauses[at], premise)),
-                    Some(part) => parts.extend(Some(part).filter(|part| part.rule.origin == rule.origin)),
-                    None if atom.id.is_some() => {}
-                    None => {
+                    Some(part) if part.rule.origin == rule.origin => parts.push(part),
+                    // A rule that is the clause's own works out its value, as an aggregate does.
+                    Some(part) if part.rule.origin != rule.clauses[at] => {}
+                    _ if atom.id.is_some() => {}
+                    _ => {
                         let result = self.matcher.values(&atom.args, env).pop();
                         let result = result.map(|result| format!(" is {}", self.matcher.facts.terms().abridge(result)));
                         conditions

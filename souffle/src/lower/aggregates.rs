@@ -5,12 +5,14 @@
 //! *requests*. Those may arrive throughout a recursion, so they are answered whenever it is at rest.
 
 use slog_frontend::binding::Binder;
-use slog_frontend::core::{self, Arg, Pause, RelId, Task, Var};
+use slog_frontend::core::{self, Arg, Atom, Pause, RelId, Task, Var};
 use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::fold::Fold;
 use slog_frontend::intrinsic::{Intrinsic, Operator, Primitive};
+use slog_frontend::source::Span;
 
 use super::body::Body;
+use super::running::{Lookup, OverRange};
 use super::terms::{constant, primitive};
 use super::{Lowering, atom};
 use crate::Checked;
@@ -56,7 +58,10 @@ impl Lowering<'_> {
             let next = waiting.iter().position(|(_, _, args)| is_ready(args));
             let (literal, aggregate, args) = waiting
                 .remove(next.ok_or_else(|| Diagnostic::error(span, "this aggregate depends on its own result"))?);
-            self.aggregate(literal, aggregate, args, &mut bodies, depth)?;
+            match OverRange::of(literal, aggregate) {
+                Some(range) => self.over_range(&range, &args, &mut bodies, depth, literal.span)?,
+                None => self.aggregate(literal, aggregate, args, &mut bodies, depth)?,
+            }
         }
         for body in &mut bodies {
             while let Some((number, span)) = body.counters.pop() {
@@ -87,12 +92,7 @@ impl Lowering<'_> {
         let has_zero = matches!(it.fold, Token::Count | Token::Sum);
         let is_requested =
             !group.is_empty() && (!is_self_contained(literal, it) || has_zero && bodies.len() >= MOST_DOUBLED);
-        let mut start = Body::default();
-        if is_requested {
-            let requests = atom(self.helper("requests", group.len()), group.clone());
-            bodies.iter().try_for_each(|body| self.emit(self.runnable(body).0, requests.clone()))?;
-            start.push(core::Literal::Match(requests), span);
-        }
+        let start = if is_requested { self.requests(&group, bodies, span)? } else { Body::default() };
         let locals = if matches!(it.fold, Token::Min | Token::Max) { &[] } else { &it.locals[..] };
         let source = self.helper("terms", group.len() + locals.len() + 1);
         self.fill(source, (it, locals), &group, start.clone(), depth)?;
@@ -119,19 +119,64 @@ impl Lowering<'_> {
             false => self.module.aggregates.push(fold),
         }
 
-        let found = (core::Literal::Match(atom(result, [&group[..], std::slice::from_ref(&value)].concat())), span);
-        let mut empty = if has_zero && !is_total { bodies.clone() } else { Vec::new() };
-        bodies.iter_mut().for_each(|body| body.literals.push(found.clone()));
-        if !empty.is_empty() {
-            let groups = atom(self.helper("groups", group.len()), group);
-            self.emit(Body { literals: vec![found], ..Body::default() }, groups.clone())?;
-            for body in &mut empty {
-                body.push(core::Literal::Absent(groups.clone()), span);
-                body.equate(value.clone(), constant(on, 0), span);
-            }
+        let (found, mut empty) = (atom(result, [&group[..], std::slice::from_ref(&value)].concat()), Vec::new());
+        if has_zero && !is_total {
+            let zero = self.zero_unless(found.clone(), &group, &value, on, span)?;
+            empty.extend(bodies.iter().map(|body| body.and(&zero)));
         }
+        bodies.iter_mut().for_each(|body| body.push(core::Literal::Match(found.clone()), span));
         bodies.append(&mut empty);
         Ok(())
+    }
+
+    /// Adds the requests that some bodies make with these values.
+    fn requests(&mut self, values: &[Arg], bodies: &[Body], span: Span) -> Checked<Body> {
+        let (requests, mut start) = (atom(self.helper("requests", values.len()), values.into()), Body::default());
+        bodies.iter().try_for_each(|body| self.emit(self.runnable(body).0, requests.clone()))?;
+        start.push(core::Literal::Match(requests), span);
+        Ok(start)
+    }
+
+    /// `args` are the result, and then what it takes from outside. Rules answer its requests, so they need no pause.
+    fn over_range(
+        &mut self,
+        range: &OverRange,
+        args: &[Arg],
+        bodies: &mut [Body],
+        depth: usize,
+        span: Span,
+    ) -> Checked<()> {
+        let (value, group) = (&self.temporary(), &self.terms(&range.group, &mut Body::default(), span)?);
+        let others = range.rest.locals.iter().filter(|local| local.var() != range.key.var());
+        let locals = Vec::from_iter(others.chain([range.key]).cloned());
+        let source = self.helper("terms", group.len() + locals.len() + 1);
+        self.fill(source, (&range.rest, &locals), group, Body::default(), depth)?;
+        let mut ways = self.total_over(range, &Lookup { source, group, value, span })?;
+        if group.is_empty() {
+            self.emit(Body::default(), atom(source, vec![Arg::Int(0); locals.len() + 1]))?;
+        } else {
+            let row = group.iter().cloned().chain((0..=locals.len()).map(|_| self.temporary())).collect();
+            ways.push(self.zero_unless(atom(source, row), group, value, Primitive::Signed, span)?);
+        }
+        let (start, totals) = (self.requests(&args[1..], bodies, span)?, self.helper("totals", args.len()));
+        let total = |value: &Arg| atom(totals, args[1..].iter().chain([value]).cloned().collect());
+        // These rules are the aggregate's own, so an explanation does not go into them.
+        let origin = std::mem::replace(&mut self.origin, span);
+        ways.iter().try_for_each(|way| self.emit(start.and(way), total(value)))?;
+        self.origin = origin;
+        bodies.iter_mut().for_each(|body| body.push(core::Literal::Match(total(&args[0])), span));
+        Ok(())
+    }
+
+    /// Gives the value 0 to each group that has no match for an atom.
+    fn zero_unless(&mut self, found: Atom, group: &[Arg], value: &Arg, on: Primitive, span: Span) -> Checked<Body> {
+        let (groups, mut present, mut absent) =
+            (atom(self.helper("groups", group.len()), group.into()), Body::default(), Body::default());
+        present.push(core::Literal::Match(found), span);
+        self.emit(present, groups.clone())?;
+        absent.push(core::Literal::Absent(groups), span);
+        absent.equate(value.clone(), constant(on, 0), span);
+        Ok(absent)
     }
 
     /// A row is a group, what tells one term from another, and the term.

@@ -17,6 +17,13 @@ impl Body {
         self.literals.push((literal, span));
     }
 
+    pub fn and(&self, more: &Self) -> Self {
+        Self {
+            literals: [&self.literals[..], &more.literals].concat(),
+            counters: [&self.counters[..], &more.counters].concat(),
+        }
+    }
+
     pub fn call(&mut self, callee: Callee, args: Vec<Arg>, span: Span) {
         self.push(Literal::Call(Call { callee, args, negated: None }), span);
     }

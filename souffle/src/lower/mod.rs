@@ -7,6 +7,7 @@ mod body;
 mod functors;
 mod literals;
 mod records;
+mod running;
 mod terms;
 
 use std::sync::Arc;

@@ -1,0 +1,150 @@
+//! Lowers a count or a sum over a range, such as `count : { a(z), z < x }`. Answering each request by itself would take
+//! quadratic time and memory. So the body is folded once into *running totals*, and a range is the difference of two.
+
+use slog_frontend::builtin::Builtin;
+use slog_frontend::core::{self, Arg, Callee, RelId};
+use slog_frontend::fold::{Fold, Running};
+use slog_frontend::intrinsic::{Intrinsic, Operator, Primitive};
+use slog_frontend::source::Span;
+
+use super::body::Body;
+use super::terms::primitive;
+use super::{Lowering, atom};
+use crate::Checked;
+use crate::check::grounding::{check_body, grounded};
+use crate::rule::{Aggregate, Form, Literal, Vars, has, vars};
+use crate::syntax::ast::{Kind, Sort, Term};
+use crate::syntax::token::Token;
+
+/// One end of a range.
+pub struct End<'a> {
+    term: &'a Term,
+    is_strict: bool,
+}
+
+/// An aggregate whose body needs values from outside only for the ends of a range.
+pub struct OverRange<'a> {
+    /// Without the comparisons.
+    pub rest: Aggregate,
+    /// The variables from outside that it has too.
+    pub group: Vec<Term>,
+    pub key: &'a Term,
+    low: Option<End<'a>>,
+    high: Option<End<'a>>,
+}
+
+/// An end is worked out even if the body has no match, so it must have one value, and never fail.
+fn is_plain(term: &Term) -> bool {
+    let is_plain = |kind: &Kind| match kind {
+        Kind::Apply(token) => matches!(token, Token::Plus | Token::Minus | Token::Times | Token::Min | Token::Max),
+        _ => matches!(kind, Kind::Var(_) | Kind::Integer(_) | Kind::Unsigned(_) | Kind::Cast(_)),
+    };
+    has([term], |kind| !is_plain(kind)).is_none()
+}
+
+fn is_integer(term: &Term) -> bool {
+    matches!(term.sort, Sort::Primitive(it) if it.is_integer())
+}
+
+/// The lesser side of a comparison of integers, the greater, and whether they must differ.
+fn ordered(test: &Literal) -> Option<(&Term, &Term, bool)> {
+    let (Form::Test(token @ (Token::Less | Token::AtMost)), [left, right]) = (&test.form, &test.args[..]) else {
+        return None;
+    };
+    let (lesser, greater) = if test.is_negated { (right, left) } else { (left, right) };
+    is_integer(left).then_some((lesser, greater, (*token == Token::Less) != test.is_negated))
+}
+
+impl<'a> OverRange<'a> {
+    pub fn of(literal: &Literal, it: &'a Aggregate) -> Option<Self> {
+        let ([body], Token::Count | Token::Sum, true) = (&it.bodies[..], it.fold, is_integer(&literal.args[0])) else {
+            return None;
+        };
+        let (outside, inside) = (vars(&literal.args[1..]), grounded(body, &Vars::new()));
+        let needs_outside = |test: &&Literal| !vars(&test.args).is_subset(&inside);
+        let is_key = |term: &Term| term.var().is_some_and(|name| inside.contains(name) && !outside.contains(name));
+        let (mut key, mut low, mut high) = (None, None, None);
+        for test in body.iter().filter(needs_outside) {
+            let (lesser, greater, is_strict) = ordered(test)?;
+            let (own, term, end) =
+                if is_key(lesser) { (lesser, greater, &mut high) } else { (greater, lesser, &mut low) };
+            let is_end =
+                is_plain(term) && vars([term]).is_subset(&outside) && end.replace(End { term, is_strict }).is_none();
+            if !is_end || !is_key(own) || key.get_or_insert(own).var() != own.var() {
+                return None;
+            }
+        }
+        let rest = Vec::from_iter(body.iter().filter(|it| !needs_outside(it)).cloned());
+        check_body(&rest, it.target.as_slice(), &Vars::new()).ok()?;
+        let group = literal.args[1..].iter().filter(|it| it.var().is_some_and(|name| inside.contains(name))).cloned();
+        Some(Self {
+            rest: Aggregate { bodies: vec![rest], ..it.clone() },
+            group: group.collect(),
+            key: key?,
+            low,
+            high,
+        })
+    }
+}
+
+/// Where the totals of one aggregate are looked up.
+pub struct Lookup<'a> {
+    /// Its rows are a group, what tells one term from another, the key and the term.
+    pub source: RelId,
+    pub group: &'a [Arg],
+    pub value: &'a Arg,
+    pub span: Span,
+}
+
+fn compare(is_strict: bool, on: Primitive, sides: [&Arg; 2], body: &mut Body, span: Span) {
+    let operator = if is_strict { Operator::Less } else { Operator::AtMost };
+    body.call(Callee::Builtin(Builtin::Typed(Intrinsic { operator, on })), sides.map(Arg::clone).into(), span);
+}
+
+impl Lowering<'_> {
+    /// The total of the terms whose keys come before a value, or are equal to it too.
+    fn total_to(&mut self, lookup: &Lookup, running: Running, end: &Arg, body: &mut Body) -> Arg {
+        let &Lookup { source, group, span, .. } = lookup;
+        let (result, [from, to, total]) = (self.helper("running", group.len() + 3), [(); 3].map(|()| self.temporary()));
+        let (fold, columns) = (Fold::Running(running), (0..group.len()).collect());
+        self.module.aggregates.push(core::Aggregate {
+            fold,
+            source,
+            group: columns,
+            result,
+            origin: self.origin,
+            clause: span,
+        });
+        compare(false, running.on, [&from, end], body, span);
+        compare(false, running.on, [end, &to], body, span);
+        body.push(core::Literal::Match(atom(result, [group, &[from, to, total.clone()]].concat())), span);
+        total
+    }
+
+    /// The ways in which a group that has terms gets its value.
+    pub(super) fn total_over(&mut self, range: &OverRange, lookup: &Lookup) -> Checked<Vec<Body>> {
+        let (on, span, mut body) = (primitive(range.key.sort), lookup.span, Body::default());
+        let mut lower = |end: &Option<End>| {
+            end.as_ref().map(|end| Ok((self.term(end.term, &mut body, span)?, end.is_strict))).transpose()
+        };
+        let [low, high]: [Checked<_>; 2] = [lower(&range.low), lower(&range.high)];
+        let (low, high, mut ways) = (low?, high?, Vec::new());
+        if let (Some((low, is_above)), Some((high, is_below))) = (&low, &high) {
+            // The difference would be negative, where the ends have crossed.
+            let (mut crossed, must_differ) = (body.clone(), *is_above && *is_below);
+            compare(!must_differ, on, [high, low], &mut crossed, span);
+            crossed.equate(lookup.value.clone(), Arg::Int(0), span);
+            ways.push(crossed);
+            compare(must_differ, on, [low, high], &mut body, span);
+        }
+        let (high, is_strict) = high.unwrap_or((Arg::Int(Running::greatest(on)), false));
+        let mut total = self.total_to(lookup, Running { on, is_strict }, &high, &mut body);
+        if let Some((low, is_above)) = low {
+            let before = self.total_to(lookup, Running { on, is_strict: !is_above }, &low, &mut body);
+            total = self.compute((Operator::Subtract, Primitive::Signed), vec![total, before], &mut body, span);
+        }
+        body.equate(lookup.value.clone(), total, span);
+        ways.insert(0, body);
+        Ok(ways)
+    }
+}
