@@ -44,16 +44,18 @@ pub fn comparison(builtin: Builtin, order: Ordering) -> Option<bool> {
 #[derive(Clone, Copy)]
 pub struct OrderTest {
     pub first_is_less: bool,
-    pub is_unsigned: bool,
+    /// Slog's own numbers are in the order of the signed ones.
+    pub on: Primitive,
 }
 
 impl OrderTest {
     pub fn of(builtin: Builtin) -> Option<Self> {
-        let is_unsigned = matches!(
-            builtin,
-            Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on: Primitive::Unsigned })
-        );
-        Some(Self { first_is_less: is_unsigned || comparison(builtin, Ordering::Less)?, is_unsigned })
+        match builtin {
+            Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on }) => {
+                (on != Primitive::Symbol).then_some(Self { first_is_less: true, on })
+            }
+            _ => Some(Self { first_is_less: comparison(builtin, Ordering::Less)?, on: Primitive::Signed }),
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 
 use cranelift_codegen::ir::Value;
 use cranelift_codegen::ir::types::I64;
+use slog_frontend::intrinsic::Primitive;
 use slog_frontend::plan::ir::{self, Operand, Reg, Spans, Window};
 use slog_frontend::text::Datum;
 use slog_rt::table::{Listing, SortedRecords, TableId};
@@ -26,7 +27,7 @@ pub fn slices<'a>(
     let (mut sizes, mut slices) = (SmallVec::<[f64; 8]>::new(), SmallVec::new());
     for &operand in operands {
         let Datum::Number(number) = datum(operand, values)? else { return Some(slices) };
-        sizes.push(number.to_f64());
+        sizes.push(Listing::size(number, windows[0].on == Primitive::Float));
     }
     let (Spans { inside, tails }, second) = (windows[0].spans(&sizes), windows.get(1).map(|it| it.spans(&sizes)));
     let second = second.map(|it| SmallVec::<[_; 4]>::from_iter(it.inside.into_iter().chain(it.tails)));

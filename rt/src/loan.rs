@@ -32,6 +32,8 @@ pub struct Link<'a> {
     pub of: TableId,
     pub columns: &'a [usize],
     pub order: &'a [usize],
+    /// As for [`Listing::size`].
+    pub has_float_bits: bool,
     /// Its reader can do without the records that have never fired, since those will find their matches when they do.
     pub may_lag: bool,
 }
@@ -148,26 +150,27 @@ impl<'a> Loan<'a> {
     }
 
     fn extend_link(&mut self, link: Link, values: &Values) {
-        let (end, Link { own: link, of: table, columns, order, .. }) = (link.horizon(self.get(link.of)), link);
+        let (end, Link { own: link, of: table, columns, order, has_float_bits, .. }) =
+            (link.horizon(self.get(link.of)), link);
         assert!(self.may_write(link) && link != table, "a link is brought up to date by its owner");
         // SAFETY: as in `get_mut`, and it is not the other table.
         let (link, table) = (unsafe { &mut *self.first.add(link.index()) }, self.get(table));
         let first = std::mem::replace(&mut link.linked, end);
         if let &[order, ref second @ ..] = order {
+            // A number that only another rank knows is as hard to place as a NaN.
+            let size = |number| Listing::size(number, has_float_bits);
+            let size_of =
+                |word| values.number(word).map(size).or_else(|| values.is_large_number(word).then_some(f64::NAN));
             let mut run = Vec::new();
             for record in (first..end).filter(|&record| !table.is_hole(record)) {
                 let key = table.key(record);
                 let listing = |size| Listing::new(columns.iter().map(|&column| key.get(column)), size, record);
-                match values.number(key.get(order)) {
-                    Some(number) => run.push(listing(number.to_f64())),
-                    None => link.sorted.unplaced.extend(values.is_large_number(key.get(order)).then(|| listing(0.0))),
+                match size_of(key.get(order)) {
+                    Some(size) if size.is_nan() => link.sorted.unplaced.push(listing(0.0)),
+                    size => run.extend(size.map(listing)),
                 }
             }
-            let extent = |column: usize, record: u32| {
-                let word = table.key(record).get(column);
-                let unknown = || if values.is_large_number(word) { Extent::ALL } else { Extent::NONE };
-                values.number(word).map_or_else(unknown, |number| Extent::of(number.to_f64()))
-            };
+            let extent = |column, record| size_of(table.key(record).get(column)).map_or(Extent::NONE, Extent::of);
             return link.sorted.add(run, second.first().map(|&column| move |record| extent(column, record)));
         }
         let width = table.shape().width;

@@ -19,6 +19,7 @@ const SLOG_ODDITIES: [&str; 10] = [
 ];
 const SOUFFLE_ODDITIES: [i64; 7] =
     [i64::MAX, i64::MAX - 2, i64::MIN + 1, 1 << 62, (1 << 60) + 1, (1 << 60) + 3, 5 << 30];
+const FLOAT_ODDITIES: [&str; 7] = ["inf", "-inf", "nan", "-0.0", "1e300", "-1e17", "1e-300"];
 
 #[derive(Clone, Debug)]
 enum Expression {
@@ -88,10 +89,15 @@ pub fn slog() -> impl Strategy<Value = String> {
 }
 
 pub fn souffle() -> impl Strategy<Value = String> {
-    (rows(&SOUFFLE_ODDITIES), rules(), any::<bool>()).prop_map(|(rows, rules, is_unsigned)| {
-        let sort = if is_unsigned { "unsigned" } else { "number" };
-        let spelt =
-            |cell: &String| if is_unsigned { (cell.parse::<i64>().unwrap() as u64).to_string() } else { cell.clone() };
+    (rows(&SOUFFLE_ODDITIES), rules(), select(&["number", "unsigned", "float"][..])).prop_map(|(rows, rules, sort)| {
+        let spelt = |cell: &String| match (sort, cell.parse::<i64>().unwrap()) {
+            ("unsigned", n) => (n as u64).to_string(),
+            ("float", n) => match SOUFFLE_ODDITIES.iter().position(|&odd| odd == n) {
+                Some(at) => format!("to_float(\"{}\")", FLOAT_ODDITIES[at]),
+                None => format!("{:?}", n as f64 / 10.0),
+            },
+            _ => cell.clone(),
+        };
         let facts = rows.iter().zip(["a", "b"].iter().cycle());
         let facts = facts.map(|([x, y], name)| format!("{name}({}, {}).\n", spelt(x), spelt(y)));
         let rules = rules.iter().enumerate().map(|(number, (comparisons, kept))| {

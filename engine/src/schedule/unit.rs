@@ -117,6 +117,7 @@ impl Unit {
             of: TableId(link.of),
             columns: &link.positions,
             order: &link.order,
+            has_float_bits: link.has_float_bits,
             may_lag: *is_growing,
         })
     }

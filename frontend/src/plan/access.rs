@@ -174,7 +174,7 @@ impl Pipeline<'_> {
                 given.into_iter().zip(words).filter(|(column, _)| sole.is_none_or(|sole| sole == *column)).unzip()
             };
             let positions: Vec<usize> = (0..key.len()).filter(|&at| given.contains(&key_columns[at])).collect();
-            let link = (!given.is_empty()).then(|| (self.link_for(&index, positions, Vec::new()).ir(), words));
+            let link = (!given.is_empty()).then(|| (self.link_for(&index, positions, Vec::new(), false).ir(), words));
             let mut fresh: Vec<&Arg> =
                 (0..args.len()).filter(|column| !given.contains(column)).map(|column| &args[column]).collect();
             let id = atom.id.map(Arg::Var);
@@ -344,16 +344,19 @@ impl Pipeline<'_> {
         primary.key_columns().find_map(|column| Some((column, pattern(atom.args.get(column)?.var()?)?)))
     }
 
-    pub fn link_for(&mut self, index: &Index, positions: Vec<usize>, order: Vec<usize>) -> Link {
+    pub fn link_for(&mut self, index: &Index, positions: Vec<usize>, order: Vec<usize>, has_float_bits: bool) -> Link {
         let mut known =
             self.planner.catalog.links[index.rel.index()].iter().chain(self.links.iter().map(|(_, link)| link));
         let link = known
-            .find(|link| link.of == index.table && link.positions == positions && link.order == order)
+            .find(|link| {
+                link.of == index.table
+                    && (&link.positions, &link.order, link.has_float_bits) == (&positions, &order, has_float_bits)
+            })
             .cloned()
             .unwrap_or_else(|| {
                 self.table_count += 1;
                 self.cost += self.planner.stats[&index.rel].combinations(index.key_columns()) * LINK;
-                Link { table: self.table_count - 1, of: index.table, positions, order }
+                Link { table: self.table_count - 1, of: index.table, positions, order, has_float_bits }
             });
         self.links.push((index.rel, link.clone()));
         link

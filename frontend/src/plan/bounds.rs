@@ -11,7 +11,7 @@ use crate::arithmetic::OrderTest;
 use crate::binding::stored_vars;
 use crate::builtin::Builtin;
 use crate::core::{Arg, Call, Literal};
-use crate::intrinsic::{Intrinsic, Operator, Primitive};
+use crate::intrinsic::{Operator, Primitive};
 
 /// Of a bound, and of an expression.
 const MOST_TERMS: usize = 8;
@@ -35,10 +35,10 @@ struct Claim<'a> {
 }
 
 /// The lesser and the greater of each two arguments that a call puts in order.
-fn ordered(call: &Call, is_unsigned: bool) -> SmallVec<[[&Arg; 2]; 2]> {
-    match (call.builtin().and_then(OrderTest::of).filter(|test| test.is_unsigned == is_unsigned), &call.args[..]) {
+fn ordered(call: &Call, on: Primitive) -> SmallVec<[[&Arg; 2]; 2]> {
+    match (call.builtin().and_then(OrderTest::of).filter(|test| test.on == on), &call.args[..]) {
         (Some(test), [left, right]) => smallvec![if test.first_is_less { [left, right] } else { [right, left] }],
-        (None, [low, high, value]) if call.builtin() == Some(Builtin::Range) && !is_unsigned => {
+        (None, [low, high, value]) if call.builtin() == Some(Builtin::Range) && on == Primitive::Signed => {
             smallvec![[low, value], [value, high]]
         }
         _ => SmallVec::new(),
@@ -55,16 +55,19 @@ struct Implied<'a> {
     chooses: bool,
 }
 
-fn implied(call: &Call) -> Option<Implied<'_>> {
-    let builtin = match call.builtin()? {
-        Builtin::Typed(Intrinsic { operator, on: Primitive::Signed }) => match operator {
-            Operator::Add => Builtin::Add,
-            Operator::Subtract => Builtin::Subtract,
-            Operator::Min => Builtin::Min,
-            Operator::Max => Builtin::Max,
+fn implied(call: &Call, on: Primitive) -> Option<Implied<'_>> {
+    let builtin = match (call.builtin()?, on) {
+        (_, Primitive::Unsigned) => return None,
+        (Builtin::Typed(it), _) if it.on == on => match (it.operator, on) {
+            (Operator::Add, _) => Builtin::Add,
+            (Operator::Subtract, _) => Builtin::Subtract,
+            // Of floats, these may choose a NaN.
+            (Operator::Min, Primitive::Signed) => Builtin::Min,
+            (Operator::Max, Primitive::Signed) => Builtin::Max,
             _ => return None,
         },
-        builtin => builtin,
+        (builtin, Primitive::Signed) => builtin,
+        _ => return None,
     };
     let (a, b, result) = match (builtin, &call.args[..]) {
         (Builtin::Add1 | Builtin::Sub1, [a, result]) => (a, ONE, result),
@@ -95,12 +98,16 @@ fn count(leaves: &[&Arg], arg: &Arg) -> i8 {
 pub struct Bounds<'a> {
     own: &'a Arg,
     sides: [Vec<Claim<'a>>; 2],
-    pub is_unsigned: bool,
+    pub on: Primitive,
 }
 
 impl<'a> Bounds<'a> {
     pub fn is_one_sided(&self) -> bool {
         self.sides.iter().any(Vec::is_empty)
+    }
+
+    pub fn has_floats(&self) -> bool {
+        self.on == Primitive::Float
     }
 
     fn expressions(&self) -> impl Iterator<Item = &Expression<'a>> {
@@ -130,7 +137,7 @@ impl<'a> Bounds<'a> {
         Window {
             bounds: self.sides.each_ref().map(|side| side.iter().map(sum).collect()),
             reach: self.expressions().next().map(|_| reach()),
-            is_unsigned: self.is_unsigned,
+            on: self.on,
         }
     }
 }
@@ -138,17 +145,16 @@ impl<'a> Bounds<'a> {
 impl<'a> Pipeline<'a> {
     /// Arithmetic counts only if it is on known values and on `own`, since no window could tell when any other overflows. A test
     /// counts only if it is on such results and on stored values, as does `min` or `max`.
-    fn inequalities(&self, own: &'a Arg, is_unsigned: bool) -> Vec<Claim<'a>> {
+    fn inequalities(&self, own: &'a Arg, on: Primitive) -> Vec<Claim<'a>> {
         let calls = self.waiting.iter().filter_map(|&at| match &self.rule.body[at] {
             Literal::Call(call @ Call { negated: None, .. }) => Some((at, call)),
             _ => None,
         });
-        let tests = Vec::from_iter(calls.clone().flat_map(|(_, call)| ordered(call, is_unsigned)));
+        let tests = Vec::from_iter(calls.clone().flat_map(|(_, call)| ordered(call, on)));
         if tests.is_empty() {
             return Vec::new();
         }
-        let calls = calls.filter(|_| !is_unsigned);
-        let mut computing = Vec::from_iter(calls.filter_map(|(at, call)| Some((at, implied(call)?))));
+        let mut computing = Vec::from_iter(calls.filter_map(|(at, call)| Some((at, implied(call, on)?))));
         let (mut all, mut results) = (Vec::new(), FxHashMap::<&Arg, Expression>::default());
         loop {
             let leaves_of = |arg: &'a Arg| match arg == own || self.is_bound(arg) {
@@ -217,16 +223,16 @@ impl<'a> Pipeline<'a> {
         if !self.awaits_call(own) {
             return None;
         }
-        [false, true].into_iter().find_map(|is_unsigned| {
-            let all = self.inequalities(own, is_unsigned);
+        [Primitive::Signed, Primitive::Unsigned, Primitive::Float].into_iter().find_map(|on| {
+            let all = self.inequalities(own, on);
             let sides = [false, true].map(|is_upper| {
                 let solved = all
                     .iter()
                     .filter_map(|first| self.solve(&all, first, (is_upper, own), &mut vec![(false, own), (true, own)]));
                 let varying = solved.filter(|bound| bound.terms.iter().any(|(_, arg)| arg.var().is_some()));
-                Vec::from_iter(varying.take(if is_unsigned { 1 } else { MOST_TERMS }))
+                Vec::from_iter(varying.take(if on == Primitive::Unsigned { 1 } else { MOST_TERMS }))
             });
-            sides.iter().any(|side| !side.is_empty()).then_some(Bounds { own, sides, is_unsigned })
+            sides.iter().any(|side| !side.is_empty()).then_some(Bounds { own, sides, on })
         })
     }
 }

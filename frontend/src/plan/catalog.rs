@@ -88,6 +88,8 @@ pub struct Link {
     pub positions: Vec<usize>,
     /// For an ordered link, the position of the number that it sorts them by, and perhaps of a second.
     pub order: Vec<usize>,
+    /// Those are floats of a typed language, among which an integer stands for the float with its bits.
+    pub has_float_bits: bool,
 }
 
 impl Link {

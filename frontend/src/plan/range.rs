@@ -41,19 +41,22 @@ impl<'a> Pipeline<'a> {
         }
         let columns = atom.args.iter().enumerate();
         let bounded = Vec::from_iter(columns.filter_map(|(column, arg)| Some((column, self.bounds(arg)?))));
-        let mut one_sided = bounded.iter().filter(|(_, bounds)| bounds.is_one_sided()).map(|&(column, _)| column);
-        let pair = one_sided.next().zip(one_sided.next()).map(|(first, second)| (first, Some(second)));
+        let mut one_sided = bounded.iter().filter(|(_, bounds)| bounds.is_one_sided());
+        let pair = one_sided.next().and_then(|&(first, ref own)| {
+            one_sided
+                .find(|(_, other)| other.has_floats() == own.has_floats())
+                .map(|&(second, _)| (first, Some(second)))
+        });
         bounded.iter().map(|&(column, _)| (column, None)).chain(pair).collect()
     }
 
     /// Whether only the least or the greatest value of a relation's last column counts, in this order.
-    fn extreme_kept(&self, rel: RelId, is_unsigned: bool) -> Option<Ordering> {
+    fn extreme_kept(&self, rel: RelId, on: Primitive) -> Option<Ordering> {
         let program = self.planner.program;
         // A typed fold is all that reads its source.
         let fold = program.folds().find(|it| it.source == rel);
-        let on = if is_unsigned { Primitive::Unsigned } else { Primitive::Signed };
         let is_kept = |join, operator| {
-            program.relation(rel).join == Some(join) && !is_unsigned
+            program.relation(rel).join == Some(join) && on == Primitive::Signed
                 || fold.is_some_and(|it| it.fold == Fold::Typed(Intrinsic { operator, on }))
         };
         match () {
@@ -81,9 +84,16 @@ impl<'a> Pipeline<'a> {
             return None;
         }
         let is_kept = group.len() < head.args.len();
-        let end = if is_kept { self.extreme_kept(head.rel, bounds.is_unsigned)? } else { Ordering::Less };
+        let end = if is_kept { self.extreme_kept(head.rel, bounds.on)? } else { Ordering::Less };
         group.iter().for_each(|arg| _ = self.word(arg));
         Some(end)
+    }
+
+    /// Whether nearly all of a range by these columns may well fail: at another atom, or at a test of another column.
+    fn may_rule_out(&self, atom: &Atom, columns: &[usize]) -> bool {
+        let mut others = atom.args.iter().enumerate().filter(|(column, _)| !columns.contains(column));
+        others.any(|(_, arg)| self.awaits_call(arg))
+            || self.waiting.iter().any(|&at| self.rule.body[at].atom().is_some())
     }
 
     pub fn join_range(&mut self, atom: &'a Atom, (first, second): Range) {
@@ -101,14 +111,16 @@ impl<'a> Pipeline<'a> {
         let index = self.index_for(atom, vector, &given, false);
         self.reach(&index, &stored_args(atom, &index));
         let position = |&own: &usize| own - usize::from(vector.is_some_and(|vector| vector < own));
-        let link = self.link_for(&index, given.iter().map(position).collect(), columns.iter().map(position).collect());
+        let link = self.link_for(
+            &index,
+            given.iter().map(position).collect(),
+            columns.iter().map(position).collect(),
+            bounds[0].has_floats(),
+        );
         let key = Vec::from_iter(index.key_columns().map(|_| Some(self.reg(Class::Word))));
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
         let found = match () {
-            // Another atom may well rule out nearly all.
-            () if extreme.is_some() && self.waiting.iter().all(|&at| self.rule.body[at].atom().is_none()) => {
-                FIRST_MATCH
-            }
+            () if extreme.is_some() && !self.may_rule_out(atom, &columns) => FIRST_MATCH,
             () if second.is_none() && bounds[0].is_one_sided() => facts / 2.0,
             () => facts.powf(0.25),
         };

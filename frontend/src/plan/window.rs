@@ -3,6 +3,8 @@
 
 use smallvec::{SmallVec, smallvec};
 
+use crate::intrinsic::Primitive;
+
 /// Of the operands' sizes, more than all rounding can move a bound: the rule's own, and that of the sums here.
 const SLACK: f64 = 1.0 / (1u64 << 44) as f64;
 /// No sum of a smaller size overflows or wraps.
@@ -35,8 +37,8 @@ pub struct Window {
     pub bounds: [Vec<Sum>; 2],
     /// If the bounds rest on arithmetic.
     pub reach: Option<Reach>,
-    /// Negative integers come after all others. Then each side has one operand at most.
-    pub is_unsigned: bool,
+    /// If they are unsigned, negative integers come after all others, and each side has one operand at most.
+    pub on: Primitive,
 }
 
 fn total(sum: &Sum, operands: impl Iterator<Item = f64>) -> f64 {
@@ -48,7 +50,7 @@ impl Window {
     pub fn spans(&self, operands: &[f64]) -> Spans {
         let totals = |side: usize| self.bounds[side].iter().map(|sum| total(sum, operands.iter().copied()));
         let (low, high) = (totals(0).fold(f64::NEG_INFINITY, f64::max), totals(1).fold(f64::INFINITY, f64::min));
-        if self.is_unsigned {
+        if self.on == Primitive::Unsigned {
             let (starts_large, ends_small) = (low < 0.0 && low.is_finite(), high >= 0.0 && high.is_finite());
             let small = (low.max(0.0), if ends_small { high } else { f64::INFINITY });
             let large = (if starts_large { low } else { f64::NEG_INFINITY }, high.min(-1.0));
@@ -58,7 +60,7 @@ impl Window {
         let Some(reach) = &self.reach else { return Spans { inside: smallvec![(low, high)], ..Spans::default() } };
         let sizes = operands.iter().map(|operand| operand.abs());
         let (room, slack) = (LARGEST_SAFE - total(&reach.operands, sizes.clone()), SLACK * sizes.sum::<f64>());
-        if room <= 0.0 || slack > LARGEST_SAFE {
+        if room <= 0.0 || room.is_nan() || slack > LARGEST_SAFE {
             return Spans { tails: smallvec![(f64::NEG_INFINITY, f64::INFINITY)], ..Spans::default() };
         }
         let safe = room / f64::from(reach.own);

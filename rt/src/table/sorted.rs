@@ -8,6 +8,7 @@ use std::hash::BuildHasher;
 use std::ops::Range;
 
 use rustc_hash::FxBuildHasher;
+use slog_numbers::Number;
 
 use crate::word::Word;
 
@@ -32,6 +33,15 @@ impl Listing {
         self.record
     }
 
+    /// Among a typed language's floats, an integer stands for the float with its bits.
+    #[inline]
+    pub fn size(number: Number, has_float_bits: bool) -> f64 {
+        match number {
+            Number::Int(bits) if has_float_bits => f64::from_bits(bits as u64),
+            _ => number.to_f64(),
+        }
+    }
+
     /// A large integer may share its size with its neighbours.
     pub fn new(group: impl Iterator<Item = Word>, size: f64, record: u32) -> Self {
         let bits = if size < 0.0 { !size.to_bits() } else { size.to_bits() | 1 << 63 };
@@ -46,10 +56,10 @@ pub struct Extent(f64, f64);
 
 impl Extent {
     pub const NONE: Self = Self(f64::INFINITY, f64::NEG_INFINITY);
-    pub const ALL: Self = Self(f64::NEG_INFINITY, f64::INFINITY);
 
+    /// A NaN may be anywhere.
     pub fn of(size: f64) -> Self {
-        Self(size, size)
+        if size.is_nan() { Self(f64::NEG_INFINITY, f64::INFINITY) } else { Self(size, size) }
     }
 
     fn around(all: impl Iterator<Item = Self>) -> Self {
@@ -112,7 +122,7 @@ impl Run {
 #[derive(Default)]
 pub struct SortedRecords {
     runs: Vec<Run>,
-    /// Those whose number only another rank knows, which any search must try.
+    /// Those whose number has no place in the order, which any search must try.
     pub unplaced: Vec<Listing>,
 }
 

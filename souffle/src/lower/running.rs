@@ -33,13 +33,30 @@ pub struct OverRange<'a> {
     high: Option<End<'a>>,
 }
 
-/// An end is worked out even if the body has no match, so it must have one value, and never fail.
+/// A key or an end is worked out even where it meets no other, so it must have one value, and never fail.
 fn is_plain(term: &Term) -> bool {
     let is_plain = |kind: &Kind| match kind {
-        Kind::Apply(token) => matches!(token, Token::Plus | Token::Minus | Token::Times | Token::Min | Token::Max),
+        Kind::Apply(token) => {
+            matches!(
+                token,
+                Token::Plus | Token::Minus | Token::Times | Token::Min | Token::Max | Token::Ord | Token::Strlen
+            )
+        }
         _ => matches!(kind, Kind::Var(_) | Kind::Integer(_) | Kind::Unsigned(_) | Kind::Cast(_)),
     };
     has([term], |kind| !is_plain(kind)).is_none()
+}
+
+/// Of plain terms.
+fn is_same(one: &Term, other: &Term) -> bool {
+    let is_alike = match (&one.kind, &other.kind) {
+        (Kind::Apply(one), Kind::Apply(other)) => one == other,
+        (Kind::Integer(one), Kind::Integer(other)) => one == other,
+        _ => one.var().is_some() && one.var() == other.var(),
+    };
+    is_alike
+        && one.args.len() == other.args.len()
+        && one.args.iter().zip(&other.args).all(|(one, other)| is_same(one, other))
 }
 
 fn is_integer(term: &Term) -> bool {
@@ -62,7 +79,7 @@ impl<'a> OverRange<'a> {
         };
         let (outside, inside) = (vars(&literal.args[1..]), grounded(body, &Vars::new()));
         let needs_outside = |test: &&Literal| !vars(&test.args).is_subset(&inside);
-        let is_key = |term: &Term| term.var().is_some_and(|name| inside.contains(name) && !outside.contains(name));
+        let is_key = |term: &Term| is_plain(term) && vars([term]).is_subset(&inside);
         let (mut key, mut low, mut high) = (None, None, None);
         for test in body.iter().filter(needs_outside) {
             let (lesser, greater, is_strict) = ordered(test)?;
@@ -70,7 +87,7 @@ impl<'a> OverRange<'a> {
                 if is_key(lesser) { (lesser, greater, &mut high) } else { (greater, lesser, &mut low) };
             let is_end =
                 is_plain(term) && vars([term]).is_subset(&outside) && end.replace(End { term, is_strict }).is_none();
-            if !is_end || !is_key(own) || key.get_or_insert(own).var() != own.var() {
+            if !is_end || !is_key(own) || key.replace(own).is_some_and(|other| !is_same(other, own)) {
                 return None;
             }
         }
