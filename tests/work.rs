@@ -315,6 +315,7 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
         ("number", "found(x, n) :- edge(x, _), n = count : { edge(z, _), z < x }.", 3000),
         ("unsigned", "found(x, n) :- edge(x, y), n = sum w : { edge(z, w), z > x, z <= 2 * y }.", 3000),
         ("number", "found(y, y) :- edge(x, _), y = x + 8, edge(l, h), l <= y, y <= h.", 0),
+        ("number", "found(x, x) :- edge(x, y), edge(l, h), l < x, h < y.", 2999),
         ("float", "found(x, y) :- edge(x, _), edge(_, y), y > x, y < x + 9.", 3000),
         ("float", "found(x, y) :- edge(x, _), y = min z : { edge(z, _), z > x }.", 2999),
         ("float", "found(x, x) :- edge(x, _), edge(y, _), x > y.", 2999),

@@ -7,7 +7,7 @@ use cranelift_codegen::ir::types::I64;
 use slog_frontend::intrinsic::Primitive;
 use slog_frontend::plan::ir::{self, Operand, Reg, Spans, Window};
 use slog_frontend::text::Datum;
-use slog_rt::table::{Listing, SortedRecords, TableId};
+use slog_rt::table::{Listing, Sieve, SortedRecords, TableId};
 use slog_rt::values::Values;
 use slog_rt::word::{Tagged, Word};
 use smallvec::SmallVec;
@@ -22,7 +22,7 @@ pub fn slices<'a>(
     sorted: &'a SortedRecords,
     values: &Values,
     (group, operands): (&[Word], &[Tagged]),
-    windows: &[Window],
+    (windows, extreme): (&[Window], Option<Ordering>),
 ) -> Option<SmallVec<[&'a [Listing]; 16]>> {
     let (mut sizes, mut slices) = (SmallVec::<[f64; 8]>::new(), SmallVec::new());
     for &operand in operands {
@@ -31,12 +31,13 @@ pub fn slices<'a>(
     }
     let (Spans { inside, tails }, second) = (windows[0].spans(&sizes), windows.get(1).map(|it| it.spans(&sizes)));
     let second = second.map(|it| SmallVec::<[_; 4]>::from_iter(it.inside.into_iter().chain(it.tails)));
+    let sieve = |extreme| second.as_deref().map(|spans| Sieve { spans, extreme });
     for span in inside {
-        sorted.between(group, span, second.as_deref(), &mut |slice| slices.push(slice));
+        sorted.between(group, span, sieve(extreme).as_ref(), &mut |slice| slices.push(slice));
     }
     // A kernel may leave a slice at its first match.
     for span in tails {
-        sorted.between(group, span, second.as_deref(), &mut |slice| slices.extend(slice.chunks(1)));
+        sorted.between(group, span, sieve(None).as_ref(), &mut |slice| slices.extend(slice.chunks(1)));
     }
     slices.extend(Some(&sorted.unplaced[..]).filter(|unplaced| !unplaced.is_empty()));
     Some(slices)
@@ -45,7 +46,7 @@ pub fn slices<'a>(
 /// Replaces the words of a key and the tagged operands, in a frame, by the start and the end of each of the [`slices`].
 ///
 /// # Safety
-/// `windows` points at `count` windows.
+/// `windows` points at `count` windows. `extreme` is the sign of the step's, or 0.
 unsafe extern "C" fn between(
     machine: &mut Machine,
     frame: usize,
@@ -53,13 +54,17 @@ unsafe extern "C" fn between(
     windows: *const Window,
     count: usize,
     operands: usize,
+    extreme: i64,
 ) -> i64 {
     let Machine { values, loan, worker: Worker { frames, .. }, .. } = machine;
     let (group, operands) = frames[frame].split_at(frames[frame].len() - operands);
     // SAFETY: the caller's promise.
     let (sorted, windows) =
         (&loan.get(TableId(link as u32)).sorted, unsafe { std::slice::from_raw_parts(windows, count) });
-    let Some(slices) = slices(sorted, values, (bytemuck::cast_slice(group), operands), windows) else { return WAITING };
+    let extreme = Some(extreme.cmp(&0)).filter(|it| it.is_ne());
+    let Some(slices) = slices(sorted, values, (bytemuck::cast_slice(group), operands), (windows, extreme)) else {
+        return WAITING;
+    };
     frames[frame].clear();
     frames[frame].extend(slices.into_iter().map(<[_]>::as_ptr_range).flat_map(|it| [it.start as i64, it.end as i64]));
     DONE
@@ -78,7 +83,8 @@ impl Emitter<'_, '_, '_> {
         self.push_results(frame, inputs);
         let constants = [link.id as usize, windows.as_ptr().expose_provenance(), windows.len(), operands.len()];
         let constants = constants.map(|constant| self.asm.constant(constant));
-        let status = self.asm.call(between as _, &[&[self.machine, frame][..], &constants].concat());
+        let sign = self.asm.constant(extreme.map_or(0, |it| it as i64));
+        let status = self.asm.call(between as _, &[&[self.machine, frame][..], &constants, &[sign]].concat());
         let slice = self.each_row(status, frame, 2);
         let (begin, end) = (self.asm.load(slice, 0), self.asm.load(slice, 8));
         let listing = match extreme {

@@ -346,7 +346,7 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
         let group = SmallVec::<[Word; 8]>::from_iter(group.iter().map(|&it| self.word(it)));
         let operands = SmallVec::<[Tagged; 8]>::from_iter(operands.iter().map(|&it| self.word(it) as Tagged));
         let sorted = &self.machine.loan.get(TableId(link.id)).sorted;
-        let slices = ranges::slices(sorted, self.machine.values, (&group, &operands), windows).ok_or(Failed)?;
+        let slices = ranges::slices(sorted, self.machine.values, (&group, &operands), (windows, None)).ok_or(Failed)?;
         *self.steps_left -= slices.iter().map(|slice| slice.len() as i64).sum::<i64>();
         if *self.steps_left < 0 {
             return Err(Stop::OutOfSteps);

@@ -57,7 +57,7 @@ pub(crate) use records::LEAST_REHASH_SHARED;
 pub use records::{Records, Shape};
 pub use retired::{Firing, Retired};
 pub(crate) use runs::Runs;
-pub use sorted::{Extent, Listing, SortedRecords};
+pub use sorted::{Extent, Listing, Sieve, SortedRecords};
 pub(crate) use target::Tally;
 pub use writer::Keep;
 pub(crate) use writer::{Full, Writer};

@@ -4,8 +4,9 @@
 //! so that there are few to search. A link may also know the *extent* of a second column over each stretch of a run, and so pass
 //! over the intervals that start early enough, but end too soon.
 
+use std::cmp::Ordering;
 use std::hash::BuildHasher;
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
 use rustc_hash::FxBuildHasher;
 use slog_numbers::Number;
@@ -14,6 +15,8 @@ use crate::word::Word;
 
 /// A stretch has 2 to the power of this many listings, or shorter stretches.
 const STRETCH_BITS: usize = 3;
+/// Where so many parts of a range may match, the first match is near, and the rest is not worth sifting.
+const MOST_PARTS_TO_FIRST_MATCH: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C)]
@@ -98,25 +101,47 @@ impl Run {
     }
 
     /// Visits the parts of a range, within one stretch of a level, whose second column may lie in one of the spans.
-    fn sift<'a>(
-        &'a self,
-        level: usize,
-        range: Range<usize>,
-        spans: &[(f64, f64)],
-        visit: &mut impl FnMut(&'a [Listing]),
-    ) {
+    fn sift(
+        &self,
+        (level, range): (usize, Range<usize>),
+        sieve: &Sieve,
+        visit: &mut impl FnMut(Range<usize>) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
         let bits = STRETCH_BITS * level;
         let Extent(least, most) = self.extents[level][range.start >> bits >> STRETCH_BITS];
-        if !spans.iter().any(|&(low, high)| low <= most && least <= high) {
-            return;
+        if !sieve.spans.iter().any(|&(low, high)| low <= most && least <= high) {
+            return ControlFlow::Continue(());
         }
-        if level == 0 || spans.iter().any(|&(low, high)| low <= least && most <= high) {
-            return visit(&self.listings[range]);
+        if level == 0 || sieve.spans.iter().any(|&(low, high)| low <= least && most <= high) {
+            return visit(range);
         }
-        for part in range.start >> bits..range.end.div_ceil(1 << bits) {
-            self.sift(level - 1, range.start.max(part << bits)..range.end.min((part + 1) << bits), spans, visit);
-        }
+        let mut parts = range.start >> bits..range.end.div_ceil(1 << bits);
+        let sift = |part: usize| {
+            self.sift((level - 1, range.start.max(part << bits)..range.end.min((part + 1) << bits)), sieve, visit)
+        };
+        if sieve.extreme == Some(Ordering::Greater) { parts.rev().try_for_each(sift) } else { parts.try_for_each(sift) }
     }
+
+    fn visit_sifted<'a>(&'a self, range: Range<usize>, sieve: &Sieve, visit: &mut impl FnMut(&'a [Listing])) {
+        let mut count = 0;
+        _ = self.sift((self.extents.len() - 1, range.clone()), sieve, &mut |part| {
+            count += 1;
+            let rest = sieve.extreme.filter(|_| count > MOST_PARTS_TO_FIRST_MATCH);
+            visit(match rest {
+                None => &self.listings[part],
+                Some(Ordering::Greater) => &self.listings[range.start..part.end],
+                Some(_) => &self.listings[part.start..range.end],
+            });
+            rest.map_or(ControlFlow::Continue(()), |_| ControlFlow::Break(()))
+        });
+    }
+}
+
+/// What a search wants of the second column.
+pub struct Sieve<'a> {
+    pub spans: &'a [(f64, f64)],
+    /// The end from which each slice is read, if that stops at the first match.
+    pub extreme: Option<Ordering>,
 }
 
 #[derive(Default)]
@@ -143,7 +168,7 @@ impl SortedRecords {
         &'a self,
         group: &[Word],
         (low, high): (f64, f64),
-        second: Option<&[(f64, f64)]>,
+        second: Option<&Sieve>,
         visit: &mut impl FnMut(&'a [Listing]),
     ) {
         let (low, high) =
@@ -151,7 +176,7 @@ impl SortedRecords {
         for run in &self.runs {
             match (run.between(low, high), second) {
                 (range, _) if range.is_empty() => {}
-                (range, Some(spans)) => run.sift(run.extents.len() - 1, range, spans, visit),
+                (range, Some(sieve)) => run.visit_sifted(range, sieve, visit),
                 (range, None) => visit(&run.listings[range]),
             }
         }
