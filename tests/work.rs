@@ -293,6 +293,7 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
         ("[(edge p q) (edge u v) (<= p v) (<= u q) --> (found p u)]", 3000),
         ("(found 0 0) [(found x _) (edge p q) (<= p x) (< x q) --> (found {+ q 3} p)]", 3001),
         ("[(edge x _) (edge y _) (> {- y x} 95) --> (found x 0)]", 2990),
+        ("[(edge x y) --> (t {/ x 15000} x y)] [(t k x _) (t j y _) (> j k) (> y x) --> (found x x)]", 1500),
         ("[(edge x _) (edge y _) (= {* x 2} {* y 3}) --> (found x y)]", 1000),
         ("(found 0 0) [(found k y) (edge p q) (= y {- {* p 2} {- q 7}}) --> (found k {+ y 10})]", 3001),
         (

@@ -40,10 +40,11 @@ pub fn comparison(builtin: Builtin, order: Ordering) -> Option<bool> {
     }
 }
 
-/// What a comparison of numbers asks, apart from whether they may be equal.
+/// What a comparison of numbers asks.
 #[derive(Clone, Copy)]
 pub struct OrderTest {
     pub first_is_less: bool,
+    pub is_strict: bool,
     /// Slog's own numbers are in the order of the signed ones.
     pub on: Primitive,
 }
@@ -51,10 +52,14 @@ pub struct OrderTest {
 impl OrderTest {
     pub fn of(builtin: Builtin) -> Option<Self> {
         match builtin {
-            Builtin::Typed(Intrinsic { operator: Operator::Less | Operator::AtMost, on }) => {
-                (on != Primitive::Symbol).then_some(Self { first_is_less: true, on })
-            }
-            _ => Some(Self { first_is_less: comparison(builtin, Ordering::Less)?, on: Primitive::Signed }),
+            Builtin::Typed(Intrinsic { operator: operator @ (Operator::Less | Operator::AtMost), on }) => (on
+                != Primitive::Symbol)
+                .then_some(Self { first_is_less: true, is_strict: operator == Operator::Less, on }),
+            _ => Some(Self {
+                first_is_less: comparison(builtin, Ordering::Less)?,
+                is_strict: !comparison(builtin, Ordering::Equal)?,
+                on: Primitive::Signed,
+            }),
         }
     }
 }

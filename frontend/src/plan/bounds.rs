@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
 
 use super::pipeline::Pipeline;
-use super::window::{Reach, Window};
+use super::window::{Bound, Reach, Window};
 use crate::arithmetic::OrderTest;
 use crate::binding::stored_vars;
 use crate::builtin::Builtin;
@@ -32,14 +32,18 @@ struct Expression<'a> {
 struct Claim<'a> {
     terms: Terms<'a>,
     expressions: Vec<Expression<'a>>,
+    /// They come to less.
+    is_strict: bool,
 }
 
-/// The lesser and the greater of each two arguments that a call puts in order.
-fn ordered(call: &Call, on: Primitive) -> SmallVec<[[&Arg; 2]; 2]> {
+/// The lesser and the greater of each two arguments that a call puts in order, and whether they must differ.
+fn ordered(call: &Call, on: Primitive) -> SmallVec<[([&Arg; 2], bool); 2]> {
     match (call.builtin().and_then(OrderTest::of).filter(|test| test.on == on), &call.args[..]) {
-        (Some(test), [left, right]) => smallvec![if test.first_is_less { [left, right] } else { [right, left] }],
+        (Some(test), [left, right]) => {
+            smallvec![(if test.first_is_less { [left, right] } else { [right, left] }, test.is_strict)]
+        }
         (None, [low, high, value]) if call.builtin() == Some(Builtin::Range) && on == Primitive::Signed => {
-            smallvec![[low, value], [value, high]]
+            smallvec![([low, value], false), ([value, high], false)]
         }
         _ => SmallVec::new(),
     }
@@ -131,7 +135,10 @@ impl<'a> Bounds<'a> {
             let own = bound.terms.iter().filter(|(_, arg)| *arg == operand);
             own.map(|&(is_added, _)| if is_added { 1 } else { -1 }).sum()
         };
-        let sum = |bound: &Claim| operands.iter().map(|operand| weight(bound, operand)).collect();
+        let sum = |bound: &Claim| Bound {
+            sum: operands.iter().map(|operand| weight(bound, operand)).collect(),
+            is_strict: bound.is_strict && bound.expressions.is_empty(),
+        };
         let most = |arg: &Arg| self.expressions().map(|it| count(&it.leaves, arg)).max().unwrap_or(0);
         let reach = || Reach { own: most(self.own), operands: operands.iter().map(|operand| most(operand)).collect() };
         Window {
@@ -167,21 +174,22 @@ impl<'a> Pipeline<'a> {
             });
             let Some((number, expression)) = ready else { break };
             let (_, Implied { result, sums, .. }) = computing.remove(number);
-            all.extend(sums.map(|terms| Claim { terms, expressions: vec![expression.clone()] }));
+            all.extend(sums.map(|terms| Claim { terms, expressions: vec![expression.clone()], is_strict: false }));
             results.entry(result).or_insert(expression);
         }
         let (stored, mut chosen) = (stored_vars(self.rule), Vec::new());
         let is_plain = |arg: &&Arg| self.is_bound(arg) || arg.var().is_some_and(|var| stored[var.index()]);
         for (_, call) in computing.into_iter().filter(|(_, it)| it.chooses && it.operands.iter().all(is_plain)) {
-            all.extend(call.sums.map(|terms| Claim { terms, expressions: Vec::new() }));
+            all.extend(call.sums.map(|terms| Claim { terms, expressions: Vec::new(), is_strict: false }));
             chosen.push(call.result);
         }
         let is_sure = |arg: &&Arg| is_plain(arg) || chosen.contains(arg) || results.contains_key(arg);
-        let tested = |sides: [&'a Arg; 2]| Claim {
+        let tested = |(sides, is_strict): ([&'a Arg; 2], bool)| Claim {
+            is_strict,
             terms: smallvec![(true, sides[0]), (false, sides[1])],
             expressions: sides.iter().filter_map(|side| results.get(side)).cloned().collect(),
         };
-        tests.into_iter().filter(|sides| sides.iter().all(is_sure)).map(tested).chain(all).collect()
+        tests.into_iter().filter(|(sides, _)| sides.iter().all(is_sure)).map(tested).chain(all).collect()
     }
 
     /// Solves an inequality for a bound on one side of `arg`. `tried` has the sides of variables that are not to be followed again.
@@ -193,7 +201,7 @@ impl<'a> Pipeline<'a> {
         tried: &mut Vec<(bool, &'a Arg)>,
     ) -> Option<Claim<'a>> {
         let own = inequality.terms.iter().position(|&term| term == (is_upper, arg))?;
-        let mut bound = Claim { terms: Terms::new(), expressions: inequality.expressions.clone() };
+        let mut bound = Claim { terms: Terms::new(), expressions: inequality.expressions.clone(), ..*inequality };
         for (_, &(sign, other)) in inequality.terms.iter().enumerate().filter(|&(at, _)| at != own) {
             let (is_added, side) = (sign != is_upper, (!sign, other));
             if self.is_bound(other) {
@@ -205,9 +213,10 @@ impl<'a> Pipeline<'a> {
             }
             tried.push(side);
             let mut others = all.iter().filter(|next| !std::ptr::eq(*next, inequality));
-            let Claim { terms, expressions } = others.find_map(|next| self.solve(all, next, side, tried))?;
+            let Claim { terms, expressions, is_strict } = others.find_map(|next| self.solve(all, next, side, tried))?;
             bound.terms.extend(terms.into_iter().map(|(sign, term)| (sign == is_added, term)));
             bound.expressions.extend(expressions);
+            bound.is_strict |= is_strict;
         }
         (bound.terms.len() <= MOST_TERMS).then_some(bound)
     }

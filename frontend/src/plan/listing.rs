@@ -5,6 +5,7 @@ use std::fmt;
 use slog_numbers::Float;
 
 use super::ir::{Destination, Kernel, Operand, Reg, Source, Step, Table, Window};
+use super::window::Bound;
 use crate::builtin::Builtin;
 
 impl fmt::Display for Reg {
@@ -40,8 +41,8 @@ fn pattern(regs: &[Option<Reg>]) -> String {
 }
 
 fn bounds(window: &Window, operands: &[Operand]) -> String {
-    let sum = |weights: &Vec<i8>| {
-        let terms = weights.iter().zip(operands).map(|(&weight, operand)| {
+    let sum = |bound: &Bound| {
+        let terms = bound.sum.iter().zip(operands).map(|(&weight, operand)| {
             format!("{}{operand}", if weight < 0 { '-' } else { '+' }).repeat(weight.unsigned_abs().into())
         });
         String::from_iter(terms).trim_start_matches('+').to_owned()

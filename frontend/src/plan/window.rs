@@ -9,9 +9,18 @@ use crate::intrinsic::Primitive;
 const SLACK: f64 = 1.0 / (1u64 << 44) as f64;
 /// No sum of a smaller size overflows or wraps.
 const LARGEST_SAFE: f64 = (1u64 << 62) as f64 * (1.0 - SLACK);
+/// Two numbers of a smaller size are equal if their floats are.
+const LARGEST_EXACT: f64 = (1u64 << 53) as f64;
 
 /// A weight for each operand.
 pub type Sum = Vec<i8>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Bound {
+    pub sum: Sum,
+    /// It is one operand, and the column cannot equal that. Many facts may.
+    pub is_strict: bool,
+}
 
 /// From one number to another, with both.
 pub type Span = (f64, f64);
@@ -34,7 +43,7 @@ pub struct Reach {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Window {
     /// What the column is at least, and at most.
-    pub bounds: [Vec<Sum>; 2],
+    pub bounds: [Vec<Bound>; 2],
     /// If the bounds rest on arithmetic.
     pub reach: Option<Reach>,
     /// If they are unsigned, negative integers come after all others, and each side has one operand at most.
@@ -48,8 +57,18 @@ fn total(sum: &Sum, operands: impl Iterator<Item = f64>) -> f64 {
 impl Window {
     #[inline]
     pub fn spans(&self, operands: &[f64]) -> Spans {
-        let totals = |side: usize| self.bounds[side].iter().map(|sum| total(sum, operands.iter().copied()));
-        let (low, high) = (totals(0).fold(f64::NEG_INFINITY, f64::max), totals(1).fold(f64::INFINITY, f64::min));
+        let sizes = operands.iter().map(|operand| operand.abs());
+        let slack = if self.reach.is_some() { SLACK * sizes.clone().sum::<f64>() } else { 0.0 };
+        // Upper bounds are negated, so that they too are passed upwards.
+        let edge = |side: usize, sign: f64| {
+            let edges =
+                self.bounds[side].iter().map(|bound| match sign * total(&bound.sum, operands.iter().copied()) {
+                    edge if bound.is_strict && edge.abs() < LARGEST_EXACT => edge.next_up(),
+                    edge => edge - slack,
+                });
+            sign * edges.fold(f64::NEG_INFINITY, f64::max)
+        };
+        let (low, high) = (edge(0, 1.0), edge(1, -1.0));
         if self.on == Primitive::Unsigned {
             let (starts_large, ends_small) = (low < 0.0 && low.is_finite(), high >= 0.0 && high.is_finite());
             let small = (low.max(0.0), if ends_small { high } else { f64::INFINITY });
@@ -58,13 +77,12 @@ impl Window {
             return Spans { inside: inside.into_iter().flatten().collect(), ..Spans::default() };
         }
         let Some(reach) = &self.reach else { return Spans { inside: smallvec![(low, high)], ..Spans::default() } };
-        let sizes = operands.iter().map(|operand| operand.abs());
-        let (room, slack) = (LARGEST_SAFE - total(&reach.operands, sizes.clone()), SLACK * sizes.sum::<f64>());
+        let room = LARGEST_SAFE - total(&reach.operands, sizes);
         if room <= 0.0 || room.is_nan() || slack > LARGEST_SAFE {
             return Spans { tails: smallvec![(f64::NEG_INFINITY, f64::INFINITY)], ..Spans::default() };
         }
         let safe = room / f64::from(reach.own);
         let tails = [(f64::NEG_INFINITY, -safe), (safe, f64::INFINITY)].into_iter().filter(|_| reach.own > 0);
-        Spans { inside: smallvec![(low - slack, high + slack)], tails: tails.collect() }
+        Spans { inside: smallvec![(low, high)], tails: tails.collect() }
     }
 }
