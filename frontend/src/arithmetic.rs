@@ -52,9 +52,10 @@ pub struct OrderTest {
 impl OrderTest {
     pub fn of(builtin: Builtin) -> Option<Self> {
         match builtin {
-            Builtin::Typed(Intrinsic { operator: operator @ (Operator::Less | Operator::AtMost), on }) => (on
-                != Primitive::Symbol)
-                .then_some(Self { first_is_less: true, is_strict: operator == Operator::Less, on }),
+            Builtin::Typed(Intrinsic { on: Primitive::Symbol, .. }) => None,
+            Builtin::Typed(Intrinsic { operator: operator @ (Operator::Less | Operator::AtMost), on }) => {
+                Some(Self { first_is_less: true, is_strict: operator == Operator::Less, on })
+            }
             _ => Some(Self {
                 first_is_less: comparison(builtin, Ordering::Less)?,
                 is_strict: !comparison(builtin, Ordering::Equal)?,

@@ -187,7 +187,11 @@ pub enum Total {
 }
 
 impl Total {
-    pub fn step(key_and_term: [Number; 2]) -> Self {
-        Self::Steps(vec![key_and_term.map(bits)])
+    /// What a running fold starts from.
+    pub const NO_STEPS: Self = Self::Steps(Vec::new());
+
+    pub fn add_step(&mut self, key: Number, term: Number) {
+        let Self::Steps(steps) = self else { unreachable!("only a running fold has steps") };
+        steps.push([bits(key), bits(term)]);
     }
 }

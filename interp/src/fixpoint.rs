@@ -1,7 +1,5 @@
 //! Runs each stratum to its fixed point: every rule once, and then again from each fact that is new.
 
-use std::collections::hash_map::Entry;
-
 use rustc_hash::FxHashMap;
 use slog_frontend::core::{Aggregate, Pause, Program, RelId, Rule, Stratum, Task, chosen};
 use slog_frontend::fold::{Fold, Total};
@@ -152,15 +150,11 @@ fn fold(interpreter: &mut Interpreter, aggregate: &Aggregate, first: usize) -> R
         };
         misfits.insert(aggregate.clause, None);
         let group = aggregate.group.iter().map(|&column| fields[column]).collect();
-        let own = match (fold, fields) {
-            (Fold::Running(_), [.., key, _]) => {
-                Total::step([database.terms.get(*key).number().expect("keys are typed"), term])
-            }
-            _ => fold.of(term),
-        };
-        match totals.entry(group) {
-            Entry::Occupied(mut total) => fold.merge(total.get_mut(), own),
-            Entry::Vacant(place) => _ = place.insert(own),
+        if let (Fold::Running(_), [.., key, _]) = (fold, fields) {
+            let key = database.terms.get(*key).number().expect("keys are typed");
+            totals.entry(group).or_insert(Total::NO_STEPS).add_step(key, term);
+        } else {
+            totals.entry(group).and_modify(|total| fold.add(total, term)).or_insert_with(|| fold.of(term));
         }
     }
     for (group, total) in totals {

@@ -62,10 +62,13 @@ fn grain(database: &Database, index: &Index, column: usize) -> u32 {
 /// Whether a relation's sets can be wide enough for every rank to have a fair slice. If it is empty, they may be.
 pub fn has_wide_sets(database: &Database, rel: RelId) -> bool {
     let (view, mut blocks) = (database.view(rel, &[]), FxHashSet::default());
-    view.groups()
-        .take(MOST_GROUPS_READ)
-        .for_each(|(record, _)| view.chunks(record, |it| _ = blocks.insert(it.block())));
-    blocks.is_empty() || blocks.len() >= FEWEST_BLOCKS_PER_SLICE * database.store.values.ranks
+    for (record, _) in view.groups().take(MOST_GROUPS_READ) {
+        view.chunks(record, |chunk| _ = blocks.insert(chunk.block()));
+        if blocks.len() >= FEWEST_BLOCKS_PER_SLICE * database.store.values.ranks {
+            return true;
+        }
+    }
+    blocks.is_empty()
 }
 
 /// Returns also the grain.

@@ -47,6 +47,14 @@ impl Totals {
         }
     }
 
+    fn add_step(&mut self, group: &[Limb], key: Number, term: Number) {
+        let number = self.groups.upsert(group, &Pool::default()) as usize;
+        if number == self.totals.len() {
+            self.totals.push(Total::NO_STEPS);
+        }
+        self.totals[number].add_step(key, term);
+    }
+
     fn absorb(&mut self, group: &[Limb], part: Total) {
         match self.totals.get_mut(self.groups.upsert(group, &Pool::default()) as usize) {
             Some(total) => self.fold.merge(total, part),
@@ -101,8 +109,9 @@ fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, (parts, site): 
     if let Fold::Running(_) = fold {
         return view.for_each_row(|row| {
             spell(row, &mut group);
-            let step = term(row[last - 1]).zip(term(row[last])).map(|step| Total::step(step.into()));
-            step.into_iter().for_each(|step| parts[owner(&group, count)].absorb(&group, step));
+            if let (Some(key), Some(term)) = (term(row[last - 1]), term(row[last])) {
+                parts[owner(&group, count)].add_step(&group, key, term);
+            }
         });
     }
     if aggregate.group.contains(&view.vector) {

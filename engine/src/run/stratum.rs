@@ -305,11 +305,8 @@ impl Strata<'_> {
             hand.open_accounts(variants.costs.len());
             hand.worker.forget_gathers();
         }
-        let before = self.report.strata[number].supersteps;
         let ending = loop {
-            let mut supersteps = Supersteps::new(&mut schedule, hands, conditions, watch);
-            let ending = supersteps.converge(self.database, self.network);
-            self.report.strata[number].supersteps += supersteps.count;
+            let ending = Supersteps::new(&mut schedule, hands, conditions, watch).converge(self.database, self.network);
             if !matches!(ending, Ok(Ending::FixedPoint)) {
                 break ending;
             }
@@ -319,7 +316,8 @@ impl Strata<'_> {
             }
         };
         hands.iter_mut().for_each(|hand| hand.close_accounts(&mut variants.costs));
-        Ok((ending?, Progress { supersteps: self.report.strata[number].supersteps - before, ..schedule.progress() }))
+        self.report.strata[number].supersteps += schedule.supersteps;
+        Ok((ending?, schedule.progress()))
     }
 
     /// Says whether any had work.

@@ -71,6 +71,7 @@ pub struct Schedule {
     channels: Vec<[usize; 3]>,
     pub mirrors: Vec<TableId>,
     pub paces: Vec<Pace>,
+    pub supersteps: u64,
     /// Of the components that have finished.
     finished: Progress,
 }
@@ -119,12 +120,14 @@ impl Schedule {
             channels,
             mirrors,
             paces,
+            supersteps: 0,
             finished: Progress::default(),
         }
     }
 
     pub fn progress(&self) -> Progress {
-        self.components.iter().fold(self.finished, |total, (_, component)| total + component.progress)
+        let start = Progress { supersteps: self.supersteps, ..self.finished };
+        self.components.iter().fold(start, |total, (_, component)| total + component.progress)
     }
 
     pub fn has_jobs(&self) -> bool {

@@ -37,8 +37,6 @@ const MIRROR: Vote = 64;
 const ASKING: Vote = 128;
 /// So much is parked that nothing more can start.
 const BLOCKED: Vote = 256;
-/// Facts wait for a horizon to move.
-const EARLY: Vote = 512;
 
 /// How long a rank works alone: briefly while others may be waiting for its messages, or it for theirs.
 const BUSY_QUOTA: Duration = Duration::from_millis(1);
@@ -87,7 +85,6 @@ pub struct Supersteps<'a> {
     lockstep: Lockstep,
     last_vote: Vote,
     next_count: Instant,
-    pub count: u64,
 }
 
 impl<'a> Supersteps<'a> {
@@ -110,7 +107,6 @@ impl<'a> Supersteps<'a> {
             lockstep,
             last_vote: IN_FLIGHT,
             next_count,
-            count: 0,
         }
     }
 
@@ -181,7 +177,7 @@ impl<'a> Supersteps<'a> {
             (BACKLOG, 2 * unread > self.conditions.tuning.outbox_words),
             (COUNT, is_count_due),
             (ASKING, is_asking),
-            (EARLY, self.schedule.is_early()),
+            (READY, self.schedule.is_early()),
             (BLOCKED, is_asking && 4 * post.parked.len() >= self.conditions.tuning.outbox_words),
             (MIRROR, mirror::is_behind(&database.store, &self.schedule.mirrors)),
         ];
@@ -199,7 +195,7 @@ impl<'a> Supersteps<'a> {
             let has_more = self.schedule.work(&context, tables, self.hands, self.serving, tuning.tick)?;
             let (first, others) = self.hands.split_first_mut().expect("a rank has a thread");
             others.iter_mut().for_each(|other| first.worker.post.absorb(&mut other.worker.post));
-            let progress = Progress { supersteps: self.count, ..self.schedule.progress() };
+            let progress = self.schedule.progress();
             // Never at once: a plan must get something done before it is made again.
             if progress.load.effort > self.effort_at_watch + tuning.tick {
                 self.effort_at_watch = progress.load.effort;
@@ -233,10 +229,10 @@ impl<'a> Supersteps<'a> {
         let post = &mut self.hands[0].worker.post;
         let (received, vote) = network.meet(&mut database.store, post, own, &mut marks)?;
         if self.serving.is_some() {
-            self.count += self.lockstep.follow(&marks, &mut database.store, network)?;
+            self.schedule.supersteps += self.lockstep.follow(&marks, &mut database.store, network)?;
         }
-        let vote = if vote & EARLY == 0 { vote } else { vote | READY };
-        (self.count, self.last_vote) = (self.count + 1, vote);
+        self.schedule.supersteps += 1;
+        self.last_vote = vote;
         self.schedule.resume();
         // Requests wait while there is other work, so that facts which are alike get their keys together.
         let busy = if self.serving.is_some() { IN_FLIGHT | READY } else { IN_FLIGHT };

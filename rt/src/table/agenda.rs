@@ -345,7 +345,7 @@ impl Agenda {
     fn revise_order(&mut self, records: u32, facts: u64, queues: &mut impl Queues) {
         let unfired = *self.unfired.get_mut();
         let firings = self.firings();
-        let waiting = (records - unfired) as u64 + (*self.ready.get_mut() + self.later.len() + self.uncollected) as u64;
+        let waiting = u64::from(records - unfired) + self.queued();
         match &mut self.order {
             // Ordering costs something for each group, which pays only where groups are large.
             None if facts >= 3 * u64::from(records).max(2) => {
@@ -368,6 +368,12 @@ impl Agenda {
         }
     }
 
+    /// The groups that have fired, and wait to again.
+    #[inline]
+    fn queued(&mut self) -> u64 {
+        (*self.ready.get_mut() + self.later.len() + self.uncollected) as u64
+    }
+
     fn firings(&mut self) -> u64 {
         *self.firings.get_mut() + u64::from(*self.unfired.get_mut() - self.old_records)
     }
@@ -383,7 +389,7 @@ impl Agenda {
 
     #[cold]
     fn learn(&mut self, records: u32, queues: &mut impl Queues) {
-        let repeats = *self.firings.get_mut() + (*self.ready.get_mut() + self.later.len() + self.uncollected) as u64;
+        let repeats = *self.firings.get_mut() + self.queued();
         let (firings, Some(order)) = (self.firings(), &mut self.order) else { return };
         if self.horizon.as_ref().is_some_and(|horizon| !horizon.is_worth_levels(firings, repeats)) {
             return;

@@ -161,7 +161,7 @@ impl Lowering<'_> {
             total = self.compute((Operator::Subtract, Primitive::Signed), vec![total, before], &mut body, span);
         }
         body.equate(lookup.value.clone(), total, span);
-        ways.insert(0, body);
+        ways.push(body);
         Ok(ways)
     }
 }
