@@ -156,7 +156,7 @@ impl Tiers {
         (steps_per_entry.saturating_mul(waiting.max(1) as i64) <= left).then_some((&self.request.kernel, left))
     }
 
-    pub(crate) fn note_walk(&self, steps: i64, entries: usize) {
+    pub fn note_walk(&self, steps: i64, entries: usize) {
         self.walked.fetch_add(steps, Relaxed);
         self.entries_walked.fetch_add(entries as i64, Relaxed);
     }

@@ -159,6 +159,11 @@ impl Stage {
             }
             // SAFETY: the caller's promise.
             let set = unsafe { Set::from_handle(handle) };
+            if set.is_interned() {
+                self.lanes.push(lane, insert);
+                limbs_added += insert.len();
+                continue;
+            }
             // One set often goes to many groups.
             if handle.low() != last.0 {
                 // Another thread may have read these lines in the last merge.

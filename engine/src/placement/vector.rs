@@ -25,6 +25,8 @@ const LEAST_SHARE: u64 = 4;
 const LEAST_FACTS: u64 = 8;
 /// And again at each new plan, if it has grown by this part. The next may be far off, and then far more facts must move.
 const GROWTH_SHARE: u64 = 4;
+/// If no column was better than its own, it must first grow so many times.
+const GROWTH_IF_BEST: u64 = 3;
 const MOST_FACTS_READ: usize = 1 << 17;
 /// Of each arrangement, one group in so many is counted, with all its facts.
 const SAMPLED_ONE_IN: u64 = 8;
@@ -127,8 +129,8 @@ fn sample(database: &Database, rel: RelId) -> Vec<Sample> {
     pool.map(pieces, sample_piece).into_iter().flatten().collect()
 }
 
-/// Another column, if one is much better.
-fn better(database: &Database, rel: RelId, samples: &[Sample], supplies: Supplies) -> Option<usize> {
+/// The best column, and how many times as good as the present one it is.
+fn best(database: &Database, rel: RelId, samples: &[Sample], supplies: Supplies) -> Option<(usize, f64)> {
     let View { columns, vector, .. } = database.view(rel, &[]);
     // For each fact, since a few large groups may have most of them, and be in the sample or not.
     let bytes = database.pool().map(0..columns, |column| {
@@ -144,7 +146,7 @@ fn better(database: &Database, rel: RelId, samples: &[Sample], supplies: Supplie
     // The recursion would have to take its sets apart.
     let stays = &database.accounts[rel.index()].layout.stays_in_place;
     let loss = if stays[vector] && !stays[best] { WORTH_OF_SETS } else { 1.0 };
-    (LEAST_GAIN * loss * bytes[best] <= bytes[vector]).then_some(best)
+    Some((best, bytes[vector] / (loss * bytes[best])))
 }
 
 /// Those of a stratum's relations that should have other vectors, each with its new one.
@@ -169,9 +171,16 @@ pub fn improvements(
             account.weighed_at = facts;
             let column = match tuning.replans_eagerly {
                 true => Some(facts as usize % index.columns).filter(|&column| Some(column) != index.vector),
-                false => network.reduce(sample(database, rel), |all| {
-                    better(database, rel, &Vec::from_iter(all.into_iter().flatten()), supplies)
-                })?,
+                false => {
+                    let judge = |all: Vec<Vec<Sample>>| {
+                        best(database, rel, &Vec::from_iter(all.into_iter().flatten()), supplies)
+                    };
+                    let best = network.reduce(sample(database, rel), judge)?;
+                    if best.is_some_and(|(_, gain)| gain <= 1.0) {
+                        database.accounts[rel.index()].weighed_at *= GROWTH_IF_BEST;
+                    }
+                    best.filter(|&(_, gain)| gain >= LEAST_GAIN).map(|(column, _)| column)
+                }
             };
             found.extend(column.map(|column| (rel, column)));
         }

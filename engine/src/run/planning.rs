@@ -53,6 +53,7 @@ impl Planning<'_> {
         let request = |it: &Variant<'v>| Request {
             rule: it.rule,
             start: it.start,
+            shunned: it.stands_in_for,
             is_delta: it.is_delta(),
             is_costly: it.is_costly || self.is_thorough,
             spent: it.planned_at,
@@ -134,7 +135,13 @@ impl Planning<'_> {
 
     fn copy(&self, database: &Database, copy: &Index) -> Arc<Unit> {
         let name = format!("index of {}", database.program.relation(copy.rel).signature.name);
-        Unit::new(self.planner(database, &database.catalog).copy(copy), name, Span::default(), COPY_ACCOUNT, |_| false)
+        Unit::new(
+            self.planner(database, &database.catalog).copy(copy),
+            name,
+            Span::default(),
+            (COPY_ACCOUNT, 0),
+            |_| false,
+        )
     }
 
     /// Makes the tables that plans have added, and drafts the filling of the copies. At a stratum's `start`, that also
@@ -187,7 +194,7 @@ impl Planning<'_> {
                 variants.orders[variant.account] = JoinOrder { is_delta, clauses: planned.clauses.clone() };
                 let from = from.map_or(String::new(), |rel| format!(" from {}", name(rel)));
                 let name = format!("rule for {}{from}", heads.last().map_or("nothing", |head| name(head.rel)));
-                Unit::new(planned.clone(), name, variant.rule.origin, variant.account, is_growing)
+                Unit::new(planned.clone(), name, variant.rule.origin, (variant.account, variant.planned_at), is_growing)
             });
             let source = variant.source.get_or_insert_with(|| match from {
                 Some(rel) => Source::Scan(database.primary_id(rel), Arc::default()),

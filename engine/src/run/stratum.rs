@@ -13,6 +13,7 @@ use slog_frontend::source::Span;
 use slog_functors::Host;
 use slog_kernels::{Compiler, Limits, Listing, Worker};
 use slog_rt::net::exchange::Failure;
+use slog_rt::table::TableId;
 use slog_rt::word::Word;
 use slog_threads::cores::processor_time;
 
@@ -174,7 +175,8 @@ impl Strata<'_> {
             let account = &mut self.database.accounts[rel.index()];
             account.at_start = None;
             account.stats.iter_mut().for_each(|stats| stats.sample = None);
-            self.database.primary_mut(rel).end_agenda();
+            let Database { catalog, store, .. } = self.database;
+            catalog.indexes[rel.index()].iter().for_each(|index| store.table_mut(TableId(index.table)).rest());
         }
         let Database { catalog, accounts, derived, .. } = self.database;
         let copies = variants.read.iter().flat_map(|rel| &catalog.indexes[rel.index()][1..]);

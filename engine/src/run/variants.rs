@@ -54,6 +54,8 @@ enum Status {
 pub struct Variant<'a> {
     pub rule: &'a Rule,
     pub start: Option<usize>,
+    /// For a scan that makes up for a deferred variant, where that starts.
+    pub stands_in_for: Option<usize>,
     pub source: Option<Source>,
     pub priority: usize,
     pub account: usize,
@@ -133,6 +135,7 @@ impl<'a> Variants<'a> {
                 all.push(Variant {
                     rule,
                     start,
+                    stands_in_for: None,
                     source,
                     priority,
                     account: rules.len(),
@@ -206,6 +209,7 @@ impl<'a> Variants<'a> {
             if !scans.iter().any(|scan| std::ptr::eq(scan.rule, variant.rule)) {
                 scans.push(Variant {
                     start: None,
+                    stands_in_for: variant.start,
                     source: None,
                     status: Status::Active,
                     copies: Vec::new(),

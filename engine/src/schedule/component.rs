@@ -1,6 +1,6 @@
 //! Streams that depend on each other, and whose turn it is.
 //!
-//! The stream at the front of the queue fires until it is at rest, or has ended a sweep. While there is little to fire, one
+//! The stream at the front of the queue fires until it is at rest, or yields. While there is little to fire, one
 //! thread does it, and writes straight into the tables. Anything wider is left for a shared round.
 
 use std::cmp::Reverse;
@@ -162,7 +162,7 @@ impl Component {
             let (stream, ticket) = (&self.streams[number], &mut self.tickets[number]);
             match stream.advance(loan) {
                 Outlook::Ready(count) => return Some((number, count)),
-                Outlook::SweepEnded => queue.rotate_left(1),
+                Outlook::Yielding => queue.rotate_left(1),
                 Outlook::Early => self.early.extend(queue.pop_front()),
                 Outlook::AtRest => {
                     ticket.changes_seen = stream.delta().map_or(0, |table| loan.get(table).changes());

@@ -45,6 +45,8 @@ pub struct Unit {
     pub has_shares: bool,
     /// The effort that the planner expects of one entry.
     pub entry_effort: u64,
+    /// The rows that its variant has visited under earlier plans.
+    spent: u64,
     /// The tables that it adds to.
     pub written: Vec<TableId>,
     /// Those that it looks whole keys up in, links among them.
@@ -62,7 +64,7 @@ impl Unit {
         planned: Planned,
         name: String,
         rule: Span,
-        account: usize,
+        (account, spent): (usize, u64),
         is_growing: impl Fn(RelId) -> bool,
     ) -> Arc<Self> {
         let Planned { mut kernel, links, indexes, mirrors, entry_cost, .. } = planned;
@@ -86,6 +88,7 @@ impl Unit {
             foresight: Foresight::of(&kernel),
             has_shares: kernel.steps.iter().any(|step| matches!(step, Step::Share(_))),
             entry_effort: (entry_cost as u64).clamp(1, MOST_EXPECTED),
+            spent,
             mirrors,
             kernel: Arc::new(kernel),
             name,
@@ -106,8 +109,12 @@ impl Unit {
     #[inline]
     pub fn tiers(&self, resume: Option<usize>, toolchain: &Toolchain) -> &Arc<Tiers> {
         let Toolchain { compiler, target, hot } = *toolchain;
-        self.entries[resume.map_or(0, |step| step + 1)]
-            .get_or_init(|| compiler.tiers(&self.kernel, resume, target, &self.name, hot))
+        self.entries[resume.map_or(0, |step| step + 1)].get_or_init(|| {
+            let tiers = compiler.tiers(&self.kernel, resume, target, &self.name, hot);
+            // A variant that has been busy will soon need code for its new plan too.
+            tiers.note_walk(self.spent as i64, 0);
+            tiers
+        })
     }
 
     #[inline]

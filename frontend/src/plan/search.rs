@@ -29,6 +29,8 @@ const ROUNDING: f64 = 1.01;
 pub struct Request<'a> {
     pub rule: &'a Rule,
     pub start: Option<usize>,
+    /// An atom that is known to be a bad one to start from.
+    pub shunned: Option<usize>,
     pub is_delta: bool,
     /// It has been seen to take more work than a search does.
     pub is_costly: bool,
@@ -59,9 +61,8 @@ enum Move {
 impl Planner<'_> {
     /// The plan must be entered in the catalog before it is run.
     pub fn rule(&self, request: Request) -> Planned {
-        let Request { rule, start, is_costly, .. } = request;
-        let atoms =
-            || rule.body.iter().enumerate().filter(|(_, literal)| literal.matched().is_some()).map(|(at, _)| at);
+        let Request { rule, start, shunned, is_costly, .. } = request;
+        let atoms = || (0..rule.body.len()).filter(|&at| rule.body[at].matched().is_some() && Some(at) != shunned);
         let mut starts: Vec<Option<usize>> =
             start.map_or_else(|| atoms().take(LONG_BODY).map(Some).collect(), |at| vec![Some(at)]);
         // The smallest is the likeliest to be cheap, and a cheap plan cuts the other searches short.

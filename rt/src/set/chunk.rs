@@ -1,5 +1,7 @@
 //! Up to 32 neighbouring words: a *block*, and a mask of its words.
 
+use std::hint::select_unpredictable;
+
 use bytemuck::{Pod, Zeroable};
 
 use crate::word::{Limb, Width, Word};
@@ -205,4 +207,21 @@ pub fn normalise<C: Chunk>(chunks: &mut Vec<C>) {
         *kept = if is_same { kept.union(*later) } else { *kept };
         is_same
     });
+}
+
+/// Of two lists in order: makes `whole` their union, and `news` what only the second has.
+pub fn merge<C: Chunk>(mut own: &[C], mut other: &[C], whole: &mut Vec<C>, news: &mut Vec<C>) {
+    whole.clear();
+    news.clear();
+    while let (Some(&old), Some(&new)) = (own.first(), other.first()) {
+        let (takes_old, takes_new) = (old.block() <= new.block(), new.block() <= old.block());
+        let [old, new] =
+            [(takes_old, old), (takes_new, new)].map(|(takes, it)| select_unpredictable(takes, it, C::default()));
+        whole.push(old.union(new));
+        news.push(new.with_mask(new.mask() & !old.mask()));
+        news.truncate(news.len() - usize::from(new.mask() & !old.mask() == 0));
+        (own, other) = (&own[usize::from(takes_old)..], &other[usize::from(takes_new)..]);
+    }
+    whole.extend(own.iter().chain(other));
+    news.extend(other);
 }

@@ -1,18 +1,21 @@
 //! Makes, grows and frees sets.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use slog_probing::{Avx2, with_best_instructions};
 use slog_threads::Pool;
 
 use super::arena::Arena;
 use super::chunk::{Chunk, Scratch, compact, normalise};
-use super::union::{Union, put};
-use super::view::{ADDRESS, DENSE, Header, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL};
+use super::union::{Union, count, put};
+use super::view::{
+    ADDRESS, DENSE, Header, INTERNED, Label, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, SPLITS_SHIFT, Set, WALL,
+};
 use crate::word::Word;
 
 /// The sizes of packed sets. With the header, the wall and what the arena adds, each fills a power of two.
 const PACKED_SLOTS: [usize; 3] = [2, 6, 13];
-/// Two bits say how many splits have led to a set's heap. Generated code shifts by the six bits that start with the scheme.
-const SPLITS_SHIFT: u32 = SCHEME_SHIFT + 6;
 const SPLITS: u64 = 3 << SPLITS_SHIFT;
 
 /// A set that lies in a record, which is aligned only to a word. Zero is the empty set. Its holder keeps it with the
@@ -41,6 +44,33 @@ impl<C: Chunk> OwnedSet<C> {
         Self(chunk)
     }
 
+    /// # Safety
+    /// The handle is in place, or that of a set which is interned in the table of the holder.
+    #[inline]
+    pub unsafe fn of_interned(handle: C) -> Self {
+        Self(handle)
+    }
+
+    /// Unless it is in place, or interned.
+    #[inline(always)]
+    fn own_slots(&self) -> Option<*mut C> {
+        self.view().slots().filter(|_| self.view().is_private())
+    }
+
+    /// Makes an interned set the holder's own, unless it has all of these chunks. Says whether it has them.
+    #[inline]
+    fn has_or_thaws(&mut self, chunks: &[C], heap: &mut Heap) -> bool {
+        let set = self.view();
+        if !set.is_interned() {
+            return false;
+        }
+        let has_all = chunks.iter().all(|&chunk| set.meet(chunk) == chunk.mask());
+        if !has_all {
+            heap.rebuild(self, &[]);
+        }
+        has_all
+    }
+
     #[inline]
     pub fn view(&self) -> Set<'_, C> {
         // SAFETY: the set lives, and changes only through `&mut self`.
@@ -63,7 +93,8 @@ impl<C: Chunk> OwnedSet<C> {
         if chunk.is_empty() {
             return Some(0);
         }
-        let Some(slots) = self.view().slots() else {
+        let Some(slots) = self.own_slots() else {
+            // The handle of an interned set has no block that a chunk has.
             let old = self.0;
             if !old.is_empty() && !old.has_block_of(chunk) {
                 return None;
@@ -78,16 +109,22 @@ impl<C: Chunk> OwnedSet<C> {
     /// Returns the bits that were new.
     #[inline(always)]
     pub fn add(&mut self, chunk: C, heap: &mut Heap) -> u32 {
-        self.try_add(chunk).unwrap_or_else(|| {
-            heap.grow(self, &[chunk]);
-            chunk.mask()
-        })
+        self.try_add(chunk).unwrap_or_else(|| self.make_room_for(chunk, heap))
+    }
+
+    #[inline(never)]
+    fn make_room_for(&mut self, chunk: C, heap: &mut Heap) -> u32 {
+        if self.view().is_interned() {
+            return if self.has_or_thaws(&[chunk], heap) { 0 } else { self.add(chunk, heap) };
+        }
+        heap.grow(self, &[chunk]);
+        chunk.mask()
     }
 
     /// Adds chunks, of which some may be empty, and leaves in `news` the parts of them that were new.
     #[inline(always)]
     pub fn add_all(&mut self, chunks: &[C], news: &mut Vec<C>, heap: &mut Heap, avx2: Option<Avx2>) {
-        let Some(slots) = self.view().slots() else { return self.add_all_in_place(chunks, news, heap) };
+        let Some(slots) = self.own_slots() else { return self.add_all_in_place(chunks, news, heap) };
         // SAFETY: it owns the set.
         unsafe { Union::add((self.view(), slots), chunks, [news, heap.misfits.get()], avx2) };
         if !heap.misfits.get::<C>().is_empty() {
@@ -95,10 +132,13 @@ impl<C: Chunk> OwnedSet<C> {
         }
     }
 
-    /// As `add_all`, for a set that is not on the heap.
+    /// As `add_all`, for a set that is in place or interned.
     #[inline(never)]
     fn add_all_in_place(&mut self, chunks: &[C], news: &mut Vec<C>, heap: &mut Heap) {
         news.clear();
+        if self.has_or_thaws(chunks, heap) {
+            return;
+        }
         for &chunk in chunks {
             match self.try_add(chunk) {
                 Some(0) => {}
@@ -151,6 +191,20 @@ impl<C: Chunk> OwnedSet<C> {
             heap.repack(self, (used + chunks.len()).max(2 * used));
         }
         self.push_packed(chunks);
+    }
+
+    /// It is a new bitmap, in which each of the chunks has a place of its own.
+    #[inline]
+    fn fill_bitmap(&mut self, chunks: &[C]) {
+        let (set, Some(slots)) = (self.view(), self.own_slots()) else { return };
+        // SAFETY: a home is one of the slots, which follow a header.
+        unsafe {
+            let put = |&chunk: &C| {
+                slots.add(set.home(chunk)).write(chunk);
+                set.home(chunk) as u32 + 1
+            };
+            (*slots.cast::<Header>().sub(1)).span = chunks.iter().map(put).max().unwrap_or(0);
+        }
     }
 
     /// It is packed, and has room.
@@ -218,7 +272,7 @@ pub struct Heap {
 impl Heap {
     /// Heaps that take this one's sets over, each of them any. They keep its memory alive, but never use it again.
     pub fn split(mut self, count: usize, pool: &Pool) -> Vec<Self> {
-        assert_ne!(self.mark, SPLITS, "a heap has been split too often");
+        assert!(self.mark + (1 << SPLITS_SHIFT) < SPLITS, "a heap has been split too often");
         self.reclaim();
         self.arena.fault_with(pool);
         let part = |at| Self {
@@ -233,6 +287,12 @@ impl Heap {
 
     #[inline]
     fn allocate<C: Chunk>(&mut self, container: Container) -> OwnedSet<C> {
+        self.allocate_after(0, container)
+    }
+
+    /// Leaves so many words before the header.
+    #[inline]
+    fn allocate_after<C: Chunk>(&mut self, lead: usize, container: Container) -> OwnedSet<C> {
         self.allocations += 1;
         let shape = |bits: u32, scheme: u64| u64::from(bits) << SIZE_SHIFT | scheme << SCHEME_SHIFT;
         let (room, shape) = match container {
@@ -242,9 +302,10 @@ impl Heap {
         };
         let words = container.words::<C>();
         // SAFETY: that many words have just been allocated, and zeroed.
-        let memory = unsafe { std::slice::from_raw_parts_mut(self.arena.allocate(words).as_ptr(), words) };
+        let memory =
+            unsafe { std::slice::from_raw_parts_mut(self.arena.allocate(lead + words).as_ptr().add(lead), words) };
         (memory[0], memory[words - size_of::<C>() / 8]) = (room << 32, WALL);
-        self.bytes += 8 * words;
+        self.bytes += 8 * (lead + words);
         OwnedSet(C::new(ON_HEAP | self.mark | shape | (memory.as_mut_ptr() as u64 + 8), 0))
     }
 
@@ -277,6 +338,13 @@ impl Heap {
         let mut chunks = std::mem::take(self.scratch.get());
         compact(set.view().span(), &mut chunks);
         chunks.extend_from_slice(more);
+        let outgrown = std::mem::replace(set, self.build(0, &chunks));
+        self.retire(outgrown);
+        *self.scratch.get() = chunks;
+    }
+
+    /// A set of chunks whose blocks differ, in the container that suits them, with so many words before its header.
+    fn build<C: Chunk>(&mut self, lead: usize, chunks: &[C]) -> OwnedSet<C> {
         let (low, high) =
             chunks.iter().fold((u64::MAX, 0), |(low, high), it| (low.min(it.block()), high.max(it.block())));
         let mut stride_bits = self.stride_bits;
@@ -288,16 +356,44 @@ impl Heap {
                 Some(&slots) => Container::Packed(slots),
                 None => Container::Hashed(hashed_bits),
             };
-            let outgrown = std::mem::replace(set, self.allocate(container));
-            self.retire(outgrown);
+            let mut set = self.allocate_after(lead, container);
             match container {
-                Container::Packed(_) => break set.push_packed(&chunks),
-                _ if chunks.iter().all(|&chunk| set.try_add(chunk).is_some()) => break,
+                Container::Packed(_) => {
+                    set.push_packed(chunks);
+                    return set;
+                }
+                Container::Bitmap(_, 0) => {
+                    set.fill_bitmap(chunks);
+                    return set;
+                }
+                _ if chunks.iter().all(|&chunk| set.try_add(chunk).is_some()) => return set,
                 Container::Hashed(_) => hashed_bits += 1,
                 Container::Bitmap(..) => stride_bits = 0,
             }
+            self.retired.push(((set.0.low() & ADDRESS) - 8 * (1 + lead as u64), lead + container.words::<C>()));
         }
-        *self.scratch.get() = chunks;
+    }
+
+    /// Makes a set that never changes, and lasts as long as the heap or any of its parts. The chunks are in order. Returns
+    /// the address of its packed form.
+    pub(super) fn freeze<C: Chunk>(&mut self, chunks: &[C]) -> u64 {
+        static NAMES: AtomicU64 = AtomicU64::new(INTERNED);
+        const LEAD: usize = size_of::<Label>() / 8;
+        let mut list = self.allocate_after(LEAD, Container::Packed(chunks.len()));
+        list.push_packed(chunks);
+        let searched = (chunks.len() > PACKED_SLOTS[2]).then(|| self.build(LEAD, chunks));
+        let (name, words) = (NAMES.fetch_add(1, Relaxed), count(chunks) as u32);
+        let seal = |set: &OwnedSet<C>, twin: &OwnedSet<C>| {
+            let header = ((set.0.low() & ADDRESS) as *mut Header).wrapping_sub(1);
+            // SAFETY: the set has just been allocated, with room for a label.
+            unsafe {
+                (*header).room = words;
+                header.cast::<Label>().sub(1).write(Label { name, twin: twin.0.low() | INTERNED });
+            }
+        };
+        seal(&list, searched.as_ref().unwrap_or(&list));
+        searched.inspect(|searched| seal(searched, &list));
+        list.0.low() & ADDRESS
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 //! Each block has a cell. Two that want the same one take turns, so the result may have a block twice.
 
 use super::chunk::{Chunk, Scratch};
+use super::view::Set;
 
 const CELL_BITS: u32 = 12;
 const CELLS: usize = 1 << CELL_BITS;
@@ -15,7 +16,11 @@ pub struct Merger {
     used_count: usize,
     /// The chunks that have lost their cells.
     displaced: Scratch,
+    recent: Recent,
 }
+
+/// The handles of the last few interned sets that have been merged.
+type Recent = [u64; 4];
 
 /// A merger at work on one width of chunk.
 pub struct Merging<'a, C> {
@@ -23,6 +28,7 @@ pub struct Merging<'a, C> {
     used: &'a mut [u16; 2 * CELLS],
     used_count: usize,
     displaced: &'a mut Vec<C>,
+    recent: &'a mut Recent,
 }
 
 impl Merger {
@@ -34,7 +40,13 @@ impl Merger {
             self.used.resize(2 * CELLS, 0);
         }
         let (Some(cells), Some(used)) = (cells.first_chunk_mut(), self.used.first_chunk_mut()) else { return };
-        let mut merging = Merging { cells, used, used_count: self.used_count, displaced: self.displaced.get() };
+        let mut merging = Merging {
+            cells,
+            used,
+            used_count: self.used_count,
+            displaced: self.displaced.get(),
+            recent: &mut self.recent,
+        };
         work(&mut merging);
         self.used_count = merging.used_count;
     }
@@ -49,6 +61,7 @@ impl Merger {
     #[inline]
     pub fn drain<C: Chunk>(&mut self, mut take: impl FnMut(C)) {
         let cells = self.cells.get::<C>();
+        self.recent = Recent::default();
         for &at in &self.used[..std::mem::take(&mut self.used_count)] {
             take(std::mem::take(&mut cells[usize::from(at)]));
         }
@@ -57,6 +70,17 @@ impl Merger {
 }
 
 impl<C: Chunk> Merging<'_, C> {
+    /// Whether it is known to have a set's chunks already. If not, the caller must add them.
+    #[inline(always)]
+    pub fn is_repeat(&mut self, set: Set<C>) -> bool {
+        let (low, [a, b, c, d]) = (set.handle().low(), *self.recent);
+        let is_repeat = (low == a) | (low == b) | (low == c) | (low == d);
+        if !is_repeat && set.is_interned() {
+            *self.recent = [low, a, b, c];
+        }
+        is_repeat
+    }
+
     /// The chunk may be empty.
     #[inline(always)]
     pub fn add(&mut self, chunk: C) {

@@ -12,6 +12,7 @@
 mod arena;
 mod chunk;
 mod heap;
+mod interner;
 mod merger;
 mod union;
 mod view;
@@ -19,6 +20,7 @@ mod view;
 pub use chunk::{BLOCK_BITS, Chunk, NarrowChunk, WideChunk, normalise};
 pub(crate) use chunk::{Scratch, compact, compact_into, push_merged};
 pub(crate) use heap::{Heap, OwnedSet};
+pub(crate) use interner::{Credit, Filled, Interner, Interning, Workspace};
 pub use merger::Merger;
 pub(crate) use union::count;
 pub use view::{ADDRESS, DENSE, HIGH_MULTIPLIER, Header, MULTIPLIERS, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL};

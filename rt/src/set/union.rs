@@ -9,6 +9,8 @@ use super::view::{Header, Set};
 
 /// A bitmap of no more slots is fetched whole with its header.
 const MOST_SLOTS_AT_HAND: usize = 32;
+/// Fewer chunks seldom have consecutive blocks.
+const FEWEST_BY_VECTORS: usize = 16;
 /// Chunks pile up beyond this when they come in the order of the set's own hash. It is then rebuilt with another.
 const FARTHEST_FROM_HOME: usize = 256;
 
@@ -63,6 +65,11 @@ struct Bitmap<C> {
 
 impl<C: Chunk> Bitmap<C> {
     #[inline(always)]
+    fn of(set: Set<C>, slots: *mut C) -> Self {
+        Self { slots, last: (1 << set.size_bits()) - 1, shift: 32 + set.scheme(), span: set.span().len() }
+    }
+
+    #[inline(always)]
     fn place(&self, chunk: C) -> usize {
         (chunk.low() >> self.shift) as usize & self.last
     }
@@ -85,7 +92,9 @@ impl<C: Chunk> Union<'_, C> {
         let mut union = Union { news: news.spare_capacity_mut().as_mut_ptr(), new_count: 0, misfits };
         // SAFETY: the caller's promise, and each chunk gives at most one of the news.
         unsafe {
-            if set.is_bitmap() {
+            if set.is_bitmap() && chunks.len() < FEWEST_BY_VECTORS {
+                union.add_few_to_bitmap(set, slots, chunks);
+            } else if set.is_bitmap() {
                 union.add_to_bitmap(set, slots, chunks, avx2);
             } else {
                 for &chunk in chunks.iter().filter(|chunk| !chunk.is_empty()) {
@@ -106,14 +115,31 @@ impl<C: Chunk> Union<'_, C> {
         self.new_count += usize::from(new != 0);
     }
 
+    /// Most have nothing new, so a short loop that only reads picks out the others first.
+    #[inline(always)]
+    unsafe fn add_few_to_bitmap(&mut self, set: Set<C>, slots: *mut C, chunks: &[C]) {
+        let (mut bitmap, news) = (Bitmap::of(set, slots), self.news.cast::<C>());
+        // SAFETY: each place is one of the slots, and there is room for news from each chunk. None is written before it is read.
+        unsafe {
+            let mut count = 0;
+            for &chunk in chunks {
+                let old = *slots.add(bitmap.place(chunk));
+                let known = std::hint::select_unpredictable(old.has_block_of(chunk), old.mask(), 0);
+                news.add(count).write(chunk);
+                count += usize::from(chunk.mask() & !known != 0);
+            }
+            if count > 0 {
+                (0..count).for_each(|at| self.add_each(&mut bitmap, &[news.add(at).read()]));
+                (*slots.cast::<Header>().sub(1)).span = bitmap.span as u32;
+            }
+        }
+    }
+
     /// A bitmap never runs out of room, so that is left alone.
     #[inline(always)]
     unsafe fn add_to_bitmap(&mut self, set: Set<C>, slots: *mut C, mut chunks: &[C], avx2: Option<Avx2>) {
-        // SAFETY: a header comes before the slots.
-        let header = unsafe { &mut *slots.cast::<Header>().sub(1) };
-        let (last, shift) = ((1 << set.size_bits()) - 1, 32 + set.scheme());
-        let mut bitmap = Bitmap { slots, last, shift, span: header.span as usize };
-        if last >= MOST_SLOTS_AT_HAND {
+        let mut bitmap = Bitmap::of(set, slots);
+        if bitmap.last >= MOST_SLOTS_AT_HAND {
             let spaced = chunks.iter().step_by(32 / size_of::<C>());
             spaced.for_each(|&chunk| prefetch_to_write(slots.wrapping_add(bitmap.place(chunk))));
         }
@@ -127,9 +153,11 @@ impl<C: Chunk> Union<'_, C> {
             }
             chunks = rest;
         }
-        // SAFETY: the caller's promise.
-        unsafe { self.add_each(&mut bitmap, chunks) };
-        header.span = bitmap.span as u32;
+        // SAFETY: the caller's promise, and a header comes before the slots.
+        unsafe {
+            self.add_each(&mut bitmap, chunks);
+            (*slots.cast::<Header>().sub(1)).span = bitmap.span as u32;
+        }
     }
 
     #[inline(always)]

@@ -15,6 +15,10 @@ pub const DENSE: u64 = 1 << 54;
 /// Where three bits say how a block finds its slot: an index into [`MULTIPLIERS`], or for a bitmap the
 /// logarithm of the distance between its blocks.
 pub const SCHEME_SHIFT: u32 = 55;
+/// Two bits say how many splits have led to a set's heap. Generated code shifts by the six bits that start with the scheme.
+pub(super) const SPLITS_SHIFT: u32 = SCHEME_SHIFT + 6;
+/// With both of those, a set is no heap's to free, and has a [`Label`].
+pub(super) const INTERNED: u64 = ON_HEAP | 3 << SPLITS_SHIFT;
 pub const WALL: u64 = (u32::MAX as u64) << 32;
 
 /// Fractions of quadratic irrationals, which spread a run of blocks evenly. There are several because copying one set
@@ -30,8 +34,18 @@ pub const HIGH_MULTIPLIER: u32 = 0x85eb_ca6b;
 pub struct Header {
     /// No slot from here on is used.
     pub span: u32,
-    /// How many more chunks fit.
+    /// How many more chunks fit. For an interned set, how many words it has.
     pub room: u32,
+}
+
+/// Stands before the header of an interned set.
+#[repr(C)]
+pub(super) struct Label {
+    /// No other set has ever had it, as one may have had the address.
+    pub name: u64,
+    /// It is stored packed, with its chunks in order, and if they are many then also in a container to search. This is the low
+    /// half of the handle of the other, or else its own.
+    pub twin: u64,
 }
 
 /// A set that something else owns. Its *handle* is its only chunk, or else says in its low half where its slots are.
@@ -55,6 +69,53 @@ impl<C: Chunk> Set<'_, C> {
     #[inline]
     pub(crate) fn is_on_heap(self) -> bool {
         self.0.low() & ON_HEAP != 0
+    }
+
+    #[inline]
+    pub fn is_interned(self) -> bool {
+        self.0.low() >= INTERNED
+    }
+
+    /// Whether it is on the heap, and one holder's.
+    #[inline]
+    pub(crate) fn is_private(self) -> bool {
+        (ON_HEAP..INTERNED).contains(&self.0.low())
+    }
+
+    #[inline]
+    fn label(&self) -> Option<&Label> {
+        let header = ((self.0.low() & ADDRESS) as *const Header).wrapping_sub(1);
+        // SAFETY: an interned set has one there.
+        self.is_interned().then(|| unsafe { &*header.cast::<Label>().sub(1) })
+    }
+
+    /// Tells a set that is interned or in place from all that have other words.
+    #[inline]
+    pub fn name(self) -> C {
+        self.label().map_or(self.0, |label| C::new(label.name, 0))
+    }
+
+    /// The same set, with no gaps if it is interned. Searching that may be slow.
+    #[inline]
+    pub(crate) fn as_list(self) -> Self {
+        if self.size_bits() == 0 { self } else { self.twin() }
+    }
+
+    #[inline]
+    pub(super) fn twin(self) -> Self {
+        self.label().map_or(self, |label| Self(C::new(label.twin, 0), PhantomData))
+    }
+
+    /// The chunks of a set that is interned or in place, by their blocks.
+    #[inline]
+    pub(crate) fn in_order(&self) -> &[C] {
+        debug_assert!(!self.is_private());
+        let list = self.as_list();
+        match list.slots() {
+            // SAFETY: the list lasts as long as this set does.
+            Some(slots) => unsafe { std::slice::from_raw_parts(slots, list.span().len()) },
+            None => &std::slice::from_ref(&self.0)[usize::from(self.0.is_empty())..],
+        }
     }
 
     #[inline]
@@ -99,6 +160,9 @@ impl<C: Chunk> Set<'_, C> {
     }
 
     pub fn count(&self) -> u64 {
+        if let Some(header) = self.header().filter(|_| self.is_interned()) {
+            return header.room.into();
+        }
         with_best_instructions(
             #[inline(always)]
             |_| count(self.span()),
@@ -115,9 +179,9 @@ impl<C: Chunk> Set<'_, C> {
     /// Starts to fetch what adding a set with this handle will write first.
     #[inline(always)]
     pub(crate) fn prefetch_for(self, handle: C) {
-        if let Some(slots) = self.slots() {
+        if let Some(slots) = self.slots().filter(|_| self.is_private()) {
             prefetch_to_write(slots.cast::<Header>().wrapping_sub(1));
-            let is_one_of_many = handle.low() & ON_HEAP == 0 && self.size_bits() > 3;
+            let is_one_of_many = (handle.low() & ON_HEAP == 0) & (self.size_bits() > 4);
             let next_line = (64 / size_of::<C>() - 1) * usize::from(self.size_bits() > 0);
             prefetch_to_write(slots.wrapping_add(if is_one_of_many { self.home(handle) } else { next_line }));
         }

@@ -20,7 +20,7 @@ use super::order::{GROUP_GRAIN, Order, Turn};
 use super::stretches::Stretches;
 use crate::buffer::Buffer;
 use crate::net::exchange::{Exchange, Failure};
-use crate::set::{Chunk, Heap, OwnedSet, Scratch, Set, count};
+use crate::set::{Chunk, Heap, Interning, OwnedSet, Scratch, Set, count};
 use crate::with_chunk;
 use crate::word::Width;
 
@@ -82,7 +82,7 @@ pub enum Outlook {
     /// So many groups are ready.
     Ready(usize),
     /// There is more, but this is a good time to let another table have its turn.
-    SweepEnded,
+    Yielding,
     /// There is more, which must wait for other ranks.
     Early,
     AtRest,
@@ -191,11 +191,11 @@ impl Agenda {
         record < self.first_unfired()
     }
 
-    #[inline]
-    pub fn prefetch(&self, record: u32) {
-        if self.has_fired(record) {
-            prefetch_to_write(self.address(record));
-        }
+    /// Starts to fetch the groups of those records that have fired.
+    #[inline(always)]
+    pub fn prefetch<C>(&self, records: impl Iterator<Item = u32>) {
+        let (groups, unfired) = (self.groups.start().cast::<Group<C>>(), self.first_unfired());
+        records.for_each(|record| prefetch_to_write(groups.wrapping_add(record.min(unfired) as usize)));
     }
 
     pub fn is_ordered(&self) -> bool {
@@ -248,6 +248,30 @@ impl Agenda {
             heap.retire(std::mem::replace(delta, OwnedSet::mark()));
         } else {
             delta.extend(news, queue.scratch.get(), heap);
+        }
+    }
+
+    /// As `feed`, and the delta stays interned while it can.
+    ///
+    /// # Safety
+    /// As for [`Self::feed`], and the news are in place or interned in this table.
+    #[inline(always)]
+    pub unsafe fn feed_interned<C: Chunk>(
+        &self,
+        record: u32,
+        whole: Set<C>,
+        news: Set<C>,
+        (interning, queue, effect): (&mut Interning, &mut Queue, &mut Effect),
+    ) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let Group { delta, level, .. } = self.group::<C>(record);
+            if delta.is_empty() {
+                self.wake(record, level, news.span().len(), queue, effect);
+                *delta = OwnedSet::of_interned(news.handle());
+            } else if !delta.is_mark() && (delta.view().is_private() || interning.add(delta, news, false).is_none()) {
+                self.feed(record, whole, news.in_order(), (interning.heap, queue, effect));
+            }
         }
     }
 
@@ -381,7 +405,7 @@ impl Agenda {
     /// A sweep has met the groups that were idle while the others were traced. One missing edge can cost many sweeps.
     fn learn_after_sweep(&mut self, records: u32, queues: &mut impl Queues) {
         let firings = self.firings();
-        let has_paid = |order: &Order| firings - order.last_learning >= (u64::from(records) / 4).max(firings / 8);
+        let has_paid = |order: &Order| firings - order.last_learning >= (u64::from(records) / 4).max(firings / 3);
         if self.order.as_ref().is_some_and(|order| !order.is_traced.is_empty() && has_paid(order)) {
             self.learn(records, queues);
         }
@@ -489,7 +513,11 @@ impl Agenda {
     #[inline]
     fn release(&mut self, records: u32, widest: usize, queues: &mut impl Queues) -> Outlook {
         self.collect(queues);
+        let firings = self.firings();
         let (order, mut released) = (self.order.as_mut().expect("only an order postpones groups"), 0);
+        if self.horizon.is_none() && order.takes_break(firings, records) {
+            return Outlook::Yielding;
+        }
         let last = Turn { level: self.horizon.as_ref().map_or(u32::MAX, |horizon| horizon.last_level), ..order.now };
         while let Some(turn) = self.later.next_turn().filter(|&turn| turn <= last && released < order.width()) {
             (order.now, order.last_level) = (if released == 0 { turn } else { order.now }, turn.level);
@@ -506,7 +534,7 @@ impl Agenda {
         } else if released == 0 {
             (order.now, order.last_level) = (Turn { sweep: order.now.sweep + 1, level: 0 }, 0);
             self.learn_after_sweep(records, queues);
-            return Outlook::SweepEnded;
+            return Outlook::Yielding;
         }
         order.earn(released, widest);
         *self.ready.get_mut() = released;

@@ -4,8 +4,13 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::set::{Chunk, ON_HEAP, Scratch, Set, compact};
+use slog_probing::with_best_instructions;
+
+use crate::set::{Chunk, ON_HEAP, Scratch, Set, compact, compact_into, count};
 use crate::word::Word;
+
+/// So many are copied and counted with no loop.
+const FEW_SLOTS: usize = 16;
 
 /// Some of one record's facts.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -121,6 +126,13 @@ impl Batch {
 
     #[inline(never)]
     fn push_copy<C: Chunk>(&mut self, record: u32, set: Set<C>, portion: Portion) -> u32 {
+        if set.is_interned() && set.as_list().span().len() <= portion.chunks {
+            self.push_borrowed(record, set.as_list());
+            return set.count() as u32;
+        }
+        if set.span().len() <= FEW_SLOTS.min(portion.chunks) {
+            return self.push_few(record, set.span());
+        }
         let compacted = self.scratch.get();
         compact(set.span(), compacted);
         // With its few gaps left in, a bitmap lines up with others for a union by vectors.
@@ -134,6 +146,23 @@ impl Batch {
             self.chunks += 1 + piece.len();
         }
         set.count() as u32
+    }
+
+    /// As `push_copy`, in one pass.
+    #[inline]
+    fn push_few<C: Chunk>(&mut self, record: u32, slots: &[C]) -> u32 {
+        let (start, mut list) = (self.lists.len(), [C::default(); FEW_SLOTS]);
+        let length = compact_into(slots, &mut list);
+        self.unlinked.push(self.entries.len());
+        self.entries.push(Entry { payload: start as u64, record, high: 0 });
+        self.lists.push(length as u64);
+        self.lists.extend_from_slice(bytemuck::cast_slice(&list));
+        self.lists.truncate(start + 1 + length * C::WIDTH.limbs());
+        self.chunks += 1 + length;
+        with_best_instructions(
+            #[inline(always)]
+            |_| count(&list),
+        ) as u32
     }
 
     /// Turns offsets into handles, now that the lists will move no more. Says whether there are any entries.

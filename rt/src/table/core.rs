@@ -17,7 +17,7 @@ use super::shard::ShardCell;
 use super::sorted::SortedRecords;
 use super::target::Tally;
 use super::writer::{AT_ONCE, Full, Keep, Lookup, Writer};
-use crate::set::{Chunk, NarrowChunk, OwnedSet, Set, WideChunk};
+use crate::set::{Chunk, Credit, Interner, NarrowChunk, OwnedSet, Set, WideChunk};
 use crate::with_chunk;
 use crate::word::{Limb, Row, Width, Word};
 
@@ -31,6 +31,8 @@ const SPLIT_GRAIN: usize = 1 << 13;
 /// That would only slow the short merges of most tables.
 const HEAVY_GRAIN: usize = 6 << 10;
 const FINER: usize = 8;
+/// A table interns its sets once it has so many more facts than groups.
+const LEAST_INTERNED: usize = 1 << 10;
 /// How many groups are taken together, so that they wait for memory together.
 pub(super) const TAKEN_AT_ONCE: usize = 32;
 
@@ -44,6 +46,7 @@ pub struct Table {
     pub(super) shards: Vec<ShardCell>,
     /// The shards that have outgrown sets to free.
     touched: u64,
+    pub(super) interner: Option<Box<Interner>>,
     pub(super) agenda: Option<Box<Agenda>>,
     /// Its next agenda is to take all its facts to have fired.
     pub(super) is_agenda_suspended: bool,
@@ -82,13 +85,16 @@ impl Table {
 /// Reading.
 impl Table {
     pub fn new(shape: Shape, pool: Pool) -> Self {
+        let mut shard = ShardCell::default();
+        shard.get_mut().interning.credit = Credit::first(&pool);
         Self {
             records: Records::new(shape),
             split: 0,
             split_buckets: Vec::new(),
             facts: 0,
-            shards: vec![ShardCell::default()],
+            shards: vec![shard],
             touched: 0,
+            interner: None,
             agenda: None,
             is_agenda_suspended: false,
             keep: None,
@@ -135,7 +141,8 @@ impl Table {
     }
 
     pub fn bytes(&self) -> usize {
-        self.records.bytes() + self.sorted.bytes() + self.shards.iter().map(|shard| shard.lock().bytes()).sum::<usize>()
+        let sets: usize = self.shards.iter().map(|shard| shard.lock().bytes()).sum();
+        self.records.bytes() + self.sorted.bytes() + sets + self.interner.as_ref().map_or(0, |it| it.bytes())
     }
 
     #[inline]
@@ -337,13 +344,14 @@ impl Table {
         assert!(!self.shape().has_identities);
         self.complete_index();
         let (records, agenda, old_records) = (&self.records, self.agenda.as_deref(), self.old_records);
-        let bounds = self.bounds.as_ref();
+        let (bounds, interner) = (self.bounds.as_ref(), self.interner.as_deref());
         let (shard_count, keep, has_frontier) = (self.shards.len(), self.keep, self.pace.is_some());
         let (count, limit, is_link) = (records.count() as usize, records.limit() as usize, self.linked > 0);
         let room = (limit - count + limit / 16) * each / shard_count + AT_ONCE;
         self.shards.chunks_mut(each).enumerate().map(move |(at, shards)| Writer {
             records,
             agenda,
+            interner,
             keep,
             bounds,
             is_link,
@@ -363,10 +371,22 @@ impl Table {
         self.records.fault_ahead(&self.pool);
         (self.facts, self.touched) = (self.facts + tally.facts, self.touched | tally.touched);
         self.replaced += tally.replaced;
+        if let Some(interner) = &mut self.interner {
+            interner.absorb(tally.filled, self.records.shape().width);
+        } else if self.is_worth_interning() {
+            self.interner = Some(Box::default());
+        }
         if let Some(agenda) = &mut self.agenda {
             agenda.absorb(tally.effect);
             agenda.fault_ahead(self.records.count());
         }
+    }
+
+    /// The sets of a link all differ, and an equivalence has its own way to share them.
+    #[inline]
+    fn is_worth_interning(&self) -> bool {
+        let least = self.pool.grain(LEAST_INTERNED) + self.record_count() as usize;
+        self.facts >= least as u64 && self.linked == 0 && !self.is_equivalence
     }
 
     /// Repeats `work` with a writer for all the shards, until the table is large enough for it.

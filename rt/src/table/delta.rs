@@ -104,6 +104,12 @@ impl Table {
         }
     }
 
+    /// Frees what it needs only while it grows.
+    pub fn rest(&mut self) {
+        self.end_agenda();
+        self.interner = None;
+    }
+
     /// Makes all the present facts old.
     pub fn age(&mut self) {
         self.old_records = self.record_count();
@@ -188,7 +194,6 @@ impl Table {
         };
         let room = |batch: &Batch| batch.room(portion).min(TAKEN_AT_ONCE);
         while let records @ [_, ..] = agenda.sorted.take(thread, room(batch)) {
-            records.iter().for_each(|&record| self.prefetch_group(agenda, record));
             with_chunk!(self.shape().width, |C| self.take_sorted::<C>(agenda, records, portion, batch));
         }
         while room(batch) > 0 {
@@ -211,9 +216,9 @@ impl Table {
     }
 
     #[inline]
-    fn prefetch_group(&self, agenda: &Agenda, record: u32) {
-        agenda.prefetch(record);
-        self.records.any_finder().prefetch_record(record);
+    fn prefetch_due<C>(&self, agenda: &Agenda, records: impl Iterator<Item = u32>) {
+        let finder = self.records.any_finder();
+        agenda.prefetch::<C>(records.inspect(|&record| finder.prefetch_record(record)));
     }
 
     /// Passes over the values that have been replaced while they waited.
@@ -234,6 +239,7 @@ impl Table {
 
     #[inline]
     fn take_sorted<C: Chunk>(&self, agenda: &Agenda, records: &[u32], portion: Portion, batch: &mut Batch) {
+        self.prefetch_due::<C>(agenda, records.iter().copied());
         records.iter().for_each(|&record| self.set::<C>(record).prefetch());
         for &record in records {
             // SAFETY: this thread took the record from the cursor.
@@ -268,7 +274,7 @@ impl Table {
         // SAFETY: the records are in the queue of a shard that this thread has locked. Each borrow ends before the next.
         let group = |record| unsafe { agenda.group::<C>(record) };
         if count > 1 {
-            shard.queue.ready.range(..count).for_each(|&record| self.prefetch_group(agenda, record));
+            self.prefetch_due::<C>(agenda, shard.queue.ready.range(..count).copied());
             for &record in shard.queue.ready.range(..count) {
                 let delta = &group(record).delta;
                 if delta.is_mark() { self.set::<C>(record).prefetch() } else { delta.view().prefetch() }

@@ -115,8 +115,10 @@ impl Feeding {
         Self { groups, parts }
     }
 
+    /// Of the groups that feed any.
     fn postorder(&self) -> Vec<u32> {
-        let (mut is_seen, mut finished) = (vec![false; self.groups as usize], Vec::with_capacity(self.groups as usize));
+        let mut is_seen = Vec::from_iter((0..self.groups).map(|group| self.targets(group).is_empty()));
+        let mut finished = Vec::with_capacity(self.groups as usize);
         let mut see = |group: u32| !std::mem::replace(&mut is_seen[group as usize], true);
         let mut stack = Vec::new();
         for root in 0..self.groups {

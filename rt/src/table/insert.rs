@@ -1,7 +1,7 @@
 //! What a kernel writes for each fact, or set of facts, that it derives: a few limbs, then the group's key, and then for
 //! wide words the high limb of the set's handle.
 
-use crate::set::{Chunk, ON_HEAP, Set};
+use crate::set::{Chunk, Set};
 use crate::word::{Limb, Width};
 
 /// The low half of the handle of a set, in two limbs.
@@ -26,42 +26,49 @@ pub(crate) fn facts<C: Chunk>(insert: &[Limb]) -> C {
     C::new(u64::from(insert[FACTS]) | u64::from(insert[FACTS + 1]) << 32, high)
 }
 
-/// The set that an insert adds. `lists` is added to its address.
+/// The set that an insert adds. `lists` is added to its address, unless it is interned.
 ///
 /// # Safety
 /// That set is alive for as long as the result is used.
 #[inline(always)]
 pub(crate) unsafe fn set<'a, C: Chunk>(insert: &[Limb], lists: u64) -> Set<'a, C> {
-    let handle: C = facts(insert);
-    // SAFETY: the caller's promise.
-    unsafe { Set::from_handle(if handle.low() & ON_HEAP == 0 { handle } else { C::new(handle.low() + lists, 0) }) }
+    // SAFETY: the caller's promise, and a handle that is still an offset is not followed.
+    unsafe {
+        let set = Set::<C>::from_handle(facts(insert));
+        if set.is_private() { Set::from_handle(C::new(set.handle().low() + lists, 0)) } else { set }
+    }
 }
 
-/// Evaluates `work` with a table's type of chunk and the limbs in its keys, which for the usual shapes are a constant
-/// that loops can be unrolled for.
+/// Evaluates `work` with the limbs in a table's keys, which for the usual shapes are a constant that loops can be unrolled for.
+macro_rules! with_limbs {
+    ($shape:expr, $chunk:ty, |$limbs:ident| $work:expr) => {{
+        const WORD: usize = <$chunk as $crate::set::Chunk>::WIDTH.limbs();
+        match $shape.key_limbs / WORD {
+            1 => {
+                let $limbs = WORD;
+                $work
+            }
+            2 => {
+                let $limbs = 2 * WORD;
+                $work
+            }
+            3 => {
+                let $limbs = 3 * WORD;
+                $work
+            }
+            words => {
+                let $limbs = words * WORD;
+                $work
+            }
+        }
+    }};
+}
+pub(crate) use with_limbs;
+
+/// The same, with the table's type of chunk.
 macro_rules! with_shape {
     ($shape:expr, |$chunk:ident, $limbs:ident| $work:expr) => {
-        $crate::with_chunk!($shape.width, |$chunk| {
-            const WORD: usize = <$chunk as $crate::set::Chunk>::WIDTH.limbs();
-            match $shape.key_limbs / WORD {
-                1 => {
-                    let $limbs = WORD;
-                    $work
-                }
-                2 => {
-                    let $limbs = 2 * WORD;
-                    $work
-                }
-                3 => {
-                    let $limbs = 3 * WORD;
-                    $work
-                }
-                words => {
-                    let $limbs = words * WORD;
-                    $work
-                }
-            }
-        })
+        $crate::with_chunk!($shape.width, |$chunk| $crate::table::insert::with_limbs!($shape, $chunk, |$limbs| $work))
     };
 }
 pub(crate) use with_shape;

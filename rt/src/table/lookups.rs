@@ -1,6 +1,8 @@
 //! Looks many keys up together. A lookup follows a slot to a record to a set, and each pass here takes one of those links for
 //! all the keys, so that they wait for memory together.
 
+use slog_probing::with_best_instructions;
+
 use super::core::Table;
 use super::hash::Hash;
 use super::insert::with_shape;
@@ -19,23 +21,29 @@ impl Table {
     #[inline]
     pub fn sieve<'k, T: Copy>(&self, items: &[T], keys: impl FnOnce() -> &'k [Limb], kept: &mut Vec<T>) -> bool {
         const MARKS: usize = u64::BITS as usize;
-        with_shape!(self.shape(), |C, limbs| {
-            let (records, sizes) = (&self.records, [self.record_count(), self.records.limit()]);
-            let Some(filter) = records.filter.get(sizes, |record| &records.key(record)[..limbs], items.len()) else {
-                return false;
-            };
-            kept.clear();
-            for (items, keys) in items.chunks(MARKS).zip(keys().chunks(MARKS * limbs)) {
-                let mut marks =
-                    keys.chunks_exact(limbs).rfold(0, |marks, key| 2 * marks + u64::from(filter.may_have(key)));
-                kept.extend((0..marks.count_ones()).map(|_| {
-                    let item = items[marks.trailing_zeros() as usize];
-                    marks &= marks - 1;
-                    item
-                }));
-            }
-        });
-        true
+        with_best_instructions(
+            #[inline(always)]
+            |_| {
+                with_shape!(self.shape(), |C, limbs| {
+                    let (records, sizes) = (&self.records, [self.record_count(), self.records.limit()]);
+                    let Some(filter) = records.filter.get(sizes, |record| &records.key(record)[..limbs], items.len())
+                    else {
+                        return false;
+                    };
+                    kept.clear();
+                    for (items, keys) in items.chunks(MARKS).zip(keys().chunks(MARKS * limbs)) {
+                        let mut marks =
+                            keys.chunks_exact(limbs).rfold(0, |marks, key| 2 * marks + u64::from(filter.may_have(key)));
+                        kept.extend((0..marks.count_ones()).map(|_| {
+                            let item = items[marks.trailing_zeros() as usize];
+                            marks &= marks - 1;
+                            item
+                        }));
+                    }
+                    true
+                })
+            },
+        )
     }
 
     /// Merges the sets of some keys, which lie end to end. Returns how many slots those have.
@@ -46,6 +54,10 @@ impl Table {
             for keys in keys.chunks(AT_ONCE * limbs) {
                 let mut sets = self.sets_of::<C>(keys, limbs);
                 for &mut set in sets.items() {
+                    if merging.is_repeat(set) {
+                        slots += 1;
+                        continue;
+                    }
                     match set.is_on_heap() {
                         true => set.span().iter().for_each(|&chunk| merging.add(chunk)),
                         false => merging.add(set.handle()),

@@ -19,6 +19,9 @@ const CREDIT_PER_REPEAT: usize = 2;
 const CHUNKS_PER_CREDIT: usize = 4;
 /// More sweeps than this suggest that edges have been missed.
 const SWEEPS_TOLERATED: u32 = 4;
+/// If all groups fire in it. With more, the other tables would fire too few at a time.
+const BREAKS_PER_SWEEP: u64 = 32;
+const FEWEST_BETWEEN_BREAKS: u64 = 1 << 10;
 /// How many groups are worth having another thread find their levels.
 const LEVEL_GRAIN: usize = 1 << 11;
 /// And how many are, for a pass that only looks at each.
@@ -60,6 +63,8 @@ pub struct Order {
     pub now: Turn,
     pub last_level: u32,
     credit: usize,
+    /// How many firings there will have been when other tables next get a turn.
+    next_break: u64,
 }
 
 impl Order {
@@ -85,6 +90,17 @@ impl Order {
     /// How many groups should fire together, at the least.
     pub fn width(&self) -> usize {
         1 + self.credit / CREDIT_PER_GROUP
+    }
+
+    /// Whether other tables should get a turn, after so many firings in all. What they derive may then reach groups that are
+    /// still to fire in this sweep, and would otherwise have to fire again.
+    #[inline]
+    pub fn takes_break(&mut self, firings: u64, groups: u32) -> bool {
+        let is_due = firings >= self.next_break;
+        if is_due {
+            self.next_break = firings + (u64::from(groups) / BREAKS_PER_SWEEP).max(FEWEST_BETWEEN_BREAKS);
+        }
+        is_due
     }
 
     /// Whether all the groups should be traced again.

@@ -8,11 +8,12 @@ use slog_threads::Pool;
 use super::agenda::{Queue, Queues};
 use super::classes::Classes;
 use super::frontier::Frontier;
-use crate::set::{Heap, Scratch, WideChunk};
+use crate::set::{Heap, Scratch, WideChunk, Workspace};
 
 #[derive(Default)]
 pub struct Shard {
     pub heap: Heap,
+    pub interning: Workspace,
     pub queue: Queue,
     pub frontier: Frontier,
     /// For an equivalence, which has only this shard.
@@ -60,6 +61,7 @@ impl Shard {
     pub fn split(self, count: usize, shard_of: impl Fn(u32) -> usize, pool: &Pool) -> Vec<ShardCell> {
         let mut parts: Vec<Self> =
             self.heap.split(count, pool).into_iter().map(|heap| Self { heap, ..Self::default() }).collect();
+        parts.iter_mut().for_each(|part| part.interning.credit = self.interning.credit.share(count));
         let Queue { ready, later, traced, .. } = self.queue;
         ready.into_iter().for_each(|record| parts[shard_of(record)].queue.ready.push_back(record));
         later.into_iter().for_each(|waiting| parts[shard_of(waiting.1)].queue.later.push(waiting));

@@ -10,11 +10,11 @@ use slog_probing::{Avx2, prefetch_to_write, with_best_instructions};
 use super::agenda::Agenda;
 use super::bounds::Bounds;
 use super::hash::Hash;
-use super::insert::{self, ACCOUNT, KEY, SOURCE, with_shape};
+use super::insert::{self, ACCOUNT, KEY, SOURCE, with_limbs, with_shape};
 use super::records::Records;
 use super::shard::{Shard, ShardCell};
-use super::target::{Tally, Target};
-use crate::set::{Chunk, ON_HEAP, OwnedSet, Set};
+use super::target::{LastList, Tally, Target};
+use crate::set::{Chunk, Interner, ON_HEAP, OwnedSet, Set};
 use crate::with_chunk;
 use crate::word::Limb;
 
@@ -41,6 +41,28 @@ pub struct Lookup {
     /// Where the caller has the key.
     pub at: u32,
     pub record: u32,
+}
+
+/// As an insert has them.
+#[derive(Clone, Copy)]
+struct Cause {
+    source: u32,
+    account: u32,
+}
+
+impl Cause {
+    #[inline(always)]
+    fn of(insert: &[Limb]) -> Self {
+        Self { source: insert[SOURCE], account: insert[ACCOUNT] }
+    }
+}
+
+/// Consecutive inserts that differ only in their facts.
+#[derive(Clone, Copy)]
+struct Run<'s, C> {
+    first: Set<'s, C>,
+    others: u32,
+    cause: Cause,
 }
 
 /// Up to [`AT_ONCE`] items, at no cost for those that are not there.
@@ -73,6 +95,7 @@ impl<T: Copy> Few<T> {
 pub struct Writer<'a> {
     pub records: &'a Records,
     pub agenda: Option<&'a Agenda>,
+    pub interner: Option<&'a Interner>,
     pub keep: Option<Keep>,
     pub bounds: Option<&'a Bounds>,
     pub is_link: bool,
@@ -151,7 +174,6 @@ impl Writer<'_> {
     /// Those sets are alive, and none is the table's own unless this writer has every shard.
     pub unsafe fn insert(&mut self, inserts: &mut &[Limb], lists: u64, accounts: &mut [u64]) -> Result<(), Full> {
         let shape = self.records.shape();
-        let stride = insert::stride(shape.key_limbs, shape.width);
         while !inserts.is_empty() {
             if self.records.limit() <= MOST_IN_CACHE {
                 *inserts = &inserts[with_best_instructions(
@@ -159,18 +181,28 @@ impl Writer<'_> {
                     |_| with_shape!(shape, |C, limbs| self.insert_easy::<C>(inserts, limbs, accounts)),
                 )..];
             }
-            let mut runs = Few::new();
-            let end = with_shape!(shape, |C, limbs| {
+            *inserts = &inserts[with_chunk!(shape.width, |C| {
+                let (mut lookups, mut runs) = (Few::new(), Few::new());
                 // SAFETY: the caller's promise.
-                unsafe { self.locate_runs::<C>(inserts, limbs, lists, &mut runs) }
-            })?;
-            let (some, rest) = inserts.split_at(end);
-            // SAFETY: the caller's promise.
-            with_chunk!(shape.width, |C| with_best_instructions(
-                #[inline(always)]
-                |avx2| unsafe { self.add_runs::<C>(runs.items(), (some, stride, lists), accounts, avx2) }
-            ));
-            *inserts = rest;
+                unsafe {
+                    let end = with_best_instructions(
+                        #[inline(always)]
+                        |_| {
+                            with_limbs!(shape, C, |limbs| self.locate_runs::<C>(
+                                (inserts, lists),
+                                limbs,
+                                &mut lookups,
+                                &mut runs
+                            ))
+                        },
+                    )?;
+                    with_best_instructions(
+                        #[inline(always)]
+                        |avx2| self.add_runs(lookups.items(), runs.items(), (inserts, lists), accounts, avx2),
+                    );
+                    end
+                }
+            })..];
         }
         Ok(())
     }
@@ -186,16 +218,16 @@ impl Writer<'_> {
             let (0, Ok(record)) = (chunk.low() & ON_HEAP, finder.search(key, hash)) else { return at * stride };
             let lookup = Lookup { hash, at: 0, record };
             self.target(&lookup).add_chunk(chunk);
-            self.account(insert, &lookup, before, accounts);
+            self.account(Cause::of(insert), &lookup, before, accounts);
         }
         inserts.len()
     }
 
     /// Follows an insert, before which the tally was at `before`.
     #[inline(always)]
-    fn account(&mut self, insert: &[Limb], lookup: &Lookup, before: u64, accounts: &mut [u64]) {
-        accounts[insert[ACCOUNT] as usize] += self.tally.facts - before;
-        let (source, shards) = (insert[SOURCE], self.shard_count);
+    fn account(&mut self, Cause { source, account }: Cause, lookup: &Lookup, before: u64, accounts: &mut [u64]) {
+        accounts[account as usize] += self.tally.facts - before;
+        let shards = self.shard_count;
         if source != insert::NO_SOURCE
             && let Some(agenda) = self.agenda.filter(|agenda| agenda.traces(source))
         {
@@ -203,60 +235,64 @@ impl Writer<'_> {
         }
     }
 
-    /// Consecutive inserts that differ only in their facts are one *run*. Locates the first few, and returns where they end.
+    /// Locates the first few runs, and returns where they end.
     #[inline(always)]
-    unsafe fn locate_runs<C: Chunk>(
+    unsafe fn locate_runs<'s, C: Chunk>(
         &mut self,
-        inserts: &[Limb],
+        (inserts, lists): (&[Limb], u64),
         limbs: usize,
-        lists: u64,
-        runs: &mut Few<Lookup>,
+        lookups: &mut Few<Lookup>,
+        runs: &mut Few<Run<'s, C>>,
     ) -> Result<usize, Full> {
         let (stride, finder) = (insert::stride(limbs, C::WIDTH), self.records.finder(limbs));
         let (mut end, mut last) = (0, None::<&[Limb]>);
         for insert in inserts[..inserts.len().min(u32::MAX as usize / 2)].chunks_exact(stride) {
             let group = &insert[SOURCE..KEY + limbs];
-            if last.replace(group).is_none_or(|last| last.iter().zip(group).fold(0, |any, (a, b)| any | (a ^ b)) != 0) {
-                if runs.len == AT_ONCE {
-                    break;
-                }
-                let hash = Hash::of(&insert[KEY..][..limbs]);
-                finder.prefetch_slots(hash);
+            if last.replace(group).is_some_and(|last| last.iter().zip(group).fold(0, |any, (a, b)| any | (a ^ b)) == 0)
+            {
+                runs.items().last_mut().into_iter().for_each(|run| run.others += 1);
+            } else if runs.len == AT_ONCE {
+                break;
+            } else {
                 // SAFETY: the caller's promise.
-                unsafe { insert::set::<C>(insert, lists) }.prefetch();
-                runs.push(Lookup { hash, at: (end + KEY) as u32, record: 0 });
+                let (hash, first) = (Hash::of(&insert[KEY..][..limbs]), unsafe { insert::set(insert, lists) });
+                finder.prefetch_slots(hash);
+                first.prefetch();
+                lookups.push(Lookup { hash, at: (end + KEY) as u32, record: 0 });
+                runs.push(Run { first, others: 0, cause: Cause::of(insert) });
             }
             end += stride;
         }
-        self.locate(runs.items(), inserts, limbs).map(|()| end)
+        self.locate(lookups.items(), inserts, limbs).map(|()| end)
     }
 
-    /// The runs have been located, and are those of all the inserts.
+    /// The runs have been located among the inserts.
     #[inline(always)]
     unsafe fn add_runs<C: Chunk>(
         &mut self,
-        runs: &[Lookup],
-        (mut inserts, stride, lists): (&[Limb], usize, u64),
+        lookups: &[Lookup],
+        runs: &[Run<C>],
+        (inserts, lists): (&[Limb], u64),
         accounts: &mut [u64],
         avx2: Option<Avx2>,
     ) {
-        // SAFETY: the caller's promise.
-        let facts = |insert: &[Limb]| unsafe { insert::set::<C>(insert, lists) };
-        for run in runs {
-            let set = self.set::<C>(run);
+        for (lookup, run) in lookups.iter().zip(runs) {
             // SAFETY: the record has been located, and this writer is given only the keys of its own shards.
-            unsafe { (*set).view() }.prefetch_for(insert::facts(&inserts[run.at as usize - KEY..][..stride]));
-            self.agenda.inspect(|agenda| agenda.prefetch(run.record));
+            unsafe { (*self.set::<C>(lookup)).view() }.prefetch_for(run.first.handle());
         }
-        for (number, run) in runs.iter().enumerate() {
-            let length = runs.get(number + 1).map_or(inserts.len(), |next| (next.at - run.at) as usize);
-            let (own, before) = (inserts.split_off(..length).expect("runs lie end to end"), self.tally.facts);
-            if length == stride {
-                self.target(run).add_set(facts(own), avx2);
+        self.agenda.inspect(|agenda| agenda.prefetch::<C>(lookups.iter().map(|lookup| lookup.record)));
+        let mut last = LastList::default();
+        for (lookup, run) in lookups.iter().zip(runs) {
+            let before = self.tally.facts;
+            if run.others == 0 {
+                self.target(lookup).add_set(run.first, &mut last, avx2);
             } else {
-                self.add_long_run(run, own.chunks_exact(stride).map(facts));
+                let stride = insert::stride(self.records.shape().key_limbs, C::WIDTH);
+                let own = inserts[lookup.at as usize - KEY..].chunks_exact(stride).take(1 + run.others as usize);
+                // SAFETY: the caller's promise.
+                self.add_long_run(lookup, own.map(|insert| unsafe { insert::set::<C>(insert, lists) }));
             }
-            self.account(own, run, before, accounts);
+            self.account(run.cause, lookup, before, accounts);
         }
     }
 
@@ -289,12 +325,20 @@ impl Writer<'_> {
     #[inline(always)]
     pub fn target<C: Chunk>(&mut self, lookup: &Lookup) -> Target<'_, C> {
         let (set, number) = (self.set(lookup), lookup.hash.shard(self.shard_count));
-        let Self { shards, tally, agenda, old_records, first_shard, .. } = self;
+        let Self { shards, tally, agenda, interner, old_records, first_shard, .. } = self;
         let shard = shards[number - *first_shard].get_mut();
         tally.touched |= 1 << number;
         // SAFETY: this writer holds the record's shard.
         let set = unsafe { &mut *set };
-        Target { record: lookup.record, set, shard, tally, agenda: *agenda, old_records: *old_records }
+        Target {
+            record: lookup.record,
+            set,
+            shard,
+            tally,
+            agenda: *agenda,
+            interner: *interner,
+            old_records: *old_records,
+        }
     }
 
     /// Some of the chunks may be empty. A link is given each record once.
