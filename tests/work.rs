@@ -40,6 +40,18 @@ fn an_inequality_keeps_a_set_whole() {
 }
 
 #[test]
+fn groups_with_the_same_set_store_it_once() {
+    // The 3,000 nodes that lead to node 0 each reach its 500 successors, no two of which share a chunk.
+    let edges = || (1..=3000).map(|node| [node, 0]).chain((1..=500).map(|at| [0, 5000 + 40 * at]));
+    let rules = "[(edge x y) (edge y z) --> (two x z)] [(two x z) (edge x _) (< x {+ x 1}) --> (any z)]";
+    for mode in [ALONE, Mode::Threads(3, "{}")] {
+        let run = count(mode, rules, edges());
+        assert_eq!(run.sizes, "any/1\t500\nedge/2\t3500\ntwo/2\t1500000\n");
+        assert!(run.total("ranks", "table_bytes") < 3000 * 500 * 8 / 8, "{}", run.stats);
+    }
+}
+
+#[test]
 fn scattered_components_cost_no_more_than_compact_ones() {
     let rules = "[(edge a b) --> (same a b) (same b a)] [(same a b) (same b c) --> (same a c)]";
     let [compact, scattered] = [|class, member| 64 * class + member, |class, member| class + 40 * member].map(|node| {

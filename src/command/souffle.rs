@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use slog_engine::{Page, Settings};
+use slog_formats::partial::PartialFile;
 use slog_frontend::Compiled;
 use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::term::Signature;
@@ -46,6 +47,7 @@ pub fn write_outputs(engine: &mut Engine, analysis: &Analysis, folder: Option<&P
     let folder = folder.or(analysis.folders[1].as_deref()).unwrap_or(Path::new(""));
     let program = engine.draft.compiled.program.numbers();
     let ports = Vec::from_iter(analysis.ports.iter().map(|port| (port, program[&analysis.signature(port)])));
+    let mut files = Vec::new();
     for (port, rel) in ports {
         match port.direction {
             Direction::In => {}
@@ -53,15 +55,23 @@ pub fn write_outputs(engine: &mut Engine, analysis: &Analysis, folder: Option<&P
                 print(format_args!("{}\t{}\n", analysis.signature(port).name, engine.cluster.count(rel)))?
             }
             Direction::Out if folder == Path::new("-") => {
-                write(engine, analysis, &port.to_terminal(), Page::all(rel), folder)?
+                write(engine, analysis, &port.to_terminal(), Page::all(rel), folder)?;
             }
-            Direction::Out => write(engine, analysis, port, Page::all(rel), folder)?,
+            Direction::Out => files.extend(write(engine, analysis, port, Page::all(rel), folder)?),
         }
     }
+    // Once, since it reads the whole folder.
+    PartialFile::clear_abandoned(&files);
     Ok(())
 }
 
-fn write(engine: &mut Engine, analysis: &Analysis, port: &Port, page: Page, folder: &Path) -> Result<(), Stop> {
+fn write(
+    engine: &mut Engine,
+    analysis: &Analysis,
+    port: &Port,
+    page: Page,
+    folder: &Path,
+) -> Result<Option<PartialFile>, Stop> {
     let mut sink = port.create(&analysis.schema, folder);
     if sink.is_ok() && engine.cluster.count(page.rel) > 0 {
         let rendered = engine.cluster.render(

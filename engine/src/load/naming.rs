@@ -157,6 +157,7 @@ impl<'a> Naming<'a> {
             return unnamed.iter().for_each(|&value| _ = self.word(values, input, value));
         }
         let (terms, mut texts, mut integers) = (self.inputs[input].0, Vec::new(), Vec::new());
+        unnamed.iter().for_each(|&value| terms.prefetch_parts(value));
         unnamed.iter().for_each(|&value| match terms.get(value) {
             Term::Str(text) => texts.push(text),
             Term::Int(n) => integers.push(n),

@@ -76,9 +76,10 @@ pub struct Watch<'a> {
 impl<'a> Watch<'a> {
     /// `planning` is how long it is expected to take.
     pub fn new(database: &Database, variants: &Variants, tuning: &'a Tuning, planning: Duration) -> Self {
-        let ranks = database.store.values.ranks as u64;
+        let ranks = database.store.values.ranks;
         let watched = variants.written.iter().filter(|rel| ranks > 1 || variants.read.binary_search(rel).is_ok());
-        let share = |rel: RelId| database.primary(rel).facts().max(database.facts(rel) / ranks);
+        let holders = |rel: RelId| database.catalog.primary(rel).holders(ranks).len() as u64;
+        let share = |rel: RelId| database.primary(rel).facts().max(database.facts(rel) / holders(rel));
         Self {
             tuning,
             limits: watched.map(|&rel| (rel, (GROWTH * share(rel)).max(tuning.replan))).collect(),

@@ -8,14 +8,13 @@ use slog_threads::Pool;
 
 use super::arena::Arena;
 use super::chunk::{Chunk, Scratch, compact, normalise};
+use super::container::{Container, PACKED_SLOTS};
 use super::union::{Union, count, put};
 use super::view::{
     ADDRESS, DENSE, Header, INTERNED, Label, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, SPLITS_SHIFT, Set, WALL,
 };
 use crate::word::Word;
 
-/// The sizes of packed sets. With the header, the wall and what the arena adds, each fills a power of two.
-const PACKED_SLOTS: [usize; 3] = [2, 6, 13];
 const SPLITS: u64 = 3 << SPLITS_SHIFT;
 
 /// A set that lies in a record, which is aligned only to a word. Zero is the empty set. Its holder keeps it with the
@@ -221,38 +220,6 @@ impl<C: Chunk> OwnedSet<C> {
     }
 }
 
-#[derive(Clone, Copy)]
-enum Container {
-    /// With so many slots.
-    Packed(usize),
-    /// With 2 to the power of this many home slots.
-    Hashed(u32),
-    /// As `Hashed`, and its stride.
-    Bitmap(u32, u32),
-}
-
-impl Container {
-    /// For a set on the heap.
-    fn of<C: Chunk>(set: Set<C>, header: &Header) -> Self {
-        match set.size_bits() {
-            0 => Self::Packed((header.span + header.room) as usize),
-            bits if set.is_bitmap() => Self::Bitmap(bits, set.scheme()),
-            bits => Self::Hashed(bits),
-        }
-    }
-
-    /// With the header and the wall.
-    #[inline]
-    fn words<C>(self) -> usize {
-        let slots = match self {
-            Self::Packed(slots) => slots,
-            Self::Hashed(bits) => (1 << bits) + 2 * bits as usize - 4,
-            Self::Bitmap(bits, _) => 1 << bits,
-        };
-        1 + (slots + 1) * size_of::<C>() / 8
-    }
-}
-
 /// Allocates sets. One that is outgrown stays readable until [`Heap::reclaim`], as a kernel may still be iterating it.
 #[derive(Default)]
 pub struct Heap {
@@ -345,19 +312,11 @@ impl Heap {
 
     /// A set of chunks whose blocks differ, in the container that suits them, with so many words before its header.
     fn build<C: Chunk>(&mut self, lead: usize, chunks: &[C]) -> OwnedSet<C> {
-        let (low, high) =
-            chunks.iter().fold((u64::MAX, 0), |(low, high), it| (low.min(it.block()), high.max(it.block())));
-        let mut stride_bits = self.stride_bits;
-        let mut hashed_bits = (chunks.len() * 3 / 2 + 1).next_power_of_two().ilog2().max(4);
+        let mut container = Container::for_chunks(chunks, self.stride_bits);
         loop {
-            let dense_bits = ((high >> stride_bits) - (low >> stride_bits) + 1).next_power_of_two().ilog2().max(3);
-            let container = match PACKED_SLOTS.iter().find(|&&slots| chunks.len() <= slots) {
-                _ if dense_bits <= hashed_bits + 1 => Container::Bitmap(dense_bits, stride_bits),
-                Some(&slots) => Container::Packed(slots),
-                None => Container::Hashed(hashed_bits),
-            };
             let mut set = self.allocate_after(lead, container);
-            match container {
+            let words = container.words::<C>();
+            container = match container {
                 Container::Packed(_) => {
                     set.push_packed(chunks);
                     return set;
@@ -367,10 +326,10 @@ impl Heap {
                     return set;
                 }
                 _ if chunks.iter().all(|&chunk| set.try_add(chunk).is_some()) => return set,
-                Container::Hashed(_) => hashed_bits += 1,
-                Container::Bitmap(..) => stride_bits = 0,
-            }
-            self.retired.push(((set.0.low() & ADDRESS) - 8 * (1 + lead as u64), lead + container.words::<C>()));
+                Container::Hashed(bits) => Container::Hashed(bits + 1),
+                Container::Bitmap(..) => Container::for_chunks(chunks, 0),
+            };
+            self.retired.push(((set.0.low() & ADDRESS) - 8 * (1 + lead as u64), lead + words));
         }
     }
 

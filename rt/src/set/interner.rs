@@ -2,8 +2,7 @@
 //! never changes, and groups hold its handle. Adding one to another is then a lookup of the two handles, which gives the
 //! handles of their union and of what was new.
 //!
-//! Where sets all differ, each addition would copy one. So a shard has a [`Credit`], which only repeats earn. Without
-//! any, a group gets a set of its own, and keeps that.
+//! Where its shard has no [`Credit`] for that, a group gets a *private* set, and keeps it.
 //!
 //! Threads fill the same two hash tables, and each slot is written once. A race or a full table costs only a repeat of
 //! some work, since nothing needs equal sets to have one handle.
@@ -14,9 +13,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use rustc_hash::FxBuildHasher;
-use slog_threads::Pool;
 
 use super::chunk::{Chunk, Scratch, compact, merge, normalise};
+use super::credit::Credit;
 use super::heap::{Heap, OwnedSet};
 use super::union::count;
 use super::view::{ADDRESS, INTERNED, Set};
@@ -25,48 +24,8 @@ use crate::word::Width;
 
 const FEWEST_SLOTS: usize = 1 << 8;
 /// Few enough unions to stay in cache. They are all forgotten when half the slots are taken.
-const MOST_UNIONS: usize = 1 << 13;
+const MOST_UNIONS: usize = 1 << 12;
 const PROBES: usize = 8;
-
-/// Times, in chunks read: to make a set, to work out a union, and to look a list up, each beside reading the chunks.
-const SET_PRICE: i64 = 64;
-const UNION_PRICE: i64 = 16;
-const LOOKUP_PRICE: i64 = 2;
-/// What a repeat saves, with all that a private set would cost later: of adding one chunk, and of adding more.
-const SAVINGS: [i64; 2] = [8, 24];
-/// What a refusal earns of either kind of credit, since a table's sets may come to repeat.
-const TRICKLE: i64 = 3;
-/// A table starts with so many thousands of each, for its first sets, which seldom do.
-const FIRST_CREDIT: usize = 128;
-
-/// What interning may still waste in one shard.
-#[derive(Clone, Copy, Default)]
-pub struct Credit {
-    time: i64,
-    /// In bytes. Interned sets are never freed, so they may take only what the groups' own chunks would have.
-    room: i64,
-}
-
-impl Credit {
-    pub fn first(pool: &Pool) -> Self {
-        let first = 1000 * pool.grain(FIRST_CREDIT) as i64;
-        Self { time: first, room: first }
-    }
-
-    pub fn share(self, parts: usize) -> Self {
-        Self { time: self.time / parts as i64, room: self.room / parts as i64 }
-    }
-
-    /// Whether a set of so many bytes may be made.
-    #[inline]
-    fn allows(&mut self, bytes: usize) -> bool {
-        let allows = self.time > 0 && self.room > bytes as i64;
-        if !allows {
-            (self.time, self.room) = (self.time + TRICKLE, self.room + TRICKLE);
-        }
-        allows
-    }
-}
 
 /// How many slots some thread has filled.
 #[derive(Clone, Copy, Default)]
@@ -260,9 +219,7 @@ impl Interning<'_> {
         }
         let before = self.heap.bytes;
         let content = self.heap.freeze(chunks) | fingerprint;
-        let credit = &mut self.workspace.credit;
-        credit.room -= (self.heap.bytes - before) as i64;
-        credit.time -= SET_PRICE + 2 * chunks.len() as i64;
+        self.workspace.credit.pay_for_set(chunks.len(), self.heap.bytes - before);
         free.inspect(|slot| _ = slot.compare_exchange(0, content, Release, Relaxed));
         self.filled.sets += 1;
         // SAFETY: it is fit for a slot.
@@ -281,7 +238,7 @@ impl Interning<'_> {
         let least = (1..given.len()).find(|&at| given[at].block() < given[at - 1].block());
         given.rotate_left(least.unwrap_or(0));
         normalise(&mut given);
-        self.workspace.credit.time -= LOOKUP_PRICE + chunks.len() as i64;
+        self.workspace.credit.pay_for_lookup(chunks.len());
         let handle = self.intern(&given);
         *self.workspace.given.get() = given;
         // SAFETY: interned sets last as long as their table.
@@ -297,12 +254,12 @@ impl Interning<'_> {
         }
         let union = match self.interner.recall([set.view().handle(), other.name()], wants_news) {
             Ok(union) => {
-                self.workspace.credit.time += SAVINGS[usize::from(other.is_on_heap())] + other.span().len() as i64;
+                self.workspace.credit.earn_time(other.span().len());
                 union
             }
             Err(free) => self.work_out([set.view(), other], wants_news, free)?,
         };
-        self.workspace.credit.room += i64::from(union.growth) * size_of::<C>() as i64;
+        self.workspace.credit.earn_room(union.growth as usize * size_of::<C>());
         // SAFETY: it is interned in this table, or in place.
         *set = unsafe { OwnedSet::of_interned(union.whole) };
         Some(union)
@@ -321,7 +278,7 @@ impl Interning<'_> {
         let Workspace { whole, news, .. } = &mut *self.workspace;
         let (mut whole, mut news) = (std::mem::take(whole.get()), std::mem::take(news.get()));
         merge(own.in_order(), other.in_order(), &mut whole, &mut news);
-        self.workspace.credit.time -= UNION_PRICE + whole.len() as i64;
+        self.workspace.credit.pay_for_union(whole.len());
         let union = Union {
             whole: if news.is_empty() { own.handle() } else { self.intern(&whole) },
             news: if wants_news { self.intern(&news) } else { C::default() },
@@ -340,6 +297,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use proptest::prelude::*;
+    use slog_threads::Pool;
 
     use super::super::chunk::{NarrowChunk, WideChunk};
     use super::*;

@@ -4,7 +4,6 @@
 //! Records that have never fired are wholly new, and are just those past a cursor. They go first. Any other group keeps a
 //! copy of what is new in it, and waits in the [`Queue`] of its shard.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -14,13 +13,14 @@ use slog_threads::Pool;
 
 use super::batch::take;
 use super::calendar::Calendar;
-use super::feeding::{Edge, Trace};
+use super::feeding::Edge;
 use super::horizon::{Horizon, Position, Standing, Wish};
 use super::order::{GROUP_GRAIN, Order, Turn};
+use super::queue::{Effect, Queue, Queues};
 use super::stretches::Stretches;
 use crate::buffer::Buffer;
 use crate::net::exchange::{Exchange, Failure};
-use crate::set::{Chunk, Heap, Interning, OwnedSet, Scratch, Set, count};
+use crate::set::{Chunk, Heap, Interning, OwnedSet, Set, count};
 use crate::with_chunk;
 use crate::word::Width;
 
@@ -46,34 +46,6 @@ pub struct Group<C> {
 #[inline]
 fn group_limbs(width: Width) -> usize {
     with_chunk!(width, |C| size_of::<Group<C>>() / 4)
-}
-
-/// The groups of one shard that have a delta.
-#[derive(Default)]
-pub struct Queue {
-    pub ready: VecDeque<u32>,
-    /// Those that must wait for their turn, and that the agenda has yet to collect.
-    pub later: Vec<(Turn, u32)>,
-    pub traced: Trace,
-    scratch: Scratch,
-}
-
-/// What feeding groups has done to the agenda.
-#[derive(Clone, Copy, Default)]
-pub struct Effect {
-    readied: usize,
-    postponed: usize,
-    credit: usize,
-}
-
-impl Effect {
-    pub fn and(self, other: Self) -> Self {
-        Self {
-            readied: self.readied + other.readied,
-            postponed: self.postponed + other.postponed,
-            credit: self.credit + other.credit,
-        }
-    }
 }
 
 /// What a table has to fire.
@@ -539,15 +511,5 @@ impl Agenda {
         order.earn(released, widest);
         *self.ready.get_mut() = released;
         Outlook::Ready(released)
-    }
-}
-
-/// The queues of all a table's shards.
-pub trait Queues {
-    fn all(&mut self) -> impl Iterator<Item = &mut Queue>;
-    fn of(&mut self, shard: u32) -> &mut Queue;
-
-    fn take_traced(&mut self) -> Vec<Vec<Edge>> {
-        self.all().flat_map(|queue| std::mem::take(&mut queue.traced).into_blocks()).collect()
     }
 }

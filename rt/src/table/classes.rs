@@ -4,9 +4,10 @@
 //! Telling each member of every union would be quadratic, so a class notes what has joined it, and its members fire that once
 //! the table is otherwise at rest.
 
-use super::agenda::{Agenda, Effect};
+use super::agenda::Agenda;
 use super::hash::Hash;
 use super::insert::{self, ACCOUNT, KEY};
+use super::queue::Effect;
 use super::records::Records;
 use super::shard::Shard;
 use super::writer::{Full, Lookup, Writer};

@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
-use super::agenda::{Agenda, Effect, LEAST_FIRED_NOTED, Outlook};
+use super::agenda::{Agenda, LEAST_FIRED_NOTED, Outlook};
 use super::batch::{Batch, Portion};
 use super::classes::tell_members;
 use super::core::{TAKEN_AT_ONCE, Table};
 use super::frontier::{Change, Frontier, Pace};
 use super::hash::Hash;
+use super::queue::Effect;
 use super::shard::{Shard, ShardCell};
 use super::writer::{Few, Keep};
 use crate::buffer::append;

@@ -30,6 +30,7 @@ mod lockstep;
 mod lookups;
 mod nested;
 mod order;
+mod queue;
 mod records;
 mod retired;
 mod runs;

@@ -5,9 +5,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use crossbeam_utils::CachePadded;
 use slog_threads::Pool;
 
-use super::agenda::{Queue, Queues};
 use super::classes::Classes;
 use super::frontier::Frontier;
+use super::queue::{Queue, Queues};
 use crate::set::{Heap, Scratch, WideChunk, Workspace};
 
 #[derive(Default)]

@@ -2,7 +2,8 @@
 
 use slog_probing::Avx2;
 
-use super::agenda::{Agenda, Effect};
+use super::agenda::Agenda;
+use super::queue::Effect;
 use super::shard::Shard;
 use crate::set::{Chunk, Filled, Interner, Interning, OwnedSet, Set, count, push_merged};
 

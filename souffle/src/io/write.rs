@@ -197,20 +197,18 @@ impl Sink<'_> {
         self.put(&piece.bytes)
     }
 
-    pub fn finish(mut self) -> Outcome {
+    /// Returns the file that it has delivered, if any.
+    pub fn finish(mut self) -> Outcome<Option<PartialFile>> {
         match (self.port.medium, &self.port.file) {
             (Medium::Json, _) => self.put_text("]\n".into())?,
             (_, None) => self.put_text(RULE.into())?,
             _ => {}
         }
         match self.target {
-            Target::File(partial, _) => {
-                partial.deliver()?;
-                PartialFile::clear_abandoned([&partial]);
-            }
+            Target::File(partial, _) => return Ok(Some(partial.deliver().map(|()| partial)?)),
             Target::Database(table) => table.commit()?,
             Target::Terminal | Target::Stream(_) => {}
         }
-        Ok(())
+        Ok(None)
     }
 }
