@@ -37,6 +37,14 @@ impl Trace {
         self.last.push(edge);
     }
 
+    /// Takes over a block of another trace.
+    pub fn adopt(&mut self, block: Vec<Edge>) {
+        match block.len() {
+            EDGES_PER_BLOCK => self.full.push(block),
+            _ => block.into_iter().for_each(|edge| self.push(edge)),
+        }
+    }
+
     pub fn into_blocks(self) -> impl Iterator<Item = Vec<Edge>> {
         self.full.into_iter().chain([self.last])
     }

@@ -65,7 +65,7 @@ impl Shard {
         let Queue { ready, later, traced, .. } = self.queue;
         ready.into_iter().for_each(|record| parts[shard_of(record)].queue.ready.push_back(record));
         later.into_iter().for_each(|waiting| parts[shard_of(waiting.1)].queue.later.push(waiting));
-        traced.into_blocks().flatten().for_each(|edge| parts[shard_of(edge[1])].queue.traced.push(edge));
+        traced.into_blocks().enumerate().for_each(|(at, block)| parts[at % count].queue.traced.adopt(block));
         self.journal.into_iter().for_each(|line| parts[shard_of(line.0)].journal.push(line));
         let mut changes = vec![Vec::new(); count];
         self.frontier.into_changes().for_each(|change| changes[shard_of(change.record())].push(change));
