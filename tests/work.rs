@@ -319,6 +319,9 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
             3429,
         ),
         ("[(edge x _) --> (name {number->string x})] [(name a) (name b) (string<? a b) --> (found a 0)]", 2999),
+        ("[(edge x _) (edge y _) (edge z _) (=/= x y) (=/= y z) (=/= x z) --> (found x 0)]", 3000),
+        ("[(edge x _) --> (a x)] [(a x) (a y) (a z) (=/= x y) (=/= y z) (=/= x z) --> (b x)] [(b x) --> (found x 0)]", 3000),
+        ("[(edge x _) (edge y _) (edge z _) (< x y) (=/= y z) (=/= x z) --> (found x 0)]", 2999),
         ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
     ];
     let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";

@@ -10,6 +10,8 @@ use crate::intrinsic::Primitive;
 
 /// How many matches a generator is taken to have.
 const GENERATED: f64 = 30.0;
+/// A loop over so many costs more than another set saves by staying in chunks.
+const MANY_WITNESSES: f64 = 32.0;
 
 impl Pipeline<'_> {
     /// `at` is its position in the body.
@@ -64,10 +66,13 @@ impl Pipeline<'_> {
         }
     }
 
-    /// Where a test is the last to read a set, that set's loop goes innermost, so that it can stop at its first match.
+    /// Where a test is the last to read a set, or the set is large and no head wants it, its loop goes innermost, so that it can
+    /// stop at its first match.
     fn loop_over_needed_first(&mut self, args: &[Arg]) {
         let sets = args.iter().filter(|arg| self.candidates(arg).is_some());
-        let (needed, spent): (Vec<&Arg>, _) = sets.partition(|arg| arg.var().is_some_and(|var| self.is_needed(var)));
+        let is_small = |arg: &Arg| self.candidates(arg).is_some_and(|set| set.size < MANY_WITNESSES);
+        let is_needed = |arg: &&Arg| arg.var().is_some_and(|var| self.is_in_head(var) || self.is_needed(var) && is_small(arg));
+        let (needed, spent): (Vec<&Arg>, _) = sets.partition(is_needed);
         if let [spent] = spent[..] {
             // A source's set comes in pieces, and the other loops would run again for each.
             let is_source = self

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::catalog::{Deal, Index, Link};
 use super::ir::{Class, Operand, Reg, Source, Step};
 use super::planner::Planner;
-use crate::core::{Arg, Rule, Var};
+use crate::core::{Arg, Atom, Rule, Var};
 use crate::flow::float_vars;
 use crate::term::Value;
 
@@ -85,6 +85,8 @@ pub struct Pipeline<'a> {
     pub source_rows: f64,
     /// How often the last loop over chunks starts.
     pub rows_before_chunks: f64,
+    /// How many rows there were when the heads came to have all their values. The steps after that end at their first match.
+    pub rows_when_decided: f64,
     pub cost: f64,
     /// For each of its first steps: how often it will run, and the cost of those before.
     pub outlay: Vec<(f64, f64)>,
@@ -119,6 +121,7 @@ impl<'a> Pipeline<'a> {
             rows: 1.0,
             source_rows: 1.0,
             rows_before_chunks: 1.0,
+            rows_when_decided: f64::INFINITY,
             cost: 0.0,
             outlay: Vec::new(),
             reg_count: 0,
@@ -127,6 +130,11 @@ impl<'a> Pipeline<'a> {
 
     /// Makes a waiting literal the next to be joined.
     pub fn take(&mut self, at: usize) {
+        let heads = || self.rule.heads.iter().flat_map(Atom::field_vars);
+        let is_open = self.rows_when_decided == f64::INFINITY && !self.planner.is_distributed;
+        if is_open && self.source.is_some() && heads().all(|var| self.is_scalar(&Arg::Var(var))) {
+            self.rows_when_decided = self.rows;
+        }
         self.waiting.retain(|&other| other != at);
         self.joined.push(at);
     }
@@ -140,7 +148,8 @@ impl<'a> Pipeline<'a> {
     pub fn push(&mut self, step: Step, price: f64) {
         self.outlay.resize(self.steps.len(), (0.0, self.cost));
         self.outlay.push((self.rows, self.cost));
-        self.cost += self.rows * price;
+        // The first match may come at once, or never.
+        self.cost += (self.rows * self.rows.min(self.rows_when_decided)).sqrt() * price;
         self.steps.push(step.into());
     }
 
@@ -167,8 +176,11 @@ impl<'a> Pipeline<'a> {
 
     /// Whether a literal still to be joined, or a head, has this variable.
     pub fn is_needed(&self, var: Var) -> bool {
-        self.waiting.iter().any(|&at| self.rule.body[at].has(var))
-            || self.rule.heads.iter().any(|head| head.field_vars().any(|other| other == var))
+        self.waiting.iter().any(|&at| self.rule.body[at].has(var)) || self.is_in_head(var)
+    }
+
+    pub fn is_in_head(&self, var: Var) -> bool {
+        self.rule.heads.iter().any(|head| head.field_vars().any(|other| other == var))
     }
 
     /// Loops over the chunks of a variable that is a set.

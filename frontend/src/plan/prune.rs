@@ -16,8 +16,7 @@ fn only_matches(step: &Step, may_wait: bool) -> bool {
         Step::Compute { .. } | Step::Unpack { .. } | Step::Pack { .. } | Step::Between { .. } if may_wait => false,
         Step::Compute { overflow, .. } => *overflow == OnOverflow::Skip,
         Step::Unless(steps) => steps.iter().all(|step| only_matches(step, may_wait)),
-        Step::Share(_)
-        | Step::Route { .. }
+        Step::Route { .. }
         | Step::Call { .. }
         | Step::Gather { .. }
         | Step::Intern { .. }
@@ -43,7 +42,8 @@ pub fn stop_at_first_match(steps: &mut Vec<Step>, may_wait: bool) {
             steps[start..end].iter().flat_map(Step::writes).all(|reg| !needed.contains(&reg))
         };
         if let Some(end) = (start + 1..=start + longest).find(is_closed) {
-            let inner = steps.drain(start..end).collect();
+            // One match is all the work, so there is nothing left to share.
+            let inner = steps.drain(start..end).filter(|step| !matches!(step, Step::Share(_))).collect();
             steps.insert(start, Step::Exists(inner));
         }
         start += 1;
