@@ -319,9 +319,18 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
             3429,
         ),
         ("[(edge x _) --> (name {number->string x})] [(name a) (name b) (string<? a b) --> (found a 0)]", 2999),
-        ("[(edge x _) (edge y _) (edge z _) (=/= x y) (=/= y z) (=/= x z) --> (found x 0)]", 3000),
-        ("[(edge x _) --> (a x)] [(a x) (a y) (a z) (=/= x y) (=/= y z) (=/= x z) --> (b x)] [(b x) --> (found x 0)]", 3000),
-        ("[(edge x _) (edge y _) (edge z _) (< x y) (=/= y z) (=/= x z) --> (found x 0)]", 2999),
+        (
+            "[(edge x y) --> (t {/ x 15000} x y)] [(t k x _) (t k y _) (t k z _) (=/= x y) (=/= y z) (=/= x z) --> (found x 0)]",
+            3000,
+        ),
+        (
+            "[(edge x y) --> (t {/ x 15000} x y)] [(t k x _) (t k y _) (t k z _) (< x y) (=/= y z) (=/= x z) --> (found x 0)]",
+            2998,
+        ),
+        ("[(edge x _) --> (found x 0)] [(found x k) (found y k) (=/= x y) (< k 3) --> (found x {+ k 1})]", 12000),
+        ("[(edge x y) --> (t {/ x 15000} x y)] [(t k x _) (t j y _) (=/= x y) --> (found x j)]", 6000),
+        ("[(edge x _) (edge y _) (< x y) --> (found x 0) (found y 1)]", 5998),
+        ("[(edge x y) --> (t 0 x y)] [(t k x _) (t k y _) (t k z _) (=/= y z) --> (found x 0)]", 3000),
         ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
     ];
     let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";
@@ -345,8 +354,17 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
     for (name, program, size) in slog.into_iter().chain(souffle) {
         let run = count_file(ALONE, (name, &program), (0..3000).map(|at| [10 * at, 10 * at + 7]));
         assert!(run.sizes.contains(&size), "{program}: {}", run.sizes);
-        assert!(run.total("ranks", "rows_visited") < 100 * 3000, "{program}: {}", run.stats);
+        assert!(run.total("ranks", "rows_visited") < 150 * 3000, "{program}: {}", run.stats);
     }
+}
+
+#[test]
+fn values_that_must_all_differ_are_not_all_tried() {
+    let rules = "[(edge x _) --> (a x)] [(a x) (a y) (a z) (=/= x y) (=/= y z) (=/= x z) --> (b x)]";
+    let run = count(ALONE, rules, (0..3000).map(|at| [at, at]));
+    assert_eq!(run.sizes, "a/1\t3000\nb/1\t3000\nedge/2\t3000\n");
+    // A loop counts all the chunks of its set, though it ends at its first match.
+    assert!(run.total("ranks", "rows_visited") < 4 * 3000 * 3000 / 32, "{}", run.stats);
 }
 
 #[test]

@@ -170,14 +170,17 @@ impl Database {
         let old = self.replace_table(index.ir());
         let is_mirror = index.vector.is_none() && index.home == Home::Root && self.store.values.rank > 0;
         self.store.table_mut(TableId(index.table)).is_mirror = is_mirror;
-        let join = self.program.relation(index.rel).join.filter(|_| index.table == self.primary_id(index.rel).0);
-        self.store.table_mut(TableId(index.table)).keep = join.map(|join| match join {
-            Join::Min | Join::First => Keep::Least,
-            Join::Max | Join::Last => Keep::Greatest,
-            Join::Overwrite => Keep::Latest,
-        });
-        if self.program.relation(index.rel).is_equivalence && index.table == self.primary_id(index.rel).0 {
-            self.store.table_mut(TableId(index.table)).make_equivalence();
+        if index.table == self.primary_id(index.rel).0 {
+            let (relation, table) = (self.program.relation(index.rel), self.store.table_mut(TableId(index.table)));
+            table.witnesses = relation.witnesses;
+            table.keep = relation.join.map(|join| match join {
+                Join::Min | Join::First => Keep::Least,
+                Join::Max | Join::Last => Keep::Greatest,
+                Join::Overwrite => Keep::Latest,
+            });
+            if relation.is_equivalence {
+                table.make_equivalence();
+            }
         }
         if let Home::Hashed { split: true, .. } = index.home {
             self.store.table_mut(TableId(index.table)).set_split_buckets(old.split_buckets().into());

@@ -161,6 +161,10 @@ impl Rule {
         self.body.iter().filter_map(Literal::matched)
     }
 
+    pub fn has_in_head(&self, var: Var) -> bool {
+        self.heads.iter().flat_map(Atom::vars).any(|own| own == var)
+    }
+
     pub fn calls(&self) -> impl Iterator<Item = &Call> {
         self.body.iter().filter_map(|literal| if let Literal::Call(call) = literal { Some(call) } else { None })
     }
@@ -289,6 +293,8 @@ pub struct Relation {
     pub join: Option<Join>,
     /// Its table keeps it symmetric and transitive, in place of the rules that said so.
     pub is_equivalence: bool,
+    /// Any so many values of its last column are as good as all, for the same values of the others.
+    pub witnesses: Option<usize>,
     /// For each column, whether it may hold a float.
     pub floats: Vec<bool>,
 }
@@ -296,7 +302,21 @@ pub struct Relation {
 impl Relation {
     pub fn new(signature: Signature) -> Self {
         let floats = vec![false; signature.arity];
-        Self { signature, keyed: false, listed: false, members: None, join: None, is_equivalence: false, floats }
+        Self {
+            signature,
+            keyed: false,
+            listed: false,
+            members: None,
+            join: None,
+            is_equivalence: false,
+            witnesses: None,
+            floats,
+        }
+    }
+
+    /// Whether its table keeps only some values of its last column, which must then be its vector.
+    pub fn is_selective(&self) -> bool {
+        self.join.is_some() || self.witnesses.is_some()
     }
 
     /// Whether computed relations or lattices make facts of it that are not members.

@@ -54,6 +54,9 @@ impl fmt::Display for Program {
         for relation in self.relations.iter().filter(|relation| relation.is_equivalence) {
             writeln!(f, "; equivalence {}", relation.signature)?;
         }
+        for (relation, count) in self.relations.iter().filter_map(|relation| Some((relation, relation.witnesses?))) {
+            writeln!(f, "; {count} witnesses in {}", relation.signature)?;
+        }
         for (number, stratum) in self.strata.iter().enumerate() {
             writeln!(f, "; stratum {}", number + 1)?;
             for Aggregate { fold, source, group, result, .. } in &stratum.aggregates {

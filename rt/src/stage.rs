@@ -85,12 +85,14 @@ unsafe fn carry_out(
     lists: u64,
     accounts: &mut [u64],
 ) -> Result<(), Full> {
-    match (writer.keep, writer.has_classes()) {
-        (Some(keep), _) => offer(writer, (keep, values), inserts, accounts),
-        // SAFETY: the caller's promise.
-        (None, true) => unsafe { writer.unite_all(inserts, lists, accounts) },
-        // SAFETY: the caller's promise.
-        (None, false) => unsafe { writer.insert(inserts, lists, accounts) },
+    // SAFETY: the caller's promise, and no rule derives witnesses from themselves.
+    unsafe {
+        match (writer.keep, writer.witnesses) {
+            (Some(keep), _) => offer(writer, (keep, values), inserts, accounts),
+            (_, Some(enough)) => writer.insert_witnesses(enough, inserts, lists, accounts),
+            _ if writer.has_classes() => writer.unite_all(inserts, lists, accounts),
+            _ => writer.insert(inserts, lists, accounts),
+        }
     }
 }
 

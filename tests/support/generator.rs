@@ -178,7 +178,15 @@ impl<'a> Writer<'a> {
         let test = self.one_of(&["", "", "(=/= x z)"]);
         let laws =
             [format!(" [({own} x y) ({own} y z) {test} --> ({own} x z)]"), format!(" [({own} x y) --> ({own} y x)]")];
-        self.helpers = laws[..self.pick(16).saturating_sub(13)].concat();
+        let witnessed = [
+            format!(" [({own} k x) ({own} k y) (=/= x y) --> ({own} x k)]"),
+            format!(" [({own} k x) ({own} k y) ({own} j z) (=/= x y) (=/= x z) (=/= y z) --> ({own} x j)]"),
+            format!(" [({own} k x) ({own} k y) ({own} j y) (=/= j k) --> ({own} x x)]"),
+        ];
+        self.helpers = match self.pick(19) {
+            at @ 16.. => witnessed[at - 16].clone(),
+            count => laws[..count.saturating_sub(13)].concat(),
+        };
         let mut body = vec![self.atom()];
         (0..[0, 1, 1, 2, 1, 2, 3, 6][self.pick(8)]).for_each(|_| body.push(self.condition()));
         let heads: Vec<String> =

@@ -162,8 +162,9 @@ pub fn improvements(
     let (all_bytes, mut found) = (sizes.iter().skip(1).step_by(2).sum::<u64>(), Vec::new());
     for (&rel, &[facts, bytes]) in relations.iter().zip(sizes.as_chunks().0) {
         let (index, account) = (database.catalog.primary(rel), &mut database.accounts[rel.index()]);
-        let Relation { keyed, join, is_equivalence, .. } = database.program.relation(rel);
-        let is_free = !keyed && join.is_none() && !is_equivalence && !account.layout.stays_local && index.columns > 1;
+        let relation @ Relation { keyed, is_equivalence, .. } = database.program.relation(rel);
+        let is_free =
+            !keyed && !relation.is_selective() && !is_equivalence && !account.layout.stays_local && index.columns > 1;
         let has_grown =
             facts >= (LEAST_FACTS * tuning.replan).max(account.weighed_at + account.weighed_at / GROWTH_SHARE);
         let is_burden = bytes >= SPARSE_BYTES * facts && LEAST_SHARE * bytes >= all_bytes;

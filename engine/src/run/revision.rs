@@ -108,7 +108,8 @@ impl<'a> Revision<'a> {
                 .ids()
                 .zip(pairs())
                 .filter(|(_, (old, new))| {
-                    (old.keyed, old.join, old.is_equivalence) != (new.keyed, new.join, new.is_equivalence)
+                    (old.keyed, old.join, old.is_equivalence, old.witnesses)
+                        != (new.keyed, new.join, new.is_equivalence, new.witnesses)
                 })
                 .map(|(rel, _)| rel),
         );

@@ -71,7 +71,9 @@ impl Pipeline<'_> {
     fn loop_over_needed_first(&mut self, args: &[Arg]) {
         let sets = args.iter().filter(|arg| self.candidates(arg).is_some());
         let is_small = |arg: &Arg| self.candidates(arg).is_some_and(|set| set.size < MANY_WITNESSES);
-        let is_needed = |arg: &&Arg| arg.var().is_some_and(|var| self.is_in_head(var) || self.is_needed(var) && is_small(arg));
+        let is_needed = |arg: &&Arg| {
+            arg.var().is_some_and(|var| self.rule.has_in_head(var) || self.is_needed(var) && is_small(arg))
+        };
         let (needed, spent): (Vec<&Arg>, _) = sets.partition(is_needed);
         if let [spent] = spent[..] {
             // A source's set comes in pieces, and the other loops would run again for each.

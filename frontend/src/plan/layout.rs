@@ -79,7 +79,7 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
     program.rules().for_each(|rule| count_uses(rule, program, &mut uses));
     let choose = |(uses, relation): (&Vec<Uses>, &crate::core::Relation)| {
         let best = (0..uses.len()).max_by_key(|&at| (uses[at].kept, uses[at].copied - uses[at].joined));
-        let vector = best.filter(|_| relation.join.is_none()).unwrap_or(uses.len() - 1);
+        let vector = best.filter(|_| !relation.is_selective()).unwrap_or(uses.len() - 1);
         let joined = (0..uses.len()).filter(|&column| column != vector && uses[column].met > 0);
         // What is received tends to come as a set.
         let most_joined = joined.min_by_key(|&column| (-uses[column].met, uses[column].received));

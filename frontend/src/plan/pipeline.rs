@@ -132,7 +132,10 @@ impl<'a> Pipeline<'a> {
     pub fn take(&mut self, at: usize) {
         let heads = || self.rule.heads.iter().flat_map(Atom::field_vars);
         let is_open = self.rows_when_decided == f64::INFINITY && !self.planner.is_distributed;
-        if is_open && self.source.is_some() && heads().all(|var| self.is_scalar(&Arg::Var(var))) {
+        // Otherwise the same search would be made for many rows, and is better made first.
+        let is_searched_by = |var| self.waiting.iter().any(|&at| self.rule.body[at].has(var));
+        if is_open && self.source.is_some() && heads().all(|var| self.is_scalar(&Arg::Var(var)) && is_searched_by(var))
+        {
             self.rows_when_decided = self.rows;
         }
         self.waiting.retain(|&other| other != at);
@@ -176,11 +179,7 @@ impl<'a> Pipeline<'a> {
 
     /// Whether a literal still to be joined, or a head, has this variable.
     pub fn is_needed(&self, var: Var) -> bool {
-        self.waiting.iter().any(|&at| self.rule.body[at].has(var)) || self.is_in_head(var)
-    }
-
-    pub fn is_in_head(&self, var: Var) -> bool {
-        self.rule.heads.iter().any(|head| head.field_vars().any(|other| other == var))
+        self.waiting.iter().any(|&at| self.rule.body[at].has(var)) || self.rule.has_in_head(var)
     }
 
     /// Loops over the chunks of a variable that is a set.

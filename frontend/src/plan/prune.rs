@@ -16,11 +16,9 @@ fn only_matches(step: &Step, may_wait: bool) -> bool {
         Step::Compute { .. } | Step::Unpack { .. } | Step::Pack { .. } | Step::Between { .. } if may_wait => false,
         Step::Compute { overflow, .. } => *overflow == OnOverflow::Skip,
         Step::Unless(steps) => steps.iter().all(|step| only_matches(step, may_wait)),
-        Step::Route { .. }
-        | Step::Call { .. }
-        | Step::Gather { .. }
-        | Step::Intern { .. }
-        | Step::Insert { .. } => false,
+        Step::Route { .. } | Step::Call { .. } | Step::Gather { .. } | Step::Intern { .. } | Step::Insert { .. } => {
+            false
+        }
         _ => true,
     }
 }

@@ -51,7 +51,7 @@ fn guard(join: Join, var: Var, comparison: &Literal) -> Option<Literal> {
 
 /// A variable that the rest only compares with one value, so that its greatest or its least is as good as all.
 fn extreme(part: &Part, root: &Atom, shared: &[Var]) -> Option<(Var, Join)> {
-    let is_in_head = |var: Var| part.rule.heads.iter().flat_map(Atom::vars).any(|own| own == var);
+    let is_in_head = |var: Var| part.rule.has_in_head(var);
     let is_self_join = || part.outside().any(|(_, literal)| literal.matched().is_some_and(|atom| atom.rel == root.rel));
     shared.iter().copied().filter(|&var| !is_in_head(var)).find_map(|var| {
         let mut uses = part.outside().map(|(_, literal)| literal).filter(|it| it.has(var));
@@ -63,6 +63,30 @@ fn extreme(part: &Part, root: &Atom, shared: &[Var]) -> Option<(Var, Join)> {
         let may_multiply = is_self_join() || call.args[1 - at].var().is_some_and(is_in_head);
         may_multiply.then_some((var, joins[at]))
     })
+}
+
+/// A variable that the rest only wants to differ from some values, with how many of its own are sure to have one that does.
+/// A search for that would be made again for each new fact of a recursion, or for each value that the branch gives a head.
+fn witness(part: &Part, is_recursive: bool, shared: &[Var]) -> Option<(Var, usize)> {
+    let outside = || part.outside().map(|(_, literal)| literal);
+    let is_given =
+        |&var: &Var| part.rule.has_in_head(var) && !outside().any(|it| it.matched().is_some() && it.has(var));
+    let may_repeat = is_recursive || shared.iter().any(is_given);
+    shared.iter().rev().copied().filter(|&var| may_repeat && !part.rule.has_in_head(var)).find_map(|var| {
+        let is_inequality = |literal: &&Literal| {
+            matches!(literal, Literal::Call(Call { callee: Callee::Builtin(Builtin::Unequal), negated: None, .. }))
+        };
+        let uses = Vec::from_iter(outside().filter(|literal| literal.has(var)));
+        let meets_head = uses.iter().flat_map(|it| it.vars()).any(|other| part.rule.has_in_head(other));
+        (meets_head && uses.iter().all(is_inequality)).then_some((var, uses.len() + 1))
+    })
+}
+
+/// Which values of a variable are as good as all.
+#[derive(Clone, Copy)]
+enum Enough {
+    Extreme(Join),
+    Witnesses(usize),
 }
 
 /// Takes one branch out of a rule, if any is worth it.
@@ -79,12 +103,13 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
     };
     let tested = |&(at, root): &(usize, &Atom)| {
         let (part, shared) = branch(root, &|part| part.take(at))?;
-        let extreme = extreme(&part, root, &shared);
-        (extreme.is_some()
+        let few = || witness(&part, is_recursive(root), &shared).map(|(var, count)| (var, Enough::Witnesses(count)));
+        let enough = extreme(&part, root, &shared).map(|(var, join)| (var, Enough::Extreme(join))).or_else(few);
+        (enough.is_some()
             || is_witness(&part, at, &shared)
             || computes_key(&part, is_lifted)
             || nests_key(&part, root, &is_recursive))
-        .then_some((part, shared, extreme))
+        .then_some((part, shared, enough))
     };
     // Nothing else will do, so this one takes the calls that may overflow. It leaves out the atoms that may look it up.
     let computing = |&(at, root): &(usize, &Atom)| {
@@ -95,18 +120,23 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
     };
     let mut candidates = roots.iter().rev().filter(|(_, atom)| !is_lifted(atom));
     let has_results = || rule.body.iter().any(|literal| results(literal).next().is_some());
-    let (part, shared, extreme) =
+    let (part, shared, enough) =
         candidates.clone().find_map(tested).or_else(|| has_results().then(|| candidates.find_map(computing))?)?;
-    let last = extreme.map(|(var, _)| var);
+    let last = enough.map(|(var, _)| var);
     let mut split = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);
     let Split { helper, rest, .. } = &mut split;
-    if let Some((last, join)) = extreme {
-        let compared = rest.body.iter().rposition(|literal| literal.has(last)).expect("it is compared");
-        if let Some(guard) = guard(join, last, &rest.body[compared]) {
-            helper.body.push(guard);
-            helper.clauses.push(rest.clauses[compared]);
+    let relation = &mut schema.relations[helper.heads[0].rel.index()];
+    match enough {
+        Some((last, Enough::Extreme(join))) => {
+            let compared = rest.body.iter().rposition(|literal| literal.has(last)).expect("it is compared");
+            if let Some(guard) = guard(join, last, &rest.body[compared]) {
+                helper.body.push(guard);
+                helper.clauses.push(rest.clauses[compared]);
+            }
+            relation.join = Some(join);
         }
-        schema.relations[helper.heads[0].rel.index()].join = Some(join);
+        Some((_, Enough::Witnesses(count))) => relation.witnesses = Some(count),
+        None => {}
     }
     Some(split)
 }

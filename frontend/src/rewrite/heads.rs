@@ -13,7 +13,7 @@ struct Bundle {
     sources: BTreeSet<usize>,
 }
 
-/// A head with all that is nested in it. `owners` has, by variable, the only atom of the body with it.
+/// A head with all that is nested in it. `owners` has, by variable, the only atom of the body with it, whatever tests it.
 fn bundle(heads: &[Atom], outer: usize, owners: &[Option<usize>]) -> Bundle {
     let (mut bundle, mut vars) = (Bundle::default(), BTreeSet::<Var>::new());
     for (at, head) in heads[..=outer].iter().enumerate().rev() {
@@ -29,7 +29,7 @@ fn bundle(heads: &[Atom], outer: usize, owners: &[Option<usize>]) -> Bundle {
 /// The heads, in sets that need the same atoms or some of those.
 fn bundles(rule: &Rule) -> Vec<Bundle> {
     let (mut owners, mut uses) = (vec![None; rule.var_count as usize], vec![0; rule.var_count as usize]);
-    rule.body.iter().flat_map(|literal| literal.vars()).for_each(|var| uses[var.index()] += 1);
+    rule.atoms().flat_map(Atom::vars).for_each(|var| uses[var.index()] += 1);
     for (at, atom) in rule.roots() {
         atom.field_vars().filter(|var| uses[var.index()] == 1).for_each(|var| owners[var.index()] = Some(at));
     }

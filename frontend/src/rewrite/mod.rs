@@ -1,11 +1,12 @@
 //! Gives part of a body a relation of its own, where no order of joining could do the rule in linear time.
 //!
-//! Sizes are not known yet, so a rewrite must be safe on any data: a `branch` never makes more facts than one of its atoms
-//! has, nor the steps of a `closure` than the closure. Only a rule that is too `long` to plan is cut whatever that costs.
+//! Sizes are not known yet, so a rewrite must be safe on any data: a `branch` or a `guard` never makes more facts than one of its
+//! atoms has, nor the steps of a `closure` than the closure. Only a rule that is too `long` to plan is cut whatever that costs.
 
 mod body;
 mod branch;
 mod closure;
+mod guard;
 mod heads;
 mod keys;
 mod long;
@@ -39,7 +40,9 @@ pub fn rewrite(mut rules: Vec<Rule>, has_lattices: bool, schema: &mut Schema) ->
             rule = rest;
             rewritten.extend([helper].into_iter().chain(for_overflows));
         }
-        while let Some(Split { helper, rest, for_overflows }) = branch::lift(&rule, &is_recursive, schema) {
+        while let Some(Split { helper, rest, for_overflows }) =
+            branch::lift(&rule, &is_recursive, schema).or_else(|| guard::lift(&rule, schema))
+        {
             rule = rest;
             rewritten.extend(if has_lattices { Some(helper) } else { helpers.unless_known(helper, &mut rule, schema) });
             rewritten.extend(for_overflows);

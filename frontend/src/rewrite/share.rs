@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::body::{Part, Split};
-use crate::core::{Arg, Atom, Join, Literal, RelId, Rule, Var};
+use crate::core::{Arg, Atom, Join, Literal, RelId, Relation, Rule, Var};
 use crate::lower::Schema;
 
 /// From so many rules that scan the same columns of a relation and join nothing, it pays to project those first.
@@ -31,14 +31,14 @@ pub fn shape(mut body: Vec<Literal>, mut result: Vec<Arg>) -> Shape {
 
 /// The helper relations so far, by what they hold.
 #[derive(Default)]
-pub struct Helpers(FxHashMap<(Shape, Option<Join>), RelId>);
+pub struct Helpers(FxHashMap<(Shape, Option<Join>, Option<usize>), RelId>);
 
 impl Helpers {
     /// Returns the helper that has just been split off `rule`, unless the rule can read an earlier one in its place.
     pub fn unless_known(&mut self, helper: Rule, rule: &mut Rule, schema: &Schema) -> Option<Rule> {
         let Atom { rel, args, .. } = helper.heads[0].clone();
-        let known =
-            *self.0.entry((shape(helper.body.clone(), args), schema.relations[rel.index()].join)).or_insert(rel);
+        let Relation { join, witnesses, .. } = schema.relations[rel.index()];
+        let known = *self.0.entry((shape(helper.body.clone(), args), join, witnesses)).or_insert(rel);
         rule.body
             .iter_mut()
             .filter_map(Literal::atom_mut)

@@ -56,6 +56,8 @@ pub struct Table {
     pub(super) pace: Option<Pace>,
     pub(crate) bounds: Option<Bounds>,
     pub(super) is_equivalence: bool,
+    /// For a table of witnesses, how many a group needs.
+    pub witnesses: Option<usize>,
     /// Kernels may look its keys up, however it is filled.
     pub(super) is_searched: bool,
     /// The records that an earlier run has done with, but for what the shards' journals say has been added to them.
@@ -102,6 +104,7 @@ impl Table {
             pace: None,
             bounds: None,
             is_equivalence: false,
+            witnesses: None,
             is_searched: false,
             old_records: 0,
             linked: 0,
@@ -344,7 +347,7 @@ impl Table {
         assert!(!self.shape().has_identities);
         self.complete_index();
         let (records, agenda, old_records) = (&self.records, self.agenda.as_deref(), self.old_records);
-        let (bounds, interner) = (self.bounds.as_ref(), self.interner.as_deref());
+        let (bounds, interner, witnesses) = (self.bounds.as_ref(), self.interner.as_deref(), self.witnesses);
         let (shard_count, keep, has_frontier) = (self.shards.len(), self.keep, self.pace.is_some());
         let (count, limit, is_link) = (records.count() as usize, records.limit() as usize, self.linked > 0);
         let room = (limit - count + limit / 16) * each / shard_count + AT_ONCE;
@@ -353,6 +356,7 @@ impl Table {
             agenda,
             interner,
             keep,
+            witnesses,
             bounds,
             is_link,
             has_frontier,
@@ -436,7 +440,7 @@ impl Table {
         assert_eq!(width, Width::Narrow);
         let wide = Self::new(Shape::new(key_limbs, Width::Wide, has_identities), self.pool.clone());
         let mut narrow = std::mem::replace(self, wide);
-        self.keep = narrow.keep;
+        (self.keep, self.witnesses) = (narrow.keep, narrow.witnesses);
         if narrow.is_equivalence {
             self.make_equivalence();
         }

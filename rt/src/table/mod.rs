@@ -39,6 +39,7 @@ mod shard;
 mod sorted;
 mod stretches;
 mod target;
+mod witnesses;
 mod writer;
 
 pub use core::Table;

@@ -97,6 +97,7 @@ pub struct Writer<'a> {
     pub agenda: Option<&'a Agenda>,
     pub interner: Option<&'a Interner>,
     pub keep: Option<Keep>,
+    pub witnesses: Option<usize>,
     pub bounds: Option<&'a Bounds>,
     pub is_link: bool,
     pub has_frontier: bool,
