@@ -331,6 +331,8 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
         ("[(edge x y) --> (t {/ x 15000} x y)] [(t k x _) (t j y _) (=/= x y) --> (found x j)]", 6000),
         ("[(edge x _) (edge y _) (< x y) --> (found x 0) (found y 1)]", 5998),
         ("[(edge x y) --> (t 0 x y)] [(t k x _) (t k y _) (t k z _) (=/= y z) --> (found x 0)]", 3000),
+        ("(found 0 0) [(edge x _) (found _ _) --> (found x 1)] [(found x 0) (edge x _) --> (found {+ x 10} 0)]", 6001),
+        ("[(edge x _) --> (found x 0)] [(found x k) (found y k) (> {+ y 5} x) (< k 1) --> (found x {+ k 1})]", 6000),
         ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
     ];
     let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";

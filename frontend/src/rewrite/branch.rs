@@ -26,6 +26,22 @@ fn is_witness(part: &Part, root: usize, shared: &[Var]) -> bool {
     is_tested && others.any(|var| !shared.contains(&var) && part.uses[var.index()] > 1)
 }
 
+/// Whether it gives a head a value that no other atom has.
+fn gives_to_head(part: &Part, shared: &[Var]) -> bool {
+    let is_matched = |var| part.outside().any(|(_, literal)| literal.matched().is_some() && literal.has(var));
+    shared.iter().any(|&var| part.rule.has_in_head(var) && !is_matched(var))
+}
+
+/// Whether it only has to exist, with any value of some variable, for the rest to give a head values. In a recursion, those
+/// would be derived again for each new value.
+fn only_exists(part: &Part, shared: &[Var]) -> bool {
+    let vars =
+        |(_, literal): (usize, &Literal)| Vec::from_iter(literal.matched().into_iter().flat_map(Atom::field_vars));
+    part.inside().flat_map(vars).any(|var| part.uses[var.index()] == 1)
+        && part.outside().flat_map(vars).any(|var| !shared.contains(&var) && part.rule.has_in_head(var))
+        && !gives_to_head(part, shared)
+}
+
 /// For each side of a comparison, the join that keeps the value which is likeliest to pass.
 fn likeliest(builtin: Builtin) -> Option<[Join; 2]> {
     match builtin {
@@ -69,12 +85,11 @@ fn extreme(part: &Part, root: &Atom, shared: &[Var]) -> Option<(Var, Join)> {
 /// A search for that would be made again for each new fact of a recursion, or for each value that the branch gives a head.
 fn witness(part: &Part, is_recursive: bool, shared: &[Var]) -> Option<(Var, usize)> {
     let outside = || part.outside().map(|(_, literal)| literal);
-    let is_given =
-        |&var: &Var| part.rule.has_in_head(var) && !outside().any(|it| it.matched().is_some() && it.has(var));
-    let may_repeat = is_recursive || shared.iter().any(is_given);
+    let may_repeat = is_recursive || gives_to_head(part, shared);
     shared.iter().rev().copied().filter(|&var| may_repeat && !part.rule.has_in_head(var)).find_map(|var| {
         let is_inequality = |literal: &&Literal| {
-            matches!(literal, Literal::Call(Call { callee: Callee::Builtin(Builtin::Unequal), negated: None, .. }))
+            let Literal::Call(call) = literal else { return false };
+            call.builtin() == Some(if call.negated.is_some() { Builtin::Equal } else { Builtin::Unequal })
         };
         let uses = Vec::from_iter(outside().filter(|literal| literal.has(var)));
         let meets_head = uses.iter().flat_map(|it| it.vars()).any(|other| part.rule.has_in_head(other));
@@ -107,6 +122,7 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
         let enough = extreme(&part, root, &shared).map(|(var, join)| (var, Enough::Extreme(join))).or_else(few);
         (enough.is_some()
             || is_witness(&part, at, &shared)
+            || is_recursive(root) && only_exists(&part, &shared)
             || computes_key(&part, is_lifted)
             || nests_key(&part, root, &is_recursive))
         .then_some((part, shared, enough))
@@ -115,8 +131,9 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
     let computing = |&(at, root): &(usize, &Atom)| {
         let may_seek = |atom: &Atom| atom.id.is_none() && (is_recursive(atom) || is_lifted(atom));
         let (part, shared) = branch(root, &|part| part.take_with(at, |_, it| !it.matched().is_some_and(may_seek)))?;
-        (computes_key(&part, is_lifted) || is_sought_by_result(&part, root, &is_recursive))
-            .then_some((part, shared, None))
+        let extreme = extreme(&part, root, &shared).filter(|_| is_recursive(root));
+        (extreme.is_some() || computes_key(&part, is_lifted) || is_sought_by_result(&part, root, &is_recursive))
+            .then_some((part, shared, extreme.map(|(var, join)| (var, Enough::Extreme(join)))))
     };
     let mut candidates = roots.iter().rev().filter(|(_, atom)| !is_lifted(atom));
     let has_results = || rule.body.iter().any(|literal| results(literal).next().is_some());
