@@ -122,7 +122,6 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
         let enough = extreme(&part, root, &shared).map(|(var, join)| (var, Enough::Extreme(join))).or_else(few);
         (enough.is_some()
             || is_witness(&part, at, &shared)
-            || is_recursive(root) && only_exists(&part, &shared)
             || computes_key(&part, is_lifted)
             || nests_key(&part, root, &is_recursive))
         .then_some((part, shared, enough))
@@ -135,10 +134,16 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
         (extreme.is_some() || computes_key(&part, is_lifted) || is_sought_by_result(&part, root, &is_recursive))
             .then_some((part, shared, extreme.map(|(var, join)| (var, Enough::Extreme(join)))))
     };
+    // This comes last, since what has been lifted gets no key.
+    let existing = |&(at, root): &(usize, &Atom)| {
+        let (part, shared) = branch(Some(root).filter(|root| is_recursive(root))?, &|part| part.take(at))?;
+        only_exists(&part, &shared).then_some((part, shared, None))
+    };
     let mut candidates = roots.iter().rev().filter(|(_, atom)| !is_lifted(atom));
     let has_results = || rule.body.iter().any(|literal| results(literal).next().is_some());
-    let (part, shared, enough) =
-        candidates.clone().find_map(tested).or_else(|| has_results().then(|| candidates.find_map(computing))?)?;
+    let (part, shared, enough) = (candidates.clone().find_map(tested))
+        .or_else(|| has_results().then(|| candidates.clone().find_map(computing))?)
+        .or_else(|| candidates.find_map(existing))?;
     let last = enough.map(|(var, _)| var);
     let mut split = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);
     let Split { helper, rest, .. } = &mut split;
