@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use slog_frontend::batch::Rows;
 use slog_frontend::core::RelId;
@@ -28,6 +29,7 @@ const INPUTS_PER_CHECK: usize = 64;
 /// One batch on its way in.
 struct Loading<'a> {
     terms: &'a Terms,
+    text: Arc<String>,
     /// Other ranks have shares of its file.
     is_share: bool,
     /// By tag.
@@ -102,7 +104,7 @@ impl Loader<'_> {
             if !self.keeps_inputs {
                 batch.terms.seal();
             }
-            let (terms, tables) = batch.tables_mut();
+            let (text, (terms, tables)) = (batch.terms.share_text(), batch.tables_mut());
             let relations: Vec<RelId> = terms.signatures().iter().map(|signature| numbers[signature]).collect();
             let tables = tables.map(|(tag, rows)| (relations[tag.0 as usize], rows));
             let tables = tables.filter(|&(rel, _)| !*is_loaded || stale(rel));
@@ -113,7 +115,7 @@ impl Loader<'_> {
                 rows,
                 words: Vec::new(),
             });
-            loadings.push(Loading { terms, is_share: *is_share, tables: tables.collect(), relations });
+            loadings.push(Loading { terms, text, is_share: *is_share, tables: tables.collect(), relations });
         }
         self.make_room(&loadings)?;
 
@@ -133,6 +135,7 @@ impl Loader<'_> {
             self.network.check(self.guard)?;
         }
         for (input, loading) in large {
+            naming.offer_text(&database.store.values, *input, &loading.text);
             name_atoms(database, &naming, *input, loading, &|| self.network.check(self.guard))?;
         }
         naming.settle(&mut self.database.store, self.network)?;
@@ -202,7 +205,7 @@ impl Loader<'_> {
             return Ok(());
         }
         let (mut rows, mut strings) = (vec![0; self.database.accounts.len()], 0);
-        for Loading { terms, tables, relations, is_share } in loadings {
+        for Loading { terms, tables, relations, is_share, .. } in loadings {
             let is_counted = |rel: &RelId| *is_share || !self.database.program.relation(*rel).keyed;
             tables.iter().filter(|it| is_counted(&it.rel)).for_each(|it| rows[it.rel.index()] += it.rows.count as u64);
             for node in 0..terms.node_count() {

@@ -1,8 +1,8 @@
 //! Finds the keys of the values in some inputs, on any thread. Those that other ranks own are asked for all at once.
 
-use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use slog_frontend::term::{Term, Terms, Value};
@@ -23,6 +23,9 @@ pub const ASKED: Word = 1;
 /// Few enough that what their lookups fetch stays in the cache.
 const NAMED_AT_ONCE: usize = 1 << 11;
 const FEWEST_TOGETHER: usize = 32;
+/// An input's text is adopted if, of so many of its nodes, the strings that the store has are under this part of the bytes.
+const NODES_SAMPLED: usize = 128;
+const WASTED_PART: usize = 8;
 
 /// For a value that needs no key.
 #[inline]
@@ -107,6 +110,21 @@ impl<'a> Naming<'a> {
             None => own_word(small_ints, value)
                 .or_else(|| Some(near.get(value.as_int()? as usize)?.load(Relaxed)))
                 .unwrap_or(UNKNOWN),
+        }
+    }
+
+    /// Comes before an input's cells are named. Where nearly all its strings are new, the store keeps them where they are.
+    pub fn offer_text(&self, values: &Values, input: usize, text: &Arc<String>) {
+        let (terms, mut bytes) = (self.inputs[input].0, [0; 2]);
+        // An odd step meets every column.
+        for node in (0..terms.node_count()).step_by((terms.node_count() / NODES_SAMPLED) | 1) {
+            if let Term::Str(string) = terms.get(Value::node(node)) {
+                bytes[usize::from(values.has_string(string))] += string.len();
+            }
+        }
+        let [new, known] = bytes;
+        if values.owns_all_atoms() && WASTED_PART * known < new + known {
+            values.adopt_text(text.clone());
         }
     }
 

@@ -3,11 +3,13 @@
 mod cells;
 mod novelty;
 mod queue;
+mod text;
 
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytemuck::Zeroable;
 use rustc_hash::{FxHashMap, FxHasher};
@@ -19,6 +21,7 @@ use crate::builtin::Sort;
 pub use cells::Cells;
 use novelty::Novelty;
 pub use queue::StringQueue;
+use text::Text;
 
 pub const CONS: &str = "$cons";
 pub const NIL: &str = "$nil";
@@ -168,7 +171,7 @@ enum Node {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Arena {
     nodes: Vec<Node>,
-    text: String,
+    text: Text,
     fields: Vec<Value>,
     signatures: Vec<Signature>,
 }
@@ -192,7 +195,7 @@ impl Arena {
             Term::Float(x) => self.nodes.push(Node::Float(x)),
             Term::Str(text) => {
                 self.nodes.push(Node::Str { start: self.text.len(), len: text.len() as u32 });
-                self.text.push_str(text);
+                self.text.push(text);
             }
             Term::Fact(tag, fields) => {
                 self.nodes.push(Node::Fact { start: self.fields.len(), tag });
@@ -362,6 +365,11 @@ impl Terms {
     /// Frees what it takes to find a term, which is often most of its memory. From now on nothing can be interned.
     pub fn seal(&mut self) {
         self.index = Index::default();
+    }
+
+    /// The text in which all its strings lie.
+    pub fn share_text(&mut self) -> Arc<String> {
+        self.arena.text.share()
     }
 
     /// Adds a term that it is sure to lack, which needs no hashing, and leaves it sealed.

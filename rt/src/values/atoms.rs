@@ -2,12 +2,13 @@
 //! those that it has asked about.
 //!
 //! Any thread may add one at any time. The index is cut into parts with a lock each. A thread keeps the bytes in an arena
-//! of its own, where they never move, and takes keys from a page of its own.
+//! of its own, where they never move, and takes keys from a page of its own. Bytes in an *adopted* text stay where they are.
 
 use std::cell::RefCell;
-use std::sync::Mutex;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex};
 
 use bumpalo::Bump;
 use crossbeam_utils::CachePadded;
@@ -27,6 +28,10 @@ fn part_of(hash: u64) -> usize {
     (hash >> 32) as usize % PARTS
 }
 
+fn addresses(bytes: &[u8]) -> Range<usize> {
+    bytes.as_ptr().addr()..bytes.as_ptr().addr() + bytes.len()
+}
+
 /// One thread's means to add atoms.
 #[derive(Default)]
 struct Mint {
@@ -34,12 +39,15 @@ struct Mint {
     /// At the start of a page, a page must be claimed first.
     next_key: Word,
     page: usize,
+    /// The addresses of the text that had been adopted last, when it last looked.
+    lasting: Range<usize>,
 }
 
 pub struct Atoms<L> {
     tag: Tag,
     index: Box<[CachePadded<Mutex<Index<L>>>]>,
     mints: ThreadLocal<RefCell<Mint>>,
+    adopted: Mutex<Vec<Arc<String>>>,
     /// This rank's own atoms, by the records of their keys.
     pages: boxcar::Vec<Box<[AtomicU64]>>,
     page_count: AtomicUsize,
@@ -51,11 +59,12 @@ pub struct Atoms<L> {
 
 impl<L: Listed> Atoms<L> {
     pub fn new(tag: Tag) -> Self {
-        let (mints, pages, page_count, foreign, remembered) = Default::default();
+        let (mints, adopted, pages, page_count, foreign, remembered) = Default::default();
         Self {
             tag,
             index: (0..PARTS).map(|_| CachePadded::default()).collect(),
             mints,
+            adopted,
             pages,
             page_count,
             foreign,
@@ -113,11 +122,18 @@ impl<L: Listed> Atoms<L> {
             mint.next_key = keys.claim(self.tag, u32::try_from(mint.page << PAGE_BITS).ok()?)?;
             self.page_count.fetch_add(1, Release);
         }
-        // SAFETY: the mints live as long as the index and the pages.
-        let (listed, key) = (unsafe { L::new(atom, hash, mint.next_key, &mint.arena) }, mint.next_key);
+        let (Range { start, end }, key) = (addresses(atom), mint.next_key);
+        let is_lasting = mint.lasting.contains(&start) && end <= mint.lasting.end;
+        // SAFETY: the mints and the adopted texts live as long as the index and the pages, and a shared text never changes.
+        let listed = unsafe { L::new(atom, is_lasting, hash, key, &mint.arena) };
         self.pages[mint.page][(key as u32 & PAGE_MASK) as usize].store(listed.cell(), Release);
         mint.next_key += 1;
         Some(listed)
+    }
+
+    /// Keeps a text for good. Until the next, `intern_all` copies none of the atoms that lie in it.
+    pub fn adopt(&self, text: Arc<String>) {
+        lock(&self.adopted).push(text);
     }
 
     /// As `intern` for each in turn, but a part of the index at a time: with no lock between two lookups, the processor waits
@@ -138,6 +154,7 @@ impl<L: Listed> Atoms<L> {
             return found;
         }
         let mint = &mut *self.mints.get_or_default().borrow_mut();
+        mint.lasting = lock(&self.adopted).last().map_or(0..0, |text| addresses(text.as_bytes()));
         let new = |at: usize| if found[at].is_none() { self.mint(mint, atoms[at], hashes[at], keys) } else { None };
         let minted = Vec::from_iter((0..atoms.len()).map(new));
         for (own, part) in parts() {
@@ -157,8 +174,8 @@ impl<L: Listed> Atoms<L> {
             // SAFETY: as in `mint`, and `forget` drops the other arena only after all that is in it.
             added = Some(unsafe {
                 match for_good {
-                    true => L::new(atom, hash, key, &self.mints.get_or_default().borrow().arena),
-                    false => L::new(atom, hash, key, &lock(&self.remembered)),
+                    true => L::new(atom, false, hash, key, &self.mints.get_or_default().borrow().arena),
+                    false => L::new(atom, false, hash, key, &lock(&self.remembered)),
                 }
             });
             added
@@ -193,6 +210,29 @@ impl<L: Listed> Atoms<L> {
             let mut all = Vec::from_iter(lock(part).entries());
             all.sort_by_cached_key(L::key);
             all.iter().for_each(|it| visit(it.key(), it.atom()));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::keys::STRING;
+    use super::super::listed::Text;
+    use super::*;
+    use crate::word::Width;
+
+    #[test]
+    fn strings_of_any_length_stay_in_an_adopted_text_and_are_copied_from_another() {
+        let (strings, keys) = (Atoms::<Text>::new(STRING), Keys::new(0, 1, Width::Narrow, 1 << 20));
+        let (lengths, [adopted, passing]) = ([1, 65_534, 65_535, 70_000], ["a", "b"].map(|it| it.repeat(70_000)));
+        let (adopted, own) = (Arc::new(adopted), |letter: &str| lengths.map(|length| letter.repeat(length)));
+        strings.adopt(adopted.clone());
+        let [kept, copied] = [&adopted, &passing].map(|text| lengths.map(|length| &text.as_bytes()[..length]));
+        let (found, start) = (strings.intern_all(&[&kept[..], &copied, &[b""]].concat(), &keys), adopted.as_ptr());
+        drop((adopted, passing));
+        assert_eq!(strings.get(found[1].unwrap(), &keys).map(<[u8]>::as_ptr), Some(start));
+        for (key, text) in found.into_iter().zip([&own("a")[..], &own("b"), &[String::new()]].concat()) {
+            assert_eq!((strings.get(key.unwrap(), &keys), strings.find(text.as_bytes())), (Some(text.as_bytes()), key));
         }
     }
 }

@@ -1,8 +1,8 @@
 //! The values that one rank knows. If it lacks one that another rank owns, it asks, puts the work aside, and tries that
 //! again once the answer is here.
 
-use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
@@ -148,6 +148,15 @@ impl Values {
     /// Makes room for about so many strings in all, which is cheaper than growing to that.
     pub fn expect_strings(&self, count: usize) {
         self.strings.expect(count);
+    }
+
+    pub fn has_string(&self, text: &str) -> bool {
+        self.strings.find(text.as_bytes()).is_some()
+    }
+
+    /// Keeps a text for good, so that [`Self::strings`] need not copy those that it is given from there next.
+    pub fn adopt_text(&self, text: Arc<String>) {
+        self.strings.adopt(text);
     }
 
     /// Says that many of the integers from 0 to this will get keys. If none has yet, a rank that is alone hashes none of them.

@@ -19,8 +19,8 @@ pub fn hash(atom: &[u8]) -> u64 {
 /// What the index holds for one atom.
 pub trait Listed: Entry + Send + Sync {
     /// # Safety
-    /// The arena outlives the result, and its cell.
-    unsafe fn new(atom: &[u8], hash: u64, key: Word, arena: &Bump) -> Self;
+    /// The arena outlives the result and its cell, and so does the atom if it is `lasting`.
+    unsafe fn new(atom: &[u8], lasting: bool, hash: u64, key: Word, arena: &Bump) -> Self;
 
     fn key(&self) -> Word;
 
@@ -36,21 +36,32 @@ pub trait Listed: Entry + Send + Sync {
     unsafe fn read(cell: &AtomicU64) -> Option<&[u8]>;
 }
 
-/// Leads to a string's key in eight bytes, its length in four, and its bytes, in the arena of some thread. Half of the
-/// hash is kept, so that growing the index reads no string.
+/// Half of the hash is kept, so that growing the index reads no string.
 #[derive(Clone, Copy, Zeroable)]
+#[repr(C, packed(4))]
 pub struct Text {
-    address: usize,
+    /// The address of its bytes, under their number. If that is [`LONG`], the true one comes before them.
+    cell: u64,
+    key: Word,
     half: u32,
 }
 
+const ADDRESS_BITS: u32 = 48;
+const LONG: usize = (1 << (u64::BITS - ADDRESS_BITS)) - 1;
+
 /// # Safety
-/// `Text::new` wrote it, in an arena that outlives the result.
+/// `Text::new` made the cell, of bytes that outlive the result.
 #[inline]
-unsafe fn text_at<'a>(address: usize) -> &'a [u8] {
-    let start = std::ptr::with_exposed_provenance::<u8>(address);
+unsafe fn text_at<'a>(cell: u64) -> &'a [u8] {
+    let start = std::ptr::with_exposed_provenance::<u8>((cell % (1 << ADDRESS_BITS)) as usize);
     // SAFETY: the caller's promise.
-    unsafe { std::slice::from_raw_parts(start.add(12), u32::from_le_bytes(*start.add(8).cast()) as usize) }
+    unsafe {
+        let length = match (cell >> ADDRESS_BITS) as usize {
+            LONG => start.cast::<usize>().sub(1).read_unaligned(),
+            length => length,
+        };
+        std::slice::from_raw_parts(start, length)
+    }
 }
 
 impl Entry for Text {
@@ -61,30 +72,37 @@ impl Entry for Text {
 
     #[inline]
     fn is_vacant(&self) -> bool {
-        self.address == 0
+        self.cell == 0
     }
 }
 
 impl Listed for Text {
     #[inline]
-    unsafe fn new(atom: &[u8], hash: u64, key: Word, arena: &Bump) -> Self {
-        let bytes = arena.alloc_slice_fill_copy(12 + atom.len(), 0);
-        bytes[..8].copy_from_slice(&key.to_le_bytes());
-        bytes[8..12].copy_from_slice(&u32::try_from(atom.len()).expect("a string is under 4 GB").to_le_bytes());
-        bytes[12..].copy_from_slice(atom);
-        Self { address: bytes.as_ptr().expose_provenance(), half: hash as u32 }
+    unsafe fn new(atom: &[u8], lasting: bool, hash: u64, key: Word, arena: &Bump) -> Self {
+        let address = match atom.len() {
+            ..LONG if lasting => atom.as_ptr().expose_provenance(),
+            ..LONG => arena.alloc_slice_copy(atom).as_ptr().expose_provenance(),
+            length => {
+                let bytes = arena.alloc_slice_fill_copy(size_of::<usize>() + length, 0);
+                let (header, own) = bytes.split_at_mut(size_of::<usize>());
+                header.copy_from_slice(&length.to_ne_bytes());
+                own.copy_from_slice(atom);
+                bytes.as_ptr().expose_provenance() + size_of::<usize>()
+            }
+        } as u64;
+        assert!(address >> ADDRESS_BITS == 0);
+        Self { cell: (atom.len().min(LONG) as u64) << ADDRESS_BITS | address, key, half: hash as u32 }
     }
 
     #[inline]
     fn key(&self) -> Word {
-        // SAFETY: `new` wrote this, in an arena that is still alive.
-        Word::from_le_bytes(unsafe { *std::ptr::with_exposed_provenance(self.address) })
+        self.key
     }
 
     #[inline]
     fn atom(&self) -> &[u8] {
-        // SAFETY: as in `key`.
-        unsafe { text_at(self.address) }
+        // SAFETY: `new` made this, of bytes that are still alive.
+        unsafe { text_at(self.cell) }
     }
 
     #[inline]
@@ -94,13 +112,13 @@ impl Listed for Text {
 
     #[inline]
     fn cell(&self) -> u64 {
-        self.address as u64
+        self.cell
     }
 
     #[inline]
     unsafe fn read(cell: &AtomicU64) -> Option<&[u8]> {
-        // SAFETY: as in `key`.
-        Some(cell.load(Acquire) as usize).filter(|&address| address != 0).map(|address| unsafe { text_at(address) })
+        // SAFETY: as in `atom`.
+        Some(cell.load(Acquire)).filter(|&cell| cell != 0).map(|cell| unsafe { text_at(cell) })
     }
 }
 
@@ -125,7 +143,7 @@ impl Entry for Numeral {
 
 impl Listed for Numeral {
     #[inline]
-    unsafe fn new(atom: &[u8], _: u64, key: Word, _: &Bump) -> Self {
+    unsafe fn new(atom: &[u8], _: bool, _: u64, key: Word, _: &Bump) -> Self {
         Self { bytes: atom.try_into().expect("a number has eight bytes"), key }
     }
 
