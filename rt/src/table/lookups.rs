@@ -32,8 +32,11 @@ impl Table {
                     };
                     kept.clear();
                     for (items, keys) in items.chunks(MARKS).zip(keys().chunks(MARKS * limbs)) {
-                        let mut marks =
-                            keys.chunks_exact(limbs).rfold(0, |marks, key| 2 * marks + u64::from(filter.may_have(key)));
+                        // A fold would not be inlined, and so lack those instructions.
+                        let mut marks = 0;
+                        for key in keys.rchunks_exact(limbs) {
+                            marks = 2 * marks + u64::from(filter.may_have(key));
+                        }
                         kept.extend((0..marks.count_ones()).map(|_| {
                             let item = items[marks.trailing_zeros() as usize];
                             marks &= marks - 1;
