@@ -96,6 +96,12 @@ impl<'a> View<'a> {
         only.into_iter().for_each(|word| visit(WideChunk::of(word)));
     }
 
+    /// Names a record's chunks, if other records may have the same.
+    #[inline]
+    pub fn shared_set(&self, record: u32) -> Option<u64> {
+        self.table.shared_set(record).filter(|_| self.filter.is_empty())
+    }
+
     #[inline]
     pub fn for_each_chunk(&self, mut visit: impl FnMut(Row, WideChunk)) {
         for (record, key) in self.groups() {

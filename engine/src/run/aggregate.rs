@@ -1,6 +1,7 @@
 //! Folds a finished relation. Each thread folds some facts, and each group's totals then meet on one thread of one rank.
 
 use crossbeam_utils::CachePadded;
+use rustc_hash::FxHashMap;
 use slog_frontend::core::Aggregate;
 use slog_frontend::fold::{Fold, Total};
 use slog_kernels::Site;
@@ -121,7 +122,7 @@ fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, (parts, site): 
         });
     }
     // All of a record's facts are in one group, and often so are the next record's. It is looked up once for them all.
-    let mut total = None::<Total>;
+    let (mut total, mut of_shared) = (None::<Total>, FxHashMap::default());
     for (record, key) in view.groups() {
         view.spread_key(key, &mut row, |word| word);
         let is_same = |(word, &column): (Word, &usize)| word == row[column];
@@ -129,17 +130,30 @@ fn fold_piece(store: &Store, aggregate: &Aggregate, view: &View, (parts, site): 
             total.take().into_iter().for_each(|total| parts[owner(&group, count)].absorb(&group, total));
             spell(&row, &mut group);
         }
-        let mut include = |term| match &mut total {
-            Some(total) => fold.add(total, term),
-            None => total = Some(fold.of(term)),
+        let same_term = Some(row[last]).filter(|_| last != view.vector && fold != Fold::Count);
+        let mut fold_set = |mut total: Option<Total>| {
+            let mut include = |term| match &mut total {
+                Some(total) => fold.add(total, term),
+                None => total = Some(fold.of(term)),
+            };
+            view.chunks(record, |chunk| match fold {
+                Fold::Count => include(Number::Int(chunk.mask().count_ones().into())),
+                _ => chunk.words().for_each(|word| {
+                    row[view.vector] = word;
+                    term(row[last]).into_iter().for_each(&mut include);
+                }),
+            });
+            total
         };
-        view.chunks(record, |chunk| match fold {
-            Fold::Count => include(Number::Int(chunk.mask().count_ones().into())),
-            _ => chunk.words().for_each(|word| {
-                row[view.vector] = word;
-                term(row[last]).into_iter().for_each(&mut include);
-            }),
-        });
+        // A set that many records share, as the members of a class do, is folded once.
+        let Some(set) = view.shared_set(record) else {
+            total = fold_set(total);
+            continue;
+        };
+        match (&mut total, of_shared.entry((set, same_term)).or_insert_with(|| fold_set(None)).clone()) {
+            (Some(total), Some(own)) => fold.merge(total, own),
+            (total, own) => *total = total.take().or(own),
+        }
     }
     total.into_iter().for_each(|total| parts[owner(&group, count)].absorb(&group, total));
 }

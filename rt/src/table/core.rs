@@ -317,6 +317,16 @@ impl Table {
         self.grow_to(0);
     }
 
+    /// Tells a record's set from the others while the table stays as it is, if it is one that several may hold.
+    #[inline]
+    pub fn shared_set(&self, record: u32) -> Option<u64> {
+        let record = Some(record).filter(|_| !self.shape().has_identities)?;
+        with_chunk!(self.shape().width, |C| {
+            let set = self.set::<C>(record);
+            (set.is_interned() || self.is_equivalence && set.is_on_heap()).then_some(set.handle().low())
+        })
+    }
+
     /// By one step, or by as many as make room for more than so many records.
     #[cold]
     pub(crate) fn grow_to(&mut self, records: usize) {
