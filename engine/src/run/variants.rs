@@ -24,6 +24,9 @@ use crate::settings::Tuning;
 
 /// A variant is idle if it has found fewer than one fact for this many that were copied for it.
 const IDLE_RATIO: u64 = 64;
+/// A copy is worth dropping from this many times the facts that make a relation worth planning for. With more, a small
+/// program's variant would first prove costly, and get a worse plan with no copy.
+const LARGE_COPY: u64 = 4;
 /// How many rows a scan can visit for the price of copying one fact.
 const ROWS_PER_COPY: u64 = 6;
 
@@ -33,6 +36,8 @@ const COSTLY: u64 = 16;
 const CUBES_PER_ROW: u64 = 32;
 /// A longer body counts as this long, or a bad plan for it would last too long.
 const LONGEST_SEARCHED: usize = 16;
+/// A plan is stale once its relations have grown by this much.
+const STALE: u64 = 4;
 /// How many plans are taken to share the upkeep of an index.
 const UPKEEP_SHARE: u64 = 4;
 /// How many rows can be visited for the price of scheduling one kernel again.
@@ -68,6 +73,8 @@ pub struct Variant<'a> {
     pub unit: Option<Arc<Unit>>,
     /// The rows that it had visited, on all ranks, when that was made.
     pub planned_at: u64,
+    /// And the facts that its rule read then.
+    planned_for: u64,
     pub is_costly: bool,
     /// That has joined in the same order as the one before.
     pub is_confirmed: bool,
@@ -87,6 +94,12 @@ impl Variant<'_> {
     fn search_price(&self, tuning: &Tuning) -> u64 {
         let length = self.rule.body.len().min(LONGEST_SEARCHED) as u64;
         tuning.replan * COSTLY.max(length.pow(3) / CUBES_PER_ROW)
+    }
+
+    /// The relation that it starts from, if it may compare that with another, pair by pair.
+    fn compared_start(&self) -> Option<RelId> {
+        let may_compare = self.rule.atoms().count() > 1 && self.rule.calls().next().is_some();
+        self.plan.as_ref()?.start.map(|(_, rel)| rel).filter(|_| may_compare)
     }
 
     pub fn is_running(&self) -> bool {
@@ -144,6 +157,7 @@ impl<'a> Variants<'a> {
                     plan: None,
                     unit: None,
                     planned_at: 0,
+                    planned_for: rule.reads().map(|rel| database.facts(rel)).sum(),
                     is_costly: false,
                     is_confirmed: false,
                 });
@@ -239,18 +253,25 @@ impl<'a> Variants<'a> {
         }
     }
 
-    /// Drops the plans that have cost more than a search for a better one would. Any plan goes once tables may have moved.
+    /// Drops the plans that have cost more than a search for a better one would. Any plan goes once tables may have
+    /// moved, and a stale one if it could cost that at one go.
     pub fn drop_costly_plans(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
-        let visited = self.visited(network)?;
-        for variant in &mut self.all {
+        let groups = |it: &Variant| it.compared_start().map_or(0, |rel| database.primary(rel).record_count().into());
+        let (visited, groups) = (self.visited(network)?, network.sum(self.all.iter().map(groups).collect())?);
+        for (variant, groups) in self.all.iter_mut().zip(groups) {
             let indexes = variant.plan.iter().flat_map(|plan| plan.links.iter().map(|(rel, _)| *rel));
             let growing = indexes.filter(|rel| self.written.binary_search(rel).is_ok());
             let upkeep: u64 =
                 growing.chain(variant.copies.iter().map(|copy| copy.rel)).map(|rel| database.facts(rel)).sum();
             let is_costly =
                 visited[variant.account] - variant.planned_at + upkeep / UPKEEP_SHARE >= variant.search_price(tuning);
-            if is_costly || database.is_distributed {
-                (variant.plan, variant.planned_at) = (None, visited[variant.account]);
+            let facts: u64 = variant.rule.reads().map(|rel| database.facts(rel)).sum();
+            // A group's delta is fired under one plan, so with large groups a bad one would be noticed too late.
+            let has_large_groups =
+                variant.compared_start().is_some_and(|rel| STALE * database.facts(rel) > tuning.replan * groups);
+            let is_stale = has_large_groups && facts >= STALE * variant.planned_for;
+            if is_costly || is_stale || database.is_distributed {
+                (variant.plan, variant.planned_at, variant.planned_for) = (None, visited[variant.account], facts);
                 variant.is_costly |= is_costly;
             }
         }
@@ -298,7 +319,7 @@ impl<'a> Variants<'a> {
         let copied = network.sum(copied)?;
         let is_idle = |variant: &Variant| {
             let copied = copied[variant.account];
-            let is_worth_it = copied >= 8 * tuning.replan
+            let is_worth_it = copied >= LARGE_COPY * tuning.replan
                 && IDLE_RATIO * new_facts[variant.account] < copied
                 && visited_by_rule[&std::ptr::from_ref(variant.rule)] < ROWS_PER_COPY * copied;
             let may_be_deferred = variant.status == Status::Active && variant.is_delta();
