@@ -95,6 +95,10 @@ pub struct Call {
 }
 
 impl Call {
+    pub fn is_inequality(&self) -> bool {
+        self.builtin() == Some(if self.negated.is_some() { Builtin::Equal } else { Builtin::Unequal })
+    }
+
     pub fn builtin(&self) -> Option<Builtin> {
         if let Callee::Builtin(builtin) = self.callee { Some(builtin) } else { None }
     }

@@ -16,6 +16,7 @@ pub mod diagnostic;
 mod entry;
 pub mod flow;
 pub mod fold;
+mod inequalities;
 pub mod intrinsic;
 mod lint;
 mod listing;

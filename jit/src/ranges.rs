@@ -30,12 +30,18 @@ pub fn slices<'a>(
         sizes.push(Listing::size(number, windows[0].on == Primitive::Float));
     }
     let (Spans { inside, tails }, second) = (windows[0].spans(&sizes), windows.get(1).map(|it| it.spans(&sizes)));
+    // A kernel may leave a slice at its first match, so it is given the records in a tail one by one.
+    let joint = windows.iter().filter(|window| window.is_joint()).flat_map(|window| window.spans(&sizes).tails);
+    for span in joint {
+        let (all, sieve) = ((f64::NEG_INFINITY, f64::INFINITY), Sieve { spans: &[span], extreme: None });
+        sorted.between(group, span, None, &mut |slice| slices.extend(slice.chunks(1)));
+        sorted.between(group, all, Some(&sieve), &mut |slice| slices.extend(slice.chunks(1)));
+    }
     let second = second.map(|it| SmallVec::<[_; 4]>::from_iter(it.inside.into_iter().chain(it.tails)));
     let sieve = |extreme| second.as_deref().map(|spans| Sieve { spans, extreme });
     for span in inside {
         sorted.between(group, span, sieve(extreme).as_ref(), &mut |slice| slices.push(slice));
     }
-    // A kernel may leave a slice at its first match.
     for span in tails {
         sorted.between(group, span, sieve(None).as_ref(), &mut |slice| slices.extend(slice.chunks(1)));
     }

@@ -42,8 +42,10 @@ fn pattern(regs: &[Option<Reg>]) -> String {
 
 fn bounds(window: &Window, operands: &[Operand]) -> String {
     let sum = |bound: &Bound| {
-        let terms = bound.sum.iter().zip(operands).map(|(&weight, operand)| {
-            format!("{}{operand}", if weight < 0 { '-' } else { '+' }).repeat(weight.unsigned_abs().into())
+        let terms = bound.sum.iter().map(|&(at, weight)| match weight.get() {
+            1.0 => format!("+{}", operands[at]),
+            -1.0 => format!("-{}", operands[at]),
+            weight => format!("{weight:+}*{}", operands[at]),
         });
         String::from_iter(terms).trim_start_matches('+').to_owned()
     };

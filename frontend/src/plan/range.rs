@@ -19,8 +19,15 @@ const SEARCH: f64 = 6.0;
 /// How many records are tried until the first match.
 const FIRST_MATCH: f64 = 2.0;
 
-/// The column that a link is sorted by, and perhaps a second that it passes over stretches by.
-pub type Range = (usize, Option<usize>);
+/// The columns of an ordered link.
+#[derive(Clone, Copy)]
+pub enum Range {
+    One(usize),
+    /// It is sorted by the first, and passes over stretches by the second.
+    Two([usize; 2]),
+    /// As `Two`, where the bounds on each rest on arithmetic with both, as those of a distance do.
+    Joint([usize; 2]),
+}
 
 impl<'a> Pipeline<'a> {
     fn given_columns(&self, atom: &Atom) -> Vec<usize> {
@@ -40,14 +47,27 @@ impl<'a> Pipeline<'a> {
             return Vec::new();
         }
         let columns = atom.args.iter().enumerate();
-        let bounded = Vec::from_iter(columns.filter_map(|(column, arg)| Some((column, self.bounds(arg)?))));
+        let bounded = Vec::from_iter(columns.filter_map(|(column, arg)| Some((column, self.bounds(arg, None)?))));
         let mut one_sided = bounded.iter().filter(|(_, bounds)| bounds.is_one_sided());
         let pair = one_sided.next().and_then(|&(first, ref own)| {
             one_sided
                 .find(|(_, other)| other.has_floats() == own.has_floats())
-                .map(|&(second, _)| (first, Some(second)))
+                .map(|&(second, _)| Range::Two([first, second]))
         });
-        bounded.iter().map(|&(column, _)| (column, None)).chain(pair).collect()
+        let joint = bounded.iter().all(|(_, bounds)| bounds.is_one_sided()).then(|| self.joint_range(atom)).flatten();
+        bounded.iter().map(|&(column, _)| Range::One(column)).chain(pair).chain(joint).collect()
+    }
+
+    fn joint_range(&self, atom: &'a Atom) -> Option<Range> {
+        let args = self.awaits_magnitude().then_some(&atom.args)?;
+        let is_enclosed = |own: usize, partner: usize| {
+            self.bounds(&args[own], Some(&args[partner]))
+                .is_some_and(|it| !it.is_one_sided() && it.on == Primitive::Signed)
+        };
+        let mut pairs = (0..args.len()).flat_map(|second| (0..second).map(move |first| [first, second]));
+        let is_open =
+            |&[a, b]: &[usize; 2]| args[a] != args[b] && self.awaits_call(&args[a]) && self.awaits_call(&args[b]);
+        pairs.find(|pair @ &[a, b]| is_open(pair) && is_enclosed(a, b) && is_enclosed(b, a)).map(Range::Joint)
     }
 
     /// Whether only the least or the greatest value of a relation's last column counts, in this order.
@@ -79,12 +99,25 @@ impl<'a> Pipeline<'a> {
             _ => true,
         };
         let [head] = &self.rule.heads[..] else { return None };
-        let group = head.args.strip_suffix(std::slice::from_ref(arg)).unwrap_or(&head.args);
+        // Rounding could put the results for an integer and a float out of order.
+        let is_exact = !self.planner.program.has_floats;
+        let rises = |last: &Arg| {
+            let mut calls =
+                self.waiting_calls().filter(|&(at, _)| is_exact && bounds.covers(at) && !self.is_bound(last));
+            (last == arg)
+                .then_some(true)
+                .or_else(|| calls.find_map(|(_, it)| bounds.rises_with(it, last, |it| self.is_bound(it))))
+        };
+        let rises = head.args.last().and_then(rises);
+        let group = &head.args[..head.args.len() - usize::from(rises.is_some())];
         if !group.iter().all(|arg| self.is_bound(arg)) || !self.waiting.iter().all(is_harmless) {
             return None;
         }
-        let is_kept = group.len() < head.args.len();
-        let end = if is_kept { self.extreme_kept(head.rel, bounds.on)? } else { Ordering::Less };
+        let end = match rises {
+            Some(true) => self.extreme_kept(head.rel, bounds.on)?,
+            Some(false) => self.extreme_kept(head.rel, bounds.on)?.reverse(),
+            None => Ordering::Less,
+        };
         group.iter().for_each(|arg| _ = self.word(arg));
         Some(end)
     }
@@ -92,18 +125,26 @@ impl<'a> Pipeline<'a> {
     /// Whether nearly all of a range by these columns may well fail: at another atom, or at a test of another column.
     fn may_rule_out(&self, atom: &Atom, columns: &[usize]) -> bool {
         let mut others = atom.args.iter().enumerate().filter(|(column, _)| !columns.contains(column));
-        others.any(|(_, arg)| self.awaits_call(arg))
+        let is_selective = |literal: &Literal| !matches!(literal, Literal::Call(call) if call.is_inequality());
+        let tests = || self.waiting.iter().map(|&at| &self.rule.body[at]).filter(|it| is_selective(it));
+        others.any(|(_, arg)| !self.is_bound(arg) && arg.var().is_some_and(|var| tests().any(|it| it.has(var))))
             || self.waiting.iter().any(|&at| self.rule.body[at].atom().is_some())
     }
 
-    pub fn join_range(&mut self, atom: &'a Atom, (first, second): Range) {
+    pub fn join_range(&mut self, atom: &'a Atom, range: Range) {
         let (primary, facts) = (self.planner.catalog.primary(atom.rel), self.facts_per_lookup(atom));
-        let columns = Vec::from_iter([first].into_iter().chain(second));
-        let bounds = Vec::from_iter(columns.iter().filter_map(|&column| self.bounds(&atom.args[column])));
+        let columns = match range {
+            Range::One(column) => vec![column],
+            Range::Two(columns) | Range::Joint(columns) => columns.into(),
+        };
+        let partner = |at: usize| matches!(range, Range::Joint(_)).then(|| &atom.args[columns[1 - at]]);
+        let mut bounds =
+            Vec::from_iter((0..columns.len()).filter_map(|at| self.bounds(&atom.args[columns[at]], partner(at))));
+        let extreme = self.end_to_start_from(&atom.args[columns[0]], &bounds[0]);
+        bounds[usize::from(extreme.is_some())..].iter_mut().for_each(Bounds::cover_least);
         let mut known: Vec<&Arg> = Vec::new();
         bounds.iter().flat_map(Bounds::operands).for_each(|arg| known.extend((!known.contains(&arg)).then_some(arg)));
         let operands = known.iter().map(|arg| self.tagged(arg)).collect();
-        let extreme = self.end_to_start_from(&atom.args[first], &bounds[0]);
         // Records are what is ordered, so the columns must be in the key. One past the last leaves the sets nothing.
         let vector = primary.vector.map(|vector| if columns.contains(&vector) { atom.args.len() } else { vector });
         let given = Vec::from_iter(self.given_columns(atom).into_iter().filter(|&own| Some(own) != vector));
@@ -121,7 +162,7 @@ impl<'a> Pipeline<'a> {
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
         let found = match () {
             () if extreme.is_some() && !self.may_rule_out(atom, &columns) => FIRST_MATCH,
-            () if second.is_none() && bounds[0].is_one_sided() => facts / 2.0,
+            () if columns.len() == 1 && bounds[0].is_one_sided() => facts / 2.0,
             () => facts.powf(0.25),
         };
         let windows = bounds.iter().map(|bounds| bounds.window(&known)).collect();

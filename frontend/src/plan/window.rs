@@ -1,19 +1,22 @@
 //! A *window* says where the numbers in one column must lie, given some operands. It is worked out in floats, and may let in
 //! too much, since the rule's own tests still follow.
 
+use slog_numbers::Float;
 use smallvec::{SmallVec, smallvec};
 
 use crate::intrinsic::Primitive;
 
 /// Of the operands' sizes, more than all rounding can move a bound: the rule's own, and that of the sums here.
 const SLACK: f64 = 1.0 / (1u64 << 44) as f64;
+/// And more than that of results which are too small to be normal floats.
+const LEAST_SLACK: f64 = 1e-200;
 /// No sum of a smaller size overflows or wraps.
 const LARGEST_SAFE: f64 = (1u64 << 62) as f64 * (1.0 - SLACK);
 /// Two numbers of a smaller size are equal if their floats are.
 const LARGEST_EXACT: f64 = (1u64 << 53) as f64;
 
-/// A weight for each operand.
-pub type Sum = Vec<i8>;
+/// The positions of some operands, each with a weight.
+pub type Sum = Vec<(usize, Float)>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Bound {
@@ -36,8 +39,12 @@ pub struct Spans {
 /// The most that the rule's arithmetic adds up: so many times the column, and so many times each operand.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Reach {
-    pub own: i8,
+    pub own: Float,
     pub operands: Sum,
+    /// It may square that.
+    pub is_squared: bool,
+    /// The link's other column counts as its own too, so a record is in the tails if either is.
+    pub is_joint: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -50,22 +57,29 @@ pub struct Window {
     pub on: Primitive,
 }
 
-fn total(sum: &Sum, operands: impl Iterator<Item = f64>) -> f64 {
-    sum.iter().zip(operands).map(|(&weight, operand)| f64::from(weight) * operand).sum()
+fn terms<'a>(sum: &'a Sum, operands: &'a [f64]) -> impl Iterator<Item = f64> + 'a {
+    sum.iter().map(|&(at, weight)| weight.get() * operands[at])
+}
+
+fn size(sum: &Sum, operands: &[f64]) -> f64 {
+    terms(sum, operands).map(f64::abs).sum()
 }
 
 impl Window {
+    pub fn is_joint(&self) -> bool {
+        self.reach.as_ref().is_some_and(|reach| reach.is_joint)
+    }
+
     #[inline]
     pub fn spans(&self, operands: &[f64]) -> Spans {
-        let sizes = operands.iter().map(|operand| operand.abs());
-        let slack = if self.reach.is_some() { SLACK * sizes.clone().sum::<f64>() } else { 0.0 };
+        let slack =
+            |bound: &Bound| if self.reach.is_some() { SLACK * size(&bound.sum, operands) + LEAST_SLACK } else { 0.0 };
         // Upper bounds are negated, so that they too are passed upwards.
         let edge = |side: usize, sign: f64| {
-            let edges =
-                self.bounds[side].iter().map(|bound| match sign * total(&bound.sum, operands.iter().copied()) {
-                    edge if bound.is_strict && edge.abs() < LARGEST_EXACT => edge.next_up(),
-                    edge => edge - slack,
-                });
+            let edges = self.bounds[side].iter().map(|bound| match sign * terms(&bound.sum, operands).sum::<f64>() {
+                edge if bound.is_strict && edge.abs() < LARGEST_EXACT => edge.next_up(),
+                edge => edge - slack(bound),
+            });
             sign * edges.fold(f64::NEG_INFINITY, f64::max)
         };
         let (low, high) = (edge(0, 1.0), edge(1, -1.0));
@@ -77,12 +91,12 @@ impl Window {
             return Spans { inside: inside.into_iter().flatten().collect(), ..Spans::default() };
         }
         let Some(reach) = &self.reach else { return Spans { inside: smallvec![(low, high)], ..Spans::default() } };
-        let room = LARGEST_SAFE - total(&reach.operands, sizes);
-        if room <= 0.0 || room.is_nan() || slack > LARGEST_SAFE {
+        let room = if reach.is_squared { LARGEST_SAFE.sqrt() } else { LARGEST_SAFE } - size(&reach.operands, operands);
+        if room <= 0.0 || room.is_nan() {
             return Spans { tails: smallvec![(f64::NEG_INFINITY, f64::INFINITY)], ..Spans::default() };
         }
-        let safe = room / f64::from(reach.own);
-        let tails = [(f64::NEG_INFINITY, -safe), (safe, f64::INFINITY)].into_iter().filter(|_| reach.own > 0);
+        let safe = room / reach.own.get();
+        let tails = [(f64::NEG_INFINITY, -safe), (safe, f64::INFINITY)].into_iter().filter(|_| reach.own.get() > 0.0);
         Spans { inside: smallvec![(low, high)], tails: tails.collect() }
     }
 }
