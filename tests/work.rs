@@ -297,6 +297,48 @@ fn a_rule_whose_guard_fails_is_not_run() {
 
 /// Each would try every pair of 3,000 facts, as it is written.
 #[test]
+fn records_that_are_spread_over_relations_take_linear_work() {
+    let records = "[(edge x y) --> (low x x) (high x {+ y 8}) (team x {% x 20})]";
+    for (rules, size) in [
+        ("[(team a t) (team b t) (low a x) (low b y) (< x y) --> (found a 0)]", 2998),
+        ("[(team a t) (team b t) (low a x) (low b y) (< y x) (=/= a b) --> (found a 0)]", 2998),
+        ("[(low a l) (high a h) (low b m) (high b k) (<= l k) (<= m h) --> (found a b)]", 8998),
+        ("(found 0 0) [(found x _) (low a l) (high a h) (< l {+ x 5}) (< {+ x 10} h) --> (found {+ x 10} 0)]", 3001),
+        ("(lattice found min) [(team a t) (low a x) (team b t) (low b y) (< x y) --> (found a y)]", 2998),
+        ("[(low a l) (high a h) (low b m) (team b t) (= {+ l h} {+ {* m 2} {+ t 15}}) --> (found a b)]", 1500),
+        ("[(low x _) (low y _) (> {* y 2} 5) --> (found x 0)]", 3000),
+    ] {
+        let run = count(ALONE, &format!("{records} {rules}"), (0..3000).map(|at| [10 * at, 10 * at + 7]));
+        assert!(run.sizes.contains(&format!("found/2\t{size}\n")), "{rules}: {}", run.sizes);
+        assert!(run.total("ranks", "rows_visited") < 150 * 3000, "{rules}: {}", run.stats);
+    }
+}
+
+#[test]
+fn atoms_that_meet_only_after_a_request_are_not_stored_as_pairs() {
+    for (rules, size) in [
+        ("[(edge x y) --> (list [y 0 x])] [(edge x _) (list [_ ... x _ ...]) --> (found x 0)]", 1000),
+        (
+            "(twice ?(of n) {* n 2}) [(edge x _) (edge y _) (twice !(of x) k) (twice !(of {+ y 10}) k) --> (found x y)]",
+            999,
+        ),
+    ] {
+        let run = count(ALONE, rules, (0..1000).map(|at| [10 * at, 10 * at + 7]));
+        assert!(run.sizes.contains(&format!("found/2\t{size}\n")), "{rules}: {}", run.sizes);
+        assert!(run.total("ranks", "facts") < 30 * 1000, "{rules}: {}", run.stats);
+    }
+}
+
+#[test]
+fn a_plan_for_small_relations_is_not_kept_for_one_large_group() {
+    let rules = "(n 0) [(n i) (< i 40000) --> (n {+ i 1})] [(near -1) --> (n -1)] [(n i) --> (event i) (at i {* 3 i})] \
+        [(event x) (event y) (at x s) (at y t) (< s t) (< t {+ s 7}) --> (near x)]";
+    let run = count(ALONE, rules, std::iter::empty());
+    assert!(run.sizes.contains("near/1\t40000\n"), "{}", run.sizes);
+    assert!(run.total("ranks", "rows_visited") < 40000 * 40000 / 20, "{}", run.stats);
+}
+
+#[test]
 fn windows_intervals_and_computed_keys_take_linear_work() {
     let slog = [
         ("[(edge x _) (edge _ y) (< {abs {- x y}} 9) --> (found x y)]", 5999),
@@ -334,11 +376,22 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
         ("(found 0 0) [(edge x _) (found _ _) --> (found x 1)] [(found x 0) (edge x _) --> (found {+ x 10} 0)]", 6001),
         ("[(edge x _) --> (found x 0)] [(found x k) (found y k) (> {+ y 5} x) (< k 1) --> (found x {+ k 1})]", 6000),
         ("(lattice found min) [(edge x _) (edge y _) (< x y) --> (found x y)]", 2999),
+        ("(lattice found max) [(edge x _) (edge y _) (< x y) --> (found x {- x y})]", 2999),
+        ("[(edge x _) (edge _ y) (= {abs {- x y}} 3) --> (found x y)]", 2999),
+        ("[(edge x p) (edge y q) (<= {+ {abs {- x y}} {abs {- p q}}} 20) --> (found x y)]", 8998),
+        ("[(edge x p) (edge y q) (< {+ {* {- x y} {- x y}} {* {- p q} {- p q}}} 9) --> (found x y)]", 3000),
+        ("[(edge x _) (edge y _) (< x y) (< {* {- y x} 0.1} 1.5) --> (found x y)]", 2999),
+        ("[(edge x _) (edge y _) (= {+ {* 2 x} {* 3 y}} 30000) --> (found x y)]", 501),
+        (
+            "[(edge x _) --> (name {number->string x})] [(name a) (name b) (< {abs {- {string->number a} {string->number b}}} 11) (< {string->number a} {string->number b}) --> (found a b)]",
+            2999,
+        ),
     ];
     let declarations = ".decl edge, found(x: T, y: T)\n.input edge(filename = \"edge.tsv\")\n.printsize found";
     let souffle = [
         ("number", "found(x, y) :- edge(x, _), edge(_, y), x - y < 9, y - x < 9.", 5999),
         ("number", "found(x, y) :- edge(x, _), y = min z : { edge(z, _), z > x }.", 2999),
+        ("number", "found(x, y) :- edge(x, _), y = min z - x : { edge(z, _), z > x }.", 2999),
         ("number", "found(x, n) :- edge(x, _), n = count : { edge(z, _), z < x }.", 3000),
         ("unsigned", "found(x, n) :- edge(x, y), n = sum w : { edge(z, w), z > x, z <= 2 * y }.", 3000),
         ("number", "found(y, y) :- edge(x, _), y = x + 8, edge(l, h), l <= y, y <= h.", 0),

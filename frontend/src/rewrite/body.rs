@@ -2,11 +2,12 @@
 
 use std::rc::Rc;
 
+use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
 
 use super::overflow;
 use crate::binding::{bound_args, stored_vars};
-use crate::core::{Arg, Atom, Literal, Rule, Var};
+use crate::core::{Arg, Atom, Literal, RelId, Rule, Var};
 use crate::lower::Schema;
 
 #[derive(Clone)]
@@ -27,6 +28,26 @@ pub struct Split {
     pub helper: Rule,
     pub rest: Rule,
     pub for_overflows: Vec<Rule>,
+}
+
+/// By helper, the relations of the atoms that it stands for.
+#[derive(Default)]
+pub struct Origins(FxHashMap<RelId, Vec<RelId>>);
+
+impl Origins {
+    fn of<'a>(&self, body: impl Iterator<Item = &'a Literal>) -> Vec<RelId> {
+        let own = |atom: &Atom| self.0.get(&atom.rel).cloned().unwrap_or_else(|| vec![atom.rel]);
+        body.filter_map(Literal::matched).flat_map(own).collect()
+    }
+
+    pub fn note(&mut self, helper: &Rule) {
+        self.0.insert(helper.heads[0].rel, self.of(helper.body.iter()));
+    }
+}
+
+/// Whether it stands for a part.
+pub fn is_lifted(atom: &Atom, schema: &Schema) -> bool {
+    schema.relations[atom.rel.index()].signature.name.starts_with("$part")
 }
 
 impl<'a> Part<'a> {
@@ -61,6 +82,10 @@ impl<'a> Part<'a> {
         }
     }
 
+    pub fn may_overflow(&self, literal: &Literal) -> bool {
+        overflow::risk(literal, &self.stored).is_some()
+    }
+
     pub fn take_alone(&mut self, at: usize) {
         self.members[at] = true;
         self.order.push(at);
@@ -70,7 +95,7 @@ impl<'a> Part<'a> {
     /// Adds a literal, and all that then follows but for the calls that may overflow, which would cost two more rules each.
     pub fn take(&mut self, first: usize) {
         self.take_with(first, |part, literal| {
-            literal.vars().all(|var| part.bound[var.index()]) || overflow::risk(literal, &part.stored).is_none()
+            literal.vars().all(|var| part.bound[var.index()]) || !part.may_overflow(literal)
         });
     }
 
@@ -81,6 +106,46 @@ impl<'a> Part<'a> {
             self.take_alone(at);
             next = self.outside().find(|(_, it)| self.follows(it) && is_wanted(self, it)).map(|(at, _)| at);
         }
+    }
+
+    /// Adds a root, and all that then follows but for other roots.
+    pub fn take_root(&mut self, at: usize) {
+        let roots = self.rule.roots();
+        self.take_with(at, |_, literal| {
+            roots.iter().all(|&(_, root)| literal.matched().is_none_or(|it| !std::ptr::eq(it, root)))
+        });
+    }
+
+    /// For each variable that several roots have, the part of those.
+    pub fn around_each_variable(&self, roots: &[(usize, &Atom)]) -> Vec<(Var, Self)> {
+        let around = |var: Var| {
+            let holders = Vec::from_iter(roots.iter().filter(|(_, root)| root.field_vars().any(|own| own == var)));
+            let mut part = (holders.len() > 1).then(|| self.clone())?;
+            holders.into_iter().for_each(|&(at, _)| part.take_root(at));
+            Some((var, part))
+        };
+        (0..self.rule.var_count).map(Var).filter_map(around).collect()
+    }
+
+    /// Whether the rest makes the same join, and so is likely to cost at least what the part does.
+    pub fn is_mirrored(&self, origins: &Origins) -> bool {
+        let mut others = origins.of(self.outside().map(|(_, literal)| literal));
+        let mut has_twin =
+            |rel| others.iter().position(|&other| other == rel).map(|at| others.swap_remove(at)).is_some();
+        origins.of(self.inside().map(|(_, literal)| literal)).into_iter().all(&mut has_twin)
+    }
+
+    /// Whether one of its atoms has all of these, so that they have no more combinations than that has facts.
+    pub fn stores(&self, vars: &[Var]) -> bool {
+        self.inside().any(|(_, it)| it.matched().is_some() && vars.iter().all(|&var| it.has(var)))
+    }
+
+    /// Its shared variables, unless it leaves no rest, or the rest needs the very fact of one of its roots.
+    pub fn detach(&self, roots: &[(usize, &Atom)]) -> Option<Vec<Var>> {
+        let (shared, has_rest) = (self.shared(), roots.iter().any(|(at, _)| !self.members[*at]));
+        let is_needed =
+            |(at, root): &(usize, &Atom)| self.members[*at] && root.id.is_some_and(|id| shared.contains(&id));
+        (has_rest && !roots.iter().any(is_needed)).then_some(shared)
     }
 
     pub fn inside(&self) -> impl Iterator<Item = (usize, &'a Literal)> {

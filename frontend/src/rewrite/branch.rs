@@ -1,7 +1,8 @@
 //! A *branch* is one atom with all that tests it or follows from it. It is lifted out if it has a variable that would
-//! multiply the rest of the body for nothing, or if the rest could not otherwise look it up.
+//! multiply the rest of the body for nothing, or if the rest could not otherwise look it up. Where a few values of that variable are as good as all, a
+//! branch may also have the atoms that only lead to it.
 
-use super::body::{Part, Split};
+use super::body::{Origins, Part, Split};
 use super::keys::{computes_key, is_sought_by_result, nests_key, results};
 use crate::arithmetic::comparison;
 use crate::builtin::{Builtin, TextOp};
@@ -22,8 +23,19 @@ fn is_witness(part: &Part, root: usize, shared: &[Var]) -> bool {
     let is_tested = part
         .inside()
         .any(|(at, literal)| at != root && is_filter(literal) && literal.vars().any(|var| is_private(&var)));
+    is_tested && rest_has_more(part, shared)
+}
+
+/// Whether the rest may have many matches for each of the part's.
+fn rest_has_more(part: &Part, shared: &[Var]) -> bool {
     let mut others = part.outside().filter_map(|(_, literal)| literal.matched()).flat_map(Atom::field_vars);
-    is_tested && others.any(|var| !shared.contains(&var) && part.uses[var.index()] > 1)
+    others.any(|var| !shared.contains(&var) && part.uses[var.index()] > 1)
+}
+
+/// Whether it only guards, with arithmetic that may overflow on a variable of its own. No search could stop at a first match.
+fn is_risky_guard(part: &Part, shared: &[Var]) -> bool {
+    let is_private = |literal: &Literal| part.may_overflow(literal) && literal.vars().all(|var| !shared.contains(&var));
+    part.inside().any(|(_, literal)| is_private(literal)) && !gives_to_head(part, shared) && rest_has_more(part, shared)
 }
 
 /// Whether it gives a head a value that no other atom has.
@@ -87,10 +99,7 @@ fn witness(part: &Part, is_recursive: bool, shared: &[Var]) -> Option<(Var, usiz
     let outside = || part.outside().map(|(_, literal)| literal);
     let may_repeat = is_recursive || gives_to_head(part, shared);
     shared.iter().rev().copied().filter(|&var| may_repeat && !part.rule.has_in_head(var)).find_map(|var| {
-        let is_inequality = |literal: &&Literal| {
-            let Literal::Call(call) = literal else { return false };
-            call.builtin() == Some(if call.negated.is_some() { Builtin::Equal } else { Builtin::Unequal })
-        };
+        let is_inequality = |literal: &&Literal| matches!(literal, Literal::Call(call) if call.is_inequality());
         let uses = Vec::from_iter(outside().filter(|literal| literal.has(var)));
         let meets_head = uses.iter().flat_map(|it| it.vars()).any(|other| part.rule.has_in_head(other));
         (meets_head && uses.iter().all(is_inequality)).then_some((var, uses.len() + 1))
@@ -105,21 +114,27 @@ enum Enough {
 }
 
 /// Takes one branch out of a rule, if any is worth it.
-pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Schema) -> Option<Split> {
+pub fn lift(
+    rule: &Rule,
+    origins: &Origins,
+    is_recursive: impl Fn(&Atom) -> bool,
+    schema: &mut Schema,
+) -> Option<Split> {
     let roots = Some(rule.roots()).filter(|roots| roots.len() > 1)?;
-    let is_lifted = |atom: &Atom| schema.relations[atom.rel.index()].signature.name.starts_with("$part");
+    let is_lifted = |atom: &Atom| super::body::is_lifted(atom, schema);
     let empty = Part::empty(rule);
-    // With its shared variables, unless it leaves no rest, or the rest needs the root's own fact.
-    let branch = |root: &Atom, take: &dyn Fn(&mut Part)| {
+    let branch = |take: &dyn Fn(&mut Part)| {
         let mut part = empty.clone();
         take(&mut part);
-        let (shared, has_rest) = (part.shared(), roots.iter().any(|(at, _)| !part.members[*at]));
-        (has_rest && root.id.is_none_or(|id| !shared.contains(&id))).then_some((part, shared))
+        part.detach(&roots).map(|shared| (part, shared))
+    };
+    let enough = |part: &Part, root: &Atom, shared: &[Var]| {
+        let few = || witness(part, is_recursive(root), shared).map(|(var, count)| (var, Enough::Witnesses(count)));
+        extreme(part, root, shared).map(|(var, join)| (var, Enough::Extreme(join))).or_else(few)
     };
     let tested = |&(at, root): &(usize, &Atom)| {
-        let (part, shared) = branch(root, &|part| part.take(at))?;
-        let few = || witness(&part, is_recursive(root), &shared).map(|(var, count)| (var, Enough::Witnesses(count)));
-        let enough = extreme(&part, root, &shared).map(|(var, join)| (var, Enough::Extreme(join))).or_else(few);
+        let (part, shared) = branch(&|part| part.take(at))?;
+        let enough = enough(&part, root, &shared);
         (enough.is_some()
             || is_witness(&part, at, &shared)
             || computes_key(&part, is_lifted)
@@ -129,20 +144,36 @@ pub fn lift(rule: &Rule, is_recursive: impl Fn(&Atom) -> bool, schema: &mut Sche
     // Nothing else will do, so this one takes the calls that may overflow. It leaves out the atoms that may look it up.
     let computing = |&(at, root): &(usize, &Atom)| {
         let may_seek = |atom: &Atom| atom.id.is_none() && (is_recursive(atom) || is_lifted(atom));
-        let (part, shared) = branch(root, &|part| part.take_with(at, |_, it| !it.matched().is_some_and(may_seek)))?;
+        let (part, shared) = branch(&|part| part.take_with(at, |_, it| !it.matched().is_some_and(may_seek)))?;
         let extreme = extreme(&part, root, &shared).filter(|_| is_recursive(root));
-        (extreme.is_some() || computes_key(&part, is_lifted) || is_sought_by_result(&part, root, &is_recursive))
-            .then_some((part, shared, extreme.map(|(var, join)| (var, Enough::Extreme(join)))))
+        (extreme.is_some()
+            || is_risky_guard(&part, &shared)
+            || computes_key(&part, is_lifted)
+            || is_sought_by_result(&part, root, &is_recursive))
+        .then_some((part, shared, extreme.map(|(var, join)| (var, Enough::Extreme(join)))))
+    };
+    // One variable goes at a time, so that a chain of atoms costs no more than their facts.
+    let joined = |(id, part): (Var, _)| {
+        let shared = Part::detach(&part, &roots).filter(|_| !rule.has_in_head(id))?;
+        let mut own = roots.iter().filter(|(at, root)| part.members[*at] && !is_lifted(root));
+        let (last, enough) = own.find_map(|(_, root)| enough(&part, root, &shared))?;
+        let keys = Vec::from_iter(shared.iter().copied().filter(|&var| var != last));
+        let is_bounded = !keys.contains(&id) && (part.stores(&keys) || part.is_mirrored(origins));
+        is_bounded.then_some((part, shared, Some((last, enough))))
     };
     // This comes last, since what has been lifted gets no key.
     let existing = |&(at, root): &(usize, &Atom)| {
-        let (part, shared) = branch(Some(root).filter(|root| is_recursive(root))?, &|part| part.take(at))?;
+        let (part, shared) = is_recursive(root).then(|| branch(&|part| part.take(at)))??;
         only_exists(&part, &shared).then_some((part, shared, None))
     };
     let mut candidates = roots.iter().rev().filter(|(_, atom)| !is_lifted(atom));
     let has_results = || rule.body.iter().any(|literal| results(literal).next().is_some());
     let (part, shared, enough) = (candidates.clone().find_map(tested))
         .or_else(|| has_results().then(|| candidates.clone().find_map(computing))?)
+        .or_else(|| {
+            (roots.len() > 2 && rule.calls().next().is_some())
+                .then(|| empty.around_each_variable(&roots).into_iter().find_map(joined))?
+        })
         .or_else(|| candidates.find_map(existing))?;
     let last = enough.map(|(var, _)| var);
     let mut split = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);

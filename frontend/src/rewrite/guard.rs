@@ -25,11 +25,9 @@ fn guard<'a>(rule: &'a Rule, (first, atom): (usize, &Atom)) -> Option<(Part<'a>,
         next = part.outside().find(|(_, literal)| is_tied(literal)).map(|(at, _)| at);
     }
     let (shared, literals) = (part.shared(), Vec::from_iter(part.inside().map(|(_, literal)| literal)));
-    let is_stored =
-        |vars: &[Var]| literals.iter().any(|it| it.matched().is_some() && vars.iter().all(|&var| it.has(var)));
-    let is_closed = literals.iter().all(|it| is_plain(it) && it.vars().all(|var| is_stored(&[var])));
-    let spans_atoms = literals.iter().any(|it| !is_stored(&Vec::from_iter(it.vars())));
-    (is_closed && spans_atoms && is_stored(&shared)).then_some((part, shared))
+    let is_closed = literals.iter().all(|it| is_plain(it) && it.vars().all(|var| part.stores(&[var])));
+    let spans_atoms = literals.iter().any(|it| !part.stores(&Vec::from_iter(it.vars())));
+    (is_closed && spans_atoms && part.stores(&shared)).then_some((part, shared))
 }
 
 /// Takes one guard out of a rule, if it has any.

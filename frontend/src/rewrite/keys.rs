@@ -4,6 +4,7 @@ use super::body::Part;
 use crate::arithmetic::OrderTest;
 use crate::binding::bound_args;
 use crate::core::{Arg, Atom, Call, Literal, Var};
+use crate::inequalities::is_transparent;
 
 pub fn results(literal: &Literal) -> impl Iterator<Item = Var> {
     let call = if let Literal::Call(call @ Call { negated: None, .. }) = literal { Some(call) } else { None };
@@ -50,8 +51,9 @@ pub fn is_sought_by_result(part: &Part, root: &Atom, is_recursive: impl Fn(&Atom
     let is_fired =
         |var| outside().filter_map(Literal::matched).any(|it| is_recursive(it) && it.vars().any(|own| own == var));
     let sides = || outside().filter_map(compared).flat_map(|[one, other]| [[one, other], [other, one]]);
-    // With one operand, a window on that would do.
-    let ends = |literal| results(literal).filter(move |_| literal.vars().count() > 2);
+    // With one operand, a window on that may do.
+    let hides_operand = |literal: &Literal| matches!(literal, Literal::Call(call) if !is_transparent(call));
+    let ends = |literal| results(literal).filter(move |_| literal.vars().count() > 2 || hides_operand(literal));
     let meets_interval =
         sides().any(|[own, other]| part.bound[own.index()] && outside().flat_map(ends).any(|it| it == other));
     let is_sought = |literal| {

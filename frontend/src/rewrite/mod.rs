@@ -1,7 +1,8 @@
 //! Gives part of a body a relation of its own, where no order of joining could do the rule in linear time.
 //!
 //! Sizes are not known yet, so a rewrite must be safe on any data: a `branch` or a `guard` never makes more facts than one of its
-//! atoms has, nor the steps of a `closure` than the closure. Only a rule that is too `long` to plan is cut whatever that costs.
+//! atoms has, nor the steps of a `closure` than the closure. Only a rule that is too `long` to plan is cut whatever that costs,
+//! and the atoms of a `spread` record, or of both sides of a self-join, are joined however many values each has.
 
 mod body;
 mod branch;
@@ -10,10 +11,12 @@ mod guard;
 mod heads;
 mod keys;
 mod long;
+mod midpoint;
 mod overflow;
 mod share;
+mod spread;
 
-use body::Split;
+use body::{Origins, Split};
 pub use closure::linearise;
 
 use crate::core::{Atom, Rule};
@@ -27,23 +30,27 @@ fn recursive_in<'a>(rule: &Rule, recursions: &'a [usize]) -> impl Fn(&Atom) -> b
 }
 
 /// With lattices no helper is shared, since one inside a recursion would keep values that later rules must not see.
-pub fn rewrite(mut rules: Vec<Rule>, has_lattices: bool, schema: &mut Schema) -> Vec<Rule> {
+pub fn rewrite(rules: Vec<Rule>, has_lattices: bool, schema: &mut Schema) -> Vec<Rule> {
+    let mut rules = midpoint::divide_all(rules, schema);
     let (mut helpers, recursions) = (share::Helpers::default(), recursions(&rules, schema));
     let mut rewritten = if has_lattices { Vec::new() } else { share::project_scans(&mut rules, &mut helpers, schema) };
     let separate = |rule: Rule| {
         let is_recursive = recursive_in(&rule, &recursions);
         heads::separate(rule, |atom| !has_lattices && is_recursive(atom), schema)
     };
+    let mut origins = Origins::default();
     for mut rule in Vec::from_iter(rules.into_iter().flat_map(separate)) {
         let is_recursive = recursive_in(&rule, &recursions);
         while let Some(Split { helper, rest, for_overflows }) = long::cut(&rule, schema) {
             rule = rest;
             rewritten.extend([helper].into_iter().chain(for_overflows));
         }
-        while let Some(Split { helper, rest, for_overflows }) =
-            branch::lift(&rule, &is_recursive, schema).or_else(|| guard::lift(&rule, schema))
+        while let Some(Split { helper, rest, for_overflows }) = branch::lift(&rule, &origins, &is_recursive, schema)
+            .or_else(|| guard::lift(&rule, schema))
+            .or_else(|| spread::lift(&rule, &origins, &is_recursive, schema))
         {
             rule = rest;
+            origins.note(&helper);
             rewritten.extend(if has_lattices { Some(helper) } else { helpers.unless_known(helper, &mut rule, schema) });
             rewritten.extend(for_overflows);
         }
