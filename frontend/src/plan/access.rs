@@ -240,6 +240,7 @@ impl Pipeline<'_> {
     pub fn index_for(&mut self, atom: &Atom, vector: Option<usize>, given: &[usize], negated: bool) -> Index {
         let (primary, stats) = (self.planner.catalog.primary(atom.rel), &self.planner.stats[&atom.rel]);
         if vector.is_none() || self.is_growing_lattice(atom.rel) {
+            self.indexes.push(primary.clone());
             return primary.clone();
         }
         let intersects = vector
