@@ -47,6 +47,13 @@ pub struct Rule {
     pub span: Span,
 }
 
+/// What a comparison asks, once any negation has been taken into it.
+pub struct Order {
+    /// Its second side is to be the lesser.
+    pub is_swapped: bool,
+    pub is_strict: bool,
+}
+
 impl Literal {
     pub fn equation(left: Term, right: Term, span: Span) -> Self {
         Self { form: Form::Test(Token::Equal), args: vec![left, right], is_negated: false, span }
@@ -62,6 +69,11 @@ impl Literal {
 
     pub fn is_equation(&self) -> bool {
         matches!(self.form, Form::Test(Token::Equal)) && !self.is_negated
+    }
+
+    pub fn order(&self) -> Option<Order> {
+        let Form::Test(token @ (Token::Less | Token::AtMost)) = self.form else { return None };
+        Some(Order { is_swapped: self.is_negated, is_strict: (token == Token::Less) != self.is_negated })
     }
 
     pub fn aggregate(&self) -> Option<&Aggregate> {

@@ -12,7 +12,7 @@ use slog_frontend::intrinsic::{Intrinsic, Operator, Primitive};
 use slog_frontend::source::Span;
 
 use super::body::Body;
-use super::running::{Lookup, OverRange};
+use super::running::OverRange;
 use super::terms::{constant, primitive};
 use super::{Lowering, atom};
 use crate::Checked;
@@ -130,46 +130,22 @@ impl Lowering<'_> {
     }
 
     /// Adds the requests that some bodies make with these values.
-    fn requests(&mut self, values: &[Arg], bodies: &[Body], span: Span) -> Checked<Body> {
+    pub(super) fn requests(&mut self, values: &[Arg], bodies: &[Body], span: Span) -> Checked<Body> {
         let (requests, mut start) = (atom(self.helper("requests", values.len()), values.into()), Body::default());
         bodies.iter().try_for_each(|body| self.emit(self.runnable(body).0, requests.clone()))?;
         start.push(core::Literal::Match(requests), span);
         Ok(start)
     }
 
-    /// `args` are the result, and then what it takes from outside. Rules answer its requests, so they need no pause.
-    fn over_range(
-        &mut self,
-        range: &OverRange,
-        args: &[Arg],
-        bodies: &mut [Body],
-        depth: usize,
-        span: Span,
-    ) -> Checked<()> {
-        let (value, group) = (&self.temporary(), &self.terms(&range.group, &mut Body::default(), span)?);
-        let others = range.rest.locals.iter().filter(|local| local.var() != range.key.var());
-        let locals = Vec::from_iter(others.chain([range.key]).cloned());
-        let source = self.helper("terms", group.len() + locals.len() + 1);
-        self.fill(source, (&range.rest, &locals), group, Body::default(), depth)?;
-        let mut ways = self.total_over(range, &Lookup { source, group, value, span })?;
-        if group.is_empty() {
-            self.emit(Body::default(), atom(source, vec![Arg::Int(0); locals.len() + 1]))?;
-        } else {
-            let row = group.iter().cloned().chain((0..=locals.len()).map(|_| self.temporary())).collect();
-            ways.push(self.zero_unless(atom(source, row), group, value, Primitive::Signed, span)?);
-        }
-        let (start, totals) = (self.requests(&args[1..], bodies, span)?, self.helper("totals", args.len()));
-        let total = |value: &Arg| atom(totals, args[1..].iter().chain([value]).cloned().collect());
-        // These rules are the aggregate's own, so an explanation does not go into them.
-        let origin = std::mem::replace(&mut self.origin, span);
-        ways.iter().try_for_each(|way| self.emit(start.and(way), total(value)))?;
-        self.origin = origin;
-        bodies.iter_mut().for_each(|body| body.push(core::Literal::Match(total(&args[0])), span));
-        Ok(())
-    }
-
     /// Gives the value 0 to each group that has no match for an atom.
-    fn zero_unless(&mut self, found: Atom, group: &[Arg], value: &Arg, on: Primitive, span: Span) -> Checked<Body> {
+    pub(super) fn zero_unless(
+        &mut self,
+        found: Atom,
+        group: &[Arg],
+        value: &Arg,
+        on: Primitive,
+        span: Span,
+    ) -> Checked<Body> {
         let (groups, mut present, mut absent) =
             (atom(self.helper("groups", group.len()), group.into()), Body::default(), Body::default());
         present.push(core::Literal::Match(found), span);
@@ -180,7 +156,7 @@ impl Lowering<'_> {
     }
 
     /// A row is a group, what tells one term from another, and the term.
-    fn fill(
+    pub(super) fn fill(
         &mut self,
         source: RelId,
         (it, locals): (&Aggregate, &[crate::syntax::ast::Term]),

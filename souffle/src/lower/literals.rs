@@ -10,7 +10,7 @@ use super::body::Body;
 use super::terms::primitive;
 use super::{Lowering, atom};
 use crate::Checked;
-use crate::rule::{Form, Literal, has};
+use crate::rule::{Form, Literal, Order, has};
 use crate::syntax::ast::{Kind, Sort, Term};
 use crate::syntax::token::Token;
 
@@ -72,7 +72,7 @@ impl Lowering<'_> {
     fn test(
         &mut self,
         test: Token,
-        Literal { args: sides, is_negated, span, .. }: &Literal,
+        literal @ Literal { args: sides, is_negated, span, .. }: &Literal,
         body: &mut Body,
     ) -> Checked<()> {
         let (mut args, sort, span) = (self.terms(sides, body, *span)?, sides[0].sort, *span);
@@ -97,8 +97,9 @@ impl Lowering<'_> {
                 return Ok(());
             }
             (Token::Equal, true) => (Builtin::Unequal, false),
-            (Token::Less, false) | (Token::AtMost, true) => (typed(Operator::Less), *is_negated),
-            (Token::Less, true) | (Token::AtMost, false) => (typed(Operator::AtMost), *is_negated),
+            _ if let Some(Order { is_swapped, is_strict }) = literal.order() => {
+                (typed(if is_strict { Operator::Less } else { Operator::AtMost }), is_swapped)
+            }
             (Token::Match, _) => (typed(if *is_negated { Operator::Mismatch } else { Operator::Match }), false),
             _ => (Builtin::Text(TextOp::Contains), true),
         };

@@ -12,12 +12,12 @@ use super::terms::primitive;
 use super::{Lowering, atom};
 use crate::Checked;
 use crate::check::grounding::{check_body, grounded};
-use crate::rule::{Aggregate, Form, Literal, Vars, has, vars};
+use crate::rule::{Aggregate, Literal, Order, Vars, has, vars};
 use crate::syntax::ast::{Kind, Sort, Term};
 use crate::syntax::token::Token;
 
 /// One end of a range.
-pub struct End<'a> {
+struct End<'a> {
     term: &'a Term,
     is_strict: bool,
 }
@@ -25,10 +25,10 @@ pub struct End<'a> {
 /// An aggregate whose body needs values from outside only for the ends of a range.
 pub struct OverRange<'a> {
     /// Without the comparisons.
-    pub rest: Aggregate,
+    rest: Aggregate,
     /// The variables from outside that it has too.
-    pub group: Vec<Term>,
-    pub key: &'a Term,
+    group: Vec<Term>,
+    key: &'a Term,
     low: Option<End<'a>>,
     high: Option<End<'a>>,
 }
@@ -65,11 +65,8 @@ fn is_integer(term: &Term) -> bool {
 
 /// The lesser side of a comparison of integers, the greater, and whether they must differ.
 fn ordered(test: &Literal) -> Option<(&Term, &Term, bool)> {
-    let (Form::Test(token @ (Token::Less | Token::AtMost)), [left, right]) = (&test.form, &test.args[..]) else {
-        return None;
-    };
-    let (lesser, greater) = if test.is_negated { (right, left) } else { (left, right) };
-    is_integer(left).then_some((lesser, greater, (*token == Token::Less) != test.is_negated))
+    let (Order { is_swapped, is_strict }, [left, right]) = (test.order()?, &test.args[..]) else { return None };
+    is_integer(left).then_some(if is_swapped { (right, left, is_strict) } else { (left, right, is_strict) })
 }
 
 impl<'a> OverRange<'a> {
@@ -105,12 +102,12 @@ impl<'a> OverRange<'a> {
 }
 
 /// Where the totals of one aggregate are looked up.
-pub struct Lookup<'a> {
+struct Lookup<'a> {
     /// Its rows are a group, what tells one term from another, the key and the term.
-    pub source: RelId,
-    pub group: &'a [Arg],
-    pub value: &'a Arg,
-    pub span: Span,
+    source: RelId,
+    group: &'a [Arg],
+    value: &'a Arg,
+    span: Span,
 }
 
 fn compare(is_strict: bool, on: Primitive, sides: [&Arg; 2], body: &mut Body, span: Span) {
@@ -119,6 +116,37 @@ fn compare(is_strict: bool, on: Primitive, sides: [&Arg; 2], body: &mut Body, sp
 }
 
 impl Lowering<'_> {
+    /// `args` are the result, and then what it takes from outside. Rules answer its requests, so they need no pause.
+    pub(super) fn over_range(
+        &mut self,
+        range: &OverRange,
+        args: &[Arg],
+        bodies: &mut [Body],
+        depth: usize,
+        span: Span,
+    ) -> Checked<()> {
+        let (value, group) = (&self.temporary(), &self.terms(&range.group, &mut Body::default(), span)?);
+        let others = range.rest.locals.iter().filter(|local| local.var() != range.key.var());
+        let locals = Vec::from_iter(others.chain([range.key]).cloned());
+        let source = self.helper("terms", group.len() + locals.len() + 1);
+        self.fill(source, (&range.rest, &locals), group, Body::default(), depth)?;
+        let mut ways = self.total_over(range, &Lookup { source, group, value, span })?;
+        if group.is_empty() {
+            self.emit(Body::default(), atom(source, vec![Arg::Int(0); locals.len() + 1]))?;
+        } else {
+            let row = group.iter().cloned().chain((0..=locals.len()).map(|_| self.temporary())).collect();
+            ways.push(self.zero_unless(atom(source, row), group, value, Primitive::Signed, span)?);
+        }
+        let (start, totals) = (self.requests(&args[1..], bodies, span)?, self.helper("totals", args.len()));
+        let total = |value: &Arg| atom(totals, args[1..].iter().chain([value]).cloned().collect());
+        // These rules are the aggregate's own, so an explanation does not go into them.
+        let origin = std::mem::replace(&mut self.origin, span);
+        ways.iter().try_for_each(|way| self.emit(start.and(way), total(value)))?;
+        self.origin = origin;
+        bodies.iter_mut().for_each(|body| body.push(core::Literal::Match(total(&args[0])), span));
+        Ok(())
+    }
+
     /// The total of the terms whose keys come before a value, or are equal to it too.
     fn total_to(&mut self, lookup: &Lookup, running: Running, end: &Arg, body: &mut Body) -> Arg {
         let &Lookup { source, group, span, .. } = lookup;
@@ -139,7 +167,7 @@ impl Lowering<'_> {
     }
 
     /// The ways in which a group that has terms gets its value.
-    pub(super) fn total_over(&mut self, range: &OverRange, lookup: &Lookup) -> Checked<Vec<Body>> {
+    fn total_over(&mut self, range: &OverRange, lookup: &Lookup) -> Checked<Vec<Body>> {
         let (on, span, mut body) = (primitive(range.key.sort), lookup.span, Body::default());
         let mut lower = |end: &Option<End>| {
             end.as_ref().map(|end| Ok((self.term(end.term, &mut body, span)?, end.is_strict))).transpose()
