@@ -398,6 +398,7 @@ fn windows_intervals_and_computed_keys_take_linear_work() {
         ("number", "found(x, x) :- edge(x, y), edge(l, h), l < x, h < y.", 2999),
         ("float", "found(x, y) :- edge(x, _), edge(_, y), y > x, y < x + 9.", 3000),
         ("float", "found(x, y) :- edge(x, _), y = min z : { edge(z, _), z > x }.", 2999),
+        ("float", "found(x, y) :- edge(x, _), y = max x - z : { edge(z, _), z > x }.", 2999),
         ("float", "found(x, x) :- edge(x, _), edge(y, _), x > y.", 2999),
         ("symbol", "found(x, x) :- edge(x, _), edge(y, _), x > y.", 2999),
         ("unsigned", "found(x, y) :- edge(x, _), y = max z : { edge(_, z), z < x }.", 2999),

@@ -99,11 +99,12 @@ impl<'a> Pipeline<'a> {
             _ => true,
         };
         let [head] = &self.rule.heads[..] else { return None };
-        // Rounding could put the results for an integer and a float out of order.
-        let is_exact = !self.planner.program.has_floats;
         let rises = |last: &Arg| {
+            // Rounding could put the results for an integer and a float out of order.
+            let may_mix =
+                !bounds.has_floats() && last.var().is_some_and(|it| self.floats.get(it.index()) == Some(&true));
             let mut calls =
-                self.waiting_calls().filter(|&(at, _)| is_exact && bounds.covers(at) && !self.is_bound(last));
+                self.waiting_calls().filter(|&(at, _)| !may_mix && bounds.covers(at) && !self.is_bound(last));
             (last == arg)
                 .then_some(true)
                 .or_else(|| calls.find_map(|(_, it)| bounds.rises_with(it, last, |it| self.is_bound(it))))
