@@ -68,9 +68,9 @@ impl<'a> Bounds<'a> {
         self.sides.iter().flatten().flat_map(|bound| &bound.expressions).chain(&self.arithmetic)
     }
 
-    /// For a search that tries all of its window.
-    pub fn cover_least(&mut self) {
-        self.arithmetic.clear();
+    /// Of the arithmetic that no bound rests on, keeps the calls at these positions. Each puts more numbers in the tails.
+    pub fn cover_only(&mut self, is_kept: impl Fn(usize) -> bool) {
+        self.arithmetic.retain(|expression| is_kept(expression.at));
     }
 
     /// Whether a value rises with the variable or falls, if it is the sum or the difference of that and known values.
@@ -141,8 +141,9 @@ impl<'a> Pipeline<'a> {
         self.computing(Primitive::Signed).any(|(_, it)| matches!(it.kind, Kind::Abs | Kind::Square))
     }
 
-    /// Arithmetic counts only if it is on known values and on the `columns`, since no window could tell when any other overflows. A
-    /// test counts only if it is on such results and on stored values, as does `min` or `max`. Returns also the linear arithmetic on the first.
+    /// Arithmetic counts only if it is on known values and on the `columns`, since no window could tell when any other overflows.
+    /// A test counts only if it is on such results and on stored values, as does `min` or `max`. Returns also the linear
+    /// arithmetic on the first column.
     fn inequalities(&self, columns: &[&'a Arg], on: Primitive) -> (Vec<Claim<'a>>, Vec<Expression<'a>>) {
         let tests = Vec::from_iter(self.waiting_calls().flat_map(|(_, call)| ordered(call, on)));
         let mut computing = Vec::from_iter(self.computing(on));

@@ -123,6 +123,12 @@ impl<'a> Pipeline<'a> {
         Some(end)
     }
 
+    /// Whether the call at this position may end the run on a large number, or wrap the head's value.
+    fn may_spoil_first_match(&self, at: usize) -> bool {
+        let Literal::Call(call) = &self.rule.body[at] else { return false };
+        !matches!(call.builtin(), Some(Builtin::Typed(_))) || self.rule.heads[0].args.last() == call.args.last()
+    }
+
     /// Whether nearly all of a range by these columns may well fail: at another atom, or at a test of another column.
     fn may_rule_out(&self, atom: &Atom, columns: &[usize]) -> bool {
         let mut others = atom.args.iter().enumerate().filter(|(column, _)| !columns.contains(column));
@@ -142,7 +148,9 @@ impl<'a> Pipeline<'a> {
         let mut bounds =
             Vec::from_iter((0..columns.len()).filter_map(|at| self.bounds(&atom.args[columns[at]], partner(at))));
         let extreme = self.end_to_start_from(&atom.args[columns[0]], &bounds[0]);
-        bounds[usize::from(extreme.is_some())..].iter_mut().for_each(Bounds::cover_least);
+        for (at, own) in bounds.iter_mut().enumerate() {
+            own.cover_only(|call| at == 0 && extreme.is_some() && self.may_spoil_first_match(call));
+        }
         let mut known: Vec<&Arg> = Vec::new();
         bounds.iter().flat_map(Bounds::operands).for_each(|arg| known.extend((!known.contains(&arg)).then_some(arg)));
         let operands = known.iter().map(|arg| self.tagged(arg)).collect();

@@ -1,6 +1,6 @@
 //! A *branch* is one atom with all that tests it or follows from it. It is lifted out if it has a variable that would
-//! multiply the rest of the body for nothing, or if the rest could not otherwise look it up. Where a few values of that variable are as good as all, a
-//! branch may also have the atoms that only lead to it.
+//! multiply the rest of the body for nothing, or if the rest could not otherwise look it up. Where a few values of that variable
+//! are as good as all, a branch may also have the atoms that only lead to it.
 
 use super::body::{Origins, Part, Split};
 use super::keys::{computes_key, is_sought_by_result, nests_key, results};
@@ -168,12 +168,10 @@ pub fn lift(
     };
     let mut candidates = roots.iter().rev().filter(|(_, atom)| !is_lifted(atom));
     let has_results = || rule.body.iter().any(|literal| results(literal).next().is_some());
+    let may_join = roots.len() > 2 && rule.calls().next().is_some();
     let (part, shared, enough) = (candidates.clone().find_map(tested))
         .or_else(|| has_results().then(|| candidates.clone().find_map(computing))?)
-        .or_else(|| {
-            (roots.len() > 2 && rule.calls().next().is_some())
-                .then(|| empty.around_each_variable(&roots).into_iter().find_map(joined))?
-        })
+        .or_else(|| may_join.then(|| empty.around_each_variable(&roots).into_iter().find_map(joined))?)
         .or_else(|| candidates.find_map(existing))?;
     let last = enough.map(|(var, _)| var);
     let mut split = part.split(shared.into_iter().filter(|&var| Some(var) != last).chain(last), schema);

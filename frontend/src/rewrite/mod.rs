@@ -1,8 +1,8 @@
 //! Gives part of a body a relation of its own, where no order of joining could do the rule in linear time.
 //!
-//! Sizes are not known yet, so a rewrite must be safe on any data: a `branch` or a `guard` never makes more facts than one of its
-//! atoms has, nor the steps of a `closure` than the closure. Only a rule that is too `long` to plan is cut whatever that costs,
-//! and the atoms of a `spread` record, or of both sides of a self-join, are joined however many values each has.
+//! Sizes are not known yet, so a rewrite should be safe on any data: a `branch` or a `guard` makes no more facts than one of its
+//! atoms has, nor the steps of a `closure` than the closure. One side of a self-join, or a `spread` record, is stored whole only
+//! where the rule would most likely go through all of it anyway. A rule that is too `long` to plan is cut whatever that costs.
 
 mod body;
 mod branch;

@@ -27,8 +27,8 @@ fn keys(part: &Part) -> impl Iterator<Item = Var> {
 struct Records<'a> {
     /// Each root, with all that follows from it.
     whole: Vec<(&'a Atom, Part<'a>)>,
-    /// Each with the variable that ties its atoms.
-    spread: Vec<(Var, Part<'a>)>,
+    /// The roots that each variable ties.
+    spread: Vec<Part<'a>>,
     tests: Vec<[Var; 2]>,
 }
 
@@ -48,7 +48,7 @@ impl Records<'_> {
         let is_apart = |other: &Part| part.inside().all(|(at, _)| !other.members[at]);
         let must_search = |ends| match self.holder(ends) {
             Some(atom) => must_start(atom),
-            None => self.spread.iter().any(|(_, other)| binds(other, ends) && is_apart(other)),
+            None => self.spread.iter().any(|other| binds(other, ends) && is_apart(other)),
         };
         let mut ends = self.crossing(part, 0).flat_map(|low| self.crossing(part, 1).map(move |high| (low, high)));
         ends.any(|([low, above], [high, below])| self.holder([low, high]).is_none() && must_search([below, above]))
@@ -85,8 +85,8 @@ pub fn lift(
         part.take_root(at);
         (root, part)
     };
-    let records =
-        Records { whole: roots.iter().map(whole).collect(), spread: empty.around_each_variable(&roots), tests };
+    let spread = empty.around_each_variable(&roots).into_iter().map(|(_, part)| part).collect();
+    let records = Records { whole: roots.iter().map(whole).collect(), spread, tests };
     let sought = |part: &Part| {
         let (shared, root) = (part.detach(&roots)?, part.inside().find_map(|(_, literal)| literal.matched())?);
         // With a stored key, the rest may want very little of a large join.
@@ -100,11 +100,8 @@ pub fn lift(
     };
     // Of the helpers, only a lattice is sure to leave a record as small as it was.
     let may_multiply = |atom: &Atom| is_lifted(atom) && schema.relations[atom.rel.index()].join.is_none();
-    let mut parts = records
-        .spread
-        .iter()
-        .map(|(_, part)| part)
-        .filter(|part| !part.inside().filter_map(|(_, it)| it.matched()).any(may_multiply));
+    let mut parts =
+        records.spread.iter().filter(|part| !part.inside().filter_map(|(_, it)| it.matched()).any(may_multiply));
     let (part, shared) = parts.find_map(|part| Some((part, sought(part)?)))?;
     Some(part.split(shared, schema))
 }
