@@ -140,6 +140,8 @@ def test_limits_stop_a_run(limit, complaint):
 
 
 def test_a_run_lets_other_threads_work_and_stops_on_ctrl_c():
+    # A shell's background job ignores SIGINT, and Python then installs no handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     engine = engine_of("(n 0)", timeout=60)
     engine.run()
     engine.add_source(ENDLESS)
