@@ -24,9 +24,9 @@ use crate::settings::Tuning;
 
 /// A variant is idle if it has found fewer than one fact for this many that were copied for it.
 const IDLE_RATIO: u64 = 64;
-/// A copy is worth dropping from this many times the facts that make a relation worth planning for. With more, a small
-/// program's variant would first prove costly, and get a worse plan with no copy.
-const LARGE_COPY: u64 = 4;
+/// A copy is worth dropping from this many times the facts that make a relation worth planning for. With fewer, small
+/// programs gain a little, but many ranks at times do ten times the work.
+const LARGE_COPY: u64 = 8;
 /// How many rows a scan can visit for the price of copying one fact.
 const ROWS_PER_COPY: u64 = 6;
 
