@@ -108,21 +108,21 @@ impl<'a> Part<'a> {
         }
     }
 
-    /// Adds a root, and all that then follows but for other roots.
-    pub fn take_root(&mut self, at: usize) {
-        let roots = self.rule.roots();
-        self.take_with(at, |_, literal| {
+    /// With one of the roots added, and all that then follows but for the others.
+    pub fn with_root(&self, at: usize, roots: &[(usize, &Atom)]) -> Self {
+        let mut part = self.clone();
+        part.take_with(at, |_, literal| {
             roots.iter().all(|&(_, root)| literal.matched().is_none_or(|it| !std::ptr::eq(it, root)))
         });
+        part
     }
 
     /// For each variable that several roots have, the part of those.
     pub fn around_each_variable(&self, roots: &[(usize, &Atom)]) -> Vec<(Var, Self)> {
         let around = |var: Var| {
             let holders = Vec::from_iter(roots.iter().filter(|(_, root)| root.field_vars().any(|own| own == var)));
-            let mut part = (holders.len() > 1).then(|| self.clone())?;
-            holders.into_iter().for_each(|&(at, _)| part.take_root(at));
-            Some((var, part))
+            let part = (holders.len() > 1).then(|| self.clone())?;
+            Some((var, holders.into_iter().fold(part, |part, &(at, _)| part.with_root(at, roots))))
         };
         (0..self.rule.var_count).map(Var).filter_map(around).collect()
     }

@@ -3,7 +3,7 @@
 //! are as good as all, a branch may also have the atoms that only lead to it.
 
 use super::body::{Origins, Part, Split};
-use super::keys::{computes_key, is_sought_by_result, nests_key, results};
+use super::keys::{computes_key, has_results, is_sought_by_result, nests_key};
 use crate::arithmetic::comparison;
 use crate::builtin::{Builtin, TextOp};
 use crate::core::{Arg, Atom, Call, Callee, Join, Literal, Rule, Var};
@@ -167,10 +167,9 @@ pub fn lift(
         only_exists(&part, &shared).then_some((part, shared, None))
     };
     let mut candidates = roots.iter().rev().filter(|(_, atom)| !is_lifted(atom));
-    let has_results = || rule.body.iter().any(|literal| results(literal).next().is_some());
     let may_join = roots.len() > 2 && rule.calls().next().is_some();
     let (part, shared, enough) = (candidates.clone().find_map(tested))
-        .or_else(|| has_results().then(|| candidates.clone().find_map(computing))?)
+        .or_else(|| has_results(rule).then(|| candidates.clone().find_map(computing))?)
         .or_else(|| may_join.then(|| empty.around_each_variable(&roots).into_iter().find_map(joined))?)
         .or_else(|| candidates.find_map(existing))?;
     let last = enough.map(|(var, _)| var);

@@ -3,12 +3,16 @@
 use super::body::Part;
 use crate::arithmetic::OrderTest;
 use crate::binding::bound_args;
-use crate::core::{Arg, Atom, Call, Literal, Var};
+use crate::core::{Arg, Atom, Call, Literal, Rule, Var};
 use crate::inequalities::is_transparent;
 
 pub fn results(literal: &Literal) -> impl Iterator<Item = Var> {
     let call = if let Literal::Call(call @ Call { negated: None, .. }) = literal { Some(call) } else { None };
     call.and_then(Call::operands_and_results).into_iter().flat_map(|(_, results)| results).filter_map(Arg::var)
+}
+
+pub fn has_results(rule: &Rule) -> bool {
+    rule.body.iter().flat_map(results).next().is_some()
 }
 
 /// Whether it works out a key that the rest of the body works out too, so that neither can look the other up.

@@ -47,10 +47,8 @@ fn other_side(rule: &Rule, requests: &[Atom], tested: &Vars) -> Option<[Vars; 2]
     let is_nested = |atom: &&Atom| requests.iter().flat_map(Atom::field_vars).any(|var| Some(var) == atom.id);
     let first = requests.iter().find(|it| !is_nested(it))?;
     let needed = close(first.vars().collect(), clauses.clone(), |var| !stored.contains(var));
-    let (empty, mut asking) = (Part::empty(rule), needed.clone());
-    for (at, _) in rule.roots() {
-        let mut own = empty.clone();
-        own.take_root(at);
+    let (empty, roots, mut asking) = (Part::empty(rule), rule.roots(), needed.clone());
+    for own in roots.iter().map(|&(at, _)| empty.with_root(at, &roots)) {
         if needed.iter().any(|var| own.bound[var.index()]) {
             asking.extend(own.inside().flat_map(|(_, literal)| literal.vars()));
         }

@@ -2,7 +2,7 @@
 //! together. Most often a join can start from there, but where the rest must search for it, its atoms are joined first.
 
 use super::body::{Origins, Part, Split, is_lifted};
-use super::keys::{computes_key, is_sought_by_result, results};
+use super::keys::{computes_key, has_results, is_sought_by_result, results};
 use crate::arithmetic::OrderTest;
 use crate::core::{Atom, Call, Rule, Var};
 use crate::lower::Schema;
@@ -77,16 +77,12 @@ pub fn lift(
     schema: &mut Schema,
 ) -> Option<Split> {
     let tests = Vec::from_iter(rule.calls().filter_map(ordered));
-    let may_search = !tests.is_empty() || rule.body.iter().flat_map(results).next().is_some();
+    let may_search = !tests.is_empty() || has_results(rule);
     let roots = may_search.then(|| rule.roots()).filter(|roots| roots.len() > 2)?;
     let (empty, is_lifted) = (Part::empty(rule), |atom: &Atom| is_lifted(atom, schema));
-    let whole = |&(at, root)| {
-        let mut part = empty.clone();
-        part.take_root(at);
-        (root, part)
-    };
+    let whole = roots.iter().map(|&(at, root)| (root, empty.with_root(at, &roots))).collect();
     let spread = empty.around_each_variable(&roots).into_iter().map(|(_, part)| part).collect();
-    let records = Records { whole: roots.iter().map(whole).collect(), spread, tests };
+    let records = Records { whole, spread, tests };
     let sought = |part: &Part| {
         let (shared, root) = (part.detach(&roots)?, part.inside().find_map(|(_, literal)| literal.matched())?);
         // With a stored key, the rest may want very little of a large join.
