@@ -69,14 +69,14 @@ pub struct Gathered {
 }
 
 impl Gathered {
-    /// What `take_from` returned for the same question.
+    /// What `take_from` returned for the same question, which the caller may replace with an equal list.
     #[inline]
-    pub fn recall(&self, question: &mut Question) -> Option<u64> {
+    pub fn recall(&mut self, question: &mut Question) -> Option<&mut u64> {
         question.hash = FxBuildHasher.hash_one(&question.cells) as u32;
         let &[_, at] = self.slots.get(question.slot()).filter(|[hash, _]| *hash == question.hash)?;
         let at = (at as usize).checked_sub(1)?;
-        let [answer, length, rest @ ..] = &self.cells[at..] else { return None };
-        (rest[..*length as usize] == question.cells).then_some(*answer)
+        let [answer, length, rest @ ..] = &mut self.cells[at..] else { return None };
+        (rest[..*length as usize] == question.cells).then_some(answer)
     }
 
     #[inline]
@@ -130,7 +130,7 @@ mod tests {
             let mut question = Question { cells: vec![n / 3; 1 + n as usize % 3], ..Question::default() };
             let chunk = NarrowChunk::of(32 + n);
             if let Some(answer) = gathered.recall(&mut question) {
-                assert_eq!(answer, chunk.low());
+                assert_eq!(*answer, chunk.low());
                 recalled += 1;
                 continue;
             }

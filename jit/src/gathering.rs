@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use slog_frontend::plan::ir::MOST_GATHERS;
-use slog_rt::set::{Chunk, Merger, Set};
+use slog_rt::set::{Chunk, Merger, Set, Shelf};
 
 use crate::gathered::{Board, Gathered, Question};
 
@@ -28,13 +28,20 @@ pub struct Gathering {
     is_public: bool,
     /// How many there have been. A list is recalled only within one call, or one schedule.
     calls: u64,
-    pub schedules: u64,
+    schedules: u64,
+    /// Has the lists that have been recalled in this schedule, since those are likely to go to many groups.
+    shelf: Option<Shelf>,
     board: Option<Arc<Board>>,
 }
 
 impl Gathering {
     pub fn new(board: Option<Arc<Board>>) -> Self {
         Self { board, ..Self::default() }
+    }
+
+    /// No insert of an earlier list may be waiting.
+    pub fn start_schedule(&mut self) {
+        (self.schedules, self.shelf) = (self.schedules + 1, None);
     }
 
     /// Starts a gather that these words and sets decide. A list from an earlier call will do if it is `kept`.
@@ -49,12 +56,22 @@ impl Gathering {
         question.cells.push(if is_kept { 2 * self.schedules } else { 2 * self.calls + 1 });
         question.cells.extend(words);
         for set in sets.clone() {
+            // No length is a name.
+            if set.is_interned() {
+                question.cells.push(set.name().low());
+                continue;
+            }
             question.cells.push(set.span().len() as u64);
             question.cells.extend_from_slice(bytemuck::cast_slice(set.span()));
         }
         if let Some(list) = self.lists[number].recall(question) {
             question.cells.clear();
-            return Recalled::List(list);
+            // SAFETY: it is a list of this schedule.
+            let set = unsafe { Set::from_handle(C::new(*list, 0)) };
+            if set.is_private() {
+                *list = self.shelf.get_or_insert_default().keep(set).map_or(*list, C::low);
+            }
+            return Recalled::List(*list);
         }
         match self.board.as_ref().filter(|_| is_kept && sets.map(|set| set.count()).sum::<u64>() >= LEAST_POSTED) {
             Some(board) if board.read::<C>(question, merger) => return Recalled::Merged,

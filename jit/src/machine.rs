@@ -220,9 +220,9 @@ impl Worker {
         }
     }
 
-    /// For when tables or kernels may have been replaced. All that share a board must be told.
+    /// For when tables or kernels may have been replaced, and nothing is staged. All that share a board must be told.
     pub fn forget_gathers(&mut self) {
-        self.gathering.schedules += 1;
+        self.gathering.start_schedule();
     }
 
     /// What its kernels have cost, in units of one row visited.

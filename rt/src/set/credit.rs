@@ -23,6 +23,9 @@ pub struct Credit {
 }
 
 impl Credit {
+    /// For a user with a bound of its own.
+    pub(super) const UNLIMITED: Self = Self { time: i64::MAX / 2, room: i64::MAX / 2 };
+
     pub fn first(pool: &Pool) -> Self {
         let first = 1000 * pool.grain(FIRST) as i64;
         Self { time: first, room: first }

@@ -17,6 +17,7 @@ mod credit;
 mod heap;
 mod interner;
 mod merger;
+mod shelf;
 mod union;
 mod view;
 
@@ -26,5 +27,6 @@ pub(crate) use credit::Credit;
 pub(crate) use heap::{Heap, OwnedSet};
 pub(crate) use interner::{Filled, Interner, Interning, Workspace};
 pub use merger::Merger;
+pub use shelf::Shelf;
 pub(crate) use union::count;
 pub use view::{ADDRESS, DENSE, HIGH_MULTIPLIER, Header, MULTIPLIERS, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL};

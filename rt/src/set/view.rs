@@ -78,7 +78,7 @@ impl<C: Chunk> Set<'_, C> {
 
     /// Whether it is on the heap, and one holder's.
     #[inline]
-    pub(crate) fn is_private(self) -> bool {
+    pub fn is_private(self) -> bool {
         (ON_HEAP..INTERNED).contains(&self.0.low())
     }
 
