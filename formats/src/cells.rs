@@ -11,6 +11,7 @@ use slog_frontend::term::{Cells, Terms, Value};
 use slog_numbers::{Float, Number};
 
 use crate::decode::first_line;
+use crate::marks::cell_end;
 
 /// Starts a cell that holds a value in Slog's own syntax.
 pub const ESCAPE: &str = "slog:";
@@ -237,7 +238,7 @@ fn plain_string(bytes: &[u8], separator: u8) -> Option<usize> {
     if !bytes.first().is_some_and(is_plain) || separator == b' ' || bytes.starts_with(ESCAPE.as_bytes()) {
         return None;
     }
-    let end = memchr::memchr3(separator, b'\n', b'\r', bytes)?;
+    let end = cell_end(bytes, separator)?;
     // The last of a no-break space.
     (!matches!(bytes[..end].last()?, b' ' | b'\t' | 0xa0)).then_some(end)
 }

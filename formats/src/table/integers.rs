@@ -6,33 +6,13 @@ use slog_frontend::term::Value;
 use slog_probing::prefetch;
 
 use crate::cells::{digit_values, eight_digits};
+use crate::marks::{BLOCK_BYTES, non_digits};
 
-const BLOCK_BYTES: usize = 64;
 /// The cells of so many blocks are found before any is read.
 const WINDOW_BYTES: usize = 1 << 12;
 /// With more columns, a window might not hold a row.
 const MOST_COLUMNS: usize = WINDOW_BYTES / 2 / (MOST_DIGITS + 1);
 const MOST_DIGITS: usize = 16;
-
-/// A bit for each byte that is a digit.
-#[inline(always)]
-fn digits(bytes: &[u8; 16]) -> u16 {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 has these instructions.
-    unsafe {
-        use std::arch::x86_64::*;
-        let values = _mm_sub_epi8(_mm_loadu_si128(bytes.as_ptr().cast()), _mm_set1_epi8(b'0' as i8));
-        _mm_movemask_epi8(_mm_cmpeq_epi8(_mm_min_epu8(values, _mm_set1_epi8(9)), values)) as u16
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    bytes.iter().rev().fold(0, |marks, byte| marks << 1 | u16::from(byte.is_ascii_digit()))
-}
-
-/// A bit for each byte that is no digit.
-#[inline(always)]
-fn non_digits(block: &[u8; BLOCK_BYTES]) -> u64 {
-    block.as_chunks().0.iter().rev().fold(0, |marks, sixteen| marks << 16 | u64::from(!digits(sixteen)))
-}
 
 /// Fills the start of `ends` with the positions of the bytes that are no digits, and returns that part.
 #[inline(always)]

@@ -1,6 +1,6 @@
 //! Reads the rows that most tables have, of symbols and of integers in decimal or hexadecimal, in one pass.
 
-use slog_formats::leading_digits;
+use slog_formats::{cell_end, leading_digits};
 use slog_frontend::batch::Batch;
 use slog_frontend::intrinsic::Primitive;
 use slog_frontend::term::{StringQueue, Tag, Value};
@@ -91,7 +91,7 @@ impl Plain {
                     (Value::node(0), after(close + 1)?)
                 }
                 Primitive::Symbol => {
-                    let length = memchr::memchr3(self.delimiter, b'\n', b'\r', bytes)?;
+                    let length = cell_end(bytes, self.delimiter)?;
                     symbols.push((row.len(), &text[..length]));
                     (Value::node(0), after(length)?)
                 }
