@@ -10,6 +10,8 @@ use bytemuck::Zeroable;
 pub use processor::{Avx2, prefetch, prefetch_to_write, with_best_instructions};
 
 const FEWEST_SLOTS: usize = 16;
+/// Most searches end within so many.
+const BYTES_SEARCHED: usize = 32;
 /// Spreads hashes that differ only in their low bits.
 const MULTIPLIER: u32 = 0x9e37_79b9;
 
@@ -47,7 +49,15 @@ impl<E: Entry> Index<E> {
     pub fn prefetch(&self, hash: u32) {
         let home = self.slots.as_ptr().wrapping_add(self.home(hash));
         prefetch(home);
-        prefetch(home.wrapping_add(2));
+        prefetch(home.wrapping_byte_add(BYTES_SEARCHED));
+    }
+
+    /// As `prefetch`, for a search that is likely to fail, and so to go further.
+    #[inline(always)]
+    pub fn prefetch_for_new(&self, hash: u32) {
+        let home = self.slots.as_ptr().wrapping_add(self.home(hash));
+        prefetch(home);
+        prefetch(home.wrapping_byte_add(2 * BYTES_SEARCHED));
     }
 
     /// The entry with this hash that is wanted, or else the number of the slot that is free for it.
@@ -68,6 +78,22 @@ impl<E: Entry> Index<E> {
         self.search(hash, is_wanted).ok()
     }
 
+    /// As `find`, and if it has none, it takes what `new` makes.
+    #[inline(always)]
+    pub fn find_or(&mut self, hash: u32, is_wanted: impl Fn(&E) -> bool, new: impl FnOnce() -> Option<E>) -> Option<E> {
+        let at = match self.search(hash, is_wanted) {
+            Ok(entry) => return Some(entry),
+            Err(at) => at,
+        };
+        let entry = new()?;
+        if self.has_room(1) {
+            (self.slots[at], self.len) = (entry, self.len + 1);
+        } else {
+            self.insert(entry);
+        }
+        Some(entry)
+    }
+
     /// Adds an entry that it lacks.
     #[inline(always)]
     pub fn insert(&mut self, entry: E) {
@@ -84,25 +110,23 @@ impl<E: Entry> Index<E> {
     }
 
     #[inline(always)]
-    pub fn reserve(&mut self, more: usize) {
-        if 3 * (self.len + more) > 2 * self.slots.len() {
-            self.rebuild((3 * (self.len + more)).div_ceil(2).max(2 * self.slots.len()).max(FEWEST_SLOTS), |_| true);
-        }
+    fn has_room(&self, more: usize) -> bool {
+        3 * (self.len + more) <= 2 * self.slots.len()
     }
 
-    pub fn retain(&mut self, is_kept: impl Fn(&E) -> bool) {
-        self.rebuild(self.slots.len(), is_kept);
+    #[inline(always)]
+    pub fn reserve(&mut self, more: usize) {
+        if !self.has_room(more) {
+            self.grow((3 * (self.len + more)).div_ceil(2).max(2 * self.slots.len()).max(FEWEST_SLOTS));
+        }
     }
 
     #[cold]
-    fn rebuild(&mut self, slots: usize, is_kept: impl Fn(&E) -> bool) {
-        let old = std::mem::take(self);
+    fn grow(&mut self, slots: usize) {
+        let old = Self { slots: std::mem::take(&mut self.slots), len: self.len };
         // Written now, since a page that is read first faults twice.
         self.slots.resize(slots, E::zeroed());
-        for entry in old.entries().filter(is_kept) {
-            self.put(entry);
-            self.len += 1;
-        }
+        old.entries().for_each(|entry| self.put(entry));
     }
 
     /// Another index that took them in this order would pile them up.
@@ -138,15 +162,16 @@ mod tests {
     }
 
     #[test]
-    fn entries_are_found_until_they_are_dropped() {
-        let has = |index: &Index<u64>, n: u64| index.find(n.hash(), |&entry| entry == n).is_some();
+    fn entries_are_found_however_they_were_added() {
         let mut index = Index::default();
-        for n in 1..3000 {
-            assert!(!has(&index, n));
-            index.insert(n);
+        for n in 1..3000u64 {
+            assert_eq!(index.find_or(n.hash(), |&it| it == n, || None), None);
+            match n % 3 {
+                1 => index.insert(n),
+                _ => assert_eq!(index.find_or(n.hash(), |&it| it == n, || Some(n)), Some(n)),
+            }
         }
-        index.retain(|n| n % 3 != 0);
-        assert!((1..3000).all(|n| has(&index, n) == (n % 3 != 0)));
-        assert_eq!((index.count(), index.entries().count()), (2000, 2000));
+        assert!((1..3000u64).all(|n| index.find_or(n.hash(), |&it| it == n, || Some(0)) == Some(n)));
+        assert_eq!((index.count(), index.entries().count()), (2999, 2999));
     }
 }

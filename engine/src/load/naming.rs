@@ -21,7 +21,7 @@ pub const UNKNOWN: Word = 0;
 pub const ASKED: Word = 1;
 
 /// Few enough that what their lookups fetch stays in the cache.
-const NAMED_AT_ONCE: usize = 1 << 11;
+const NAMED_AT_ONCE: usize = 1 << 9;
 const FEWEST_TOGETHER: usize = 32;
 /// An input's text is adopted if, of so many of its nodes, the strings that the store has are under this part of the bytes.
 const NODES_SAMPLED: usize = 128;

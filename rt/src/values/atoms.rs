@@ -6,19 +6,20 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 
 use bumpalo::Bump;
+use bytemuck::Zeroable;
 use crossbeam_utils::CachePadded;
-use rustc_hash::{FxHashMap, FxHashSet};
-use slog_probing::{Index, prefetch};
+use slog_probing::{Entry, Index, prefetch};
 use slog_threads::sync::lock;
 use thread_local::ThreadLocal;
 
+use super::cell::{Encoding, hash};
+use super::foreign::Foreign;
 use super::keys::{Keys, PAGE_BITS, PAGE_MASK, Tag};
-use super::listed::{Listed, hash};
 use crate::word::Word;
 
 /// Few, so that each of a large index is on huge pages.
@@ -32,77 +33,116 @@ fn addresses(bytes: &[u8]) -> Range<usize> {
     bytes.as_ptr().addr()..bytes.as_ptr().addr() + bytes.len()
 }
 
+fn prefetch_ends(bytes: &[u8]) {
+    bytes.first().into_iter().chain(bytes.last()).for_each(|byte| prefetch(byte));
+}
+
+/// What the index holds for an atom. It is small, so that a search reads one cache line, and has half of the hash, so that
+/// growing reads no atom.
+#[derive(Clone, Copy, Zeroable)]
+struct Listed {
+    half: u32,
+    record: u32,
+}
+
+#[inline]
+fn half_of(hash: u64) -> u32 {
+    (hash as u32).max(1)
+}
+
+impl Entry for Listed {
+    #[inline]
+    fn hash(&self) -> u32 {
+        self.half
+    }
+
+    #[inline]
+    fn is_vacant(&self) -> bool {
+        self.half == 0
+    }
+}
+
+struct Page {
+    first_key: Word,
+    cells: Box<[AtomicU64]>,
+}
+
 /// One thread's means to add atoms.
 #[derive(Default)]
 struct Mint {
     arena: Bump,
     /// At the start of a page, a page must be claimed first.
-    next_key: Word,
-    page: usize,
+    next_record: u32,
     /// The addresses of the text that had been adopted last, when it last looked.
     lasting: Range<usize>,
 }
 
-pub struct Atoms<L> {
+pub struct Atoms<E> {
     tag: Tag,
-    index: Box<[CachePadded<Mutex<Index<L>>>]>,
+    index: Box<[CachePadded<Mutex<Index<Listed>>>]>,
     mints: ThreadLocal<RefCell<Mint>>,
     adopted: Mutex<Vec<Arc<String>>>,
     /// This rank's own atoms, by the records of their keys.
-    pages: boxcar::Vec<Box<[AtomicU64]>>,
-    page_count: AtomicUsize,
-    /// Each with whether it is kept for good.
-    foreign: FxHashMap<Word, (L, bool)>,
-    /// Holds the others.
-    remembered: Mutex<Bump>,
+    pages: boxcar::Vec<Page>,
+    foreign: Foreign<E>,
 }
 
-impl<L: Listed> Atoms<L> {
+impl<E: Encoding> Atoms<E> {
     pub fn new(tag: Tag) -> Self {
-        let (mints, adopted, pages, page_count, foreign, remembered) = Default::default();
-        Self {
-            tag,
-            index: (0..PARTS).map(|_| CachePadded::default()).collect(),
-            mints,
-            adopted,
-            pages,
-            page_count,
-            foreign,
-            remembered,
-        }
+        let (mints, adopted, pages) = Default::default();
+        let index = (0..PARTS).map(|_| CachePadded::default()).collect();
+        Self { tag, index, mints, adopted, pages, foreign: Foreign::new() }
+    }
+
+    #[inline]
+    fn cell(&self, record: u32) -> Option<&AtomicU64> {
+        Some(&self.pages.get((record >> PAGE_BITS) as usize)?.cells[(record & PAGE_MASK) as usize])
+    }
+
+    #[inline]
+    fn atom(&self, record: u32) -> Option<&[u8]> {
+        // SAFETY: `mint` writes a cell once, before any thread has its key or its record.
+        unsafe { E::read(self.cell(record)?) }
+    }
+
+    #[inline]
+    fn key(&self, record: u32) -> Word {
+        self.pages[(record >> PAGE_BITS) as usize].first_key + Word::from(record & PAGE_MASK)
     }
 
     #[inline]
     pub fn get(&self, key: Word, keys: &Keys) -> Option<&[u8]> {
-        if !keys.is_own(key) {
-            return self.foreign.get(&key).map(|(listed, _)| listed.atom());
-        }
-        let page = self.pages.get((keys.record(key) >> PAGE_BITS) as usize)?;
-        // SAFETY: `mint` writes a cell once, before any thread has its key.
-        unsafe { L::read(&page[(key as u32 & PAGE_MASK) as usize]) }
+        if keys.is_own(key) { self.atom(keys.record(key)) } else { self.foreign.get(key) }
     }
 
-    /// An atom's key. If it has none, it gets what `add` makes from its hash, if anything.
+    /// An atom's key. If it has none, it gets that of the record which `add` makes, if any.
     #[inline]
-    fn find_or(&self, atom: &[u8], add: impl FnOnce(u64) -> Option<L>) -> Option<Word> {
+    fn find_or(&self, atom: &[u8], add: impl FnOnce() -> Option<u32>) -> Option<Word> {
         let hash = hash(atom);
-        Self::find_in(&mut lock(&self.index[part_of(hash)]), atom, hash, || add(hash))
+        self.foreign.find(atom, hash).or_else(|| self.find_in(&mut lock(&self.index[part_of(hash)]), atom, hash, add))
     }
 
     #[inline(always)]
-    fn find_in(part: &mut Index<L>, atom: &[u8], hash: u64, add: impl FnOnce() -> Option<L>) -> Option<Word> {
-        let half = hash as u32;
-        part.find(half, |it| it.is(atom, half)).or_else(|| add().inspect(|&it| part.insert(it))).map(|it| it.key())
+    fn find_in(
+        &self,
+        part: &mut Index<Listed>,
+        atom: &[u8],
+        hash: u64,
+        add: impl FnOnce() -> Option<u32>,
+    ) -> Option<Word> {
+        let half = half_of(hash);
+        let is_same = |it: &Listed| it.half == half && self.atom(it.record) == Some(atom);
+        part.find_or(half, is_same, || Some(Listed { half, record: add()? })).map(|it| self.key(it.record))
     }
 
     pub fn find(&self, atom: &[u8]) -> Option<Word> {
-        self.find_or(atom, |_| None)
+        self.find_or(atom, || None)
     }
 
     /// An atom's key, which is one of this rank's if the atom is new, unless those have run out.
     #[inline]
     pub fn intern(&self, atom: &[u8], keys: &Keys) -> Option<Word> {
-        self.find_or(atom, |hash| self.mint(&mut self.mints.get_or_default().borrow_mut(), atom, hash, keys))
+        self.find_or(atom, || self.mint(&mut self.mints.get_or_default().borrow_mut(), atom, keys))
     }
 
     /// As `intern`, for an atom whose key the caller keeps in a cell, and that is never in the index.
@@ -111,24 +151,39 @@ impl<L: Listed> Atoms<L> {
         if let key @ 1.. = cell.load(Acquire) {
             return Some(key);
         }
-        let key = self.mint(&mut self.mints.get_or_default().borrow_mut(), atom, 0, keys)?.key();
+        let key = self.key(self.mint(&mut self.mints.get_or_default().borrow_mut(), atom, keys)?);
         Some(cell.compare_exchange(0, key, Release, Acquire).err().unwrap_or(key))
     }
 
+    /// Returns its record.
     #[inline]
-    fn mint(&self, mint: &mut Mint, atom: &[u8], hash: u64, keys: &Keys) -> Option<L> {
-        if mint.next_key as u32 & PAGE_MASK == 0 {
-            mint.page = self.pages.push(bytemuck::zeroed_slice_box(1 << PAGE_BITS));
-            mint.next_key = keys.claim(self.tag, u32::try_from(mint.page << PAGE_BITS).ok()?)?;
-            self.page_count.fetch_add(1, Release);
+    fn mint(&self, mint: &mut Mint, atom: &[u8], keys: &Keys) -> Option<u32> {
+        if mint.next_record & PAGE_MASK == 0 {
+            mint.next_record = self.add_page(keys)?;
         }
-        let (Range { start, end }, key) = (addresses(atom), mint.next_key);
+        let (Range { start, end }, record) = (addresses(atom), mint.next_record);
         let is_lasting = mint.lasting.contains(&start) && end <= mint.lasting.end;
-        // SAFETY: the mints and the adopted texts live as long as the index and the pages, and a shared text never changes.
-        let listed = unsafe { L::new(atom, is_lasting, hash, key, &mint.arena) };
-        self.pages[mint.page][(key as u32 & PAGE_MASK) as usize].store(listed.cell(), Release);
-        mint.next_key += 1;
-        Some(listed)
+        // SAFETY: the mints and the adopted texts live as long as the pages, and a shared text never changes.
+        self.cell(record)?.store(unsafe { E::cell(atom, is_lasting, &mint.arena) }, Release);
+        mint.next_record = record.wrapping_add(1);
+        Some(record)
+    }
+
+    /// Returns its first record, unless the keys have run out.
+    #[cold]
+    fn add_page(&self, keys: &Keys) -> Option<u32> {
+        // Or each refusal would use up a page's records.
+        if keys.has_run_out() {
+            return None;
+        }
+        let mut first_record = None;
+        self.pages.push_with(|number| {
+            let record = u32::try_from(number << PAGE_BITS).ok();
+            let first_key = record.and_then(|record| keys.claim(self.tag, record));
+            first_record = first_key.and(record);
+            Page { first_key: first_key.unwrap_or(0), cells: bytemuck::zeroed_slice_box(1 << PAGE_BITS) }
+        });
+        first_record
     }
 
     /// Keeps a text for good. Until the next, `intern_all` copies none of the atoms that lie in it.
@@ -136,65 +191,58 @@ impl<L: Listed> Atoms<L> {
         lock(&self.adopted).push(text);
     }
 
-    /// As `intern` for each in turn, but a part of the index at a time: with no lock between two lookups, the processor waits
-    /// for many at once. An atom that comes twice, or that another thread adds meanwhile, wastes a key.
+    /// As `intern` for each in turn, on a rank that has learnt none. Each pass follows one link for all of them, so that they
+    /// wait for memory together. An atom that comes twice, or that another thread adds meanwhile, wastes a key.
     pub fn intern_all(&self, atoms: &[&[u8]], keys: &Keys) -> Vec<Option<Word>> {
-        atoms.iter().flat_map(|atom| atom.first().into_iter().chain(atom.last())).for_each(|byte| prefetch(byte));
+        assert_eq!(self.foreign.count(), 0);
+        atoms.iter().for_each(|atom| prefetch_ends(atom));
         let hashes = Vec::from_iter(atoms.iter().map(|atom| hash(atom)));
         let mut by_part: [Vec<usize>; PARTS] = std::array::from_fn(|_| Vec::with_capacity(2 * atoms.len() / PARTS));
         hashes.iter().enumerate().for_each(|(at, &hash)| by_part[part_of(hash)].push(at));
-        let parts = || by_part.iter().zip(&self.index).filter(|(own, _)| !own.is_empty());
-        let mut found = vec![None; atoms.len()];
-        for (own, part) in parts() {
-            let mut part = lock(part);
-            own.iter().for_each(|&at| part.prefetch(hashes[at] as u32));
-            own.iter().for_each(|&at| found[at] = Self::find_in(&mut part, atoms[at], hashes[at], || None));
-        }
-        if !found.contains(&None) {
-            return found;
-        }
+        let mut found = self.find_likely(atoms, &hashes, &by_part);
         let mint = &mut *self.mints.get_or_default().borrow_mut();
         mint.lasting = lock(&self.adopted).last().map_or(0..0, |text| addresses(text.as_bytes()));
-        let new = |at: usize| if found[at].is_none() { self.mint(mint, atoms[at], hashes[at], keys) } else { None };
+        let new = |at: usize| if found[at].is_none() { self.mint(mint, atoms[at], keys) } else { None };
         let minted = Vec::from_iter((0..atoms.len()).map(new));
-        for (own, part) in parts() {
+        for (own, part) in by_part.iter_mut().zip(&self.index) {
+            own.retain(|&at| found[at].is_none());
             let mut part = lock(part);
-            own.iter().for_each(|&at| part.prefetch(hashes[at] as u32));
-            for &at in own.iter().filter(|&&at| minted[at].is_some()) {
-                found[at] = Self::find_in(&mut part, atoms[at], hashes[at], || minted[at]);
-            }
+            own.iter().for_each(|&at| found[at] = self.find_in(&mut part, atoms[at], hashes[at], || minted[at]));
+        }
+        found
+    }
+
+    /// The keys of those that are the first in the index with their hashes.
+    fn find_likely(&self, atoms: &[&[u8]], hashes: &[u64], by_part: &[Vec<usize>]) -> Vec<Option<Word>> {
+        let (mut guesses, mut found) = (Vec::new(), vec![None; atoms.len()]);
+        for (own, part) in by_part.iter().zip(&self.index) {
+            let (part, halves) = (lock(part), own.iter().map(|&at| (at, half_of(hashes[at]))));
+            halves.clone().for_each(|(_, half)| part.prefetch_for_new(half));
+            guesses.extend(halves.filter_map(|(at, half)| Some((at, part.find(half, |it| it.half == half)?.record))));
+        }
+        guesses.iter().filter_map(|&(_, record)| self.cell(record)).for_each(|cell| prefetch(cell));
+        guesses.iter().filter_map(|&(_, record)| self.atom(record)).for_each(prefetch_ends);
+        for (at, record) in guesses {
+            found[at] = (self.atom(record) == Some(atoms[at])).then(|| self.key(record));
         }
         found
     }
 
     /// Remembers the key that another rank has given an atom: for good, if this rank is to answer for it.
     pub fn learn(&mut self, atom: &[u8], key: Word, for_good: bool) {
-        let mut added = None;
-        self.find_or(atom, |hash| {
-            // SAFETY: as in `mint`, and `forget` drops the other arena only after all that is in it.
-            added = Some(unsafe {
-                match for_good {
-                    true => L::new(atom, false, hash, key, &self.mints.get_or_default().borrow().arena),
-                    false => L::new(atom, false, hash, key, &lock(&self.remembered)),
-                }
-            });
-            added
-        });
-        self.foreign.extend(added.map(|listed| (key, (listed, for_good))));
+        if self.find(atom).is_none() {
+            self.foreign.learn(atom, key, for_good);
+        }
     }
 
     /// Frees the atoms that it has not learnt for good.
     pub fn forget(&mut self) {
-        let gone = FxHashSet::from_iter(self.foreign.extract_if(|_, (_, is_for_good)| !*is_for_good).map(|it| it.0));
-        for part in self.index.iter().filter(|_| !gone.is_empty()) {
-            lock(part).retain(|it| !gone.contains(&it.key()));
-        }
-        self.remembered = Mutex::default();
+        self.foreign.forget();
     }
 
-    /// Exact, but for the atoms of other ranks, which are few until the atoms are spread.
+    /// Of those in the index.
     pub fn count(&self) -> usize {
-        if self.page_count.load(Acquire) == 0 { 0 } else { self.index.iter().map(|part| lock(part).count()).sum() }
+        if self.pages.is_empty() { 0 } else { self.index.iter().map(|part| lock(part).count()).sum() }
     }
 
     /// Makes room for about so many in all.
@@ -205,21 +253,49 @@ impl<L: Listed> Atoms<L> {
         }
     }
 
+    /// Visits this rank's own.
     pub fn for_each(&self, mut visit: impl FnMut(Word, &[u8])) {
         for part in &self.index {
-            let mut all = Vec::from_iter(lock(part).entries());
-            all.sort_by_cached_key(L::key);
-            all.iter().for_each(|it| visit(it.key(), it.atom()));
+            let mut records = Vec::from_iter(lock(part).entries().map(|it| it.record));
+            records.sort_unstable();
+            records.into_iter().for_each(|record| visit(self.key(record), self.atom(record).unwrap_or_default()));
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::super::cell::Text;
     use super::super::keys::STRING;
-    use super::super::listed::Text;
     use super::*;
     use crate::word::Width;
+
+    #[test]
+    fn refusals_use_up_no_records() {
+        let (strings, mut keys) = (Atoms::<Text>::new(STRING), Keys::new(0, 1, Width::Narrow, 0));
+        assert!((0..100).all(|n| strings.intern(&[n], &keys).is_none()));
+        keys.widen();
+        assert_eq!(strings.intern(b"a", &keys).map(|key| keys.record(key)), Some(1 << PAGE_BITS));
+    }
+
+    /// Of so many, some have the same part and the same half of a hash.
+    #[test]
+    fn atoms_with_one_hash_keep_their_own_keys() {
+        let (strings, keys) = (Atoms::<Text>::new(STRING), Keys::new(0, 1, Width::Narrow, u64::MAX));
+        let mut seen = std::collections::HashMap::new();
+        let twin = |text: String| {
+            let hash = hash(text.as_bytes());
+            seen.insert((part_of(hash), half_of(hash)), text.clone()).map(|other| [other, text])
+        };
+        let twins = (0u64..)
+            .map(|n| format!("{:x}", n.wrapping_mul(n).wrapping_mul(0x9e37_79b9_7f4a_7c15)))
+            .find_map(twin)
+            .unwrap();
+        let twins = twins.each_ref().map(|text| text.as_bytes());
+        let found = strings.intern_all(&twins, &keys);
+        assert!(found[0] != found[1] && strings.intern_all(&twins, &keys) == found);
+        assert!(twins.iter().zip(found).all(|(&text, key)| strings.get(key.unwrap(), &keys) == Some(text)));
+    }
 
     #[test]
     fn strings_of_any_length_stay_in_an_adopted_text_and_are_copied_from_another() {

@@ -10,8 +10,8 @@ use slog_numbers::{Float, Number};
 use slog_threads::sync::lock;
 
 use super::atoms::Atoms;
+use super::cell::{self, Numeral, Text};
 use super::keys::{FIRST_TABLE, FLOAT, Keys, LARGE_INT, STRING, Tag};
-use super::listed::{self, Numeral, Text};
 use crate::partition;
 use crate::word::{FIRST_KEY, Limb, Row, SmallInts, Tagged, Width, Word, tagged_int, tagged_key};
 
@@ -99,7 +99,7 @@ impl Values {
 
     #[inline]
     pub fn atom_owner(&self, atom: &[u8]) -> usize {
-        let hash = || listed::hash(atom).wrapping_mul(partition::MULTIPLIER);
+        let hash = || cell::hash(atom).wrapping_mul(partition::MULTIPLIER);
         if self.atoms_are_spread { partition::owner(partition::bucket(hash()), self.ranks) } else { 0 }
     }
 
@@ -289,7 +289,7 @@ impl Values {
         let notices = &mut lock(&self.outgoing).notices;
         for tag in ATOM_TAGS {
             let mut hand_over = |key, atom: &[u8]| {
-                if self.keys.is_own(key) && self.atom_owner(atom) != self.rank {
+                if self.atom_owner(atom) != self.rank {
                     notices.push((self.atom_owner(atom), Notice::Atom(tag, key, atom.to_vec())));
                 }
             };
