@@ -442,3 +442,16 @@ fn two_new_facts_are_joined_once() {
     let [once, recursive] = [once, recursive].map(|run| run.total("ranks", "rows_visited"));
     assert!(2 * recursive < 3 * once, "{recursive} rows, and {once} with no recursion");
 }
+
+#[test]
+fn a_deferred_variant_that_is_needed_does_not_repeat_the_scan_of_another() {
+    // The rules that never match make all these one recursion.
+    let rules = "[(edge x y) --> (path x y) (label x 7) (label y 7)] [(path x y) (edge y z) --> (path x z)]
+        [(path x y) (label x v) --> (label y v)] [(label x -1) --> (path x x)] [(seen -1) --> (path 0 0) (near 0 0)]
+        [(edge x y) (< y 100) --> (near x y)] [(near x y) (edge y z) (< z 100) --> (near x z)]
+        [(near x y) (seen x) (edge x y) --> (seen y)] [(path 0 3000) --> (seen 0)]";
+    let run = count(Mode::Threads(1, r#"{"review":64}"#), rules, (0..3000).map(|node| [node, node + 1]));
+    assert!(run.sizes.ends_with("path/2\t4501500\nseen/1\t100\n"));
+    // Each scan of the paths takes 150,000.
+    assert!(run.total("ranks", "rows_visited") < 900_000, "{}", run.stats);
+}

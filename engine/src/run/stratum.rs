@@ -191,7 +191,7 @@ impl Strata<'_> {
         pauses: &[Pause],
         number: usize,
     ) -> Outcome {
-        let (mut progress, mut caught_up_at) = (Progress::default(), None);
+        let mut progress = Progress::default();
         loop {
             let (draft, planning) = self.plan(tools, variants, number)?;
             if let Some(emit) = self.settings.emit {
@@ -216,9 +216,7 @@ impl Strata<'_> {
             }
             let activity = |rel| ledger.as_ref().map(|ledger| ledger.activity(rel, progress, &[]));
             moved.extend(self.placement().place(&variants.written, &activity)?);
-            let facts: u64 = variants.written.iter().map(|&rel| self.database.facts(rel)).sum();
-            let is_finished = ending == Ending::FixedPoint
-                && (caught_up_at.replace(facts) == Some(facts) || !variants.catch_up(self.database, self.network)?);
+            let is_finished = ending == Ending::FixedPoint && !variants.catch_up(self.database, self.network)?;
             if is_finished {
                 self.confirm_overflows(variants)?;
             }
@@ -233,9 +231,7 @@ impl Strata<'_> {
                     cursor.store(0, Relaxed);
                 }
             }
-            if caught_up_at.is_none() {
-                variants.defer_idle(self.database, self.network, self.tuning)?;
-            }
+            variants.defer_idle(self.database, self.network, self.tuning)?;
         }
     }
 

@@ -3,7 +3,8 @@
 //! A recursive rule has a *variant* for the delta of each growing atom. Often one of those finds next to nothing, and yet
 //! needs a large relation copied into another index. It is then *deferred*: the copy is dropped, and at the fixed point one
 //! scan of the rule finds whatever was missed. That may lead to more, and so to another scan. Once the scans have cost what
-//! the copy would, the variant comes back for good.
+//! the copy would, the variant comes back for good. Cheap scans go first, or a variant that is needed would make a costly
+//! one that is not come back too.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -24,11 +25,12 @@ use crate::settings::Tuning;
 
 /// A variant is idle if it has found fewer than one fact for this many that were copied for it.
 const IDLE_RATIO: u64 = 64;
-/// A copy is worth dropping from this many times the facts that make a relation worth planning for. With fewer, small
-/// programs gain a little, but many ranks at times do ten times the work.
+/// A copy is worth dropping from this many times the facts that make a relation worth planning for.
 const LARGE_COPY: u64 = 8;
 /// How many rows a scan can visit for the price of copying one fact.
 const ROWS_PER_COPY: u64 = 6;
+/// A scan waits for those whose copies are smaller by more than this factor.
+const SCANNED_TOGETHER: u64 = 4;
 
 /// A plan is costly once it has visited this many rows for each fact that makes a relation worth planning for.
 const COSTLY: u64 = 16;
@@ -50,6 +52,8 @@ enum Status {
     Deferred {
         visited: u64,
         scans: u64,
+        /// The stratum's facts when the last began. If there are still so many, it has missed nothing.
+        scanned_at: Option<u64>,
     },
     /// It has been deferred once, and that did not pay.
     Permanent,
@@ -116,6 +120,7 @@ pub struct Variants<'a> {
     pub costs: Vec<RuleCost>,
     pub orders: Vec<JoinOrder>,
     has_pauses: bool,
+    has_scanned: bool,
 }
 
 impl<'a> Variants<'a> {
@@ -177,6 +182,7 @@ impl<'a> Variants<'a> {
             costs,
             orders,
             has_pauses: !stratum.pauses.is_empty(),
+            has_scanned: false,
         })
     }
 
@@ -210,16 +216,21 @@ impl<'a> Variants<'a> {
         rule.body.iter().filter(|literal| literal.has(*var)).all(|literal| literal.atom().is_some_and(is_set))
     }
 
-    /// Adds a scan for each rule that has a deferred variant, and says if there were any.
+    /// At a fixed point, adds a scan for the cheapest rules whose deferred variants may have missed something, and says if
+    /// there were any.
     pub fn catch_up(&mut self, database: &Database, network: &mut Network) -> Outcome<bool> {
         self.all.retain(Variant::is_delta);
-        if self.all.iter().all(Variant::is_running) {
-            return Ok(false);
-        }
+        let facts = self.written.iter().map(|&rel| database.facts(rel)).sum();
+        let copied = |it: &Variant| it.copies.iter().map(|copy| database.facts(copy.rel)).sum::<u64>();
+        let may_lack =
+            |it: &&Variant| matches!(it.status, Status::Deferred { scanned_at, .. } if scanned_at != Some(facts));
+        let Some(least) = self.all.iter().filter(may_lack).map(copied).min() else { return Ok(false) };
+        let due = self.all.iter().filter(may_lack).filter(|it| copied(it) <= SCANNED_TOGETHER * least);
+        let due = FxHashSet::from_iter(due.map(|it| std::ptr::from_ref(it.rule)));
         let (totals, mut scans) = (self.visited(network)?, Vec::<Variant>::new());
         let scheduling = ROWS_PER_UNIT * self.all.len() as u64;
-        for variant in &mut self.all {
-            let Status::Deferred { visited, scans: count } = variant.status else { continue };
+        for variant in self.all.iter_mut().filter(|it| due.contains(&std::ptr::from_ref(it.rule))) {
+            let Status::Deferred { visited, scans: count, .. } = variant.status else { continue };
             if !scans.iter().any(|scan| std::ptr::eq(scan.rule, variant.rule)) {
                 scans.push(Variant {
                     start: None,
@@ -232,11 +243,12 @@ impl<'a> Variants<'a> {
                     ..*variant
                 });
             }
-            let copied: u64 = variant.copies.iter().map(|copy| database.facts(copy.rel)).sum();
-            let has_paid = count > 0 && totals[variant.account] - visited + count * scheduling >= copied;
-            variant.status = if has_paid { Status::Permanent } else { Status::Deferred { visited, scans: count + 1 } };
+            let has_paid = count > 0 && totals[variant.account] - visited + count * scheduling >= copied(variant);
+            let waiting = Status::Deferred { visited, scans: count + 1, scanned_at: Some(facts) };
+            variant.status = if has_paid { Status::Permanent } else { waiting };
         }
         self.all.extend(scans);
+        self.has_scanned = true;
         Ok(true)
     }
 
@@ -297,7 +309,7 @@ impl<'a> Variants<'a> {
     pub fn defer_idle(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
         // A gate or a pause must see a true state of rest, and a lattice can change without growing.
         let has_lattice = self.written.iter().any(|&rel| database.program.relation(rel).join.is_some());
-        if has_lattice || self.has_pauses || self.all.iter().any(|variant| variant.priority > 0) {
+        if self.has_scanned || has_lattice || self.has_pauses || self.all.iter().any(|variant| variant.priority > 0) {
             return Ok(());
         }
         let new_facts = network.sum(self.costs.iter().map(|cost| cost.new_facts).collect())?;
@@ -329,8 +341,8 @@ impl<'a> Variants<'a> {
         let needed: FxHashSet<u32> = busy.flat_map(|variant| &variant.copies).map(|copy| copy.table).collect();
         for variant in &mut self.all {
             if is_idle(variant) && variant.copies.iter().any(|copy| !needed.contains(&copy.table)) {
-                (variant.status, variant.plan) =
-                    (Status::Deferred { visited: visited[variant.account], scans: 0 }, None);
+                variant.status = Status::Deferred { visited: visited[variant.account], scans: 0, scanned_at: None };
+                variant.plan = None;
             }
         }
         Ok(())
