@@ -455,3 +455,15 @@ fn a_deferred_variant_that_is_needed_does_not_repeat_the_scan_of_another() {
     // Each scan of the paths takes 150,000.
     assert!(run.total("ranks", "rows_visited") < 900_000, "{}", run.stats);
 }
+
+#[test]
+fn a_column_that_comes_as_large_sets_stays_so() {
+    // By the rules alone, either column of `late` would do.
+    let rules = "[(edge x y) --> (path x y)] [(path x y) (edge y z) --> (path x z)] [(edge y _) ~(path y 0) --> (step y {+ y 1})]";
+    for head in ["(late x z)", "(late z x)"] {
+        let rules = format!("{rules} [(path x y) (step y z) --> {head}]");
+        let run = count(ALONE, &rules, (0..2000).map(|node| [node, node + 1]));
+        assert!(run.sizes.contains("late/2\t1999000\n"), "{}", run.sizes);
+        assert!(run.total("ranks", "rows_visited") < 1_999_000 / 4, "{head}: {}", run.stats);
+    }
+}

@@ -8,6 +8,7 @@ mod model;
 mod owner;
 mod rows;
 mod skew;
+mod supply;
 mod vector;
 
 use migration::migrate;
@@ -17,7 +18,7 @@ pub use owner::owner;
 pub use rows::{RowRouter, is_local};
 use serde::{Deserialize, Serialize};
 use skew::{TOLERATED_SKEW, heavy_buckets};
-use slog_frontend::core::RelId;
+use slog_frontend::core::{RelId, Rule};
 use slog_frontend::plan::{Deal, Home};
 use slog_rt::partition::BUCKETS;
 
@@ -127,12 +128,23 @@ impl Placement<'_> {
     pub fn rearrange(&mut self, relations: &[RelId], supplies: vector::Supplies) -> Outcome<Vec<RelId>> {
         let changes = vector::improvements(self.database, self.network, self.tuning, relations, supplies)?;
         for &(rel, column) in &changes {
-            vector::change(self.database, rel, column);
-            let account = &mut self.database.accounts[rel.index()];
-            (account.is_rearranged, account.stats) = (true, None);
-            account.reason_to_partition.take().map_or(Ok(()), |reason| self.partition(rel, reason, true))?;
+            self.database.accounts[rel.index()].is_rearranged = true;
+            self.change_vector(rel, column)?;
         }
         Ok(changes.into_iter().map(|(rel, _)| rel).collect())
+    }
+
+    /// Gives the relations that these rules are about to derive the vector columns that come to them as large sets.
+    pub fn arrange(&mut self, rules: &[&Rule]) -> Outcome {
+        let changes = supply::improvements(self.database, self.network, self.tuning, rules)?;
+        changes.into_iter().try_for_each(|(rel, column)| self.change_vector(rel, column))
+    }
+
+    fn change_vector(&mut self, rel: RelId, column: usize) -> Outcome {
+        vector::change(self.database, rel, column);
+        let account = &mut self.database.accounts[rel.index()];
+        account.stats = None;
+        account.reason_to_partition.take().map_or(Ok(()), |reason| self.partition(rel, reason, true))
     }
 
     /// Partitions what is about to be large, so that it never passes through one rank. `rows` are by relation.

@@ -18,11 +18,11 @@ use crate::settings::Tuning;
 use crate::view::View;
 
 /// With fewer bytes than this for each fact, most chunks hold several already.
-const SPARSE_BYTES: u64 = 8;
+pub const SPARSE_BYTES: u64 = 8;
 /// A relation with less than this part of its stratum's memory is not worth moving.
 const LEAST_SHARE: u64 = 4;
 /// A relation is looked at from this many times the facts that make it worth planning for.
-const LEAST_FACTS: u64 = 8;
+pub const LEAST_FACTS: u64 = 8;
 /// And again at each new plan, if it has grown by this part. The next may be far off, and then far more facts must move.
 const GROWTH_SHARE: u64 = 4;
 /// If no column was better than its own, it must first grow so many times.
@@ -149,6 +149,12 @@ fn best(database: &Database, rel: RelId, samples: &[Sample], supplies: Supplies)
     Some((best, bytes[vector] / (loss * bytes[best])))
 }
 
+pub fn may_change(database: &Database, rel: RelId) -> bool {
+    let relation @ Relation { keyed, is_equivalence, .. } = database.program.relation(rel);
+    let is_plain = !keyed && !relation.is_selective() && !is_equivalence;
+    is_plain && !database.accounts[rel.index()].layout.stays_local && database.catalog.primary(rel).columns > 1
+}
+
 /// Those of a stratum's relations that should have other vectors, each with its new one.
 pub fn improvements(
     database: &mut Database,
@@ -161,10 +167,8 @@ pub fn improvements(
     let sizes = network.sum(sizes.collect())?;
     let (all_bytes, mut found) = (sizes.iter().skip(1).step_by(2).sum::<u64>(), Vec::new());
     for (&rel, &[facts, bytes]) in relations.iter().zip(sizes.as_chunks().0) {
+        let is_free = may_change(database, rel);
         let (index, account) = (database.catalog.primary(rel), &mut database.accounts[rel.index()]);
-        let relation @ Relation { keyed, is_equivalence, .. } = database.program.relation(rel);
-        let is_free =
-            !keyed && !relation.is_selective() && !is_equivalence && !account.layout.stays_local && index.columns > 1;
         let has_grown =
             facts >= (LEAST_FACTS * tuning.replan).max(account.weighed_at + account.weighed_at / GROWTH_SHARE);
         let is_burden = bytes >= SPARSE_BYTES * facts && LEAST_SHARE * bytes >= all_bytes;

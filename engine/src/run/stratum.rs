@@ -162,6 +162,7 @@ impl Strata<'_> {
         }
         let variants = Variants::of(stratum, self.database, self.revision, tools.relevance.as_ref());
         let Some(mut variants) = variants else { return Ok(()) };
+        self.placement().arrange(&Vec::from_iter(variants.rules.iter().flatten().copied()))?;
         for &rel in &variants.written {
             self.database.accounts[rel.index()].at_start = Some(self.database.primary(rel).facts());
         }

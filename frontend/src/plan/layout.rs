@@ -11,6 +11,8 @@ pub struct Layout {
     pub vector: usize,
     /// The key column on which rules most often join it with another relation, if they do on any.
     pub most_joined: Option<usize>,
+    /// By column, how many atoms want a value there.
+    pub joins: Vec<i32>,
     /// By column, whether a rule derives it from itself and leaves that where it is.
     pub stays_in_place: Vec<bool>,
     /// It is recursive, joins only with finished relations, and keeps its vector column: so its recursion never leaves
@@ -84,7 +86,8 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
         // What is received tends to come as a set.
         let most_joined = joined.min_by_key(|&column| (-uses[column].met, uses[column].received));
         let stays_in_place = uses.iter().map(|it| it.stays_in_place).collect();
-        Layout { vector, most_joined, stays_in_place, stays_local: false, is_in_recursion: false }
+        let joins = uses.iter().map(|it| it.joined).collect();
+        Layout { vector, most_joined, joins, stays_in_place, stays_local: false, is_in_recursion: false }
     };
     let mut layouts: Vec<Layout> = uses.iter().zip(&program.relations).map(choose).collect();
     let mut stays_local = FxHashMap::default();
