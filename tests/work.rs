@@ -467,3 +467,16 @@ fn a_column_that_comes_as_large_sets_stays_so() {
         assert!(run.total("ranks", "rows_visited") < 1_999_000 / 4, "{head}: {}", run.stats);
     }
 }
+
+#[test]
+fn equal_sets_are_filtered_once() {
+    // Each of 2,000 nodes leads to node 0, and so has its 2,000 successors. A tenth of those pass.
+    let edges = || (1..=2000).flat_map(|node| [[node, 0], [0, 5000 + node]]);
+    let rules = "[(edge x y) (edge y z) --> (two x z)] [(edge x 0) ~(two x 0) --> (kind x {% x 2})]
+        [(two x z) (kind x k) (= k {% z 10}) --> (kept x z)]";
+    for mode in [ALONE, Mode::Threads(3, "{}")] {
+        let run = count(mode, rules, edges());
+        assert!(run.sizes.contains("kept/2\t400000\n"), "{}", run.sizes);
+        assert!(run.total("ranks", "rows_visited") < 2 * 4_000_000, "{}", run.stats);
+    }
+}

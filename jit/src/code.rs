@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicUsize;
 
-use slog_frontend::plan::ir::{self, Kernel, Step};
+use slog_frontend::plan::ir::{Kernel, Step};
 use slog_rt::table::{TableId, insert};
 use slog_rt::values::keys::Tag;
 use slog_rt::word::{SmallInts, Width};
@@ -41,14 +41,13 @@ pub struct Signature {
 
 impl Signature {
     pub fn of(kernel: &Kernel, target: Target) -> Self {
-        let inserts = || {
-            kernel.steps.iter().filter_map(|it| if let Step::Insert { table, .. } = it { Some(table) } else { None })
-        };
-        let limbs = |table: &ir::Table| insert::stride(table.width * target.width.limbs(), target.width);
-        let outputs = inserts().map(|table| TableId(table.id)).collect();
-        let gathers =
-            kernel.steps.iter().filter_map(|it| if let Step::Gather { table, .. } = it { Some(table) } else { None });
-        Self { target, outputs, longest_insert: inserts().chain(gathers).map(limbs).max().unwrap_or(0) }
+        let output = |step: &Step| if let Step::Insert { table, .. } = step { Some(TableId(table.id)) } else { None };
+        let outputs = kernel.steps.iter().filter_map(output).collect();
+        let keys = kernel.steps.iter().filter_map(|step| match step {
+            Step::Insert { key, .. } | Step::Gather { key, .. } => Some(key.len() * target.width.limbs()),
+            _ => None,
+        });
+        Self { target, outputs, longest_insert: keys.max().map_or(0, |limbs| insert::stride(limbs, target.width)) }
     }
 }
 

@@ -10,12 +10,12 @@ use crate::helpers;
 use crate::machine::Machine;
 use crate::scratch::Queue;
 
-/// All that decides a gather's keys, the words first, unless it intersects sets: to read those could cost more than it does.
+/// All that decides a gather's keys, the words first, unless it searches a set: to read those could cost more than it does.
 pub fn inputs(gather: &Step) -> Option<Vec<Reg>> {
     let Step::Gather { steps, .. } = gather else { return None };
     let mut inputs = gather.reads();
     inputs.sort_by_key(|reg| !is_word(reg));
-    steps.iter().all(|step| step.reads().len() == 1).then_some(inputs)
+    ir::is_decided_by_walking(steps).then_some(inputs)
 }
 
 fn is_word(reg: &Reg) -> bool {
@@ -26,13 +26,14 @@ impl Emitter<'_, '_, '_> {
     /// `nested` emits the steps that give the keys, to end at the given block, and returns what `next` was before.
     pub fn gather(
         &mut self,
-        (table, key): (ir::Table, &[Operand]),
+        (table, key): (Option<ir::Table>, &[Operand]),
         (inputs, list): (Option<Vec<Reg>>, Reg),
         nested: impl FnOnce(&mut Self, Block) -> Block,
     ) {
         let number =
             self.kernel.steps[self.step + 1..].iter().filter(|step| matches!(step, Step::Gather { .. })).count();
         let (machine, failed, finished) = (self.machine, self.failed, self.asm.block());
+        let table = table.map_or(helpers::NO_TABLE, |table| table.id.into());
         let (made, [low]) = self.asm.block_with();
         if let Some(inputs) = inputs {
             let (name, words) = (self.asm.constant(list.0), 1 + inputs.partition_point(is_word));
@@ -52,14 +53,14 @@ impl Emitter<'_, '_, '_> {
         asm.store(queue, offset_of!(Queue, next), next);
         let is_full = asm.at_most(end, next);
         asm.rarely(is_full, |asm| {
-            let table = asm.constant(table.id);
+            let table = asm.constant(table);
             let status = asm.call(helpers::gather_some as _, &[machine, table]);
             asm.jump_if(status, failed, &[]);
         });
         asm.jump(std::mem::replace(&mut self.next, outer), &[]);
 
         asm.at(finished);
-        let arguments = [machine, asm.constant(table.id), asm.constant(number)];
+        let arguments = [machine, asm.constant(table), asm.constant(number)];
         let gathered = asm.call(helpers::gather_rest as _, &arguments);
         asm.fall_into(made, &[gathered]);
         asm.jump_unless(low, outer, &[]);

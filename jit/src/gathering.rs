@@ -4,6 +4,9 @@ use std::sync::Arc;
 
 use slog_frontend::plan::ir::MOST_GATHERS;
 use slog_rt::set::{Chunk, Merger, Set, Shelf};
+use slog_rt::table::Table;
+use slog_rt::with_chunk;
+use slog_rt::word::{Limb, Width};
 
 use crate::gathered::{Board, Gathered, Question};
 
@@ -20,7 +23,7 @@ pub enum Recalled {
 
 #[derive(Default)]
 pub struct Gathering {
-    pub merger: Merger,
+    merger: Merger,
     /// By the number of a gather.
     lists: [Gathered; MOST_GATHERS],
     /// That of the gather in progress, if it has one, and whether its answer is to go on the board.
@@ -78,6 +81,18 @@ impl Gathering {
             board => self.is_public = board.is_some(),
         }
         Recalled::Nothing
+    }
+
+    /// Merges the sets of some keys, or with no table those words themselves. Returns how many rows it has visited.
+    #[inline]
+    pub fn add(&mut self, table: Option<&Table>, keys: &[Limb], width: Width) -> i64 {
+        if let Some(table) = table {
+            return table.gather(keys, &mut self.merger) as i64;
+        }
+        with_chunk!(width, |C| self
+            .merger
+            .with(|merging| width.row(keys).words().for_each(|word| merging.add(C::of(word)))));
+        0
     }
 
     /// Whether `take` will leave the earlier lists with this number as they are.

@@ -326,14 +326,14 @@ impl<'a, 'b> Machine<'a, 'b> {
 
     /// Adds the sets of some keys to the present gather.
     #[inline]
-    pub fn gather(&mut self, table: TableId, keys: &[Limb]) {
-        self.fuel -= self.loan.get(table).gather(keys, &mut self.worker.gathering.merger) as i64;
+    pub fn gather(&mut self, table: Option<TableId>, keys: &[Limb]) {
+        self.fuel -= self.worker.gathering.add(table.map(|id| self.loan.get(id)), keys, self.values.keys.width());
     }
 
     #[inline]
-    pub fn gather_queued(&mut self, table: TableId) {
+    pub fn gather_queued(&mut self, table: Option<TableId>) {
         let Worker { gathered_keys, gathering, .. } = self.worker;
-        self.fuel -= self.loan.get(table).gather(gathered_keys.take(), &mut gathering.merger) as i64;
+        self.fuel -= gathering.add(table.map(|id| self.loan.get(id)), gathered_keys.take(), self.values.keys.width());
     }
 
     /// What `take_gathered` returned when the gather with this number last had these words, and sets like these.

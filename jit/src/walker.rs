@@ -369,10 +369,15 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
         if all[0].1 == Class::Chunk { sift(self, set) } else { self.each_chunk(set, &mut sift) }
     }
 
-    fn gather(&mut self, steps: &[Step], (table, key): (ir::Table, &[Operand]), rest: &[Step]) -> Flow<Option<C>> {
+    fn gather(
+        &mut self,
+        steps: &[Step],
+        (table, key): (Option<ir::Table>, &[Operand]),
+        rest: &[Step],
+    ) -> Flow<Option<C>> {
         let mut keys = Vec::new();
         self.run(steps, &mut Goal::Gather(key, &mut keys))?;
-        self.machine.gather(TableId(table.id), &keys);
+        self.machine.gather(table.map(|table| TableId(table.id)), &keys);
         let later = rest.iter().filter(|step| matches!(step, Step::Gather { .. })).count();
         // SAFETY: a set lives until the call ends.
         let list = C::new(unsafe { self.machine.take_gathered::<C>(later) }, 0);

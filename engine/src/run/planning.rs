@@ -56,6 +56,7 @@ impl Planning<'_> {
             shunned: it.stands_in_for,
             is_delta: it.is_delta(),
             is_costly: it.is_costly || self.is_thorough,
+            is_thorough: self.is_thorough,
             spent: it.planned_at,
         };
         variants.all.iter_mut().filter(|it| it.plan.is_none()).for_each(|it| it.unit = None);

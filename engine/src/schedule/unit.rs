@@ -73,7 +73,7 @@ impl Unit {
         kernel.for_each_step(&mut |step| match step {
             Step::Insert { table, .. } | Step::Intern { table, .. } => written.push(TableId(table.id)),
             Step::Find { table, .. } | Step::Each { link: Some((table, _)), .. } => searched.push(TableId(table.id)),
-            Step::Gather { table, .. } => {
+            Step::Gather { table: Some(table), .. } => {
                 searched.push(TableId(table.id));
                 gathered.push(indexes.iter().find(|it| it.table == table.id).expect("a plan lists its indexes").rel);
             }

@@ -43,7 +43,7 @@ impl Pipeline<'_> {
         let (size, domain, list) = (size.clamp(1.0, found.domain.max(1.0)), found.domain, self.reg(Class::List));
         let mut steps = self.take_steps(first);
         steps.truncate(loop_count);
-        self.push(Step::Gather { steps, table, key, list }, 0.2);
+        self.push(Step::Gather { steps, table: Some(table), key, list }, 0.2);
         atom.field_vars().for_each(|var| bindings[var.index()].candidates = None);
         bindings[var.index()].candidates = Some(Candidates::of(list, size));
         bindings[var.index()].domain = domain;

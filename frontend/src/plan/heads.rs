@@ -34,6 +34,9 @@ impl Pipeline<'_> {
         let mut heads: Vec<(&Atom, &Index)> =
             self.rule.heads.iter().map(|head| (head, copy.unwrap_or(catalog.primary(head.rel)))).collect();
         self.confirm_candidates();
+        if copy.is_none() {
+            self.select_last_set();
+        }
         loop {
             let mut left = heads.len();
             heads.retain(|&(head, index)| {

@@ -194,9 +194,10 @@ pub enum Step {
     /// May pass over values that have been here before, in this call.
     Distinct(Vec<Reg>),
     /// Runs `steps` to their end, and then matches once, with the union of the sets at every `key` that they gave, if any.
+    /// With no table, a key is one word, and stands for itself.
     Gather {
         steps: Vec<Step>,
-        table: Table,
+        table: Option<Table>,
         key: Vec<Operand>,
         list: Reg,
     },
@@ -268,7 +269,7 @@ impl Kernel {
             }
             Step::Between { table, link: (link, _), .. } => [table, link].into_iter().for_each(|it| visit(&mut it.id)),
             Step::Find { table, .. }
-            | Step::Gather { table, .. }
+            | Step::Gather { table: Some(table), .. }
             | Step::IsFact { table, .. }
             | Step::Open { table, .. }
             | Step::Intern { table, .. }
@@ -328,6 +329,11 @@ pub fn searches(steps: &[Step], wanted: Reg) -> bool {
         Step::Gather { steps, .. } | Step::Unless(steps) | Step::Exists(steps) => searches(steps, wanted),
         _ => false,
     })
+}
+
+/// Whether some steps search none of the sets that they are given. Then to read those costs less than the steps do.
+pub fn is_decided_by_walking(steps: &[Step]) -> bool {
+    !live(steps).into_iter().any(|reg| searches(steps, reg))
 }
 
 impl Operand {

@@ -107,7 +107,10 @@ impl fmt::Display for Step {
             Self::Share(regs) => write!(f, "if ({}) is in this share", list(regs)),
             Self::Distinct(regs) => write!(f, "if ({}) is no repeat", list(regs)),
             Self::Unless(steps) => write!(f, "unless {{ {} }}", list(steps)),
-            Self::Gather { steps, table, key, list: all } => {
+            Self::Gather { steps, table: None, key, list: all } => {
+                write!(f, "{all} = each {} {{ {} }}", list(key), list(steps))
+            }
+            Self::Gather { steps, table: Some(table), key, list: all } => {
                 write!(f, "{all} = union of {table}[{}] {{ {} }}", list(key), list(steps))
             }
             Self::Intern { table, fields, fact } => write!(f, "{fact} = intern {table}({})", list(fields)),

@@ -22,6 +22,7 @@ mod prune;
 mod range;
 mod sample;
 mod search;
+mod select;
 mod share;
 mod window;
 

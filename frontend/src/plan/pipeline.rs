@@ -75,6 +75,7 @@ pub struct Pipeline<'a> {
     pub table_count: u32,
     /// As in its request.
     pub is_costly: bool,
+    pub is_thorough: bool,
     pub spent: u64,
     pub has_loose_link: bool,
     pub mirrors: Vec<u32>,
@@ -114,6 +115,7 @@ impl<'a> Pipeline<'a> {
             links: Vec::new(),
             table_count: planner.catalog.table_count,
             is_costly: false,
+            is_thorough: false,
             spent: 0,
             has_loose_link: false,
             mirrors: Vec::new(),

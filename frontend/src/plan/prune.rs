@@ -11,14 +11,13 @@ const FEWEST_LOOKUPS_SAVED: usize = 2;
 
 /// Whether skipping some of its matches loses nothing but those. A step that `may_wait` for another rank is taken up again
 /// in a later call, which cannot start inside another step.
-fn only_matches(step: &Step, may_wait: bool) -> bool {
+pub fn only_matches(step: &Step, may_wait: bool) -> bool {
     match step {
         Step::Compute { .. } | Step::Unpack { .. } | Step::Pack { .. } | Step::Between { .. } if may_wait => false,
         Step::Compute { overflow, .. } => *overflow == OnOverflow::Skip,
         Step::Unless(steps) => steps.iter().all(|step| only_matches(step, may_wait)),
-        Step::Route { .. } | Step::Call { .. } | Step::Gather { .. } | Step::Intern { .. } | Step::Insert { .. } => {
-            false
-        }
+        Step::Route { .. } | Step::Call { .. } | Step::Gather { .. } => false,
+        Step::Intern { .. } | Step::Insert { .. } | Step::Yield(_) => false,
         _ => true,
     }
 }

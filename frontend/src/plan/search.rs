@@ -34,6 +34,8 @@ pub struct Request<'a> {
     pub is_delta: bool,
     /// It has been seen to take more work than a search does.
     pub is_costly: bool,
+    /// Small relations are to get the steps that large ones would, for tests.
+    pub is_thorough: bool,
     /// The rows that its earlier plans have visited.
     pub spent: u64,
 }
@@ -160,8 +162,8 @@ impl Planner<'_> {
 
     /// Finds a plan, unless all cost more than `bound`.
     fn search<'b>(&'b self, request: Request<'b>, width: usize, bound: f64) -> Option<Pipeline<'b>> {
-        let Request { rule, start, is_delta, is_costly, .. } = request;
-        let mut first = Pipeline { is_costly, spent: request.spent, ..Pipeline::new(self, rule) };
+        let Request { rule, start, is_delta, is_costly, is_thorough, spent, .. } = request;
+        let mut first = Pipeline { is_costly, is_thorough, spent, ..Pipeline::new(self, rule) };
         if let Some(at) = start {
             first.take(at);
             first.scan(rule.body[at].matched().expect("a rule starts from an atom"), is_delta);
