@@ -480,3 +480,16 @@ fn equal_sets_are_filtered_once() {
         assert!(run.total("ranks", "rows_visited") < 2 * 4_000_000, "{}", run.stats);
     }
 }
+
+#[test]
+fn of_two_columns_that_a_recursion_keeps_the_one_that_packs_becomes_its_sets() {
+    for target in ["z k", "k z"] {
+        let rules = format!(
+            "[(edge y z) (= k {{% z 2}}) --> (first y {target})] [(first y a b) --> (reach y a b)]
+            [(edge x y) (reach y a b) --> (reach x a b)]"
+        );
+        let run = count(ALONE, &rules, (0..3000).map(|node| [node, node + 1]));
+        assert!(run.sizes.ends_with("reach/3\t4501500\n"), "{}", run.sizes);
+        assert!(run.total("ranks", "table_bytes") < 4 * 4_501_500, "{target}: {}", run.stats);
+    }
+}

@@ -29,7 +29,7 @@ use crate::settings::{BYTES_PER_FACT, Tuning};
 
 fn candidate(database: &Database, rel: RelId, activity: Option<Activity>) -> Candidate {
     let table = database.primary(rel);
-    let locality = match (table.shape().has_identities, database.accounts[rel.index()].layout.stays_local) {
+    let locality = match (table.shape().has_identities, database.accounts[rel.index()].layout.stays_local()) {
         (true, _) => Locality::Interned,
         (false, true) => Locality::Sliced,
         (false, false) => Locality::Travels,
@@ -63,7 +63,7 @@ pub fn reason_to_partition(
     activity: Option<Activity>,
 ) -> Option<String> {
     let (index, values) = (database.catalog.primary(rel), &database.store.values);
-    if database.accounts[rel.index()].layout.stays_local && any_travels(database, &[rel]) {
+    if database.accounts[rel.index()].layout.stays_local() && any_travels(database, &[rel]) {
         let is_judge = values.rank == index.holders(values.ranks).start;
         return (is_judge && activity?.is_starved()).then(|| Verdict::TooDeep.to_string());
     }
@@ -189,7 +189,7 @@ impl Placement<'_> {
         let (database, ranks) = (&*self.database, self.network.size());
         let may_travel =
             has_steps && ranks >= self.tuning.many_ranks && database.catalog.primary(rel).home == Home::Root;
-        let stays_local = database.accounts[rel.index()].layout.stays_local;
+        let stays_local = database.accounts[rel.index()].layout.stays_local();
         let is_sliced = stays_local && (!may_travel || columns::has_wide_sets(database, rel));
         let (columns, grain) = columns::choose(database, rel, is_sliced);
         // A recursion that stays in its slices leaves rank 0 nothing else to do.
@@ -210,7 +210,7 @@ impl Placement<'_> {
         let (index, account) = (self.database.catalog.primary(rel), &self.database.accounts[rel.index()]);
         // Early skew in a recursion soon evens out, and a split would make every join visit all ranks for good.
         let least = match index.home {
-            _ if account.layout.stays_local => 8 * self.tuning.spread_any,
+            _ if account.layout.stays_local() => 8 * self.tuning.spread_any,
             Home::Hashed { deal: Deal { grain: 1.., .. }, .. } => 64 * self.tuning.spread_wide,
             _ => 0,
         };

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use slog_frontend::core::{Atom, Literal, RelId, Rule};
 
-use super::vector::{LEAST_FACTS, SPARSE_BYTES, may_change};
+use super::vector::{LEAST_FACTS, SPARSE_BYTES, choices};
 use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
@@ -45,7 +45,8 @@ fn offer(database: &Database, tuning: &Tuning, rel: RelId, rules: &[(&Rule, &Ato
         return None;
     }
     let (present, joins) = (database.catalog.primary(rel).vector?, &database.accounts[rel.index()].layout.joins);
-    let mut columns = (0..joins.len()).filter(|&column| column != present && joins[column] <= joins[present]);
+    let mut columns =
+        choices(database, rel).into_iter().filter(|&column| column != present && joins[column] <= joins[present]);
     let column = columns.find(|&column| source(database, derivation, column) == Some(largest))?;
     Some(Offer { rel, column, source: largest, present_source: source(database, derivation, present) })
 }
@@ -62,9 +63,7 @@ pub fn improvements(
         rule.heads.iter().for_each(|head| by_head.entry(head.rel).or_default().push((rule, head)));
     }
     let is_recursive = |(rule, _): &(&Rule, _)| rule.atoms().any(|atom| by_head.contains_key(&atom.rel));
-    let free = by_head
-        .iter()
-        .filter(|&(&rel, own)| database.facts(rel) == 0 && may_change(database, rel) && !own.iter().any(is_recursive));
+    let free = by_head.iter().filter(|&(&rel, own)| database.facts(rel) == 0 && !own.iter().any(is_recursive));
     let offers = Vec::from_iter(free.filter_map(|(&rel, own)| offer(database, tuning, rel, own)));
     if offers.is_empty() {
         return Ok(Vec::new());

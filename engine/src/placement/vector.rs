@@ -32,6 +32,8 @@ const MOST_FACTS_READ: usize = 1 << 17;
 const SAMPLED_ONE_IN: u64 = 8;
 /// The rules suit the present column, and all facts must move, so another must be this many times as compact.
 const LEAST_GAIN: f64 = 2.5;
+/// But a recursion suits all the columns that it keeps alike, and its newest facts do not show how its sets will fill.
+const LEAST_GAIN_IF_KEPT: f64 = 1.5;
 /// How many times larger a column may be, and still be chosen because its facts would be derived a set at a time.
 const WORTH_OF_SETS: f64 = 4.0;
 /// How many rows are worth another thread.
@@ -142,17 +144,30 @@ fn best(database: &Database, rel: RelId, samples: &[Sample], supplies: Supplies)
     });
     // A column with no group in the sample has a few huge ones, whose chunks may be as sparse as any.
     let price = |&column: &usize| bytes[column] * if supplies(database, rel, column) { 1.0 } else { WORTH_OF_SETS };
-    let best = (0..columns).filter(|&column| bytes[column] > 0.0).min_by(|a, b| price(a).total_cmp(&price(b)))?;
-    // The recursion would have to take its sets apart.
+    let best = choices(database, rel)
+        .into_iter()
+        .filter(|&column| bytes[column] > 0.0)
+        .min_by(|a, b| price(a).total_cmp(&price(b)))?;
     let stays = &database.accounts[rel.index()].layout.stays_in_place;
-    let loss = if stays[vector] && !stays[best] { WORTH_OF_SETS } else { 1.0 };
+    let loss = match (stays[vector], stays[best]) {
+        // The recursion would have to take its sets apart.
+        (true, false) => WORTH_OF_SETS,
+        (true, true) if best != vector => LEAST_GAIN_IF_KEPT / LEAST_GAIN,
+        _ => 1.0,
+    };
     Some((best, bytes[vector] / (loss * bytes[best])))
 }
 
-pub fn may_change(database: &Database, rel: RelId) -> bool {
+/// The columns that may be a relation's vector, if it has a choice. A recursion that stays local must go on to.
+pub fn choices(database: &Database, rel: RelId) -> Vec<usize> {
     let relation @ Relation { keyed, is_equivalence, .. } = database.program.relation(rel);
-    let is_plain = !keyed && !relation.is_selective() && !is_equivalence;
-    is_plain && !database.accounts[rel.index()].layout.stays_local && database.catalog.primary(rel).columns > 1
+    let layout = &database.accounts[rel.index()].layout;
+    let columns = match layout.stays_local() {
+        _ if *keyed || relation.is_selective() || *is_equivalence => Vec::new(),
+        true => layout.local_columns.clone(),
+        false => (0..database.catalog.primary(rel).columns).collect(),
+    };
+    if columns.len() > 1 { columns } else { Vec::new() }
 }
 
 /// Those of a stratum's relations that should have other vectors, each with its new one.
@@ -167,15 +182,15 @@ pub fn improvements(
     let sizes = network.sum(sizes.collect())?;
     let (all_bytes, mut found) = (sizes.iter().skip(1).step_by(2).sum::<u64>(), Vec::new());
     for (&rel, &[facts, bytes]) in relations.iter().zip(sizes.as_chunks().0) {
-        let is_free = may_change(database, rel);
+        let choices = choices(database, rel);
         let (index, account) = (database.catalog.primary(rel), &mut database.accounts[rel.index()]);
         let has_grown =
             facts >= (LEAST_FACTS * tuning.replan).max(account.weighed_at + account.weighed_at / GROWTH_SHARE);
         let is_burden = bytes >= SPARSE_BYTES * facts && LEAST_SHARE * bytes >= all_bytes;
-        if is_free && has_grown && (tuning.replans_eagerly || is_burden) {
+        if !choices.is_empty() && has_grown && (tuning.replans_eagerly || is_burden) {
             account.weighed_at = facts;
             let column = match tuning.replans_eagerly {
-                true => Some(facts as usize % index.columns).filter(|&column| Some(column) != index.vector),
+                true => Some(choices[facts as usize % choices.len()]).filter(|&column| Some(column) != index.vector),
                 false => {
                     let judge = |all: Vec<Vec<Sample>>| {
                         best(database, rel, &Vec::from_iter(all.into_iter().flatten()), supplies)

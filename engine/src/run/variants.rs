@@ -202,7 +202,7 @@ impl<'a> Variants<'a> {
     }
 
     /// Whether the rule that has derived most of a relation takes this column from a set, or from a finished relation,
-    /// which can be copied into sets once.
+    /// which can be copied into sets once. The relation's own sets would be of this column too.
     pub fn supplies_sets(&self, database: &Database, rel: RelId, column: usize) -> bool {
         let heads = self.rules.iter().zip(&self.costs).filter_map(|(rule, cost)| {
             Some((cost.new_facts, (*rule)?, (*rule)?.heads.iter().find(|head| head.rel == rel)?))
@@ -210,7 +210,7 @@ impl<'a> Variants<'a> {
         let Some((_, rule, head)) = heads.max_by_key(|&(new_facts, ..)| new_facts) else { return false };
         let Some(arg @ Arg::Var(var)) = head.args.get(column) else { return false };
         let is_set = |atom: &Atom| {
-            let vector = database.catalog.primary(atom.rel).vector;
+            let vector = if atom.rel == rel { Some(column) } else { database.catalog.primary(atom.rel).vector };
             vector.is_some_and(|vector| !self.is_growing(atom.rel) || atom.args.get(vector) == Some(arg))
         };
         rule.body.iter().filter(|literal| literal.has(*var)).all(|literal| literal.atom().is_some_and(is_set))

@@ -15,11 +15,17 @@ pub struct Layout {
     pub joins: Vec<i32>,
     /// By column, whether a rule derives it from itself and leaves that where it is.
     pub stays_in_place: Vec<bool>,
-    /// It is recursive, joins only with finished relations, and keeps its vector column: so its recursion never leaves
-    /// the rank that owns that column's value.
-    pub stays_local: bool,
+    /// If it is recursive and joins only with finished relations, the columns that all its recursive rules keep.
+    pub local_columns: Vec<usize>,
     /// A recursive rule reads it.
     pub is_in_recursion: bool,
+}
+
+impl Layout {
+    /// Whether its recursion never leaves the rank that owns the value in its vector column.
+    pub fn stays_local(&self) -> bool {
+        self.local_columns.contains(&self.vector)
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -87,22 +93,23 @@ pub fn layouts(program: &Program) -> Vec<Layout> {
         let most_joined = joined.min_by_key(|&column| (-uses[column].met, uses[column].received));
         let stays_in_place = uses.iter().map(|it| it.stays_in_place).collect();
         let joins = uses.iter().map(|it| it.joined).collect();
-        Layout { vector, most_joined, joins, stays_in_place, stays_local: false, is_in_recursion: false }
+        Layout { vector, most_joined, joins, stays_in_place, local_columns: Vec::new(), is_in_recursion: false }
     };
     let mut layouts: Vec<Layout> = uses.iter().zip(&program.relations).map(choose).collect();
-    let mut stays_local = FxHashMap::default();
+    let mut local_columns = FxHashMap::<_, Vec<usize>>::default();
     for (rule, growing) in program.recursive_rules() {
         rule.reads().for_each(|rel| layouts[rel.index()].is_in_recursion = true);
         for head in &rule.heads {
-            let vector = layouts[head.rel.index()].vector;
-            let keeps =
-                matches!(growing[..], [only] if only.rel == head.rel && only.args.get(vector) == head.args.get(vector));
             let relation = program.relation(head.rel);
-            *stays_local.entry(head.rel).or_insert(!relation.keyed && relation.join.is_none()) &= keeps;
+            let is_kept = |&at: &usize| matches!(growing[..], [only] if only.rel == head.rel && only.args.get(at) == head.args.get(at));
+            let columns = if relation.keyed || relation.join.is_some() { 0 } else { head.args.len().max(1) };
+            local_columns.entry(head.rel).or_insert_with(|| (0..columns).collect()).retain(is_kept);
         }
     }
-    for (rel, _) in stays_local.into_iter().filter(|&(_, is_local)| is_local) {
-        (layouts[rel.index()].stays_local, layouts[rel.index()].most_joined) = (true, None);
+    for (rel, columns) in local_columns {
+        let layout = &mut layouts[rel.index()];
+        layout.local_columns = columns;
+        layout.most_joined = layout.most_joined.filter(|_| !layout.stays_local());
     }
     layouts
 }
