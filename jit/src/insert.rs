@@ -4,7 +4,7 @@
 use std::mem::offset_of;
 
 use cranelift_codegen::ir::{Block, Value};
-use slog_frontend::plan::ir::{self, Class, Operand, Step};
+use slog_frontend::plan::ir::{self, Class, Operand, Reg, Step};
 use slog_rt::table::Table;
 use slog_rt::table::insert::{self, ACCOUNT, FACTS, KEY, NO_SOURCE, SOURCE};
 
@@ -57,6 +57,28 @@ impl Emitter<'_, '_, '_> {
         self.asm.fall_into(queue, &[]);
         self.enqueue(table, key, facts);
         self.asm.fall_into(done, &[]);
+    }
+
+    /// Before a last loop that adds a set but for some others. In a dataflow analysis those are mostly empty, and then it is a union.
+    pub fn insert_whole_if_none_is_excluded(&mut self) {
+        let (kernel, at) = (self.kernel, self.step);
+        if let [Step::Chunks { all, none, chunk, first_only: false }, Step::Insert { table, key, value }] =
+            &kernel.steps[at..]
+            && let [set @ Reg(_, Class::Set | Class::List)] = all[..]
+            && *value == Operand::Reg(*chunk)
+            && self.on_match.is_none()
+        {
+            let by_chunks = self.asm.block();
+            for excluded in none {
+                let low = self.asm.low(self.regs[excluded]);
+                self.asm.jump_if(low, by_chunks, &[]);
+            }
+            self.step = at + 1;
+            self.insert(*table, key, Operand::Reg(set));
+            self.asm.jump(self.next, &[]);
+            self.asm.at(by_chunks);
+            self.step = at;
+        }
     }
 
     /// Looking in a large table misses the cache, which the queue hides. So that is done only for a key that has had an

@@ -30,6 +30,7 @@ pub fn kernel(asm: &mut Asm, parameters: &[Value], linker: Linker, kernel: &Kern
     for step in resume.map_or(0..kernel.steps.len(), |step| kernel.resumed_at(step)) {
         (emitter.step, emitter.waiting) = (step, None);
         let (next, sent) = (emitter.next, emitter.after_errand.take());
+        emitter.insert_whole_if_none_is_excluded();
         emit(&mut emitter, &kernel.steps[step]);
         sent.inspect(|&sent| emitter.asm.fall_into(sent, &[]));
         emitter.park_if_waiting(next);
