@@ -493,3 +493,14 @@ fn of_two_columns_that_a_recursion_keeps_the_one_that_packs_becomes_its_sets() {
         assert!(run.total("ranks", "table_bytes") < 4 * 4_501_500, "{target}: {}", run.stats);
     }
 }
+
+#[test]
+fn a_subsumption_that_keeps_the_least_distance_finds_each_about_once() {
+    // The longer a path is in steps, the cheaper, so rounds would correct each node hundreds of times.
+    let rules = ".decl edge(x: number, y: number) .input edge(filename=\"edge.tsv\")
+        .decl d(x: number, cost: number) btree_delete .printsize d
+        d(0, 0). d(y, c + (y - x) * (y - x)) :- d(x, c), edge(x, y). d(x, a) <= d(x, b) :- b < a.";
+    let run = count_file(ALONE, ("p.dl", rules), (0..1000).flat_map(|node| [[node, node + 1], [node, node + 2]]));
+    assert_eq!(run.sizes, "d\t1002\n");
+    assert!(run.total("ranks", "rows_visited") < 200_000, "{}", run.stats);
+}

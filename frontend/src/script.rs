@@ -321,6 +321,10 @@ impl Script {
         rewrites: bool,
         messages: &mut Vec<Diagnostic>,
     ) -> Program {
+        if rewrites && !schema.restrictions.is_empty() {
+            let recursions = strata::recursions(&rules, &schema);
+            lower::extremes::lower(&mut rules, &mut schema, &recursions);
+        }
         if !schema.restrictions.is_empty() {
             let recursions = strata::recursions(&rules, &schema);
             lower::restrictions::lower(&mut rules, &mut schema, &recursions);

@@ -6,11 +6,12 @@
 //! 4. `check` refuses what the body does not bind;
 //! 5. `requests` cuts a rule at each `!`;
 //! 6. `unify` substitutes equations away;
-//! 7. `restrictions`, `lattices` and `drafts` give those their tables and rules.
+//! 7. `extremes`, `restrictions`, `lattices` and `drafts` give those their tables and rules.
 
 mod alternatives;
 mod check;
 pub mod drafts;
+pub mod extremes;
 mod factor;
 mod flatten;
 mod heads;
