@@ -504,3 +504,12 @@ fn a_subsumption_that_keeps_the_least_distance_finds_each_about_once() {
     assert_eq!(run.sizes, "d\t1002\n");
     assert!(run.total("ranks", "rows_visited") < 200_000, "{}", run.stats);
 }
+
+#[test]
+fn an_interval_that_lies_in_another_is_found_by_a_search_in_a_recursion() {
+    let rules = "[(edge a b) --> (span a b)] [(span a b) (span c d) (<= c a) (<= b d) (=/= a c) --> (inner a b)]
+        [(inner a b) (< b 0) --> (span b a)]";
+    let run = count(ALONE, rules, (0..5000).flat_map(|at| [[20 * at, 20 * at + 9], [20 * at + 2, 20 * at + 5]]));
+    assert_eq!(run.sizes, "edge/2\t10000\ninner/2\t5000\nspan/2\t10000\n");
+    assert!(run.total("ranks", "rows_visited") < 500 * 10_000, "{}", run.stats);
+}

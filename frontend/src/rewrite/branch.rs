@@ -77,8 +77,20 @@ fn guard(join: Join, var: Var, comparison: &Literal) -> Option<Literal> {
     Some(Literal::Call(Call { callee: Callee::Builtin(builtin), args: vec![Arg::Var(var); arity], negated: None }))
 }
 
-/// A variable that the rest only compares with one value, so that its greatest or its least is as good as all.
-fn extreme(part: &Part, root: &Atom, shared: &[Var]) -> Option<(Var, Join)> {
+/// Whether the rest would have to search the branch by the order of a variable.
+fn is_searched_by(part: &Part, var: Var) -> bool {
+    let uses = || part.outside().map(|(_, literal)| literal).filter(|literal| literal.has(var));
+    let orders =
+        |literal: &Literal| matches!(literal, Literal::Call(call) if call.builtin().and_then(likeliest).is_some());
+    uses().any(orders) && uses().all(|literal| literal.matched().is_none())
+}
+
+/// A variable that the rest only compares with one value, so that its greatest or its least is as good as all. A lattice
+/// that is growing has no ordered index, so in a recursion no other variable may need one.
+fn extreme(part: &Part, (root, is_recursive): (&Atom, bool), shared: &[Var]) -> Option<(Var, Join)> {
+    if is_recursive && shared.iter().filter(|&&var| is_searched_by(part, var)).count() > 1 {
+        return None;
+    }
     let is_in_head = |var: Var| part.rule.has_in_head(var);
     let is_self_join = || part.outside().any(|(_, literal)| literal.matched().is_some_and(|atom| atom.rel == root.rel));
     shared.iter().copied().filter(|&var| !is_in_head(var)).find_map(|var| {
@@ -130,7 +142,7 @@ pub fn lift(
     };
     let enough = |part: &Part, root: &Atom, shared: &[Var]| {
         let few = || witness(part, is_recursive(root), shared).map(|(var, count)| (var, Enough::Witnesses(count)));
-        extreme(part, root, shared).map(|(var, join)| (var, Enough::Extreme(join))).or_else(few)
+        extreme(part, (root, is_recursive(root)), shared).map(|(var, join)| (var, Enough::Extreme(join))).or_else(few)
     };
     let tested = |&(at, root): &(usize, &Atom)| {
         let (part, shared) = branch(&|part| part.take(at))?;
@@ -145,7 +157,7 @@ pub fn lift(
     let computing = |&(at, root): &(usize, &Atom)| {
         let may_seek = |atom: &Atom| atom.id.is_none() && (is_recursive(atom) || is_lifted(atom));
         let (part, shared) = branch(&|part| part.take_with(at, |_, it| !it.matched().is_some_and(may_seek)))?;
-        let extreme = extreme(&part, root, &shared).filter(|_| is_recursive(root));
+        let extreme = extreme(&part, (root, true), &shared).filter(|_| is_recursive(root));
         (extreme.is_some()
             || is_risky_guard(&part, &shared)
             || computes_key(&part, is_lifted)

@@ -155,7 +155,17 @@ impl<'a> Lowering<'a> {
         let subsumed = self.restriction(rel).subsumed.unwrap_or_else(|| self.helper("subsumed", arity));
         self.restriction(rel).subsumed = Some(subsumed);
         // No fact subsumes itself, so the two must differ in some column.
-        for (gone, kept) in rule.body[0].args.iter().zip(&rule.body[1].args) {
+        let columns = || rule.body[0].args.iter().zip(&rule.body[1].args);
+        let mut strict =
+            rule.body.iter().filter(|it| !it.is_negated && it.order().is_some_and(|order| order.is_strict));
+        let tells_apart = |test: &crate::rule::Literal| {
+            let sides = [0, 1].map(|at| test.args[at].var());
+            !sides.contains(&None) && columns().any(|(a, b)| sides == [a.var(), b.var()] || sides == [b.var(), a.var()])
+        };
+        if strict.any(tells_apart) {
+            return self.rule_for(subsumed, rule);
+        }
+        for (gone, kept) in columns() {
             let mut differing = crate::rule::Literal::equation(gone.clone(), kept.clone(), rule.span);
             differing.is_negated = true;
             self.rule_for(subsumed, &Rule { body: [&rule.body[..], &[differing]].concat(), ..rule.clone() })?;
