@@ -97,6 +97,7 @@ impl Window {
         }
         let safe = room / reach.own.get();
         let tails = [(f64::NEG_INFINITY, -safe), (safe, f64::INFINITY)].into_iter().filter(|_| reach.own.get() > 0.0);
-        Spans { inside: smallvec![(low, high)], tails: tails.collect() }
+        // A search that ends at its first match must not begin in a tail, where the head's value may wrap.
+        Spans { inside: smallvec![(low.max(-safe), high.min(safe))], tails: tails.collect() }
     }
 }
