@@ -107,6 +107,8 @@ impl Buffers {
 pub struct Foresight {
     source: Option<TableId>,
     lookups: Vec<Lookup>,
+    /// While one of these is empty, nothing matches. The plan may not look there until its last loop.
+    required: Vec<TableId>,
 }
 
 impl Foresight {
@@ -136,8 +138,16 @@ impl Foresight {
             varies.then_some(Lookup { table, key, listed, is_required, is_sure, is_futile: false.into() })
         };
         let only_reads = |step: &&Step| !matches!(step, Step::Route { .. } | Step::Intern { .. } | Step::Insert { .. });
+        // A nested fact that another thread has just made is not counted yet.
+        let required = |step: &Step| match step {
+            Step::Find { table, or_empty: false, .. } | Step::Each { table, .. } | Step::Between { table, .. } => {
+                Some(TableId(table.id)).filter(|_| !table.has_identities)
+            }
+            _ => None,
+        };
         Self {
             source: Some(TableId(source.table.id)),
+            required: kernel.steps.iter().take_while(only_reads).filter_map(required).collect(),
             lookups: kernel.steps.iter().take_while(only_reads).enumerate().filter_map(lookup).collect(),
         }
     }
@@ -145,6 +155,9 @@ impl Foresight {
     /// Returns the entries that may match. A table is `large` from so many records on.
     #[inline]
     pub fn prepare<'a>(&self, loan: &Loan, entries: &'a [Entry], large: u32, buffers: &'a mut Buffers) -> &'a [Entry] {
+        if self.required.iter().any(|&table| loan.get(table).record_count() == 0) {
+            return &[];
+        }
         let is_worth_it = entries.len() >= FEWEST_ENTRIES && !self.lookups.is_empty();
         let Some(source) = self.source.filter(|_| is_worth_it).map(|id| loan.get(id)) else { return entries };
         let (Buffers { kept: [kept, next], first_keys, later_keys }, mut is_sieved) = (buffers, false);
