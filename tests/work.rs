@@ -513,3 +513,22 @@ fn an_interval_that_lies_in_another_is_found_by_a_search_in_a_recursion() {
     assert_eq!(run.sizes, "edge/2\t10000\ninner/2\t5000\nspan/2\t10000\n");
     assert!(run.total("ranks", "rows_visited") < 500 * 10_000, "{}", run.stats);
 }
+
+#[test]
+fn comparisons_get_their_windows_where_a_recursion_fills_the_relations() {
+    let shapes = [
+        "[(tick i) --> (low i {* 10 i}) (high i {+ 5 {* 10 i}}) (point {+ 2 {* 10 i}})]
+        [(low b l) (high b h) (point x) (<= l x) (<= x h) --> (found b x)]",
+        "[(tick i) --> (point {* 4 i})]
+        [(point a) (point c) (< {/ a 2} {/ c 2}) (< {/ c 2} {+ {/ a 2} 4}) --> (found a c)] (found -1 0)",
+        "[(tick i) --> (pair i {* 5 i} 1)]
+        [(pair x a b) (pair y c d) (< {+ a b} {+ c d}) (< {+ c d} {+ {+ a b} 7}) --> (found x y)] (found -1 0)",
+    ];
+    for shape in shapes {
+        let rules =
+            format!("(tick 0) [(tick i) (< i 19999) --> (tick {{+ i 1}})] {shape} [(found -7 -7) --> (tick 0)]");
+        let run = count(ALONE, &rules, std::iter::empty());
+        assert!(run.sizes.contains("found/2\t20000\n"), "{}", run.sizes);
+        assert!(run.total("ranks", "rows_visited") < 20_000 * 20_000 / 10, "{shape}: {}", run.stats);
+    }
+}

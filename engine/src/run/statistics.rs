@@ -173,8 +173,8 @@ pub fn statistics(
     let most_copied = tuning.replicate * (1 + network.reduce(supersteps, |all| all[0])? / SUPERSTEPS_PER_COPY);
     refresh(database, network, &variants.read)?;
     sample_costly(database, network, variants)?;
-    let finished = variants.read.iter().filter(|&&rel| !variants.is_growing(rel));
-    let typical = finished.map(|&rel| database.facts(rel)).max().unwrap_or(0).clamp(64, tuning.replan.max(64));
+    let typical =
+        variants.read.iter().map(|&rel| database.facts(rel)).max().unwrap_or(0).clamp(64, tuning.replan.max(64));
     let assume = |&rel: &RelId| {
         let (facts, is_finished) = (database.facts(rel), !variants.is_growing(rel));
         let mut stats = database.accounts[rel.index()].stats.clone().unwrap_or_default();

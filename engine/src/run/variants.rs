@@ -38,7 +38,7 @@ const COSTLY: u64 = 16;
 const CUBES_PER_ROW: u64 = 32;
 /// A longer body counts as this long, or a bad plan for it would last too long.
 const LONGEST_SEARCHED: usize = 16;
-/// A plan is stale once its relations have grown by this much.
+/// A plan is stale once the product of its relations' sizes has grown by this much.
 const STALE: u64 = 4;
 /// How many plans are taken to share the upkeep of an index.
 const UPKEEP_SHARE: u64 = 4;
@@ -77,11 +77,16 @@ pub struct Variant<'a> {
     pub unit: Option<Arc<Unit>>,
     /// The rows that it had visited, on all ranks, when that was made.
     pub planned_at: u64,
-    /// And the facts that its rule read then.
-    planned_for: u64,
+    /// And the [`magnitude`] of its rule then.
+    planned_for: u32,
     pub is_costly: bool,
     /// That has joined in the same order as the one before.
     pub is_confirmed: bool,
+}
+
+/// The logarithm of the product of the sizes of a rule's relations.
+fn magnitude(rule: &Rule, database: &Database) -> u32 {
+    rule.reads().map(|rel| (1 + database.facts(rel)).ilog2()).sum()
 }
 
 impl Variant<'_> {
@@ -104,6 +109,10 @@ impl Variant<'_> {
     fn compared_start(&self) -> Option<RelId> {
         let may_compare = self.rule.atoms().count() > 1 && self.rule.calls().next().is_some();
         self.plan.as_ref()?.start.map(|(_, rel)| rel).filter(|_| may_compare)
+    }
+
+    fn has_outgrown_plan(&self, database: &Database) -> bool {
+        magnitude(self.rule, database) >= self.planned_for + STALE.ilog2()
     }
 
     pub fn is_running(&self) -> bool {
@@ -162,7 +171,7 @@ impl<'a> Variants<'a> {
                     plan: None,
                     unit: None,
                     planned_at: 0,
-                    planned_for: rule.reads().map(|rel| database.facts(rel)).sum(),
+                    planned_for: magnitude(rule, database),
                     is_costly: false,
                     is_confirmed: false,
                 });
@@ -277,13 +286,13 @@ impl<'a> Variants<'a> {
                 growing.chain(variant.copies.iter().map(|copy| copy.rel)).map(|rel| database.facts(rel)).sum();
             let is_costly =
                 visited[variant.account] - variant.planned_at + upkeep / UPKEEP_SHARE >= variant.search_price(tuning);
-            let facts: u64 = variant.rule.reads().map(|rel| database.facts(rel)).sum();
             // A group's delta is fired under one plan, so with large groups a bad one would be noticed too late.
             let has_large_groups =
                 variant.compared_start().is_some_and(|rel| STALE * database.facts(rel) > tuning.replan * groups);
-            let is_stale = has_large_groups && facts >= STALE * variant.planned_for;
+            let is_stale = has_large_groups && variant.has_outgrown_plan(database);
             if is_costly || is_stale || database.is_distributed {
-                (variant.plan, variant.planned_at, variant.planned_for) = (None, visited[variant.account], facts);
+                (variant.plan, variant.planned_at) = (None, visited[variant.account]);
+                variant.planned_for = magnitude(variant.rule, database);
                 variant.is_costly |= is_costly;
             }
         }
@@ -297,7 +306,9 @@ impl<'a> Variants<'a> {
         let may_lack_copy = |it: &Variant| it.rule.reads().any(|rel| database.accounts[rel.index()].is_rearranged);
         let may_lack_link = |it: &Variant| it.plan.as_ref().is_some_and(|plan| plan.has_loose_link);
         let running = self.all.iter().filter(|it| it.is_running());
-        let with_choice = running.filter(|it| it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it));
+        let may_lack_window = |it: &Variant| it.compared_start().is_some() && it.has_outgrown_plan(database);
+        let with_choice = running
+            .filter(|it| it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it) || may_lack_window(it));
         // A new order may be as bad as the last, so it is soon looked at again.
         let earned = |it: &Variant| {
             let visited = self.costs[it.account].visited;

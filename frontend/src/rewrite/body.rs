@@ -36,8 +36,12 @@ pub struct Origins(FxHashMap<RelId, Vec<RelId>>);
 
 impl Origins {
     fn of<'a>(&self, body: impl Iterator<Item = &'a Literal>) -> Vec<RelId> {
-        let own = |atom: &Atom| self.0.get(&atom.rel).cloned().unwrap_or_else(|| vec![atom.rel]);
-        body.filter_map(Literal::matched).flat_map(own).collect()
+        body.filter_map(Literal::matched).flat_map(|atom| self.behind(atom).to_vec()).collect()
+    }
+
+    /// An atom's relation, or those that it stands for.
+    pub fn behind<'a>(&'a self, atom: &'a Atom) -> &'a [RelId] {
+        self.0.get(&atom.rel).map_or(std::slice::from_ref(&atom.rel), Vec::as_slice)
     }
 
     pub fn note(&mut self, helper: &Rule) {

@@ -7,6 +7,7 @@ use super::keys::{computes_key, has_results, is_sought_by_result, nests_key};
 use crate::arithmetic::comparison;
 use crate::builtin::{Builtin, TextOp};
 use crate::core::{Arg, Atom, Call, Callee, Join, Literal, Rule, Var};
+use crate::inequalities::is_transparent;
 use crate::intrinsic::{Intrinsic, Operator, Primitive};
 use crate::lower::Schema;
 
@@ -80,9 +81,13 @@ fn guard(join: Join, var: Var, comparison: &Literal) -> Option<Literal> {
 /// Whether the rest would have to search the branch by the order of a variable.
 fn is_searched_by(part: &Part, var: Var) -> bool {
     let uses = || part.outside().map(|(_, literal)| literal).filter(|literal| literal.has(var));
-    let orders =
-        |literal: &Literal| matches!(literal, Literal::Call(call) if call.builtin().and_then(likeliest).is_some());
-    uses().any(orders) && uses().all(|literal| literal.matched().is_none())
+    let orders = |call: &Call| {
+        let is_operand = |(operands, _): (&[Arg], _)| operands.contains(&Arg::Var(var));
+        call.builtin().and_then(likeliest).is_some()
+            || is_transparent(call) && call.operands_and_results().is_some_and(is_operand)
+    };
+    uses().any(|literal| matches!(literal, Literal::Call(call) if orders(call)))
+        && uses().all(|it| it.matched().is_none())
 }
 
 /// A variable that the rest only compares with one value, so that its greatest or its least is as good as all. A lattice

@@ -19,24 +19,39 @@ mod spread;
 use body::{Origins, Split};
 pub use closure::linearise;
 
-use crate::core::{Atom, Rule};
+use crate::core::{Atom, Literal, RelId, Rule};
 use crate::lower::Schema;
 use crate::strata::recursions;
 
-/// A test of whether an atom is in the recursion of one of a rule's heads. No helper is.
-fn recursive_in<'a>(rule: &Rule, recursions: &'a [usize]) -> impl Fn(&Atom) -> bool + use<'a> {
+/// A test of whether a relation is in the recursion of one of a rule's heads. No helper is.
+fn recursive_in<'a>(rule: &Rule, recursions: &'a [usize]) -> impl Fn(&RelId) -> bool + use<'a> {
     let own = Vec::from_iter(rule.heads.iter().filter_map(|head| recursions.get(head.rel.index())));
-    move |atom| recursions.get(atom.rel.index()).is_some_and(|it| own.contains(&it))
+    move |rel| recursions.get(rel.index()).is_some_and(|it| own.contains(&it))
+}
+
+/// Whether a fact that it matches may later be subsumed. A helper would go on standing for that.
+fn may_lose_matches(rule: &Rule, schema: &Schema) -> bool {
+    rule.body.iter().any(|literal| matches!(literal, Literal::Absent(atom) if schema.settled.contains(&atom.rel)))
+}
+
+fn lift(rule: &Rule, origins: &Origins, is_recursive: impl Fn(&RelId) -> bool, schema: &mut Schema) -> Option<Split> {
+    let is_recursive = |atom: &Atom| origins.behind(atom).iter().any(&is_recursive);
+    branch::lift(rule, origins, is_recursive, schema)
+        .or_else(|| guard::lift(rule, schema))
+        .or_else(|| spread::lift(rule, origins, is_recursive, schema))
 }
 
 /// With lattices no helper is shared, since one inside a recursion would keep values that later rules must not see.
 pub fn rewrite(rules: Vec<Rule>, has_lattices: bool, schema: &mut Schema) -> Vec<Rule> {
     let mut rules = midpoint::divide_all(rules, schema);
     let (mut helpers, recursions) = (share::Helpers::default(), recursions(&rules, schema));
-    let mut rewritten = if has_lattices { Vec::new() } else { share::project_scans(&mut rules, &mut helpers, schema) };
+    let mut rewritten = Vec::from_iter(rules.extract_if(.., |rule| may_lose_matches(rule, schema)));
+    if !has_lattices {
+        rewritten.extend(share::project_scans(&mut rules, &mut helpers, schema));
+    }
     let separate = |rule: Rule| {
         let is_recursive = recursive_in(&rule, &recursions);
-        heads::separate(rule, |atom| !has_lattices && is_recursive(atom), schema)
+        heads::separate(rule, |atom| !has_lattices && is_recursive(&atom.rel), schema)
     };
     let mut origins = Origins::default();
     for mut rule in Vec::from_iter(rules.into_iter().flat_map(separate)) {
@@ -45,10 +60,7 @@ pub fn rewrite(rules: Vec<Rule>, has_lattices: bool, schema: &mut Schema) -> Vec
             rule = rest;
             rewritten.extend([helper].into_iter().chain(for_overflows));
         }
-        while let Some(Split { helper, rest, for_overflows }) = branch::lift(&rule, &origins, &is_recursive, schema)
-            .or_else(|| guard::lift(&rule, schema))
-            .or_else(|| spread::lift(&rule, &origins, &is_recursive, schema))
-        {
+        while let Some(Split { helper, rest, for_overflows }) = lift(&rule, &origins, &is_recursive, schema) {
             rule = rest;
             origins.note(&helper);
             rewritten.extend(if has_lattices { Some(helper) } else { helpers.unless_known(helper, &mut rule, schema) });
