@@ -30,8 +30,15 @@ fn plan(program: &Program, is_distributed: bool) {
     let words = all_rules.flat_map(Rule::args).chain([&Arg::Int(0)]).map(|arg| (arg.clone(), 32)).collect();
     for rule in program.rules().take(20) {
         let planner = Planner::new(program, &catalog, &stats, &words, &[], 2, is_distributed);
-        let mut planned =
-            planner.rule(Request { rule, start: None, shunned: None, is_delta: false, is_costly: true, spent: 0 });
+        let mut planned = planner.rule(Request {
+            rule,
+            start: None,
+            shunned: None,
+            is_delta: false,
+            is_costly: true,
+            is_thorough: false,
+            spent: 0,
+        });
         planned.enter(&mut catalog);
         _ = planned.kernel.to_string();
     }
