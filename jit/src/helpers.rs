@@ -80,8 +80,12 @@ pub unsafe extern "C" fn recall(
 /// For a gather of the words themselves.
 pub const NO_TABLE: u64 = u64::MAX;
 
+fn gathered_table(table: u64) -> Option<TableId> {
+    (table != NO_TABLE).then_some(TableId(table as u32))
+}
+
 pub extern "C" fn gather_some(machine: &mut Machine, table: u64) -> i64 {
-    machine.gather_queued(u32::try_from(table).ok().map(TableId));
+    machine.gather_queued(gathered_table(table));
     if machine.fuel >= 0 { DONE } else { refuel(machine) }
 }
 
@@ -90,7 +94,7 @@ pub extern "C" fn gather_some(machine: &mut Machine, table: u64) -> i64 {
 /// # Safety
 /// As for `flush`.
 pub unsafe extern "C" fn gather_rest(machine: &mut Machine, table: u64, number: usize) -> u64 {
-    machine.gather_queued(u32::try_from(table).ok().map(TableId));
+    machine.gather_queued(gathered_table(table));
     // SAFETY: the caller's promise.
     with_chunk!(machine.values.keys.width(), |C| unsafe { machine.take_gathered::<C>(number) })
 }

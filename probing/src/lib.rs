@@ -47,17 +47,20 @@ impl<E: Entry> Index<E> {
 
     #[inline(always)]
     pub fn prefetch(&self, hash: u32) {
-        let home = self.slots.as_ptr().wrapping_add(self.home(hash));
-        prefetch(home);
-        prefetch(home.wrapping_byte_add(BYTES_SEARCHED));
+        self.prefetch_from_home(hash, BYTES_SEARCHED);
     }
 
     /// As `prefetch`, for a search that is likely to fail, and so to go further.
     #[inline(always)]
     pub fn prefetch_for_new(&self, hash: u32) {
+        self.prefetch_from_home(hash, 2 * BYTES_SEARCHED);
+    }
+
+    #[inline(always)]
+    fn prefetch_from_home(&self, hash: u32, bytes: usize) {
         let home = self.slots.as_ptr().wrapping_add(self.home(hash));
         prefetch(home);
-        prefetch(home.wrapping_byte_add(2 * BYTES_SEARCHED));
+        prefetch(home.wrapping_byte_add(bytes));
     }
 
     /// The entry with this hash that is wanted, or else the number of the slot that is free for it.

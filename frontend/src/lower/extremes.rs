@@ -91,7 +91,7 @@ impl Extreme {
         schema.aggregates.iter_mut().filter(|it| it.source == rel).for_each(|it| it.source = members);
         rules.retain(|rule| !derives(rule, restriction.subsumed));
         for rule in &mut *rules {
-            let is_inside = derives(rule, Some(rel)) && rule.reads().any(|it| it == rel);
+            let is_inside = recurs(rule, rel);
             let heads = rule.heads.iter_mut().filter(|_| is_inside);
             for atom in rule.body.iter_mut().filter_map(Literal::atom_mut).chain(heads).filter(|it| it.rel == rel) {
                 *atom = if is_inside { self.in_table(table, atom) } else { Atom { rel: members, ..atom.clone() } };
@@ -114,6 +114,10 @@ fn derives(rule: &Rule, rel: Option<RelId>) -> bool {
     rule.heads.iter().any(|head| Some(head.rel) == rel)
 }
 
+fn recurs(rule: &Rule, rel: RelId) -> bool {
+    derives(rule, Some(rel)) && rule.reads().any(|it| it == rel)
+}
+
 fn extreme(restriction: &Restriction, rules: &[Rule], recursions: &[usize]) -> Option<Extreme> {
     let &Restriction { rel, subsumed, ref domains, limit, .. } = restriction;
     let [subsumption] = rules.iter().filter(|rule| derives(rule, subsumed)).collect::<Vec<_>>()[..] else {
@@ -122,8 +126,7 @@ fn extreme(restriction: &Restriction, rules: &[Rule], recursions: &[usize]) -> O
     let is_other = |other: usize| other != rel.index() && Some(RelId(other as u32)) != subsumed;
     let is_alone = !(0..recursions.len()).any(|other| recursions[other] == recursions[rel.index()] && is_other(other));
     let extreme = Extreme::of(rel, subsumption).filter(|_| is_alone && domains.is_empty() && limit.is_none())?;
-    let mut recursive =
-        rules.iter().filter(|rule| derives(rule, Some(rel)) && rule.reads().any(|it| it == rel)).peekable();
+    let mut recursive = rules.iter().filter(|rule| recurs(rule, rel)).peekable();
     (recursive.peek().is_some() && recursive.all(|rule| extreme.is_monotone(rule))).then_some(extreme)
 }
 

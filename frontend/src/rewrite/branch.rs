@@ -162,7 +162,7 @@ pub fn lift(
     let computing = |&(at, root): &(usize, &Atom)| {
         let may_seek = |atom: &Atom| atom.id.is_none() && (is_recursive(atom) || is_lifted(atom));
         let (part, shared) = branch(&|part| part.take_with(at, |_, it| !it.matched().is_some_and(may_seek)))?;
-        let extreme = extreme(&part, (root, true), &shared).filter(|_| is_recursive(root));
+        let extreme = is_recursive(root).then(|| extreme(&part, (root, true), &shared)).flatten();
         (extreme.is_some()
             || is_risky_guard(&part, &shared)
             || computes_key(&part, is_lifted)
