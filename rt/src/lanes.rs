@@ -101,12 +101,24 @@ impl Lanes {
         copy
     }
 
+    /// Where the note on an insert like this would be, and what it would say.
+    #[inline(always)]
+    fn note_for(Stamp(stamp): Stamp, digest: usize, insert: &[Limb]) -> (usize, u64) {
+        let hash = ((digest as u64 + stamp) ^ u64::from(insert[FACTS + 1]) << 32).wrapping_mul(MULTIPLIER);
+        ((hash >> (64 - PLACES.ilog2())) as usize, stamp | ((hash >> 40) % (1 << MARK_BITS)))
+    }
+
+    /// Starts to fetch what `combine` reads first, which the kernel has pushed out of the cache.
+    #[inline(always)]
+    pub fn prefetch_note(&self, stamp: Stamp, digest: usize, insert: &[Limb]) {
+        prefetch(self.notes.as_ptr().wrapping_add(Self::note_for(stamp, digest, insert).0));
+    }
+
     /// As `push` for an insert of one chunk, unless it can add that to one which differs only in its mask. Says whether it
     /// could. `digest` tells keys apart.
     #[inline(always)]
-    pub fn combine(&mut self, lane: &mut Lane, Stamp(stamp): Stamp, digest: usize, insert: &[Limb]) -> bool {
-        let hash = ((digest as u64 + stamp) ^ u64::from(insert[FACTS + 1]) << 32).wrapping_mul(MULTIPLIER);
-        let (place, label) = ((hash >> (64 - PLACES.ilog2())) as usize, stamp | ((hash >> 40) % (1 << MARK_BITS)));
+    pub fn combine(&mut self, lane: &mut Lane, stamp: Stamp, digest: usize, insert: &[Limb]) -> bool {
+        let (place, label) = Self::note_for(stamp, digest, insert);
         let note = self.notes[place];
         if note >> POSITION_BITS == label
             && let [mask, rest @ ..] = &mut self.limbs[note as usize % (1 << POSITION_BITS)..][..insert.len()]

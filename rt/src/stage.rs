@@ -149,8 +149,14 @@ impl Stage {
         }
         let (listed, mut chunks, mut last, mut limbs_added) = (lists.len(), 0, (0, 0), 0);
         let inserts = inserts.chunks_exact(insert::stride(limbs, C::WIDTH));
-        // SAFETY: the caller's promise.
-        inserts.clone().for_each(|insert| unsafe { insert::set::<C>(insert, 0) }.prefetch());
+        for insert in inserts.clone() {
+            if insert::facts::<C>(insert).low() & ON_HEAP == 0 {
+                self.lanes.prefetch_note(staged.stamp, Hash::of(&insert[KEY..][..limbs]).digest(), insert);
+            } else {
+                // SAFETY: the caller's promise.
+                unsafe { insert::set::<C>(insert, 0) }.prefetch();
+            }
+        }
         for insert in inserts {
             let (hash, handle) = (Hash::of(&insert[KEY..][..limbs]), insert::facts::<C>(insert));
             let (lane, own_chunks) = &mut staged.shards[hash.shard(shard_count)];
