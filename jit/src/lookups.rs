@@ -118,11 +118,19 @@ impl Emitter<'_, '_, '_> {
         [row, count]
     }
 
-    pub fn refuse_repeat(&mut self, regs: &[Reg]) {
+    pub fn refuse_repeat(&mut self, regs: &[Reg], if_large: &[Reg]) {
+        let (check, done) = (self.asm.block(), self.asm.block());
+        for set in if_large {
+            let is_on_heap = self.asm.is_on_heap(self.regs[set]);
+            self.asm.jump_if(is_on_heap, check, &[]);
+        }
+        self.asm.jump(if if_large.is_empty() { check } else { done }, &[]);
+        self.asm.at(check);
         let step = self.asm.constant(self.step);
         let [row, count] = self.spill(vec![step], regs);
         let is_repeat = self.asm.call(helpers::is_repeat as _, &[self.machine, row, count]);
         self.refuse(is_repeat);
+        self.asm.fall_into(done, &[]);
     }
 
     fn each_record(&mut self, table: ir::Table, link: Option<&(ir::Table, Vec<Operand>)>) -> Value {

@@ -87,7 +87,7 @@ fn emit(emitter: &mut Emitter, step: &Step) {
             (payload, emitter.each_between(*table, link, (operands, windows, *extreme), key))
         }
         Step::Share(regs) => return emitter.require_share(regs),
-        Step::Distinct(regs) => return emitter.refuse_repeat(regs),
+        Step::Distinct { regs, if_large } => return emitter.refuse_repeat(regs, if_large),
         Step::Exists(steps) => return emitter.next = nested(emitter, steps, outer),
         Step::Chunks { all, none, chunk, .. } => (chunk, emitter.intersect(all, none)),
         Step::Words { chunk, word } => (word, emitter.each_word(*chunk)),

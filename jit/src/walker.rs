@@ -245,7 +245,7 @@ impl<'w, 'a, 'b, C: Chunk> Walker<'w, 'a, 'b, C> {
             Step::Unless(ref steps) => return has_match(self.run(steps, &mut Goal::Stop)).map(|has| !has),
             Step::Exists(ref steps) => return has_match(self.run(steps, &mut Goal::Stop)),
             // A walk has all the shares, and is too short for repeats to matter.
-            Step::Share(_) | Step::Distinct(_) => return Ok(true),
+            Step::Share(_) | Step::Distinct { .. } => return Ok(true),
             _ => return has_match(self.each_match(step, &mut |_| Err(Stop::Matched))),
         };
         Ok(value.inspect(|&value| self.set(reg, value)).is_some())

@@ -191,8 +191,12 @@ pub enum Step {
     Exists(Vec<Step>),
     /// Matches if a call that has only a share of its input's work has the one that these words fall in.
     Share(Vec<Reg>),
-    /// May pass over values that have been here before, in this call.
-    Distinct(Vec<Reg>),
+    /// May pass over values that have been here before, in this call. If it names sets, that is worth trying only when one of
+    /// them has several chunks.
+    Distinct {
+        regs: Vec<Reg>,
+        if_large: Vec<Reg>,
+    },
     /// Runs `steps` to their end, and then matches once, with the union of the sets at every `key` that they gave, if any.
     /// With no table, a key is one word, and stands for itself.
     Gather {
@@ -366,7 +370,7 @@ impl Step {
             Self::Words { chunk, .. } => return vec![*chunk],
             Self::Has { set, word, .. } | Self::Without { chunk: set, word, .. } => vec![Operand::Reg(*set), *word],
             Self::Same { left, right, .. } => vec![*left, *right],
-            Self::Distinct(regs) | Self::Share(regs) => return regs.clone(),
+            Self::Distinct { regs, .. } | Self::Share(regs) => return regs.clone(),
             Self::Between { link: (_, key), operands, .. } => [&key[..], operands].concat(),
             Self::Unless(steps) | Self::Exists(steps) => return live(steps),
             Self::Gather { steps, key, .. } => return live(&[&steps[..], &[Self::Yield(key.clone())]].concat()),

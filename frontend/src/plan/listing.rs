@@ -105,7 +105,7 @@ impl fmt::Display for Step {
             }
             Self::Exists(steps) => write!(f, "if any {{ {} }}", list(steps)),
             Self::Share(regs) => write!(f, "if ({}) is in this share", list(regs)),
-            Self::Distinct(regs) => write!(f, "if ({}) is no repeat", list(regs)),
+            Self::Distinct { regs, .. } => write!(f, "if ({}) is no repeat", list(regs)),
             Self::Unless(steps) => write!(f, "unless {{ {} }}", list(steps)),
             Self::Gather { steps, table: None, key, list: all } => {
                 write!(f, "{all} = each {} {{ {} }}", list(key), list(steps))

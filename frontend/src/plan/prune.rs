@@ -4,7 +4,7 @@
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
-use super::ir::{Kernel, OnOverflow, Reg, Step, for_each_step, live};
+use super::ir::{Class, Kernel, OnOverflow, Reg, Step, for_each_step, live};
 
 /// Finding a repeat costs about one lookup, so it must save more.
 const FEWEST_LOOKUPS_SAVED: usize = 2;
@@ -47,15 +47,36 @@ pub fn stop_at_first_match(steps: &mut Vec<Step>, may_wait: bool) {
     }
 }
 
-/// Before each lookup, if a loop since the last such step has left nothing of its own alive.
+fn is_lookup(step: &Step) -> bool {
+    matches!(step, Step::Find { .. } | Step::Each { .. } | Step::Between { .. } | Step::Gather { .. })
+}
+
+/// The sets whose words some last steps go through, if they start so and look nothing up.
+fn fanned_out(steps: &[Step]) -> Vec<Reg> {
+    let looped = steps.windows(2).filter_map(|pair| match pair {
+        [Step::Chunks { all, .. }, Step::Words { .. }] => Some(all[0]),
+        _ => None,
+    });
+    let is_tail = matches!(steps, [Step::Chunks { .. }, ..]) && !steps.iter().any(is_lookup);
+    let is_given = |set: &Reg| set.1 != Class::Chunk && steps.iter().all(|step| !step.writes().contains(set));
+    looped.take_while(|_| is_tail).filter(is_given).collect()
+}
+
+/// Before each lookup, and before the last loops, if a loop since the last such step has left nothing of its own alive.
 pub fn pass_over_repeats(steps: &mut Vec<Step>, may_wait: bool) {
     // A gathered list may come from another rank in pieces, which nothing would tell apart.
     if may_wait && steps.iter().any(|step| matches!(step, Step::Gather { .. })) {
         return;
     }
-    let is_lookup = |step: &Step| matches!(step, Step::Find { .. } | Step::Each { .. } | Step::Gather { .. });
     let (mut since, mut at) = (0, 0);
-    while steps[at..].iter().filter(|step| is_lookup(step)).count() >= FEWEST_LOOKUPS_SAVED {
+    while at < steps.len() {
+        let saves_lookups =
+            is_lookup(&steps[at]) && steps[at..].iter().filter(|it| is_lookup(it)).count() >= FEWEST_LOOKUPS_SAVED;
+        let if_large = fanned_out(&steps[at..]);
+        if !saves_lookups && if_large.is_empty() {
+            at += 1;
+            continue;
+        }
         let mut needed = BTreeSet::<Reg>::from_iter(live(&steps[at..]));
         // Gathered lists reuse their addresses, so one is known by what it was gathered from.
         for step in steps[..at].iter().rev() {
@@ -77,8 +98,8 @@ pub fn pass_over_repeats(steps: &mut Vec<Step>, may_wait: bool) {
             let is_many = matches!(step, Step::Words { .. } | Step::Each { first_only: false, .. });
             is_many && step.writes().iter().all(|reg| !carried.contains(reg))
         };
-        if is_lookup(&steps[at]) && steps[since..at].iter().any(is_spent) {
-            steps.insert(at, Step::Distinct(needed.into_iter().collect()));
+        if steps[since..at].iter().any(is_spent) {
+            steps.insert(at, Step::Distinct { regs: needed.into_iter().collect(), if_large });
             (since, at) = (at + 1, at + 1);
         }
         at += 1;
