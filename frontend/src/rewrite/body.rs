@@ -19,6 +19,8 @@ pub struct Part<'a> {
     pub bound: SmallVec<[bool; 32]>,
     pub uses: Rc<[usize]>,
     stored: Rc<[bool]>,
+    /// The relations that it negates while they grow, as it does the facts that have been subsumed.
+    growing: SmallVec<[RelId; 2]>,
     /// Its literals, as they were taken.
     order: SmallVec<[usize; 8]>,
 }
@@ -55,18 +57,25 @@ pub fn is_lifted(atom: &Atom, schema: &Schema) -> bool {
 }
 
 impl<'a> Part<'a> {
-    pub fn empty(rule: &'a Rule) -> Self {
+    pub fn empty(rule: &'a Rule, schema: &Schema) -> Self {
         let mut uses = vec![0; rule.var_count as usize];
         let vars = rule.body.iter().flat_map(Literal::vars).chain(rule.heads.iter().flat_map(Atom::vars));
         vars.for_each(|var| uses[var.index()] += 1);
+        let negated = rule.body.iter().filter_map(Literal::absent).map(|atom| atom.rel);
         Self {
             rule,
             members: smallvec![false; rule.body.len()],
             bound: smallvec![false; uses.len()],
             uses: uses.into(),
             stored: stored_vars(rule).into(),
+            growing: negated.filter(|rel| schema.settled.contains(rel)).collect(),
             order: SmallVec::new(),
         }
+    }
+
+    /// Whether a literal that holds now may fail later. A helper would go on standing for its matches, so it stays outside.
+    pub fn may_lapse(&self, literal: &Literal) -> bool {
+        literal.absent().is_some_and(|atom| self.growing.contains(&atom.rel))
     }
 
     /// Whether a literal keeps at most one match of the part, and means the same there as in the whole rule.
@@ -77,7 +86,7 @@ impl<'a> Part<'a> {
                 atom.id.is_some_and(is_bound)
                     || atom.vars().any(is_bound) && atom.vars().all(|var| is_bound(var) || self.uses[var.index()] == 1)
             }
-            Literal::Absent(atom) => atom.vars().all(is_bound),
+            Literal::Absent(atom) => atom.vars().all(is_bound) && !self.may_lapse(literal),
             Literal::Call(call) => call.builtin().is_some_and(|builtin| {
                 let given = bound_args(call, &self.bound);
                 let is_closed = call.negated.is_none() || !given.contains(&false);

@@ -139,7 +139,7 @@ pub fn lift(
 ) -> Option<Split> {
     let roots = Some(rule.roots()).filter(|roots| roots.len() > 1)?;
     let is_lifted = |atom: &Atom| super::body::is_lifted(atom, schema);
-    let empty = Part::empty(rule);
+    let empty = Part::empty(rule, schema);
     let branch = |take: &dyn Fn(&mut Part)| {
         let mut part = empty.clone();
         take(&mut part);

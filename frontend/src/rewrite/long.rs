@@ -13,7 +13,7 @@ const ATOMS_PER_PIECE: usize = 6;
 /// Takes the first piece off a rule, if that is long and its atoms hang together.
 pub fn cut(rule: &Rule, schema: &mut Schema) -> Option<Split> {
     let roots = Some(rule.roots()).filter(|roots| roots.len() > MOST_ATOMS)?;
-    let mut part = Part::empty(rule);
+    let mut part = Part::empty(rule, schema);
     let is_piece = |atom: &Atom| schema.relations[atom.rel.index()].signature.is_helper();
     // An earlier piece, or else the atom that looks the most selective.
     let constants = |atom: &Atom| atom.args.len() - atom.field_vars().count();

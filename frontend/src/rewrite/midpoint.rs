@@ -40,14 +40,14 @@ fn close(mut vars: Vars, mut clauses: Vec<Vars>, ties: impl Fn(&Var) -> bool) ->
 }
 
 /// The variables of a rule that are on the other side from its first request, if any of them is `tested`, and the keys.
-fn other_side(rule: &Rule, requests: &[Atom], tested: &Vars) -> Option<[Vars; 2]> {
+fn other_side(rule: &Rule, requests: &[Atom], tested: &Vars, schema: &Schema) -> Option<[Vars; 2]> {
     let literals = rule.body.iter().map(|it| Vars::from_iter(it.vars()));
     let clauses = Vec::from_iter(literals.chain(requests.iter().map(|it| it.vars().collect())));
     let stored = Vars::from_iter(rule.atoms().flat_map(Atom::vars));
     let is_nested = |atom: &&Atom| requests.iter().flat_map(Atom::field_vars).any(|var| Some(var) == atom.id);
     let first = requests.iter().find(|it| !is_nested(it))?;
     let needed = close(first.vars().collect(), clauses.clone(), |var| !stored.contains(var));
-    let (empty, roots, mut asking) = (Part::empty(rule), rule.roots(), needed.clone());
+    let (empty, roots, mut asking) = (Part::empty(rule, schema), rule.roots(), needed.clone());
     for own in roots.iter().map(|&(at, _)| empty.with_root(at, &roots)) {
         if needed.iter().any(|var| own.bound[var.index()]) {
             asking.extend(own.inside().flat_map(|(_, literal)| literal.vars()));
@@ -88,7 +88,7 @@ fn heads(midpoint: Atom, requests: &[Atom], is_own: impl Fn(&Atom) -> bool) -> V
 /// Gives the rules for the two midpoints that are to stand for a rule's own, if it needs that, and has its readers read those.
 fn divide(rule: &Rule, rules: &mut [Rule], readers: &mut Readers, schema: &mut Schema) -> Option<[Rule; 2]> {
     let (midpoint, requests) = rule.heads.split_last().filter(|(last, _)| readers.contains_key(&last.rel))?;
-    let [other, keys] = other_side(rule, requests, &tested(midpoint, rules, readers))?;
+    let [other, keys] = other_side(rule, requests, &tested(midpoint, rules, readers), schema)?;
     let more = Vec::from_iter(keys.iter().map(|&key| Arg::Var(key)).filter(|key| !midpoint.args.contains(key)));
     let args = [&midpoint.args[..], &more].concat();
     let halves = [false, true].map(|is_other| {

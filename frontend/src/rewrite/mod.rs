@@ -19,7 +19,7 @@ mod spread;
 use body::{Origins, Split};
 pub use closure::linearise;
 
-use crate::core::{Atom, Literal, RelId, Rule};
+use crate::core::{Atom, RelId, Rule};
 use crate::lower::Schema;
 use crate::strata::recursions;
 
@@ -27,11 +27,6 @@ use crate::strata::recursions;
 fn recursive_in<'a>(rule: &Rule, recursions: &'a [usize]) -> impl Fn(&RelId) -> bool + use<'a> {
     let own = Vec::from_iter(rule.heads.iter().filter_map(|head| recursions.get(head.rel.index())));
     move |rel| recursions.get(rel.index()).is_some_and(|it| own.contains(&it))
-}
-
-/// Whether a fact that it matches may later be subsumed. A helper would go on standing for that.
-fn may_lose_matches(rule: &Rule, schema: &Schema) -> bool {
-    rule.body.iter().any(|literal| matches!(literal, Literal::Absent(atom) if schema.settled.contains(&atom.rel)))
 }
 
 fn lift(rule: &Rule, origins: &Origins, is_recursive: impl Fn(&RelId) -> bool, schema: &mut Schema) -> Option<Split> {
@@ -45,10 +40,7 @@ fn lift(rule: &Rule, origins: &Origins, is_recursive: impl Fn(&RelId) -> bool, s
 pub fn rewrite(rules: Vec<Rule>, has_lattices: bool, schema: &mut Schema) -> Vec<Rule> {
     let mut rules = midpoint::divide_all(rules, schema);
     let (mut helpers, recursions) = (share::Helpers::default(), recursions(&rules, schema));
-    let mut rewritten = Vec::from_iter(rules.extract_if(.., |rule| may_lose_matches(rule, schema)));
-    if !has_lattices {
-        rewritten.extend(share::project_scans(&mut rules, &mut helpers, schema));
-    }
+    let mut rewritten = if has_lattices { Vec::new() } else { share::project_scans(&mut rules, &mut helpers, schema) };
     let separate = |rule: Rule| {
         let is_recursive = recursive_in(&rule, &recursions);
         heads::separate(rule, |atom| !has_lattices && is_recursive(&atom.rel), schema)

@@ -49,9 +49,9 @@ impl Helpers {
 }
 
 /// A rule's only atom, if the rule has no use for some of its columns.
-fn narrow_scan(rule: &Rule) -> Option<(Part<'_>, Shape)> {
+fn narrow_scan<'a>(rule: &'a Rule, schema: &Schema) -> Option<(Part<'a>, Shape)> {
     let [(at, atom)] = rule.roots()[..] else { return None };
-    let mut part = Part::empty(rule);
+    let mut part = Part::empty(rule, schema);
     part.take_alone(at);
     let shared = part.shared();
     let is_narrower = atom.id.is_none() && 2 * shared.len() <= atom.field_vars().count() && atom.args.len() > 1;
@@ -61,9 +61,12 @@ fn narrow_scan(rule: &Rule) -> Option<(Part<'_>, Shape)> {
 /// Has the rules that all scan the same few columns read a projection, and returns the rules for those.
 pub fn project_scans(rules: &mut [Rule], helpers: &mut Helpers, schema: &mut Schema) -> Vec<Rule> {
     let mut counts = FxHashMap::<Shape, usize>::default();
-    rules.iter().filter_map(narrow_scan).for_each(|(_, shape)| *counts.entry(shape).or_default() += 1);
+    rules
+        .iter()
+        .filter_map(|rule| narrow_scan(rule, schema))
+        .for_each(|(_, shape)| *counts.entry(shape).or_default() += 1);
     let project = |rule: &mut Rule| {
-        let (part, _) = narrow_scan(rule).filter(|(_, shape)| counts[shape] >= LEAST_SCANS)?;
+        let (part, _) = narrow_scan(rule, schema).filter(|(_, shape)| counts[shape] >= LEAST_SCANS)?;
         let helper;
         Split { helper, rest: *rule, .. } = part.split(part.shared(), schema);
         helpers.unless_known(helper, rule, schema)

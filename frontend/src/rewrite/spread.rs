@@ -79,7 +79,7 @@ pub fn lift(
     let tests = Vec::from_iter(rule.calls().filter_map(ordered));
     let may_search = !tests.is_empty() || has_results(rule);
     let roots = may_search.then(|| rule.roots()).filter(|roots| roots.len() > 2)?;
-    let (empty, is_lifted) = (Part::empty(rule), |atom: &Atom| is_lifted(atom, schema));
+    let (empty, is_lifted) = (Part::empty(rule, schema), |atom: &Atom| is_lifted(atom, schema));
     let whole = roots.iter().map(|&(at, root)| (root, empty.with_root(at, &roots))).collect();
     let spread = empty.around_each_variable(&roots).into_iter().map(|(_, part)| part).collect();
     let records = Records { whole, spread, tests };
