@@ -532,3 +532,27 @@ fn comparisons_get_their_windows_where_a_recursion_fills_the_relations() {
         assert!(run.total("ranks", "rows_visited") < 20_000 * 20_000 / 10, "{shape}: {}", run.stats);
     }
 }
+
+#[test]
+fn a_recursion_with_a_subsumption_joins_on_computed_keys() {
+    let rules = ".decl a, b(x: number) a(x) :- x = range(0, 2000). b(x) :- x = range(0, 2000).
+        .decl best(key: number, cost: unsigned) best(-1, 1). best(k, high) <= best(k, low) :- low < high.
+        best(x, cost) :- best(-1, cost), a(x), b(y), x * x % 2003 = y * y % 2003 + 1.
+        .printsize best";
+    let squares = std::collections::BTreeSet::from_iter((0..2000).map(|y| y * y % 2003));
+    let found = (0..2000).filter(|x| squares.contains(&(x * x % 2003 - 1))).count();
+    let run = count_file(ALONE, ("p.dl", rules), std::iter::empty());
+    assert_eq!(run.sizes, format!("best\t{}\n", 1 + found));
+    assert!(run.total("ranks", "rows_visited") < 2000 * 2000 / 20, "{}", run.stats);
+}
+
+#[test]
+fn a_set_that_many_groups_have_goes_through_the_last_loops_once() {
+    let rules = "[(range 0 3000 n) --> (spoke 0 n)] [(range 0 8 n) --> (far {* 64 n})]
+        [(spoke _ n) (far m) --> (holds n 7 m)] [(spoke _ n) (< n 50) --> (near 0 n)]
+        [(spoke h n) (holds n t m) (near h k) --> (found m k t h)]
+        [(found m _ _ h) (< m 0) --> (spoke h m) (holds m m m) (near h m)]";
+    let run = count(ALONE, rules, std::iter::empty());
+    assert!(run.sizes.contains("found/4\t400\n"), "{}", run.sizes);
+    assert!(run.total("ranks", "rows_visited") < 3000 * 400 / 2, "{}", run.stats);
+}

@@ -4,7 +4,7 @@
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
-use super::ir::{Class, Kernel, OnOverflow, Reg, Step, for_each_step, live};
+use super::ir::{Class, Kernel, OnOverflow, Reg, Source, Step, for_each_step, live};
 
 /// Finding a repeat costs about one lookup, so it must save more.
 const FEWEST_LOOKUPS_SAVED: usize = 2;
@@ -63,7 +63,7 @@ fn fanned_out(steps: &[Step]) -> Vec<Reg> {
 }
 
 /// Before each lookup, and before the last loops, if a loop since the last such step has left nothing of its own alive.
-pub fn pass_over_repeats(steps: &mut Vec<Step>, may_wait: bool) {
+pub fn pass_over_repeats(steps: &mut Vec<Step>, source: Option<&Source>, may_wait: bool) {
     // A gathered list may come from another rank in pieces, which nothing would tell apart.
     if may_wait && steps.iter().any(|step| matches!(step, Step::Gather { .. })) {
         return;
@@ -98,7 +98,9 @@ pub fn pass_over_repeats(steps: &mut Vec<Step>, may_wait: bool) {
             let is_many = matches!(step, Step::Words { .. } | Step::Each { first_only: false, .. });
             is_many && step.writes().iter().all(|reg| !carried.contains(reg))
         };
-        if steps[since..at].iter().any(is_spent) {
+        // Groups that differ only in that may have the same interned set.
+        let has_spent_key = || source.iter().flat_map(|it| it.key.iter().flatten()).any(|reg| !carried.contains(reg));
+        if steps[since..at].iter().any(is_spent) || since == 0 && !saves_lookups && has_spent_key() {
             steps.insert(at, Step::Distinct { regs: needed.into_iter().collect(), if_large });
             (since, at) = (at + 1, at + 1);
         }

@@ -136,7 +136,7 @@ impl Planner<'_> {
             steps.remove(steps.len() - 2);
         }
         prune::stop_at_first_match(&mut steps, self.is_distributed);
-        prune::pass_over_repeats(&mut steps, self.is_distributed);
+        prune::pass_over_repeats(&mut steps, source.as_ref(), self.is_distributed);
         let mut kernel = Kernel {
             source,
             steps,
@@ -270,7 +270,7 @@ impl Pipeline<'_> {
         !self.is_growing_lattice(atom.rel) && (self.has_earned_copy(atom.rel) || is_there())
     }
 
-    fn moves(&self, is_thorough: bool) -> Vec<Move> {
+    fn moves(&self, is_in_beam: bool) -> Vec<Move> {
         let (bound, body) = (self.bound(), &self.rule.body);
         let mut ready: Vec<usize> = self.waiting.clone();
         ready.retain(|&at| match &body[at] {
@@ -295,7 +295,7 @@ impl Pipeline<'_> {
                 let is_free = move |&column: &usize| Some(column) != vector && !self.is_scalar(&atom.args[column]);
                 (0..atom.args.len()).filter(is_free).filter(move |&column| self.may_copy(atom, column))
             });
-            moves.extend(others.take(if is_thorough { CHOICES } else { 1 }).map(|column| Move::Join(at, Some(column))));
+            moves.extend(others.take(if is_in_beam { CHOICES } else { 1 }).map(|column| Move::Join(at, Some(column))));
         }
         let gather = |choice: &Move| match *choice {
             Move::Join(at, Some(vector)) => {
@@ -304,7 +304,7 @@ impl Pipeline<'_> {
             _ => None,
         };
         moves.extend(moves.iter().filter_map(gather).collect::<Vec<_>>());
-        if let ([head], true) = (&self.rule.heads[..], is_thorough && !moves.is_empty()) {
+        if let ([head], true) = (&self.rule.heads[..], is_in_beam && !moves.is_empty()) {
             let index = self.planner.catalog.primary(head.rel);
             // With a set to say where, the joins would be repeated for each of its chunks.
             let is_one =
