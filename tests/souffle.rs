@@ -485,3 +485,24 @@ fn a_long_record_is_printed_whole_and_an_old_file_keeps_its_permissions() {
     assert_eq!(printed, format!("all({})\n", folder.read("all.csv").trim_end()));
     assert_eq!(std::fs::metadata(&old).unwrap().permissions().mode() & 0o777, 0o640);
 }
+
+#[test]
+fn small_outputs_are_the_same_on_any_threads_and_the_last_to_name_a_file_has_it() {
+    let folder = Folder::new();
+    let outputs = (0..12).map(|n| format!(".decl r{n}(x: number) r{n}(x) :- x = range(0, {n} * 300). .output r{n}"));
+    let others = r#".output r3(filename="z.gz", compress=true) .output r4(IO=jsonfile)
+        .output r11(filename="twice") .output r1(filename="../out/twice")"#;
+    let program = folder.file("p.dl", Vec::from_iter(outputs).join("\n") + "\n" + others);
+    let lines = |count| String::from_iter((0..count).map(|x| format!("{x}\n")));
+    let written = [ALONE, Mode::Threads(3, "{}"), Mode::Ranks(2, 2, "{}")].map(|mode| {
+        folder.file("out/twice", "");
+        mode.run(&[&program, "-D", &folder.path("out")]).success();
+        (0..12).for_each(|n| assert_eq!(folder.read(&format!("out/r{n}.csv")), lines(300 * n), "{mode:?}"));
+        assert_eq!(folder.read("out/twice"), lines(300), "{mode:?}");
+        ["out/z.gz", "out/r4.json"].map(|name| std::fs::read(folder.path(name)).unwrap())
+    });
+    assert!(written.iter().all(|it| *it == written[0]));
+
+    let program = folder.file("q.dl", r#".decl a, b(x: number) a(1). b(2). .output a .output b(filename="no/b")"#);
+    Mode::Threads(2, "{}").run(&[&program, "-D", &folder.path("out")]).failure(&["cannot write", "no/b"]);
+}

@@ -211,6 +211,17 @@ impl Cluster {
         .map(|()| take_waiting())
     }
 
+    /// Shows `visit` the position and the pieces of some of these relations, side by side, and returns its results by
+    /// position. The others are left for `render`.
+    pub fn visit_apart<T: Send>(
+        &mut self,
+        relations: &[RelId],
+        visit: impl Fn(usize, &[Piece]) -> T + Sync,
+    ) -> Outcome<BTreeMap<usize, T>> {
+        let members = Vec::from_iter(relations.iter().map(|&rel| self.members(rel)));
+        self.leader.exporter().visit_apart(&members, visit).map(BTreeMap::from_iter)
+    }
+
     /// The leader's threads.
     pub fn pool(&self) -> Pool {
         self.leader.pool.clone()

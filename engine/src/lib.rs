@@ -22,7 +22,7 @@ mod view;
 mod widening;
 
 pub use cluster::{Cluster, follow};
-pub use export::{OutputFile, Page};
+pub use export::{OutputFile, Page, Piece};
 pub use failure::interpreter_failure;
 pub use guard::{Controls, Guard};
 pub use load::{Input, Relations};

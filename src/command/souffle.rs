@@ -1,19 +1,25 @@
 //! Does what the directives of a program of Soufflé's ask for.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
-use slog_engine::{Page, Settings};
+use slog_engine::{Page, Piece, Settings};
 use slog_formats::partial::PartialFile;
 use slog_frontend::Compiled;
+use slog_frontend::core::RelId;
 use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::term::Signature;
-use slog_souffle::{Analysis, Direction, Port};
+use slog_souffle::{Analysis, Direction, Port, own_files};
 
 use super::arguments::Run;
 use super::{Stop, print};
 use crate::{Engine, Error};
+
+type WriteError = Box<dyn std::error::Error + Send + Sync>;
+/// The file that has been delivered, if any.
+type Written = Result<Option<PartialFile>, WriteError>;
 
 /// The one folder that `-F` may name.
 pub fn fact_folder(analysis: &Analysis, given: &[PathBuf]) -> Result<PathBuf, Error> {
@@ -47,17 +53,19 @@ pub fn write_outputs(engine: &mut Engine, analysis: &Analysis, folder: Option<&P
     let folder = folder.or(analysis.folders[1].as_deref()).unwrap_or(Path::new(""));
     let program = engine.draft.compiled.program.numbers();
     let ports = Vec::from_iter(analysis.ports.iter().map(|port| (port, program[&analysis.signature(port)])));
-    let mut files = Vec::new();
-    for (port, rel) in ports {
+    let (mut early, mut files) = (write_small(engine, analysis, &ports, folder)?, Vec::new());
+    for (at, (port, rel)) in ports.into_iter().enumerate() {
+        let terminal = (folder == Path::new("-")).then(|| port.to_terminal());
+        let port = terminal.as_ref().unwrap_or(port);
         match port.direction {
             Direction::In => {}
             Direction::Size => {
                 print(format_args!("{}\t{}\n", analysis.signature(port).name, engine.cluster.count(rel)))?
             }
-            Direction::Out if folder == Path::new("-") => {
-                write(engine, analysis, &port.to_terminal(), Page::all(rel), folder)?;
+            Direction::Out => {
+                let written = early.remove(&at).map_or_else(|| write(engine, analysis, (port, rel), folder), Ok)?;
+                files.extend(written.map_err(|error| complaint(engine, port, folder, error))?);
             }
-            Direction::Out => files.extend(write(engine, analysis, port, Page::all(rel), folder)?),
         }
     }
     // Once, since it reads the whole folder.
@@ -65,17 +73,35 @@ pub fn write_outputs(engine: &mut Engine, analysis: &Analysis, folder: Option<&P
     Ok(())
 }
 
+/// Writes those files side by side that are too small to share out, and returns how that went, by port.
+fn write_small(
+    engine: &mut Engine,
+    analysis: &Analysis,
+    ports: &[(&Port, RelId)],
+    folder: &Path,
+) -> Result<BTreeMap<usize, Written>, Error> {
+    let is_free = own_files(&analysis.ports, folder);
+    let free = Vec::from_iter((0..ports.len()).filter(|&at| is_free[at] && folder != Path::new("-")));
+    let write = |position: usize, pieces: &[Piece]| {
+        let port = ports[free[position]].0;
+        let mut sink = port.create(&analysis.schema, folder)?;
+        pieces.iter().try_for_each(|piece| sink.append(port.render(&analysis.schema, &|visit| piece.visit(visit))))?;
+        sink.finish()
+    };
+    let written = engine.cluster.visit_apart(&Vec::from_iter(free.iter().map(|&at| ports[at].1)), write);
+    Ok(written.map_err(Error::failed)?.into_iter().map(|(position, it)| (free[position], it)).collect())
+}
+
 fn write(
     engine: &mut Engine,
     analysis: &Analysis,
-    port: &Port,
-    page: Page,
+    (port, rel): (&Port, RelId),
     folder: &Path,
-) -> Result<Option<PartialFile>, Stop> {
+) -> Result<Written, Error> {
     let mut sink = port.create(&analysis.schema, folder);
-    if sink.is_ok() && engine.cluster.count(page.rel) > 0 {
+    if sink.is_ok() && engine.cluster.count(rel) > 0 {
         let rendered = engine.cluster.render(
-            page,
+            Page::all(rel),
             |piece| port.render(&analysis.schema, &|visit| piece.visit(visit)),
             |piece| {
                 match sink.as_mut().map(|sink| sink.append(piece)) {
@@ -88,7 +114,11 @@ fn write(
         );
         rendered.map_err(Error::failed)?;
     }
-    sink.and_then(|sink| sink.finish()).map_err(|error| match port.path(folder) {
+    Ok(sink.and_then(|sink| sink.finish()))
+}
+
+fn complaint(engine: &Engine, port: &Port, folder: &Path, error: WriteError) -> Stop {
+    match port.path(folder) {
         None if error.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == ErrorKind::BrokenPipe) => {
             Stop::Quietly(0)
         }
@@ -97,5 +127,5 @@ fn write(
             let error = Diagnostic::error(port.span, format!("cannot write {name}: {error}"));
             Error::in_source(&[error], &engine.draft.script.sources).into()
         }
-    })
+    }
 }

@@ -12,6 +12,7 @@ use slog_rt::set::{BLOCK_BITS, Chunk, WideChunk};
 use slog_rt::store::{Node, Store};
 use slog_rt::values::keys::{FIRST_TABLE, FLOAT};
 use slog_rt::word::{FIRST_KEY, SmallInts, Word};
+use slog_threads::Pool;
 
 use super::order::{self, Entry};
 use crate::database::Database;
@@ -44,6 +45,14 @@ pub struct Census {
     is_sorted: bool,
 }
 
+/// A census in the order of its words, both by block and one by one.
+struct WordList {
+    masks: Vec<(u64, u32)>,
+    words: Vec<Word>,
+    has_small_ints: bool,
+    is_sorted: bool,
+}
+
 impl Census {
     pub fn of(views: &[View], words: &[Word], is_sorted: bool, store: &Store) -> Self {
         let count = |empty: Self| {
@@ -59,6 +68,17 @@ impl Census {
             return count(Self { is_sorted, lists_small_ints: true, ..Self::default() });
         }
         census
+    }
+
+    fn list(self, pool: &Pool) -> Outcome<WordList> {
+        let mut masks = Vec::from_iter(self.masks);
+        pool.sort_by(&mut masks, Ord::cmp);
+        let chunks = masks.iter().map(|&(block, mask)| WideChunk::of(block << BLOCK_BITS).with_mask(mask));
+        let words: Vec<Word> = chunks.flat_map(Chunk::words).collect();
+        if words.len() > (u32::MAX - FIRST_CODE) as usize {
+            return Err(Failure::fault("a rank can write at most 3 billion distinct values at a time"));
+        }
+        Ok(WordList { masks, words, has_small_ints: self.has_small_ints, is_sorted: self.is_sorted })
     }
 
     fn merge(mut self, other: Self) -> Self {
@@ -192,15 +212,17 @@ impl Dictionary {
 
     /// Every rank must make one at the same time, since they ask each other about their keys.
     pub fn new(database: &mut Database, network: &mut Network, census: Census) -> Outcome<Self> {
-        let Census { masks, has_small_ints, is_sorted, .. } = census;
-        let mut masks = Vec::from_iter(masks);
-        database.pool().sort_by(&mut masks, Ord::cmp);
-        let chunks = masks.iter().map(|&(block, mask)| WideChunk::of(block << BLOCK_BITS).with_mask(mask));
-        let words: Vec<Word> = chunks.flat_map(Chunk::words).collect();
-        if words.len() > (u32::MAX - FIRST_CODE) as usize {
-            return Err(Failure::fault("a rank can write at most 3 billion distinct values at a time"));
-        }
-        network.fetch_all(&mut database.store, &words)?;
+        let list = census.list(database.pool())?;
+        network.fetch_all(&mut database.store, &list.words)?;
+        Ok(Self::of(database, list))
+    }
+
+    /// For a rank that is alone.
+    pub fn local(database: &Database, census: Census) -> Outcome<Self> {
+        Ok(Self::of(database, census.list(database.pool())?))
+    }
+
+    fn of(database: &Database, WordList { mut masks, words, has_small_ints, is_sorted }: WordList) -> Self {
         let ((terms, values), small_ints) = (terms_of(database, &words), database.store.values.small_ints);
         // Until they have been sorted, they have the places of their words, so that no code is put in a map at random.
         let mut entries: Vec<Entry> = (0..).zip(values).collect();
@@ -222,7 +244,7 @@ impl Dictionary {
             codes
         };
         let codes = masks.iter().map(of_block).collect();
-        Ok(Self { terms, small_ints, has_small_ints, entries, below, blocks, codes, floats: coded.collect() })
+        Self { terms, small_ints, has_small_ints, entries, below, blocks, codes, floats: coded.collect() }
     }
 }
 

@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 use slog_formats::output::{Format, could_pass_for_header};
 use slog_frontend::core::{Arg, RelId};
 use slog_frontend::term::{Terms, Value};
+use slog_rt::net::exchange::Failure;
 use slog_rt::word::Word;
 
 use super::dictionary::Dictionary;
 use super::printer::Printer;
 use super::shared_file::SharedFile;
-use super::sorted::{Pass, Sorter};
+use super::sorted::{Pass, Sorter, sort_local};
 use crate::database::Database;
 use crate::failure::Outcome;
 use crate::guard::Guard;
@@ -24,6 +25,8 @@ use crate::widening::widen_after;
 const ROWS_PER_PIECE: RangeInclusive<usize> = 1 << 9..=1 << 13;
 /// Bounds the text that waits to be written.
 const PIECES_PER_THREAD: usize = 16;
+/// A relation with more facts keeps all the threads busy by itself.
+const MOST_FACTS_APART: u64 = 1 << 16;
 
 /// Some of a relation's facts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -153,6 +156,26 @@ impl Exporter<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Gives `visit` the position and the pieces of each of these that is small, on one thread each. It passes over the
+    /// others, and over all if there are other ranks.
+    pub fn visit_apart<T: Send>(
+        &self,
+        relations: &[RelId],
+        visit: impl Fn(usize, &[Piece]) -> T + Sync,
+    ) -> Outcome<Vec<(usize, T)>> {
+        let (database, guard) = (&*self.database, self.guard);
+        let total: u64 = relations.iter().map(|&rel| database.facts(rel)).filter(|&it| it <= MOST_FACTS_APART).sum();
+        let most = MOST_FACTS_APART.min(self.tuning.sort_rows).min(total / database.pool().threads() as u64);
+        let is_small = |&(_, rel): &(usize, RelId)| self.network.size() == 1 && database.facts(rel) <= most;
+        let small = relations.iter().copied().enumerate().filter(is_small);
+        let visit_one = |(at, rel): (usize, RelId)| {
+            guard.check(|| 0).map_err(Failure::stopped)?;
+            let arity = database.program.relation(rel).signature.arity;
+            Ok((at, visit(at, &pieces(&mut sort_local(database, rel)?, arity))))
+        };
+        database.pool().map_by_size(small, |&(_, rel)| database.facts(rel), visit_one).into_iter().collect()
     }
 
     /// Shows `visit` each row, on the leader, as values of the terms that `terms` finds in `target`.

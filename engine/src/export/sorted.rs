@@ -131,6 +131,15 @@ fn coded(words: &[Word], columns: usize, dictionary: &Dictionary) -> Vec<Vec<u32
     words.chunks(columns).map(|row| row.iter().map(|&word| dictionary.code(word)).collect()).collect()
 }
 
+/// Sorts a whole relation at one go, for a rank that is alone.
+pub fn sort_local(database: &Database, rel: RelId) -> Outcome<Pass> {
+    let (view, pool) = (database.view(rel, &[]), database.pool());
+    let dictionary = Dictionary::local(database, Census::of(std::slice::from_ref(&view), &[], true, &database.store))?;
+    let (order, columns, mut rows) = (order_groups(&view, &dictionary, pool), view.columns, Vec::new());
+    pick(&view.in_order(&order), &dictionary, (None, None), |_| true, &mut rows);
+    Ok(Pass { dictionary: dictionary.into(), parts: sort::sort(vec![rows], (columns, columns), pool) })
+}
+
 impl<'a> Sorter<'a> {
     /// Each receiver gets about `rows` in a pass. Rank 0 is the only one, unless all that hold rows `share` them.
     pub fn new(

@@ -9,5 +9,5 @@ mod spell;
 mod sqlite;
 mod write;
 
-pub use port::{Direction, Port, ports};
+pub use port::{Direction, Port, own_files, ports};
 pub use spell::{Style, spell};

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use rustc_hash::FxHashMap;
 use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::source::Span;
 
@@ -122,4 +123,21 @@ pub fn ports(schema: &Schema) -> Checked<Vec<Port>> {
         ports.extend((!is_repeated).then_some(port));
     }
     Ok(ports)
+}
+
+/// For each port, whether it writes a plain file that no other could mean, so that it need not wait for its turn.
+pub fn own_files(ports: &[Port], folder: &Path) -> Vec<bool> {
+    let name = |port: &Port| {
+        let file = port.file.as_ref().filter(|_| port.direction == Direction::Out)?;
+        Some(Path::new(file).file_name()?.to_ascii_lowercase())
+    };
+    let mut writers = FxHashMap::<_, usize>::default();
+    ports.iter().filter_map(name).for_each(|name| *writers.entry(name).or_default() += 1);
+    let is_plain = |path: PathBuf| path.symlink_metadata().ok().is_none_or(|it| it.is_file());
+    let is_own = |port: &Port| {
+        name(port).is_some_and(|name| writers[&name] == 1)
+            && port.medium != Medium::Sqlite
+            && port.path(folder).is_some_and(is_plain)
+    };
+    ports.iter().map(is_own).collect()
 }
