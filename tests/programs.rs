@@ -19,7 +19,8 @@ fn programs(folder: &Path) -> Vec<PathBuf> {
     found.filter(|path| path.extension().is_some_and(|extension| extension == "slog" || extension == "dl")).collect()
 }
 
-fn check(path: &str, text: &str, modes: &[Mode]) {
+/// The queries are answered in the mode that is `asked`.
+fn check(path: &str, text: &str, modes: &[Mode], asked: Mode) {
     let text = text.replace("\n//", "\n;");
     let directives = |mark: &'static str| text.lines().filter_map(move |line| line.strip_prefix(mark));
     let flags = |mark, flag| directives(mark).flat_map(move |value| [flag, value]);
@@ -37,10 +38,7 @@ fn check(path: &str, text: &str, modes: &[Mode]) {
         let warnings = Vec::from_iter(reference.stderr.lines().filter(|line| !line.starts_with([' ', '─'])));
         assert_eq!(warnings.len(), directives(";~ ").count(), "{}", reference.stderr);
         assert!(warnings.iter().zip(directives(";~ ")).all(|(line, part)| line.contains(part)), "{}", reference.stderr);
-        assert_eq!(
-            run(modes[modes.len() - 1], queries).success().lines().collect::<Vec<_>>(),
-            directives(";= ").collect::<Vec<_>>()
-        );
+        assert_eq!(run(asked, queries).success().lines().collect::<Vec<_>>(), directives(";= ").collect::<Vec<_>>());
     }
     let reference = reference.success();
     modes.iter().for_each(|&mode| assert!(run(mode, whole.clone()).success() == reference, "{mode:?} differs"));
@@ -104,10 +102,11 @@ fn main() {
             [&mut threads, &mut mpi].into_iter().for_each(|modes| modes.retain(is_quick));
             threads.insert(0, Mode::Ranks(3, 2, TINY));
         }
-        for (kind, modes) in [("threads", threads), ("mpi", mpi)] {
+        let last = threads[threads.len() - 1];
+        for (kind, modes, asked) in [("threads", threads, last), ("mpi", mpi, Mode::Mpi(2, FEW))] {
             let (path, text) = (path.clone(), text.clone());
             let trial = Trial::test(format!("{path} {kind}"), move || {
-                check(&path, &text, &modes);
+                check(&path, &text, &modes, asked);
                 Ok(())
             });
             trials.push(trial.with_ignored_flag(kind == "mpi" && !cfg!(feature = "mpi")));

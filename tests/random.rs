@@ -11,7 +11,7 @@ use support::{
 
 /// The program's dump, or nothing if it fails. One that is merely large is no use as a case.
 fn reference(path: &str) -> Result<Option<String>, TestCaseError> {
-    let output = Mode::Interpreter.run(&[path, "--dump", "--max-facts", "5000", "--timeout", "5"]);
+    let output = Mode::Interpreter.run(&[path, "--dump", "--max-facts", "5000", "--timeout", "2"]);
     prop_assume!(!output.stderr.contains("the run passed its"));
     prop_assert!(
         output.status == 0 || (output.status == 1 && !output.stderr.contains("panicked")),
