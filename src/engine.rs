@@ -171,10 +171,10 @@ impl Engine {
         read: &dyn Fn(&Path) -> Result<String, String>,
     ) -> Result<(), Error> {
         let mut script = self.draft.script.clone();
-        let batch = stacker::grow(FRONTEND_STACK, || script.add(files, read))
+        let pieces = stacker::grow(FRONTEND_STACK, || script.add(files, read, &self.cluster.pool()))
             .map_err(|errors| Error::in_source(&errors, &script.sources))?;
         self.draft.script = script;
-        self.give(vec![batch]);
+        self.give(pieces);
         Ok(())
     }
 

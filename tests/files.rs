@@ -266,3 +266,22 @@ fn sigterm_saves_before_it_stops() {
     assert_eq!(child.wait_with_output().unwrap().status.code(), Some(1));
     assert_eq!(slog(&["query", &folder.path("saves/checkpoint.slogdb"), "(n 5)"]).success(), "(n 5)\n");
 }
+
+#[test]
+fn facts_in_slog_mean_the_same_however_threads_cut_them() {
+    let folder = Folder::new();
+    let facts = String::from_iter((0..60).map(|n| format!("(node {n} (app (ref \"f{}\") [{n} 0.5]))\r\n", n % 7)));
+    let rule = "[(node _ (app (ref f) _)) --> (called f)]\n";
+    let awkward = ["", "(node\n(x) 1)", "(text \"a\n(b)\n(c)\")", "#|\n(b)\n(c)\n|#", "#;\n(b)"];
+    for text in awkward.map(|it| format!("{facts}{}{facts}", format!("{it}\n").repeat(400))) {
+        let (rules, data) = (folder.file("p.slog", rule), folder.file("data.slog", &text));
+        let whole = folder.file("whole.slog", format!("{text}{rule}"));
+        let wanted = Mode::Interpreter.run(&[&whole, "--dump"]).success();
+        assert!(wanted.contains("(called \"f6\")"));
+        for arguments in [&[&whole, "--dump"][..], &[&rules, "-F", &data, "--dump"]] {
+            assert_eq!(Mode::Threads(3, support::FINE).run(arguments).success(), wanted);
+        }
+    }
+    let data = folder.file("data.slog", format!("{facts}(node x 1)\n{facts}"));
+    Mode::Threads(3, support::FINE).run(&["-F", &data]).failure(&["data.slog:61", "without variables"]);
+}

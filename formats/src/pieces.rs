@@ -176,7 +176,7 @@ pub fn read(
         dialect.map(|it| lookalikes.mixtures(file, &it, loaded.iter().map(|piece| &piece.batch))).unwrap_or_default();
     messages.extend(Mixture::warnings(std::slice::from_ref(&mixtures)).into_iter().filter(|_| parts == 1));
     let batches = loaded.into_iter().map(|piece| piece.batch).filter(|batch| !batch.terms.signatures().is_empty());
-    let batches = Batch::join(batches.collect());
+    let batches = Batch::join(batches.collect(), pool);
     let mut loaded = Vec::from_iter(batches.into_iter().map(|batch| Loaded { batch, ..Loaded::default() }));
     (loaded[0].messages, loaded[0].mixtures) = (messages, mixtures);
     Some(loaded)

@@ -1,7 +1,8 @@
 //! Hands a data file to the reader for its kind.
 
 use slog_frontend::batch::Outlet;
-use slog_frontend::syntax::read_facts;
+use slog_frontend::source::with_plain_line_ends;
+use slog_frontend::syntax::{read_facts, read_facts_apart};
 use slog_threads::Pool;
 
 use crate::decode::{self, Check, line_number};
@@ -9,9 +10,10 @@ use crate::file::{DataFile, Kind, Loaded};
 use crate::{json, matrix, pieces, table};
 
 impl DataFile {
-    /// A large table may come in several pieces.
+    /// A large file may come in several pieces.
     pub fn read(&self, bytes: &[u8], pool: &Pool, check: Check) -> Result<Vec<Loaded>, String> {
         self.read_pieces(bytes, (0, 1), pool, check)
+            .or_else(|| self.read_slog_pieces(bytes, pool))
             .map_or_else(|| Ok(vec![self.stream(bytes, check, &mut Outlet::default())?]), Ok)
     }
 
@@ -35,8 +37,7 @@ impl DataFile {
             Kind::Matrix => matrix::read(self, &text, &mut loaded.batch, outlet)?,
             Kind::Json | Kind::JsonLines => json::read(self, &text, &mut loaded, check, outlet)?,
             Kind::Slog => {
-                let text =
-                    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text };
+                let text = with_plain_line_ends(&text);
                 read_facts(&text, &mut loaded.batch, outlet)
                     .map_err(|(span, cause)| self.error(line_number(&text, &text[span.start as usize..]), cause))?;
             }
@@ -48,6 +49,12 @@ impl DataFile {
     /// another kind, or anything in the share is unusual: then it must be read whole, which also finds what to report.
     pub fn read_share(&self, part: usize, parts: usize, pool: &Pool, check: Check) -> Option<Vec<Loaded>> {
         self.read_pieces(&decode::open(&self.path).ok()?, (part, parts), pool, check)
+    }
+
+    fn read_slog_pieces(&self, bytes: &[u8], pool: &Pool) -> Option<Vec<Loaded>> {
+        let text = (self.kind == Kind::Slog).then(|| decode::plain_text(bytes))??;
+        let batches = read_facts_apart(&with_plain_line_ends(text), pool)?;
+        Some(batches.into_iter().map(|batch| Loaded { batch, ..Loaded::default() }).collect())
     }
 
     fn read_pieces(&self, bytes: &[u8], share: (usize, usize), pool: &Pool, check: Check) -> Option<Vec<Loaded>> {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
+use slog_threads::Pool;
 use smallvec::SmallVec;
 
 use crate::term::{Cells, Signature, Tag, Terms, Value};
@@ -12,6 +13,8 @@ pub const DEEPEST_SHARED: u32 = 1 << 12;
 /// Values are ordered by looking at a whole table, unless it is larger than this, or they seldom repeat.
 const MOST_CELLS_JOINED: usize = 1 << 22;
 const LEAST_CELLS_PER_STRING: usize = 4;
+/// How many cells are worth another thread.
+const CELL_GRAIN: usize = 1 << 13;
 
 /// Facts on their way into a database. Every fact in `terms` is one of them too: it is nested somewhere.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -65,23 +68,25 @@ impl Batch {
     }
 
     /// Makes one of the pieces of a file, if that is worth it. There is at least one in the result.
-    pub fn join(pieces: Vec<Self>) -> Vec<Self> {
+    pub fn join(pieces: Vec<Self>, pool: &Pool) -> Vec<Self> {
         let cells: usize = pieces.iter().flat_map(Self::tables).map(|(_, rows)| rows.cells.count()).sum();
         let strings: usize = pieces.iter().map(|piece| piece.terms.node_count()).sum();
         if cells > MOST_CELLS_JOINED || cells < LEAST_CELLS_PER_STRING * strings {
             return pieces;
         }
-        vec![pieces.into_iter().reduce(Self::followed_by).unwrap_or_default()]
+        vec![pieces.into_iter().reduce(|all, next| all.followed_by(next, pool)).unwrap_or_default()]
     }
 
-    fn followed_by(mut self, other: Self) -> Self {
+    fn followed_by(mut self, other: Self, pool: &Pool) -> Self {
         let translate = self.terms.absorb(&other.terms);
         for (tag, rows) in other.tables() {
             let signature = other.terms.signature(tag);
             let tag = self.terms.tag(&signature.name, signature.arity);
             let Rows { count, cells } = self.rows_mut(tag);
             *count += rows.count;
-            cells.extend(rows.cells.iter().map(&translate));
+            let translated =
+                pool.map(pool.cut(0..rows.cells.count(), CELL_GRAIN), |piece| rows.cells.map(piece, &translate));
+            translated.iter().for_each(|more| cells.append(more));
         }
         self
     }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
+use slog_threads::Pool;
 
 use crate::batch::{Batch, Given};
 use crate::builtin::{Builtin, Registered, Sort};
@@ -48,8 +49,9 @@ impl Script {
         &mut self,
         files: Vec<(String, String, Option<PathBuf>)>,
         read: &dyn Fn(&Path) -> Result<String, String>,
-    ) -> Result<Batch, Vec<Diagnostic>> {
-        let (mut errors, mut batch) = (Vec::new(), Batch::default());
+        pool: &Pool,
+    ) -> Result<Vec<Batch>, Vec<Diagnostic>> {
+        let (mut errors, mut batch, mut pieces) = (Vec::new(), Batch::default(), Vec::new());
         let mut pending: Vec<_> =
             files.into_iter().filter(|(.., path)| path.as_deref().is_none_or(|path| self.is_new(path))).collect();
         let texts: Vec<std::sync::OnceLock<std::sync::Arc<str>>> = vec![Default::default(); MAX_FILES];
@@ -64,9 +66,15 @@ impl Script {
                 )]);
             };
             let text = slot.get_or_init(|| self.sources.files()[file as usize].text.clone());
-            let forest = Forest::read_without(text, file, &mut errors, |form| {
-                computed_names(form).is_none() && self.takes_as_data(form, &mut batch)
-            });
+            let take =
+                |form: Form, batch: &mut Batch| computed_names(form).is_none() && self.takes_as_data(form, batch);
+            let forest = match Forest::read_apart(text, file, pool, take) {
+                Some((forest, own)) => {
+                    pieces.extend(Batch::join(own, pool));
+                    forest
+                }
+                None => Forest::read_without(text, file, &mut errors, |form| take(form, &mut batch)),
+            };
             for (directive, target) in includes(&forest) {
                 match self.include(target, path.as_deref(), read) {
                     Ok(file) => pending.extend(file),
@@ -77,14 +85,16 @@ impl Script {
             forests.push(forest);
         }
         // A `comp` anywhere decides what the facts everywhere mean, also those that were read before it.
-        if batch.terms.signatures().iter().any(|it| self.computed.contains(it.name.as_str())) && errors.is_empty() {
-            (forests, batch) = (forests.iter().map(Forest::read_again).collect(), Batch::default());
+        let has_computed = |it: &Batch| it.terms.signatures().iter().any(|it| self.computed.contains(it.name.as_str()));
+        if (has_computed(&batch) || pieces.iter().any(has_computed)) && errors.is_empty() {
+            (forests, batch, pieces) = (forests.iter().map(Forest::read_again).collect(), Batch::default(), Vec::new());
         }
         // Forms that were repaired after an error would only give more errors.
         let forests = forests.iter().filter(|_| errors.is_empty()).collect::<Vec<_>>();
         forests.into_iter().for_each(|forest| self.interpret(forest, &mut batch, &mut errors));
-        self.note(batch.relations());
-        if errors.is_empty() { Ok(batch) } else { Err(errors) }
+        pieces.push(batch);
+        self.note(pool.map(&pieces, Batch::relations).into_iter().flatten());
+        if errors.is_empty() { Ok(pieces) } else { Err(errors) }
     }
 
     /// Whether a file is part of the program.
@@ -321,12 +331,14 @@ impl Script {
         rewrites: bool,
         messages: &mut Vec<Diagnostic>,
     ) -> Program {
-        if rewrites && !schema.restrictions.is_empty() {
-            let recursions = strata::recursions(&rules, &schema);
-            lower::extremes::lower(&mut rules, &mut schema, &recursions);
-        }
         if !schema.restrictions.is_empty() {
-            let recursions = strata::recursions(&rules, &schema);
+            let (mut recursions, count) = (strata::recursions(&rules, &schema), schema.restrictions.len());
+            if rewrites {
+                lower::extremes::lower(&mut rules, &mut schema, &recursions);
+            }
+            if schema.restrictions.len() < count {
+                recursions = strata::recursions(&rules, &schema);
+            }
             lower::restrictions::lower(&mut rules, &mut schema, &recursions);
         }
         let mut first_steps = Vec::new();

@@ -1,5 +1,6 @@
 //! Source files, and places in them.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -24,12 +25,15 @@ pub struct Sources {
     line_starts: Vec<Arc<std::sync::OnceLock<Vec<u32>>>>,
 }
 
+/// Every kind of line end becomes `\n`.
+pub fn with_plain_line_ends(text: &str) -> Cow<'_, str> {
+    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text.into() }
+}
+
 impl Sources {
-    /// Returns the file's number. Every kind of line end becomes `\n`.
+    /// Returns the file's number.
     pub fn add(&mut self, name: &str, text: &str) -> u32 {
-        let text = text.strip_prefix('\u{feff}').unwrap_or(text);
-        let text =
-            if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text.into() };
+        let text = with_plain_line_ends(text.strip_prefix('\u{feff}').unwrap_or(text)).into();
         self.files.push(Source { name: name.to_owned(), text });
         self.line_starts.push(Arc::default());
         self.files.len() as u32 - 1

@@ -22,7 +22,7 @@ fn compile(script: &mut Script, workspace: &Workspace, main: &Path) -> Result<Ve
         script.modules.push(module.into());
         messages = warnings;
     } else {
-        script.add(files, &read)?;
+        script.add(files, &read, &Default::default())?;
     }
     // The data is not here to be read, so a relation that seems to have some is no slip.
     let declared = script.declarations.columns.iter().map(|columns| columns.signature.name.clone());

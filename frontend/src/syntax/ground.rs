@@ -1,6 +1,7 @@
 //! Ground facts are data: they are interned as they are read, at any depth, and never become rules.
 
 use slog_numbers::Number;
+use slog_threads::Pool;
 
 use super::lex::{self, Prefix, Token};
 use super::{Forest, Form};
@@ -50,6 +51,12 @@ pub fn ground_fact(form: Form, reserved: impl Fn(&str) -> bool, batch: &mut Batc
         intern(form, batch);
     }
     is_ground
+}
+
+/// As `read_facts`, on several threads. Returns nothing if the text has to be read whole, which also finds what to report.
+pub fn read_facts_apart(text: &str, pool: &Pool) -> Option<Vec<Batch>> {
+    let (rest, pieces) = Forest::read_apart(text, 0, pool, |form, batch| ground_fact(form, |_| false, batch))?;
+    rest.forms().next().is_none().then(|| Batch::join(pieces, pool))
 }
 
 /// Reads a data file, in which every form is a fact and no tag has a special meaning.

@@ -1,8 +1,17 @@
 //! Tokens to bracketed forms, laid out flat in pre-order so that depth costs no stack.
 
+use std::ops::Range;
+
+use slog_threads::Pool;
+
 use super::lex::{self, Prefix, Token};
 use crate::diagnostic::Diagnostic;
 use crate::source::Span;
+
+/// How many bytes are worth another thread.
+const BYTE_GRAIN: usize = 1 << 18;
+/// Even one thread gains by parts, since the index of a part's terms stays in cache.
+const LONGEST_PART: usize = 1 << 22;
 
 #[derive(Clone, Copy)]
 struct Node {
@@ -46,6 +55,47 @@ impl<'a> Forest<'a> {
         text: &'a str,
         file: u32,
         errors: &mut Vec<Diagnostic>,
+        is_taken: impl FnMut(Form) -> bool,
+    ) -> Self {
+        Self::read_part(text, 0..text.len(), file, errors, is_taken)
+    }
+
+    /// As `read_without`, on several threads. Each part of the text has its own `T` to take forms into. It is cut where a line
+    /// starts with a bracket, so this gives up if such a line is inside a form, a string or a comment, and on any error.
+    pub fn read_apart<T: Default + Send>(
+        text: &'a str,
+        file: u32,
+        pool: &Pool,
+        is_taken: impl Fn(Form, &mut T) -> bool + Sync,
+    ) -> Option<(Self, Vec<T>)> {
+        let starts_line = |pair: &[u8]| pair == b"\n(";
+        let cut = |near: Range<usize>| Some(near.start + text.as_bytes()[near].windows(2).position(starts_line)? + 1);
+        let size = pool.cut(0..text.len(), BYTE_GRAIN).first()?.len().min(LONGEST_PART);
+        let cuts = Vec::from_iter((1..text.len() / size).filter_map(|part| cut(part * size..(part + 1) * size)));
+        if cuts.is_empty() {
+            return None;
+        }
+        let read = |(&start, &end): (&usize, &usize)| {
+            let (mut taken, mut errors) = (T::default(), Vec::new());
+            let part = Self::read_part(text, start..end, file, &mut errors, |form| is_taken(form, &mut taken));
+            let awaits_form = part.forms().last().is_some_and(|last| last.token() == Token::Word);
+            (errors.is_empty() && !awaits_form).then_some((part.nodes, taken))
+        };
+        let parts = pool.map([0].iter().chain(&cuts).zip(cuts.iter().chain(&[text.len()])), read);
+        let (mut nodes, mut all_taken) = (Vec::new(), Vec::new());
+        for part in parts {
+            let ((own, taken), before) = (part?, nodes.len() as u32);
+            nodes.extend(own.into_iter().map(|node| Node { after: before + node.after, ..node }));
+            all_taken.push(taken);
+        }
+        Some((Self { text, file, nodes }, all_taken))
+    }
+
+    fn read_part(
+        text: &'a str,
+        part: Range<usize>,
+        file: u32,
+        errors: &mut Vec<Diagnostic>,
         mut is_taken: impl FnMut(Form) -> bool,
     ) -> Self {
         let mut forest = Self { text, file, nodes: Vec::new() };
@@ -57,7 +107,9 @@ impl<'a> Forest<'a> {
         // For each `#;` that waits for its form: the depth, and where it stands.
         let mut skips: Vec<(usize, Span)> = Vec::new();
         let mut follows_word = false;
-        lex::for_each_token(text, |token, start, end| {
+        let offset = part.start as u32;
+        lex::for_each_token(&text[part], |token, start, end| {
+            let (start, end) = (offset + start, offset + end);
             let span = Span { file, start, end };
             let node = Node { token, start, end, after: forest.nodes.len() as u32 + 1 };
             let finished = match token {
@@ -198,5 +250,33 @@ impl<'a> Form<'a> {
 
     pub fn string(self) -> Option<String> {
         (self.token() == Token::Str).then(|| lex::unescape(self.text()).ok())?.map(String::from)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The forms that were taken, and those that were left, each with how many parts it has.
+    fn apart(text: &str) -> Option<(Vec<String>, Vec<(String, usize)>)> {
+        let take = |form: Form, taken: &mut Vec<String>| {
+            taken.extend((form.tag() == Some("f")).then(|| form.text().to_owned()));
+            form.tag() == Some("f")
+        };
+        let (rest, taken) = Forest::read_apart(text, 0, &Pool::new(2, true), take)?;
+        assert!(taken.len() > 1);
+        Some((taken.concat(), rest.forms().map(|it| (it.text().to_owned(), it.children().count())).collect()))
+    }
+
+    #[test]
+    fn a_text_is_read_apart_only_where_it_is_cut_between_forms() {
+        let lines = "(f 1)\n(g (f 2) é)\n".repeat(10);
+        assert_eq!(apart(&lines), Some((vec!["(f 1)".to_owned(); 10], vec![("(g (f 2) é)".to_owned(), 3); 10])));
+        for [before, after] in [["(h", ")"], ["\"", "\""], ["#|", "|#"], ["(h #;", ")"]] {
+            assert_eq!(apart(&format!("{lines}{before}\n{lines}{after}\n{lines}")), None, "{before}");
+        }
+        for mark in ["#;", "#include"] {
+            assert_eq!(apart(&format!("{mark}\n(f 1) ").repeat(40)), None, "{mark}");
+        }
     }
 }

@@ -64,6 +64,13 @@ impl Cells {
         short.chunks_exact(arity).map(move |row| row[at].into()).chain(long.chunks_exact(arity).map(move |row| row[at]))
     }
 
+    /// Some of them, each replaced.
+    pub fn map(&self, range: Range<usize>, replace: impl Fn(Value) -> Value) -> Self {
+        let mut replaced = Self::Short(Vec::with_capacity(range.len()));
+        self.range(range).for_each(|cell| replaced.push(replace(cell)));
+        replaced
+    }
+
     /// If none of these is a negative integer: whether any is a node, and a number that no integer is
     /// above. They are found with vector instructions.
     pub fn outline(&self, range: Range<usize>) -> Option<(bool, i64)> {

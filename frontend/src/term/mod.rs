@@ -142,6 +142,13 @@ impl Term<'_> {
         }
     }
 
+    /// For a fact with nodes in it, the index after the newest.
+    #[inline]
+    fn place_after_fields(self) -> Option<usize> {
+        let Self::Fact(_, fields) = self else { return None };
+        fields.iter().filter_map(|field| field.as_node()).max().map(|newest| newest + 1)
+    }
+
     pub fn sort(self) -> Sort {
         match self {
             Self::Int(_) => Sort::Integer,
@@ -212,11 +219,13 @@ impl Arena {
 }
 
 /// Strings and facts, each stored once, unless a [`StringQueue`] has found that not to pay. A node's fields come before it.
+///
+/// A fact that directly follows its newest field is found there, and is not in the index. Most of a tree's facts do.
 #[derive(Clone, Debug, Default)]
 pub struct Terms {
     arena: Arena,
     index: Index<Indexed>,
-    /// The strings that are not in the index.
+    /// The nodes that are not in the index.
     unindexed: usize,
     novelty: Novelty,
     tags: FxHashMap<String, Vec<Tag>>,
@@ -385,6 +394,14 @@ impl Terms {
     #[inline(always)]
     fn find_node(&self, term: Term, hash: u32) -> Option<Value> {
         assert_eq!(self.index.count() + self.unindexed, self.node_count(), "the terms have been sealed");
+        if let Some(at) = term.place_after_fields() {
+            if at == self.node_count() {
+                return None;
+            }
+            if self.as_fact(Value::node(at)).is_some_and(|(tag, fields)| Term::Fact(tag, fields) == term) {
+                return Some(Value::node(at));
+            }
+        }
         let found = self.index.find(hash, |it| it.hash == hash && self.arena.get(it.node as usize) == term);
         found.map(|it| Value::node(it.node as usize))
     }
@@ -399,7 +416,11 @@ impl Terms {
             return value;
         }
         let (start, at) = (self.arena.text.len(), self.arena.push(term));
-        self.index.insert(Indexed::new(at, hash, start..self.arena.text.len()));
+        if term.place_after_fields() == Some(at) {
+            self.unindexed += 1;
+        } else {
+            self.index.insert(Indexed::new(at, hash, start..self.arena.text.len()));
+        }
         Value::node(at)
     }
 
@@ -525,5 +546,26 @@ impl Terms {
             }
         }
         parts
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fact_is_stored_once_whether_or_not_it_follows_its_fields() {
+        let (mut terms, mut known) = (Terms::default(), FxHashMap::default());
+        let mut values = vec![Value::small(1), terms.string("a")];
+        for n in (1..5000usize).map(|n| n * n % 1009) {
+            // The newest value is as likely as all the others together.
+            let pick = |n: usize| values[if n.is_multiple_of(2) { values.len() - 1 } else { n % 7 % values.len() }];
+            let (name, fields) = (["f", "g"][n / 4 % 2], [pick(n), pick(n / 2)]);
+            let value = terms.fact(name, &fields);
+            assert_eq!(*known.entry((name, fields)).or_insert(value), value);
+            values.push(value);
+        }
+        assert!(terms.node_count() == 1 + known.len() && terms.unindexed > 100 && terms.index.count() > 10);
+        assert!(known.into_iter().all(|((name, fields), value)| terms.fact(name, &fields) == value));
     }
 }

@@ -168,7 +168,7 @@ impl Port {
         // A cut inside a quoted cell leaves the piece before it with a quote that is never closed.
         let pieces = slog_formats::pieces_of_lines(&bytes, count);
         if let Some(pieces) = pieces.and_then(|it| pool.map(it.into_iter().enumerate(), read).into_iter().collect()) {
-            return Ok(Batch::join(pieces));
+            return Ok(Batch::join(pieces, pool));
         }
         // It is compressed, or a row spans two pieces, or it has a fault whose line is wanted.
         let (mut table, mut blocks) = (Table::new(self, schema, &name, 0), slog_formats::blocks_of_lines(&bytes));
