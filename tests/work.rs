@@ -556,3 +556,25 @@ fn a_set_that_many_groups_have_goes_through_the_last_loops_once() {
     assert!(run.sizes.contains("found/4\t400\n"), "{}", run.sizes);
     assert!(run.total("ranks", "rows_visited") < 3000 * 400 / 2, "{}", run.stats);
 }
+
+#[test]
+fn a_chain_through_a_hub_takes_linear_work_in_a_recursion() {
+    let drip = "(tick 0) [(tick n) (< n 19999) --> (tick {+ n 1})] [(found _ n) (< n 0) --> (tick n)]";
+    let back = "[(found x n) (< n 0) --> (a x n) (b x n) (c x n)]";
+    let shapes = [
+        format!("[(range 0 20000 n) --> (a 0 n) (b n 1) (c 1 n)] [(a x y) (b y z) (c z w) --> (found x w)] {back}"),
+        format!(
+            "[(range 0 20000 n) --> (a n 0) (b 0 n) (c n 1)] (d 1 2)
+            [(a x y) (b y z) (c z w) (d w v) --> (found x v)] {back}"
+        ),
+        format!(
+            "[(tick n) --> (a 0 n)] [(range 0 20000 n) --> (b n 1) (c 1 n) (d n {{+ n 1}})]
+            [(a x y) (b y z) (c z w) (d w v) --> (found x v)] {drip}"
+        ),
+    ];
+    for rules in shapes {
+        let run = count(ALONE, &rules, std::iter::empty());
+        assert!(run.sizes.contains("found/2\t20000\n"), "{}", run.sizes);
+        assert!(run.total("ranks", "rows_visited") < 100 * 20_000, "{rules}: {}", run.stats);
+    }
+}

@@ -37,6 +37,8 @@ pub struct Signature {
     pub outputs: Vec<TableId>,
     /// In limbs. No gather has a longer key.
     pub longest_insert: usize,
+    /// The steps whose repeats may be told from call to call, each with the tables that decide what follows it.
+    pub repeats: Vec<(usize, Vec<TableId>)>,
 }
 
 impl Signature {
@@ -47,7 +49,9 @@ impl Signature {
             Step::Insert { key, .. } | Step::Gather { key, .. } => Some(key.len() * target.width.limbs()),
             _ => None,
         });
-        Self { target, outputs, longest_insert: keys.max().map_or(0, |limbs| insert::stride(limbs, target.width)) }
+        let longest_insert = keys.max().map_or(0, |limbs| insert::stride(limbs, target.width));
+        let lasting = |at| Some((at, kernel.tables_behind_repeats(at)?.into_iter().map(TableId).collect()));
+        Self { target, outputs, longest_insert, repeats: (0..kernel.steps.len()).filter_map(lasting).collect() }
     }
 }
 

@@ -45,9 +45,15 @@ pub unsafe extern "C" fn intern(machine: &mut Machine, table: u64, fields: *cons
 
 /// # Safety
 /// `cells` points at `count` cells.
-pub unsafe extern "C" fn is_repeat(machine: &mut Machine, cells: *const u64, count: usize) -> i64 {
+pub unsafe extern "C" fn is_repeat(
+    machine: &mut Machine,
+    cells: *const u64,
+    count: usize,
+    step: usize,
+    source: u64,
+) -> i64 {
     // SAFETY: the caller's promise.
-    machine.worker.repeats.note(unsafe { std::slice::from_raw_parts(cells, count) }).into()
+    machine.is_repeat(step, unsafe { std::slice::from_raw_parts(cells, count) }, source).into()
 }
 
 pub extern "C" fn name_source(machine: &mut Machine, table: u64, source: u64) -> u64 {

@@ -118,17 +118,21 @@ impl Emitter<'_, '_, '_> {
         [row, count]
     }
 
-    pub fn refuse_repeat(&mut self, regs: &[Reg], if_large: &[Reg]) {
+    pub fn refuse_repeat(&mut self, regs: &[Reg], if_large: &[(Reg, u32)]) {
         let (check, done) = (self.asm.block(), self.asm.block());
-        for set in if_large {
-            let is_on_heap = self.asm.is_on_heap(self.regs[set]);
-            self.asm.jump_if(is_on_heap, check, &[]);
+        for &(set, chunks) in if_large {
+            let (_, count) = self.asm.span(self.regs[&set]);
+            let is_large = self.asm.at_most(chunks, count);
+            self.asm.jump_if(is_large, check, &[]);
         }
         self.asm.jump(if if_large.is_empty() { check } else { done }, &[]);
         self.asm.at(check);
         let step = self.asm.constant(self.step);
-        let [row, count] = self.spill(vec![step], regs);
-        let is_repeat = self.asm.call(helpers::is_repeat as _, &[self.machine, row, count]);
+        let given =
+            self.kernel.source.as_ref().map(|it| it.payload).filter(|it| it.1 != Class::Word && regs.contains(it));
+        let source = given.map(|set| self.asm.low(self.regs[&set])).unwrap_or_else(|| self.asm.constant(0));
+        let [row, count] = self.spill(Vec::new(), regs);
+        let is_repeat = self.asm.call(helpers::is_repeat as _, &[self.machine, row, count, step, source]);
         self.refuse(is_repeat);
         self.asm.fall_into(done, &[]);
     }

@@ -10,7 +10,7 @@ use slog_frontend::text::TextOps;
 use slog_functors::Host;
 use slog_rt::loan::Loan;
 use slog_rt::net::post::Post;
-use slog_rt::set::{Chunk, Set};
+use slog_rt::set::{Chunk, Set, is_private};
 use slog_rt::stage::Stage;
 use slog_rt::table::{Entry, Refusal, Table, TableId};
 use slog_rt::values::Values;
@@ -221,8 +221,9 @@ impl Worker {
     }
 
     /// For when tables or kernels may have been replaced, and nothing is staged. All that share a board must be told.
-    pub fn forget_gathers(&mut self) {
+    pub fn start_schedule(&mut self) {
         self.gathering.start_schedule();
+        self.repeats.forget_all();
     }
 
     /// What its kernels have cost, in units of one row visited.
@@ -259,7 +260,7 @@ impl<'a, 'b> Machine<'a, 'b> {
         begin: *const u8,
     ) -> Self {
         worker.provide_queues(signature);
-        worker.repeats.clear();
+        worker.repeats.start_call();
         Self {
             fuel: worker.fuel,
             tables: loan.address(),
@@ -386,6 +387,19 @@ impl<'a, 'b> Machine<'a, 'b> {
         self.signature.outputs.iter().for_each(|&table| self.loan.get_mut(table).into_iter().for_each(Table::reclaim));
         (self.worker.visited, self.worker.fuel) = (self.worker.visited + self.visited(), self.fuel);
         self.worker.has_overflowed = self.has_overflowed != 0;
+    }
+
+    /// Whether a row has been at this step before. `source` is the low half of the entry's set, if that is in the row.
+    #[inline]
+    pub fn is_repeat(&mut self, step: usize, row: &[u64], source: u64) -> bool {
+        let (signature, loan) = (self.signature, &*self.loan);
+        let is_whole = matches!(self.call.input, Input::Entries(_)) && self.call.shares.len() == SHARES;
+        let version = || {
+            let (_, tables) = signature.repeats.iter().find(|(own, _)| *own == step).filter(|_| is_whole)?;
+            Some(tables.iter().map(|&table| loan.get(table).version()).sum())
+        };
+        let point = self.worker.repeats.reach((std::ptr::from_ref(signature).addr(), step), version);
+        self.worker.repeats.note(point, row, is_private(source))
     }
 
     #[inline]

@@ -56,6 +56,9 @@ pub unsafe fn run(
     };
     // SAFETY: the input is still here, and no set has been freed since the kernel started.
     unsafe { machine.finish() };
+    if read.is_none() {
+        machine.worker.repeats.forget_rows();
+    }
     match (read, machine.fault) {
         (Some(read), _) => Ok(Ending::Read(read)),
         (None, None) if machine.is_stalled => Ok(Ending::Stalled(index(machine.position))),

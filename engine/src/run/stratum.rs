@@ -302,7 +302,7 @@ impl Strata<'_> {
             Schedule::new(draft, &mut self.database.store, &conditions.toolchain, self.database.is_distributed);
         for hand in hands.iter_mut() {
             hand.open_accounts(variants.costs.len());
-            hand.worker.forget_gathers();
+            hand.worker.start_schedule();
         }
         let ending = loop {
             let ending = Supersteps::new(&mut schedule, hands, conditions, watch).converge(self.database, self.network);

@@ -191,11 +191,11 @@ pub enum Step {
     Exists(Vec<Step>),
     /// Matches if a call that has only a share of its input's work has the one that these words fall in.
     Share(Vec<Reg>),
-    /// May pass over values that have been here before, in this call. If it names sets, that is worth trying only when one of
-    /// them has several chunks.
+    /// May pass over values that have been here before. If it names sets, that is worth trying only when one of
+    /// them has so many chunks.
     Distinct {
         regs: Vec<Reg>,
-        if_large: Vec<Reg>,
+        if_large: Vec<(Reg, u32)>,
     },
     /// Runs `steps` to their end, and then matches once, with the union of the sets at every `key` that they gave, if any.
     /// With no table, a key is one word, and stands for itself.
@@ -309,6 +309,23 @@ impl Kernel {
         is_partial.then(|| (0..source.key.len()).filter(is_read).collect())
     }
 
+    /// For a [`Step::Distinct`], the tables that hold its sets or that later steps search, if nothing else decides those steps.
+    pub fn tables_behind_repeats(&self, at: usize) -> Option<Vec<u32>> {
+        let Step::Distinct { regs, .. } = &self.steps[at] else { return None };
+        let goes_on_elsewhere =
+            |step: &Step| matches!(step, Step::Route { errand: Errand::CarryOn | Errand::Copy, .. });
+        if !self.functions.is_empty() || self.steps.iter().any(goes_on_elsewhere) {
+            return None;
+        }
+        let gives_set = |step: &&Step| {
+            matches!(step, Step::Gather { .. })
+                || step.writes().iter().any(|it| it.1 == Class::Set && regs.contains(it))
+        };
+        let mut tables = Vec::new();
+        self.steps[..at].iter().filter(gives_set).chain(&self.steps[at..]).for_each(|step| step.searched(&mut tables));
+        Some(tables)
+    }
+
     /// Whether the source's sets must come whole. Otherwise they can come in pieces, between which a kernel can pause.
     pub fn searches_source(&self) -> bool {
         matches!(self.source, Some(Source { payload: set @ Reg(_, Class::Set), .. }) if searches(&self.steps, set))
@@ -396,6 +413,22 @@ impl Step {
             Self::Open { fields, .. } => fields.iter().flatten().copied().collect(),
             Self::Compute { outputs, .. } | Self::Call { outputs, .. } => outputs.clone(),
             _ => Vec::new(),
+        }
+    }
+
+    /// Adds the numbers of the tables in which it, or a step inside it, looks for facts.
+    fn searched(&self, tables: &mut Vec<u32>) {
+        match self {
+            Self::Find { table, .. } | Self::Each { table, link: None, .. } => tables.push(table.id),
+            Self::Each { table, link: Some((link, _)), .. } | Self::Between { table, link: (link, _), .. } => {
+                tables.extend([table.id, link.id]);
+            }
+            Self::Unless(steps) | Self::Exists(steps) => steps.iter().for_each(|step| step.searched(tables)),
+            Self::Gather { steps, table, .. } => {
+                tables.extend(table.map(|table| table.id));
+                steps.iter().for_each(|step| step.searched(tables));
+            }
+            _ => {}
         }
     }
 

@@ -4,10 +4,13 @@
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
-use super::ir::{Class, Kernel, OnOverflow, Reg, Source, Step, for_each_step, live};
+use super::ir::{Class, Errand, Kernel, OnOverflow, Operand, Reg, Source, Step, for_each_step, live};
 
 /// Finding a repeat costs about one lookup, so it must save more.
 const FEWEST_LOOKUPS_SAVED: usize = 2;
+/// Or a loop over the words of so many chunks, or the union of so many.
+const FEWEST_CHUNKS_LOOPED: u32 = 2;
+const FEWEST_CHUNKS_ADDED: u32 = 64;
 
 /// Whether skipping some of its matches loses nothing but those. A step that `may_wait` for another rank is taken up again
 /// in a later call, which cannot start inside another step.
@@ -51,58 +54,82 @@ fn is_lookup(step: &Step) -> bool {
     matches!(step, Step::Find { .. } | Step::Each { .. } | Step::Between { .. } | Step::Gather { .. })
 }
 
-/// The sets whose words some last steps go through, if they start so and look nothing up.
-fn fanned_out(steps: &[Step]) -> Vec<Reg> {
-    let looped = steps.windows(2).filter_map(|pair| match pair {
-        [Step::Chunks { all, .. }, Step::Words { .. }] => Some(all[0]),
-        _ => None,
-    });
-    let is_tail = matches!(steps, [Step::Chunks { .. }, ..]) && !steps.iter().any(is_lookup);
-    let is_given = |set: &Reg| set.1 != Class::Chunk && steps.iter().all(|step| !step.writes().contains(set));
-    looped.take_while(|_| is_tail).filter(is_given).collect()
+/// Adds the sets that some steps go through, each with the chunks from which that costs more than finding a repeat.
+fn add_costly_sets(steps: &[Step], sets: &mut Vec<(Reg, u32)>) {
+    for (at, step) in steps.iter().enumerate() {
+        match (step, steps.get(at + 1)) {
+            (Step::Chunks { all, .. }, Some(Step::Words { .. })) => sets.push((all[0], FEWEST_CHUNKS_LOOPED)),
+            (Step::Insert { value: Operand::Reg(set @ Reg(_, Class::Set)), .. }, _) => {
+                sets.push((*set, FEWEST_CHUNKS_ADDED))
+            }
+            (Step::Gather { steps, .. }, _) => add_costly_sets(steps, sets),
+            _ => {}
+        }
+    }
 }
 
-/// Before each lookup, and before the last loops, if a loop since the last such step has left nothing of its own alive.
+/// Those of them that come from before the steps, if these start with such work.
+fn fanned_out(steps: &[Step]) -> Vec<(Reg, u32)> {
+    let mut sets = Vec::new();
+    if let Step::Chunks { .. } | Step::Gather { .. } | Step::Insert { .. } = steps[0] {
+        add_costly_sets(steps, &mut sets);
+    }
+    sets.retain(|(set, _)| set.1 != Class::Chunk && steps.iter().all(|step| !step.writes().contains(set)));
+    sets
+}
+
+/// The registers that decide the steps from `at` on, and those with the ones that they come from one to one.
+fn deciding(steps: &[Step], at: usize) -> [BTreeSet<Reg>; 2] {
+    let mut needed = BTreeSet::<Reg>::from_iter(live(&steps[at..]));
+    // Gathered lists reuse their addresses, so one is known by what it was gathered from.
+    for step in steps[..at].iter().rev() {
+        if let Step::Gather { list, .. } = step
+            && needed.remove(list)
+        {
+            needed.extend(step.reads());
+        }
+    }
+    let mut carried = needed.clone();
+    for step in steps[..at].iter().rev().filter(|step| matches!(step, Step::Unpack { .. } | Step::Open { .. })) {
+        if step.writes().iter().any(|reg| carried.contains(reg)) {
+            carried.extend(step.reads());
+        }
+    }
+    [needed, carried]
+}
+
+/// Before each lookup, if a loop since the last such step has left nothing of its own alive. Before a loop over a large set
+/// too, and there it is enough that part of the source's key is dead, since many groups have the same interned set.
 pub fn pass_over_repeats(steps: &mut Vec<Step>, source: Option<&Source>, may_wait: bool) {
     // A gathered list may come from another rank in pieces, which nothing would tell apart.
     if may_wait && steps.iter().any(|step| matches!(step, Step::Gather { .. })) {
         return;
     }
-    let (mut since, mut at) = (0, 0);
+    let (mut since, mut at, mut tried) = (0, 0, Vec::new());
     while at < steps.len() {
         let saves_lookups =
             is_lookup(&steps[at]) && steps[at..].iter().filter(|it| is_lookup(it)).count() >= FEWEST_LOOKUPS_SAVED;
-        let if_large = fanned_out(&steps[at..]);
-        if !saves_lookups && if_large.is_empty() {
-            at += 1;
-            continue;
-        }
-        let mut needed = BTreeSet::<Reg>::from_iter(live(&steps[at..]));
-        // Gathered lists reuse their addresses, so one is known by what it was gathered from.
-        for step in steps[..at].iter().rev() {
-            if let Step::Gather { list, .. } = step
-                && needed.remove(list)
-            {
-                needed.extend(step.reads());
+        let mut if_large = fanned_out(&steps[at..]);
+        if_large.retain(|set| !tried.contains(set));
+        // The step after an errand's route is all that its message runs.
+        let is_sent = matches!(steps[..at].last(), Some(Step::Route { errand: Errand::Insert, .. }));
+        if saves_lookups || !if_large.is_empty() && !is_sent {
+            let [needed, carried] = deciding(steps, at);
+            let is_spent = |step: &Step| {
+                let is_many = matches!(step, Step::Words { .. } | Step::Each { first_only: false, .. });
+                is_many && step.writes().iter().all(|reg| !carried.contains(reg))
+            };
+            let has_spent_loop = steps[since..at].iter().any(is_spent);
+            let mut key = source.iter().filter(|_| since == 0).flat_map(|it| it.key.iter().flatten());
+            let regs = needed.into_iter().collect();
+            if saves_lookups && has_spent_loop {
+                steps.insert(at, Step::Distinct { regs, if_large: Vec::new() });
+                (since, at) = (at + 1, at + 1);
+            } else if !if_large.is_empty() && (has_spent_loop || key.any(|reg| !carried.contains(reg))) {
+                tried.extend(&if_large);
+                steps.insert(at, Step::Distinct { regs, if_large });
+                at += 1;
             }
-        }
-        let mut carried = needed.clone();
-        for step in steps[..at].iter().rev().filter(|step| !step.is_loop()) {
-            if matches!(step, Step::Unpack { .. } | Step::Open { .. })
-                && step.writes().iter().any(|reg| carried.contains(reg))
-            {
-                carried.extend(step.reads());
-            }
-        }
-        let is_spent = |step: &Step| {
-            let is_many = matches!(step, Step::Words { .. } | Step::Each { first_only: false, .. });
-            is_many && step.writes().iter().all(|reg| !carried.contains(reg))
-        };
-        // Groups that differ only in that may have the same interned set.
-        let has_spent_key = || source.iter().flat_map(|it| it.key.iter().flatten()).any(|reg| !carried.contains(reg));
-        if steps[since..at].iter().any(is_spent) || since == 0 && !saves_lookups && has_spent_key() {
-            steps.insert(at, Step::Distinct { regs: needed.into_iter().collect(), if_large });
-            (since, at) = (at + 1, at + 1);
         }
         at += 1;
     }

@@ -29,4 +29,6 @@ pub(crate) use interner::{Filled, Interner, Interning, Workspace};
 pub use merger::Merger;
 pub use shelf::Shelf;
 pub(crate) use union::count;
-pub use view::{ADDRESS, DENSE, HIGH_MULTIPLIER, Header, MULTIPLIERS, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL};
+pub use view::{
+    ADDRESS, DENSE, HIGH_MULTIPLIER, Header, MULTIPLIERS, ON_HEAP, SCHEME_SHIFT, SIZE_SHIFT, Set, WALL, is_private,
+};

@@ -29,6 +29,12 @@ pub static MULTIPLIERS: [u32; 8] =
 /// Spreads the high limbs of wide words over the blocks, before those are hashed.
 pub const HIGH_MULTIPLIER: u32 = 0x85eb_ca6b;
 
+/// As [`Set::is_private`], from the low half of a handle.
+#[inline]
+pub fn is_private(low: u64) -> bool {
+    (ON_HEAP..INTERNED).contains(&low)
+}
+
 /// Stands just before the first slot.
 #[repr(C)]
 pub struct Header {
@@ -79,7 +85,7 @@ impl<C: Chunk> Set<'_, C> {
     /// Whether it is on the heap, and one holder's.
     #[inline]
     pub fn is_private(self) -> bool {
-        (ON_HEAP..INTERNED).contains(&self.0.low())
+        is_private(self.0.low())
     }
 
     #[inline]

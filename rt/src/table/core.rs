@@ -143,6 +143,12 @@ impl Table {
         self.facts + self.replaced
     }
 
+    /// A number that grows whenever a search, or one of its sets, may have changed.
+    #[inline]
+    pub fn version(&self) -> u64 {
+        self.changes() + u64::from(self.linked) + u64::from(self.record_count())
+    }
+
     pub fn bytes(&self) -> usize {
         let sets: usize = self.shards.iter().map(|shard| shard.lock().bytes()).sum();
         self.records.bytes() + self.sorted.bytes() + sets + self.interner.as_ref().map_or(0, |it| it.bytes())
