@@ -56,6 +56,18 @@ pub unsafe extern "C" fn is_repeat(
     machine.is_repeat(step, unsafe { std::slice::from_raw_parts(cells, count) }, source).into()
 }
 
+/// As [`crate::narrowing::Narrowing::narrow`], for the list of the present input.
+///
+/// # Safety
+/// Those are the halves of the handles of live sets, of which the list's high one is 0.
+pub unsafe extern "C" fn narrow(machine: &mut Machine, step: usize, list: u64, low: u64, high: u64) -> u64 {
+    with_chunk!(machine.values.keys.width(), |C| {
+        // SAFETY: the caller's promise.
+        let [list, other] = [C::new(list, 0), C::new(low, high as u32)].map(|it| unsafe { Set::from_handle(it) });
+        machine.worker.narrowing.narrow(step, (machine.position.addr(), list), other)
+    })
+}
+
 pub extern "C" fn name_source(machine: &mut Machine, table: u64, source: u64) -> u64 {
     let (table, values) = (machine.loan.get(TableId(table as u32)), machine.values);
     table.name_source(source as u32, values.rank, values.ranks).into()

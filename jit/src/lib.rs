@@ -24,6 +24,7 @@ mod intrinsics;
 mod keys;
 mod lookups;
 mod machine;
+mod narrowing;
 mod ranges;
 mod registered;
 mod repeats;

@@ -14,6 +14,7 @@ use slog_rt::word::FIRST_WORD;
 use crate::emitter::Emitter;
 use crate::helpers;
 use crate::machine::{Machine, SHARES};
+use crate::narrowing::{CHUNKS_PER_SEARCH, FEWEST_CHUNKS};
 use crate::tables::ABSENT;
 
 impl Emitter<'_, '_, '_> {
@@ -224,6 +225,10 @@ impl Emitter<'_, '_, '_> {
                 );
             }
         }
+        let is_new = self.kernel.source.as_ref().is_some_and(|it| it.payload == all[0] && it.payload.1 == Class::List);
+        if is_new && sets.len() > 1 && self.kernel.steps[..self.step].iter().any(Step::is_loop) {
+            sets[0] = self.narrow(sets[0], sets[1]);
+        }
         let mut chunk = if all[0].1 == Class::Chunk { sets[0] } else { self.each_chunk(sets[0]) };
         let excluded: Vec<Value> = none.iter().map(|reg| self.regs[reg]).collect();
         for (set, wanted) in
@@ -238,5 +243,22 @@ impl Emitter<'_, '_, '_> {
             self.require(mask);
         }
         chunk
+    }
+
+    /// The list, or if that is far longer than the other set, the part of it that may meet that.
+    fn narrow(&mut self, list: Value, other: Value) -> Value {
+        let ((_, length), (_, size)) = (self.asm.span(list), self.asm.span(other));
+        let (searches, (done, narrowed)) =
+            (self.asm.mul(size, CHUNKS_PER_SEARCH), self.asm.block_taking(self.asm.chunk_type()));
+        let most = self.asm.add(searches, FEWEST_CHUNKS);
+        let is_short = self.asm.less(length, most);
+        self.asm.jump_if(is_short, done, &[list]);
+        let high = self.asm.high(other).unwrap_or_else(|| self.asm.constant(0));
+        let arguments = [self.machine, self.asm.constant(self.step), self.asm.low(list), self.asm.low(other), high];
+        let low = self.asm.call(helpers::narrow as _, &arguments);
+        self.charge(size);
+        let part = self.asm.handle(low);
+        self.asm.fall_into(done, &[part]);
+        narrowed
     }
 }

@@ -20,6 +20,7 @@ use slog_rt::word::{Limb, Tagged, Word};
 use crate::code::Signature;
 use crate::gathered::Board;
 use crate::gathering::{Gathering, Recalled};
+use crate::narrowing::Narrowing;
 use crate::repeats::Repeats;
 use crate::scratch::Queue;
 
@@ -146,6 +147,7 @@ pub struct Worker {
     pub(crate) frames: Vec<Vec<Tagged>>,
     pub(crate) text: TextOps,
     pub(crate) repeats: Repeats,
+    pub(crate) narrowing: Narrowing,
     pub(crate) measures: FxHashMap<(Measure, Word), i64>,
     /// For each fact whose measure waits for another rank, the way down to what is missing.
     pub(crate) descents: FxHashMap<Word, Vec<Word>>,
@@ -215,6 +217,7 @@ impl Worker {
             frames,
             text,
             repeats,
+            narrowing: Narrowing::default(),
             measures,
             descents,
         }
@@ -261,6 +264,7 @@ impl<'a, 'b> Machine<'a, 'b> {
     ) -> Self {
         worker.provide_queues(signature);
         worker.repeats.start_call();
+        worker.narrowing.start_call();
         Self {
             fuel: worker.fuel,
             tables: loan.address(),
