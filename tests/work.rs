@@ -578,3 +578,22 @@ fn a_chain_through_a_hub_takes_linear_work_in_a_recursion() {
         assert!(run.total("ranks", "rows_visited") < 100 * 20_000, "{rules}: {}", run.stats);
     }
 }
+
+#[test]
+fn plain_joins_take_linear_work_where_one_value_has_many_facts() {
+    // Each is some facts for every `n`, a rule, and how many facts that finds.
+    let shapes = [
+        ("(a n 0) (b n 0)", "(a x y) (b y z) --> (found z x)", 60_000),
+        ("(a n {% n 5}) (b {% n 5} n)", "(a x y) (b x z) --> (found y z)", 60_000),
+        ("(a (p n 0) 0) (b {% n 5} {* n 40})", "(a (p _ y) _) (b y z) --> (found z y)", 12_000),
+        ("(a (p 0 n) 0) (b {% n 5} n) (c n 0)", "(a (p x _) _) (b _ x) (c x y) --> (found x y)", 1),
+        ("(a {+ n 1} n) (b (p n 0) 0) (c n 0)", "(a x _) (b (p x y) _) (c y _) --> (found x y)", 59_999),
+    ];
+    let back = "[(found x y) (< y 0) --> (a x y) (b x y) (c x y)]";
+    for ((facts, rule, size), back) in shapes.into_iter().flat_map(|it| [(it, ""), (it, back)]) {
+        let rules = format!("[(range 0 60000 n) --> {facts}] [{rule}] {back}");
+        let run = count(ALONE, &rules, std::iter::empty());
+        assert!(run.sizes.contains(&format!("found/2\t{size}\n")), "{rules}: {}", run.sizes);
+        assert!(run.total("ranks", "rows_visited") < 200 * 60_000, "{rules}: {}", run.stats);
+    }
+}

@@ -105,10 +105,11 @@ impl Variant<'_> {
         tuning.replan * COSTLY.max(length.pow(3) / CUBES_PER_ROW)
     }
 
-    /// The relation that it starts from, if it may compare that with another, pair by pair.
-    fn compared_start(&self) -> Option<RelId> {
-        let may_compare = self.rule.atoms().count() > 1 && self.rule.calls().next().is_some();
-        self.plan.as_ref()?.start.map(|(_, rel)| rel).filter(|_| may_compare)
+    /// The relation that it starts from, if it may try that with another, pair by pair.
+    fn paired_start(&self) -> Option<RelId> {
+        let may_pair =
+            self.has_choice_of_order() || self.rule.atoms().count() > 1 && self.rule.calls().next().is_some();
+        self.plan.as_ref()?.start.map(|(_, rel)| rel).filter(|_| may_pair)
     }
 
     fn has_outgrown_plan(&self, database: &Database) -> bool {
@@ -277,7 +278,7 @@ impl<'a> Variants<'a> {
     /// Drops the plans that have cost more than a search for a better one would. Any plan goes once tables may have
     /// moved, and a stale one if it could cost that at one go.
     pub fn drop_costly_plans(&mut self, database: &Database, network: &mut Network, tuning: &Tuning) -> Outcome {
-        let groups = |it: &Variant| it.compared_start().map_or(0, |rel| database.primary(rel).record_count().into());
+        let groups = |it: &Variant| it.paired_start().map_or(0, |rel| database.primary(rel).record_count().into());
         let (visited, groups) = (self.visited(network)?, network.sum(self.all.iter().map(groups).collect())?);
         for (variant, groups) in self.all.iter_mut().zip(groups) {
             let indexes = variant.plan.iter().flat_map(|plan| plan.links.iter().map(|(rel, _)| *rel));
@@ -286,10 +287,13 @@ impl<'a> Variants<'a> {
                 growing.chain(variant.copies.iter().map(|copy| copy.rel)).map(|rel| database.facts(rel)).sum();
             let is_costly =
                 visited[variant.account] - variant.planned_at + upkeep / UPKEEP_SHARE >= variant.search_price(tuning);
-            // A group's delta is fired under one plan, so with large groups a bad one would be noticed too late.
+            // A group's delta is fired under one plan, so with large groups or a product a bad one would be noticed too late.
             let has_large_groups =
-                variant.compared_start().is_some_and(|rel| STALE * database.facts(rel) > tuning.replan * groups);
-            let is_stale = has_large_groups && variant.has_outgrown_plan(database);
+                variant.paired_start().is_some_and(|rel| STALE * database.facts(rel) > tuning.replan * groups);
+            let is_large = |rel: RelId| database.facts(rel) > tuning.replan;
+            let has_large_product =
+                variant.plan.as_ref().is_some_and(|it| it.has_product) && variant.rule.reads().any(is_large);
+            let is_stale = (has_large_groups || has_large_product) && variant.has_outgrown_plan(database);
             if is_costly || is_stale || database.is_distributed {
                 (variant.plan, variant.planned_at) = (None, visited[variant.account]);
                 variant.planned_for = magnitude(variant.rule, database);
@@ -306,9 +310,13 @@ impl<'a> Variants<'a> {
         let may_lack_copy = |it: &Variant| it.rule.reads().any(|rel| database.accounts[rel.index()].is_rearranged);
         let may_lack_link = |it: &Variant| it.plan.as_ref().is_some_and(|plan| plan.has_loose_link);
         let running = self.all.iter().filter(|it| it.is_running());
-        let may_lack_window = |it: &Variant| it.compared_start().is_some() && it.has_outgrown_plan(database);
-        let with_choice = running
-            .filter(|it| it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it) || may_lack_window(it));
+        let may_lack_window = |it: &Variant| it.paired_start().is_some() && it.has_outgrown_plan(database);
+        let may_repeat = |it: &Variant| {
+            it.plan.as_ref().is_some_and(|plan| !plan.links.is_empty()) && it.has_outgrown_plan(database)
+        };
+        let with_choice = running.filter(|it| {
+            it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it) || may_lack_window(it) || may_repeat(it)
+        });
         // A new order may be as bad as the last, so it is soon looked at again.
         let earned = |it: &Variant| {
             let visited = self.costs[it.account].visited;

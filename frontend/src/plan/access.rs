@@ -22,6 +22,8 @@ const SPARSE_COPY: f64 = 32.0;
 const DOUBT: f64 = 8.0;
 /// For each lookup, through a link on fewer columns than it has.
 const MOST_RECORDS_TESTED: f64 = 2.0;
+/// A lookup that finds so many records is worth sparing, and its cost depends on whether the key is there at all.
+const LONG_LOOP: f64 = 32.0;
 /// An intersection can start from its smallest set only if all are on one rank. That is worth a copy of this many facts.
 const MOST_COPIED_TO_INTERSECT: f64 = (1 << 25) as f64;
 
@@ -157,6 +159,7 @@ impl Pipeline<'_> {
             // Before the lookup, so that nothing waits while a negated set is in hand.
             self.word(arg);
         }
+        self.has_product |= given.is_empty() && !negated && vector.is_none_or(|column| !self.is_bound(&args[column]));
         let index = self.index_for(atom, vector, &given, negated);
         self.reach(&index, &args);
         let payload = self.reg(if vector.is_some() { Class::Set } else { Class::Word });
@@ -164,6 +167,8 @@ impl Pipeline<'_> {
         let found = (stats.combinations(given.iter().copied()).min(stats.facts)
             / given.iter().map(domain).fold(1.0, f64::max))
         .min(1.0);
+        // The values that it is asked for tend to be those that it has.
+        let found = found.max(1e-3).sqrt();
         let mut key = vec![None; key_columns.len()];
         if given.len() == key_columns.len() {
             self.push(Step::Find { table: index.ir(), key: words, payload, or_empty: negated }, 1.0);
@@ -192,14 +197,15 @@ impl Pipeline<'_> {
             let records = if first_only { 1.0 } else { records.max(self.sampled_records(atom, &given, &key_columns)) };
             self.push(
                 Step::Each { table: index.ir(), link, key: key.clone(), payload, first_only },
-                1.0 + 0.5 * records,
+                1.0 + 0.5 * (records * found).max(records.min(LONG_LOOP)),
             );
+            self.long_loops.extend((records >= LONG_LOOP).then_some(payload));
             self.rows *= records;
         }
         if negated {
             return self.exclude(vector.map(|column| &args[column]), payload);
         }
-        self.rows *= found.max(1e-3).sqrt();
+        self.rows *= found;
         self.bind_record(atom, &index, &key, payload);
     }
 

@@ -78,6 +78,9 @@ pub struct Pipeline<'a> {
     pub is_thorough: bool,
     pub spent: u64,
     pub has_loose_link: bool,
+    pub has_product: bool,
+    /// The payloads of the steps that are expected to go through many records.
+    pub long_loops: Vec<Reg>,
     pub mirrors: Vec<u32>,
     /// The computed relations that it calls, and with which arguments given.
     pub calls: Vec<(u32, Vec<bool>)>,
@@ -118,6 +121,8 @@ impl<'a> Pipeline<'a> {
             is_thorough: false,
             spent: 0,
             has_loose_link: false,
+            has_product: false,
+            long_loops: Vec::new(),
             mirrors: Vec::new(),
             calls: Vec::new(),
             rows: 1.0,

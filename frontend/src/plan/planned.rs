@@ -35,6 +35,8 @@ pub struct Planned {
     pub links: Vec<(RelId, Link)>,
     /// One of those lists records by fewer columns than it looks for.
     pub has_loose_link: bool,
+    /// It goes through the whole of some relation for each match so far.
+    pub has_product: bool,
     /// The tables of nested facts that it needs mirrors of.
     pub mirrors: Vec<u32>,
     /// What one entry of its source is expected to cost, in hash probes.

@@ -126,8 +126,20 @@ impl Planner<'_> {
             pipeline.share_loop();
         }
         let (mut steps, entry_cost) = (pipeline.take_steps(0), pipeline.cost / pipeline.source_rows.max(1.0));
-        let Pipeline { source, calls, indexes, links, mut mirrors, rule, joined, reg_count, has_loose_link, .. } =
-            pipeline;
+        let Pipeline {
+            source,
+            calls,
+            indexes,
+            links,
+            mut mirrors,
+            rule,
+            joined,
+            reg_count,
+            has_loose_link,
+            has_product,
+            long_loops,
+            ..
+        } = pipeline;
         // A last loop that only adds each chunk of one set is a union.
         if let [.., Step::Chunks { all, none, chunk, .. }, Step::Insert { value, .. }] = &mut steps[..]
             && let ([set], [], true) = (&all[..], &none[..], *value == Operand::Reg(*chunk))
@@ -136,7 +148,7 @@ impl Planner<'_> {
             steps.remove(steps.len() - 2);
         }
         prune::stop_at_first_match(&mut steps, self.is_distributed);
-        prune::pass_over_repeats(&mut steps, source.as_ref(), self.is_distributed);
+        prune::pass_over_repeats(&mut steps, source.as_ref(), &long_loops, self.is_distributed);
         let mut kernel = Kernel {
             source,
             steps,
@@ -154,6 +166,7 @@ impl Planner<'_> {
             indexes,
             links,
             has_loose_link,
+            has_product,
             mirrors,
             entry_cost,
             basis: Basis::of(rule, self.catalog),
