@@ -20,6 +20,7 @@ mod planned;
 mod planner;
 mod prune;
 mod range;
+mod repeats;
 mod sample;
 mod search;
 mod select;

@@ -9,6 +9,7 @@ use super::planned::{Basis, Planned};
 use super::planner::Planner;
 use super::prune;
 use super::range::Range;
+use super::repeats::pass_over_repeats;
 use crate::binding::is_test;
 use crate::core::{Arg, Atom, Literal, Rule, Var};
 use crate::source::Span;
@@ -148,7 +149,7 @@ impl Planner<'_> {
             steps.remove(steps.len() - 2);
         }
         prune::stop_at_first_match(&mut steps, self.is_distributed);
-        prune::pass_over_repeats(&mut steps, source.as_ref(), &long_loops, self.is_distributed);
+        pass_over_repeats(&mut steps, source.as_ref(), &long_loops, self.is_distributed);
         let mut kernel = Kernel {
             source,
             steps,
