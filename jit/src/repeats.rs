@@ -79,11 +79,10 @@ impl Repeats {
         });
         let (point, version) = (&mut self.points[number], version());
         self.stamps += 2;
-        let is_unchanged = version.is_some() && std::mem::replace(&mut point.version, version) == version;
+        let is_unchanged = std::mem::replace(&mut point.version, version) == version && version.is_some();
         point.stamps = [if is_unchanged { point.stamps[0] } else { self.stamps }, self.stamps + 1];
         // An old version says that this one will last too.
         self.has_lasting_rows |= is_unchanged;
-        point.version = version;
         self.reached.push((step, number));
         number
     }
