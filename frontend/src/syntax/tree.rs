@@ -258,20 +258,20 @@ mod tests {
     use super::*;
 
     /// The forms that were taken, and those that were left, each with how many parts it has.
-    fn apart(text: &str) -> Option<(Vec<String>, Vec<(String, usize)>)> {
+    fn apart(text: &str) -> Option<[Vec<String>; 2]> {
         let take = |form: Form, taken: &mut Vec<String>| {
             taken.extend((form.tag() == Some("f")).then(|| form.text().to_owned()));
             form.tag() == Some("f")
         };
         let (rest, taken) = Forest::read_apart(text, 0, &Pool::new(2, true), take)?;
         assert!(taken.len() > 1);
-        Some((taken.concat(), rest.forms().map(|it| (it.text().to_owned(), it.children().count())).collect()))
+        Some([taken.concat(), rest.forms().map(|it| format!("{}/{}", it.text(), it.children().count())).collect()])
     }
 
     #[test]
     fn a_text_is_read_apart_only_where_it_is_cut_between_forms() {
         let lines = "(f 1)\n(g (f 2) é)\n".repeat(10);
-        assert_eq!(apart(&lines), Some((vec!["(f 1)".to_owned(); 10], vec![("(g (f 2) é)".to_owned(), 3); 10])));
+        assert_eq!(apart(&lines), Some(["(f 1)", "(g (f 2) é)/3"].map(|it| vec![it.to_owned(); 10])));
         for [before, after] in [["(h", ")"], ["\"", "\""], ["#|", "|#"], ["(h #;", ")"]] {
             assert_eq!(apart(&format!("{lines}{before}\n{lines}{after}\n{lines}")), None, "{before}");
         }
