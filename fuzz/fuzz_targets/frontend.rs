@@ -46,7 +46,8 @@ fn plan(program: &Program, is_distributed: bool) {
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let (mut script, text) = (Script::default(), String::from_utf8_lossy(bytes));
-    let added = script.add(vec![("fuzz".into(), text.to_string(), None)], &|_| Err("no files".into()), &Default::default());
+    let added =
+        script.add(vec![("fuzz".into(), text.to_string(), None)], &|_| Err("no files".into()), &Default::default());
     let messages = added.and_then(|_| script.compile(&[], true)).map_or_else(
         |errors| errors,
         |compiled| {
