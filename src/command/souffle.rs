@@ -80,8 +80,11 @@ fn write_small(
     ports: &[(&Port, RelId)],
     folder: &Path,
 ) -> Result<BTreeMap<usize, Written>, Error> {
+    if folder == Path::new("-") {
+        return Ok(BTreeMap::new());
+    }
     let is_free = own_files(&analysis.ports, folder);
-    let free = Vec::from_iter((0..ports.len()).filter(|&at| is_free[at] && folder != Path::new("-")));
+    let free = Vec::from_iter((0..ports.len()).filter(|&at| is_free[at]));
     let write = |position: usize, pieces: &[Piece]| {
         let port = ports[free[position]].0;
         let mut sink = port.create(&analysis.schema, folder)?;

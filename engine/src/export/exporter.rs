@@ -165,11 +165,13 @@ impl Exporter<'_> {
         relations: &[RelId],
         visit: impl Fn(usize, &[Piece]) -> T + Sync,
     ) -> Outcome<Vec<(usize, T)>> {
+        if self.network.size() > 1 {
+            return Ok(Vec::new());
+        }
         let (database, guard) = (&*self.database, self.guard);
         let total: u64 = relations.iter().map(|&rel| database.facts(rel)).filter(|&it| it <= MOST_FACTS_APART).sum();
         let most = MOST_FACTS_APART.min(self.tuning.sort_rows).min(total / database.pool().threads() as u64);
-        let is_small = |&(_, rel): &(usize, RelId)| self.network.size() == 1 && database.facts(rel) <= most;
-        let small = relations.iter().copied().enumerate().filter(is_small);
+        let small = relations.iter().copied().enumerate().filter(|&(_, rel)| database.facts(rel) <= most);
         let visit_one = |(at, rel): (usize, RelId)| {
             guard.check(|| 0).map_err(Failure::stopped)?;
             let arity = database.program.relation(rel).signature.arity;

@@ -255,7 +255,7 @@ impl Kernel {
 
     /// Whether a message for this step runs no other.
     pub fn is_errand(&self, step: usize) -> bool {
-        matches!(self.steps[..step].last(), Some(Step::Route { errand: Errand::Insert, .. }))
+        self.steps[..step].last().is_some_and(Step::sends_errand)
     }
 
     /// The steps that a message for this one runs.
@@ -364,6 +364,10 @@ impl Operand {
 }
 
 impl Step {
+    pub fn sends_errand(&self) -> bool {
+        matches!(self, Self::Route { errand: Errand::Insert, .. })
+    }
+
     pub fn reads(&self) -> Vec<Reg> {
         let values = |parts: &[Part]| parts.iter().map(|part| part.value).collect::<Vec<_>>();
         let operands = match self {

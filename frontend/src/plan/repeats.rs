@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use super::ir::{Class, Errand, Operand, Reg, Source, Step, live};
+use super::ir::{Class, Operand, Reg, Source, Step, live};
 
 /// Finding a repeat costs about one lookup, so it must save more.
 const FEWEST_LOOKUPS_SAVED: usize = 2;
@@ -110,7 +110,7 @@ pub fn pass_over_repeats(steps: &mut Vec<Step>, source: Option<&Source>, long_lo
         let saves_lookups =
             is_lookup(&steps[at]) && steps[at..].iter().filter(|it| is_lookup(it)).count() >= FEWEST_LOOKUPS_SAVED;
         // The step after an errand's route is all that its message runs.
-        let is_sent = matches!(steps[..at].last(), Some(Step::Route { errand: Errand::Insert, .. }));
+        let is_sent = steps[..at].last().is_some_and(Step::sends_errand);
         let mut if_large = fanned_out(&steps[at..]);
         if_large.retain(|set| !tried.contains(set) && !is_sent);
         let is_long = matches!(&steps[at], Step::Each { payload, .. } if long_loops.contains(payload));
@@ -121,14 +121,14 @@ pub fn pass_over_repeats(steps: &mut Vec<Step>, source: Option<&Source>, long_lo
                 steps[since..at].iter().any(|step| alive.is_spent(&carried, step))
                     || source.is_some_and(|it| !alive.has_record(&carried, &it.key, it.payload))
             };
-            let regs = needed.iter().copied().collect();
+            let regs = || needed.iter().copied().collect();
             let has_dead_part = || may_repeat(Alive::AllParts, source.filter(|_| since == 0));
             if saves_lookups && may_repeat(Alive::AnyPart, None) || is_long && has_dead_part() {
-                steps.insert(at, Step::Distinct { regs, if_large: Vec::new() });
+                steps.insert(at, Step::Distinct { regs: regs(), if_large: Vec::new() });
                 (since, at) = (at + 1, at + 1);
             } else if !if_large.is_empty() && has_dead_part() {
                 tried.extend(&if_large);
-                steps.insert(at, Step::Distinct { regs, if_large });
+                steps.insert(at, Step::Distinct { regs: regs(), if_large });
                 at += 1;
             }
         }

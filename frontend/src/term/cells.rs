@@ -67,7 +67,7 @@ impl Cells {
     /// Some of them, each replaced.
     pub fn map(&self, range: Range<usize>, replace: impl Fn(Value) -> Value) -> Self {
         let mut replaced = Self::Short(Vec::with_capacity(range.len()));
-        self.range(range).for_each(|cell| replaced.push(replace(cell)));
+        replaced.extend(self.range(range).map(replace));
         replaced
     }
 
