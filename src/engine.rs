@@ -85,6 +85,8 @@ pub struct Engine {
     pub(crate) functions: Vec<Arc<slog_functors::Body>>,
 }
 
+pub(crate) type Check = Box<dyn FnOnce(&mut Engine, &mut Script) -> Result<Compiled, Error>>;
+
 pub(crate) fn check_name(name: &str) -> Result<(), Error> {
     if is_name(name) { Ok(()) } else { Err(Error::new(format!("{name:?} cannot be the name of a relation"))) }
 }
@@ -272,7 +274,30 @@ impl Engine {
 
     /// Compiles a script, has the tables read as it wants them, and queues the warnings that are new.
     pub(crate) fn check(&mut self, script: &mut Script) -> Result<Compiled, Error> {
-        let mut compiled = self.compile(script).map_err(|errors| Error::in_source(&errors, &script.sources))?;
+        self.conclude_check(self.compile(script), script)
+    }
+
+    /// Starts to compile the script on a spare thread. It gives the function to call in place of [`Self::check`], once only
+    /// facts have been added. That compiles again if they are nested or have floats where no earlier ones did.
+    pub(crate) fn check_ahead(&self) -> Check {
+        let (script, earlier, rewrites) =
+            (self.draft.script.clone(), self.draft.compiled.program.clone(), !self.settings.interprets);
+        let given = script.given().clone();
+        let compile = move || stacker::grow(FRONTEND_STACK, || script.compile(&earlier.relations, rewrites));
+        let finish = self.cluster.pool().begin(compile);
+        Box::new(move |engine, script| {
+            let mut compiled = if *script.given() == given { finish() } else { engine.compile(script) };
+            compiled.iter_mut().for_each(|it| Arc::make_mut(&mut it.program).symbols.clone_from(&script.symbols));
+            engine.conclude_check(compiled, script)
+        })
+    }
+
+    fn conclude_check(
+        &mut self,
+        compiled: Result<Compiled, Vec<Diagnostic>>,
+        script: &mut Script,
+    ) -> Result<Compiled, Error> {
+        let mut compiled = compiled.map_err(|errors| Error::in_source(&errors, &script.sources))?;
         if self.draft.has_tables && self.settings.is_incremental {
             let readings = Readings::of(script, Some(&compiled.program));
             let Relations { found, messages } =

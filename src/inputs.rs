@@ -37,7 +37,8 @@ impl Engine {
     /// gives its relation, and its extension its format. For a program of Soufflé's, a folder is read as its `.input`s say.
     pub fn add_data(&mut self, path: impl AsRef<Path>) -> Result<(), Error> {
         if let Some(analysis) = self.analysis() {
-            return self.read_inputs(&analysis, path.as_ref(), None).map(drop);
+            let ports = self.expect_inputs(&analysis, None);
+            return self.read_inputs(&analysis, path.as_ref(), &ports).map(drop);
         }
         let files = self.find_data(path.as_ref(), None)?;
         self.read_data(files)

@@ -104,17 +104,28 @@ impl Engine {
         Ok(())
     }
 
-    /// Reads the `.input`s, or those of some relations, and returns their files.
+    /// Returns the `.input`s, or those of some relations, and notes that those will have facts.
+    pub(crate) fn expect_inputs<'a>(
+        &mut self,
+        analysis: &'a Analysis,
+        needed: Option<&BTreeSet<Signature>>,
+    ) -> Vec<&'a Port> {
+        let is_read = |port: &&Port| {
+            port.direction == Direction::In && needed.is_none_or(|it| it.contains(&analysis.signature(port)))
+        };
+        let ports = Vec::from_iter(analysis.ports.iter().filter(is_read));
+        self.note(ports.iter().map(|port| (analysis.signature(port), Given::default())));
+        ports
+    }
+
+    /// Returns their files.
     pub(crate) fn read_inputs(
         &mut self,
         analysis: &Analysis,
         folder: &Path,
-        needed: Option<&BTreeSet<Signature>>,
+        ports: &[&Port],
     ) -> Result<Vec<PathBuf>, Error> {
-        let is_read = |port: &&Port| {
-            port.direction == Direction::In && needed.is_none_or(|it| it.contains(&analysis.signature(port)))
-        };
-        let (ports, pool) = (Vec::from_iter(analysis.ports.iter().filter(is_read)), self.cluster.pool());
+        let pool = self.cluster.pool();
         let is_dealt =
             |port: &Port| self.may_share() && port.path(folder).is_some_and(|it| self.cluster.is_worth_sharing(&it));
         let whole = Vec::from_iter(ports.iter().map(|&port| (!is_dealt(port)).then_some(port)));

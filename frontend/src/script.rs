@@ -161,6 +161,11 @@ impl Script {
         }
     }
 
+    /// All that has been noted.
+    pub fn given(&self) -> &BTreeMap<Signature, Given> {
+        &self.given
+    }
+
     /// Adds a pattern to be answered: one or more clauses, as in a body.
     pub fn ask(&mut self, text: &str) -> Result<(), Vec<Diagnostic>> {
         let file = self.sources.add("query", text);

@@ -25,7 +25,7 @@ use signal_hook::consts::SIGINT;
 use slog_formats::DataFile;
 use slog_frontend::Compiled;
 
-use crate::engine::FRONTEND_STACK;
+use crate::engine::{Check, FRONTEND_STACK};
 use crate::{Engine, Error, why};
 
 /// Why the command ends early.
@@ -113,7 +113,8 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
     match command {
         Command::Run(run) => run_program(engine, &run),
         Command::Check { programs, inputs, format } => {
-            let outcome = prepare(engine, &programs, &inputs, Purpose::Looking).and_then(|_| compile(engine));
+            let outcome =
+                prepare(engine, &programs, &inputs, Purpose::Looking).and_then(|it| compile(engine, it.check));
             if format == MessageFormat::Text {
                 return Ok(outcome.map(drop)?);
             }
@@ -123,7 +124,8 @@ fn perform(engine: &mut Engine, command: Command) -> Result<(), Stop> {
             outcome.map(drop).map_err(|_| Stop::Quietly(1))
         }
         Command::Plan { programs, inputs, emit } => {
-            let compiled = prepare(engine, &programs, &inputs, Purpose::Looking).and_then(|_| compile(engine))?;
+            let compiled =
+                prepare(engine, &programs, &inputs, Purpose::Looking).and_then(|it| compile(engine, it.check))?;
             engine.settings.emit = Some(match emit {
                 Emit::Core => return print(&compiled.program),
                 Emit::Ir => slog_engine::Emit::Ir,
@@ -189,6 +191,8 @@ struct Data {
     files: Vec<DataFile>,
     /// The files that a program's own directives name.
     declared: Vec<PathBuf>,
+    /// Where the rules were being compiled meanwhile.
+    check: Option<Check>,
 }
 
 /// Reads the programs, the queries and the data.
@@ -208,8 +212,9 @@ fn prepare(engine: &mut Engine, programs: &[PathBuf], inputs: &Inputs, purpose: 
             Purpose::Looking if inputs.facts.is_empty() => Some(Default::default()),
             _ => None,
         };
-        data.declared =
-            engine.read_inputs(&analysis, &souffle::fact_folder(&analysis, &inputs.facts)?, needed.as_ref())?;
+        let ports = engine.expect_inputs(&analysis, needed.as_ref());
+        data.check = (matches!(purpose, Purpose::Running(_)) && inputs.load.is_empty()).then(|| engine.check_ahead());
+        data.declared = engine.read_inputs(&analysis, &souffle::fact_folder(&analysis, &inputs.facts)?, &ports)?;
     } else {
         if let (Purpose::Running(_), Some(flag), false) = (purpose, inputs.souffle.first_given(), engine.hides_warnings)
         {
@@ -224,15 +229,15 @@ fn prepare(engine: &mut Engine, programs: &[PathBuf], inputs: &Inputs, purpose: 
     engine.read_data(data.files.clone()).map(|()| data)
 }
 
-fn compile(engine: &mut Engine) -> Result<Compiled, Error> {
+fn compile(engine: &mut Engine, check: Option<Check>) -> Result<Compiled, Error> {
     watchdog::enter("checking the program", &engine.draft.script.sources, None);
-    engine.check(&mut engine.draft.script.clone())
+    check.unwrap_or(Box::new(Engine::check))(engine, &mut engine.draft.script.clone())
 }
 
 fn run_program(engine: &mut Engine, run: &Run) -> Result<(), Stop> {
     catch_interrupts(engine);
-    let Data { files, declared } = prepare(engine, &run.programs, &run.inputs, Purpose::Running(run))?;
-    let compiled = compile(engine)?;
+    let Data { files, declared, check } = prepare(engine, &run.programs, &run.inputs, Purpose::Running(run))?;
+    let compiled = compile(engine, check)?;
     let selected = output::select(&compiled.program, run)?;
     output::check_destinations(run, engine.analysis().is_some())?;
     if let Some(folder) = &run.checkpoint {

@@ -4,6 +4,7 @@
 //! steals from the far ends of the others.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -77,6 +78,17 @@ impl Pool {
         if let Some(crew) = &self.crew {
             Crew::send_on(&crew.0, Box::new(errand));
         }
+    }
+
+    /// Has a helper start on something, and gives a function that returns its result. That does the work if no helper has begun.
+    pub fn begin<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
+        &self,
+        work: F,
+    ) -> impl FnOnce() -> T + use<T, F> {
+        let task = std::sync::Arc::new(LazyLock::new(move || Mutex::new(Some(work()))));
+        let unless_dropped = std::sync::Arc::downgrade(&task);
+        self.spawn(move || unless_dropped.upgrade().iter().for_each(|task| _ = LazyLock::force(task)));
+        move || lock(&task).take().expect("it is taken once")
     }
 
     /// Frees something of many parts, on a helper if any has started.
@@ -204,6 +216,18 @@ mod tests {
             assert_eq!(sums, Vec::from_iter(0..count));
             assert_eq!(pool.map_by_size(0..count, |n| *n as u64 % 7, |n| n), sums);
             assert_eq!(pool.map_fairly(0..count, |n| 1 << (n % 40), 2, |n| n), sums);
+        }
+    }
+
+    #[test]
+    fn what_is_begun_is_done_once_with_or_without_a_helper() {
+        for pool in [1, 3].map(|threads| Pool::new(threads, true)) {
+            let (done, results) = channel();
+            let begun = Vec::from_iter(
+                (0..100).map(|n| (n, done.clone())).map(|(n, done)| pool.begin(move || done.send(n).map(|()| n))),
+            );
+            assert!(begun.into_iter().map(|finish| finish().unwrap()).eq(0..100));
+            assert_eq!(results.try_iter().count(), 100);
         }
     }
 
