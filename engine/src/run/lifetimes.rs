@@ -54,9 +54,9 @@ impl Lifetimes {
         Self { ends, disposable }
     }
 
-    /// A relation's account keeps its size.
-    pub fn release(&self, database: &mut Database, stratum: usize) {
-        for &(rel, loss) in &self.ends[stratum] {
+    /// A relation's account keeps its size. One may be in use by a later stratum already.
+    pub fn release(&self, database: &mut Database, stratum: usize, is_in_use: impl Fn(RelId) -> bool) {
+        for &(rel, loss) in self.ends[stratum].iter().filter(|(rel, _)| !is_in_use(*rel)) {
             database.drop_derived(rel, |_| loss >= Loss::Indexes);
             if loss == Loss::Facts {
                 let old = database.renew(&database.catalog.primary(rel).clone());

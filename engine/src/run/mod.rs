@@ -2,6 +2,7 @@
 //! inputs. Then each `stratum` folds its aggregates, lists the `variants` of its rules, and has them planned and scheduled.
 
 mod aggregate;
+mod backlog;
 mod checkpoint;
 mod lifetimes;
 mod misfits;
@@ -13,6 +14,7 @@ mod revision;
 mod start;
 mod statistics;
 mod stratum;
+mod vacancy;
 mod variants;
 mod watch;
 mod workspace;

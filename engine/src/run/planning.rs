@@ -15,7 +15,7 @@ use crate::database::Database;
 use crate::failure::Outcome;
 use crate::placement::any_travels;
 use crate::report::JoinOrder;
-use crate::schedule::{COPY_ACCOUNT, Draft, Source, Unit};
+use crate::schedule::{COPY_ACCOUNT, Draft, Source, UNIT_GRAIN, Unit};
 
 /// How many rules each thread plans ahead, when they enter the catalog in order.
 const PLANS_PER_THREAD: usize = 4;
@@ -145,9 +145,9 @@ impl Planning<'_> {
         )
     }
 
-    /// Makes the tables that plans have added, and drafts the filling of the copies. At a stratum's `start`, that also
+    /// Makes the tables that plans have added, and drafts the filling of the copies. For variants that are new, that also
     /// brings older copies up to date, from agendas that the caller must end.
-    pub fn draft_copies(&self, database: &mut Database, variants: &Variants, is_start: bool) -> Draft {
+    pub fn draft_copies(&self, database: &mut Database, variants: &Variants) -> Draft {
         let mut draft = Draft::default();
         for &rel in &variants.read {
             let (facts, primary) = (database.facts(rel), database.primary_id(rel));
@@ -162,7 +162,7 @@ impl Planning<'_> {
                         database.renew(&copy);
                         Source::Scan(primary, Arc::default())
                     }
-                    Some(copied) if copied != facts && is_start => {
+                    Some(copied) if copied != facts && variants.newly_read.contains(&rel) => {
                         database.store.start_agenda(primary, false);
                         Source::Delta(primary)
                     }
@@ -174,29 +174,41 @@ impl Planning<'_> {
         draft
     }
 
-    /// Notes in each variant what its plan has chosen, and starts the agendas that are missing.
+    /// Gives units to the variants that have new plans, and notes in each what its plan has chosen.
+    fn make_units(database: &Database, variants: &mut Variants) {
+        let is_growing = |rel: RelId| variants.written.binary_search(&rel).is_ok();
+        let name = |rel: RelId| &database.program.relation(rel).signature.name;
+        let mut new = Vec::from_iter(variants.all.iter_mut().filter(|it| it.plan.is_some() && it.unit.is_none()));
+        database.pool().worth(new.len(), UNIT_GRAIN).for_each(&mut new, |variant| {
+            let Some(planned) = &variant.plan else { return };
+            let is_growing_copy = |it: &&Index| is_growing(it.rel) && it.table != database.primary_id(it.rel).0;
+            variant.copies = planned.indexes.iter().filter(is_growing_copy).cloned().collect();
+            variant.start = planned.start.map(|(at, _)| at);
+            variant.is_confirmed = variants.orders[variant.account].clauses == planned.clauses;
+            let from = planned.start.map_or(String::new(), |(_, rel)| format!(" from {}", name(rel)));
+            let name = format!("rule for {}{from}", variant.rule.heads.last().map_or("nothing", |head| name(head.rel)));
+            let account = (variant.account, variant.planned_at);
+            variant.unit = Some(Unit::new(planned.clone(), name, variant.rule.origin, account, is_growing));
+        });
+        for (variant, planned) in new.iter().filter_map(|it| Some((it, it.plan.as_ref()?))) {
+            variants.orders[variant.account] =
+                JoinOrder { is_delta: variant.is_delta(), clauses: planned.clauses.clone() };
+        }
+    }
+
+    /// Starts the agendas that are missing.
     pub fn draft_rules(&self, database: &mut Database, variants: &mut Variants) -> Draft {
         let (mut draft, mut feeding_themselves) = (Draft::default(), FxHashSet::default());
-        for copy in variants.read.iter().filter(|&&rel| variants.is_growing(rel)).flat_map(|&rel| database.copies(rel))
-        {
-            draft.add(self.copy(database, copy), Source::Delta(database.primary_id(copy.rel)), 0);
+        let growing = variants.read.iter().filter(|&&rel| variants.is_growing(rel));
+        let copies = Vec::from_iter(growing.flat_map(|&rel| database.copies(rel)));
+        let units = database.pool().worth(copies.len(), UNIT_GRAIN).map(&copies, |copy| self.copy(database, copy));
+        for (copy, unit) in copies.iter().zip(units) {
+            draft.add(unit, Source::Delta(database.primary_id(copy.rel)), 0);
         }
-        let name = |rel: RelId| &database.program.relation(rel).signature.name;
+        Self::make_units(database, variants);
         for variant in &mut variants.all {
-            let Some(planned) = &variant.plan else { continue };
+            let (Some(planned), Some(unit)) = (&variant.plan, &variant.unit) else { continue };
             let (from, heads) = (planned.start.map(|(_, rel)| rel), &variant.rule.heads);
-            let is_delta = variant.is_delta();
-            let unit = variant.unit.get_or_insert_with(|| {
-                let is_growing = |rel: RelId| variants.written.binary_search(&rel).is_ok();
-                let is_growing_copy = |it: &&Index| is_growing(it.rel) && it.table != database.primary_id(it.rel).0;
-                variant.copies = planned.indexes.iter().filter(is_growing_copy).cloned().collect();
-                variant.start = planned.start.map(|(at, _)| at);
-                variant.is_confirmed = variants.orders[variant.account].clauses == planned.clauses;
-                variants.orders[variant.account] = JoinOrder { is_delta, clauses: planned.clauses.clone() };
-                let from = from.map_or(String::new(), |rel| format!(" from {}", name(rel)));
-                let name = format!("rule for {}{from}", heads.last().map_or("nothing", |head| name(head.rel)));
-                Unit::new(planned.clone(), name, variant.rule.origin, (variant.account, variant.planned_at), is_growing)
-            });
             let source = variant.source.get_or_insert_with(|| match from {
                 Some(rel) => Source::Scan(database.primary_id(rel), Arc::default()),
                 None => Source::Once(Arc::default()),

@@ -1,5 +1,6 @@
 //! Runs each stratum to its fixed point. When relations outgrow what the plans assumed, or a plan proves costly, it *replans*:
-//! it lets the work in flight finish, places the relations, and plans again what is worth it.
+//! it lets the work in flight finish, places the relations, and plans again what is worth it. Rules from the backlog join at
+//! such a stop too.
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use slog_rt::word::Word;
 use slog_threads::cores::processor_time;
 
 use super::aggregate::aggregate;
+use super::backlog::{Backlog, Part};
 use super::checkpoint::Checkpoints;
 use super::lifetimes::Lifetimes;
 use super::misfits::Misfits;
@@ -25,7 +27,8 @@ use super::planning::Planning;
 use super::relevance::Relevance;
 use super::revision::Revision;
 use super::statistics::statistics;
-use super::variants::Variants;
+use super::vacancy::Vacancy;
+use super::variants::{Busy, Retired, Variants};
 use super::watch::{Ledger, Watch};
 use super::{overflow, pause};
 use crate::database::Database;
@@ -107,16 +110,29 @@ impl Strata<'_> {
             relevance: settings.emit.is_none().then(|| Relevance::new(program)),
             listing: String::new(),
         };
-        let lifetimes = Lifetimes::new(program, settings);
+        let (lifetimes, mut variants) = (Lifetimes::new(program, settings), Variants::default());
+        let mut backlog = Backlog::new(&program.strata, *next);
         for number in *next..program.strata.len() {
             let start = Instant::now();
             guard.controls.stratum.store(number as u64 + 1, Relaxed);
             if let Tools { relevance: Some(relevance), literals, .. } = &mut tools {
                 relevance.update(number, self.database, self.network, literals, &lifetimes.disposable)?;
+                // Some may have begun before enough was known.
+                let relevant = variants.all.iter().filter(|it| relevance.includes(it.rule)).map(|it| it.account);
+                let relevant = Busy::from_iter(relevant);
+                if relevant.len() < variants.all.len() {
+                    self.retire(&mut variants, Ok(relevant))?;
+                }
             }
-            self.run_stratum(&mut tools, number)?;
+            while !backlog.advance(&variants.written) {
+                let pauses = self.begin(&backlog.take(&variants.written), &mut variants, tools.relevance.as_ref())?;
+                if !variants.all.is_empty() {
+                    let busy = self.reach_fixed_point(&mut tools, (&mut variants, &pauses), &backlog, number);
+                    self.retire(&mut variants, busy)?;
+                }
+            }
             if !settings.is_incremental {
-                lifetimes.release(self.database, number);
+                lifetimes.release(self.database, number, |rel| variants.uses(rel));
                 compiler.forget(self.database.pool());
             }
             (self.report.strata[number].time, *next) = (start.elapsed(), number + 1);
@@ -142,9 +158,14 @@ impl Strata<'_> {
         Exporter { database: self.database, network: self.network, tuning: self.tuning, guard: self.guard }
     }
 
-    fn run_stratum(&mut self, tools: &mut Tools, number: usize) -> Outcome {
-        let stratum = &self.program.strata[number];
-        let folds = Vec::from_iter(stratum.aggregates.iter().filter(|it| !self.revision.is_folded(it)));
+    /// Does what comes before a part's rules, and adds their variants. Returns the pauses that are left.
+    fn begin<'p>(
+        &mut self,
+        part: &Part<'p>,
+        variants: &mut Variants<'p>,
+        relevance: Option<&Relevance>,
+    ) -> Outcome<Vec<Pause>> {
+        let folds = Vec::from_iter(part.aggregates.iter().filter(|it| !self.revision.is_folded(it)));
         if !folds.is_empty() {
             for fold in &folds {
                 self.misfits.note(fold.clause, aggregate(self.database, self.network, fold)?);
@@ -153,26 +174,32 @@ impl Strata<'_> {
         }
         // What earlier strata have left for these is complete.
         let (early, pauses): (Vec<Pause>, Vec<Pause>) = {
-            let heads = FxHashSet::from_iter(stratum.all_rules().flat_map(|rule| &rule.heads).map(|head| head.rel));
-            stratum.pauses.iter().cloned().partition(|pause| !heads.contains(&pause.source))
+            let heads = FxHashSet::from_iter(part.rules.iter().flat_map(|(rule, _)| &rule.heads).map(|head| head.rel));
+            part.pauses.iter().cloned().partition(|pause| !heads.contains(&pause.source))
         };
         if !early.is_empty() {
             while pause::carry_out(&mut self.exporter(), &early)? {}
             self.placement().place(&Vec::from_iter(early.iter().map(|pause| pause.result)), &|_| None)?;
         }
-        let variants = Variants::of(stratum, self.database, self.revision, tools.relevance.as_ref());
-        let Some(mut variants) = variants else { return Ok(()) };
-        self.placement().arrange(&Vec::from_iter(variants.rules.iter().flatten().copied()))?;
-        for &rel in &variants.written {
-            self.database.accounts[rel.index()].at_start = Some(self.database.primary(rel).facts());
+        let rules = variants.admit(part, self.database, self.revision, relevance);
+        if !rules.is_empty() {
+            self.placement().arrange(&rules)?;
+            for &rel in &part.growing {
+                self.database.accounts[rel.index()].at_start = Some(self.database.primary(rel).facts());
+            }
         }
-        let outcome = self.reach_fixed_point(tools, &mut variants, &pauses, number);
-        self.report.visited += variants.costs.iter().map(|cost| cost.visited).sum::<u64>();
-        for ((rule, &cost), order) in variants.rules.iter().zip(&variants.costs).zip(&variants.orders) {
-            rule.inspect(|rule| self.report.charge(rule.origin, cost, order));
+        Ok(pauses)
+    }
+
+    /// Takes out all variants but the busy ones. After a failure, it only charges them.
+    fn retire(&mut self, variants: &mut Variants, busy: Outcome<Busy>) -> Outcome {
+        let Retired { accounts, read, written } = variants.retire(busy.as_ref().unwrap_or(&Busy::default()));
+        for (rule, cost, order) in &accounts {
+            self.report.visited += cost.visited;
+            rule.inspect(|rule| self.report.charge(rule.origin, *cost, order));
         }
-        outcome?;
-        for &rel in variants.read.iter().chain(&variants.written) {
+        busy?;
+        for &rel in read.iter().chain(&written) {
             let account = &mut self.database.accounts[rel.index()];
             account.at_start = None;
             account.stats.iter_mut().for_each(|stats| stats.sample = None);
@@ -180,33 +207,42 @@ impl Strata<'_> {
             catalog.indexes[rel.index()].iter().for_each(|index| store.table_mut(TableId(index.table)).rest());
         }
         let Database { catalog, accounts, derived, .. } = self.database;
-        let copies = variants.read.iter().flat_map(|rel| &catalog.indexes[rel.index()][1..]);
+        let copies = read.iter().flat_map(|rel| &catalog.indexes[rel.index()][1..]);
         derived.extend(copies.map(|copy| (copy.table, accounts[copy.rel.index()].facts)));
         Ok(())
     }
 
-    fn reach_fixed_point(
+    /// Stops early if there is other work for threads that it leaves idle, and returns the variants that are then still busy.
+    fn reach_fixed_point<'p>(
         &mut self,
         tools: &mut Tools,
-        variants: &mut Variants,
-        pauses: &[Pause],
+        (variants, pauses): (&mut Variants<'p>, &[Pause]),
+        backlog: &Backlog<'p>,
         number: usize,
-    ) -> Outcome {
+    ) -> Outcome<Busy> {
+        // Ranks would not agree on when to, and each reader of an earlier run's delta must see the whole of it.
+        let may_overlap = self.network.size() == 1 && !self.revision.continues;
         let mut progress = Progress::default();
         loop {
             let (draft, planning) = self.plan(tools, variants, number)?;
             if let Some(emit) = self.settings.emit {
-                return self.list(&draft, emit, number, &mut tools.listing);
+                return self.list(&draft, emit, number, &mut tools.listing).map(|()| Busy::default());
             }
             let watch = Watch::new(self.database, variants, self.tuning, planning);
-            let watch = |database: &Database, made: Progress, hands: &[Hand]| {
-                watch.is_due(database, progress + made, hands) || tools.checkpoints.is_due()
+            let vacancy = Vacancy::new(self.database, variants, self.tuning, backlog, may_overlap);
+            let watch = |database: &Database, schedule: &Schedule, hands: &[Hand]| {
+                watch.is_due(database, progress + schedule.progress(), hands)
+                    || tools.checkpoints.is_due()
+                    || vacancy.can_be_filled(schedule)
             };
-            let (ending, made) =
-                self.converge((tools.conditions, &mut tools.hands), (draft, pauses), variants, &watch, number)?;
+            let outcome =
+                self.converge((tools.conditions, &mut tools.hands), (draft, pauses), variants, &watch, number);
+            let busy = vacancy.into_busy();
+            variants.take_costs(&mut tools.hands);
+            let (ending, made) = outcome?;
             progress = progress + made;
             let cost = &mut self.report.strata[number];
-            (cost.rounds, cost.plans) = (progress.turns, cost.plans + 1);
+            (cost.rounds, cost.plans) = (cost.rounds + made.turns, cost.plans + 1);
 
             let (mut moved, ledger) =
                 (Vec::new(), (ending == Ending::Replan).then(|| Ledger::new(self.database, variants)));
@@ -219,11 +255,12 @@ impl Strata<'_> {
             moved.extend(self.placement().place(&variants.written, &activity)?);
             let is_finished = ending == Ending::FixedPoint && !variants.catch_up(self.database, self.network)?;
             if is_finished {
-                self.confirm_overflows(variants)?;
+                self.confirm_overflows(variants, &Busy::default())?;
             }
-            tools.checkpoints.save_if_due(self.database, self.network, number + usize::from(is_finished))?;
+            let finished_strata = number + usize::from(is_finished && backlog.has_begun_all_of_first());
+            tools.checkpoints.save_if_due(self.database, self.network, finished_strata)?;
             if is_finished {
-                return Ok(());
+                return Ok(Busy::default());
             }
             for variant in &variants.all {
                 if let Some(Source::Scan(table, cursor)) = &variant.source
@@ -233,16 +270,20 @@ impl Strata<'_> {
                 }
             }
             variants.defer_idle(self.database, self.network, self.tuning)?;
+            if let Some(busy) = busy {
+                return self.confirm_overflows(variants, &busy).map(|()| busy);
+            }
         }
     }
 
-    fn confirm_overflows(&mut self, variants: &Variants) -> Outcome {
+    /// For all but the variants that are still busy.
+    fn confirm_overflows(&mut self, variants: &Variants, busy: &Busy) -> Outcome {
         if variants.rules.iter().flatten().all(|rule| rule.calls().next().is_none()) {
             return Ok(());
         }
         let overflows = self.network.sum(variants.costs.iter().map(|cost| cost.overflows).collect())?;
-        let mut suspects =
-            Vec::from_iter(variants.rules.iter().zip(overflows).filter_map(|(rule, count)| rule.filter(|_| count > 0)));
+        let suspects = (0..overflows.len()).filter(|account| overflows[*account] > 0 && !busy.contains(account));
+        let mut suspects = Vec::from_iter(suspects.filter_map(|account| variants.rules[account]));
         suspects.dedup();
         if suspects.is_empty() { Ok(()) } else { overflow::confirm(self.exporter(), &suspects) }
     }
@@ -261,7 +302,7 @@ impl Strata<'_> {
     fn plan(&mut self, tools: &mut Tools, variants: &mut Variants, number: usize) -> Outcome<(Draft, Duration)> {
         self.fetch_lattice_values(variants)?;
         let so_far = self.report.strata[number];
-        let is_start = so_far.plans == 0;
+        let is_start = !std::mem::replace(&mut variants.has_begun, true);
         if !is_start {
             variants.drop_costly_plans(self.database, self.network, self.tuning)?;
         }
@@ -280,21 +321,26 @@ impl Strata<'_> {
         if !(self.settings.is_incremental && is_start) {
             Planning::drop_unused(self.database, variants);
         }
-        let copies = planning.draft_copies(self.database, variants, is_start);
+        let copies = planning.draft_copies(self.database, variants);
+        variants.newly_read.clear();
         let with_agendas = Vec::from_iter(copies.deltas());
         if copies.units().next().is_some() && self.settings.emit.is_none() {
-            self.converge((tools.conditions, &mut tools.hands), (copies, &[]), variants, &|_, _, _| false, number)?;
+            let outcome =
+                self.converge((tools.conditions, &mut tools.hands), (copies, &[]), variants, &|_, _, _| false, number);
+            variants.take_costs(&mut tools.hands);
+            outcome?;
         }
         with_agendas.into_iter().for_each(|table| self.database.store.table_mut(table).end_agenda());
         Ok((planning.draft_rules(self.database, variants), elapsed))
     }
 
+    /// The hands keep the costs.
     fn converge(
         &mut self,
         (conditions, hands): (Conditions, &mut [Hand]),
         (mut draft, pauses): (Draft, &[Pause]),
-        variants: &mut Variants,
-        watch: &dyn Fn(&Database, Progress, &[Hand]) -> bool,
+        variants: &Variants,
+        watch: &dyn Fn(&Database, &Schedule, &[Hand]) -> bool,
         number: usize,
     ) -> Outcome<(Ending, Progress)> {
         draft.has_pauses = !pauses.is_empty();
@@ -314,7 +360,6 @@ impl Strata<'_> {
                 outcome => break outcome.map(|_| Ending::FixedPoint),
             }
         };
-        hands.iter_mut().for_each(|hand| hand.close_accounts(&mut variants.costs));
         self.report.strata[number].supersteps += schedule.supersteps;
         Ok((ending?, schedule.progress()))
     }

@@ -7,20 +7,22 @@
 //! one that is not come back too.
 
 use std::collections::BTreeSet;
+use std::mem::take;
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use slog_frontend::core::{Arg, Atom, RelId, Rule, Stratum};
+use slog_frontend::core::{Arg, Atom, RelId, Rule};
 use slog_frontend::plan::{Index, Planned};
 use slog_rt::table::TableId;
 
+use super::backlog::Part;
 use super::relevance::Relevance;
 use super::revision::Revision;
 use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
 use crate::report::{JoinOrder, RuleCost};
-use crate::schedule::{Source, Unit};
+use crate::schedule::{Hand, Source, Unit};
 use crate::settings::Tuning;
 
 /// A variant is idle if it has found fewer than one fact for this many that were copied for it.
@@ -43,7 +45,7 @@ const STALE: u64 = 4;
 /// How many plans are taken to share the upkeep of an index.
 const UPKEEP_SHARE: u64 = 4;
 /// How many rows can be visited for the price of scheduling one kernel again.
-const ROWS_PER_UNIT: u64 = 1 << 10;
+pub const ROWS_PER_UNIT: u64 = 1 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Status {
@@ -129,25 +131,49 @@ pub struct Variants<'a> {
     pub rules: Vec<Option<&'a Rule>>,
     pub costs: Vec<RuleCost>,
     pub orders: Vec<JoinOrder>,
+    /// Those that are read by the variants which have come since the last plans were made.
+    pub newly_read: BTreeSet<RelId>,
+    /// Some have been planned.
+    pub has_begun: bool,
     has_pauses: bool,
     has_scanned: bool,
 }
 
+/// The accounts of the variants that have more to do.
+pub type Busy = FxHashSet<usize>;
+
+/// What is left of some variants that have finished.
+pub struct Retired<'a> {
+    /// Copies are no rule's work.
+    pub accounts: Vec<(Option<&'a Rule>, RuleCost, JoinOrder)>,
+    /// The relations that no others use.
+    pub read: Vec<RelId>,
+    pub written: Vec<RelId>,
+}
+
+impl Default for Variants<'_> {
+    fn default() -> Self {
+        let (all, read, written, newly_read, has_begun, has_pauses, has_scanned) = Default::default();
+        let (rules, costs, orders) = (vec![None], vec![RuleCost::default()], vec![JoinOrder::default()]);
+        Self { all, read, written, rules, costs, orders, newly_read, has_begun, has_pauses, has_scanned }
+    }
+}
+
 impl<'a> Variants<'a> {
-    /// Those that can derive something new, unless there are none. With no `relevance`, even those with an empty atom.
-    pub fn of(
-        stratum: &'a Stratum,
+    /// Adds those of a part's that can derive something new, and returns their rules. With no `relevance`, it adds even those
+    /// with an empty atom.
+    pub fn admit(
+        &mut self,
+        part: &Part<'a>,
         database: &Database,
         revision: &Revision,
         relevance: Option<&Relevance>,
-    ) -> Option<Self> {
-        let growing = stratum.written();
-        let gates =
-            stratum.gates.iter().zip(1..).flat_map(|(rules, level)| rules.iter().map(move |rule| (rule, level)));
+    ) -> Vec<&'a Rule> {
+        let growing = &part.growing;
         let old_facts = |rel: RelId| database.accounts[rel.index()].old_facts;
         let has_delta = |rel: RelId| database.facts(rel) != old_facts(rel);
-        let (mut all, mut rules, mut has_work) = (Vec::new(), vec![None], false);
-        for (rule, priority) in stratum.rules.iter().map(|rule| (rule, 0)).chain(gates) {
+        let (mut all, mut rules, mut has_work) = (Vec::new(), Vec::new(), false);
+        for &(rule, priority) in &part.rules {
             let is_empty = |atom: &Atom| database.facts(atom.rel) == 0 && !growing.contains(&atom.rel);
             if relevance.is_some_and(|it| !it.includes(rule) || rule.atoms().any(is_empty)) {
                 continue;
@@ -166,7 +192,7 @@ impl<'a> Variants<'a> {
                     stands_in_for: None,
                     source,
                     priority,
-                    account: rules.len(),
+                    account: self.rules.len() + rules.len(),
                     status: Status::Active,
                     copies: Vec::new(),
                     plan: None,
@@ -176,24 +202,55 @@ impl<'a> Variants<'a> {
                     is_costly: false,
                     is_confirmed: false,
                 });
-                rules.push(Some(rule));
+                rules.push(rule);
             }
         }
+        if !has_work {
+            return Vec::new();
+        }
         all.sort_by_key(|variant| variant.source.is_some());
-        let read = Vec::from_iter(BTreeSet::from_iter(
-            all.iter().flat_map(|variant| variant.rule.reads()).chain(stratum.nodes.iter().copied()),
-        ));
-        let (costs, orders) = (vec![RuleCost::default(); rules.len()], vec![JoinOrder::default(); rules.len()]);
-        has_work.then_some(Self {
-            all,
-            read,
-            written: Vec::from_iter(growing),
-            rules,
-            costs,
-            orders,
-            has_pauses: !stratum.pauses.is_empty(),
-            has_scanned: false,
-        })
+        self.all.append(&mut all);
+        self.newly_read.extend(rules.iter().flat_map(|rule| rule.reads()).chain(part.nodes.iter().copied()));
+        for (own, more) in [(&mut self.read, &self.newly_read), (&mut self.written, growing)] {
+            own.extend(more);
+            own.sort_unstable();
+            own.dedup();
+        }
+        self.rules.extend(rules.iter().copied().map(Some));
+        self.costs.resize(self.rules.len(), RuleCost::default());
+        self.orders.resize(self.rules.len(), JoinOrder::default());
+        self.has_pauses |= !part.pauses.is_empty();
+        rules
+    }
+
+    /// Whether a variant has finished once its kernel has, which is not so where scans are to make up for another.
+    pub fn may_retire_early(&self) -> bool {
+        !self.has_scanned && self.all.iter().all(Variant::is_running)
+    }
+
+    /// The relations that are growing for the variants with these accounts.
+    pub fn growing_for(&self, accounts: &Busy) -> impl Iterator<Item = RelId> {
+        let rules = accounts.iter().filter_map(|&account| self.rules[account]);
+        let used = rules.flat_map(|rule| rule.reads().chain(rule.heads.iter().map(|head| head.rel)));
+        used.filter(|&rel| self.is_growing(rel))
+    }
+
+    /// Takes out all but those with the `busy` accounts.
+    pub fn retire(&mut self, busy: &Busy) -> Retired<'a> {
+        self.all.retain(|variant| busy.contains(&variant.account));
+        let written = FxHashSet::from_iter(self.growing_for(busy));
+        let read = FxHashSet::from_iter(self.all.iter().flat_map(|variant| variant.rule.reads()));
+        let accounts = self.rules.len();
+        let mut close = |at: usize| (self.rules[at].take(), take(&mut self.costs[at]), take(&mut self.orders[at]));
+        let retired = Retired {
+            accounts: (0..accounts).filter(|account| !busy.contains(account)).map(&mut close).collect(),
+            read: self.read.extract_if(.., |rel| !read.contains(rel)).collect(),
+            written: self.written.extract_if(.., |rel| !written.contains(rel)).collect(),
+        };
+        if busy.is_empty() {
+            *self = Self::default();
+        }
+        retired
     }
 
     /// Gives a test of whether a rule may go by what a relation held at any time in the next schedule. A fact that has fired
@@ -205,6 +262,14 @@ impl<'a> Variants<'a> {
             let mut own = (0..rule.body.len()).filter(|&at| rule.body[at].atom().is_some_and(|atom| atom.rel == rel));
             !self.is_growing(rel) || own.all(|at| deferred.contains(&(std::ptr::from_ref(rule), Some(at))))
         }
+    }
+
+    pub fn take_costs(&mut self, hands: &mut [Hand]) {
+        hands.iter_mut().for_each(|hand| hand.close_accounts(&mut self.costs));
+    }
+
+    pub fn uses(&self, rel: RelId) -> bool {
+        self.is_growing(rel) || self.read.binary_search(&rel).is_ok()
     }
 
     pub fn is_growing(&self, rel: RelId) -> bool {
@@ -310,12 +375,13 @@ impl<'a> Variants<'a> {
         let may_lack_copy = |it: &Variant| it.rule.reads().any(|rel| database.accounts[rel.index()].is_rearranged);
         let may_lack_link = |it: &Variant| it.plan.as_ref().is_some_and(|plan| plan.has_loose_link);
         let running = self.all.iter().filter(|it| it.is_running());
-        let may_lack_window = |it: &Variant| it.paired_start().is_some() && it.has_outgrown_plan(database);
-        let may_repeat = |it: &Variant| {
-            it.plan.as_ref().is_some_and(|plan| !plan.links.is_empty()) && it.has_outgrown_plan(database)
-        };
+        let may_lack_window = |it: &Variant| it.paired_start().is_some();
+        let may_repeat = |it: &Variant| it.plan.as_ref().is_some_and(|plan| !plan.links.is_empty());
         let with_choice = running.filter(|it| {
-            it.has_choice_of_order() || may_lack_copy(it) || may_lack_link(it) || may_lack_window(it) || may_repeat(it)
+            it.has_choice_of_order()
+                || may_lack_copy(it)
+                || may_lack_link(it)
+                || (may_lack_window(it) || may_repeat(it)) && it.has_outgrown_plan(database)
         });
         // A new order may be as bad as the last, so it is soon looked at again.
         let earned = |it: &Variant| {

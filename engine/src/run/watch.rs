@@ -86,6 +86,7 @@ impl<'a> Watch<'a> {
             allowances: variants.allowances(database, tuning),
             ledger: Ledger::new(database, variants),
             patient_until: Instant::now() + PATIENCE * planning,
+
             rows_per_planning: planning.as_micros() as u64 * ROWS_PER_MICROSECOND,
         }
     }

@@ -21,4 +21,4 @@ pub use hand::Hand;
 pub use plan::{Draft, Schedule};
 pub use stream::Source;
 pub use superstep::{Conditions, Ending, Supersteps};
-pub use unit::{COPY_ACCOUNT, Toolchain, Unit};
+pub use unit::{COPY_ACCOUNT, Toolchain, UNIT_GRAIN, Unit};

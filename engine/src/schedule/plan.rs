@@ -19,7 +19,7 @@ use super::independence::separate;
 use super::lockstep::Pace;
 use super::round::GRAIN;
 use super::stream::{Source, Stream};
-use super::unit::{COPY_ACCOUNT, Toolchain, Unit};
+use super::unit::{COPY_ACCOUNT, Toolchain, UNIT_GRAIN, Unit};
 use crate::failure::Outcome;
 
 /// Components run side by side for this many times the usual effort between two looks at the clock and the sizes.
@@ -65,6 +65,7 @@ pub struct Schedule {
     /// Those that may have work, each with its number.
     components: Vec<(u32, Component)>,
     component_count: u32,
+    is_separated: bool,
     /// The component that may write each table.
     owners: FxHashMap<TableId, u32>,
     /// By message tag: the stream, the unit and the step. Only a schedule of one component has messages.
@@ -91,15 +92,15 @@ impl Schedule {
                 stream.source = Source::Once(Arc::new(1.into()));
             }
         }
-        draft.streams.iter_mut().for_each(Stream::complete);
         let is_parallel = store.pool.threads() > 1;
-        if is_parallel && (is_distributed || store.values.rank == 0) {
+        store.pool.worth(draft.streams.len(), UNIT_GRAIN).for_each(&mut draft.streams, |stream| {
+            stream.complete();
             // Most of a table may have fired under earlier plans, so a delta waits until its size is known.
-            for stream in draft.streams.iter().filter(|stream| stream.delta().is_none()) {
+            if is_parallel && (is_distributed || store.values.rank == 0) && stream.delta().is_none() {
                 let waiting = stream.table().map_or(1, |table| store.table(table).record_count() as usize);
                 stream.prepare(toolchain, &store.pool, waiting);
             }
-        }
+        });
         store.index_keys(draft.units().flat_map(|unit| &unit.searched).copied().collect());
         // A link to a table that nothing changes is never brought up to date again.
         update_links(&mut store.tables, draft.units().flat_map(Unit::links).collect(), &store.values, &store.pool);
@@ -108,7 +109,8 @@ impl Schedule {
         let paces = draft.streams.iter().filter_map(|it| Some(Pace::new(in_step(it)?, it.hops()))).collect();
         let has_gates = draft.has_pauses || draft.streams.iter().any(|stream| stream.priority > 0);
         let is_entangled = is_distributed || has_gates || draft.units().any(|unit| unit.used.is_none());
-        let (groups, owners) = match is_parallel && !is_entangled {
+        let is_separated = is_parallel && !is_entangled;
+        let (groups, owners) = match is_separated {
             true => separate(draft.streams),
             false => (vec![draft.streams], FxHashMap::default()),
         };
@@ -116,6 +118,7 @@ impl Schedule {
         Self {
             component_count: components.len() as u32,
             components,
+            is_separated,
             owners,
             channels,
             mirrors,
@@ -128,6 +131,16 @@ impl Schedule {
     pub fn progress(&self) -> Progress {
         let start = Progress { supersteps: self.supersteps, ..self.finished };
         self.components.iter().fold(start, |total, (_, component)| total + component.progress)
+    }
+
+    /// How many are not known to have finished, unless its streams could not be told apart.
+    pub fn components_left(&self) -> Option<usize> {
+        self.is_separated.then_some(self.components.len())
+    }
+
+    /// Those of their kernels.
+    pub fn accounts_left(&self) -> impl Iterator<Item = usize> {
+        self.components.iter().flat_map(|(_, it)| &it.streams).flat_map(|it| &it.units).map(|unit| unit.account)
     }
 
     pub fn has_jobs(&self) -> bool {
@@ -224,7 +237,7 @@ impl Schedule {
         }
         match self.components.iter_mut().find(|(number, _)| widest.0 > 0 && *number == widest.1) {
             Some((_, component)) if busy < hands.len() => component.share(context, tables, hands, widest.0)?,
-            _ if busy > 0 => self.work_apart(context, tables, hands, priority, TICKS_APART * effort)?,
+            _ if busy > 0 => self.work_apart(context, tables, hands, priority, effort)?,
             _ => return Ok(false),
         }
         Ok(true)
@@ -246,7 +259,8 @@ impl Schedule {
         Ok(())
     }
 
-    /// Gives each component to one thread, until one of them has spent `effort`, or is wide while a thread is idle.
+    /// Gives each component to one thread, until one of them has spent many times `effort`, or is wide while a thread is
+    /// idle. Soon after one becomes idle it ends anyway, since later strata may have work for that.
     fn work_apart(
         &mut self,
         context: &Context,
@@ -256,7 +270,8 @@ impl Schedule {
         effort: u64,
     ) -> Outcome {
         let (threads, unfinished) = (hands.len(), AtomicUsize::new(self.components.len()));
-        let (is_anyone_idle, is_ending) = (AtomicBool::new(self.components.len() < threads), AtomicBool::new(false));
+        let was_anyone_idle = self.components.len() < threads;
+        let (is_anyone_idle, is_ending) = (AtomicBool::new(was_anyone_idle), AtomicBool::new(false));
         let mut owners = vec![NOBODY; tables.len()];
         self.owners.iter().for_each(|(table, &owner)| owners[table.index()] = owner);
         let mut loans = Loan::divide(tables, &owners, self.component_count).zip(0..);
@@ -264,8 +279,11 @@ impl Schedule {
         let mut shares: Vec<_> =
             self.components.iter_mut().map(|(number, component)| (component, loan_for(*number), Ok(()))).collect();
         let fire = |hand: &mut Hand, (component, loan, outcome): &mut (&mut Component, Loan, Outcome)| {
-            let limit = hand.worker.effort() + effort;
+            let mut limit = hand.worker.effort() + TICKS_APART * effort;
             while !is_ending.load(Relaxed) {
+                if !was_anyone_idle && is_anyone_idle.load(Relaxed) {
+                    limit = limit.min(hand.worker.effort() + effort);
+                }
                 let prospect = component.prospect(context, loan, priority);
                 if prospect == Prospect::Idle {
                     is_anyone_idle.fetch_or(unfinished.fetch_sub(1, Relaxed) <= threads, Relaxed);

@@ -8,7 +8,6 @@ use slog_rt::net::exchange::{Failure, Vote};
 use slog_rt::store::Store;
 use slog_rt::table::{Table, TableId};
 
-use super::component::Progress;
 use super::hand::{Context, Hand};
 use super::lockstep::Lockstep;
 use super::plan::Schedule;
@@ -63,7 +62,7 @@ impl<'a> Conditions<'a> {
 }
 
 /// Is asked now and then whether the plan should be made again.
-type Watch<'a> = &'a dyn Fn(&Database, Progress, &[Hand]) -> bool;
+type Watch<'a> = &'a dyn Fn(&Database, &Schedule, &[Hand]) -> bool;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Ending {
@@ -201,7 +200,7 @@ impl<'a> Supersteps<'a> {
                 self.effort_at_watch = progress.load.effort;
                 guard.controls.round.store(progress.turns, Relaxed);
                 // A gate's round must finish as it began.
-                if self.serving == Some(0) && vote == 0 && (self.watch)(database, progress, self.hands) {
+                if self.serving == Some(0) && vote == 0 && (self.watch)(database, self.schedule, self.hands) {
                     vote = REPLAN;
                 }
             }

@@ -15,6 +15,8 @@ use super::foresight::Foresight;
 
 /// Copies of indexes are no rule's work.
 pub const COPY_ACCOUNT: usize = 0;
+/// How many are worth another thread to make, or to schedule.
+pub const UNIT_GRAIN: usize = 8;
 /// A wild estimate for one entry would take many batches to forget.
 const MOST_EXPECTED: u64 = 1 << 20;
 
