@@ -95,6 +95,10 @@ impl<'a> Backlog<'a> {
         Self { strata, finished, begun: finished, parts: strata.iter().map(|_| OnceCell::new()).collect() }
     }
 
+    pub fn finished(&self) -> usize {
+        self.finished
+    }
+
     /// The strata that parts may come from, in order.
     fn open(&self) -> impl Iterator<Item = &[Part<'a>]> {
         let numbers = (self.finished..self.strata.len()).take(MOST_STRATA_OPEN);

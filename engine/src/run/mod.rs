@@ -1,9 +1,11 @@
 //! Takes a program to its fixed point. `start` works out by a `revision` what an earlier run leaves to do, and loads the
-//! inputs. Then each `stratum` folds its aggregates, lists the `variants` of its rules, and has them planned and scheduled.
+//! inputs. Then `strata` takes parts from the `backlog`, folds their aggregates and lists the `variants` of their rules, which
+//! `fixed_point` has planned and scheduled.
 
 mod aggregate;
 mod backlog;
 mod checkpoint;
+mod fixed_point;
 mod lifetimes;
 mod misfits;
 mod overflow;
@@ -13,7 +15,7 @@ mod relevance;
 mod revision;
 mod start;
 mod statistics;
-mod stratum;
+mod strata;
 mod vacancy;
 mod variants;
 mod watch;

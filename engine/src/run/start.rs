@@ -13,7 +13,7 @@ use slog_rt::net::exchange::Failure;
 use slog_rt::word::Width;
 
 use super::revision::Revision;
-use super::stratum::Strata;
+use super::strata::Strata;
 use super::workspace::Workspace;
 use crate::failure::{Outcome, interpreter_failure};
 use crate::guard::Guard;

@@ -11,9 +11,7 @@ use crate::settings::Tuning;
 /// Starting some more rules costs about as much as scheduling so many kernels again.
 const UNITS_PER_START: u64 = 32;
 
-pub struct Vacancy<'a, 'p> {
-    variants: &'a Variants<'p>,
-    backlog: &'a Backlog<'p>,
+pub struct Vacancy {
     /// With fewer components than this, it looks at the backlog once the rules have gone on for what stopping them costs.
     threads: usize,
     price: u64,
@@ -23,21 +21,15 @@ pub struct Vacancy<'a, 'p> {
     busy: OnceCell<Busy>,
 }
 
-impl<'a, 'p> Vacancy<'a, 'p> {
-    pub fn new(
-        database: &Database,
-        variants: &'a Variants<'p>,
-        tuning: &Tuning,
-        backlog: &'a Backlog<'p>,
-        may_overlap: bool,
-    ) -> Self {
+impl Vacancy {
+    pub fn new(database: &Database, variants: &Variants, tuning: &Tuning, may_overlap: bool) -> Self {
         let threads = if may_overlap && variants.may_retire_early() { database.pool().threads() } else { 0 };
         let units = if tuning.replans_eagerly { 0 } else { UNITS_PER_START + variants.rules.len() as u64 };
         let (components, due, busy) = (usize::MAX.into(), 0.into(), OnceCell::new());
-        Self { variants, backlog, threads, price: ROWS_PER_UNIT * units, components, due, busy }
+        Self { threads, price: ROWS_PER_UNIT * units, components, due, busy }
     }
 
-    pub fn can_be_filled(&self, schedule: &Schedule) -> bool {
+    pub fn can_be_filled(&self, schedule: &Schedule, variants: &Variants, backlog: &Backlog) -> bool {
         let (Some(components), effort) = (schedule.components_left(), schedule.progress().load.effort) else {
             return false;
         };
@@ -49,7 +41,7 @@ impl<'a, 'p> Vacancy<'a, 'p> {
         }
         self.due.set(u64::MAX);
         let busy = Busy::from_iter(schedule.accounts_left().filter(|&account| account != COPY_ACCOUNT));
-        self.backlog.has_ready(self.variants.growing_for(&busy)) && self.busy.set(busy).is_ok()
+        backlog.has_ready(variants.growing_for(&busy)) && self.busy.set(busy).is_ok()
     }
 
     /// The variants that were still busy, if it could be filled.

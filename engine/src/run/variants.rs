@@ -22,7 +22,7 @@ use crate::database::Database;
 use crate::failure::Outcome;
 use crate::network::Network;
 use crate::report::{JoinOrder, RuleCost};
-use crate::schedule::{Hand, Source, Unit};
+use crate::schedule::{Source, Unit};
 use crate::settings::Tuning;
 
 /// A variant is idle if it has found fewer than one fact for this many that were copied for it.
@@ -228,18 +228,19 @@ impl<'a> Variants<'a> {
         !self.has_scanned && self.all.iter().all(Variant::is_running)
     }
 
-    /// The relations that are growing for the variants with these accounts.
-    pub fn growing_for(&self, accounts: &Busy) -> impl Iterator<Item = RelId> {
-        let rules = accounts.iter().filter_map(|&account| self.rules[account]);
+    /// The relations that are growing for some of them, in order.
+    pub fn growing_for(&self, busy: &Busy) -> Vec<RelId> {
+        let rules = busy.iter().filter_map(|&account| self.rules[account]);
         let used = rules.flat_map(|rule| rule.reads().chain(rule.heads.iter().map(|head| head.rel)));
-        used.filter(|&rel| self.is_growing(rel))
+        Vec::from_iter(BTreeSet::from_iter(used.filter(|&rel| self.is_growing(rel))))
     }
 
     /// Takes out all but those with the `busy` accounts.
     pub fn retire(&mut self, busy: &Busy) -> Retired<'a> {
         self.all.retain(|variant| busy.contains(&variant.account));
         let written = FxHashSet::from_iter(self.growing_for(busy));
-        let read = FxHashSet::from_iter(self.all.iter().flat_map(|variant| variant.rule.reads()));
+        // The copies of a relation that still grows are not complete.
+        let read = FxHashSet::from_iter(self.all.iter().flat_map(|it| it.rule.reads()).chain(written.iter().copied()));
         let accounts = self.rules.len();
         let mut close = |at: usize| (self.rules[at].take(), take(&mut self.costs[at]), take(&mut self.orders[at]));
         let retired = Retired {
@@ -262,10 +263,6 @@ impl<'a> Variants<'a> {
             let mut own = (0..rule.body.len()).filter(|&at| rule.body[at].atom().is_some_and(|atom| atom.rel == rel));
             !self.is_growing(rel) || own.all(|at| deferred.contains(&(std::ptr::from_ref(rule), Some(at))))
         }
-    }
-
-    pub fn take_costs(&mut self, hands: &mut [Hand]) {
-        hands.iter_mut().for_each(|hand| hand.close_accounts(&mut self.costs));
     }
 
     pub fn uses(&self, rel: RelId) -> bool {
