@@ -31,6 +31,9 @@ use crate::report::StratumCost;
 use crate::schedule::{Conditions, Draft, Ending, Hand, Progress, Schedule, Source, Supersteps, Toolchain};
 use crate::settings::{Emit, Settings};
 
+/// How many variants' schedule is worth another thread to free.
+const DISCARD_GRAIN: usize = 1 << 6;
+
 /// What the strata of one run share.
 pub struct Tools<'a> {
     pub literals: &'a FxHashMap<Arg, Word>,
@@ -67,14 +70,15 @@ impl FixedPoint<'_, '_, '_> {
     /// If it `may_overlap`, it stops early once the backlog has work for a thread that it leaves idle. Returns the variants
     /// that are then still busy.
     pub fn reach(&mut self, backlog: &Backlog, may_overlap: bool) -> Outcome<Busy> {
-        let (mut progress, tuning) = (Progress::default(), self.tools.conditions.tuning);
+        let (mut progress, mut vacancy, tuning) =
+            (Progress::default(), Vacancy::default(), self.tools.conditions.tuning);
         loop {
             let (draft, planning) = self.plan()?;
             if let Some(emit) = self.settings.emit {
                 return self.list(&draft, emit, backlog.finished()).map(|()| Busy::default());
             }
             let watch = Watch::new(self.database, self.variants, tuning, planning);
-            let vacancy = Vacancy::new(self.database, self.variants, tuning, may_overlap);
+            vacancy.renew(self.database, self.variants, tuning, may_overlap);
             let (ending, made) =
                 self.converge(draft, self.pauses, &|Look { database, variants, schedule, hands, checkpoints }| {
                     watch.is_due(database, progress + schedule.progress(), hands)
@@ -84,7 +88,7 @@ impl FixedPoint<'_, '_, '_> {
             progress = progress + made;
             (self.cost.rounds, self.cost.plans) = (self.cost.rounds + made.turns, self.cost.plans + 1);
 
-            let busy = vacancy.into_busy();
+            let busy = vacancy.take_busy();
             let moved = self.place((ending == Ending::Replan).then_some(progress), busy.as_ref())?;
             let is_finished = ending == Ending::FixedPoint && !self.variants.catch_up(self.database, self.network)?;
             let busy = busy.or(is_finished.then(Busy::default));
@@ -203,7 +207,9 @@ impl FixedPoint<'_, '_, '_> {
         let ending = self.run(&mut schedule, pauses, must_stop);
         self.tools.hands.iter_mut().for_each(|hand| hand.close_accounts(&mut self.variants.costs));
         self.cost.supersteps += schedule.supersteps;
-        Ok((ending?, schedule.progress()))
+        let progress = schedule.progress();
+        self.database.pool().worth(self.variants.all.len(), DISCARD_GRAIN).discard(schedule);
+        Ok((ending?, progress))
     }
 
     /// Each time that it comes to rest, the pauses may give it more.

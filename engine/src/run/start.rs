@@ -140,6 +140,8 @@ impl Run<'_> {
         if self.settings.is_incremental {
             inputs.iter_mut().for_each(|input| input.is_loaded = true);
             self.workspace.inputs = inputs;
+        } else {
+            self.workspace.database.pool().discard(inputs);
         }
         outcome?;
         let mut placement =

@@ -11,6 +11,7 @@ use crate::settings::Tuning;
 /// Starting some more rules costs about as much as scheduling so many kernels again.
 const UNITS_PER_START: u64 = 32;
 
+#[derive(Default)]
 pub struct Vacancy {
     /// With fewer components than this, it looks at the backlog once the rules have gone on for what stopping them costs.
     threads: usize,
@@ -18,15 +19,17 @@ pub struct Vacancy {
     /// The components when it was last asked, and the effort at which it is to look.
     components: Cell<usize>,
     due: Cell<u64>,
+    /// How many variants were busy. Until that changes, the backlog would give the same answer.
+    busy_at_last_look: Cell<usize>,
     busy: OnceCell<Busy>,
 }
 
 impl Vacancy {
-    pub fn new(database: &Database, variants: &Variants, tuning: &Tuning, may_overlap: bool) -> Self {
-        let threads = if may_overlap && variants.may_retire_early() { database.pool().threads() } else { 0 };
+    /// Comes before each schedule of the same variants.
+    pub fn renew(&mut self, database: &Database, variants: &Variants, tuning: &Tuning, may_overlap: bool) {
         let units = if tuning.replans_eagerly { 0 } else { UNITS_PER_START + variants.rules.len() as u64 };
-        let (components, due, busy) = (usize::MAX.into(), 0.into(), OnceCell::new());
-        Self { threads, price: ROWS_PER_UNIT * units, components, due, busy }
+        self.threads = if may_overlap && variants.may_retire_early() { database.pool().threads() } else { 0 };
+        (self.price, self.components) = (ROWS_PER_UNIT * units, usize::MAX.into());
     }
 
     pub fn can_be_filled(&self, schedule: &Schedule, variants: &Variants, backlog: &Backlog) -> bool {
@@ -41,11 +44,14 @@ impl Vacancy {
         }
         self.due.set(u64::MAX);
         let busy = Busy::from_iter(schedule.accounts_left().filter(|&account| account != COPY_ACCOUNT));
+        if self.busy_at_last_look.replace(busy.len()) == busy.len() {
+            return false;
+        }
         backlog.has_ready(variants.growing_for(&busy)) && self.busy.set(busy).is_ok()
     }
 
     /// The variants that were still busy, if it could be filled.
-    pub fn into_busy(self) -> Option<Busy> {
-        self.busy.into_inner()
+    pub fn take_busy(&mut self) -> Option<Busy> {
+        self.busy.take()
     }
 }

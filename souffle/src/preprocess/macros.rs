@@ -66,6 +66,12 @@ impl Macros {
         Ok(())
     }
 
+    /// If not, expanding these would change nothing.
+    pub fn occur_in(&self, tokens: &[Token]) -> bool {
+        let mut words = tokens.iter().filter(|token| token.kind == Kind::Word).map(Token::text);
+        words.any(|word| self.defined.contains_key(word) || matches!(word, "__LINE__" | "__FILE__"))
+    }
+
     pub fn expand(&mut self, tokens: Vec<Token>, sources: &Sources, depth: usize) -> Checked<Vec<Token>> {
         let mut done = Vec::with_capacity(tokens.len());
         let mut pending = Vec::from_iter(tokens.into_iter().rev().map(Pending::Token));

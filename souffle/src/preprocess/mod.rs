@@ -107,8 +107,9 @@ impl<'a> Preprocessor<'a> {
                 }
                 _ if is_directive(first) || !is_active => {}
                 _ => {
-                    let expanded = self.macros.expand(part.to_vec(), self.sources, 0)?;
-                    if !self.emit(&expanded, file, path, depth)? {
+                    let expand = |macros: &mut Macros| macros.expand(part.to_vec(), self.sources, 0);
+                    let expanded = self.macros.occur_in(part).then(|| expand(&mut self.macros)).transpose()?;
+                    if !self.emit(expanded.as_deref().unwrap_or(part), file, path, depth)? {
                         return Ok(());
                     }
                 }
