@@ -6,7 +6,8 @@ use proptest::prelude::*;
 use slog_jit::{Engine, Options};
 use support::generator::statements;
 use support::{
-    ALONE, FINE, Folder, MIRRORED, Mode, SMALL, THOROUGH, THOROUGH_APART, TINY, UNSPREAD, config, finish, windows,
+    ALONE, FINE, Folder, MIRRORED, Mode, SMALL, THOROUGH, THOROUGH_APART, TINY, UNSPREAD, config, finish, layers,
+    windows,
 };
 
 /// The program's dump, or nothing if it fails. One that is merely large is no use as a case.
@@ -76,6 +77,26 @@ proptest! {
     fn windows_lose_no_match_where_sums_wrap(program in windows::souffle()) {
         prop_assert!(reference(&Folder::new().file("random.dl", &program))?.is_some());
         agree_on("random.dl", &program, &WINDOW_MODES)?;
+    }
+}
+
+/// Later strata start at every chance. With the second, the keys also run out on the way.
+const OVERLAPPING: [&str; 2] = [
+    r#"{"tick":0,"is_restless":true}"#,
+    r#"{"tick":0,"is_restless":true,"is_fine_grained":true,"review":4,"narrow_keys":2048}"#,
+];
+
+proptest! {
+    #![proptest_config(config(24))]
+
+    #[test]
+    fn strata_that_overlap_and_free_their_tables_give_the_same_outputs(program in layers::souffle()) {
+        let folder = Folder::new();
+        let arguments = [&folder.file("layers.dl", program)[..], "-D", "-"];
+        let wanted = Mode::Interpreter.run(&arguments).success();
+        for mode in [Mode::Threads(2, OVERLAPPING[0]), Mode::Threads(3, OVERLAPPING[1]), Mode::Ranks(2, 1, SMALL)] {
+            prop_assert_eq!(&mode.run(&arguments).success(), &wanted, "{:?}", mode);
+        }
     }
 }
 

@@ -506,3 +506,12 @@ fn small_outputs_are_the_same_on_any_threads_and_the_last_to_name_a_file_has_it(
     let program = folder.file("q.dl", r#".decl a, b(x: number) a(1). b(2). .output a .output b(filename="no/b")"#);
     Mode::Threads(2, "{}").run(&[&program, "-D", &folder.path("out")]).failure(&["cannot write", "no/b"]);
 }
+
+#[test]
+fn a_relation_that_has_been_freed_keeps_its_size_when_words_widen() {
+    let folder = Folder::new();
+    let program = ".decl early, middle(x: number) .decl late(x: symbol) .printsize early, middle, late
+        early(x) :- x = range(0, 5000). middle(x) :- early(x), x > 0. late(to_string(x)) :- middle(x).";
+    let output = Mode::Threads(1, r#"{"narrow_keys":2048}"#).run(&[&folder.file("main.dl", program)]);
+    assert_eq!(output.success(), "early\t5000\nmiddle\t4999\nlate\t4999\n");
+}

@@ -23,6 +23,8 @@ pub struct Account {
     pub layout: Layout,
     /// On all ranks together, when last counted.
     pub facts: u64,
+    /// Only their number has been kept.
+    pub is_freed: bool,
     /// How many of those an earlier run has done with.
     pub old_facts: u64,
     /// This rank's facts at the start of the running stratum, if that writes it.
@@ -137,6 +139,7 @@ impl Database {
         let account = Account {
             layout,
             facts: 0,
+            is_freed: false,
             old_facts: 0,
             at_start: None,
             weighed_at: 0,

@@ -23,6 +23,7 @@ pub fn widen_after(failure: Failure, database: &mut Database, network: &mut Netw
     network.notify(&mut database.store, 0)?;
     let relations = (0..database.accounts.len() as u32).map(RelId);
     let facts = network.sum(relations.map(|rel| database.primary(rel).facts()).collect())?;
-    database.accounts.iter_mut().zip(facts).for_each(|(account, facts)| account.facts = facts);
+    let accounts = database.accounts.iter_mut().zip(facts);
+    accounts.filter(|(account, _)| !account.is_freed).for_each(|(account, facts)| account.facts = facts);
     Ok(())
 }

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test binary uses its own part")]
 
 pub mod generator;
+pub mod layers;
 pub mod windows;
 
 use std::io::Write;

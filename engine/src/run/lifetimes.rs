@@ -61,6 +61,7 @@ impl Lifetimes {
             if loss == Loss::Facts {
                 let old = database.renew(&database.catalog.primary(rel).clone());
                 database.store.discard(old);
+                database.accounts[rel.index()].is_freed = true;
             }
             let Database { catalog, store, .. } = database;
             let links = catalog.links[rel.index()].iter().map(|link| link.table);

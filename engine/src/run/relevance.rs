@@ -130,6 +130,8 @@ pub struct Relevance<'a> {
     relevant: FxHashSet<usize>,
     /// Another look would find only what each stratum sees for itself.
     is_settled: bool,
+    /// A run that is taken up again starts at any stratum.
+    has_looked: bool,
 }
 
 fn address(rule: &Rule) -> usize {
@@ -143,7 +145,7 @@ fn addresses(producers: &[Producer]) -> FxHashSet<usize> {
 impl<'a> Relevance<'a> {
     pub fn new(program: &'a Program) -> Self {
         let producers = Vec::from_iter(Producer::all(program));
-        Self { relevant: addresses(&producers), producers, is_settled: false }
+        Self { relevant: addresses(&producers), producers, is_settled: false, has_looked: false }
     }
 
     pub fn includes(&self, rule: &Rule) -> bool {
@@ -159,7 +161,7 @@ impl<'a> Relevance<'a> {
         literals: &FxHashMap<Arg, Word>,
         disposable: &[bool],
     ) -> Outcome {
-        if self.is_settled || !(stratum + 1).is_power_of_two() {
+        if self.is_settled || std::mem::replace(&mut self.has_looked, true) && !(stratum + 1).is_power_of_two() {
             return Ok(());
         }
         let (program, producers) = (&database.program, &mut self.producers);
