@@ -7,7 +7,7 @@
 mod processor;
 
 use bytemuck::Zeroable;
-pub use processor::{Avx2, prefetch, prefetch_to_write, with_best_instructions};
+pub use processor::{Avx2, prefetch, prefetch_to_write, touch, with_best_instructions};
 
 const FEWEST_SLOTS: usize = 16;
 /// Most searches end within so many.

@@ -24,6 +24,18 @@ pub fn prefetch_to_write<T>(address: *const T) {
     let _ = address;
 }
 
+/// Writes a word as it is. An untouched page that is read first faults again when it is written, which stops every core.
+#[inline(always)]
+pub fn touch(word: &mut u32) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: it changes nothing, in a word that is borrowed.
+    unsafe {
+        std::arch::asm!("or dword ptr [{}], 0", in(reg) word, options(nostack));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = word;
+}
+
 /// Shows that the processor has AVX2, and the bit instructions that came with it.
 #[derive(Clone, Copy)]
 pub struct Avx2(#[cfg(not(target_arch = "x86_64"))] std::convert::Infallible, ());

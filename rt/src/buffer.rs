@@ -1,6 +1,8 @@
 //! Zeroed arrays of words that generated code points into, and that threads may fill together.
 
+use std::ops::Range;
 use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use memmap2::{MmapMut, MmapRaw};
 use slog_probing::prefetch_to_write;
@@ -9,6 +11,8 @@ use slog_threads::Pool;
 /// From this size on an array is mapped, so that it costs memory only where it is used, and leaves no hole in the heap.
 const MAPPED_WORDS: usize = 1 << 16;
 const WORDS_FAULTED_TOGETHER: usize = 1 << 15;
+const PAGE_WORDS: usize = 1 << 10;
+const WORDS_EXPECTED: usize = 8 * PAGE_WORDS;
 const HUGE_PAGE_WORDS: usize = 1 << 19;
 /// An array that is filled from its start wastes half a huge page, so it has them only from so many on.
 const FEWEST_HUGE_PAGES: usize = 4;
@@ -111,11 +115,23 @@ impl Buffer {
         }
     }
 
+    /// Says that these words are about to be filled. Small pages are faulted in a few at a time and a little ahead, which
+    /// costs less, and keeps threads that fill the array together from all waiting for the same one.
+    #[inline]
+    pub fn expect(&self, words: Range<usize>) {
+        let next = (words.end / WORDS_EXPECTED + 1) * WORDS_EXPECTED;
+        if words.start + WORDS_EXPECTED < next && next < self.len && self.is_mapped() && self.faulted == usize::MAX {
+            fault(self.start.wrapping_add(next).addr(), 4 * WORDS_EXPECTED.min(self.len - next));
+        }
+    }
+
     /// Shares out the faults of a new array that will be used at random. Threads would all wait for the same pages, and a
     /// page that is read before it is written faults twice, which stops every core.
     pub fn fault_all(&mut self, pool: &Pool) {
         if self.is_mapped() {
             pool.map(self.chunks(self.piece()), |words| fault(words.as_ptr().addr(), size_of_val(words)));
+        } else {
+            self.iter().step_by(PAGE_WORDS).for_each(|word| word.store(0, Relaxed));
         }
     }
 

@@ -201,6 +201,12 @@ impl Records {
         Some(first)
     }
 
+    /// See [`Buffer::expect`].
+    #[inline]
+    pub(super) fn expect(&self, records: std::ops::Range<u32>) {
+        self.words.expect(records.start as usize * self.stride..records.end as usize * self.stride);
+    }
+
     /// Writes the key of a record that the caller has claimed, and not yet published.
     #[inline(always)]
     pub(super) fn fill(&self, record: u32, key: &[Limb]) {

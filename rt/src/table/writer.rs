@@ -159,6 +159,7 @@ impl Writer<'_> {
         }
         self.room = self.room.checked_sub(missing.len()).ok_or(Full)?;
         let first = records.claim(is_alone, |_| missing.len() as u32).ok_or(Full)?;
+        records.expect(first..first + missing.len() as u32);
         finder.prefetch_room(first, missing.len() as u32);
         for (&(at, _), record) in missing.iter().zip(first..) {
             lookups[at].record = record;

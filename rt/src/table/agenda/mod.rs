@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-use slog_probing::prefetch_to_write;
+use slog_probing::{prefetch_to_write, touch};
 use slog_threads::Pool;
 
 use super::batch::take;
@@ -128,7 +128,9 @@ impl Agenda {
     pub unsafe fn group<C: Chunk>(&self, record: u32) -> &mut Group<C> {
         assert!(C::WIDTH == self.width && (record as usize + 1) * group_limbs(C::WIDTH) <= self.groups.len());
         // SAFETY: it is inside the buffer, zero is a group, and the caller owns it.
-        unsafe { &mut *self.address(record).cast() }
+        let group: &mut Group<C> = unsafe { &mut *self.address(record).cast() };
+        touch(&mut group.level);
+        group
     }
 
     /// # Safety
