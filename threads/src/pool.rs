@@ -177,8 +177,9 @@ impl Pool {
         let finish = |(_, item, result): &mut (u64, Option<T>, Option<R>)| *result = item.take().map(&work);
         let (large, mut small): (Vec<_>, Vec<_>) =
             items.iter_mut().partition(|item| item.0 > fair_share / 2 && item.0 >= divisible);
-        large.into_iter().for_each(finish);
+        // These go first, since a helper may be late, and has no share of them to hold up.
         self.for_each_by_size(&mut vec![(); self.threads()], &mut small, |item| item.0, |(), item| finish(item));
+        large.into_iter().for_each(finish);
         items.into_iter().filter_map(|(.., result)| result).collect()
     }
 
