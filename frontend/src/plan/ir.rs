@@ -312,9 +312,11 @@ impl Kernel {
     /// For a [`Step::Distinct`], the tables that hold its sets or that later steps search, if nothing else decides those steps.
     pub fn tables_behind_repeats(&self, at: usize) -> Option<Vec<u32>> {
         let Step::Distinct { regs, .. } = &self.steps[at] else { return None };
-        let goes_on_elsewhere =
-            |step: &Step| matches!(step, Step::Route { errand: Errand::CarryOn | Errand::Copy, .. });
-        if !self.functions.is_empty() || self.steps.iter().any(goes_on_elsewhere) {
+        // This rank cannot tell when another's tables change.
+        let leaves = |step: &&Step| matches!(step, Step::Route { errand: Errand::CarryOn | Errand::Copy, .. });
+        let mut searched_elsewhere = Vec::new();
+        self.steps.iter().skip_while(|step| !leaves(step)).for_each(|step| step.searched(&mut searched_elsewhere));
+        if !self.functions.is_empty() || !searched_elsewhere.is_empty() {
             return None;
         }
         let gives_set = |step: &&Step| {

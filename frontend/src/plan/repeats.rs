@@ -18,7 +18,7 @@ fn is_lookup(step: &Step) -> bool {
 /// Adds the sets that some steps go through, each with the chunks from which that costs more than finding a repeat.
 fn add_costly_sets(steps: &[Step], sets: &mut Vec<(Reg, u32)>) {
     for (at, step) in steps.iter().enumerate() {
-        match (step, steps.get(at + 1)) {
+        match (step, steps[at + 1..].iter().find(|next| !matches!(next, Step::Route { .. }))) {
             (Step::Chunks { all, .. }, Some(Step::Words { .. })) => sets.push((all[0], FEWEST_CHUNKS_LOOPED)),
             (Step::Insert { value: Operand::Reg(set @ Reg(_, Class::Set)), .. }, _) => {
                 sets.push((*set, FEWEST_CHUNKS_ADDED))
