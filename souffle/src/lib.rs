@@ -22,7 +22,7 @@ mod syntax;
 mod types;
 
 pub use analysis::{Analysis, Lowered};
-pub use io::{Direction, Port, own_files};
+pub use io::{Direction, IoError, Port, own_files};
 pub use language::is_souffle;
 pub use lexemes::{Lexeme, is_keyword, keywords, lexemes};
 use message::{Checked, DEEPEST, joined, with_deep_stack};

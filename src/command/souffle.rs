@@ -11,15 +11,14 @@ use slog_frontend::Compiled;
 use slog_frontend::core::RelId;
 use slog_frontend::diagnostic::Diagnostic;
 use slog_frontend::term::Signature;
-use slog_souffle::{Analysis, Direction, Port, own_files};
+use slog_souffle::{Analysis, Direction, IoError, Port, own_files};
 
 use super::arguments::Run;
 use super::{Stop, print};
 use crate::{Engine, Error};
 
-type WriteError = Box<dyn std::error::Error + Send + Sync>;
 /// The file that has been delivered, if any.
-type Written = Result<Option<PartialFile>, WriteError>;
+type Written = Result<Option<PartialFile>, IoError>;
 
 /// The one folder that `-F` may name.
 pub fn fact_folder(analysis: &Analysis, given: &[PathBuf]) -> Result<PathBuf, Error> {
@@ -120,7 +119,7 @@ fn write(
     Ok(sink.and_then(|sink| sink.finish()))
 }
 
-fn complaint(engine: &Engine, port: &Port, folder: &Path, error: WriteError) -> Stop {
+fn complaint(engine: &Engine, port: &Port, folder: &Path, error: IoError) -> Stop {
     match port.path(folder) {
         None if error.downcast_ref::<std::io::Error>().is_some_and(|it| it.kind() == ErrorKind::BrokenPipe) => {
             Stop::Quietly(0)

@@ -22,8 +22,10 @@ const SPARSE_COPY: f64 = 32.0;
 const DOUBT: f64 = 8.0;
 /// For each lookup, through a link on fewer columns than it has.
 const MOST_RECORDS_TESTED: f64 = 2.0;
-/// A lookup that finds so many records is worth sparing, and its cost depends on whether the key is there at all.
+/// A lookup that finds so many records is worth sparing.
 const LONG_LOOP: f64 = 32.0;
+/// Up to so many are priced as if their key were sure to be there.
+const RECORDS_ALWAYS_PRICED: f64 = 32.0;
 /// An intersection can start from its smallest set only if all are on one rank. That is worth a copy of this many facts.
 const MOST_COPIED_TO_INTERSECT: f64 = (1 << 25) as f64;
 
@@ -197,7 +199,7 @@ impl Pipeline<'_> {
             let records = if first_only { 1.0 } else { records.max(self.sampled_records(atom, &given, &key_columns)) };
             self.push(
                 Step::Each { table: index.ir(), link, key: key.clone(), payload, first_only },
-                1.0 + 0.5 * (records * found).max(records.min(LONG_LOOP)),
+                1.0 + 0.5 * (records * found).max(records.min(RECORDS_ALWAYS_PRICED)),
             );
             self.long_loops.extend((records >= LONG_LOOP).then_some(payload));
             self.rows *= records;

@@ -11,3 +11,4 @@ mod write;
 
 pub use port::{Direction, Port, own_files, ports};
 pub use spell::{Style, spell};
+pub use sqlite::IoError;

@@ -17,7 +17,8 @@ use crate::schema::Relation;
 use crate::syntax::ast::Sort;
 use crate::types::Types;
 
-pub type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
+pub type IoError = Box<dyn Error + Send + Sync>;
+pub type Outcome<T = ()> = Result<T, IoError>;
 
 fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
