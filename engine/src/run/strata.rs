@@ -103,7 +103,9 @@ impl Strata<'_> {
             }
             while !backlog.advance(&variants.written) {
                 let pauses = self.begin(&backlog.take(&variants.written), &mut variants, relevance.as_ref())?;
-                if !variants.all.is_empty() {
+                // A part with no work, or with only aggregates, is over at once.
+                let may_take_more = variants.has_begun && backlog.has_ready(variants.written.iter().copied());
+                if !variants.all.is_empty() && !may_take_more {
                     // Ranks would not agree on when to, and each reader of an earlier run's delta must see the whole of it.
                     let may_overlap = self.network.size() == 1 && !self.revision.continues;
                     let Self { database, network, report, .. } = self;

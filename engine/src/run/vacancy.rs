@@ -9,7 +9,7 @@ use crate::schedule::{COPY_ACCOUNT, Schedule};
 use crate::settings::Tuning;
 
 /// Starting some more rules costs about as much as scheduling so many kernels again.
-const UNITS_PER_START: u64 = 32;
+const UNITS_PER_START: u64 = 8;
 
 #[derive(Default)]
 pub struct Vacancy {
