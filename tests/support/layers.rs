@@ -35,7 +35,7 @@ pub fn souffle() -> impl Strategy<Value = String> {
         for (rules, directive) in relations {
             let (own, mut part) = (format!("r{}", names.len()), String::new());
             for (rule, [one, two]) in rules {
-                part += &rule.replace("ONE", one.get(&names)).replace("TWO", two.get(&names));
+                part += &rule.replace("ONE", one.get::<String>(&names)).replace("TWO", two.get::<String>(&names));
                 part.push('\n');
             }
             let declarations = ".decl OWN(x: number, y: number) .decl OWN_pair(pair: Pair)";
