@@ -600,12 +600,14 @@ fn plain_joins_take_linear_work_where_one_value_has_many_facts() {
 
 #[test]
 fn later_strata_run_beside_a_long_recursion() {
-    let rules = "(far 0) [(far x) (edge x y) --> (far y)] [(edge x _) (< x 5) --> (a x)] [(a x) (> x 0) --> (b x)]
+    let rules = "(far 0) (seed 0) (seed 1) (seed 2) (seed 3) (seed 4)
+        [(far x) (edge x y) --> (far y)] [(seed x) --> (a x)] [(a x) (> x 0) --> (b x)]
         [(b x) (> x 1) --> (c x)] [(c x) (> x 2) --> (d x)] [(edge x _) ~(far x) ~(d x) --> (lost x)]";
     let edges = || (0..200_000).filter(|&node| node != 199_990).map(|node| [node, node + 1]);
-    for (mode, own_plans) in [(ALONE, 1), (Mode::Threads(2, "{}"), 0)] {
+    // With short phases, a helper that is slow to come misses little of the recursion.
+    for (mode, own_plans) in [(ALONE, 1), (Mode::Threads(2, r#"{"tick":64}"#), 0)] {
         let run = count(mode, rules, edges());
-        assert_eq!(run.sizes, "a/1\t5\nb/1\t4\nc/1\t3\nd/1\t2\nedge/2\t199999\nfar/1\t199991\nlost/1\t9\n");
+        assert_eq!(run.sizes, "a/1\t5\nb/1\t4\nc/1\t3\nd/1\t2\nedge/2\t199999\nfar/1\t199991\nlost/1\t9\nseed/1\t5\n");
         assert!((1..4).all(|at| run.stats["strata"][at]["plans"] == own_plans), "{}", run.stats);
     }
 }
